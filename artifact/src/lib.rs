@@ -1,0 +1,16 @@
+//! The versioned contract between the p4k compiler and its loader.
+//!
+//! An [`Artifact`] is a BPF object plus the [`Interface`] that the program offers to the control plane.
+//! [`state`] is what the control plane wants that interface to hold.
+
+mod envelope;
+mod ids;
+pub mod interface;
+pub mod ports;
+pub mod state;
+mod value;
+
+pub use envelope::{Artifact, ArtifactError, FORMAT_VERSION, Traits};
+pub use ids::*;
+pub use interface::Interface;
+pub use value::Value;

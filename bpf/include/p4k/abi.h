@@ -1,0 +1,123 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* What the loader writes and BPF programs read. A change here needs a new artifact format version.
+ *
+ * An interface runs three small hook programs, not pipelines. A hook finds its chain's first hop in
+ * `p4k_entries` and tail-calls that hop's pipeline; a pipeline that passes on tail-calls the next hop's.
+ * So the loader changes a chain, a program or a mode by writing new hops and then one entry.
+ */
+#pragma once
+#include "kernel.h"
+
+#define P4K_MAX_PROGRAMS 4096
+#define P4K_MAX_HOPS 65536
+#define P4K_MAX_INTERFACES 4096
+#define P4K_LOW_PORTS 1024
+#define P4K_MAX_HIGH_PORTS 4096
+#define P4K_MAX_REPLICA_SETS 65536
+#define P4K_MAX_REPLICAS 4096
+#define P4K_TICKETS_PER_CPU 256
+
+enum p4k_hook { P4K_HOOK_XDP, P4K_HOOK_INGRESS, P4K_HOOK_EGRESS, P4K_HOOKS };
+enum p4k_xdp2tc { P4K_XDP2TC_CPU_MAP, P4K_XDP2TC_HEAD, P4K_XDP2TC_META };
+
+/* The whole of the section `.rodata.p4k`, in hooks and pipelines alike. The loader sets it before loading. */
+struct p4k_config {
+	/* Random, and the same across a node. It marks frames that a hook must not take for new ones. */
+	u64 secret;
+	/* A hook's interface: its entries are at slot * P4K_HOOKS.
+	 * A pipeline's place in the program arrays, even and not zero, and never shared with another version:
+	 * `p4k_xdp` is p4k_xdp_progs[slot], `p4k_tc` is p4k_tc_progs[slot], and `p4k_tc_copy`, which only a
+	 * program that replicates has, is p4k_tc_progs[slot + 1]. */
+	u32 slot;
+	/* For a pipeline: how its XDP program hands a frame to TC. For a hook: META if the kernel has it. */
+	u32 xdp2tc;
+};
+
+/* A chain is consecutive hops that end with one whose program is zero. Hop 0 is the empty chain. */
+struct p4k_hop {
+	u32 program;
+	u32 ingress_port;
+	/* How many of the hops that follow may be skipped: those up to the first of another namespace. */
+	u32 max_skip;
+	u32 reserved;
+};
+
+enum p4k_port_kind {
+	P4K_PORT_NONE,
+	/* `target` is an ifindex. */
+	P4K_PORT_INTERFACE,
+	/* `target` is the hop of a chain of one: the pipeline at the other end. */
+	P4K_PORT_LINK,
+	/* The port's number is taken, but it has no interface now. For port 0, this is not passing on. */
+	P4K_PORT_DOWN,
+};
+
+/* The interface has our egress hook. */
+#define P4K_PORT_HOOKED 1
+/* The interface is a veth whose peer is in another network namespace and has the address `peer_mac`. */
+#define P4K_PORT_PEER 2
+
+struct p4k_port {
+	u32 target;
+	u8 kind;
+	u8 flags;
+	u8 peer_mac[6];
+	u32 reserved;
+};
+
+/* The key of `p4k_replicas` is kind << 32 | id. The one flood set has id 0 and lists every port. */
+enum p4k_replica_kind { P4K_REPLICAS_SESSION, P4K_REPLICAS_MULTICAST, P4K_REPLICAS_FLOOD };
+
+struct p4k_replica {
+	u32 port;
+	u16 instance;
+	/* These two are a clone session's, repeated in each of its replicas. */
+	u16 truncate_to;
+	u8 class_of_service;
+	u8 reserved[7];
+};
+
+enum p4k_drop {
+	P4K_DROP_PROGRAM,
+	P4K_DROP_ASSERTION,
+	/* Sent to a port that does not exist, or passed on as a copy that was going nowhere. */
+	P4K_DROP_NO_PORT,
+	/* Too many resubmissions, recirculations, links or generations of copies. */
+	P4K_DROP_LOOP,
+	/* The kernel refused to resize, linearise or copy the frame. */
+	P4K_DROP_KERNEL,
+	/* Sent to the controller, but none listens or it lags. */
+	P4K_DROP_NO_CONTROLLER,
+	P4K_DROP_REASONS = 14,
+};
+
+/* Per CPU. Frames that enter from a port or a link are counted; copies and further passes are not. */
+struct p4k_stats {
+	u64 packets;
+	u64 bytes;
+	u64 drops[P4K_DROP_REASONS];
+};
+
+/* A record of `p4k_punts`; the frame follows it. */
+struct p4k_punt {
+	u32 ingress_port;
+	u32 length;
+};
+
+/* Maps of the node, which hooks.c and every pipeline declare alike and share by name:
+ *   p4k_entries    array: slot * P4K_HOOKS + hook -> first hop (hooks only)
+ *   p4k_hops       array of struct p4k_hop
+ *   p4k_xdp_progs  program array
+ *   p4k_tc_progs   program array
+ *   p4k_context    per-CPU, private to the programs
+ *   p4k_tickets    private to the programs; the loader gives it P4K_TICKETS_PER_CPU for each possible CPU
+ *
+ * Maps of one pipeline, besides those of its tables and externs:
+ *   p4k_low_ports  array: port number below P4K_LOW_PORTS -> struct p4k_port
+ *   p4k_high_ports hash: any other number, the CPU port's included -> struct p4k_port
+ *   p4k_replicas   hash of arrays (BPF_F_INNER_MAP), each exactly as long as its struct p4k_replica list
+ *   p4k_stats      per-CPU array of one struct p4k_stats
+ *   p4k_punts      perf event array of frames for the controller
+ *   p4k_scratch    per-CPU, private to one version of the program
+ *   p4k_handover   private to one version; if it exists and the pipeline runs in XDP, size it like p4k_tickets
+ */

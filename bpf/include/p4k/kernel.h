@@ -1,0 +1,116 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* The little of Linux's BPF interface that we use, so that compiling needs clang and no headers. */
+#pragma once
+
+typedef unsigned char u8;
+typedef unsigned short u16;
+typedef unsigned int u32;
+typedef unsigned long long u64;
+typedef int s32;
+typedef long long s64;
+
+#define NULL ((void *)0)
+#define SEC(name) __attribute__((section(name), used))
+#define INLINE static inline __attribute__((always_inline, unused))
+#define NOINLINE __attribute__((noinline))
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
+/* Hides what the optimiser knows of a value, so that a check which the verifier needs is kept. */
+#define OPAQUE(value) asm volatile("" : "+r"(value))
+
+/* libbpf reads a map's definition from these types. */
+#define MAP_NUMBER(name, number) int (*name)[number]
+#define MAP_TYPE(name, type) typeof(type) *name
+#define MAP_INNER(type) typeof(type) *values[]
+
+/* Sizes stand in for key and value types, which keeps type information out of the object. */
+#define MAP_FIELDS(kind, key_bytes, value_bytes, entries, flags) \
+	MAP_NUMBER(type, kind);                                  \
+	MAP_NUMBER(key_size, key_bytes);                         \
+	MAP_NUMBER(value_size, value_bytes);                     \
+	MAP_NUMBER(max_entries, entries);                        \
+	MAP_NUMBER(map_flags, flags)
+#define MAP(name, ...) struct { MAP_FIELDS(__VA_ARGS__); } name SEC(".maps")
+
+enum {
+	BPF_MAP_TYPE_HASH = 1,
+	BPF_MAP_TYPE_ARRAY = 2,
+	BPF_MAP_TYPE_PROG_ARRAY = 3,
+	BPF_MAP_TYPE_PERF_EVENT_ARRAY = 4,
+	BPF_MAP_TYPE_PERCPU_HASH = 5,
+	BPF_MAP_TYPE_PERCPU_ARRAY = 6,
+	BPF_MAP_TYPE_LRU_HASH = 9,
+	BPF_MAP_TYPE_LPM_TRIE = 11,
+	BPF_MAP_TYPE_ARRAY_OF_MAPS = 12,
+	BPF_MAP_TYPE_HASH_OF_MAPS = 13,
+	BPF_MAP_TYPE_RINGBUF = 27,
+};
+
+#define BPF_F_NO_PREALLOC (1 << 0)
+#define BPF_F_RDONLY_PROG (1 << 7)
+#define BPF_F_MMAPABLE (1 << 10)
+#define BPF_F_INNER_MAP (1 << 12)
+#define BPF_ANY 0
+#define BPF_NOEXIST 1
+#define BPF_F_INGRESS 1
+#define BPF_F_CURRENT_CPU 0xffffffffULL
+#define BPF_ADJ_ROOM_MAC 1
+#define BPF_F_ADJ_ROOM_FIXED_GSO 1
+
+enum { XDP_ABORTED, XDP_DROP, XDP_PASS, XDP_TX, XDP_REDIRECT };
+/* To both tcx and clsact, -1 means "run the next program". */
+enum { TC_NEXT = -1, TC_DROP = 2, TC_STOLEN = 4, TC_REDIRECT = 7 };
+
+struct xdp_md {
+	u32 data, data_end, data_meta, ingress_ifindex, rx_queue_index, egress_ifindex;
+};
+
+struct __sk_buff {
+	u32 len, pkt_type, mark, queue_mapping, protocol, vlan_present, vlan_tci, vlan_proto, priority;
+	u32 ingress_ifindex, ifindex, tc_index, cb[5], hash, tc_classid, data, data_end, napi_id;
+	u32 family, remote_ip4, local_ip4, remote_ip6[4], local_ip6[4], remote_port, local_port, data_meta;
+	u64 flow_keys, tstamp;
+	u32 wire_len, gso_segs;
+	u64 sk;
+	u32 gso_size;
+};
+
+struct bpf_spin_lock {
+	u32 val;
+};
+
+#define HELPER(number, result, name, ...) static result (*const name)(__VA_ARGS__) = (void *)number
+
+HELPER(1, void *, bpf_map_lookup_elem, void *map, const void *key);
+HELPER(2, long, bpf_map_update_elem, void *map, const void *key, const void *value, u64 flags);
+HELPER(3, long, bpf_map_delete_elem, void *map, const void *key);
+HELPER(5, u64, bpf_ktime_get_ns, void);
+HELPER(7, u32, bpf_get_prandom_u32, void);
+HELPER(8, u32, bpf_get_smp_processor_id, void);
+HELPER(9, long, bpf_skb_store_bytes, void *skb, u32 offset, const void *from, u32 length, u64 flags);
+HELPER(12, long, bpf_tail_call, void *ctx, void *programs, u32 index);
+HELPER(13, long, bpf_clone_redirect, void *skb, u32 ifindex, u64 flags);
+HELPER(18, long, bpf_skb_vlan_push, void *skb, u16 protocol, u16 tci);
+HELPER(19, long, bpf_skb_vlan_pop, void *skb);
+HELPER(23, long, bpf_redirect, u32 ifindex, u64 flags);
+HELPER(25, long, bpf_perf_event_output, void *ctx, void *map, u64 flags, void *data, u64 size);
+HELPER(26, long, bpf_skb_load_bytes, const void *skb, u32 offset, void *to, u32 length);
+HELPER(32, long, bpf_skb_change_type, void *skb, u32 type);
+HELPER(38, long, bpf_skb_change_tail, void *skb, u32 length, u64 flags);
+HELPER(39, long, bpf_skb_pull_data, void *skb, u32 length);
+HELPER(40, s64, bpf_csum_update, void *skb, u32 sum);
+HELPER(43, long, bpf_skb_change_head, void *skb, u32 length, u64 flags);
+HELPER(44, long, bpf_xdp_adjust_head, void *xdp, int delta);
+HELPER(50, long, bpf_skb_adjust_room, void *skb, s32 delta, u32 mode, u64 flags);
+HELPER(54, long, bpf_xdp_adjust_meta, void *xdp, int delta);
+HELPER(65, long, bpf_xdp_adjust_tail, void *xdp, int delta);
+HELPER(93, long, bpf_spin_lock, struct bpf_spin_lock *lock);
+HELPER(94, long, bpf_spin_unlock, struct bpf_spin_lock *lock);
+HELPER(130, long, bpf_ringbuf_output, void *ring, void *data, u64 size, u64 flags);
+HELPER(131, void *, bpf_ringbuf_reserve, void *ring, u64 size, u64 flags);
+HELPER(132, void, bpf_ringbuf_submit, void *data, u64 flags);
+HELPER(155, long, bpf_redirect_peer, u32 ifindex, u64 flags);
+HELPER(160, u64, bpf_ktime_get_coarse_ns, void);
+HELPER(181, long, bpf_loop, u32 count, void *callback, void *data, u64 flags);
+HELPER(189, long, bpf_xdp_load_bytes, void *xdp, u32 offset, void *to, u32 length);
+HELPER(190, long, bpf_xdp_store_bytes, void *xdp, u32 offset, const void *from, u32 length);

@@ -1,0 +1,3 @@
+//! Compile, test, run and inspect P4 pipelines.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Optimises p4k's IR and turns it into C.

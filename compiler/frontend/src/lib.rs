@@ -1,0 +1,1 @@
+//! Turns P4-16 text into p4k's IR.

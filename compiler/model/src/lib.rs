@@ -1,0 +1,1 @@
+//! Runs p4k's IR in user space.

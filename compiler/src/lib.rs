@@ -1,0 +1,1 @@
+//! Compiles P4-16 to XDP and TC programs.

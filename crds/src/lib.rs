@@ -1,0 +1,1 @@
+//! The Kubernetes resources of p4k.

@@ -1,0 +1,1 @@
+//! Makes the kernel's programs and maps equal a desired state.

@@ -1,0 +1,1 @@
+//! Keeps one node's datapath equal to the p4k resources.

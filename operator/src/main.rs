@@ -1,0 +1,3 @@
+//! Compiles P4 pipelines and reports their status.
+
+fn main() {}

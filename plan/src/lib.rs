@@ -1,0 +1,1 @@
+//! Turns p4k resources and pods into desired state, with no I/O.
