@@ -1,0 +1,64 @@
+//! Where source text comes from.
+
+use std::collections::BTreeMap;
+
+#[derive(Clone, Debug)]
+pub struct File {
+    /// What messages call the file, and what its own includes are `from`.
+    pub name: String,
+    pub bytes: Vec<u8>,
+}
+
+/// The only files that a program can see, besides the built-in headers.
+pub trait Files: Sync {
+    /// Finds the main file (`from` is `None`), or one that the file named `from` includes.
+    fn find(&self, name: &str, from: Option<&str>) -> Option<File>;
+}
+
+/// Files in memory. An include is looked for beside its includer, then from the root, and then by its last
+/// component, because a ConfigMap's keys cannot hold a slash.
+impl<T: AsRef<[u8]> + Sync> Files for BTreeMap<String, T> {
+    fn find(&self, name: &str, from: Option<&str>) -> Option<File> {
+        let folder = from.and_then(|from| from.rsplit_once('/')).map_or("", |(folder, _)| folder);
+        let last = name.rsplit('/').next().unwrap_or(name);
+        [normalise(&format!("{folder}/{name}")), name.to_owned(), normalise(name), last.to_owned()]
+            .into_iter()
+            .find_map(|name| Some(File { bytes: self.get(&name)?.as_ref().to_vec(), name }))
+    }
+}
+
+fn normalise(path: &str) -> String {
+    let mut parts = Vec::new();
+    for part in path.split('/') {
+        match part {
+            "" | "." => {}
+            ".." => drop(parts.pop()),
+            _ => parts.push(part),
+        }
+    }
+    parts.join("/")
+}
+
+/// Reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, or else Latin-1.
+/// Every kind of line end becomes `\n`.
+pub fn decode(bytes: &[u8]) -> String {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16_lossy(&units)
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => {
+            let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
+            let mut text = String::with_capacity(bytes.len());
+            for chunk in bytes.utf8_chunks() {
+                text.push_str(chunk.valid());
+                text.extend(chunk.invalid().iter().copied().map(char::from));
+            }
+            text
+        }
+    };
+    let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
+    text.replace("\r\n", "\n").replace('\r', "\n")
+}
