@@ -6,11 +6,14 @@
 mod envelope;
 mod ids;
 pub mod interface;
+pub mod names;
 pub mod ports;
 pub mod state;
+mod text;
 mod value;
 
 pub use envelope::{Artifact, ArtifactError, FORMAT_VERSION, Traits};
 pub use ids::*;
 pub use interface::Interface;
+pub use text::ValueError;
 pub use value::Value;
