@@ -1,1 +1,19 @@
-//! The chained CNI plugin that holds a pod until its pipelines are attached.
+//! The chained CNI plugin `p4k-cni`, and the agent's side of it.
+//!
+//! The container runtime runs the plugin after the primary CNI has made a pod's interface. The plugin asks
+//! the agent to attach that pod's pipelines, and the pod does not start until the agent has answered.
+
+mod conflist;
+mod install;
+pub mod plugin;
+pub mod protocol;
+mod settings;
+mod watch;
+
+pub use conflist::ConfigError;
+pub use install::{Chain, InstallError, Installation};
+pub use settings::Settings;
+pub use watch::Watcher;
+
+/// The plugin's file name, and its `type` in a network configuration.
+pub const PLUGIN_NAME: &str = "p4k-cni";

@@ -1,0 +1,151 @@
+//! Decides how a folder of network configurations must change to chain the plugin, or to be rid of it.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use crate::PLUGIN_NAME;
+use crate::plugin::SUPPORTED_VERSIONS;
+
+/// A lone plugin's configuration cannot chain, so a list wraps it. This sorts just before the original.
+const WRAPPER_SUFFIX: &str = "-p4k.conflist";
+
+/// The configurations in a folder, by file name.
+pub(crate) type Files = BTreeMap<String, Vec<u8>>;
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Edit {
+    Write { name: String, config: Value },
+    Remove { name: String },
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ConfigError {
+    #[error("{0} is not a network configuration: {1}")]
+    Malformed(String, String),
+    #[error("{0} has cniVersion {1:?}; {PLUGIN_NAME} supports {all}", all = SUPPORTED_VERSIONS.join(", "))]
+    Version(String, String),
+}
+
+pub(crate) fn is_config(name: &str) -> bool {
+    [".conf", ".conflist", ".json"].iter().any(|extension| name.ends_with(extension))
+}
+
+/// The primary CNI's configuration: runtimes take the first by name.
+pub(crate) fn primary(files: &Files) -> Option<(&String, &Vec<u8>)> {
+    files.iter().find(|(name, _)| !name.ends_with(WRAPPER_SUFFIX))
+}
+
+pub(crate) fn chain(files: &Files) -> Result<Vec<Edit>, ConfigError> {
+    let wanted = primary(files).map(|(name, text)| chained(name, text)).transpose()?;
+    let stale_wrappers = files
+        .keys()
+        .filter(|name| name.ends_with(WRAPPER_SUFFIX))
+        .filter(|name| wanted.as_ref().is_none_or(|(wanted, _)| wanted != *name))
+        .map(|name| Edit::Remove { name: name.clone() })
+        .collect::<Vec<_>>();
+    let write = wanted
+        .filter(|(name, config)| files.get(name).and_then(|text| parse(text)).as_ref() != Some(config))
+        .map(|(name, config)| Edit::Write { name, config });
+    Ok(write.into_iter().chain(stale_wrappers).collect())
+}
+
+pub(crate) fn unchain(files: &Files) -> Vec<Edit> {
+    let edit = |(name, text): (&String, &Vec<u8>)| {
+        if name.ends_with(WRAPPER_SUFFIX) {
+            return Some(Edit::Remove { name: name.clone() });
+        }
+        let mut config = parse(text)?;
+        let plugins = config.get_mut("plugins")?.as_array_mut()?;
+        let before = plugins.len();
+        plugins.retain(|plugin| !is_ours(plugin));
+        (plugins.len() < before).then(|| Edit::Write { name: name.clone(), config })
+    };
+    files.iter().filter_map(edit).collect()
+}
+
+/// The file that chains the plugin after the primary configuration, and its content.
+fn chained(name: &str, text: &[u8]) -> Result<(String, Value), ConfigError> {
+    let malformed = |why: &str| ConfigError::Malformed(name.into(), why.into());
+    let mut config: Value = serde_json::from_slice(text).map_err(|error| malformed(&error.to_string()))?;
+    let version = config["cniVersion"].as_str().unwrap_or_default().to_owned();
+    if !SUPPORTED_VERSIONS.contains(&version.as_str()) {
+        return Err(ConfigError::Version(name.into(), version));
+    }
+    let ours = json!({"type": PLUGIN_NAME});
+    if let Some(plugins) = config.get_mut("plugins").and_then(Value::as_array_mut) {
+        // Staying wherever we are keeps us from fighting another plugin for the last place.
+        if !plugins.iter().any(is_ours) {
+            plugins.push(ours);
+        }
+        return Ok((name.into(), config));
+    }
+    if !config["type"].is_string() {
+        return Err(malformed("it has neither `plugins` nor `type`"));
+    }
+    let stem = name.rsplit_once('.').map_or(name, |(stem, _)| stem);
+    let wrapper = json!({"cniVersion": version, "name": config["name"], "plugins": [config, ours]});
+    Ok((format!("{stem}{WRAPPER_SUFFIX}"), wrapper))
+}
+
+fn is_ours(plugin: &Value) -> bool {
+    plugin["type"] == PLUGIN_NAME
+}
+
+fn parse(text: &[u8]) -> Option<Value> {
+    serde_json::from_slice(text).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn list(types: &[&str]) -> Value {
+        let plugins: Vec<_> = types.iter().map(|name| json!({"type": name})).collect();
+        json!({"cniVersion": "1.0.0", "name": "pods", "disableCheck": true, "plugins": plugins})
+    }
+
+    fn files(configs: &[(&str, &Value)]) -> Files {
+        configs.iter().map(|(name, config)| (name.to_string(), config.to_string().into_bytes())).collect()
+    }
+
+    fn write(name: &str, config: Value) -> Edit {
+        Edit::Write { name: name.into(), config }
+    }
+
+    #[test]
+    fn joins_only_the_first_configuration() {
+        let before = files(&[("20-b.conflist", &list(&["ptp"])), ("10-a.conflist", &list(&["bridge"]))]);
+        assert_eq!(chain(&before), Ok(vec![write("10-a.conflist", list(&["bridge", "p4k-cni"]))]));
+    }
+
+    #[test]
+    fn keeps_its_place_before_a_later_plugin() {
+        let before = files(&[("10-a.conflist", &list(&["bridge", "p4k-cni", "istio-cni"]))]);
+        assert_eq!(chain(&before), Ok(vec![]));
+        assert_eq!(unchain(&before), [write("10-a.conflist", list(&["bridge", "istio-cni"]))]);
+    }
+
+    #[test]
+    fn wraps_a_lone_plugin_for_as_long_as_it_is_there() {
+        let lone = json!({"cniVersion": "0.3.1", "name": "pods", "type": "ptp"});
+        let wrapper = json!({"cniVersion": "0.3.1", "name": "pods", "plugins": [lone, {"type": "p4k-cni"}]});
+        let name = "10-a-p4k.conflist";
+        assert!(name < "10-a.conf");
+        assert_eq!(chain(&files(&[("10-a.conf", &lone)])), Ok(vec![write(name, wrapper.clone())]));
+
+        let both = files(&[("10-a.conf", &lone), (name, &wrapper)]);
+        assert_eq!(chain(&both), Ok(vec![]));
+        assert_eq!(unchain(&both), [Edit::Remove { name: name.into() }]);
+        assert_eq!(chain(&files(&[(name, &wrapper)])), Ok(vec![Edit::Remove { name: name.into() }]));
+    }
+
+    #[test]
+    fn leaves_alone_what_it_cannot_chain() {
+        let old = json!({"cniVersion": "0.2.0", "name": "pods", "type": "ptp"});
+        assert!(matches!(chain(&files(&[("a.conf", &old)])), Err(ConfigError::Version(..))));
+        let half_written = Files::from([("a.conflist".into(), b"{\"cniVer".to_vec())]);
+        assert!(matches!(chain(&half_written), Err(ConfigError::Malformed(..))));
+        assert_eq!(unchain(&half_written), []);
+    }
+}

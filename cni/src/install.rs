@@ -1,0 +1,150 @@
+//! Puts the plugin on a node, and takes it off again. The runtime never sees half a file.
+
+use std::fs::{self, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use crate::PLUGIN_NAME;
+use crate::conflist::{self, ConfigError, Edit, Files};
+use crate::settings::{self, Settings};
+
+/// A node's CNI folders, and the plugin to put in them.
+#[derive(Clone, Debug)]
+pub struct Installation {
+    /// Usually `/etc/cni/net.d`.
+    pub conf_dir: PathBuf,
+    /// Usually `/opt/cni/bin`.
+    pub bin_dir: PathBuf,
+    /// The `p4k-cni` binary to copy.
+    pub plugin: PathBuf,
+}
+
+/// Where the plugin stands in the primary CNI's configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Chain {
+    /// It was there already.
+    Present,
+    /// It was missing, so pods may have started without it.
+    Inserted,
+    /// The primary CNI has written no configuration yet.
+    NoPrimary,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum InstallError {
+    #[error("cannot {action} {path}: {cause}")]
+    File { action: &'static str, path: PathBuf, cause: io::Error },
+    #[error("cannot chain {PLUGIN_NAME}: {0}")]
+    Config(#[from] ConfigError),
+}
+
+pub(crate) fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> InstallError {
+    move |cause| InstallError::File { action, path: path.into(), cause }
+}
+
+impl Installation {
+    /// Says whose pods must wait. Call it before reporting a pipeline ready; equal settings write nothing.
+    pub fn configure(&self, settings: &Settings) -> Result<(), InstallError> {
+        let path = self.bin_dir.join(settings::FILE_NAME);
+        let text = serde_json::to_vec(settings).map_err(|error| failed("write", &path)(error.into()))?;
+        write_if_different(&path, &text, 0o644)
+    }
+
+    /// Copies the plugin, then chains it.
+    pub fn install(&self) -> Result<Chain, InstallError> {
+        let binary = fs::read(&self.plugin).map_err(failed("read", &self.plugin))?;
+        write_if_different(&self.bin_dir.join(PLUGIN_NAME), &binary, 0o755)?;
+        self.chain()
+    }
+
+    /// Undoes `install` and `configure`. The configuration goes first, so it never names a missing plugin.
+    pub fn remove(&self) -> Result<(), InstallError> {
+        self.edit_configs(|files| Ok(conflist::unchain(files)))?;
+        remove(&self.bin_dir.join(settings::FILE_NAME))?;
+        remove(&self.bin_dir.join(PLUGIN_NAME))
+    }
+
+    /// Like `install`, but trusts a plugin that is already in place.
+    pub(crate) fn repair(&self) -> Result<Chain, InstallError> {
+        if self.bin_dir.join(PLUGIN_NAME).exists() { self.chain() } else { self.install() }
+    }
+
+    fn chain(&self) -> Result<Chain, InstallError> {
+        let (files, edited) = self.edit_configs(conflist::chain)?;
+        Ok(match conflist::primary(&files) {
+            None => Chain::NoPrimary,
+            Some(_) if edited => Chain::Inserted,
+            Some(_) => Chain::Present,
+        })
+    }
+
+    /// Returns the configurations as they were, and whether any changed.
+    fn edit_configs(
+        &self,
+        decide: impl Fn(&Files) -> Result<Vec<Edit>, ConfigError>,
+    ) -> Result<(Files, bool), InstallError> {
+        let files = self.read_configs().map_err(failed("read", &self.conf_dir))?;
+        let edits = decide(&files)?;
+        for edit in &edits {
+            match edit {
+                Edit::Remove { name } => remove(&self.conf_dir.join(name))?,
+                Edit::Write { name, config } => {
+                    let path = self.conf_dir.join(name);
+                    let mode = fs::metadata(&path).map_or(0o600, |file| file.permissions().mode());
+                    // If the primary CNI has rewritten the file meanwhile, its version wins until the next pass.
+                    let unchanged = || fs::read(&path).ok().as_ref() == files.get(name);
+                    replace(&path, format!("{config:#}\n").as_bytes(), mode, unchanged)
+                        .map_err(failed("write", &path))?;
+                }
+            }
+        }
+        Ok((files, !edits.is_empty()))
+    }
+
+    fn read_configs(&self) -> io::Result<Files> {
+        let mut files = Files::new();
+        for entry in fs::read_dir(&self.conf_dir)? {
+            let entry = entry?;
+            let Some(name) = entry.file_name().into_string().ok().filter(|name| conflist::is_config(name))
+            else {
+                continue;
+            };
+            match fs::read(entry.path()) {
+                Ok(text) => drop(files.insert(name, text)),
+                Err(error)
+                    if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::IsADirectory) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(files)
+    }
+}
+
+fn write_if_different(path: &Path, content: &[u8], mode: u32) -> Result<(), InstallError> {
+    if fs::read(path).is_ok_and(|present| present == content) {
+        return Ok(());
+    }
+    replace(path, content, mode, || true).map_err(failed("write", path))
+}
+
+fn replace(path: &Path, content: &[u8], mode: u32, still_wanted: impl Fn() -> bool) -> io::Result<()> {
+    let folder = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
+    let mut file = tempfile::Builder::new().prefix(".p4k-").tempfile_in(folder)?;
+    file.write_all(content)?;
+    file.as_file().set_permissions(Permissions::from_mode(mode))?;
+    file.as_file().sync_all()?;
+    // Closed before it takes the name: a binary that is open for writing cannot be run.
+    let file = file.into_temp_path();
+    if still_wanted() {
+        file.persist(path)?;
+    }
+    Ok(())
+}
+
+fn remove(path: &Path) -> Result<(), InstallError> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(failed("remove", path)(error)),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,48 @@
+//! What the plugin knows without the agent.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::{DEFAULT_SOCKET, Pod};
+
+/// Kept beside the plugin, so that it survives a reboot and every network that chains the plugin shares it.
+pub(crate) const FILE_NAME: &str = "p4k-cni.json";
+
+/// The chart starts the name of each of its pods with this.
+const OWN_POD_PREFIX: &str = "p4k-";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Settings {
+    /// The agent's socket, as a path on the host.
+    pub socket: PathBuf,
+    /// Where p4k's own pods run. They never wait, since the agent may be waiting for them.
+    pub own_namespace: String,
+    /// The namespaces that have a pipeline for this node. Only their pods wait for the agent.
+    pub namespaces: BTreeSet<String>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { socket: DEFAULT_SOCKET.into(), own_namespace: String::new(), namespaces: BTreeSet::new() }
+    }
+}
+
+impl Settings {
+    /// No file means that no agent has asked for any pod to wait.
+    pub fn read(bin_dir: &Path) -> io::Result<Self> {
+        match fs::read(bin_dir.join(FILE_NAME)) {
+            Ok(text) => Ok(serde_json::from_slice(&text)?),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(crate) fn holds(&self, pod: &Pod) -> bool {
+        let is_ours = pod.namespace == self.own_namespace && pod.name.starts_with(OWN_POD_PREFIX);
+        self.namespaces.contains(&pod.namespace) && !is_ours
+    }
+}

@@ -1,0 +1,76 @@
+//! Puts the plugin back whenever the primary CNI rewrites its configuration.
+
+use std::io::{self, PipeReader, PipeWriter};
+use std::os::fd::AsFd;
+use std::thread::{self, JoinHandle};
+
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
+
+use crate::install::{Chain, InstallError, Installation, failed};
+
+/// Covers what inotify misses, such as a change behind a symbolic link or a deleted plugin.
+const RECHECK_MILLISECONDS: u16 = 5000;
+
+/// Keeps the plugin installed until it is dropped. Dropping it leaves the plugin in place.
+#[derive(Debug)]
+pub struct Watcher {
+    running: Option<(PipeWriter, JoinHandle<()>)>,
+}
+
+impl Installation {
+    /// Installs the plugin and keeps it installed, on a thread of its own.
+    ///
+    /// `report` hears of the first outcome, of each insertion, and of each outcome that differs from the last.
+    pub fn watch(
+        &self,
+        report: impl FnMut(Result<Chain, InstallError>) + Send + 'static,
+    ) -> Result<Watcher, InstallError> {
+        let start = || -> io::Result<Watcher> {
+            let changes = Inotify::init(InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK)?;
+            let events = AddWatchFlags::IN_CLOSE_WRITE | AddWatchFlags::IN_MOVE | AddWatchFlags::IN_DELETE;
+            changes.add_watch(&self.conf_dir, events)?;
+            let (stopped, stop) = io::pipe()?;
+            let installation = self.clone();
+            let thread = thread::Builder::new()
+                .name("cni-watch".into())
+                .spawn(move || keep_installed(&installation, &changes, &stopped, report))?;
+            Ok(Watcher { running: Some((stop, thread)) })
+        };
+        start().map_err(failed("watch", &self.conf_dir))
+    }
+}
+
+fn keep_installed(
+    installation: &Installation,
+    changes: &Inotify,
+    stopped: &PipeReader,
+    mut report: impl FnMut(Result<Chain, InstallError>),
+) {
+    let mut last: Option<Result<Chain, String>> = None;
+    loop {
+        let outcome =
+            if matches!(last, Some(Ok(_))) { installation.repair() } else { installation.install() };
+        let summary = Some(outcome.as_ref().copied().map_err(ToString::to_string));
+        if summary != last || matches!(outcome, Ok(Chain::Inserted)) {
+            report(outcome);
+        }
+        last = summary;
+
+        let mut sources = [stopped.as_fd(), changes.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        if poll(&mut sources, RECHECK_MILLISECONDS).is_ok() && sources[0].any() == Some(true) {
+            return;
+        }
+        while changes.read_events().is_ok() {}
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.running.take() {
+            drop(stop);
+            // A panic in `report` has been printed already.
+            let _ = thread.join();
+        }
+    }
+}
