@@ -6,6 +6,7 @@
 mod envelope;
 mod ids;
 pub mod interface;
+pub mod layout;
 pub mod names;
 pub mod ports;
 pub mod state;

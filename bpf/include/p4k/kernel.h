@@ -50,6 +50,8 @@ enum {
 #define BPF_F_RDONLY_PROG (1 << 7)
 #define BPF_F_MMAPABLE (1 << 10)
 #define BPF_F_INNER_MAP (1 << 12)
+/* The most turns that bpf_loop takes. */
+#define P4K_MAX_LOOPS (1 << 23)
 #define BPF_ANY 0
 #define BPF_NOEXIST 1
 #define BPF_F_INGRESS 1

@@ -1,1 +1,3 @@
 //! Optimises p4k's IR and turns it into C.
+
+pub mod state;

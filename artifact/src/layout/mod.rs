@@ -1,0 +1,111 @@
+//! Where tables and externs live in the kernel. The compiler and the loader both derive this from an
+//! [`Interface`], so any change to it needs a new [`FORMAT_VERSION`](crate::FORMAT_VERSION).
+//!
+//! Nearly all state is plain memory: an array map with one large value, which programs address directly
+//! and the loader maps. That costs a program no helper call.
+
+mod maps;
+mod packing;
+mod table;
+
+use maps::MapPlanner;
+pub use maps::{CellArray, MapId, MapKind, MapLayout};
+pub use packing::{Limb, Packing};
+pub use table::*;
+
+use crate::interface::{Cells, Interface, Register, Table};
+
+/// A meter is a peak and a committed bucket, each a `struct p4k_bucket`.
+pub const METER_WORDS: u32 = 8;
+/// A counter is packets and bytes, on each CPU.
+pub const COUNTER_WORDS: u32 = 2;
+/// The word of [`Layout::common`] that counts messages which found the ring full.
+pub const LOST_DIGESTS_WORD: u32 = 8;
+
+const COMMON_WORDS: u32 = 16;
+const RING_BYTES: u32 = 256 << 10;
+
+#[derive(Clone, Debug)]
+pub struct Layout {
+    pub maps: Vec<MapLayout>,
+    pub tables: Vec<TableLayout>,
+    pub counters: Vec<CellArray>,
+    pub meters: Vec<CellArray>,
+    pub registers: Vec<RegisterLayout>,
+    /// A message is the digest's id in one word, and then these.
+    pub digests: Vec<Packing>,
+    pub ring: Option<MapId>,
+    /// One `struct p4k_common`, which every version of a pipeline shares.
+    pub common: CellArray,
+}
+
+#[derive(Clone, Debug)]
+pub struct RegisterLayout {
+    /// A cell of several words is followed by a word that locks it.
+    pub cells: CellArray,
+    pub fields: Packing,
+    /// For each cell, 32 bits by which the loader recognises the setting that it last wrote there.
+    pub settings_offset: u32,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("`{name}` has {size} cells, and at most {limit} of its kind fit in a map")]
+pub struct TooLarge {
+    pub name: String,
+    pub size: u32,
+    pub limit: u32,
+}
+
+impl Layout {
+    pub fn of(interface: &Interface) -> Result<Self, TooLarge> {
+        let mut maps = MapPlanner::default();
+        let common = maps.cells("", "common".into(), 1, COMMON_WORDS, 0)?;
+        let tables = (0..interface.tables.len())
+            .map(|index| TableLayout::new(interface, index, &mut maps))
+            .collect::<Result<Vec<_>, _>>()?;
+        let extent = |cells: &Cells| match cells {
+            Cells::Indexed { size, .. } => (*size, size.to_string()),
+            Cells::Direct(id) => (tables[id.index()].cells, cell_identity(&interface.tables[id.index()])),
+        };
+
+        let mut counters = Vec::new();
+        for counter in &interface.counters {
+            let (count, shape) = extent(&counter.cells);
+            counters.push(maps.counters(&counter.name, format!("{:?} {shape}", counter.unit), count)?);
+        }
+        let mut meters = Vec::new();
+        for meter in &interface.meters {
+            let (count, shape) = extent(&meter.cells);
+            let shape = format!("meter {:?} {shape}", meter.unit);
+            meters.push(maps.cells(&meter.name, shape, count, METER_WORDS, 0)?);
+        }
+        let registers = (interface.registers.iter())
+            .map(|register| RegisterLayout::new(register, &mut maps))
+            .collect::<Result<_, _>>()?;
+        let digests: Vec<_> = interface.digests.iter().map(|digest| Packing::of(&digest.fields)).collect();
+        let ring = (!digests.is_empty()).then(|| maps.add(MapKind::Ring { bytes: RING_BYTES }, None));
+        Ok(Self { maps: maps.finish(), tables, counters, meters, registers, digests, ring, common })
+    }
+
+    /// About how much kernel memory the maps take on a node, however full they are.
+    pub fn memory_bytes(&self, cpus: u32) -> u64 {
+        self.maps.iter().map(|map| map.kind.memory_bytes(cpus)).sum()
+    }
+}
+
+impl RegisterLayout {
+    fn new(register: &Register, maps: &mut MapPlanner) -> Result<Self, TooLarge> {
+        let fields = Packing::of(&register.fields);
+        let words = if fields.words > 1 { fields.words + 1 } else { 1 };
+        let types: Vec<_> = register.fields.iter().map(|field| (&field.name, field.width)).collect();
+        let shape = format!("register {} {types:?}", register.size);
+        let cells = maps.cells(&register.name, shape, register.size, words, 4)?;
+        Ok(Self { settings_offset: cells.offset_of(cells.count), cells, fields })
+    }
+}
+
+/// Tables of two programs that agree in this number their entries' cells alike.
+pub fn cell_identity(table: &Table) -> String {
+    let keys: Vec<_> = table.keys.iter().map(|key| (&key.field.name, key.field.width, key.kind)).collect();
+    format!("{:?} {} {keys:?}", table.name, table.size)
+}

@@ -1,0 +1,99 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* The lookup for keys with masks or ranges.
+ *
+ * Rules are shared out among a few groups. A group has a mask of bits that all its rules match on, and a
+ * hash table, by those bits, of short chains of rules. Rows lie in order of precedence, so the better of two
+ * is the one with the lower offset; chains are in that order, and groups in that of their best rows.
+ */
+#pragma once
+#include "table.h"
+
+struct p4k_group {
+	/* In the group that ends the list, in an empty bucket and at a chain's end, a row is all ones. */
+	u32 best_row;
+	u32 buckets;
+	u64 shift;
+	u64 mask[];
+};
+
+struct p4k_cursor {
+	u32 group, row, best, unused;
+};
+
+/* The verifier follows every turn of a loop, so one call takes this many steps, and rarely needs more. */
+#define P4K_STEPS_PER_CALL 12
+#define P4K_UNFINISHED 0
+
+/* Returns the best row, or P4K_UNFINISHED with the cursor where the search must go on. */
+INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_cursor *cursor,
+			u32 (*in_ranges)(const u64 *key, const u64 *row))
+{
+	u64 next_group = cursor->group, candidate = cursor->row, best = cursor->best;
+
+#pragma nounroll
+	for (u32 step = 0; step < P4K_STEPS_PER_CALL; step++) {
+		if (candidate >= best) {
+			const struct p4k_group *group = (const void *)p4k_words(table, next_group);
+			u64 hash = 0;
+
+			if (group->best_row >= best)
+				return best;
+#pragma unroll
+			for (u32 i = 0; i < table.key_words; i++)
+				hash = p4k_mix(hash, key[i] & group->mask[i]);
+			candidate = p4k_element(table, group->buckets, hash >> group->shift);
+			next_group += sizeof(*group) + 8 * table.key_words;
+			if (candidate >= best)
+				continue;
+		}
+
+		const u64 *row = p4k_words(table, candidate);
+		u64 difference = 0;
+
+#pragma unroll
+		for (u32 i = 0; i < table.key_words; i++)
+			difference |= (key[i] & row[table.mask + i]) ^ row[table.value + i];
+		if (!difference && in_ranges(key, row))
+			best = candidate;
+		else
+			candidate = (u32)row[table.link];
+	}
+	*cursor = (struct p4k_cursor){ .group = next_group, .row = candidate, .best = best };
+	return P4K_UNFINISHED;
+}
+
+/* Defines name_find for the table `name`. The functions that it calls are global, so that the verifier
+ * checks them once, and not for each state in which a program reaches them. */
+#define P4K_CLASSIFIER(name, words)                                                            \
+	struct name##_search {                                                                 \
+		struct p4k_cursor cursor;                                                      \
+		u64 key[words];                                                                \
+	};                                                                                     \
+	NOINLINE u32 name##_steps(struct name##_search *search)                                \
+	{                                                                                      \
+		if (!search)                                                                   \
+			return P4K_UNFINISHED;                                                 \
+		return p4k_classify(name, search->key, &search->cursor, name##_in_ranges);     \
+	}                                                                                      \
+	static long name##_resume(u32 turn, struct name##_search **search)                     \
+	{                                                                                      \
+		u32 best = name##_steps(*search);                                              \
+		if (best == P4K_UNFINISHED)                                                    \
+			return 0;                                                              \
+		(*search)->cursor.best = best;                                                 \
+		return 1;                                                                      \
+	}                                                                                      \
+	NOINLINE u32 name##_finish(struct name##_search *search)                               \
+	{                                                                                      \
+		struct name##_search *context = search;                                        \
+		if (!search)                                                                   \
+			return P4K_UNFINISHED;                                                 \
+		bpf_loop(P4K_MAX_LOOPS, name##_resume, &context, 0);                           \
+		return search->cursor.best;                                                    \
+	}                                                                                      \
+	INLINE u32 name##_find(struct p4k_root root, struct name##_search *search)             \
+	{                                                                                      \
+		search->cursor = (struct p4k_cursor){ root.index, ~0U, root.miss };            \
+		u32 best = name##_steps(search);                                               \
+		return likely(best != P4K_UNFINISHED) ? best : name##_finish(search);          \
+	}

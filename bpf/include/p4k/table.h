@@ -1,0 +1,143 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* Lookups in the indexes that the loader builds (datapath/src/state/index).
+ *
+ * A table owns an arena, whose first word is its root. The loader writes a whole image of the table (rows,
+ * default action and index) to an unused part of the arena, and then points the root at it. A lookup reads
+ * the root once, so it sees one image throughout and takes no lock. References are offsets in the arena.
+ */
+#pragma once
+#include "kernel.h"
+
+/* Every member is a constant, so that nothing of it is left after inlining. */
+struct p4k_table {
+	u8 *arena;
+	u32 arena_bytes;
+	u32 key_bits;
+	u32 key_words;
+	/* Positions in a row, in words. */
+	u32 value, mask, link;
+};
+
+struct p4k_row {
+	/* The action's id plus one, so that zeroed memory runs none. */
+	u16 action;
+	u8 hit;
+	/* params[0] then holds the offset of a list of members' rows, and above that its length. */
+	u8 is_group;
+	u32 cell;
+	u64 params[];
+};
+
+struct p4k_root {
+	/* Zero while the table is empty. */
+	u32 index;
+	/* The default action's row, which lies after all others. */
+	u32 miss;
+};
+
+/* The mask changes no offset that the loader wrote. It is for the verifier, so the optimiser must not see it. */
+#define P4K_AT(table, offset, alignment)                                                       \
+	({                                                                                     \
+		u64 at_ = (offset);                                                            \
+		asm("%0 &= %1" : "+r"(at_) : "ri"((u64)(table).arena_bytes - (alignment)));    \
+		(const void *)((table).arena + at_);                                           \
+	})
+
+INLINE const u64 *p4k_words(struct p4k_table table, u64 offset)
+{
+	return P4K_AT(table, offset, 8);
+}
+
+INLINE u32 p4k_element(struct p4k_table table, u64 array, u64 index)
+{
+	return *(const u32 *)P4K_AT(table, array + index * 4, 4);
+}
+
+INLINE const struct p4k_row *p4k_row(struct p4k_table table, u64 offset)
+{
+	return (const void *)p4k_words(table, offset);
+}
+
+INLINE struct p4k_root p4k_root(struct p4k_table table)
+{
+	u64 root = *(volatile u64 *)table.arena;
+
+	return (struct p4k_root){ .index = root, .miss = root >> 32 };
+}
+
+/* Adds a word to a hash, whose upper bits are the good ones. */
+INLINE u64 p4k_mix(u64 hash, u64 word)
+{
+	return (hash ^ hash >> 32 ^ word) * 0x9e3779b97f4a7c15ULL;
+}
+
+INLINE u32 p4k_find_direct(struct p4k_table table, struct p4k_root root, const u64 *key)
+{
+	return p4k_element(table, root.index, key[0]);
+}
+
+/* A key's bucket holds a multiplier that sends each of its keys to a row of its own. Unused rows are copies
+ * of the default action's, so a key that happens to equal theirs gets the right answer too. */
+struct p4k_hash {
+	u32 seed;
+	u32 row_bytes;
+	u32 buckets, bucket_count;
+	u32 rows, row_count;
+};
+
+INLINE u32 p4k_find_hash(struct p4k_table table, struct p4k_root root, const u64 *key)
+{
+	const struct p4k_hash *index = (const void *)p4k_words(table, root.index);
+	u64 hash = index->seed, difference = 0;
+
+#pragma unroll
+	for (u32 i = 0; i < table.key_words; i++)
+		hash = p4k_mix(hash, key[i]);
+
+	u32 multiplier = p4k_element(table, index->buckets, (hash >> 32) * index->bucket_count >> 32);
+	u64 scattered = (u32)(hash ^ hash >> 32) * multiplier;
+	u32 found = index->rows + (u32)(scattered * index->row_count >> 32) * index->row_bytes;
+	const u64 *row = p4k_words(table, found);
+
+#pragma unroll
+	for (u32 i = 0; i < table.key_words; i++)
+		difference |= row[table.value + i] ^ key[i];
+	return difference ? root.miss : found;
+}
+
+/* A reference to a node is its offset, a multiple of 64, plus twice its stride plus one. Any other is to
+ * the first of at most `chain` rows that may match, the last of which links to one that must. */
+INLINE u32 p4k_find_trie(struct p4k_table table, struct p4k_root root, const u64 *key, u32 depth, u32 chain)
+{
+	u64 rest = key[0] << (32 - table.key_bits);
+	u32 found = root.index;
+
+#pragma unroll
+	for (u32 level = 0; level < depth; level++) {
+		rest <<= found >> 1 & 31;
+		found = p4k_element(table, found & ~63, rest >> 32);
+		rest = (u32)rest;
+		if (!(found & 1))
+			break;
+	}
+#pragma unroll
+	for (u32 i = 0; i < chain; i++) {
+		const u64 *row = p4k_words(table, found);
+
+		if ((key[0] & row[table.mask]) == row[table.value])
+			break;
+		found = row[table.link];
+	}
+	return found;
+}
+
+/* The row that holds the action and parameters: `row` itself, or that of a member of its group. */
+INLINE const struct p4k_row *p4k_select(struct p4k_table table, const struct p4k_row *row, u32 hash)
+{
+	if (!row->is_group)
+		return row;
+
+	u64 list = row->params[0];
+
+	return p4k_row(table, p4k_element(table, (u32)list, hash % (u32)(list >> 32)));
+}

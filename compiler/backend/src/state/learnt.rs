@@ -1,0 +1,63 @@
+//! The entries of a table that the data plane writes.
+
+use p4k_artifact::layout::{LEARNT_HEADER_WORDS, LearntLayout, TableLayout};
+
+use super::{Source, fields};
+
+/// Statements that replace a miss by a learnt entry, if there is one.
+pub fn search(c: &mut Source, layout: &TableLayout, learnt: &LearntLayout) {
+    c.line("m->learnt = NULL;");
+    c.line("if (m->hit) return;");
+    with_key(c, layout, 0, |c| {
+        c.line(format!("m->learnt = p4k_find_learnt(&{}, buffer);", learnt.map.name()))
+    });
+    c.line("if (!m->learnt) return;");
+    c.line("m->hit = 1;");
+    c.line("m->action = m->learnt->action;");
+    // Copied at once, since the kernel reuses a deleted entry's memory without waiting for its readers.
+    let copy =
+        |at| format!("m->params[{at}] = ((volatile u64 *)m->learnt)[{}];", learnt.params as usize + at);
+    c.lines((0..layout.row.param_words).map(copy));
+}
+
+pub fn declare_writes(c: &mut Source, name: &str, layout: &TableLayout) {
+    c.block(format!("INLINE void {name}_set_idle(const struct {name}_match *m, u64 idle_ns)"), |c| {
+        if layout.learnt.is_some() {
+            c.line("if (m->learnt) p4k_set_idle(m->learnt, idle_ns);");
+        }
+    });
+    let Some(learnt) = &layout.learnt else { return };
+    let map = learnt.map.name();
+    let entry = key_words(layout);
+
+    c.block(format!("INLINE u32 {name}_insert(const u64 *key, u32 action, const u64 *params, u64 idle_ns)"), |c| {
+        with_key(c, layout, learnt.words, |c| {
+            c.line(format!("u64 *entry = buffer + {entry};"));
+            c.line("*(struct p4k_learnt *)entry = (struct p4k_learnt){ action, idle_ns, bpf_ktime_get_coarse_ns() };");
+            c.lines((LEARNT_HEADER_WORDS..learnt.words).map(|at| format!("entry[{at}] = 0;")));
+            for (action, packing) in layout.params.iter().enumerate() {
+                c.block(format!("if (action == {action})"), |c| {
+                    c.lines(fields::pack(packing, "params", "entry", learnt.params));
+                });
+            }
+            c.line(format!("return !bpf_map_update_elem(&{map}, buffer, entry, BPF_ANY);"));
+        });
+        c.line("return 0;");
+    });
+    c.block(format!("INLINE void {name}_delete(const u64 *key)"), |c| {
+        with_key(c, layout, 0, |c| c.line(format!("bpf_map_delete_elem(&{map}, buffer);")));
+    });
+}
+
+fn key_words(layout: &TableLayout) -> u32 {
+    layout.key.words.max(1)
+}
+
+/// Runs `body` with the packed key in `buffer`, and room for `more_words` after it.
+fn with_key(c: &mut Source, layout: &TableLayout, more_words: u32, body: impl FnOnce(&mut Source)) {
+    c.with_buffer(key_words(layout) + more_words, |c| {
+        c.line("buffer[0] = 0;");
+        c.lines(fields::pack(&layout.key, "key", "buffer", 0));
+        body(c);
+    });
+}
