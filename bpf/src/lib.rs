@@ -6,3 +6,6 @@ pub use clang::{Clang, ClangError, DEFAULT_STACK_BYTES};
 
 /// Each header's include path and text.
 pub const HEADERS: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/headers.rs"));
+
+/// The programs that are attached to interfaces: `p4k_hook_xdp`, `p4k_hook_in` and `p4k_hook_out`.
+pub const HOOKS_SOURCE: &str = include_str!("../hooks.c");

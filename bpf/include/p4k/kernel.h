@@ -90,6 +90,7 @@ HELPER(5, u64, bpf_ktime_get_ns, void);
 HELPER(7, u32, bpf_get_prandom_u32, void);
 HELPER(8, u32, bpf_get_smp_processor_id, void);
 HELPER(9, long, bpf_skb_store_bytes, void *skb, u32 offset, const void *from, u32 length, u64 flags);
+HELPER(11, long, bpf_l4_csum_replace, void *skb, u32 offset, u64 from, u64 to, u64 flags);
 HELPER(12, long, bpf_tail_call, void *ctx, void *programs, u32 index);
 HELPER(13, long, bpf_clone_redirect, void *skb, u32 ifindex, u64 flags);
 HELPER(18, long, bpf_skb_vlan_push, void *skb, u16 protocol, u16 tci);
@@ -100,7 +101,6 @@ HELPER(26, long, bpf_skb_load_bytes, const void *skb, u32 offset, void *to, u32 
 HELPER(32, long, bpf_skb_change_type, void *skb, u32 type);
 HELPER(38, long, bpf_skb_change_tail, void *skb, u32 length, u64 flags);
 HELPER(39, long, bpf_skb_pull_data, void *skb, u32 length);
-HELPER(40, s64, bpf_csum_update, void *skb, u32 sum);
 HELPER(43, long, bpf_skb_change_head, void *skb, u32 length, u64 flags);
 HELPER(44, long, bpf_xdp_adjust_head, void *xdp, int delta);
 HELPER(50, long, bpf_skb_adjust_room, void *skb, s32 delta, u32 mode, u64 flags);

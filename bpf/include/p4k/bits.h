@@ -1,0 +1,70 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* Arithmetic on 64-bit limbs. None of it branches: BPF has no conditional move, and each branch is a
+ * path for the verifier and a guess for the CPU. */
+#pragma once
+#include "kernel.h"
+
+/* Unlike OPAQUE, this can be merged or dropped. */
+INLINE u64 p4k_hidden(u64 value)
+{
+	if (!__builtin_constant_p(value))
+		asm("" : "+r"(value));
+	return value;
+}
+
+INLINE u64 p4k_nonzero(u64 value)
+{
+	return (value | p4k_hidden(-value)) >> 63;
+}
+
+/* For values below 2^63. */
+INLINE u64 p4k_less63(u64 a, u64 b)
+{
+	return p4k_hidden(a - b) >> 63;
+}
+
+INLINE u64 p4k_less(u64 a, u64 b)
+{
+	return ((~a & b) | (~(a ^ b) & p4k_hidden(a - b))) >> 63;
+}
+
+INLINE u64 p4k_choose(u64 condition, u64 then, u64 otherwise)
+{
+	return otherwise ^ ((then ^ otherwise) & p4k_hidden(-condition));
+}
+
+/* BPF defines division by zero as the IR does, but C does not. */
+INLINE u64 p4k_divide(u64 a, u64 b)
+{
+	asm("%0 /= %1" : "+r"(a) : "r"(p4k_hidden(b)));
+	return a;
+}
+
+INLINE u64 p4k_remainder(u64 a, u64 b)
+{
+	return a - p4k_divide(a, b) * b;
+}
+
+/* The high half of a 128-bit product. Hiding a factor keeps LLVM from calling a library for it. */
+INLINE u64 p4k_multiply_high(u64 a, u64 b)
+{
+	u64 a0 = (u32)a, a1 = p4k_hidden(a >> 32), b0 = (u32)b, b1 = b >> 32;
+	u64 middle = a1 * b0 + (a0 * b0 >> 32);
+	return a1 * b1 + (middle >> 32) + ((a0 * b1 + (u32)middle) >> 32);
+}
+
+/* Adds up a number's 16-bit words with end-around carry. */
+INLINE u64 p4k_fold16(u64 sum)
+{
+	sum = (u32)sum + (sum >> 32);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	return (sum & 0xffff) + (sum >> 16);
+}
+
+/* An entry of a CRC's table, indexed by a value's low byte. The mask is in assembly for the verifier's sake. */
+INLINE u64 p4k_crc_entry(const u32 *table, u64 value)
+{
+	asm("%0 &= 255" : "+r"(value));
+	return table[value];
+}

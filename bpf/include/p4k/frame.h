@@ -1,0 +1,122 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* Reading and writing a frame's bytes. No pointer into the frame outlives the access that it is for. */
+#pragma once
+#include "node.h"
+
+#define P4K_ETHERNET_BYTES 14
+/* The verifier gives up on a window that may end past 64 KiB. */
+#define P4K_MAX_OFFSET 0x7fff
+
+#define P4K_BE16(number) __builtin_bswap16(number)
+
+typedef u16 __attribute__((aligned(1))) p4k_loose16;
+typedef u32 __attribute__((aligned(1))) p4k_loose32;
+typedef u64 __attribute__((aligned(1))) p4k_loose64;
+
+/* Big-endian numbers of 1, 2, 4 and 8 bytes. */
+#define P4K_GET1(at) ((u64) * (u8 *)(at))
+#define P4K_GET2(at) ((u64)__builtin_bswap16(*(p4k_loose16 *)(at)))
+#define P4K_GET4(at) ((u64)__builtin_bswap32(*(p4k_loose32 *)(at)))
+#define P4K_GET8(at) __builtin_bswap64(*(p4k_loose64 *)(at))
+#define P4K_PUT1(at, value) (*(u8 *)(at) = (value))
+#define P4K_PUT2(at, value) (*(p4k_loose16 *)(at) = __builtin_bswap16(value))
+#define P4K_PUT4(at, value) (*(p4k_loose32 *)(at) = __builtin_bswap32(value))
+#define P4K_PUT8(at, value) (*(p4k_loose64 *)(at) = __builtin_bswap64(value))
+
+/* In assembly, because LLVM rewrites bounds checks into forms that the verifier cannot follow. */
+#define P4K_BOUNDS(type, check, constraint, pointer, run, offset, size, too_short)                  \
+	do {                                                                                        \
+		u64 last_, end_;                                                                    \
+		asm goto(check "%[p] = *(u32 *)(%[ctx] + %[data])\n"                                \
+			       "%[end] = *(u32 *)(%[ctx] + %[data_end])\n"                          \
+			       "%[p] += %[at]\n"                                                    \
+			       "%[last] = %[p]\n"                                                   \
+			       "%[last] += %[bytes]\n"                                              \
+			       "if %[last] > %[end] goto %l[" #too_short "]"                        \
+			 : [p] "=&r"(pointer), [last] "=&r"(last_), [end] "=&r"(end_)               \
+			 : [ctx] "r"((run).ctx), [at] constraint((u64)(offset)), [bytes] "i"(size), \
+			   [limit] "i"(P4K_MAX_OFFSET), [data] "i"(__builtin_offsetof(type, data)), \
+			   [data_end] "i"(__builtin_offsetof(type, data_end))                       \
+			 :                                                                          \
+			 : too_short);                                                              \
+	} while (0)
+
+/* Points at `size` bytes of the frame, or jumps. `type` is the context's; `size` is a constant. */
+#define P4K_WINDOW(type, pointer, run, offset, size, too_short) \
+	P4K_BOUNDS(type, "", "i", pointer, run, offset, size, too_short)
+#define P4K_MOVING_WINDOW(type, pointer, run, offset, size, too_short) \
+	P4K_BOUNDS(type, "if %[at] > %[limit] goto %l[" #too_short "]\n", "r", pointer, run, offset, size, too_short)
+
+#define P4K_LINEAR_BYTES(type, context)                                                      \
+	({                                                                                   \
+		u64 start_, bytes_;                                                          \
+		asm volatile("%[start] = *(u32 *)(%[ctx] + %[data])\n"                       \
+			     "%[bytes] = *(u32 *)(%[ctx] + %[data_end])\n"                   \
+			     "%[bytes] -= %[start]"                                          \
+			     : [start] "=&r"(start_), [bytes] "=&r"(bytes_)                  \
+			     : [ctx] "r"(context), [data] "i"(__builtin_offsetof(type, data)), \
+			       [data_end] "i"(__builtin_offsetof(type, data_end)));          \
+		(u32) bytes_;                                                                \
+	})
+
+INLINE u32 p4k_length(struct p4k_run run)
+{
+	return run.xdp ? P4K_LINEAR_BYTES(struct xdp_md, run.ctx) : ((volatile struct __sk_buff *)run.ctx)->len;
+}
+
+/* The frames and bytes that the wire would see. */
+INLINE u32 p4k_wire_frames(struct p4k_run run)
+{
+	return run.xdp ? 1 : 1 + run.context->trip.extra_frames;
+}
+
+INLINE u32 p4k_wire_bytes(struct p4k_run run)
+{
+	return p4k_length(run) + (run.xdp ? 0 : run.context->trip.extra_bytes);
+}
+
+/* Brings the first `bytes`, or as many as there are, within reach of a window. Returns 0 on success. */
+INLINE long p4k_pull(struct p4k_run run, u32 bytes)
+{
+	if (run.xdp)
+		return 0;
+	u32 linear = P4K_LINEAR_BYTES(struct __sk_buff, run.ctx), length = p4k_length(run);
+	if (likely(linear >= bytes || linear >= length))
+		return 0;
+	return bpf_skb_pull_data(run.ctx, bytes < length ? bytes : length);
+}
+
+/* Clamps a length to 1..=most in a way that the verifier follows. `most` is a constant. */
+#define P4K_BOUNDED(length, most)                                           \
+	({                                                                  \
+		u64 bounded_ = (length);                                    \
+		asm volatile("%0 += -1\n"                                   \
+			     "if %0 < %1 goto +1\n"                         \
+			     "%0 = %2\n"                                    \
+			     "%0 += 1"                                      \
+			     : "+r"(bounded_) : "i"(most), "i"((most) - 1)); \
+		bounded_;                                                   \
+	})
+
+/* These take a 64-bit length, since narrowing one would lose its bounds. */
+static long (*const p4k_skb_load)(void *, u32, void *, u64) = (void *)26;
+static long (*const p4k_skb_store)(void *, u32, const void *, u64, u64) = (void *)9;
+static long (*const p4k_xdp_load)(void *, u32, void *, u64) = (void *)189;
+static long (*const p4k_xdp_store)(void *, u32, const void *, u64) = (void *)190;
+
+INLINE long p4k_load_bytes(struct p4k_run run, u32 offset, void *to, u64 length)
+{
+	return run.xdp ? p4k_xdp_load(run.ctx, offset, to, length) : p4k_skb_load(run.ctx, offset, to, length);
+}
+
+INLINE long p4k_store_bytes(struct p4k_run run, u32 offset, const void *from, u64 length)
+{
+	return run.xdp ? p4k_xdp_store(run.ctx, offset, from, length) : p4k_skb_store(run.ctx, offset, from, length, 0);
+}
+
+/* To be called after a write at `offset`: the kernel has already acted on the Ethernet header. */
+INLINE void p4k_note_write(struct p4k_run run, u32 offset)
+{
+	if (!run.xdp && offset < P4K_ETHERNET_BYTES)
+		run.context->trip.flags |= P4K_ETHERNET_WRITTEN;
+}

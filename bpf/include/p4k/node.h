@@ -1,0 +1,134 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* What hooks and pipelines share: the node's maps, and the state of the frame that a CPU is working on. */
+#pragma once
+#include "abi.h"
+
+/* The IR states the same two limits. */
+#define P4K_MAX_PASSES 16
+#define P4K_MAX_DEPTH 4
+/* All generations together, so that a cycle of multicasts cannot hold a CPU. */
+#define P4K_MAX_COPIES_PER_FRAME (2 * P4K_MAX_REPLICAS)
+
+enum p4k_path {
+	P4K_FROM_PORT,
+	P4K_UNICAST,
+	P4K_MULTICAST,
+	P4K_CLONE_OF_INGRESS,
+	P4K_CLONE_OF_EGRESS,
+	P4K_RESUBMIT,
+	P4K_RECIRCULATE,
+};
+
+enum {
+	/* The node was sending the frame, not receiving it. */
+	P4K_OUTBOUND = 1,
+	/* We are at a TC egress hook: the frame is outbound, or a copy. */
+	P4K_AT_EGRESS = 2,
+	/* The skb's protocol and header offsets may no longer describe its bytes. */
+	P4K_RESHAPED = 4,
+	P4K_ETHERNET_WRITTEN = 8,
+	/* XDP has just handed the frame over. */
+	P4K_RESUMING = 16,
+	/* The trip's `pending` is filled in. */
+	P4K_CHECKSUM_SOUGHT = 32,
+};
+
+/* A TCP or UDP checksum that the kernel has left for a device to finish. */
+struct p4k_pending {
+	/* From the transport header to the frame's end; zero if there is no such checksum. */
+	u32 transport_bytes;
+	u16 ip_bytes;
+	u16 protocol;
+};
+
+/* What follows one frame through tail calls. */
+struct p4k_trip {
+	u32 hop;
+	u32 ingress_port;
+	/* A GSO frame stands for this many more frames, which repeat this many bytes of headers. */
+	u32 extra_frames;
+	u32 extra_bytes;
+	u8 path;
+	u8 passes;
+	u8 flags;
+	/* The next five are for copies and hand-overs. */
+	u8 class_of_service;
+	u32 program;
+	u32 egress_port;
+	u16 instance;
+	u16 truncate_to;
+	struct p4k_pending pending;
+};
+
+/* BPF programs run with bottom halves off, so only making a copy, which saves `trip`, can nest them. */
+struct p4k_context {
+	struct p4k_trip trip;
+	u32 depth;
+	u32 copies_made;
+	u32 ticket;
+	u32 tickets_issued;
+	u8 bounce[128] __attribute__((aligned(8)));
+};
+
+/* Where a program runs. `xdp` is a constant, so each program keeps only its own half of what follows. */
+struct p4k_run {
+	void *ctx;
+	int xdp;
+	struct p4k_context *context;
+};
+
+const volatile struct p4k_config p4k_config SEC(".rodata.p4k");
+char p4k_licence[] SEC("license") = "GPL";
+
+MAP(p4k_hops, BPF_MAP_TYPE_ARRAY, 4, sizeof(struct p4k_hop), P4K_MAX_HOPS, 0);
+MAP(p4k_xdp_progs, BPF_MAP_TYPE_PROG_ARRAY, 4, 4, P4K_MAX_PROGRAMS, 0);
+MAP(p4k_tc_progs, BPF_MAP_TYPE_PROG_ARRAY, 4, 4, P4K_MAX_PROGRAMS, 0);
+MAP(p4k_context, BPF_MAP_TYPE_PERCPU_ARRAY, 4, sizeof(struct p4k_context), 1, 0);
+
+INLINE void *p4k_element(void *array, u32 index)
+{
+	return bpf_map_lookup_elem(array, &index);
+}
+
+INLINE int p4k_discard(struct p4k_run run)
+{
+	return run.xdp ? XDP_DROP : TC_DROP;
+}
+
+INLINE void p4k_tail_call(struct p4k_run run, u32 program)
+{
+	if (run.xdp)
+		bpf_tail_call(run.ctx, &p4k_xdp_progs, program);
+	else
+		bpf_tail_call(run.ctx, &p4k_tc_progs, program);
+}
+
+/* Runs the pipeline of a hop. Returns 0 at the end of a chain, and 1 if the kernel refuses the call. */
+INLINE int p4k_enter(struct p4k_run run, u32 index)
+{
+	const struct p4k_hop *hop = p4k_element(&p4k_hops, index);
+	if (!hop || !hop->program)
+		return 0;
+	run.context->trip.hop = index;
+	run.context->trip.ingress_port = hop->ingress_port;
+	run.context->trip.path = P4K_FROM_PORT;
+	p4k_tail_call(run, hop->program);
+	return 1;
+}
+
+/* A mark rides in the skb's control block to the next hook, which clears it. */
+enum p4k_mark { P4K_MARK_FINISHED = 1, P4K_MARK_COPY = 2 };
+
+INLINE void p4k_set_mark(struct __sk_buff *skb, enum p4k_mark mark)
+{
+	skb->cb[0] = p4k_config.secret;
+	skb->cb[1] = p4k_config.secret >> 32 ^ mark;
+}
+
+INLINE u32 p4k_take_mark(struct __sk_buff *skb)
+{
+	if (likely(skb->cb[0] != (u32)p4k_config.secret))
+		return 0;
+	skb->cb[0] = ~(u32)p4k_config.secret;
+	return skb->cb[1] ^ p4k_config.secret >> 32;
+}

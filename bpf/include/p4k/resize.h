@@ -1,0 +1,96 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* Adding and removing bytes at the front of a frame. The bytes that stay keep their distance from its end. */
+#pragma once
+#include "frame.h"
+
+#define P4K_IPV4 P4K_BE16(0x0800)
+#define P4K_IPV6 P4K_BE16(0x86dd)
+#define P4K_VLAN P4K_BE16(0x8100)
+/* An Ethernet header and eight tags: the most that the kernel may take for the link layer. */
+#define P4K_LINK_BYTES 48
+/* Enough for what the kernel insists that an IP packet has after the link layer. */
+#define P4K_PADDING_BYTES (P4K_LINK_BYTES + 40)
+
+/* The kernel resizes only what it believes to be IP, and popping a VLAN tag is what sets that belief.
+ * This overwrites the EtherType. */
+INLINE long p4k_pose_as_ip(struct __sk_buff *skb)
+{
+	u16 ip = P4K_IPV4;
+	/* The first push only fills the skb's tag field; the second moves that tag into the frame. */
+	return bpf_skb_vlan_push(skb, P4K_VLAN, 0) || bpf_skb_vlan_push(skb, P4K_VLAN, 0) ||
+	       bpf_skb_store_bytes(skb, 16, &ip, 2, 0) || bpf_skb_vlan_pop(skb) || bpf_skb_vlan_pop(skb);
+}
+
+INLINE long p4k_adjust_room(struct __sk_buff *skb, s32 growth)
+{
+	return bpf_skb_adjust_room(skb, growth, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO);
+}
+
+/* A global function, so that the verifier checks it once. */
+NOINLINE int p4k_tc_resize(struct __sk_buff *skb, s32 growth)
+{
+	struct p4k_context *context = p4k_element(&p4k_context, 0);
+	if (!context)
+		return 1;
+	context->trip.flags |= P4K_RESHAPED;
+	u32 length = skb->len + growth;
+	if ((s32)length < P4K_ETHERNET_BYTES) {
+		length = P4K_ETHERNET_BYTES;
+		if (bpf_skb_change_tail(skb, length - growth, 0))
+			return 1;
+	}
+
+	/* The kernel opens or closes the gap behind the link layer, so the bytes before it need putting back. */
+	u32 from = growth < 0 ? -growth : 0, to = growth < 0 ? 0 : growth;
+	u64 kept = P4K_BOUNDED(length - to, P4K_LINK_BYTES);
+	if (p4k_skb_load(skb, from, context->bounce, kept))
+		return 1;
+	if (skb->protocol != P4K_IPV4 && skb->protocol != P4K_IPV6 && p4k_pose_as_ip(skb))
+		return 1;
+	if (p4k_adjust_room(skb, growth) &&
+	    (bpf_skb_change_tail(skb, skb->len + P4K_PADDING_BYTES, 0) || p4k_adjust_room(skb, growth) ||
+	     bpf_skb_change_tail(skb, length, 0)))
+		return 1;
+	return p4k_skb_store(skb, to, context->bounce, kept, 0) != 0;
+}
+
+struct p4k_shift {
+	struct xdp_md *xdp;
+	u8 *bounce;
+	u32 left, distance;
+};
+
+static long p4k_shift_chunk(u32 round, struct p4k_shift *shift)
+{
+	if (!shift->left)
+		return 1;
+	u64 bytes = P4K_BOUNDED(shift->left, 128);
+	shift->left -= bytes;
+	p4k_xdp_load(shift->xdp, shift->left, shift->bounce, bytes);
+	p4k_xdp_store(shift->xdp, shift->left + shift->distance, shift->bounce, bytes);
+	return 0;
+}
+
+/* For when moving the head is refused: the frame would be too short, or it lacks the headroom. */
+NOINLINE int p4k_xdp_resize_tail(struct xdp_md *xdp, s32 growth)
+{
+	struct p4k_context *context = p4k_element(&p4k_context, 0);
+	u32 length = P4K_LINEAR_BYTES(struct xdp_md, xdp);
+	if (growth < 0)
+		return bpf_xdp_adjust_tail(xdp, P4K_ETHERNET_BYTES - (length + growth)) || bpf_xdp_adjust_head(xdp, -growth);
+	if (!context || bpf_xdp_adjust_tail(xdp, growth))
+		return 1;
+	/* Through the map, the count is one that the verifier does not try to follow round the loop. */
+	*(volatile u32 *)context->bounce = length;
+	struct p4k_shift shift = { xdp, context->bounce, *(volatile u32 *)context->bounce, growth };
+	bpf_loop(512, p4k_shift_chunk, &shift, 0);
+	return 0;
+}
+
+/* Returns 0 on success. A frame that would be shorter than an Ethernet header is padded. */
+INLINE int p4k_resize(struct p4k_run run, s32 growth)
+{
+	if (!run.xdp)
+		return p4k_tc_resize(run.ctx, growth);
+	return unlikely(bpf_xdp_adjust_head(run.ctx, -growth)) && p4k_xdp_resize_tail(run.ctx, growth);
+}

@@ -1,0 +1,71 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* How XDP hands a frame to TC, which can copy and queue it. The frame's state waits under a ticket, since
+ * the kernel may batch frames between the two; the frame carries only the ticket's stub. The `xdp2tc`
+ * modes differ in where: in XDP metadata, in a header of its own, or over the Ethernet header. */
+#pragma once
+#include "frame.h"
+
+/* IEEE's two EtherTypes for local use. GRO and VLAN handling leave such frames alone. */
+#define P4K_STUB_REPLACES P4K_BE16(0x88b5)
+#define P4K_STUB_PRECEDES P4K_BE16(0x88b6)
+
+struct p4k_stub {
+	u32 secret, ticket, nonce;
+};
+
+struct p4k_ticket {
+	struct p4k_trip trip;
+	/* Zero once the ticket is used. */
+	u32 nonce;
+	struct p4k_stub addresses;
+	u16 ether_type;
+	u16 reserved[3];
+};
+
+MAP(p4k_tickets, BPF_MAP_TYPE_ARRAY, 4, sizeof(struct p4k_ticket), P4K_TICKETS_PER_CPU, 0);
+
+INLINE u32 p4k_stub_secret(void)
+{
+	return p4k_config.secret >> 32;
+}
+
+/* The ticket that this CPU's next hand-over uses. */
+INLINE u32 p4k_next_ticket(struct p4k_run run)
+{
+	u32 place = run.context->tickets_issued++ % P4K_TICKETS_PER_CPU;
+	return run.context->ticket = bpf_get_smp_processor_id() * P4K_TICKETS_PER_CPU + place;
+}
+
+/* Returns 0 if the frame is ready for XDP_PASS. */
+INLINE int p4k_hand_over(struct p4k_run run)
+{
+	struct p4k_stub stub = { p4k_stub_secret(), run.context->ticket, bpf_get_prandom_u32() | 1 };
+	struct p4k_ticket *ticket = p4k_element(&p4k_tickets, stub.ticket);
+	struct xdp_md *xdp = run.ctx;
+	u16 ether_type = P4K_STUB_REPLACES;
+	u8 *ethernet;
+	if (!ticket)
+		return 1;
+	ticket->trip = run.context->trip;
+	ticket->trip.program = p4k_config.slot + 1;
+	ticket->nonce = stub.nonce;
+
+	/* A driver without metadata or headroom gets the mode that needs neither. */
+	if (p4k_config.xdp2tc == P4K_XDP2TC_META && !bpf_xdp_adjust_meta(xdp, -(int)sizeof(stub))) {
+		struct p4k_stub *meta = (void *)(long)((volatile struct xdp_md *)xdp)->data_meta;
+		if ((void *)(meta + 1) > (void *)(long)((volatile struct xdp_md *)xdp)->data)
+			return 1;
+		*meta = stub;
+		return 0;
+	}
+	if (p4k_config.xdp2tc == P4K_XDP2TC_HEAD && !bpf_xdp_adjust_head(xdp, -P4K_ETHERNET_BYTES))
+		ether_type = P4K_STUB_PRECEDES;
+	P4K_WINDOW(struct xdp_md, ethernet, run, 0, P4K_ETHERNET_BYTES, too_short);
+	ticket->addresses = *(struct p4k_stub *)ethernet;
+	ticket->ether_type = *(u16 *)(ethernet + 12);
+	*(struct p4k_stub *)ethernet = stub;
+	*(u16 *)(ethernet + 12) = ether_type;
+	return 0;
+too_short:
+	return 1;
+}

@@ -1,0 +1,142 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* How a frame enters and leaves a pipeline. */
+#pragma once
+#include "frame.h"
+
+#define P4K_PORT_CPU 0xfffffffd
+#define P4K_PORT_RECIRCULATE 0xfffffffa
+#define P4K_PACKET_HOST 0
+
+MAP(p4k_low_ports, BPF_MAP_TYPE_ARRAY, 4, sizeof(struct p4k_port), P4K_LOW_PORTS, 0);
+MAP(p4k_high_ports, BPF_MAP_TYPE_HASH, 4, sizeof(struct p4k_port), P4K_MAX_HIGH_PORTS, BPF_F_NO_PREALLOC);
+MAP(p4k_stats, BPF_MAP_TYPE_PERCPU_ARRAY, 4, sizeof(struct p4k_stats), 1, 0);
+MAP(p4k_punts, BPF_MAP_TYPE_PERF_EVENT_ARRAY, 4, 4, 0, 0);
+
+struct p4k_replica_list {
+	MAP_FIELDS(BPF_MAP_TYPE_ARRAY, 4, sizeof(struct p4k_replica), 1, BPF_F_INNER_MAP);
+};
+
+struct {
+	MAP_FIELDS(BPF_MAP_TYPE_HASH_OF_MAPS, 8, 4, P4K_MAX_REPLICA_SETS, BPF_F_NO_PREALLOC);
+	MAP_INNER(struct p4k_replica_list);
+} p4k_replicas SEC(".maps");
+
+INLINE void p4k_count_arrival(struct p4k_run run)
+{
+	struct p4k_stats *stats = p4k_element(&p4k_stats, 0);
+	if (stats) {
+		stats->packets += p4k_wire_frames(run);
+		stats->bytes += p4k_wire_bytes(run);
+	}
+}
+
+INLINE int p4k_drop(struct p4k_run run, u64 reason)
+{
+	struct p4k_stats *stats = p4k_element(&p4k_stats, 0);
+	asm("%0 &= 7" : "+r"(reason));
+	if (stats)
+		stats->drops[reason] += p4k_wire_frames(run);
+	return p4k_discard(run);
+}
+
+INLINE const struct p4k_port *p4k_port(u32 number)
+{
+	/* Two calls: the kernel inlines a lookup only where it knows the map. */
+	const struct p4k_port *port = p4k_element(&p4k_low_ports, number);
+	return likely(port) ? port : p4k_element(&p4k_high_ports, number);
+}
+
+INLINE u32 p4k_zero_passes_on(void)
+{
+	const struct p4k_port *port = p4k_element(&p4k_low_ports, 0);
+	return !port || port->kind == P4K_PORT_NONE;
+}
+
+/* Whether the egress stage runs for this port. */
+INLINE int p4k_port_exists(u32 number)
+{
+	const struct p4k_port *port = p4k_port(number);
+	return likely(port && (port->kind == P4K_PORT_INTERFACE || port->kind == P4K_PORT_LINK)) ||
+	       number == P4K_PORT_CPU || number == P4K_PORT_RECIRCULATE;
+}
+
+/* Entering the peer's namespace directly skips its driver, so nothing that the driver decides may differ. */
+INLINE int p4k_suits_peer(struct p4k_run run, const struct p4k_port *port)
+{
+	u8 *ethernet;
+	if (!(port->flags & P4K_PORT_PEER) || run.context->trip.flags & (P4K_AT_EGRESS | P4K_RESHAPED))
+		return 0;
+	P4K_WINDOW(struct __sk_buff, ethernet, run, 0, P4K_ETHERNET_BYTES, too_short);
+	return *(p4k_loose32 *)ethernet == *(p4k_loose32 *)port->peer_mac &&
+	       *(p4k_loose16 *)(ethernet + 4) == *(p4k_loose16 *)(port->peer_mac + 4) &&
+	       *(p4k_loose16 *)(ethernet + 12) == ((struct __sk_buff *)run.ctx)->protocol;
+too_short:
+	return 0;
+}
+
+INLINE int p4k_transmit(struct p4k_run run, const struct p4k_port *port, u32 class_of_service)
+{
+	struct __sk_buff *skb = run.ctx;
+	if (run.xdp)
+		return bpf_redirect(port->target, 0);
+	if (!class_of_service && p4k_suits_peer(run, port)) {
+		bpf_skb_change_type(skb, P4K_PACKET_HOST);
+		return bpf_redirect_peer(port->target, 0);
+	}
+	if (port->flags & P4K_PORT_HOOKED)
+		p4k_set_mark(skb, P4K_MARK_FINISHED);
+	return bpf_redirect(port->target, 0);
+}
+
+INLINE int p4k_punt(struct p4k_run run)
+{
+	struct p4k_punt punt = { run.context->trip.ingress_port, p4k_length(run) };
+	return bpf_perf_event_output(run.ctx, &p4k_punts, BPF_F_CURRENT_CPU | (u64)punt.length << 32, &punt, sizeof(punt));
+}
+
+/* The verdicts below return the program's result, or one of these for the caller to count and drop. */
+#define P4K_FAILED(reason) (0x100 + (reason))
+
+INLINE int p4k_send(struct p4k_run run, u32 number, u32 class_of_service)
+{
+	const struct p4k_port *port = p4k_port(number);
+	if (!run.xdp && class_of_service)
+		((struct __sk_buff *)run.ctx)->priority = class_of_service;
+	if (likely(port && port->kind == P4K_PORT_INTERFACE))
+		return p4k_transmit(run, port, class_of_service);
+	if (port && port->kind == P4K_PORT_LINK) {
+		if (run.context->trip.passes++ >= P4K_MAX_PASSES || p4k_enter(run, port->target))
+			return P4K_FAILED(P4K_DROP_LOOP);
+	} else if (!port && number == P4K_PORT_CPU) {
+		return p4k_punt(run) ? P4K_FAILED(P4K_DROP_NO_CONTROLLER) : p4k_discard(run);
+	}
+	return P4K_FAILED(P4K_DROP_NO_PORT);
+}
+
+INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
+{
+	const struct p4k_trip *trip = &run.context->trip;
+	if (skip) {
+		const struct p4k_hop *hop = p4k_element(&p4k_hops, trip->hop);
+		if (hop && skip > hop->max_skip)
+			skip = hop->max_skip;
+	}
+	if (p4k_enter(run, trip->hop + 1 + skip))
+		return P4K_FAILED(P4K_DROP_LOOP);
+	if (run.xdp)
+		return XDP_PASS;
+	if (likely(!(trip->flags & ~P4K_CHECKSUM_SOUGHT)) || trip->flags & P4K_OUTBOUND)
+		return TC_NEXT;
+	/* Receiving it anew makes the kernel read its link layer again. */
+	p4k_set_mark(run.ctx, P4K_MARK_FINISHED);
+	return bpf_redirect(((struct __sk_buff *)run.ctx)->ifindex, BPF_F_INGRESS);
+}
+
+/* A tail call, not a loop, which the verifier would have to follow once for each pass. */
+INLINE int p4k_restart(struct p4k_run run, enum p4k_path path)
+{
+	run.context->trip.path = path;
+	if (run.context->trip.passes++ < P4K_MAX_PASSES)
+		p4k_tail_call(run, p4k_config.slot);
+	return P4K_FAILED(P4K_DROP_LOOP);
+}
