@@ -1,0 +1,44 @@
+//! What came of one frame.
+
+use p4k_artifact::{DigestId, PortId, Value};
+
+/// Each list is in the order in which things happened.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Outcome {
+    pub outputs: Vec<Output>,
+    pub drops: Vec<DropCause>,
+    pub digests: Vec<Digest>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Output {
+    pub destination: Destination,
+    pub class_of_service: u8,
+    pub frame: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Destination {
+    Port(PortId),
+    Controller,
+    /// To the next pipeline but `skip`, and then wherever the frame was going.
+    PassOn {
+        skip: u8,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DropCause {
+    Program,
+    Assertion,
+    /// Sent to a port that does not exist, or passed on as a copy that was going nowhere.
+    NoPort,
+    /// Too many resubmissions, recirculations or generations of copies.
+    Loop,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Digest {
+    pub id: DigestId,
+    pub fields: Vec<Value>,
+}
