@@ -1,0 +1,81 @@
+//! Plays a script on something that runs pipelines.
+
+mod model;
+
+use std::time::Duration;
+
+use p4k_artifact::interface::CounterUnit;
+use p4k_artifact::state::PipelineState;
+use p4k_artifact::{CounterId, Interface, RegisterId, Value};
+use p4k_model::{CellIndex, Count, DropCause};
+
+pub use model::run_on_model;
+
+use crate::script::{Probe, Source, Step};
+use crate::{Observation, Script, Seen, Transcript};
+
+/// Why a script was not played to its end.
+#[derive(Debug, thiserror::Error)]
+pub enum RunError {
+    /// This engine cannot run this test, however right both are.
+    #[error("{0}")]
+    Unsupported(String),
+    /// The machine lacks something, such as a privilege.
+    #[error("{0}")]
+    Environment(String),
+    /// The kernel refused the program, or what the script sets.
+    #[error("{0}")]
+    Refused(String),
+}
+
+type Played<T> = Result<T, RunError>;
+
+trait Engine {
+    fn configure(&mut self, state: &PipelineState) -> Played<()>;
+    /// Returns once the frame and all its copies have gone their way, with the frames and digests that came out.
+    fn send(&mut self, source: Source, frame: &[u8]) -> Played<Vec<Seen>>;
+    fn sleep(&mut self, time: Duration);
+    fn drops(&mut self, cause: DropCause) -> Played<u64>;
+    fn counter(&mut self, counter: CounterId, cell: &CellIndex) -> Played<Count>;
+    fn register(&mut self, register: RegisterId, index: u32) -> Played<Vec<Value>>;
+    fn write_register(&mut self, register: RegisterId, index: u32, fields: &[Value]) -> Played<()>;
+    fn reset_register(&mut self, register: RegisterId) -> Played<()>;
+}
+
+fn play(script: &Script, interface: &Interface, engine: &mut impl Engine) -> Played<Transcript> {
+    let mut transcript = Transcript::new();
+    for &(line, ref step) in &script.steps {
+        match step {
+            Step::Configure(state) => engine.configure(state)?,
+            Step::Send(source, frame) => {
+                let mut seen = engine.send(*source, frame)?;
+                seen.sort();
+                transcript.extend(seen.into_iter().map(|seen| Observation { line, seen }));
+            }
+            Step::Sleep(time) => engine.sleep(*time),
+            Step::Read(probe) => {
+                transcript.push(Observation { line, seen: Seen::Reading(read(probe, interface, engine)?) });
+            }
+            Step::WriteRegister(register, index, fields) => {
+                engine.write_register(*register, *index, fields)?
+            }
+            Step::ResetRegister(register) => engine.reset_register(*register)?,
+        }
+    }
+    Ok(transcript)
+}
+
+fn read(probe: &Probe, interface: &Interface, engine: &mut impl Engine) -> Played<Vec<Value>> {
+    Ok(match probe {
+        Probe::Counter(counter, cell) => {
+            let Count { packets, bytes } = engine.counter(*counter, cell)?;
+            match interface.counters[counter.index()].unit {
+                CounterUnit::Packets => vec![packets.into()],
+                CounterUnit::Bytes => vec![bytes.into()],
+                CounterUnit::PacketsAndBytes => vec![packets.into(), bytes.into()],
+            }
+        }
+        Probe::Register(register, index) => engine.register(*register, *index)?,
+        Probe::Drops(cause) => vec![engine.drops(*cause)?.into()],
+    })
+}
