@@ -54,7 +54,7 @@ INLINE int redeem(struct __sk_buff *skb, struct p4k_stub stub, enum p4k_xdp2tc p
 		return TC_DROP;
 	ticket->nonce = 0;
 	run.context->trip = ticket->trip;
-	run.context->trip.flags = P4K_RESUMING | P4K_RESHAPED;
+	run.context->trip.flags = P4K_RESHAPED;
 	run.context->ticket = stub.ticket;
 	run.context->copies_made = 0;
 	long failed;

@@ -23,9 +23,10 @@ INLINE u64 p4k_less63(u64 a, u64 b)
 	return p4k_hidden(a - b) >> 63;
 }
 
-INLINE u64 p4k_less(u64 a, u64 b)
+/* Whether a - b, less any earlier borrow, borrowed. */
+INLINE u64 p4k_borrow(u64 a, u64 b, u64 difference)
 {
-	return ((~a & b) | (~(a ^ b) & p4k_hidden(a - b))) >> 63;
+	return ((~a & b) | (~(a ^ b) & p4k_hidden(difference))) >> 63;
 }
 
 INLINE u64 p4k_choose(u64 condition, u64 then, u64 otherwise)

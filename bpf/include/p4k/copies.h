@@ -35,6 +35,7 @@ static long p4k_make_copy(u32 index, struct p4k_copying *copying)
 		return 1;
 	}
 	trip->flags |= P4K_AT_EGRESS;
+	trip->resume = 0;
 	trip->path = copying->path;
 	trip->program = p4k_config.slot + 1;
 	trip->egress_port = replica->port;

@@ -27,10 +27,8 @@ enum {
 	/* The skb's protocol and header offsets may no longer describe its bytes. */
 	P4K_RESHAPED = 4,
 	P4K_ETHERNET_WRITTEN = 8,
-	/* XDP has just handed the frame over. */
-	P4K_RESUMING = 16,
 	/* The trip's `pending` is filled in. */
-	P4K_CHECKSUM_SOUGHT = 32,
+	P4K_CHECKSUM_SOUGHT = 16,
 };
 
 /* A TCP or UDP checksum that the kernel has left for a device to finish. */
@@ -58,6 +56,9 @@ struct p4k_trip {
 	u16 instance;
 	u16 truncate_to;
 	struct p4k_pending pending;
+	/* One more than the number of the hand-over from XDP, or zero for a copy. */
+	u32 resume;
+	u32 reserved;
 };
 
 /* BPF programs run with bottom halves off, so only making a copy, which saves `trip`, can nest them. */

@@ -19,7 +19,7 @@ struct p4k_ticket {
 	u32 nonce;
 	struct p4k_stub addresses;
 	u16 ether_type;
-	u16 reserved[3];
+	u16 reserved;
 };
 
 MAP(p4k_tickets, BPF_MAP_TYPE_ARRAY, 4, sizeof(struct p4k_ticket), P4K_TICKETS_PER_CPU, 0);
@@ -29,15 +29,15 @@ INLINE u32 p4k_stub_secret(void)
 	return p4k_config.secret >> 32;
 }
 
-/* The ticket that this CPU's next hand-over uses. */
-INLINE u32 p4k_next_ticket(struct p4k_run run)
+/* Picks the ticket for this CPU's next hand-over. */
+INLINE void p4k_take_ticket(struct p4k_run run)
 {
 	u32 place = run.context->tickets_issued++ % P4K_TICKETS_PER_CPU;
-	return run.context->ticket = bpf_get_smp_processor_id() * P4K_TICKETS_PER_CPU + place;
+	run.context->ticket = bpf_get_smp_processor_id() * P4K_TICKETS_PER_CPU + place;
 }
 
-/* Returns 0 if the frame is ready for XDP_PASS. */
-INLINE int p4k_hand_over(struct p4k_run run)
+/* Returns 0 if the frame is ready for XDP_PASS. `number` tells the pipeline where to go on. */
+INLINE int p4k_hand_over(struct p4k_run run, u32 number)
 {
 	struct p4k_stub stub = { p4k_stub_secret(), run.context->ticket, bpf_get_prandom_u32() | 1 };
 	struct p4k_ticket *ticket = p4k_element(&p4k_tickets, stub.ticket);
@@ -48,6 +48,7 @@ INLINE int p4k_hand_over(struct p4k_run run)
 		return 1;
 	ticket->trip = run.context->trip;
 	ticket->trip.program = p4k_config.slot + 1;
+	ticket->trip.resume = 1 + number;
 	ticket->nonce = stub.nonce;
 
 	/* A driver without metadata or headroom gets the mode that needs neither. */

@@ -1,3 +1,70 @@
 //! Optimises p4k's IR and turns it into C.
+//!
+//! [`flatten`] joins the stages into one graph, [`frame`] turns parsing and deparsing into edits in place,
+//! [`programs`] cuts the graph into XDP and TC programs, and [`c`] writes them out.
 
+mod c;
+mod flatten;
+mod frame;
+mod graph;
+mod optimise;
+mod programs;
 pub mod state;
+
+use p4k_artifact::layout::TooLarge;
+use p4k_artifact::{Interface, Traits};
+use p4k_ir::{InvalidIr, Program};
+
+use crate::c::Storage;
+use crate::graph::Effect;
+use crate::programs::{BpfProgram, Role};
+
+/// The stack that a generated function may use; the rest is for the functions that it calls.
+pub const STACK_BYTES: u32 = 320;
+
+#[derive(Debug, thiserror::Error)]
+pub enum BackendError {
+    #[error("internal error, please report it: {0}")]
+    InvalidIr(#[from] InvalidIr),
+    #[error(transparent)]
+    StateTooLarge(#[from] TooLarge),
+    #[error("the program needs {bytes} bytes of variables for each frame, and the limit is {limit}")]
+    TooManyVariables { bytes: u32, limit: u32 },
+}
+
+/// A program as BPF programs, ready to be written as C.
+pub struct Plan<'a> {
+    interface: &'a Interface,
+    programs: Vec<BpfProgram>,
+}
+
+impl<'a> Plan<'a> {
+    pub fn new(program: &'a Program, with_xdp: bool) -> Result<Self, BackendError> {
+        p4k_ir::validate(program)?;
+        let mut graph = frame::lower(program, flatten::flatten(program));
+        optimise::propagate(&mut graph);
+        optimise::remove_unread_saves(&mut graph);
+        optimise::optimise(&mut graph);
+        Ok(Self { interface: &program.interface, programs: programs::split(graph, with_xdp) })
+    }
+
+    pub fn traits(&self) -> Traits {
+        let has = |role| self.programs.iter().any(|program| program.role == role);
+        let upsets_offloads = |effect: &Effect| matches!(effect, Effect::Resize | Effect::SumFrom);
+        Traits {
+            has_xdp: has(Role::Xdp),
+            replicates: has(Role::TcCopy),
+            breaks_offloads: self.programs.iter().any(|program| program.graph.has(upsets_offloads)),
+        }
+    }
+
+    /// Equivalent C sources, the fastest first. Each needs less stack than the one before, and only clang
+    /// can tell how much.
+    pub fn sources(&self) -> impl Iterator<Item = Result<String, BackendError>> {
+        let fastest = self.programs.iter().map(|program| Storage::fastest_for(&program.graph)).max();
+        [Storage::Local, Storage::Crossing, Storage::All]
+            .into_iter()
+            .filter(move |&storage| Some(storage) >= fastest)
+            .map(|storage| c::source(self.interface, &self.programs, storage))
+    }
+}

@@ -1,0 +1,187 @@
+//! Instructions as C: mostly calls into `bpf/` and into what `state` declares.
+
+use p4k_ir::{Expr, VarId};
+
+use super::function::{Function, line};
+use super::limbs::{Limbs, limb_count, masked};
+use crate::graph::{Area, Effect, Inst, ReplicaKind, Site};
+
+impl Function<'_> {
+    pub fn inst(&mut self, inst: &Inst) {
+        let args = &inst.args;
+        match &inst.effect {
+            Effect::Assign => self.assign(inst),
+            Effect::Entry => self.result(inst, "1 + run.context->trip.resume"),
+            Effect::TakeTicket => line!(self, "{};", self.runtime("ticket", "p4k_take_ticket", args)),
+            Effect::Save(area, slot) => {
+                let (value, members) = (self.value(&args[0]), self.slot(*area, *slot));
+                self.with_area(*area, |this| members.iter().zip(value).for_each(|(member, limb)| line!(this, "a->{member} = {limb};")));
+            }
+            Effect::Restore(area, slot) => {
+                let value: Limbs = self.slot(*area, *slot).iter().map(|member| format!("a->{member}")).collect();
+                self.with_area(*area, |this| inst.defined().for_each(|var| this.set(var, value.clone())));
+            }
+            Effect::Load { bytes, positions } => self.load(inst, *bytes, positions),
+            Effect::Store { bytes, positions } => self.store(inst, *bytes, positions),
+            Effect::LoadBytes => self.load_bytes(inst),
+            Effect::StoreBytes => self.store_bytes(inst),
+            Effect::Require => line!(self, "if ({} > p4k_length(run)) goto {};", self.scalar(&args[0]), Self::failure(inst)),
+            Effect::RequirePort => line!(self, "if (!p4k_port_exists({})) goto {};", self.scalar(&args[0]), Self::failure(inst)),
+            Effect::Pull => line!(self, "if (p4k_pull(run, {})) goto refused;", self.scalar(&args[0])),
+            Effect::Resize => line!(self, "if ({}) goto refused;", self.runtime("resize", "p4k_resize", args)),
+            Effect::Truncate => line!(self, "{};", self.runtime("truncate", "p4k_truncate", args)),
+            Effect::BeforeEdit => line!(self, "{};", self.runtime("checksum", "p4k_before_edit", args)),
+            Effect::AfterEdit => line!(self, "{};", self.runtime("checksum", "p4k_after_edit", args)),
+            Effect::SumFrom => {
+                let sum = self.runtime("payload", "p4k_payload_sum", args);
+                self.result(inst, &sum);
+            }
+            Effect::FrameLength => self.result(inst, "p4k_length(run)"),
+            Effect::Now => self.result(inst, "bpf_ktime_get_ns()"),
+            Effect::Random => inst.defined().for_each(|var| self.set(var, vec![masked("bpf_get_prandom_u32()", self.graph.width(var))])),
+            Effect::Replicate(kind, path) => {
+                self.needs.headers.insert("copies");
+                let kind = match kind {
+                    ReplicaKind::Session => "SESSION",
+                    ReplicaKind::Multicast => "MULTICAST",
+                    ReplicaKind::Flood => "FLOOD",
+                };
+                let (id, class_of_service) = (self.scalar(&args[0]), self.scalar(&args[1]));
+                line!(self, "p4k_replicate(ctx, P4K_REPLICAS_{kind}, {id}, {}, {class_of_service});", *path as u8);
+            }
+            _ => self.state_inst(inst),
+        }
+    }
+
+    fn state_inst(&mut self, inst: &Inst) {
+        let args = &inst.args[..];
+        match (&inst.effect, args) {
+            (Effect::Lookup(site), [key @ .., hash]) => {
+                let (key, hash, found) = (self.array(key), self.scalar(hash), self.found(*site));
+                line!(self, "p4k_t{}_lookup({key}, {hash}, &{found});", site.table);
+                for (var, member) in inst.results.iter().zip(["hit", "action"]) {
+                    var.iter().for_each(|&var| self.set(var, vec![format!("{found}.{member}")]));
+                }
+            }
+            (Effect::Params(site, action), _) => {
+                let call = format!("p4k_t{}_a{action}_params(&{}, out)", site.table, self.found(*site));
+                self.receive(inst, &call);
+            }
+            (Effect::Count(counter, site), [.., unseen]) => {
+                line!(self, "p4k_c{counter}_count({}, {});", self.cell(*site, args), self.amounts(unseen));
+            }
+            (Effect::Meter(meter, site), [.., colour, unseen]) => {
+                let call = format!("p4k_m{meter}_execute({}, {}, {})", self.cell(*site, args), self.scalar(colour), self.amounts(unseen));
+                self.result(inst, &call);
+            }
+            (Effect::RegisterRead(register), [index]) => {
+                let call = format!("p4k_r{register}_read({}, out)", self.scalar(index));
+                self.receive(inst, &call);
+            }
+            (Effect::RegisterWrite(register), [index, fields @ ..]) => {
+                line!(self, "p4k_r{register}_write({}, {});", self.scalar(index), self.array(fields));
+            }
+            (Effect::Lock, _) => line!(self, "if (!p4k_lock()) goto refused;"),
+            (Effect::Unlock, _) => line!(self, "p4k_unlock();"),
+            (Effect::Digest(digest), _) => line!(self, "p4k_d{digest}_send({});", self.array(args)),
+            (Effect::Insert { table, keys, action }, [fields @ .., idle]) => {
+                let (key, params) = fields.split_at(*keys);
+                let call = format!("p4k_t{table}_insert({}, {action}, {}, {})", self.array(key), self.array(params), self.scalar(idle));
+                self.result(inst, &call);
+            }
+            (Effect::Delete(table), _) => line!(self, "p4k_t{table}_delete({});", self.array(args)),
+            (Effect::SetIdleTime(site), [idle]) => {
+                line!(self, "p4k_t{}_set_idle(&{}, {});", site.table, self.found(*site), self.scalar(idle));
+            }
+            (effect, _) => line!(self, "\n#error an instruction was not lowered: {:.20}", format!("{effect:?}")),
+        }
+    }
+
+    fn assign(&mut self, inst: &Inst) {
+        let Some(var) = inst.defined().next() else { return };
+        let mut value = self.value(&inst.args[0]);
+        let mut reads_itself = false;
+        inst.args[0].for_each_var(&mut |read| reads_itself |= read == var);
+        if reads_itself && value.len() > 1 {
+            value = self.copy_all(value);
+        }
+        self.set(var, value);
+    }
+
+    /// Evaluates `call`, for an instruction with one result of at most 64 bits.
+    fn result(&mut self, inst: &Inst, call: &str) {
+        match inst.defined().next() {
+            Some(var) => self.set(var, vec![call.to_owned()]),
+            None => line!(self, "{call};"),
+        }
+    }
+
+    /// Evaluates `call`, which fills the array `out` with the limbs of all the instruction's results.
+    fn receive(&mut self, inst: &Inst, call: &str) {
+        let counts: Vec<usize> = self.result_widths(inst).into_iter().map(limb_count).collect();
+        line!(self, "{{ u64 out[{}]; {call};", counts.iter().sum::<usize>());
+        let mut first = 0;
+        for (var, count) in inst.results.iter().zip(counts) {
+            var.iter().for_each(|&var| self.set(var, (first..first + count).map(|limb| format!("out[{limb}]")).collect()));
+            first += count;
+        }
+        line!(self, "}}");
+    }
+
+    fn result_widths(&self, inst: &Inst) -> Vec<u32> {
+        let fields = match inst.effect {
+            Effect::Params(site, action) => &self.interface.tables[site.table.index()].actions[action.index()].params[..],
+            Effect::RegisterRead(register) => &self.interface.registers[register.index()].fields,
+            _ => &[],
+        };
+        fields.iter().map(|field| field.width).collect()
+    }
+
+    fn array(&mut self, values: &[Expr]) -> String {
+        let limbs: Limbs = values.iter().flat_map(|value| self.value(value)).collect();
+        format!("(const u64[]){{ {} }}", if limbs.is_empty() { "0".to_owned() } else { limbs.join(", ") })
+    }
+
+    fn runtime(&mut self, header: &'static str, function: &str, args: &[Expr]) -> String {
+        self.needs.headers.insert(header);
+        format!("{function}(run{})", args.iter().map(|arg| format!(", {}", self.scalar(arg))).collect::<String>())
+    }
+
+    fn found(&mut self, site: Site) -> String {
+        self.sites.insert(site);
+        format!("m{}", site.number)
+    }
+
+    fn cell(&mut self, site: Option<Site>, args: &[Expr]) -> String {
+        match site {
+            Some(site) => format!("&{}", self.found(site)),
+            None => self.scalar(&args[0]),
+        }
+    }
+
+    /// The frames and bytes to count or meter.
+    fn amounts(&mut self, unseen: &Expr) -> String {
+        format!("p4k_wire_frames(run), p4k_wire_bytes(run) + {} * p4k_wire_frames(run)", self.scalar(unseen))
+    }
+
+    fn slot(&mut self, area: Area, slot: VarId) -> Limbs {
+        let memory = if area == Area::Ticket { &mut self.needs.handover } else { &mut self.needs.scratch };
+        memory.value(format!("saved{}", slot.0), self.graph.width(slot))
+    }
+
+    /// Runs `access` where `a` points at the area.
+    fn with_area(&mut self, area: Area, access: impl FnOnce(&mut Self)) {
+        let (name, index) = match area {
+            Area::Own => ("p4k_scratch", "run.context->depth"),
+            Area::Parent => ("p4k_scratch", "run.context->depth - 1"),
+            Area::Ticket => ("p4k_handover", "run.context->ticket"),
+        };
+        if self.open_area != Some(area) {
+            line!(self, "area = p4k_element(&{name}, {index}); if (!area) goto refused;");
+        }
+        self.open_area = Some(area);
+        line!(self, "{{ volatile struct {name} *a = area;");
+        access(self);
+        line!(self, "}}");
+    }
+}

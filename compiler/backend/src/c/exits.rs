@@ -1,0 +1,75 @@
+//! The ends of blocks. Each verdict's code stands once in a function, however many paths lead to it.
+
+use p4k_ir::DropReason;
+
+use super::function::{Function, line};
+use crate::graph::{End, Exit};
+
+/// Each tail's label and the call that gives its outcome.
+const TAILS: [(&str, &str); 3] = [
+    ("send", "p4k_send(run, operand, service)"),
+    ("pass_on", "p4k_pass_on(run, operand)"),
+    ("restart", "p4k_restart(run, operand)"),
+];
+
+impl Function<'_> {
+    pub fn exit(&mut self, exit: &Exit) {
+        match exit {
+            Exit::Jump(target) => line!(self, "goto b{target};"),
+            Exit::Branch(condition, then, otherwise) => {
+                line!(self, "if ({}) goto b{then}; else goto b{otherwise};", self.condition(condition));
+            }
+            Exit::Switch(value, targets) => {
+                let value = self.scalar(value);
+                let Some((last, cases)) = targets.split_last() else { return };
+                let cases = cases.iter().enumerate().filter(|(_, target)| *target != last);
+                let cases: String = cases.map(|(case, target)| format!("case {case}: goto b{target}; ")).collect();
+                line!(self, "switch ((u32){value}) {{ {cases}default: goto b{last}; }}");
+            }
+            Exit::End(end, args) => {
+                let args: Vec<String> = args.iter().map(|arg| self.scalar(arg)).collect();
+                self.end(*end, &args);
+            }
+        }
+    }
+
+    fn end(&mut self, end: End, args: &[String]) {
+        match end {
+            End::Drop(DropReason::Program) => self.drop("P4K_DROP_PROGRAM"),
+            End::Drop(DropReason::Assertion) => self.drop("P4K_DROP_ASSERTION"),
+            End::NoPort => self.drop("P4K_DROP_NO_PORT"),
+            End::Consume => line!(self, "return p4k_discard(run);"),
+            End::PassOn => self.go_to_tail("pass_on", &args[0]),
+            End::Send => {
+                line!(self, "service = {};", args[1]);
+                self.go_to_tail("send", &args[0]);
+            }
+            End::Restart(path) => self.go_to_tail("restart", &(path as u8).to_string()),
+            End::HandOver(number) => {
+                self.needs.headers.insert("ticket");
+                self.tails.insert("hand_over");
+                line!(self, "operand = {number}; goto hand_over;");
+            }
+        }
+    }
+
+    fn drop(&mut self, reason: &str) {
+        line!(self, "outcome = {reason}; goto drop;");
+    }
+
+    fn go_to_tail(&mut self, label: &'static str, operand: &str) {
+        self.tails.insert(label);
+        line!(self, "operand = {operand}; goto {label};");
+    }
+
+    pub fn tails(&mut self) -> String {
+        let mut text = String::new();
+        for (label, call) in TAILS.iter().filter(|(label, _)| self.tails.contains(label)) {
+            text += &format!("{label}:\n\toutcome = (u32){call};\n\tif (likely(outcome >> 8 != 1)) return outcome;\n\tgoto drop;\n");
+        }
+        if self.tails.contains("hand_over") {
+            text += "hand_over:\n\tif (!p4k_hand_over(run, operand)) return XDP_PASS;\n";
+        }
+        text + "refused:\n\toutcome = P4K_DROP_KERNEL;\ndrop:\n\treturn p4k_drop(run, outcome);\n"
+    }
+}

@@ -1,0 +1,95 @@
+//! Loads from the frame and stores to it.
+
+use p4k_ir::Expr;
+
+use super::function::{Function, line};
+use super::limbs::{ZERO, joined, limb_count, limb_widths, masked, shifted, window};
+use crate::frame::shape::pieces;
+use crate::graph::Inst;
+
+/// The IR's offsets reach further than a window can.
+const MAX_FIXED_OFFSET: u64 = 0x7fff;
+
+/// `width` (at most 64) bits from bit `position` of the `size` bytes at `p`.
+fn read_bits(size: u32, position: u32, width: u32) -> String {
+    let first = position / 8;
+    let load = ((position + width).div_ceil(8) - first).next_power_of_two();
+    if load > size.min(8) {
+        let high = 8 * load / 2 - position % 8;
+        let halves = [shifted(&read_bits(size, position, high), (width - high).into()), read_bits(size, position + high, width - high)];
+        return joined(" | ", halves);
+    }
+    let start = first.min(size - load);
+    let value = shifted(&format!("P4K_GET{load}(p + {start})"), i64::from(position + width) - i64::from(8 * (start + load)));
+    if position == 8 * start { value } else { masked(&value, width) }
+}
+
+impl Function<'_> {
+    /// Where an instruction goes if it fails.
+    pub fn failure(inst: &Inst) -> String {
+        inst.otherwise.map_or_else(|| "refused".to_owned(), |target| format!("b{target}"))
+    }
+
+    fn open_window(&mut self, offset: &Expr, bytes: u32, failure: &str) -> String {
+        let is_fixed = offset.as_u64().is_some_and(|offset| offset <= MAX_FIXED_OFFSET);
+        let (kind, offset) = (if is_fixed { "" } else { "MOVING_" }, self.scalar(offset));
+        line!(self, "P4K_{kind}WINDOW({}, p, run, {offset}, {bytes}, {failure});", self.context_type());
+        offset
+    }
+
+    pub fn load(&mut self, inst: &Inst, bytes: u32, positions: &[u32]) {
+        self.open_window(&inst.args[0], bytes, &Self::failure(inst));
+        for (var, position) in inst.results.iter().zip(positions) {
+            let Some(var) = *var else { continue };
+            let width = self.graph.width(var);
+            let ends = (0..).map(|limb| position + width - 64 * limb);
+            self.set(var, limb_widths(width).zip(ends).map(|(bits, end)| read_bits(bytes, end - bits, bits)).collect());
+        }
+    }
+
+    pub fn store(&mut self, inst: &Inst, bytes: u32, positions: &[u32]) {
+        let offset = self.open_window(&inst.args[0], bytes, "refused");
+        for (value, &start) in inst.args[1..].iter().zip(positions) {
+            let (limbs, length) = (self.value(value), value.width / 8);
+            for (position, size) in pieces(0, length) {
+                line!(self, "P4K_PUT{size}(p + {}, {});", start + position, window(&limbs, (8 * (length - position - size)).into()));
+            }
+        }
+        line!(self, "p4k_note_write(run, {offset} + {});", positions.first().unwrap_or(&0));
+    }
+
+    /// Makes room for a varbit's bytes, and returns the limbs' addresses there, least significant first.
+    fn varbit_buffer(&mut self, width: u32) -> Vec<String> {
+        self.uses_scratch = true;
+        self.needs.scratch.array("varbit", limb_count(width));
+        (0..limb_count(width)).rev().map(|index| format!("s->varbit[{index}]")).collect()
+    }
+
+    fn transfer(&mut self, function: &str, inst: &Inst, width: u32) {
+        let (offset, length) = (self.scalar(&inst.args[0]), self.scalar(&inst.args[1]));
+        let call = format!("{function}(run, {offset}, (void *)s->varbit, P4K_BOUNDED({length}, {}))", width / 8);
+        line!(self, "if ({length} && {call}) goto refused;");
+    }
+
+    pub fn load_bytes(&mut self, inst: &Inst) {
+        let Some(var) = inst.defined().next() else { return };
+        let width = self.graph.width(var);
+        let buffer = self.varbit_buffer(width);
+        buffer.iter().for_each(|limb| line!(self, "{limb} = {ZERO};"));
+        self.transfer("p4k_load_bytes", inst, width);
+        let padded: Vec<String> = buffer.iter().map(|limb| format!("__builtin_bswap64({limb})")).collect();
+        let padding = 64 * padded.len() as i64 - i64::from(width);
+        self.set(var, (0..padded.len() as i64).map(|limb| window(&padded, padding + 64 * limb)).collect());
+    }
+
+    pub fn store_bytes(&mut self, inst: &Inst) {
+        let (value, width) = (self.value(&inst.args[2]), inst.args[2].width);
+        let buffer = self.varbit_buffer(width);
+        let padding = 64 * buffer.len() as i64 - i64::from(width);
+        for (index, limb) in (0..).zip(&buffer) {
+            line!(self, "{limb} = __builtin_bswap64({});", window(&value, 64 * index - padding));
+        }
+        self.transfer("p4k_store_bytes", inst, width);
+        line!(self, "p4k_note_write(run, {});", self.scalar(&inst.args[0]));
+    }
+}

@@ -1,0 +1,177 @@
+//! One BPF program as a C function: its variables, its blocks, and its frame.
+
+use std::collections::BTreeSet;
+use std::fmt::Write;
+
+use p4k_artifact::Interface;
+use p4k_ir::VarId;
+
+use super::limbs::{Limbs, ZERO, limb_count};
+use super::{Needs, Storage};
+use crate::graph::{Area, Graph, Site};
+use crate::optimise::Liveness;
+use crate::programs::{BpfProgram, Role};
+
+/// Appends a line of C to a function.
+macro_rules! line {
+    ($function:expr, $($format:tt)*) => {{
+        let text = format!($($format)*);
+        $function.line(&text)
+    }};
+}
+pub(super) use line;
+
+pub struct Function<'a> {
+    pub interface: &'a Interface,
+    pub graph: &'a Graph,
+    pub role: Role,
+    pub needs: &'a mut Needs,
+    /// The shared ends that the body jumps to.
+    pub tails: BTreeSet<&'static str>,
+    pub sites: BTreeSet<Site>,
+    pub uses_scratch: bool,
+    /// What `area` points at, within one block.
+    pub open_area: Option<Area>,
+    storage: Storage,
+    in_memory: Vec<bool>,
+    locals: BTreeSet<VarId>,
+    body: String,
+    temporaries: usize,
+    /// How many temporaries the present instruction keeps in memory.
+    spilled: usize,
+}
+
+impl<'a> Function<'a> {
+    pub fn write(interface: &'a Interface, program: &'a BpfProgram, storage: Storage, needs: &'a mut Needs) -> String {
+        let graph = &program.graph;
+        let liveness = Liveness::of(graph);
+        let mut in_memory = vec![storage == Storage::All; graph.widths.len()];
+        if storage == Storage::Crossing {
+            liveness.crossing().iter().for_each(|var| in_memory[var.0 as usize] = true);
+        }
+        let mut function = Self {
+            interface,
+            graph,
+            role: program.role,
+            needs,
+            tails: BTreeSet::new(),
+            sites: BTreeSet::new(),
+            uses_scratch: false,
+            open_area: None,
+            storage,
+            in_memory,
+            locals: BTreeSet::new(),
+            body: String::new(),
+            temporaries: 0,
+            spilled: 0,
+        };
+        for var in liveness.at_start(0).iter() {
+            function.set(var, vec![ZERO.to_owned(); limb_count(graph.width(var))]);
+        }
+        for (id, block) in graph.blocks.iter().enumerate() {
+            _ = writeln!(function.body, "b{id}:;");
+            function.open_area = None;
+            for inst in &block.insts {
+                function.spilled = 0;
+                function.inst(inst);
+            }
+            function.exit(&block.exit);
+        }
+        function.finish()
+    }
+
+    fn finish(mut self) -> String {
+        let tails = self.tails();
+        let (section, name) = match self.role {
+            Role::Xdp => ("xdp", "p4k_xdp"),
+            Role::Tc => ("tc", "p4k_tc"),
+            Role::TcCopy => ("tc", "p4k_tc_copy"),
+        };
+        let is_xdp = self.role == Role::Xdp;
+        let mut text = format!("\nSEC(\"{section}\") int {name}({} *ctx)\n{{\n", self.context_type());
+        _ = writeln!(text, "\tconst struct p4k_run run = {{ ctx, {}, p4k_element(&p4k_context, 0) }};", u8::from(is_xdp));
+        text += "\tif (!run.context) return p4k_discard(run);\n\tu64 outcome, operand, service;\n\tu8 *p;\n\tvoid *area;\n";
+        for &var in &self.locals {
+            _ = writeln!(text, "\tu64 {};", self.local(var).join(", "));
+        }
+        for site in &self.sites {
+            _ = writeln!(text, "\tstruct p4k_t{}_match m{};", site.table, site.number);
+        }
+        if self.uses_scratch {
+            let depth = if is_xdp { "0" } else { "run.context->depth" };
+            _ = writeln!(text, "\tvolatile struct p4k_scratch *s = p4k_element(&p4k_scratch, {depth});");
+            text += "\tif (!s) return p4k_discard(run);\n";
+        }
+        if self.role != Role::TcCopy {
+            text += "\tif (run.context->trip.path == P4K_FROM_PORT) p4k_count_arrival(run);\n";
+        }
+        text + &self.body + &tails + "}\n"
+    }
+
+    pub fn context_type(&self) -> &'static str {
+        if self.role == Role::Xdp { "struct xdp_md" } else { "struct __sk_buff" }
+    }
+
+    pub fn line(&mut self, text: &str) {
+        _ = writeln!(self.body, "\t{text}");
+    }
+
+    fn local(&self, var: VarId) -> Limbs {
+        (0..limb_count(self.graph.width(var))).map(|limb| format!("v{}_{limb}", var.0)).collect()
+    }
+
+    fn places(&mut self, var: VarId) -> Limbs {
+        if !self.in_memory[var.0 as usize] {
+            self.locals.insert(var);
+            return self.local(var);
+        }
+        self.uses_scratch = true;
+        let members = self.needs.scratch.value(format!("v{}", var.0), self.graph.width(var));
+        members.iter().map(|member| format!("s->{member}")).collect()
+    }
+
+    pub fn read(&mut self, var: VarId) -> Limbs {
+        let places = self.places(var);
+        if !self.in_memory[var.0 as usize] {
+            return places;
+        }
+        let values = places.iter().map(|place| format!("(u64){place}")).collect();
+        if self.storage == Storage::All && places.len() > 1 { values } else { self.copy_all(values) }
+    }
+
+    /// No limb of `value` may read `var`, unless it is the only one.
+    pub fn set(&mut self, var: VarId, value: Limbs) {
+        for (place, limb) in self.places(var).iter().zip(value) {
+            line!(self, "{place} = {limb};");
+        }
+    }
+
+    /// Evaluates a limb of a value that has `limbs`, unless it is a name or a literal already.
+    pub fn hold(&mut self, limb: String, limbs: usize) -> String {
+        let is_plain = limb.starts_with("(u64)s->") && !limb.contains(' ') || limb.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        if is_plain { limb } else { self.copy(&limb, limbs) }
+    }
+
+    pub fn hold_all(&mut self, value: Limbs) -> Limbs {
+        let limbs = value.len();
+        value.into_iter().map(|limb| self.hold(limb, limbs)).collect()
+    }
+
+    pub fn copy_all(&mut self, value: Limbs) -> Limbs {
+        value.iter().map(|limb| self.copy(limb, value.len())).collect()
+    }
+
+    fn copy(&mut self, limb: &str, limbs: usize) -> String {
+        if self.storage == Storage::All && limbs > 1 {
+            let place = format!("s->temporary[{}]", self.spilled);
+            self.spilled += 1;
+            self.uses_scratch = true;
+            self.needs.scratch.array("temporary", self.spilled);
+            line!(self, "{place} = {limb};");
+            return format!("(u64){place}");
+        }
+        self.temporaries += 1;
+        line!(self, "u64 t{} = {limb};", self.temporaries);
+        format!("t{}", self.temporaries)
+    }
+}

@@ -1,0 +1,64 @@
+//! The IR's operations as instructions.
+
+use p4k_artifact::TableId;
+use p4k_artifact::interface::Cells;
+use p4k_ir::{Expr, Op, Stmt};
+
+use super::Flattener;
+use crate::graph::{Effect, Inst, Site};
+
+impl Flattener<'_> {
+    /// `args` are the statement's expressions, in the IR's order.
+    pub(super) fn op(&mut self, stmt: &Stmt, op: &Op, mut args: Vec<Expr>) {
+        let interface = &self.program.interface;
+        let mut results = stmt.results();
+        let effect = match op {
+            Op::Require { .. } => Effect::Skip { advance: false },
+            Op::Advance { .. } => Effect::Skip { advance: true },
+            Op::Extract { segment, advance, .. } => {
+                results.clone_from(&self.program.segment(*segment).fields);
+                Effect::Extract { segment: *segment, advance: *advance }
+            }
+            Op::Emit(segment) => Effect::Emit(*segment),
+            Op::Deparse => Effect::Deparse,
+            Op::Truncate(_) => Effect::Truncate,
+            Op::FrameLength(_) => Effect::FrameLength,
+            Op::PayloadSum(_) => Effect::PayloadSum,
+            Op::Now(_) => Effect::Now,
+            Op::Random(_) => Effect::Random,
+            Op::Count { counter, .. } => {
+                args.push(Expr::zero(32));
+                Effect::Count(*counter, self.direct_site(&interface.counters[counter.index()].cells))
+            }
+            Op::Meter { meter, .. } => {
+                args.push(Expr::zero(32));
+                Effect::Meter(*meter, self.direct_site(&interface.meters[meter.index()].cells))
+            }
+            Op::RegisterRead { register, .. } => Effect::RegisterRead(*register),
+            Op::RegisterWrite { register, .. } => Effect::RegisterWrite(*register),
+            Op::Lock => Effect::Lock,
+            Op::Unlock => Effect::Unlock,
+            Op::Digest { digest, .. } => Effect::Digest(*digest),
+            Op::Insert { table, key, action, .. } => Effect::Insert { table: *table, keys: key.len(), action: *action },
+            Op::Delete { table, .. } => Effect::Delete(*table),
+            Op::SetIdleTime { table, .. } => match self.site(*table) {
+                Some(site) => Effect::SetIdleTime(site),
+                None => return,
+            },
+            Op::Replicate { copies, carry } => return self.replicate(copies, carry, args),
+        };
+        let otherwise = stmt.target().map(|label| self.label(label));
+        self.out.push(Inst { otherwise, ..Inst::new(effect, args, results) });
+    }
+
+    fn direct_site(&self, cells: &Cells) -> Option<Site> {
+        match cells {
+            Cells::Direct(table) => self.site(*table),
+            Cells::Indexed { .. } => None,
+        }
+    }
+
+    fn site(&self, table: TableId) -> Option<Site> {
+        self.sites.iter().rev().find(|site| site.table == table).copied()
+    }
+}

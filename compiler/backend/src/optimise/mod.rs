@@ -1,0 +1,21 @@
+//! Optimisations that LLVM cannot do for us: they decide which fields, paths and programs exist at all.
+
+mod dead_code;
+mod liveness;
+mod propagate;
+mod simplify;
+mod tidy;
+
+pub use dead_code::{remove_dead_code, remove_unread_saves};
+pub use liveness::Liveness;
+pub use propagate::propagate;
+
+use crate::graph::Graph;
+
+pub fn optimise(graph: &mut Graph) {
+    // Removing code empties branches, whose conditions then die in turn.
+    for _ in 0..3 {
+        propagate(graph);
+        remove_dead_code(graph);
+    }
+}

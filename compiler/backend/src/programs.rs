@@ -1,0 +1,121 @@
+//! Cuts the one graph into the BPF programs of an object.
+
+use p4k_ir::{Expr, VarId};
+
+use crate::graph::{Area, Block, BlockId, Effect, End, Exit, Graph, Inst};
+use crate::optimise::{Liveness, optimise};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Xdp,
+    Tc,
+    /// Runs egress for copies, and goes on where XDP had to stop.
+    TcCopy,
+}
+
+pub struct BpfProgram {
+    pub role: Role,
+    pub graph: Graph,
+}
+
+/// A place where XDP hands over to TC, and the variables that go along.
+struct HandOver {
+    block: BlockId,
+    live: Vec<VarId>,
+}
+
+pub fn split(mut graph: Graph, with_xdp: bool) -> Vec<BpfProgram> {
+    let needs_tc = isolate_tc_work(&mut graph);
+    let mut programs = vec![BpfProgram { role: Role::Tc, graph: for_arrivals(graph.clone()) }];
+    let mut hand_overs = Vec::new();
+    if with_xdp {
+        let liveness = Liveness::of(&graph);
+        let reached = first_reached(&graph, &needs_tc).into_iter();
+        hand_overs = reached.map(|block| HandOver { block, live: liveness.at_start(block).iter().collect() }).collect();
+        programs.push(BpfProgram { role: Role::Xdp, graph: for_xdp(graph.clone(), &hand_overs) });
+    }
+    if !needs_tc.is_empty() {
+        programs.push(BpfProgram { role: Role::TcCopy, graph: for_copies(graph, &hand_overs) });
+    }
+    for program in &mut programs {
+        for block in &mut program.graph.blocks {
+            block.insts.retain(|inst| !is_idle(&inst.effect, program.role));
+        }
+        program.graph.tidy();
+        optimise(&mut program.graph);
+    }
+    programs
+}
+
+fn is_idle(effect: &Effect, role: Role) -> bool {
+    match effect {
+        Effect::NeedsTc => true,
+        Effect::Pull | Effect::BeforeEdit | Effect::AfterEdit => role == Role::Xdp,
+        _ => false,
+    }
+}
+
+/// Makes each `NeedsTc` the start of a block, and returns those blocks.
+fn isolate_tc_work(graph: &mut Graph) -> Vec<BlockId> {
+    let is_marker = |inst: &Inst| matches!(inst.effect, Effect::NeedsTc);
+    for id in 0..graph.blocks.len() {
+        while let Some(index) = graph.blocks[id].insts.iter().rposition(is_marker) {
+            let next = graph.add_block();
+            let head = &mut graph.blocks[id];
+            let tail = Block { insts: head.insts.split_off(index), exit: std::mem::replace(&mut head.exit, Exit::Jump(next)) };
+            graph.blocks[next] = tail;
+        }
+    }
+    graph.sort();
+    (0..graph.blocks.len()).filter(|&id| graph.blocks[id].insts.first().is_some_and(is_marker)).collect()
+}
+
+/// The blocks of `stops` that a new frame can reach without passing another.
+fn first_reached(graph: &Graph, stops: &[BlockId]) -> Vec<BlockId> {
+    let mut reached = vec![false; graph.blocks.len()];
+    reached[entry_targets(graph).first().copied().unwrap_or(0)] = true;
+    for (id, block) in graph.blocks.iter().enumerate() {
+        if reached[id] && !stops.contains(&id) {
+            block.successors().into_iter().for_each(|next| reached[next] = true);
+        }
+    }
+    stops.iter().copied().filter(|&stop| reached[stop]).collect()
+}
+
+/// Where a new frame and a copy start, if the program makes copies.
+fn entry_targets(graph: &Graph) -> Vec<BlockId> {
+    let entry = &graph.blocks[0];
+    if entry.insts.iter().any(|inst| matches!(inst.effect, Effect::Entry)) { entry.exit.targets() } else { Vec::new() }
+}
+
+fn for_arrivals(mut graph: Graph) -> Graph {
+    if let Some(&arrival) = entry_targets(&graph).first() {
+        graph.blocks[0].exit = Exit::Jump(arrival);
+    }
+    graph
+}
+
+fn for_xdp(mut graph: Graph, hand_overs: &[HandOver]) -> Graph {
+    for (number, HandOver { block, live }) in (0..).zip(hand_overs) {
+        let saves = live.iter().map(|&var| Inst::new(Effect::Save(Area::Ticket, var), vec![graph.read(var)], []));
+        let insts = [Inst::new(Effect::TakeTicket, Vec::new(), [])].into_iter().chain(saves).collect();
+        graph.blocks[*block] = Block { insts, exit: Exit::End(End::HandOver(number), Vec::new()) };
+    }
+    for_arrivals(graph)
+}
+
+fn for_copies(mut graph: Graph, hand_overs: &[HandOver]) -> Graph {
+    let nowhere = graph.add_block();
+    let mut targets = vec![nowhere, entry_targets(&graph).get(1).copied().unwrap_or(nowhere)];
+    for HandOver { block, live } in hand_overs {
+        let mut insts: Vec<Inst> = live.iter().map(|&var| Inst::new(Effect::Restore(Area::Ticket, var), Vec::new(), [var])).collect();
+        // XDP saw the whole frame in one piece, which an skb need not be.
+        insts.push(Inst::new(Effect::Pull, vec![Expr::constant(32, u16::MAX)], []));
+        targets.push(graph.blocks.len());
+        graph.blocks.push(Block { insts, exit: Exit::Jump(*block) });
+    }
+    let kind = graph.add_var(32);
+    graph.blocks[0] =
+        Block { insts: vec![Inst::new(Effect::Entry, Vec::new(), [kind])], exit: Exit::Switch(graph.read(kind), targets) };
+    graph
+}
