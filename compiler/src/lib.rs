@@ -39,7 +39,12 @@ pub fn build_with_source(program: &Program, options: &Options) -> Result<(Artifa
     for source in plan.sources() {
         let source = source?;
         match clang.compile(&source, STACK_BYTES) {
-            Ok(object) => return Ok((Artifact { interface: program.interface.clone(), traits: plan.traits(), object }, source)),
+            Ok(object) => {
+                return Ok((
+                    Artifact { interface: program.interface.clone(), traits: plan.traits(), object },
+                    source,
+                ));
+            }
             Err(ClangError::StackExceeded) => {}
             Err(error) => return Err(error.into()),
         }

@@ -86,9 +86,14 @@ pub enum Effect {
 
     // These exist until `frame::lower` replaces them.
     /// → the segment's fields
-    Extract { segment: SegmentId, advance: bool },
+    Extract {
+        segment: SegmentId,
+        advance: bool,
+    },
     /// bytes
-    Skip { advance: bool },
+    Skip {
+        advance: bool,
+    },
     Emit(SegmentId),
     Deparse,
     /// → variables that become zero, which is no edit of a header
@@ -101,9 +106,15 @@ pub enum Effect {
     PayloadSum,
 
     /// offset → a field for each bit position. It fails if the frame lacks `bytes` there.
-    Load { bytes: u32, positions: Vec<u32> },
+    Load {
+        bytes: u32,
+        positions: Vec<u32>,
+    },
     /// offset, a value of whole bytes for each byte position
-    Store { bytes: u32, positions: Vec<u32> },
+    Store {
+        bytes: u32,
+        positions: Vec<u32>,
+    },
     /// offset, length → the bytes, as a value's most significant
     LoadBytes,
     /// offset, length, value
@@ -149,7 +160,11 @@ pub enum Effect {
     /// fields
     Digest(DigestId),
     /// key, parameters, idle time → done
-    Insert { table: TableId, keys: usize, action: ActionId },
+    Insert {
+        table: TableId,
+        keys: usize,
+        action: ActionId,
+    },
     /// key
     Delete(TableId),
     /// idle time

@@ -31,7 +31,9 @@ pub fn split(mut graph: Graph, with_xdp: bool) -> Vec<BpfProgram> {
     if with_xdp {
         let liveness = Liveness::of(&graph);
         let reached = first_reached(&graph, &needs_tc).into_iter();
-        hand_overs = reached.map(|block| HandOver { block, live: liveness.at_start(block).iter().collect() }).collect();
+        hand_overs = reached
+            .map(|block| HandOver { block, live: liveness.at_start(block).iter().collect() })
+            .collect();
         programs.push(BpfProgram { role: Role::Xdp, graph: for_xdp(graph.clone(), &hand_overs) });
     }
     if !needs_tc.is_empty() {
@@ -62,7 +64,10 @@ fn isolate_tc_work(graph: &mut Graph) -> Vec<BlockId> {
         while let Some(index) = graph.blocks[id].insts.iter().rposition(is_marker) {
             let next = graph.add_block();
             let head = &mut graph.blocks[id];
-            let tail = Block { insts: head.insts.split_off(index), exit: std::mem::replace(&mut head.exit, Exit::Jump(next)) };
+            let tail = Block {
+                insts: head.insts.split_off(index),
+                exit: std::mem::replace(&mut head.exit, Exit::Jump(next)),
+            };
             graph.blocks[next] = tail;
         }
     }
@@ -85,7 +90,11 @@ fn first_reached(graph: &Graph, stops: &[BlockId]) -> Vec<BlockId> {
 /// Where a new frame and a copy start, if the program makes copies.
 fn entry_targets(graph: &Graph) -> Vec<BlockId> {
     let entry = &graph.blocks[0];
-    if entry.insts.iter().any(|inst| matches!(inst.effect, Effect::Entry)) { entry.exit.targets() } else { Vec::new() }
+    if entry.insts.iter().any(|inst| matches!(inst.effect, Effect::Entry)) {
+        entry.exit.targets()
+    } else {
+        Vec::new()
+    }
 }
 
 fn for_arrivals(mut graph: Graph) -> Graph {
@@ -97,7 +106,8 @@ fn for_arrivals(mut graph: Graph) -> Graph {
 
 fn for_xdp(mut graph: Graph, hand_overs: &[HandOver]) -> Graph {
     for (number, HandOver { block, live }) in (0..).zip(hand_overs) {
-        let saves = live.iter().map(|&var| Inst::new(Effect::Save(Area::Ticket, var), vec![graph.read(var)], []));
+        let saves =
+            live.iter().map(|&var| Inst::new(Effect::Save(Area::Ticket, var), vec![graph.read(var)], []));
         let insts = [Inst::new(Effect::TakeTicket, Vec::new(), [])].into_iter().chain(saves).collect();
         graph.blocks[*block] = Block { insts, exit: Exit::End(End::HandOver(number), Vec::new()) };
     }
@@ -108,14 +118,19 @@ fn for_copies(mut graph: Graph, hand_overs: &[HandOver]) -> Graph {
     let nowhere = graph.add_block();
     let mut targets = vec![nowhere, entry_targets(&graph).get(1).copied().unwrap_or(nowhere)];
     for HandOver { block, live } in hand_overs {
-        let mut insts: Vec<Inst> = live.iter().map(|&var| Inst::new(Effect::Restore(Area::Ticket, var), Vec::new(), [var])).collect();
+        let mut insts: Vec<Inst> = live
+            .iter()
+            .map(|&var| Inst::new(Effect::Restore(Area::Ticket, var), Vec::new(), [var]))
+            .collect();
         // XDP saw the whole frame in one piece, which an skb need not be.
         insts.push(Inst::new(Effect::Pull, vec![Expr::constant(32, u16::MAX)], []));
         targets.push(graph.blocks.len());
         graph.blocks.push(Block { insts, exit: Exit::Jump(*block) });
     }
     let kind = graph.add_var(32);
-    graph.blocks[0] =
-        Block { insts: vec![Inst::new(Effect::Entry, Vec::new(), [kind])], exit: Exit::Switch(graph.read(kind), targets) };
+    graph.blocks[0] = Block {
+        insts: vec![Inst::new(Effect::Entry, Vec::new(), [kind])],
+        exit: Exit::Switch(graph.read(kind), targets),
+    };
     graph
 }

@@ -40,7 +40,8 @@ impl Function<'_> {
             Comparison::LessSigned => {
                 let [a, b] = [a, b].map(|value| {
                     let mut biased = value.to_vec();
-                    biased[value.len() - 1] = format!("({} ^ {})", value[value.len() - 1], literal(1 << ((width - 1) % 64)));
+                    biased[value.len() - 1] =
+                        format!("({} ^ {})", value[value.len() - 1], literal(1 << ((width - 1) % 64)));
                     biased
                 });
                 self.compare(Comparison::Less, &a, &b, width)
@@ -49,7 +50,9 @@ impl Function<'_> {
     }
 
     pub fn choose(&mut self, condition: &str, then: &[String], otherwise: &[String]) -> Limbs {
-        self.hold_all(then.iter().zip(otherwise).map(|(a, b)| format!("p4k_choose({condition}, {a}, {b})")).collect())
+        self.hold_all(
+            then.iter().zip(otherwise).map(|(a, b)| format!("p4k_choose({condition}, {a}, {b})")).collect(),
+        )
     }
 
     fn add(&mut self, a: &[String], b: &[String]) -> Limbs {
@@ -81,8 +84,11 @@ impl Function<'_> {
         for (shift, x) in a.iter().enumerate().filter(|(_, x)| *x != ZERO) {
             let lows = b.iter().map(|y| format!("{x} * {y}")).collect::<Limbs>();
             let highs = b.iter().map(|y| format!("p4k_multiply_high({x}, {y})")).collect::<Limbs>();
-            for (row, shift) in [(lows, shift), (highs, shift + 1)].into_iter().filter(|(_, shift)| *shift < count) {
-                let row = self.hold_all(vec![ZERO.to_owned(); shift].into_iter().chain(row).take(count).collect());
+            for (row, shift) in
+                [(lows, shift), (highs, shift + 1)].into_iter().filter(|(_, shift)| *shift < count)
+            {
+                let row =
+                    self.hold_all(vec![ZERO.to_owned(); shift].into_iter().chain(row).take(count).collect());
                 product = self.add(&product, &row);
             }
         }
@@ -100,7 +106,8 @@ impl Function<'_> {
         let mut quotient = vec![ZERO.to_owned(); a.len()];
         let defined = self.hold(format!("p4k_nonzero({})", joined(" | ", b.to_vec())), a.len());
         for bit in (0..width).rev() {
-            let mut doubled: Limbs = (0..divisor.len() as i64).map(|limb| window(&remainder, 64 * limb - 1)).collect();
+            let mut doubled: Limbs =
+                (0..divisor.len() as i64).map(|limb| window(&remainder, 64 * limb - 1)).collect();
             doubled[0] = format!("{} | ({} & 1)", doubled[0], window(a, bit.into()));
             let doubled = self.hold_all(doubled);
             let (reduced, too_small) = self.subtract(&doubled, &divisor);
@@ -113,7 +120,14 @@ impl Function<'_> {
     }
 
     /// `direction` is 1 for the right and -1 for the left.
-    fn shift(&mut self, value: Limbs, width: u32, direction: i64, count: &Expr, count_limbs: &[String]) -> Limbs {
+    fn shift(
+        &mut self,
+        value: Limbs,
+        width: u32,
+        direction: i64,
+        count: &Expr,
+        count_limbs: &[String],
+    ) -> Limbs {
         let by = |value: &[String], bits: u32| slice(value, u32::MAX, direction * i64::from(bits), width);
         if let Some(count) = count.as_const() {
             return by(&value, u32::try_from(count).map_or(width, |count| count.min(width)));
@@ -125,7 +139,11 @@ impl Function<'_> {
             shifted = trimmed(vec![format!("({} {operator} ({} & 63))", shifted[0], count_limbs[0])], width);
         } else {
             for stage in 0..stages.min(count.width) {
-                shifted = self.choose(&format!("({} >> {stage} & 1)", count_limbs[0]), &by(&shifted, 1 << stage), &shifted);
+                shifted = self.choose(
+                    &format!("({} >> {stage} & 1)", count_limbs[0]),
+                    &by(&shifted, 1 << stage),
+                    &shifted,
+                );
             }
         }
         if count.width <= stages {

@@ -15,20 +15,29 @@ impl Function<'_> {
             Effect::TakeTicket => line!(self, "{};", self.runtime("ticket", "p4k_take_ticket", args)),
             Effect::Save(area, slot) => {
                 let (value, members) = (self.value(&args[0]), self.slot(*area, *slot));
-                self.with_area(*area, |this| members.iter().zip(value).for_each(|(member, limb)| line!(this, "a->{member} = {limb};")));
+                self.with_area(*area, |this| {
+                    members.iter().zip(value).for_each(|(member, limb)| line!(this, "a->{member} = {limb};"))
+                });
             }
             Effect::Restore(area, slot) => {
-                let value: Limbs = self.slot(*area, *slot).iter().map(|member| format!("a->{member}")).collect();
+                let value: Limbs =
+                    self.slot(*area, *slot).iter().map(|member| format!("a->{member}")).collect();
                 self.with_area(*area, |this| inst.defined().for_each(|var| this.set(var, value.clone())));
             }
             Effect::Load { bytes, positions } => self.load(inst, *bytes, positions),
             Effect::Store { bytes, positions } => self.store(inst, *bytes, positions),
             Effect::LoadBytes => self.load_bytes(inst),
             Effect::StoreBytes => self.store_bytes(inst),
-            Effect::Require => line!(self, "if ({} > p4k_length(run)) goto {};", self.scalar(&args[0]), Self::failure(inst)),
-            Effect::RequirePort => line!(self, "if (!p4k_port_exists({})) goto {};", self.scalar(&args[0]), Self::failure(inst)),
+            Effect::Require => {
+                line!(self, "if ({} > p4k_length(run)) goto {};", self.scalar(&args[0]), Self::failure(inst))
+            }
+            Effect::RequirePort => {
+                line!(self, "if (!p4k_port_exists({})) goto {};", self.scalar(&args[0]), Self::failure(inst))
+            }
             Effect::Pull => line!(self, "if (p4k_pull(run, {})) goto refused;", self.scalar(&args[0])),
-            Effect::Resize => line!(self, "if ({}) goto refused;", self.runtime("resize", "p4k_resize", args)),
+            Effect::Resize => {
+                line!(self, "if ({}) goto refused;", self.runtime("resize", "p4k_resize", args))
+            }
             Effect::Truncate => line!(self, "{};", self.runtime("truncate", "p4k_truncate", args)),
             Effect::BeforeEdit => line!(self, "{};", self.runtime("checksum", "p4k_before_edit", args)),
             Effect::AfterEdit => line!(self, "{};", self.runtime("checksum", "p4k_after_edit", args)),
@@ -38,7 +47,9 @@ impl Function<'_> {
             }
             Effect::FrameLength => self.result(inst, "p4k_length(run)"),
             Effect::Now => self.result(inst, "bpf_ktime_get_ns()"),
-            Effect::Random => inst.defined().for_each(|var| self.set(var, vec![masked("bpf_get_prandom_u32()", self.graph.width(var))])),
+            Effect::Random => inst
+                .defined()
+                .for_each(|var| self.set(var, vec![masked("bpf_get_prandom_u32()", self.graph.width(var))])),
             Effect::Replicate(kind, path) => {
                 self.needs.headers.insert("copies");
                 let kind = match kind {
@@ -47,7 +58,11 @@ impl Function<'_> {
                     ReplicaKind::Flood => "FLOOD",
                 };
                 let (id, class_of_service) = (self.scalar(&args[0]), self.scalar(&args[1]));
-                line!(self, "p4k_replicate(ctx, P4K_REPLICAS_{kind}, {id}, {}, {class_of_service});", *path as u8);
+                line!(
+                    self,
+                    "p4k_replicate(ctx, P4K_REPLICAS_{kind}, {id}, {}, {class_of_service});",
+                    *path as u8
+                );
             }
             _ => self.state_inst(inst),
         }
@@ -71,7 +86,12 @@ impl Function<'_> {
                 line!(self, "p4k_c{counter}_count({}, {});", self.cell(*site, args), self.amounts(unseen));
             }
             (Effect::Meter(meter, site), [.., colour, unseen]) => {
-                let call = format!("p4k_m{meter}_execute({}, {}, {})", self.cell(*site, args), self.scalar(colour), self.amounts(unseen));
+                let call = format!(
+                    "p4k_m{meter}_execute({}, {}, {})",
+                    self.cell(*site, args),
+                    self.scalar(colour),
+                    self.amounts(unseen)
+                );
                 self.result(inst, &call);
             }
             (Effect::RegisterRead(register), [index]) => {
@@ -86,14 +106,21 @@ impl Function<'_> {
             (Effect::Digest(digest), _) => line!(self, "p4k_d{digest}_send({});", self.array(args)),
             (Effect::Insert { table, keys, action }, [fields @ .., idle]) => {
                 let (key, params) = fields.split_at(*keys);
-                let call = format!("p4k_t{table}_insert({}, {action}, {}, {})", self.array(key), self.array(params), self.scalar(idle));
+                let call = format!(
+                    "p4k_t{table}_insert({}, {action}, {}, {})",
+                    self.array(key),
+                    self.array(params),
+                    self.scalar(idle)
+                );
                 self.result(inst, &call);
             }
             (Effect::Delete(table), _) => line!(self, "p4k_t{table}_delete({});", self.array(args)),
             (Effect::SetIdleTime(site), [idle]) => {
                 line!(self, "p4k_t{}_set_idle(&{}, {});", site.table, self.found(*site), self.scalar(idle));
             }
-            (effect, _) => line!(self, "\n#error an instruction was not lowered: {:.20}", format!("{effect:?}")),
+            (effect, _) => {
+                line!(self, "\n#error an instruction was not lowered: {:.20}", format!("{effect:?}"))
+            }
         }
     }
 
@@ -122,7 +149,9 @@ impl Function<'_> {
         line!(self, "{{ u64 out[{}]; {call};", counts.iter().sum::<usize>());
         let mut first = 0;
         for (var, count) in inst.results.iter().zip(counts) {
-            var.iter().for_each(|&var| self.set(var, (first..first + count).map(|limb| format!("out[{limb}]")).collect()));
+            var.iter().for_each(|&var| {
+                self.set(var, (first..first + count).map(|limb| format!("out[{limb}]")).collect())
+            });
             first += count;
         }
         line!(self, "}}");
@@ -130,7 +159,9 @@ impl Function<'_> {
 
     fn result_widths(&self, inst: &Inst) -> Vec<u32> {
         let fields = match inst.effect {
-            Effect::Params(site, action) => &self.interface.tables[site.table.index()].actions[action.index()].params[..],
+            Effect::Params(site, action) => {
+                &self.interface.tables[site.table.index()].actions[action.index()].params[..]
+            }
             Effect::RegisterRead(register) => &self.interface.registers[register.index()].fields,
             _ => &[],
         };
@@ -144,7 +175,10 @@ impl Function<'_> {
 
     fn runtime(&mut self, header: &'static str, function: &str, args: &[Expr]) -> String {
         self.needs.headers.insert(header);
-        format!("{function}(run{})", args.iter().map(|arg| format!(", {}", self.scalar(arg))).collect::<String>())
+        format!(
+            "{function}(run{})",
+            args.iter().map(|arg| format!(", {}", self.scalar(arg))).collect::<String>()
+        )
     }
 
     fn found(&mut self, site: Site) -> String {

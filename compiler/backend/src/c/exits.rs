@@ -23,7 +23,8 @@ impl Function<'_> {
                 let value = self.scalar(value);
                 let Some((last, cases)) = targets.split_last() else { return };
                 let cases = cases.iter().enumerate().filter(|(_, target)| *target != last);
-                let cases: String = cases.map(|(case, target)| format!("case {case}: goto b{target}; ")).collect();
+                let cases: String =
+                    cases.map(|(case, target)| format!("case {case}: goto b{target}; ")).collect();
                 line!(self, "switch ((u32){value}) {{ {cases}default: goto b{last}; }}");
             }
             Exit::End(end, args) => {
@@ -65,7 +66,9 @@ impl Function<'_> {
     pub fn tails(&mut self) -> String {
         let mut text = String::new();
         for (label, call) in TAILS.iter().filter(|(label, _)| self.tails.contains(label)) {
-            text += &format!("{label}:\n\toutcome = (u32){call};\n\tif (likely(outcome >> 8 != 1)) return outcome;\n\tgoto drop;\n");
+            text += &format!(
+                "{label}:\n\toutcome = (u32){call};\n\tif (likely(outcome >> 8 != 1)) return outcome;\n\tgoto drop;\n"
+            );
         }
         if self.tails.contains("hand_over") {
             text += "hand_over:\n\tif (!p4k_hand_over(run, operand)) return XDP_PASS;\n";

@@ -13,20 +13,29 @@ impl Function<'_> {
         let width = expr.width;
         let limbs = match &expr.kind {
             ExprKind::Const(value) => {
-                return value.iter_u64_digits().chain(std::iter::repeat(0)).take(limb_count(width)).map(literal).collect();
+                return value
+                    .iter_u64_digits()
+                    .chain(std::iter::repeat(0))
+                    .take(limb_count(width))
+                    .map(literal)
+                    .collect();
             }
             ExprKind::Var(var) => return self.read(*var),
             ExprKind::Input(input) => vec![format!("(u64){}", input_value(*input))],
-            ExprKind::Not(a) => {
-                self.value(a).iter().zip(limb_widths(width)).map(|(limb, bits)| format!("{limb} ^ {}", ones(bits))).collect()
-            }
+            ExprKind::Not(a) => self
+                .value(a)
+                .iter()
+                .zip(limb_widths(width))
+                .map(|(limb, bits)| format!("{limb} ^ {}", ones(bits)))
+                .collect(),
             ExprKind::Binary(op, a, b) => self.binary(*op, a, b),
             ExprKind::Compare(comparison, a, b) => {
                 let operands = (self.value(a), self.value(b));
                 vec![self.compare(*comparison, &operands.0, &operands.1, a.width)]
             }
             ExprKind::Select(condition, then, otherwise) => {
-                let (condition, then, otherwise) = (self.scalar(condition), self.value(then), self.value(otherwise));
+                let (condition, then, otherwise) =
+                    (self.scalar(condition), self.value(then), self.value(otherwise));
                 self.choose(&condition, &then, &otherwise)
             }
             ExprKind::Slice(whole, low) => slice(&self.value(whole), whole.width, (*low).into(), width),
@@ -35,7 +44,8 @@ impl Function<'_> {
             ExprKind::Crc(crc, register, data) => vec![self.crc(*crc, register, data)],
             ExprKind::OnesSum(data) => {
                 let limbs = self.value(data);
-                let halves = (0..data.width).step_by(32).flat_map(|low| slice(&limbs, data.width, low.into(), 32));
+                let halves =
+                    (0..data.width).step_by(32).flat_map(|low| slice(&limbs, data.width, low.into(), 32));
                 vec![format!("p4k_fold16({})", joined(" + ", halves))]
             }
         };
@@ -51,10 +61,18 @@ impl Function<'_> {
     pub fn condition(&mut self, expr: &Expr) -> String {
         match &expr.kind {
             ExprKind::Not(inner) => format!("!{}", self.condition(inner)),
-            ExprKind::Binary(BinaryOp::And, a, b) => format!("({} && {})", self.condition(a), self.condition(b)),
-            ExprKind::Binary(BinaryOp::Or, a, b) => format!("({} || {})", self.condition(a), self.condition(b)),
-            ExprKind::Compare(Comparison::Equal, a, b) if a.width <= 64 => format!("({} == {})", self.scalar(a), self.scalar(b)),
-            ExprKind::Compare(Comparison::Less, a, b) if a.width <= 64 => format!("({} < {})", self.scalar(a), self.scalar(b)),
+            ExprKind::Binary(BinaryOp::And, a, b) => {
+                format!("({} && {})", self.condition(a), self.condition(b))
+            }
+            ExprKind::Binary(BinaryOp::Or, a, b) => {
+                format!("({} || {})", self.condition(a), self.condition(b))
+            }
+            ExprKind::Compare(Comparison::Equal, a, b) if a.width <= 64 => {
+                format!("({} == {})", self.scalar(a), self.scalar(b))
+            }
+            ExprKind::Compare(Comparison::Less, a, b) if a.width <= 64 => {
+                format!("({} < {})", self.scalar(a), self.scalar(b))
+            }
             _ => self.scalar(expr),
         }
     }
@@ -101,7 +119,8 @@ impl Function<'_> {
             let taken = window(&limbs, left);
             let taken = if bytes == 4 { format!("__builtin_bswap32({taken})") } else { masked(&taken, 8) };
             let mixed = self.hold(format!("{register} ^ {taken}"), 1);
-            let entries = (0..bytes).map(|byte| format!("p4k_crc_entry({table}[{}], {mixed} >> {})", bytes - 1 - byte, 8 * byte));
+            let entries = (0..bytes)
+                .map(|byte| format!("p4k_crc_entry({table}[{}], {mixed} >> {})", bytes - 1 - byte, 8 * byte));
             register = self.hold(joined(" ^ ", entries.chain([format!("({mixed} >> {})", 8 * bytes)])), 1);
         }
         register

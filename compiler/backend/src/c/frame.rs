@@ -16,11 +16,17 @@ fn read_bits(size: u32, position: u32, width: u32) -> String {
     let load = ((position + width).div_ceil(8) - first).next_power_of_two();
     if load > size.min(8) {
         let high = 8 * load / 2 - position % 8;
-        let halves = [shifted(&read_bits(size, position, high), (width - high).into()), read_bits(size, position + high, width - high)];
+        let halves = [
+            shifted(&read_bits(size, position, high), (width - high).into()),
+            read_bits(size, position + high, width - high),
+        ];
         return joined(" | ", halves);
     }
     let start = first.min(size - load);
-    let value = shifted(&format!("P4K_GET{load}(p + {start})"), i64::from(position + width) - i64::from(8 * (start + load)));
+    let value = shifted(
+        &format!("P4K_GET{load}(p + {start})"),
+        i64::from(position + width) - i64::from(8 * (start + load)),
+    );
     if position == 8 * start { value } else { masked(&value, width) }
 }
 
@@ -43,7 +49,10 @@ impl Function<'_> {
             let Some(var) = *var else { continue };
             let width = self.graph.width(var);
             let ends = (0..).map(|limb| position + width - 64 * limb);
-            self.set(var, limb_widths(width).zip(ends).map(|(bits, end)| read_bits(bytes, end - bits, bits)).collect());
+            self.set(
+                var,
+                limb_widths(width).zip(ends).map(|(bits, end)| read_bits(bytes, end - bits, bits)).collect(),
+            );
         }
     }
 
@@ -52,7 +61,12 @@ impl Function<'_> {
         for (value, &start) in inst.args[1..].iter().zip(positions) {
             let (limbs, length) = (self.value(value), value.width / 8);
             for (position, size) in pieces(0, length) {
-                line!(self, "P4K_PUT{size}(p + {}, {});", start + position, window(&limbs, (8 * (length - position - size)).into()));
+                line!(
+                    self,
+                    "P4K_PUT{size}(p + {}, {});",
+                    start + position,
+                    window(&limbs, (8 * (length - position - size)).into())
+                );
             }
         }
         line!(self, "p4k_note_write(run, {offset} + {});", positions.first().unwrap_or(&0));
@@ -67,7 +81,8 @@ impl Function<'_> {
 
     fn transfer(&mut self, function: &str, inst: &Inst, width: u32) {
         let (offset, length) = (self.scalar(&inst.args[0]), self.scalar(&inst.args[1]));
-        let call = format!("{function}(run, {offset}, (void *)s->varbit, P4K_BOUNDED({length}, {}))", width / 8);
+        let call =
+            format!("{function}(run, {offset}, (void *)s->varbit, P4K_BOUNDED({length}, {}))", width / 8);
         line!(self, "if ({length} && {call}) goto refused;");
     }
 

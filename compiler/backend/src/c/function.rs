@@ -42,7 +42,12 @@ pub struct Function<'a> {
 }
 
 impl<'a> Function<'a> {
-    pub fn write(interface: &'a Interface, program: &'a BpfProgram, storage: Storage, needs: &'a mut Needs) -> String {
+    pub fn write(
+        interface: &'a Interface,
+        program: &'a BpfProgram,
+        storage: Storage,
+        needs: &'a mut Needs,
+    ) -> String {
         let graph = &program.graph;
         let liveness = Liveness::of(graph);
         let mut in_memory = vec![storage == Storage::All; graph.widths.len()];
@@ -89,7 +94,11 @@ impl<'a> Function<'a> {
         };
         let is_xdp = self.role == Role::Xdp;
         let mut text = format!("\nSEC(\"{section}\") int {name}({} *ctx)\n{{\n", self.context_type());
-        _ = writeln!(text, "\tconst struct p4k_run run = {{ ctx, {}, p4k_element(&p4k_context, 0) }};", u8::from(is_xdp));
+        _ = writeln!(
+            text,
+            "\tconst struct p4k_run run = {{ ctx, {}, p4k_element(&p4k_context, 0) }};",
+            u8::from(is_xdp)
+        );
         text += "\tif (!run.context) return p4k_discard(run);\n\tu64 outcome, operand, service;\n\tu8 *p;\n\tvoid *area;\n";
         for &var in &self.locals {
             _ = writeln!(text, "\tu64 {};", self.local(var).join(", "));
@@ -148,7 +157,8 @@ impl<'a> Function<'a> {
 
     /// Evaluates a limb of a value that has `limbs`, unless it is a name or a literal already.
     pub fn hold(&mut self, limb: String, limbs: usize) -> String {
-        let is_plain = limb.starts_with("(u64)s->") && !limb.contains(' ') || limb.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        let is_plain = limb.starts_with("(u64)s->") && !limb.contains(' ')
+            || limb.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
         if is_plain { limb } else { self.copy(&limb, limbs) }
     }
 

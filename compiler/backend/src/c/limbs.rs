@@ -46,7 +46,8 @@ pub fn joined(operator: &str, terms: impl IntoIterator<Item = String>) -> String
 /// The 64 bits from position `low` up. Bits outside the value, on either side, are zero.
 pub fn window(value: &[String], low: i64) -> String {
     let first = low.div_euclid(64);
-    let overlapping = (first..=first + 1).filter_map(|index| Some((index, value.get(usize::try_from(index).ok()?)?)));
+    let overlapping =
+        (first..=first + 1).filter_map(|index| Some((index, value.get(usize::try_from(index).ok()?)?)));
     joined(" | ", overlapping.map(|(index, limb)| shifted(limb, 64 * index - low)))
 }
 
@@ -54,7 +55,9 @@ pub fn window(value: &[String], low: i64) -> String {
 pub fn slice(value: &[String], available: u32, low: i64, width: u32) -> Limbs {
     let limbs = limb_widths(width).zip((low..).step_by(64));
     let needs_mask = |start: i64, bits: u32| start + i64::from(bits) < i64::from(available);
-    limbs.map(|(bits, start)| masked(&window(value, start), if needs_mask(start, bits) { bits } else { 64 })).collect()
+    limbs
+        .map(|(bits, start)| masked(&window(value, start), if needs_mask(start, bits) { bits } else { 64 }))
+        .collect()
 }
 
 /// Clears the bits above `width`.

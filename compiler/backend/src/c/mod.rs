@@ -18,8 +18,8 @@ use p4k_ir::hash::Crc;
 use self::function::Function;
 use self::storage::Memory;
 pub use self::storage::Storage;
-use crate::{BackendError, state};
 use crate::programs::BpfProgram;
+use crate::{BackendError, state};
 
 /// What the functions of one object need declared before them.
 #[derive(Default)]
@@ -30,9 +30,14 @@ struct Needs {
     handover: Memory,
 }
 
-pub fn source(interface: &Interface, programs: &[BpfProgram], storage: Storage) -> Result<String, BackendError> {
+pub fn source(
+    interface: &Interface,
+    programs: &[BpfProgram],
+    storage: Storage,
+) -> Result<String, BackendError> {
     let mut needs = Needs { headers: BTreeSet::from(["bits", "verdict"]), ..Needs::default() };
-    let functions: Vec<String> = programs.iter().map(|program| Function::write(interface, program, storage, &mut needs)).collect();
+    let functions: Vec<String> =
+        programs.iter().map(|program| Function::write(interface, program, storage, &mut needs)).collect();
 
     let mut source = String::new();
     for header in &needs.headers {
@@ -53,7 +58,14 @@ fn crc_table_name(crc: Crc) -> String {
 fn crc_tables(crc: Crc) -> String {
     let tables = (0..4).map(|later| {
         let entry = |byte| (0..later).fold(crc.update(0, byte), |register, _| crc.update(register, 0));
-        format!("{{{}}}", (0..=u8::MAX).map(|byte| format!("{:#x}", entry(byte))).collect::<Vec<_>>().join(","))
+        format!(
+            "{{{}}}",
+            (0..=u8::MAX).map(|byte| format!("{:#x}", entry(byte))).collect::<Vec<_>>().join(",")
+        )
     });
-    format!("static const u32 {}[4][256] = {{\n{}\n}};\n", crc_table_name(crc), tables.collect::<Vec<_>>().join(",\n"))
+    format!(
+        "static const u32 {}[4][256] = {{\n{}\n}};\n",
+        crc_table_name(crc),
+        tables.collect::<Vec<_>>().join(",\n")
+    )
 }

@@ -102,7 +102,11 @@ impl Memory {
     pub fn value(&mut self, name: String, width: u32) -> Vec<String> {
         let count = limb_count(width);
         let bytes = if count == 1 { width.div_ceil(8).next_power_of_two() } else { 8 * count as u32 };
-        let limbs = if count == 1 { vec![name.clone()] } else { (0..count).map(|limb| format!("{name}[{limb}]")).collect() };
+        let limbs = if count == 1 {
+            vec![name.clone()]
+        } else {
+            (0..count).map(|limb| format!("{name}[{limb}]")).collect()
+        };
         self.members.insert(name, bytes);
         limbs
     }
@@ -115,7 +119,8 @@ impl Memory {
 
     /// A struct and a map of the same name, or nothing if there are no members.
     pub fn declare(&self, name: &str, map_type: &str, entries: &str) -> Result<String, BackendError> {
-        let mut members: Vec<(&String, u32)> = self.members.iter().map(|(name, &bytes)| (name, bytes)).collect();
+        let mut members: Vec<(&String, u32)> =
+            self.members.iter().map(|(name, &bytes)| (name, bytes)).collect();
         let total: u32 = members.iter().map(|(_, bytes)| bytes).sum();
         if total > MAX_MEMORY_BYTES {
             return Err(BackendError::TooManyVariables { bytes: total, limit: MAX_MEMORY_BYTES });
@@ -129,6 +134,8 @@ impl Memory {
             _ => format!("\tu64 {name}[{}];\n", bytes / 8),
         });
         let members: String = members.collect();
-        Ok(format!("struct {name} {{\n{members}}};\nMAP({name}, {map_type}, 4, sizeof(struct {name}), {entries}, 0);\n"))
+        Ok(format!(
+            "struct {name} {{\n{members}}};\nMAP({name}, {map_type}, 4, sizeof(struct {name}), {entries}, 0);\n"
+        ))
     }
 }

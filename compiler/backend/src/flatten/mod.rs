@@ -49,7 +49,8 @@ pub fn flatten(program: &Program) -> Flat {
         let mut flat = Flattener::new(program).run(entries);
         flat.graph.tidy();
         propagate(&mut flat.graph);
-        let restarts = flat.graph.blocks.iter().any(|block| matches!(block.exit, Exit::End(End::Restart(_), _)));
+        let restarts =
+            flat.graph.blocks.iter().any(|block| matches!(block.exit, Exit::End(End::Restart(_), _)));
         let copies = flat.graph.has(|effect| matches!(effect, Effect::Replicate(..)));
         let needed = Entries { restarts: restarts || entries.restarts, copies: copies || entries.copies };
         if needed == entries {
@@ -77,9 +78,11 @@ struct Flattener<'a> {
 
 impl<'a> Flattener<'a> {
     fn new(program: &'a Program) -> Self {
-        let mut graph = Graph { widths: program.vars.iter().map(|var| var.width).collect(), blocks: Vec::new() };
+        let mut graph =
+            Graph { widths: program.vars.iter().map(|var| var.width).collect(), blocks: Vec::new() };
         let (current, egress) = (graph.add_block(), graph.add_block());
-        let inputs = stages::STAGE_INPUTS.iter().map(|&input| (input, graph.add_var(input.width()))).collect();
+        let inputs =
+            stages::STAGE_INPUTS.iter().map(|&input| (input, graph.add_var(input.width()))).collect();
         Self {
             program,
             out: Builder { graph, current },

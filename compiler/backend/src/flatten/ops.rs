@@ -39,7 +39,9 @@ impl Flattener<'_> {
             Op::Lock => Effect::Lock,
             Op::Unlock => Effect::Unlock,
             Op::Digest { digest, .. } => Effect::Digest(*digest),
-            Op::Insert { table, key, action, .. } => Effect::Insert { table: *table, keys: key.len(), action: *action },
+            Op::Insert { table, key, action, .. } => {
+                Effect::Insert { table: *table, keys: key.len(), action: *action }
+            }
             Op::Delete { table, .. } => Effect::Delete(*table),
             Op::SetIdleTime { table, .. } => match self.site(*table) {
                 Some(site) => Effect::SetIdleTime(site),

@@ -8,16 +8,25 @@ use p4k_ir::{Carry, Copies, Expr, Input, Op, Path, Program, Stmt, VarId, Verdict
 use super::{Entries, Flattener, Inherited};
 use crate::graph::{Effect, End, Exit, Inst, KeptFrame, ReplicaKind, Stage};
 
-const COPY_INPUTS: [Input; 5] = [Input::Path, Input::EgressPort, Input::Instance, Input::ClassOfService, Input::TruncateTo];
-pub const STAGE_INPUTS: [Input; 6] =
-    [Input::Path, Input::EgressPort, Input::Instance, Input::ClassOfService, Input::TruncateTo, Input::FrameLength];
+const COPY_INPUTS: [Input; 5] =
+    [Input::Path, Input::EgressPort, Input::Instance, Input::ClassOfService, Input::TruncateTo];
+pub const STAGE_INPUTS: [Input; 6] = [
+    Input::Path,
+    Input::EgressPort,
+    Input::Instance,
+    Input::ClassOfService,
+    Input::TruncateTo,
+    Input::FrameLength,
+];
 
 /// Everything that any restart or copy carries. One that carries less passes zeros for the rest.
 pub fn inherited(program: &Program) -> Inherited {
     let (mut ingress, mut egress) = (BTreeSet::new(), BTreeSet::new());
     for stage in [&program.ingress, &program.egress] {
         Stmt::walk(stage, &mut |stmt| match stmt {
-            Stmt::Verdict(Verdict::Resubmit(carry) | Verdict::Recirculate(carry)) => ingress.extend(&carry.vars),
+            Stmt::Verdict(Verdict::Resubmit(carry) | Verdict::Recirculate(carry)) => {
+                ingress.extend(&carry.vars)
+            }
             Stmt::Op(Op::Replicate { carry, .. }) => egress.extend(&carry.vars),
             _ => {}
         });
@@ -40,12 +49,17 @@ impl Flattener<'_> {
             for input in COPY_INPUTS {
                 self.out.assign(self.inputs[&input], Expr::input(input));
             }
-            self.out.push(Inst::new(Effect::Inherit(Stage::Egress), Vec::new(), self.inherited.egress.clone()));
+            self.out.push(Inst::new(
+                Effect::Inherit(Stage::Egress),
+                Vec::new(),
+                self.inherited.egress.clone(),
+            ));
             self.out.finish(Exit::Jump(self.egress), arrival);
         }
         if entries.restarts {
             self.out.assign(self.inputs[&Input::Path], Expr::input(Input::Path));
-            let inherit = Inst::new(Effect::Inherit(Stage::Ingress), Vec::new(), self.inherited.ingress.clone());
+            let inherit =
+                Inst::new(Effect::Inherit(Stage::Ingress), Vec::new(), self.inherited.ingress.clone());
             self.out.when(!Expr::input(Input::Path).equals(path(Path::FromPort)), |out| out.push(inherit));
         }
         self.out.effect(Effect::NewStage(Arc::default()), Vec::new());
@@ -62,13 +76,19 @@ impl Flattener<'_> {
             Verdict::Consume => End::Consume,
             Verdict::PassOn { .. } => End::PassOn,
             Verdict::Send { .. } => {
-                self.out.when(!args[1].clone().equals(Expr::zero(8)), |out| out.effect(Effect::NeedsTc, Vec::new()));
+                self.out.when(!args[1].clone().equals(Expr::zero(8)), |out| {
+                    out.effect(Effect::NeedsTc, Vec::new())
+                });
                 End::Send
             }
             Verdict::Egress { carry, .. } => return self.go_to_egress(carry, args),
             Verdict::Resubmit(carry) | Verdict::Recirculate(carry) => {
                 self.bequeath(Stage::Ingress, carry);
-                End::Restart(if matches!(verdict, Verdict::Resubmit(_)) { Path::Resubmit } else { Path::Recirculate })
+                End::Restart(if matches!(verdict, Verdict::Resubmit(_)) {
+                    Path::Resubmit
+                } else {
+                    Path::Recirculate
+                })
             }
         };
         self.out.leave(Exit::End(end, args));
@@ -77,11 +97,14 @@ impl Flattener<'_> {
     pub(super) fn replicate(&mut self, copies: &Copies, carry: &Carry, args: Vec<Expr>) {
         let clone = if self.stage == Stage::Ingress { Path::CloneOfIngress } else { Path::CloneOfEgress };
         let (effect, args) = match copies {
-            Copies::Session(_) => (Effect::Replicate(ReplicaKind::Session, clone), [args, vec![Expr::zero(8)]].concat()),
-            Copies::Multicast { .. } => (Effect::Replicate(ReplicaKind::Multicast, Path::Multicast), args),
-            Copies::Flood { .. } => {
-                (Effect::Replicate(ReplicaKind::Flood, Path::Multicast), [vec![Expr::zero(32)], args].concat())
+            Copies::Session(_) => {
+                (Effect::Replicate(ReplicaKind::Session, clone), [args, vec![Expr::zero(8)]].concat())
             }
+            Copies::Multicast { .. } => (Effect::Replicate(ReplicaKind::Multicast, Path::Multicast), args),
+            Copies::Flood { .. } => (
+                Effect::Replicate(ReplicaKind::Flood, Path::Multicast),
+                [vec![Expr::zero(32)], args].concat(),
+            ),
         };
         self.out.effect(Effect::NeedsTc, Vec::new());
         self.bequeath(Stage::Egress, carry);
@@ -91,7 +114,9 @@ impl Flattener<'_> {
     fn bequeath(&mut self, stage: Stage, carry: &Carry) {
         let carried: BTreeSet<VarId> = carry.vars.iter().copied().collect();
         let graph = &self.out.graph;
-        let value = |var: &VarId| if carried.contains(var) { graph.read(*var) } else { Expr::zero(graph.width(*var)) };
+        let value = |var: &VarId| {
+            if carried.contains(var) { graph.read(*var) } else { Expr::zero(graph.width(*var)) }
+        };
         let values = self.inherited.of(stage).iter().map(value).collect();
         self.out.effect(Effect::Bequeath(stage, self.kept_frame(carry)), values);
     }

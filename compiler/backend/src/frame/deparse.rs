@@ -65,7 +65,11 @@ impl Lowering<'_> {
             },
             moves: facts.moves,
             values: (shape.written.iter())
-                .map(|group| Expr::concat(group.fields.iter().map(|&field| self.as_emitted(field, &[field], place)).collect()))
+                .map(|group| {
+                    Expr::concat(
+                        group.fields.iter().map(|&field| self.as_emitted(field, &[field], place)).collect(),
+                    )
+                })
                 .collect(),
             length: self.program.segment(id).length.map(|length| self.as_emitted(length, &[length], place)),
             shape,
@@ -78,7 +82,11 @@ impl Lowering<'_> {
     fn as_emitted(&mut self, var: VarId, causes: &[VarId], place: Place) -> Expr {
         let last = self.deparsers[&place].last().copied().unwrap_or(place);
         let mut settings = causes.iter().filter_map(|cause| self.definitions.get(cause)).flatten();
-        if settings.any(|setting| (place..last).contains(setting)) { self.out.hold(self.read(var)) } else { self.read(var) }
+        if settings.any(|setting| (place..last).contains(setting)) {
+            self.out.hold(self.read(var))
+        } else {
+            self.read(var)
+        }
     }
 
     pub(super) fn deparse(&mut self, place: Place) {
@@ -87,9 +95,11 @@ impl Lowering<'_> {
             _ => self.out.hold(self.read(self.output).binary(BinaryOp::Sub, self.read(self.cursor))),
         };
         let emissions = self.emissions.iter().filter(|(emit, _)| self.deparsers[emit].contains(&place));
-        let edits: Vec<Edit> = emissions.map(|(_, emission)| Edit::plan(&mut self.out, emission.clone(), &growth)).collect();
+        let edits: Vec<Edit> =
+            emissions.map(|(_, emission)| Edit::plan(&mut self.out, emission.clone(), &growth)).collect();
 
-        let upsets = edits.iter().filter(|edit| edit.may_upset_checksums()).map(|edit| edit.emission.dirty.clone());
+        let upsets =
+            edits.iter().filter(|edit| edit.may_upset_checksums()).map(|edit| edit.emission.dirty.clone());
         let upsets = upsets.fold(Expr::boolean(false), |any, dirty| self.out.hold(or(any, dirty)));
         self.out.when(upsets.clone(), |out| out.effect(Effect::BeforeEdit, Vec::new()));
         edits.iter().for_each(|edit| edit.lift(&mut self.out));
@@ -107,7 +117,10 @@ impl Edit {
     fn plan(out: &mut Builder, emission: Emission, growth: &Expr) -> Self {
         let moves = match emission.moves {
             Seen::Always(moves) => Expr::boolean(moves),
-            _ => or(emission.is_new.clone(), !add(emission.origin.clone(), growth.clone()).equals(emission.position.clone())),
+            _ => or(
+                emission.is_new.clone(),
+                !add(emission.origin.clone(), growth.clone()).equals(emission.position.clone()),
+            ),
         };
         let lifted = match &emission.length {
             Some(_) if emission.values.is_empty() => vec![out.graph.add_var(8 * emission.shape.bytes)],
@@ -118,17 +131,25 @@ impl Edit {
     }
 
     fn may_upset_checksums(&self) -> bool {
-        self.emission.shape.may_upset_checksums(self.emission.position.as_u64().map(|position| position as u32))
+        self.emission
+            .shape
+            .may_upset_checksums(self.emission.position.as_u64().map(|position| position as u32))
     }
 
     /// Reads the untouched bytes of a segment that moves, before anything overwrites them.
     fn lift(&self, out: &mut Builder) {
         let Emission { shape, origin, is_new, length, .. } = &self.emission;
         let load = match length {
-            Some(length) => Inst::new(Effect::LoadBytes, vec![origin.clone(), length.clone()], self.lifted.clone()),
+            Some(length) => {
+                Inst::new(Effect::LoadBytes, vec![origin.clone(), length.clone()], self.lifted.clone())
+            }
             None => {
                 let positions = shape.untouched.iter().map(|(position, _)| 8 * position).collect();
-                Inst::new(Effect::Load { bytes: shape.bytes, positions }, vec![origin.clone()], self.lifted.clone())
+                Inst::new(
+                    Effect::Load { bytes: shape.bytes, positions },
+                    vec![origin.clone()],
+                    self.lifted.clone(),
+                )
             }
         };
         out.when(and(self.moves.clone(), !is_new.clone()), |out| out.push(load));
@@ -136,10 +157,17 @@ impl Edit {
 
     fn write(&self, out: &mut Builder) {
         let Emission { shape, dirty, values, .. } = &self.emission;
-        let written: Vec<(u32, Expr)> = shape.written.iter().map(|group| group.position).zip(values.clone()).collect();
-        let lifted: Vec<(u32, Expr)> =
-            shape.untouched.iter().zip(&self.lifted).map(|((position, _), &var)| (*position, out.graph.read(var))).collect();
-        for (condition, parts) in [(or(self.moves.clone(), dirty.clone()), written), (self.moves.clone(), lifted)] {
+        let written: Vec<(u32, Expr)> =
+            shape.written.iter().map(|group| group.position).zip(values.clone()).collect();
+        let lifted: Vec<(u32, Expr)> = shape
+            .untouched
+            .iter()
+            .zip(&self.lifted)
+            .map(|((position, _), &var)| (*position, out.graph.read(var)))
+            .collect();
+        for (condition, parts) in
+            [(or(self.moves.clone(), dirty.clone()), written), (self.moves.clone(), lifted)]
+        {
             if !parts.is_empty() {
                 out.when(condition, |out| out.push(self.store(parts)));
             }
@@ -150,8 +178,14 @@ impl Edit {
         let Emission { shape, position, length, .. } = &self.emission;
         let (positions, values): (Vec<u32>, Vec<Expr>) = parts.into_iter().unzip();
         match length {
-            Some(length) => Inst::new(Effect::StoreBytes, [vec![position.clone(), length.clone()], values].concat(), []),
-            None => Inst::new(Effect::Store { bytes: shape.bytes, positions }, [vec![position.clone()], values].concat(), []),
+            Some(length) => {
+                Inst::new(Effect::StoreBytes, [vec![position.clone(), length.clone()], values].concat(), [])
+            }
+            None => Inst::new(
+                Effect::Store { bytes: shape.bytes, positions },
+                [vec![position.clone()], values].concat(),
+                [],
+            ),
         }
     }
 }

@@ -76,7 +76,12 @@ impl Layout {
 
     pub fn emit(&self, place: Place) -> EmitFacts {
         if self.gave_up {
-            return EmitFacts { moves: Seen::Varies, origin: Seen::Varies, is_new: Seen::Varies, position: Seen::Varies };
+            return EmitFacts {
+                moves: Seen::Varies,
+                origin: Seen::Varies,
+                is_new: Seen::Varies,
+                position: Seen::Varies,
+            };
         }
         self.emits.get(&place).copied().unwrap_or_default()
     }
@@ -267,7 +272,8 @@ impl Analysis<'_> {
                 }
             }
             Effect::Skip { advance: true } => {
-                state.cursor = state.cursor.plus(&inst.args[0].as_u64().map_or(Offset::unknown(place), Offset::fixed));
+                state.cursor =
+                    state.cursor.plus(&inst.args[0].as_u64().map_or(Offset::unknown(place), Offset::fixed));
             }
             Effect::Emit(segment) => {
                 state.emitted.push((place, state.origins.get(segment).cloned(), state.output.clone()));

@@ -49,8 +49,10 @@ pub fn lower(program: &Program, flat: Flat) -> Graph {
     let layout = Layout::of(program, &flat);
     let Flat { mut graph, inherited, .. } = flat;
     let written = shape::written_vars(&graph);
-    let emitted: BTreeSet<SegmentId> =
-        graph.insts().filter_map(|inst| if let Effect::Emit(segment) = inst.effect { Some(segment) } else { None }).collect();
+    let emitted: BTreeSet<SegmentId> = graph
+        .insts()
+        .filter_map(|inst| if let Effect::Emit(segment) = inst.effect { Some(segment) } else { None })
+        .collect();
     let (mut segments, mut dirty_flags) = (BTreeMap::new(), BTreeMap::new());
     for segment in emitted {
         let (origin, dirty) = (graph.add_var(32), graph.add_var(1));
@@ -110,7 +112,9 @@ fn look_ahead(program: &Program, graph: &Graph) -> (BTreeMap<Place, u32>, BTreeM
                 Effect::Extract { segment, .. } if program.segment(*segment).length.is_none() => {
                     bytes = bytes.saturating_add(program.segment_bytes(*segment));
                 }
-                Effect::Skip { advance: true } => bytes = bytes.saturating_add(inst.args[0].as_u64().unwrap_or(0) as u32),
+                Effect::Skip { advance: true } => {
+                    bytes = bytes.saturating_add(inst.args[0].as_u64().unwrap_or(0) as u32)
+                }
                 Effect::Emit(_) => _ = deparsers.insert((id, index), next.clone()),
                 Effect::Deparse => _ = next.insert((id, index)),
                 Effect::NewStage(_) => (bytes, next) = (0, BTreeSet::new()),
@@ -169,9 +173,12 @@ impl Lowering<'_> {
                 }
                 self.pull(place);
             }
-            Effect::PayloadSum => self.out.push(Inst { effect: Effect::SumFrom, args: vec![self.read(self.cursor)], ..inst }),
+            Effect::PayloadSum => {
+                self.out.push(Inst { effect: Effect::SumFrom, args: vec![self.read(self.cursor)], ..inst })
+            }
             _ => {
-                let flags: Vec<VarId> = inst.defined().filter_map(|var| self.dirty_flags.get(&var).copied()).collect();
+                let flags: Vec<VarId> =
+                    inst.defined().filter_map(|var| self.dirty_flags.get(&var).copied()).collect();
                 self.out.push(inst);
                 flags.into_iter().for_each(|flag| self.out.assign(flag, Expr::boolean(true)));
             }
@@ -182,12 +189,19 @@ impl Lowering<'_> {
         let (segment, cursor) = (self.program.segment(id), self.read(self.cursor));
         if segment.length.is_some() {
             self.require(self.size(id), too_short);
-            self.out.push(Inst::new(Effect::LoadBytes, vec![cursor.clone(), self.size(id)], segment.fields.clone()));
+            self.out.push(Inst::new(
+                Effect::LoadBytes,
+                vec![cursor.clone(), self.size(id)],
+                segment.fields.clone(),
+            ));
         } else {
             let widths = segment.fields.iter().map(|&field| self.program.var(field).width);
             let positions = widths.scan(0, |next, width| Some(mem::replace(next, *next + width))).collect();
             let load = Effect::Load { bytes: self.program.segment_bytes(id), positions };
-            self.out.push(Inst { otherwise: too_short, ..Inst::new(load, vec![cursor.clone()], segment.fields.clone()) });
+            self.out.push(Inst {
+                otherwise: too_short,
+                ..Inst::new(load, vec![cursor.clone()], segment.fields.clone())
+            });
         }
         if let Some(&Tracking { origin, dirty, .. }) = self.segments.get(&id) {
             self.out.assign(origin, add(cursor, number(1)));
@@ -223,14 +237,18 @@ impl Lowering<'_> {
 
     fn forgotten(&self, kept: &KeptFrame) -> Vec<VarId> {
         let lost = self.segments.iter().filter(|(segment, _)| kept.segments.binary_search(segment).is_err());
-        lost.flat_map(|(_, lost)| [lost.origin, lost.dirty]).chain((!kept.cursor).then_some(self.cursor)).collect()
+        lost.flat_map(|(_, lost)| [lost.origin, lost.dirty])
+            .chain((!kept.cursor).then_some(self.cursor))
+            .collect()
     }
 
     fn bequeath(&mut self, stage: Stage, kept: &KeptFrame, values: Vec<Expr>) {
         let mut saved: Vec<(VarId, Expr)> = self.inherited.of(stage).iter().copied().zip(values).collect();
         if stage == Stage::Egress {
             let forgotten: BTreeSet<VarId> = self.forgotten(kept).into_iter().collect();
-            let value = |var| if forgotten.contains(&var) { Expr::zero(self.out.graph.width(var)) } else { self.read(var) };
+            let value = |var| {
+                if forgotten.contains(&var) { Expr::zero(self.out.graph.width(var)) } else { self.read(var) }
+            };
             saved.extend(self.hidden_vars().into_iter().map(|var| (var, value(var))));
         }
         for (slot, value) in saved {

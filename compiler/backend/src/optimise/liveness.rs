@@ -41,7 +41,8 @@ impl Liveness {
 
     /// As if the ignored instructions were not there.
     pub fn ignoring(graph: &Graph, ignored: impl Fn(&Inst) -> bool) -> Self {
-        let mut liveness = Self { at_start: vec![Live::default(); graph.blocks.len()], vars: graph.widths.len() };
+        let mut liveness =
+            Self { at_start: vec![Live::default(); graph.blocks.len()], vars: graph.widths.len() };
         for (id, block) in graph.blocks.iter().enumerate().rev() {
             let mut live = liveness.before_exit(block);
             for inst in block.insts.iter().rev().filter(|inst| !ignored(inst)) {

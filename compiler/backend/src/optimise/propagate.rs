@@ -89,7 +89,9 @@ impl Arrivals {
             return;
         }
         let mut first = Known::default();
-        for (&var, value) in known.values.iter().filter(|(var, _)| self.liveness.at_start(target).contains(**var)) {
+        for (&var, value) in
+            known.values.iter().filter(|(var, _)| self.liveness.at_start(target).contains(**var))
+        {
             first.learn(var, value.clone());
         }
         self.known[target] = Some(first);

@@ -65,12 +65,15 @@ fn slice(whole: &Expr, low: u32, width: u32) -> Option<Expr> {
         return Some(whole.clone());
     }
     match &whole.kind {
-        ExprKind::Slice(inner, base) if low + width <= whole.width => Some(inner.as_ref().clone().slice(base + low, width)),
+        ExprKind::Slice(inner, base) if low + width <= whole.width => {
+            Some(inner.as_ref().clone().slice(base + low, width))
+        }
         ExprKind::Concat(parts) => {
             let mut start = whole.width;
             parts.iter().find_map(|part| {
                 start -= part.width;
-                (start <= low && low + width <= start + part.width).then(|| part.clone().slice(low - start, width))
+                (start <= low && low + width <= start + part.width)
+                    .then(|| part.clone().slice(low - start, width))
             })
         }
         _ => None,
