@@ -1,0 +1,150 @@
+//! The Rust side of `p4k/abi.h`.
+
+use p4k_artifact::state::Replica;
+
+use crate::Xdp2Tc;
+
+pub const MAX_PROGRAMS: u32 = 4096;
+pub const MAX_HOPS: u32 = 65536;
+pub const MAX_INTERFACES: u32 = 4096;
+pub const LOW_PORTS: u32 = 1024;
+pub const MAX_REPLICAS: u32 = 4096;
+pub const TICKETS_PER_CPU: u32 = 256;
+
+pub const XDP_PROGRAM: &str = "p4k_xdp";
+pub const TC_PROGRAM: &str = "p4k_tc";
+pub const TC_COPY_PROGRAM: &str = "p4k_tc_copy";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Hook {
+    Xdp,
+    Ingress,
+    Egress,
+}
+
+impl Hook {
+    pub const ALL: [Self; 3] = [Self::Xdp, Self::Ingress, Self::Egress];
+
+    pub fn program(self) -> &'static str {
+        match self {
+            Self::Xdp => "p4k_hook_xdp",
+            Self::Ingress => "p4k_hook_in",
+            Self::Egress => "p4k_hook_out",
+        }
+    }
+
+    /// The key in `p4k_entries` for the interface with this slot.
+    pub fn entry(self, slot: u32) -> u32 {
+        slot * Self::ALL.len() as u32 + self as u32
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Config {
+    pub secret: u64,
+    pub slot: u32,
+    pub xdp2tc: Xdp2Tc,
+}
+
+impl Config {
+    pub const SECTION: &str = ".rodata.p4k";
+
+    pub fn encode(self) -> Vec<u8> {
+        let xdp2tc: u32 = match self.xdp2tc {
+            Xdp2Tc::CpuMap | Xdp2Tc::Auto => 0,
+            Xdp2Tc::Head => 1,
+            Xdp2Tc::Meta => 2,
+        };
+        [&self.secret.to_ne_bytes()[..], &self.slot.to_ne_bytes(), &xdp2tc.to_ne_bytes()].concat()
+    }
+}
+
+/// The default one ends a chain.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Hop {
+    pub program: u32,
+    pub ingress_port: u32,
+    pub max_skip: u32,
+}
+
+impl Hop {
+    pub fn encode(self) -> Vec<u8> {
+        [self.program, self.ingress_port, self.max_skip, 0].map(u32::to_ne_bytes).concat()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Self {
+        Self { program: word(bytes, 0), ingress_port: word(bytes, 1), max_skip: word(bytes, 2) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PortRecord {
+    Interface { index: u32, hooked: bool, peer_mac: Option<[u8; 6]> },
+    Link { hop: u32 },
+    Down,
+}
+
+impl PortRecord {
+    pub const NONE: [u8; 16] = [0; 16];
+    const INTERFACE: u8 = 1;
+    const LINK: u8 = 2;
+    const DOWN: u8 = 3;
+    const HOOKED: u8 = 1;
+    const PEER: u8 = 2;
+
+    pub fn encode(self) -> Vec<u8> {
+        let (target, kind, flags, mac) = match self {
+            Self::Interface { index, hooked, peer_mac } => {
+                let flags = u8::from(hooked) * Self::HOOKED + u8::from(peer_mac.is_some()) * Self::PEER;
+                (index, Self::INTERFACE, flags, peer_mac.unwrap_or_default())
+            }
+            Self::Link { hop } => (hop, Self::LINK, 0, [0; 6]),
+            Self::Down => (0, Self::DOWN, 0, [0; 6]),
+        };
+        [&target.to_ne_bytes()[..], &[kind, flags], &mac, &[0; 4]].concat()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let [_, _, _, _, kind, flags, mac @ ..] = *bytes.first_chunk::<12>()?;
+        match kind {
+            Self::INTERFACE => Some(Self::Interface {
+                index: word(bytes, 0),
+                hooked: flags & Self::HOOKED != 0,
+                peer_mac: (flags & Self::PEER != 0).then_some(mac),
+            }),
+            Self::LINK => Some(Self::Link { hop: word(bytes, 0) }),
+            Self::DOWN => Some(Self::Down),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum ReplicaKind {
+    Session,
+    Multicast,
+    Flood,
+}
+
+impl ReplicaKind {
+    pub fn key(self, id: u32) -> u64 {
+        (self as u64) << 32 | u64::from(id)
+    }
+}
+
+pub const REPLICA_BYTES: u32 = 16;
+
+pub fn encode_replica(replica: Replica, truncate_to: u16, class_of_service: u8) -> Vec<u8> {
+    let (port, instance) = (replica.port.0.to_ne_bytes(), replica.instance.to_ne_bytes());
+    [&port[..], &instance, &truncate_to.to_ne_bytes(), &[class_of_service], &[0; 7]].concat()
+}
+
+/// The 32-bit word at `index`; zero past the end.
+pub fn word(bytes: &[u8], index: usize) -> u32 {
+    bytes.as_chunks().0.get(index).copied().map_or(0, u32::from_ne_bytes)
+}
+
+/// The 64-bit word at `index`; zero past the end.
+pub fn long_word(bytes: &[u8], index: usize) -> u64 {
+    bytes.as_chunks().0.get(index).copied().map_or(0, u64::from_ne_bytes)
+}

@@ -1,0 +1,145 @@
+//! The crate's entry point.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use p4k_artifact::Artifact;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::{Error, Result};
+use crate::kernel::bpffs::{self, PinRoot};
+use crate::kernel::{Features, blob};
+use crate::net::Survey;
+use crate::node::Node;
+use crate::pipeline::{PUNTS, STATS, Version};
+use crate::state::State;
+use crate::{Desired, PipelineName, Punts, Report, Stats};
+
+const NODE: &str = "node";
+const NOTES: &str = "notes";
+
+/// The pipelines of the network namespace in which it is opened. Use it from threads of that namespace.
+#[derive(Debug)]
+pub struct Datapath {
+    root: PinRoot,
+    features: Features,
+    survey: Survey,
+    /// Absent while there is no pipeline, so that nothing is pinned then.
+    node: Option<Node>,
+}
+
+impl Datapath {
+    /// Keeps its pins in `folder`, in a BPF file system, and adopts those that are there. The pipelines keep
+    /// running when this is dropped or the process dies.
+    pub fn open(folder: &Path) -> Result<Self> {
+        Self::in_root(PinRoot::lock(folder)?)
+    }
+
+    /// Needs no mounted BPF file system. The pipelines are removed when this is dropped.
+    pub fn ephemeral() -> Result<Self> {
+        Self::in_root(PinRoot::private()?)
+    }
+
+    fn in_root(root: PinRoot) -> Result<Self> {
+        let (features, survey) = (Features::probe()?, Survey::open()?);
+        Ok(Self { node: Node::adopt(&root.path().join(NODE))?, root, features, survey })
+    }
+
+    /// Attaches new TC hooks as clsact filters even where the kernel has tcx.
+    pub fn use_clsact(&mut self) {
+        self.features.tcx = false;
+    }
+
+    /// Makes the kernel equal `desired`, losing no frame. What concerns one pipeline is in its report and
+    /// holds up no other. After an error frames still flow, and the next call carries on.
+    pub fn apply(&mut self, desired: &Desired) -> Result<Report> {
+        let node = match &mut self.node {
+            None if desired.is_empty() => return Ok(Report::new()),
+            None => self.node.insert(Node::create(&self.root.path().join(NODE))?),
+            Some(node) => node,
+        };
+        let interfaces = self.survey.interfaces()?;
+        let report = node.apply(desired, &interfaces, self.features)?;
+        if node.evict_abandoned_hooks(&interfaces)? {
+            self.survey.forget();
+            return self.apply(desired);
+        }
+        self.node.take_if(|_| desired.is_empty()).map_or(Ok(()), Node::remove)?;
+        Ok(report)
+    }
+
+    /// Removes every pipeline and note, and restores the interfaces.
+    pub fn clear(&mut self) -> Result<()> {
+        self.apply(&Desired::new())?;
+        bpffs::remove(&self.root.path().join(NOTES))
+    }
+
+    /// Looks at the interfaces again, and so at the hooks, although netlink has had no news.
+    pub fn recheck(&mut self) {
+        self.survey.forget();
+    }
+
+    pub fn survey(&mut self) -> &mut Survey {
+        &mut self.survey
+    }
+
+    pub fn pipelines(&self) -> impl Iterator<Item = &PipelineName> {
+        self.node.iter().flat_map(|node| node.pipelines.running.keys())
+    }
+
+    /// The program that a pipeline runs.
+    pub fn artifact(&self, name: &PipelineName) -> Option<&Arc<Artifact>> {
+        self.version(name).ok().map(|version| &version.artifact)
+    }
+
+    /// A pipeline's tables and externs.
+    pub fn state(&self, name: &PipelineName) -> Option<&State> {
+        self.version(name).ok().map(|version| &version.state)
+    }
+
+    pub fn state_mut(&mut self, name: &PipelineName) -> Option<&mut State> {
+        self.node.as_mut()?.pipelines.running.get_mut(name).map(|version| &mut version.state)
+    }
+
+    pub fn stats(&self, name: &PipelineName) -> Result<Stats> {
+        Stats::read(&self.version(name)?.map(STATS)?)
+    }
+
+    pub fn punts(&self, name: &PipelineName) -> Result<Punts> {
+        Punts::listen(self.version(name)?.map(PUNTS)?)
+    }
+
+    /// Keeps a caller's value beside the pins, so that it lasts as long as they do. `None` removes it.
+    pub fn write_note(&self, name: &str, value: Option<&impl Serialize>) -> Result<()> {
+        let folder = self.root.path().join(NOTES);
+        match value {
+            Some(value) => bpffs::create(&folder).and_then(|()| blob::write_json(&self.note(name), value)),
+            None if bpffs::list(&folder)? == [name] => bpffs::remove(&folder),
+            None => bpffs::remove(&self.note(name)),
+        }
+    }
+
+    pub fn read_note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        blob::read_json(&self.note(name))
+    }
+
+    fn note(&self, name: &str) -> PathBuf {
+        self.root.path().join(NOTES).join(name)
+    }
+
+    fn version(&self, name: &PipelineName) -> Result<&Version> {
+        let version = self.node.as_ref().and_then(|node| node.pipelines.running.get(name));
+        version.ok_or_else(|| Error::NotRunning(name.clone()))
+    }
+}
+
+impl Drop for Datapath {
+    fn drop(&mut self) {
+        if self.root.is_private()
+            && let Err(error) = self.clear()
+        {
+            tracing::warn!(%error, "cannot remove the pipelines");
+        }
+    }
+}

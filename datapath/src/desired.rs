@@ -1,0 +1,108 @@
+//! What the kernel should be running.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use p4k_artifact::state::PipelineState;
+use p4k_artifact::{Artifact, PortId};
+use serde::{Deserialize, Serialize};
+
+/// Every pipeline of the machine. One that is absent is removed.
+pub type Desired = BTreeMap<PipelineName, Pipeline>;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct PipelineName {
+    pub namespace: String,
+    pub name: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Pipeline {
+    /// Without one, the program that runs now stays, with what its tables hold; its ports still follow.
+    pub program: Option<Program>,
+    /// The lowest runs first on an interface; names break ties.
+    pub priority: i32,
+    pub mode: Mode,
+    pub xdp2tc: Xdp2Tc,
+    pub ports: BTreeMap<PortId, Port>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Program {
+    /// Keep the allocation from one call to the next, so that it compares by address.
+    pub artifact: Arc<Artifact>,
+    pub state: PipelineState,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mode {
+    /// XDP on NICs whose driver offers it, TC elsewhere.
+    #[default]
+    Auto,
+    Tc,
+    Xdp,
+}
+
+/// How an XDP program hands a frame to TC.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Xdp2Tc {
+    #[default]
+    Auto,
+    Meta,
+    Head,
+    CpuMap,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Port {
+    /// While no interface has the name, what is sent to the port is dropped.
+    Interface { name: String, traffic: Traffic, offloads: Offloads },
+    /// What is sent here arrives at `pipeline` from its port `port`. Consent is the caller's business.
+    Link { pipeline: PipelineName, port: PortId },
+    /// The number is taken, and what is sent to it is dropped.
+    Down,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Traffic {
+    #[default]
+    FromPort,
+    /// Also what the node sends towards the port.
+    Both,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Offloads {
+    /// Off where the program or the mode needs that.
+    #[default]
+    Auto,
+    Keep,
+    Disable,
+}
+
+impl PipelineName {
+    pub fn new(namespace: impl Into<String>, name: impl Into<String>) -> Self {
+        Self { namespace: namespace.into(), name: name.into() }
+    }
+}
+
+impl fmt::Display for PipelineName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.namespace, self.name)
+    }
+}
+
+impl Pipeline {
+    /// A pipeline with no ports yet.
+    pub fn new(artifact: Arc<Artifact>, state: PipelineState) -> Self {
+        Self { program: Some(Program { artifact, state }), ..Self::default() }
+    }
+}
+
+impl Port {
+    /// Takes the frames that arrive on the interface.
+    pub fn interface(name: impl Into<String>) -> Self {
+        Self::Interface { name: name.into(), traffic: Traffic::FromPort, offloads: Offloads::Auto }
+    }
+}

@@ -1,0 +1,74 @@
+//! Reading and writing maps in bulk.
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::Path;
+
+use libbpf_rs::libbpf_sys::bpf_map_create_opts;
+use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType};
+
+use crate::error::{Doing, Result};
+
+/// Hash maps refuse a batch that is smaller than a bucket; no bucket comes near this.
+const READ_BATCH: u32 = 4096;
+
+fn options() -> bpf_map_create_opts {
+    bpf_map_create_opts { sz: size_of::<bpf_map_create_opts>() as _, ..Default::default() }
+}
+
+/// An array that holds `values`, which are `value_bytes` each.
+pub fn array_of(name: &str, value_bytes: u32, values: &[u8], flags: u32) -> Result<MapHandle> {
+    let count = (values.len() / value_bytes as usize) as u32;
+    let options = bpf_map_create_opts { map_flags: flags, ..options() };
+    let map = MapHandle::create(MapType::Array, Some(name), 4, value_bytes, count, &options)
+        .doing(format_args!("create the map {name}"))?;
+    write_from(&map, 0, values)?;
+    Ok(map)
+}
+
+pub fn open(path: &Path) -> Result<MapHandle> {
+    MapHandle::from_pinned_path(path).doing(format_args!("open {}", path.display()))
+}
+
+pub fn read_all(map: &MapHandle) -> Result<impl Iterator<Item = (Vec<u8>, Vec<u8>)>> {
+    map.lookup_batch(READ_BATCH.min(map.max_entries()), MapFlags::ANY, MapFlags::ANY)
+        .doing(format_args!("read the map {}", map.name().display()))
+}
+
+pub fn write(map: &MapHandle, key: u32, value: &[u8]) -> Result<()> {
+    map.update(&key.to_ne_bytes(), value, MapFlags::ANY)
+        .doing(format_args!("write to the map {}", map.name().display()))
+}
+
+/// Writes consecutive elements of an array in one call.
+pub fn write_from(map: &MapHandle, first: u32, values: &[u8]) -> Result<()> {
+    let count = (values.len() / map.value_size() as usize) as u32;
+    write_batch(map, &(first..first + count).flat_map(u32::to_ne_bytes).collect::<Vec<_>>(), values)
+}
+
+pub fn write_batch(map: &MapHandle, keys: &[u8], values: &[u8]) -> Result<()> {
+    match (keys.len() / map.key_size() as usize) as u32 {
+        0 => Ok(()),
+        count => map
+            .update_batch(keys, values, count, MapFlags::ANY, MapFlags::ANY)
+            .doing(format_args!("write to the map {}", map.name().display())),
+    }
+}
+
+/// Succeeds if the key is absent already.
+pub fn delete(map: &MapHandle, key: &[u8]) -> Result<()> {
+    match map.delete(key) {
+        Err(error) if error.kind() == libbpf_rs::ErrorKind::NotFound => Ok(()),
+        result => result.doing(format_args!("delete from the map {}", map.name().display())),
+    }
+}
+
+/// Returns once every BPF program that was running has finished, which the kernel guarantees of a write to a
+/// map of maps. Unlike `membarrier`, this works on tickless CPUs.
+pub fn grace_period() -> Result<()> {
+    let inner = array_of("p4k_grace", 4, &[0; 4], 0)?;
+    let inner = inner.as_fd().as_raw_fd();
+    let options = bpf_map_create_opts { inner_map_fd: inner as u32, ..options() };
+    let outer = MapHandle::create(MapType::ArrayOfMaps, Some("p4k_grace"), 4, 4, 1, &options)
+        .doing("create a map of maps")?;
+    write(&outer, 0, &inner.to_ne_bytes())
+}

@@ -1,0 +1,11 @@
+//! Thin wrappers around the kernel's BPF interface.
+
+pub mod blob;
+pub mod bpffs;
+mod features;
+pub mod loader;
+pub mod maps;
+pub mod sys;
+
+pub use features::Features;
+pub use maps::grace_period;

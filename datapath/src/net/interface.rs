@@ -1,0 +1,86 @@
+//! What is known of the interfaces at one moment.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct IfIndex(pub u32);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Interface {
+    pub index: IfIndex,
+    pub name: String,
+    pub other_names: Vec<String>,
+    pub kind: Kind,
+    pub mac: [u8; 6],
+    pub mtu: u32,
+    /// A queueing discipline shapes what it sends.
+    pub has_queue: bool,
+    /// The id of its XDP program.
+    pub xdp_program: Option<u32>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Kind {
+    /// Hardware, or a hypervisor's stand-in for it.
+    #[default]
+    Nic,
+    Veth(Peer),
+    /// A bridge, a tunnel, a bond or the like.
+    Virtual,
+    /// Its frames have no Ethernet header.
+    NotEthernet,
+}
+
+/// The other end of a veth.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Peer {
+    /// The number by which our network namespace knows the peer's, if they differ.
+    pub namespace: Option<i32>,
+    pub index: IfIndex,
+    pub name: String,
+    pub mac: [u8; 6],
+    pub has_xdp: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Interfaces {
+    by_index: BTreeMap<IfIndex, Interface>,
+    by_name: BTreeMap<String, IfIndex>,
+}
+
+impl Interface {
+    pub fn peer(&self) -> Option<&Peer> {
+        match &self.kind {
+            Kind::Veth(peer) => Some(peer),
+            _ => None,
+        }
+    }
+}
+
+impl Interfaces {
+    pub fn get(&self, index: IfIndex) -> Option<&Interface> {
+        self.by_index.get(&index)
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Interface> {
+        self.get(*self.by_name.get(name)?)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Interface> {
+        self.by_index.values()
+    }
+}
+
+impl FromIterator<Interface> for Interfaces {
+    fn from_iter<I: IntoIterator<Item = Interface>>(interfaces: I) -> Self {
+        let mut all = Self::default();
+        for interface in interfaces {
+            let names = interface.other_names.iter().chain([&interface.name]);
+            all.by_name.extend(names.map(|name| (name.clone(), interface.index)));
+            all.by_index.insert(interface.index, interface);
+        }
+        all
+    }
+}

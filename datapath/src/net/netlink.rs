@@ -1,0 +1,100 @@
+//! Blocking requests over routing netlink.
+
+use std::io;
+
+use rtnetlink::packet_core::{
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+};
+use rtnetlink::packet_route::RouteNetlinkMessage;
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
+use rtnetlink::sys::{Socket, SocketAddr};
+
+use crate::abi::word;
+use crate::error::{Doing, Result};
+
+/// A dump that a concurrent change interrupts is repeated this often.
+const DUMP_ATTEMPTS: usize = 50;
+
+/// Speaks for the network namespace of the thread that opened it.
+#[derive(Debug)]
+pub struct Netlink {
+    socket: Socket,
+    sequence: u32,
+}
+
+impl Netlink {
+    pub fn open() -> Result<Self> {
+        let open = || {
+            let socket = Socket::new(NETLINK_ROUTE)?;
+            socket.connect(&SocketAddr::new(0, 0))?;
+            // Without this, the kernel ignores a request's target namespace.
+            socket.set_netlink_get_strict_chk(true)?;
+            io::Result::Ok(Self { socket, sequence: 0 })
+        };
+        open().doing("open a netlink socket")
+    }
+
+    pub fn request(
+        &mut self,
+        message: RouteNetlinkMessage,
+        flags: u16,
+    ) -> io::Result<Vec<RouteNetlinkMessage>> {
+        self.exchange(message, NLM_F_ACK | flags)
+    }
+
+    pub fn dump(&mut self, message: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
+        for _ in 1..DUMP_ATTEMPTS {
+            match self.exchange(message.clone(), NLM_F_DUMP) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => return result,
+            }
+        }
+        self.exchange(message, NLM_F_DUMP)
+    }
+
+    fn exchange(&mut self, message: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<RouteNetlinkMessage>> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut request = NetlinkMessage::from(message);
+        request.header.flags = NLM_F_REQUEST | flags;
+        request.header.sequence_number = self.sequence;
+        request.finalize();
+        let mut bytes = vec![0; request.buffer_len()];
+        request.serialize(&mut bytes);
+        self.socket.send(&bytes, 0)?;
+
+        let (mut replies, mut interrupted) = (Vec::new(), false);
+        loop {
+            let (datagram, _) = self.socket.recv_from_full()?;
+            for bytes in messages(&datagram) {
+                let reply = match NetlinkMessage::<RouteNetlinkMessage>::deserialize(bytes) {
+                    Ok(reply) if reply.header.sequence_number == self.sequence => reply,
+                    Ok(_) => continue,
+                    Err(error) => {
+                        // One exotic device must not hide all the others.
+                        tracing::warn!(%error, "skipping a netlink message");
+                        continue;
+                    }
+                };
+                interrupted |= reply.header.flags & NLM_F_DUMP_INTR != 0;
+                match reply.payload {
+                    NetlinkPayload::InnerMessage(inner) => replies.push(inner),
+                    NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
+                    NetlinkPayload::Done(done) if done.code < 0 => {
+                        return Err(io::Error::from_raw_os_error(-done.code));
+                    }
+                    _ if interrupted => return Err(io::ErrorKind::Interrupted.into()),
+                    _ => return Ok(replies),
+                }
+            }
+        }
+    }
+}
+
+fn messages(mut datagram: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let length = word(datagram, 0) as usize;
+        let message = datagram.get(..length).filter(|_| length > 0)?;
+        datagram = datagram.get(length.next_multiple_of(4)..).unwrap_or_default();
+        Some(message)
+    })
+}

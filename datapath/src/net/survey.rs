@@ -1,0 +1,147 @@
+//! Asks the kernel about interfaces, and about the far ends of veths without entering their namespaces.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use rtnetlink::packet_route::RouteNetlinkMessage as Message;
+use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
+use rtnetlink::packet_route::link::{
+    InfoKind, LinkAttribute, LinkExtentMask, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, Prop,
+};
+
+use super::netlink::Netlink;
+use super::{IfIndex, Interface, Interfaces, Kind, Monitor, Peer};
+use crate::error::{Doing, Result};
+
+#[derive(Debug)]
+pub struct Survey {
+    netlink: Netlink,
+    monitor: Monitor,
+    known: Option<Arc<Interfaces>>,
+}
+
+impl Survey {
+    pub fn open() -> Result<Self> {
+        Ok(Self { netlink: Netlink::open()?, monitor: Monitor::open()?, known: None })
+    }
+
+    /// The interfaces as they are now. The allocation is the same as last time unless netlink has had news.
+    pub fn interfaces(&mut self) -> Result<Arc<Interfaces>> {
+        if self.monitor.changed() {
+            self.known = None;
+        }
+        if let Some(known) = &self.known {
+            return Ok(known.clone());
+        }
+        let replies = self.netlink.dump(link_request(IfIndex(0), None)).doing("list the interfaces")?;
+        let mut found = Vec::new();
+        for mut interface in replies.into_iter().filter_map(decode) {
+            if let Kind::Veth(peer) = &mut interface.kind {
+                // A veth whose peer cannot be found is being deleted.
+                let Some(far) = self.far_end(peer)? else { continue };
+                (peer.name, peer.mac, peer.has_xdp) = (far.name, far.mac, far.xdp_program.is_some());
+            }
+            found.push(interface);
+        }
+        Ok(self.known.insert(Arc::new(found.into_iter().collect())).clone())
+    }
+
+    /// For a change that netlink does not announce.
+    pub(crate) fn forget(&mut self) {
+        self.known = None;
+    }
+
+    /// The addresses of the far end of a veth, but for link-local ones.
+    pub fn addresses(&mut self, peer: &Peer) -> Result<Vec<IpAddr>> {
+        let mut request = AddressMessage::default();
+        request.attributes.extend(peer.namespace.map(AddressAttribute::TargetNetNsId));
+        let replies = unless_gone(self.netlink.dump(Message::GetAddress(request))).doing("list addresses")?;
+        let own = |reply| match reply {
+            Message::NewAddress(address)
+                if address.header.index == peer.index.0 && address.header.scope == AddressScope::Universe =>
+            {
+                // On a point-to-point link, `Address` is the other side's and `Local` ours.
+                let ranked = address.attributes.into_iter().filter_map(|attribute| match attribute {
+                    AddressAttribute::Local(ip) => Some((0, ip)),
+                    AddressAttribute::Address(ip) => Some((1, ip)),
+                    _ => None,
+                });
+                ranked.min().map(|(_, ip)| ip)
+            }
+            _ => None,
+        };
+        Ok(replies.into_iter().filter_map(own).collect())
+    }
+
+    /// The number by which we know the network namespace that `file` refers to, as in `Peer::namespace`.
+    pub fn namespace_id(&mut self, file: &std::fs::File) -> Option<i32> {
+        super::namespace::id_of(&mut self.netlink, file)
+    }
+
+    fn far_end(&mut self, peer: &Peer) -> Result<Option<Interface>> {
+        if peer.index == IfIndex(0) {
+            return Ok(None);
+        }
+        let replies = unless_gone(self.netlink.request(link_request(peer.index, peer.namespace), 0));
+        Ok(replies.doing("look up the peer of a veth")?.into_iter().find_map(decode))
+    }
+}
+
+/// A namespace that has gone gives `EINVAL`.
+fn unless_gone(replies: io::Result<Vec<Message>>) -> io::Result<Vec<Message>> {
+    match replies {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ENODEV | libc::EINVAL)) => Ok(Vec::new()),
+        replies => replies,
+    }
+}
+
+fn link_request(index: IfIndex, namespace: Option<i32>) -> Message {
+    let mut request = LinkMessage::default();
+    request.header.index = index.0;
+    request.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
+    request.attributes.extend(namespace.map(LinkAttribute::IfNetnsId));
+    Message::GetLink(request)
+}
+
+fn decode(message: Message) -> Option<Interface> {
+    let Message::NewLink(link) = message else { return None };
+    let mut interface = Interface { index: IfIndex(link.header.index), ..Interface::default() };
+    let (mut kind, mut peer) = (None, Peer::default());
+    for attribute in link.attributes {
+        match attribute {
+            LinkAttribute::IfName(name) => interface.name = name,
+            LinkAttribute::Address(mac) => interface.mac = mac.try_into().unwrap_or_default(),
+            LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
+            LinkAttribute::Qdisc(name) => interface.has_queue = !matches!(&*name, "noqueue" | "noop"),
+            LinkAttribute::Link(index) => peer.index = IfIndex(index),
+            LinkAttribute::LinkNetNsId(id) => peer.namespace = Some(id),
+            LinkAttribute::LinkInfo(infos) => {
+                kind = infos.into_iter().find_map(|info| match info {
+                    LinkInfo::Kind(kind) => Some(kind),
+                    _ => None,
+                });
+            }
+            LinkAttribute::Xdp(facts) => {
+                interface.xdp_program = facts.into_iter().find_map(|fact| match fact {
+                    LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) => Some(id),
+                    _ => None,
+                });
+            }
+            LinkAttribute::PropList(properties) => {
+                interface.other_names.extend(properties.into_iter().filter_map(|property| match property {
+                    Prop::AltIfName(name) => Some(name),
+                    _ => None,
+                }));
+            }
+            _ => {}
+        }
+    }
+    interface.kind = match (link.header.link_layer_type, kind) {
+        (LinkLayerType::Ether, Some(InfoKind::Veth)) => Kind::Veth(peer),
+        (LinkLayerType::Ether, None) => Kind::Nic,
+        (LinkLayerType::Ether | LinkLayerType::Loopback, _) => Kind::Virtual,
+        _ => Kind::NotEthernet,
+    };
+    Some(interface)
+}

@@ -1,0 +1,118 @@
+//! Everything that is in the kernel while there is a pipeline, and the order in which it changes.
+//!
+//! A change has three stages. `prepare` loads programs, attaches hooks and turns offloads off, none of which a
+//! frame notices. `switch` writes ports, tables and entries, each of which takes effect at once. `retire`
+//! frees what nothing leads to any more. A process that dies between any two writes leaves a working datapath.
+
+mod prepare;
+mod retire;
+mod switch;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use libbpf_rs::MapHandle;
+
+use crate::chains::Chains;
+use crate::error::{Doing, Result};
+use crate::hooks::Hooks;
+use crate::kernel::Features;
+use crate::net::{IfIndex, Interfaces};
+use crate::offloads::OffloadKeeper;
+use crate::pipeline::Pipelines;
+use crate::shared::{HOPS, Shared};
+use crate::wiring::{Target, Wiring};
+use crate::{Desired, PipelineReport, PortStatus, Report};
+
+#[derive(Debug)]
+pub struct Node {
+    folder: PathBuf,
+    shared: Shared,
+    pub pipelines: Pipelines,
+    chains: Chains,
+    hooks: Hooks,
+    offloads: OffloadKeeper,
+    /// The interfaces as they were when the hooks were last found in place.
+    verified: Option<Arc<Interfaces>>,
+    /// Drivers that refused XDP, at which MTU, and why. Asking again could reset the device.
+    driver_refusals: BTreeMap<IfIndex, (u32, String)>,
+}
+
+/// One pass towards a desired state.
+struct Change<'a> {
+    node: &'a mut Node,
+    desired: &'a Desired,
+    interfaces: &'a Interfaces,
+    features: Features,
+    report: Report,
+    /// Interfaces that cannot be as they should, and why.
+    failures: BTreeMap<IfIndex, String>,
+}
+
+impl Node {
+    pub fn create(folder: &Path) -> Result<Self> {
+        Self::open(folder, Shared::create(folder)?, |hops| Ok(Chains::empty(hops)))
+    }
+
+    pub fn adopt(folder: &Path) -> Result<Option<Self>> {
+        Shared::adopt(folder)?.map(|shared| Self::open(folder, shared, Chains::adopt)).transpose()
+    }
+
+    fn open(folder: &Path, shared: Shared, chains: fn(MapHandle) -> Result<Chains>) -> Result<Self> {
+        Ok(Self {
+            folder: folder.to_owned(),
+            pipelines: Pipelines::adopt(folder.join("programs"))?,
+            chains: chains(MapHandle::try_from(shared.map(HOPS)?).doing("duplicate a descriptor")?)?,
+            hooks: Hooks::adopt(folder.join("interfaces"), &shared)?,
+            offloads: OffloadKeeper::open(folder.join("offloads"))?,
+            verified: None,
+            driver_refusals: BTreeMap::new(),
+            shared,
+        })
+    }
+
+    pub fn apply(
+        &mut self,
+        desired: &Desired,
+        interfaces: &Arc<Interfaces>,
+        features: Features,
+    ) -> Result<Report> {
+        if !self.verified.as_ref().is_some_and(|verified| Arc::ptr_eq(verified, interfaces)) {
+            self.hooks.verify()?;
+            self.verified = Some(interfaces.clone());
+        }
+        let report = desired.keys().map(|name| (name.clone(), PipelineReport::default())).collect();
+        let mut change =
+            Change { node: self, desired, interfaces, features, report, failures: BTreeMap::new() };
+        let wiring = change.prepare();
+        change.switch(&wiring)?;
+        change.retire(&wiring)?;
+        Ok(change.finish(&wiring))
+    }
+
+    /// Returns whether there were hooks to detach. One of them may have stood in the way of XDP.
+    pub fn evict_abandoned_hooks(&mut self, interfaces: &Interfaces) -> Result<bool> {
+        interfaces.iter().try_fold(false, |any, interface| Ok(self.hooks.evict_abandoned(interface)? || any))
+    }
+
+    /// For after the last pipeline has retired.
+    pub fn remove(self) -> Result<()> {
+        Shared::remove(&self.folder)
+    }
+}
+
+impl Change<'_> {
+    fn finish(mut self, wiring: &Wiring) -> Report {
+        for (name, report) in &mut self.report {
+            let status = |id| match wiring.ports.get(name).and_then(|ports| ports.get(id)) {
+                Some(Target::Interface(index)) if self.failures.contains_key(index) => {
+                    PortStatus::Failed(self.failures[index].clone())
+                }
+                target => target.map_or(PortStatus::Down, |target| wiring.status(target)),
+            };
+            report.ports = self.desired[name].ports.keys().map(|id| (*id, status(id))).collect();
+        }
+        self.report
+    }
+}

@@ -1,0 +1,57 @@
+//! The last stage: what nothing leads to any more is freed, once the frames that were using it are done.
+
+use std::collections::BTreeSet;
+
+use super::Change;
+use crate::abi::Hook;
+use crate::error::Result;
+use crate::kernel::grace_period;
+use crate::net::IfIndex;
+use crate::offloads::{Device, Wish};
+use crate::wiring::Wiring;
+
+impl Change<'_> {
+    pub(super) fn retire(&mut self, wiring: &Wiring) -> Result<()> {
+        let mut hooks = self.node.hooks.attached();
+        hooks.retain(|&(index, hook)| !wiring.has_hook(index, hook));
+        let chains = self.node.chains.other_than(&wiring.chains());
+        if !hooks.is_empty() || !chains.is_empty() || self.node.pipelines.any_retiring() {
+            grace_period()?;
+        }
+        for name in wiring.ports.keys() {
+            let records = self.port_records(name, wiring, |_, index| wiring.has_hook(index, Hook::Egress))?;
+            if let Some(version) = self.node.pipelines.running.get_mut(name) {
+                version.ports.sync(&records)?;
+            }
+        }
+        // This one is for frames that XDP had handed to TC, and for those that took a port just removed.
+        if !chains.is_empty() || self.node.pipelines.any_retiring() {
+            grace_period()?;
+        }
+        // In the order of `Hook`, so that the egress hook, which copies pass through, goes last.
+        for (index, hook) in hooks {
+            if hook == Hook::Xdp {
+                self.keep_polling(index);
+            }
+            self.node.hooks.detach(index, hook)?;
+        }
+        self.node.hooks.tidy()?;
+        self.node.chains.erase(&chains)?;
+        self.node.pipelines.free_retired(&self.node.shared)?;
+        if let Err(error) = self.node.offloads.restore(&wiring.offloads(self.interfaces), self.interfaces) {
+            tracing::warn!(%error, "cannot restore offloads");
+        }
+        Ok(())
+    }
+
+    /// A veth that loses its XDP program frees its receive ring, frames and all, unless GRO is on. Once the
+    /// peer's offloads are back its frames bypass the ring, and GRO is restored after them.
+    fn keep_polling(&mut self, index: IfIndex) {
+        if self.interfaces.get(index).is_some_and(|interface| interface.peer().is_some())
+            && let Err(error) =
+                self.node.offloads.grant(Device::Local(index), &BTreeSet::from([Wish::Gro]), self.interfaces)
+        {
+            tracing::debug!(%error, "detaching XDP may lose a frame");
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The programs that are loaded: the one that each pipeline runs, and those that wait to be freed.
+
+mod ports;
+mod punts;
+mod replicas;
+mod stats;
+mod version;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use p4k_artifact::ports::MAX_ID;
+use p4k_artifact::{Artifact, PortId};
+pub use ports::PortRecords;
+pub use punts::{PUNTS, Punt, Punts};
+pub use stats::{DropReason, STATS, Stats};
+use version::Record;
+pub use version::Version;
+
+use crate::abi::MAX_PROGRAMS;
+use crate::error::{Error, Result};
+use crate::kernel::bpffs;
+use crate::shared::Shared;
+use crate::{Desired, Pipeline, PipelineName, Port, Program, Xdp2Tc};
+
+#[derive(Debug)]
+pub struct Pipelines {
+    /// Holds a folder for each slot in use.
+    folder: PathBuf,
+    pub running: BTreeMap<PipelineName, Version>,
+    /// Slots to which chains or frames may still lead.
+    retiring: BTreeSet<u32>,
+    /// Slots are handed out in a circle, so that a frame which waits in a queue finds its own program or none.
+    last_slot: u32,
+    /// The verifier would only say the same again.
+    rejections: BTreeMap<PipelineName, Rejection>,
+}
+
+#[derive(Debug)]
+struct Rejection {
+    artifact: Arc<Artifact>,
+    xdp: Option<Xdp2Tc>,
+    error: Arc<Error>,
+}
+
+impl Pipelines {
+    pub fn adopt(folder: PathBuf) -> Result<Self> {
+        let mut retiring: BTreeSet<u32> =
+            bpffs::list(&folder)?.iter().filter_map(|name| name.parse().ok()).collect();
+        let last_slot = retiring.last().copied().unwrap_or_default();
+        let mut records = Vec::new();
+        for &slot in &retiring {
+            records.extend(Version::record_in(&folder.join(slot.to_string()))?.map(|record| (slot, record)));
+        }
+        records.sort_by_key(|(_, record)| std::cmp::Reverse(record.sequence));
+        let mut running = BTreeMap::new();
+        for (slot, record) in records {
+            if !running.contains_key(&record.pipeline) {
+                retiring.remove(&slot);
+                running.insert(
+                    record.pipeline.clone(),
+                    Version::adopt(folder.join(slot.to_string()), slot, record)?,
+                );
+            }
+        }
+        Ok(Self { folder, running, retiring, last_slot, rejections: BTreeMap::new() })
+    }
+
+    /// Loads and fills `program`, unless it runs already. The version that it replaces starts to retire.
+    pub fn ensure(
+        &mut self,
+        (name, pipeline): (&PipelineName, &Pipeline),
+        program: &Program,
+        xdp: Option<Xdp2Tc>,
+        shared: &Shared,
+    ) -> Result<(), Arc<Error>> {
+        if let Some(version) = self.running.get_mut(name)
+            && version.artifact == program.artifact
+            && (xdp.is_none() || xdp == version.record.xdp)
+        {
+            version.artifact = program.artifact.clone();
+            return Ok(());
+        }
+        let is_same = |known: &&Rejection| known.artifact == program.artifact && known.xdp == xdp;
+        if let Some(known) = self.rejections.get(name).filter(is_same) {
+            return Err(known.error.clone());
+        }
+        let slot = self.free_slot()?;
+        let previous = self.running.get(name);
+        let record = Record {
+            pipeline: name.clone(),
+            sequence: previous.map_or(0, |old| old.record.sequence + 1),
+            xdp,
+        };
+        let place = (self.folder.join(slot.to_string()), slot);
+        let version = Version::load(place.clone(), record, &program.artifact, previous, shared).and_then(
+            |mut version| {
+                version.fill(Some(&program.state), flood_set(pipeline))?;
+                version.commit().map(|()| version)
+            },
+        );
+        match version.map_err(Arc::new) {
+            Ok(version) => {
+                tracing::info!(pipeline = %name, slot, xdp = xdp.is_some(), "loaded a program");
+                self.rejections.remove(name);
+                self.retiring.extend(self.running.insert(name.clone(), version).map(|old| old.slot));
+                Ok(())
+            }
+            Err(error) => {
+                if let Error::Rejected { log, .. } = &*error {
+                    tracing::warn!(pipeline = %name, %error, "the whole log is written at the debug level");
+                    tracing::debug!(pipeline = %name, "{log}");
+                    let rejection =
+                        Rejection { artifact: program.artifact.clone(), xdp, error: error.clone() };
+                    self.rejections.insert(name.clone(), rejection);
+                }
+                if Version::remove(&place.0, slot, shared).is_err() {
+                    self.retiring.insert(slot);
+                }
+                Err(error)
+            }
+        }
+    }
+
+    pub fn retire_others(&mut self, desired: &Desired) {
+        self.rejections.retain(|name, _| desired.contains_key(name));
+        let others = self.running.extract_if(.., |name, _| !desired.contains_key(name));
+        self.retiring.extend(others.map(|(_, version)| version.slot));
+    }
+
+    pub fn any_retiring(&self) -> bool {
+        !self.retiring.is_empty()
+    }
+
+    /// Only for when no frame can reach a retiring version any more.
+    pub fn free_retired(&mut self, shared: &Shared) -> Result<()> {
+        while let Some(&slot) = self.retiring.first() {
+            Version::remove(&self.folder.join(slot.to_string()), slot, shared)?;
+            self.retiring.remove(&slot);
+        }
+        Ok(())
+    }
+
+    fn free_slot(&mut self) -> Result<u32> {
+        let taken: BTreeSet<_> =
+            self.running.values().map(|version| &version.slot).chain(&self.retiring).collect();
+        let mut circle = (self.last_slot + 2..MAX_PROGRAMS).step_by(2).chain((2..MAX_PROGRAMS).step_by(2));
+        let free = circle.find(|slot| !taken.contains(slot));
+        self.last_slot = free.ok_or(Error::Full { what: "programs", limit: MAX_PROGRAMS / 2 - 1 })?;
+        Ok(self.last_slot)
+    }
+}
+
+/// The ports that a flood goes to: all but the CPU port.
+pub fn flood_set(pipeline: &Pipeline) -> impl Iterator<Item = PortId> {
+    pipeline.ports.range(..=MAX_ID).filter(|(_, port)| **port != Port::Down).map(|(id, _)| *id)
+}

@@ -1,0 +1,93 @@
+//! A program's clone sessions, multicast groups and flood set. Each list is replaced whole.
+
+use std::collections::BTreeMap;
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::Path;
+
+use libbpf_rs::libbpf_sys::BPF_F_INNER_MAP;
+use libbpf_rs::{MapCore, MapFlags, MapHandle};
+use p4k_artifact::PortId;
+use p4k_artifact::state::{PipelineState, Replica};
+
+use crate::abi::{self, MAX_REPLICAS, REPLICA_BYTES, ReplicaKind};
+use crate::error::{Doing, Error, Result};
+use crate::kernel::maps;
+
+pub const REPLICAS: &str = "p4k_replicas";
+
+/// Lists are written this many to a call, which bounds the descriptors that are open. Each call waits for
+/// a grace period.
+const LISTS_PER_WRITE: usize = 256;
+
+/// Encoded lists by key.
+type Lists = BTreeMap<u64, Vec<u8>>;
+
+#[derive(Debug)]
+pub struct Replicas {
+    map: MapHandle,
+    held: Lists,
+}
+
+impl Replicas {
+    pub fn open(folder: &Path) -> Result<Self> {
+        let map = maps::open(&folder.join(REPLICAS))?;
+        let mut held = Lists::new();
+        for key in map.keys() {
+            let id = map.lookup(&key, MapFlags::ANY).doing("read a replica list")?.unwrap_or_default();
+            let list = MapHandle::from_map_id(abi::word(&id, 0)).doing("open a replica list")?;
+            held.insert(
+                abi::long_word(&key, 0),
+                maps::read_all(&list)?.flat_map(|(_, bytes)| bytes).collect(),
+            );
+        }
+        Ok(Self { map, held })
+    }
+
+    /// Without a `state`, sessions and groups stay as they are.
+    pub fn sync(&mut self, state: Option<&PipelineState>, flood: impl Iterator<Item = PortId>) -> Result<()> {
+        let mut wanted = state.map_or_else(|| self.held.clone(), lists);
+        let flood: Vec<_> = flood.map(|port| Replica { port, instance: 0 }).collect();
+        wanted.insert(ReplicaKind::Flood.key(0), encode(&flood, 0, 0));
+        wanted.retain(|_, list| !list.is_empty());
+        if wanted.values().any(|list| list.len() > (MAX_REPLICAS * REPLICA_BYTES) as usize) {
+            let why =
+                format!("a clone session, a multicast group or a flood has at most {MAX_REPLICAS} replicas");
+            return Err(Error::Unsupported(why));
+        }
+        let changed: Vec<_> = wanted.iter().filter(|(key, list)| self.held.get(key) != Some(list)).collect();
+        for batch in changed.chunks(LISTS_PER_WRITE) {
+            let create =
+                |(_, list): &(_, &Vec<u8>)| maps::array_of(REPLICAS, REPLICA_BYTES, list, BPF_F_INNER_MAP);
+            let lists = batch.iter().map(create).collect::<Result<Vec<_>>>()?;
+            let keys: Vec<_> = batch.iter().flat_map(|(key, _)| key.to_ne_bytes()).collect();
+            let values: Vec<_> =
+                lists.iter().flat_map(|list| list.as_fd().as_raw_fd().to_ne_bytes()).collect();
+            // Should the write fail midway, these match no wanted list, and so are written or deleted next time.
+            self.held.extend(batch.iter().map(|(key, _)| (**key, Vec::new())));
+            maps::write_batch(&self.map, &keys, &values)?;
+        }
+        for key in self.held.keys().filter(|key| !wanted.contains_key(key)) {
+            maps::delete(&self.map, &key.to_ne_bytes())?;
+        }
+        self.held = wanted;
+        Ok(())
+    }
+}
+
+fn lists(state: &PipelineState) -> Lists {
+    let sessions = state.clone_sessions.iter().map(|(id, session)| {
+        (
+            ReplicaKind::Session.key(id.0),
+            encode(&session.replicas, session.truncate_bytes, session.class_of_service),
+        )
+    });
+    let groups = state
+        .multicast_groups
+        .iter()
+        .map(|(id, group)| (ReplicaKind::Multicast.key(id.0), encode(group, 0, 0)));
+    sessions.chain(groups).collect()
+}
+
+fn encode(replicas: &[Replica], truncate_to: u16, class_of_service: u8) -> Vec<u8> {
+    replicas.iter().flat_map(|replica| abi::encode_replica(*replica, truncate_to, class_of_service)).collect()
+}

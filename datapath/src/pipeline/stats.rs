@@ -1,0 +1,50 @@
+//! What every pipeline counts without declaring a counter.
+
+use std::collections::BTreeMap;
+
+use libbpf_rs::{MapCore, MapFlags, MapHandle};
+
+use crate::abi::long_word;
+use crate::error::{Doing, Result};
+
+pub const STATS: &str = "p4k_stats";
+
+/// Totals since the pipeline was created; they carry on from one program to the next.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stats {
+    /// Frames that entered from a port or a link.
+    pub packets: u64,
+    pub bytes: u64,
+    pub drops: BTreeMap<DropReason, u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum DropReason {
+    Program,
+    Assertion,
+    /// Sent to a port that does not exist or is down.
+    NoPort,
+    /// Too many resubmissions, recirculations, links or generations of copies.
+    Loop,
+    /// The kernel refused to resize, linearise or copy the frame.
+    Kernel,
+    /// Sent to the controller, but none listens or it lags.
+    NoController,
+}
+
+impl DropReason {
+    /// In the order of `enum p4k_drop`.
+    pub const ALL: [Self; 6] =
+        [Self::Program, Self::Assertion, Self::NoPort, Self::Loop, Self::Kernel, Self::NoController];
+}
+
+impl Stats {
+    pub(crate) fn read(map: &MapHandle) -> Result<Self> {
+        let cpus =
+            map.lookup_percpu(&[0; 4], MapFlags::ANY).doing("read the statistics")?.unwrap_or_default();
+        let total = |word| cpus.iter().fold(0u64, |sum, cpu| sum.wrapping_add(long_word(cpu, word)));
+        let drops = DropReason::ALL.into_iter().zip((2..).map(total)).collect();
+        Ok(Self { packets: total(0), bytes: total(1), drops })
+    }
+}

@@ -1,0 +1,136 @@
+//! One loaded program of a pipeline, with its maps.
+
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use libbpf_rs::MapHandle;
+use p4k_artifact::state::PipelineState;
+use p4k_artifact::{Artifact, PortId, Traits};
+use serde::{Deserialize, Serialize};
+
+use super::ports::{self, Ports};
+use super::punts::PUNTS;
+use super::replicas::{REPLICAS, Replicas};
+use super::stats::STATS;
+use crate::abi::{TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
+use crate::error::{Doing, Error, Result};
+use crate::kernel::{blob, bpffs, loader, maps};
+use crate::shared::{Shared, TC_PROGRAMS, XDP_PROGRAMS};
+use crate::state::State;
+use crate::{PipelineName, Xdp2Tc};
+
+const ARTIFACT: &str = "artifact";
+const RECORD: &str = "record";
+/// The maps that pass from one version to the next.
+const INHERITED: [&str; 2] = [STATS, PUNTS];
+
+/// Pinned once the version is filled. A pipeline's latest is the one that it runs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Record {
+    pub pipeline: PipelineName,
+    pub sequence: u64,
+    /// Absent if the XDP program is not loaded.
+    pub xdp: Option<Xdp2Tc>,
+}
+
+#[derive(Debug)]
+pub struct Version {
+    pub slot: u32,
+    pub record: Record,
+    pub artifact: Arc<Artifact>,
+    pub state: State,
+    pub ports: Ports,
+    replicas: Replicas,
+    folder: PathBuf,
+}
+
+impl Version {
+    /// Loads a program into `slot`, where nothing leads to it yet.
+    pub fn load(
+        (folder, slot): (PathBuf, u32),
+        record: Record,
+        artifact: &Arc<Artifact>,
+        previous: Option<&Self>,
+        shared: &Shared,
+    ) -> Result<Self> {
+        let places = [
+            (TC_PROGRAM, TC_PROGRAMS, slot, true),
+            (TC_COPY_PROGRAM, TC_PROGRAMS, slot + 1, artifact.traits.replicates),
+            (XDP_PROGRAM, XDP_PROGRAMS, slot, record.xdp.is_some()),
+        ];
+        let places = places.into_iter().filter(|(.., wanted)| *wanted);
+        let programs: Vec<_> = places.clone().map(|(name, ..)| name).collect();
+        let mut open =
+            shared.open_object(&artifact.object, slot, record.xdp.unwrap_or_default(), &programs)?;
+        if let Some(previous) = previous {
+            INHERITED.iter().try_for_each(|name| loader::share(&mut open, name, &previous.map(name)?))?;
+        }
+        if !artifact.traits.replicates
+            && let Some(mut unused) = open.maps_mut().find(|map| map.name() == REPLICAS)
+        {
+            unused.set_max_entries(1).doing("shrink an unused map")?;
+        }
+        let mut state = State::create(&artifact.interface, previous.map(|previous| &previous.state))?;
+        state.bind(&mut open)?;
+        let loaded = loader::load(open)?;
+
+        bpffs::create(&folder)?;
+        loaded.pin_maps(&folder, |name| [ports::LOW, ports::HIGH, REPLICAS, STATS, PUNTS].contains(&name))?;
+        state.pin(&folder)?;
+        blob::write(&folder.join(ARTIFACT), &artifact.to_bytes().doing("store the artifact")?)?;
+        for (name, array, slot, _) in places {
+            shared.install(array, slot, loaded.program(name)?.as_fd())?;
+        }
+        Self::open(folder, slot, record, artifact.clone(), state)
+    }
+
+    pub fn record_in(folder: &Path) -> Result<Option<Record>> {
+        blob::read_json(&folder.join(RECORD))
+    }
+
+    pub fn adopt(folder: PathBuf, slot: u32, record: Record) -> Result<Self> {
+        let bytes = blob::read(&folder.join(ARTIFACT))?.ok_or_else(|| Error::Lacks(ARTIFACT.into()))?;
+        let artifact = Artifact::from_bytes(&bytes).doing(format_args!("adopt {}", record.pipeline))?;
+        let state = State::resume(&artifact.interface, &folder)?;
+        Self::open(folder, slot, record, Arc::new(artifact), state)
+    }
+
+    fn open(
+        folder: PathBuf,
+        slot: u32,
+        record: Record,
+        artifact: Arc<Artifact>,
+        state: State,
+    ) -> Result<Self> {
+        let (ports, replicas) = (Ports::open(&folder)?, Replicas::open(&folder)?);
+        Ok(Self { slot, record, artifact, state, ports, replicas, folder })
+    }
+
+    /// From now on, a restart takes this version for the pipeline's.
+    pub fn commit(&self) -> Result<()> {
+        blob::write_json(&self.folder.join(RECORD), &self.record)
+    }
+
+    pub fn remove(folder: &Path, slot: u32, shared: &Shared) -> Result<()> {
+        bpffs::remove(&folder.join(RECORD))?;
+        shared.vacate(slot)?;
+        bpffs::remove(folder)
+    }
+
+    /// Without a `state`, only the flood set follows the ports.
+    pub fn fill(&mut self, state: Option<&PipelineState>, flood: impl Iterator<Item = PortId>) -> Result<()> {
+        // Lists come first, since a new entry may name a new one.
+        let lists = if self.artifact.traits.replicates { self.replicas.sync(state, flood) } else { Ok(()) };
+        state.map_or(Ok(()), |state| self.state.sync(state))?;
+        lists
+    }
+
+    pub fn traits(&self) -> Traits {
+        Traits { has_xdp: self.record.xdp.is_some(), ..self.artifact.traits }
+    }
+
+    pub fn map(&self, name: &str) -> Result<MapHandle> {
+        maps::open(&self.folder.join(name))
+    }
+}

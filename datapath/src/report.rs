@@ -1,0 +1,44 @@
+//! What became of a desired state.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use p4k_artifact::PortId;
+
+use crate::{Error, PipelineName};
+
+pub type Report = BTreeMap<PipelineName, PipelineReport>;
+
+#[derive(Clone, Debug, Default)]
+pub struct PipelineReport {
+    /// Why the desired program does not run. The one before it, if any, still does.
+    pub program_error: Option<Arc<Error>>,
+    /// Why the running program does not hold all of the desired state.
+    pub state_error: Option<Arc<Error>>,
+    pub ports: BTreeMap<PortId, PortStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PortStatus {
+    Tc {
+        /// Set where XDP was wanted.
+        why_not_xdp: Option<String>,
+    },
+    Xdp,
+    Linked,
+    /// There is no such interface, or no program at one end, for now.
+    Down,
+    Failed(String),
+}
+
+impl PipelineReport {
+    /// The first thing that went wrong. A port that is down is not wrong.
+    pub fn failure(&self) -> Option<String> {
+        let of_port = |(id, status): (&PortId, &PortStatus)| match status {
+            PortStatus::Failed(why) => Some(format!("port {id}: {why}")),
+            _ => None,
+        };
+        let error = self.program_error.as_ref().or(self.state_error.as_ref());
+        error.map(ToString::to_string).or_else(|| self.ports.iter().find_map(of_port))
+    }
+}

@@ -1,0 +1,163 @@
+//! Private namespaces and veths, for running pipelines without touching the machine.
+
+mod tap;
+
+use std::fs::{self, File};
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+use std::{io, panic, thread};
+
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::net::if_::if_nametoindex;
+use nix::sched::{CloneFlags, unshare};
+use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use rtnetlink::packet_route::RouteNetlinkMessage as Message;
+use rtnetlink::packet_route::link::{InfoData, InfoKind, InfoVeth, LinkAttribute, State};
+use rtnetlink::{AddressMessageBuilder, LinkMessageBuilder, LinkUnspec};
+pub use tap::Tap;
+
+use crate::error::{Doing, Result};
+use crate::net::namespace;
+use crate::net::netlink::Netlink;
+
+const BPFFS: &str = "/sys/fs/bpf";
+const NAMESPACES: &str = "/run/netns";
+const DEFAULT_MTU: u32 = 1500;
+const CARRIER_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Proof that the thread is in private network and mount namespaces. They end with their last thread.
+#[derive(Debug)]
+pub struct Sandbox(Namespace);
+
+/// A network namespace with its loopback up, and with IPv6 off so that its interfaces send nothing unasked.
+#[derive(Debug)]
+pub struct Namespace(File);
+
+impl Sandbox {
+    /// Moves the calling thread there for good. Threads and processes that it starts later are inside too.
+    /// `/run` and `/sys/fs/bpf` are new and empty.
+    pub fn enter() -> Result<Self> {
+        unshare(CloneFlags::CLONE_NEWNS).doing("create a mount namespace")?;
+        mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)
+            .doing("make the mounts private")?;
+        for (kind, folder) in [("tmpfs", "/run"), ("bpf", BPFFS)] {
+            mount(Some(kind), folder, Some(kind), MsFlags::empty(), None::<&str>)
+                .doing(format_args!("mount {folder}"))?;
+        }
+        fs::create_dir(NAMESPACES).doing(format_args!("create {NAMESPACES}"))?;
+        Namespace::enter_new().map(Self)
+    }
+
+    /// A folder for `Datapath::open`.
+    pub fn pin_folder(&self) -> PathBuf {
+        Path::new(BPFFS).join("p4k")
+    }
+
+    /// A further namespace, which `ip netns exec` knows by this name.
+    pub fn namespace(&self, name: &str) -> Result<Namespace> {
+        let path = Path::new(NAMESPACES).join(name);
+        File::create_new(&path).doing(format_args!("create {}", path.display()))?;
+        let create = || {
+            let namespace = Namespace::enter_new()?;
+            mount(Some(Namespace::CURRENT), &path, None::<&str>, MsFlags::MS_BIND, None::<&str>)
+                .doing("name a network namespace")?;
+            Ok(namespace)
+        };
+        thread::scope(|scope| scope.spawn(create).join()).unwrap_or_else(|cause| panic::resume_unwind(cause))
+    }
+
+    /// Takes the name away, so that the namespace ends with its last user.
+    pub fn release(&self, name: &str) -> Result<()> {
+        let path = Path::new(NAMESPACES).join(name);
+        umount2(&path, MntFlags::MNT_DETACH).doing("unmount a network namespace")?;
+        fs::remove_file(&path).doing(format_args!("remove {}", path.display()))
+    }
+
+    /// A veth with both ends here, and up.
+    pub fn veth(&self, name: &str, peer: &str) -> Result<()> {
+        self.veth_with_mtu(name, peer, DEFAULT_MTU)
+    }
+
+    pub fn veth_with_mtu(&self, name: &str, peer: &str, mtu: u32) -> Result<()> {
+        self.add_veth(name, &self.0, peer, mtu)
+    }
+
+    /// A veth with its peer in another namespace, and up.
+    pub fn veth_into(&self, name: &str, namespace: &Namespace, peer: &str) -> Result<()> {
+        self.add_veth(name, namespace, peer, DEFAULT_MTU)
+    }
+
+    pub fn add_address(&self, interface: &str, address: IpAddr, prefix: u8) -> Result<()> {
+        self.0.add_address(interface, address, prefix)
+    }
+
+    fn add_veth(&self, name: &str, namespace: &Namespace, peer: &str, mtu: u32) -> Result<()> {
+        let far = LinkUnspec::new_with_name(peer).mtu(mtu).setns_by_fd(namespace.0.as_raw_fd()).build();
+        let near = LinkMessageBuilder::<LinkUnspec>::new_with_info_kind(InfoKind::Veth)
+            .name(name.to_owned())
+            .mtu(mtu)
+            .set_info_data(InfoData::Veth(InfoVeth::Peer(far)));
+        self.0.request(Message::NewLink(near.build()), NLM_F_CREATE | NLM_F_EXCL, "create a veth")?;
+        let ends = [(&self.0, name), (namespace, peer)];
+        ends.iter().try_for_each(|(namespace, name)| namespace.set_up(name))?;
+        ends.iter().try_for_each(|(namespace, name)| namespace.wait_for_carrier(name))
+    }
+}
+
+impl Namespace {
+    const CURRENT: &str = "/proc/thread-self/ns/net";
+
+    /// Runs `work` inside. A socket that it opens stays there, whichever thread uses it.
+    pub fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> Result<T> {
+        namespace::run_in(&self.0, work)
+    }
+
+    pub fn add_address(&self, interface: &str, address: IpAddr, prefix: u8) -> Result<()> {
+        let index = self.run(|| if_nametoindex(interface))?.doing(format_args!("find {interface}"))?;
+        let message = match address {
+            IpAddr::V4(ip) => {
+                AddressMessageBuilder::<std::net::Ipv4Addr>::new().index(index).address(ip, prefix).build()
+            }
+            IpAddr::V6(ip) => {
+                AddressMessageBuilder::<std::net::Ipv6Addr>::new().index(index).address(ip, prefix).build()
+            }
+        };
+        self.request(Message::NewAddress(message), NLM_F_CREATE | NLM_F_EXCL, "add an address").map(drop)
+    }
+
+    fn enter_new() -> Result<Self> {
+        unshare(CloneFlags::CLONE_NEWNET).doing("create a network namespace")?;
+        match fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1") {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            result => result.doing("turn IPv6 off")?,
+        }
+        let namespace = Self(File::open(Self::CURRENT).doing("open the network namespace")?);
+        namespace.set_up("lo")?;
+        Ok(namespace)
+    }
+
+    fn set_up(&self, name: &str) -> Result<()> {
+        self.request(Message::SetLink(LinkUnspec::new_with_name(name).up().build()), 0, "set a link up")
+            .map(drop)
+    }
+
+    /// Until the kernel has noticed the carrier, which it does in the background, a device drops what it sends.
+    fn wait_for_carrier(&self, name: &str) -> Result<()> {
+        let deadline = Instant::now() + CARRIER_TIMEOUT;
+        let is_up = |reply: &Message| matches!(reply, Message::NewLink(link) if link.attributes.contains(&LinkAttribute::OperState(State::Up)));
+        let query = Message::GetLink(LinkUnspec::new_with_name(name).build());
+        while !self.request(query.clone(), 0, "look up a link")?.iter().any(is_up) {
+            if Instant::now() > deadline {
+                return Err(io::Error::from(io::ErrorKind::TimedOut)).doing(format_args!("bring {name} up"));
+            }
+            thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+
+    fn request(&self, message: Message, flags: u16, action: &str) -> Result<Vec<Message>> {
+        self.run(Netlink::open)??.request(message, flags).doing(action)
+    }
+}

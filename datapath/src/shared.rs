@@ -1,0 +1,102 @@
+//! The maps that all hooks and pipelines of a node share.
+
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::path::Path;
+
+use libbpf_rs::{MapHandle, OpenObject};
+use serde::{Deserialize, Serialize};
+
+use crate::Xdp2Tc;
+use crate::abi::Config;
+use crate::error::{Error, Result};
+use crate::kernel::loader::{self, Maps};
+use crate::kernel::{blob, bpffs, maps};
+
+/// Covers the names and contents of all pins.
+pub const FORMAT_VERSION: u32 = 1;
+
+pub const HOOKS_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hooks.o"));
+pub const ENTRIES: &str = "p4k_entries";
+pub const HOPS: &str = "p4k_hops";
+pub const XDP_PROGRAMS: &str = "p4k_xdp_progs";
+pub const TC_PROGRAMS: &str = "p4k_tc_progs";
+
+const MAPS: &str = "maps";
+const FORMAT: &str = "format";
+const SECRET: &str = "secret";
+
+/// Written last and removed first: without it, a folder holds only the remains of an interrupted run.
+#[derive(Serialize, Deserialize)]
+struct Format {
+    version: u32,
+}
+
+#[derive(Debug)]
+pub struct Shared {
+    secret: u64,
+    maps: Maps,
+}
+
+impl Shared {
+    pub fn create(folder: &Path) -> Result<Self> {
+        let config = Config { secret: rand::random(), slot: 0, xdp2tc: Xdp2Tc::CpuMap };
+        bpffs::remove(folder)?;
+        bpffs::create(&folder.join(MAPS))?;
+        loader::load(loader::open(HOOKS_OBJECT, config, &[])?)?.pin_maps(&folder.join(MAPS), |_| true)?;
+        blob::write_json(&folder.join(SECRET), &config.secret)?;
+        blob::write_json(&folder.join(FORMAT), &Format { version: FORMAT_VERSION })?;
+        Self::open(folder)
+    }
+
+    pub fn adopt(folder: &Path) -> Result<Option<Self>> {
+        match blob::read_json(&folder.join(FORMAT))? {
+            None => bpffs::remove(folder).map(|()| None),
+            Some(Format { version }) if version > FORMAT_VERSION => {
+                Err(Error::TooNew { folder: folder.to_owned(), found: version, known: FORMAT_VERSION })
+            }
+            Some(_) => Self::open(folder).map(Some),
+        }
+    }
+
+    pub fn remove(folder: &Path) -> Result<()> {
+        bpffs::remove(&folder.join(FORMAT))?;
+        bpffs::remove(folder)
+    }
+
+    fn open(folder: &Path) -> Result<Self> {
+        let secret = blob::read_json(&folder.join(SECRET))?.ok_or_else(|| Error::Lacks(SECRET.into()))?;
+        let open = |name: String| maps::open(&folder.join(MAPS).join(&name)).map(|map| (name, map));
+        Ok(Self {
+            secret,
+            maps: bpffs::list(&folder.join(MAPS))?.into_iter().map(open).collect::<Result<_>>()?,
+        })
+    }
+
+    pub fn map(&self, name: &str) -> Result<&MapHandle> {
+        self.maps.get(name).ok_or_else(|| Error::Lacks(format!("map {name}")))
+    }
+
+    /// Opens an object so that it uses these maps.
+    pub fn open_object(
+        &self,
+        object: &[u8],
+        slot: u32,
+        xdp2tc: Xdp2Tc,
+        programs: &[&str],
+    ) -> Result<OpenObject> {
+        let mut open = loader::open(object, Config { secret: self.secret, slot, xdp2tc }, programs)?;
+        self.maps.iter().try_for_each(|(name, map)| loader::share(&mut open, name, map))?;
+        Ok(open)
+    }
+
+    pub fn install(&self, array: &str, slot: u32, program: BorrowedFd) -> Result<()> {
+        maps::write(self.map(array)?, slot, &program.as_raw_fd().to_ne_bytes())
+    }
+
+    /// Frees the programs of the pipeline version with this slot.
+    pub fn vacate(&self, slot: u32) -> Result<()> {
+        [(XDP_PROGRAMS, slot), (TC_PROGRAMS, slot), (TC_PROGRAMS, slot + 1)]
+            .into_iter()
+            .try_for_each(|(array, slot)| maps::delete(self.map(array)?, &slot.to_ne_bytes()))
+    }
+}
