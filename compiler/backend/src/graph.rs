@@ -95,6 +95,7 @@ pub enum Effect {
         advance: bool,
     },
     Emit(SegmentId),
+    /// → optionally, the new frame's length before any padding
     Deparse,
     /// → variables that become zero, which is no edit of a header
     NewStage(Arc<KeptFrame>),

@@ -1,5 +1,6 @@
 //! Turns both stages of a program into one graph, in which unicast runs straight from ingress into egress.
 
+mod bridge;
 mod ops;
 mod stages;
 mod tables;
@@ -8,6 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use p4k_ir::{Expr, ExprKind, Input, Label, Op, Program, Stmt, VarId};
 
+use self::bridge::Bridge;
 use crate::graph::{BlockId, Builder, Effect, End, Exit, Graph, Site, Stage};
 use crate::optimise::propagate;
 
@@ -68,6 +70,7 @@ struct Flattener<'a> {
     /// The variables that stand for inputs which differ between the stages.
     inputs: BTreeMap<Input, VarId>,
     inherited: Inherited,
+    bridge: Option<Bridge>,
     egress: BlockId,
     /// The applications whose arms enclose the present statement.
     sites: Vec<Site>,
@@ -83,13 +86,17 @@ impl<'a> Flattener<'a> {
         let (current, egress) = (graph.add_block(), graph.add_block());
         let inputs =
             stages::STAGE_INPUTS.iter().map(|&input| (input, graph.add_var(input.width()))).collect();
+        let bridge = Bridge::find(program, &mut graph);
+        let mut inherited = stages::inherited(program);
+        inherited.egress.extend(bridge.iter().flat_map(Bridge::carried));
         Self {
             program,
+            bridge,
             out: Builder { graph, current },
             stage: Stage::Ingress,
             labels: BTreeMap::new(),
             inputs,
-            inherited: stages::inherited(program),
+            inherited,
             egress,
             sites: Vec::new(),
             site_count: 0,
@@ -102,7 +109,7 @@ impl<'a> Flattener<'a> {
         self.enter(entries);
         self.block(&self.program.ingress);
         (self.stage, self.out.current) = (Stage::Egress, self.egress);
-        self.measure_frame();
+        self.measure(self.inputs[&Input::FrameLength]);
         self.block(&self.program.egress);
         Flat { graph: self.out.graph, emit_guards: self.emit_guards, inherited: self.inherited }
     }
@@ -110,6 +117,9 @@ impl<'a> Flattener<'a> {
     fn block(&mut self, block: &[Stmt]) {
         for stmt in block {
             let args: Vec<Expr> = stmt.exprs().into_iter().map(|expr| self.expr(expr)).collect();
+            if self.bridge(stmt, &args) {
+                continue;
+            }
             match stmt {
                 Stmt::Assign(var, _) => self.out.assign(*var, args[0].clone()),
                 Stmt::If(_, then, otherwise) => self.branch(args[0].clone(), then, otherwise),

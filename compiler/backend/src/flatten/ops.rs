@@ -22,16 +22,16 @@ impl Flattener<'_> {
             Op::Emit(segment) => Effect::Emit(*segment),
             Op::Deparse => Effect::Deparse,
             Op::Truncate(_) => Effect::Truncate,
-            Op::FrameLength(_) => Effect::FrameLength,
+            Op::FrameLength(length) => return self.measure(*length),
             Op::PayloadSum(_) => Effect::PayloadSum,
             Op::Now(_) => Effect::Now,
             Op::Random(_) => Effect::Random,
             Op::Count { counter, .. } => {
-                args.push(Expr::zero(32));
+                args.push(self.unseen_bytes());
                 Effect::Count(*counter, self.direct_site(&interface.counters[counter.index()].cells))
             }
             Op::Meter { meter, .. } => {
-                args.push(Expr::zero(32));
+                args.push(self.unseen_bytes());
                 Effect::Meter(*meter, self.direct_site(&interface.meters[meter.index()].cells))
             }
             Op::RegisterRead { register, .. } => Effect::RegisterRead(*register),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use p4k_ir::{Carry, Copies, Expr, Input, Op, Path, Program, Stmt, VarId, Verdict};
 
+use super::bridge::Bridge;
 use super::{Entries, Flattener, Inherited};
 use crate::graph::{Effect, End, Exit, Inst, KeptFrame, ReplicaKind, Stage};
 
@@ -63,11 +64,7 @@ impl Flattener<'_> {
             self.out.when(!Expr::input(Input::Path).equals(path(Path::FromPort)), |out| out.push(inherit));
         }
         self.out.effect(Effect::NewStage(Arc::default()), Vec::new());
-        self.measure_frame();
-    }
-
-    pub(super) fn measure_frame(&mut self) {
-        self.out.push(Inst::new(Effect::FrameLength, Vec::new(), [self.inputs[&Input::FrameLength]]));
+        self.measure(self.inputs[&Input::FrameLength]);
     }
 
     pub(super) fn verdict(&mut self, verdict: &Verdict, args: Vec<Expr>) {
@@ -112,7 +109,8 @@ impl Flattener<'_> {
     }
 
     fn bequeath(&mut self, stage: Stage, carry: &Carry) {
-        let carried: BTreeSet<VarId> = carry.vars.iter().copied().collect();
+        let bridged = self.bridge.iter().flat_map(Bridge::carried);
+        let carried: BTreeSet<VarId> = carry.vars.iter().copied().chain(bridged).collect();
         let graph = &self.out.graph;
         let value = |var: &VarId| {
             if carried.contains(var) { graph.read(*var) } else { Expr::zero(graph.width(*var)) }

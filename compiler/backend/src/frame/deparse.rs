@@ -89,11 +89,15 @@ impl Lowering<'_> {
         }
     }
 
-    pub(super) fn deparse(&mut self, place: Place) {
+    pub(super) fn deparse(&mut self, place: Place, length: Option<VarId>) {
         let growth = match self.layout.growth(place) {
             Seen::Always(growth) => number(growth as u32),
             _ => self.out.hold(self.read(self.output).binary(BinaryOp::Sub, self.read(self.cursor))),
         };
+        if let Some(length) = length {
+            self.out.push(Inst::new(Effect::FrameLength, Vec::new(), [length]));
+            self.out.assign(length, add(self.read(length), growth.clone()));
+        }
         let emissions = self.emissions.iter().filter(|(emit, _)| self.deparsers[emit].contains(&place));
         let edits: Vec<Edit> =
             emissions.map(|(_, emission)| Edit::plan(&mut self.out, emission.clone(), &growth)).collect();

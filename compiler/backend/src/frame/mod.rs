@@ -155,7 +155,7 @@ impl Lowering<'_> {
                 }
             }
             Effect::Emit(segment) => self.emit(*segment, place),
-            Effect::Deparse => self.deparse(place),
+            Effect::Deparse => self.deparse(place, inst.defined().next()),
             Effect::NewStage(kept) => {
                 for var in inst.defined().chain(self.forgotten(kept)).chain([self.output]) {
                     self.out.assign(var, Expr::zero(self.out.graph.width(var)));

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
-use p4k_ir::{Comparison, Expr, ExprKind, VarId};
+use p4k_ir::{BinaryOp, Comparison, Expr, ExprKind, VarId};
 
 use super::Liveness;
 use super::simplify::simplify;
@@ -38,6 +38,12 @@ impl Known {
         match &condition.kind {
             ExprKind::Var(var) => self.learn(*var, Expr::boolean(holds)),
             ExprKind::Not(inner) => self.assume(inner, !holds),
+            ExprKind::Binary(op @ (BinaryOp::And | BinaryOp::Or), a, b)
+                if holds == (*op == BinaryOp::And) =>
+            {
+                self.assume(a, holds);
+                self.assume(b, holds);
+            }
             ExprKind::Compare(Comparison::Equal, a, b) if holds && b.as_const().is_some() => {
                 if let ExprKind::Var(var) = a.kind {
                     self.learn(var, b.as_ref().clone());

@@ -1,0 +1,194 @@
+//! Passes a bridged header as data.
+//!
+//! PSA programs often put a header of their own in front of the frame in ingress, only to take it off again
+//! in egress. That header stays in a variable, and goes into the frame only if something else would see it.
+
+use std::collections::BTreeSet;
+
+use p4k_ir::{BinaryOp, Copies, Expr, Op, Program, SegmentId, Stmt, VarId, Verdict};
+
+use super::Flattener;
+use crate::graph::{Effect, Exit, Graph, Inst, Stage};
+
+const MIN_FRAME_BYTES: u32 = 14;
+
+#[derive(Clone)]
+pub struct Bridge {
+    /// What ingress emits first.
+    segment: SegmentId,
+    /// The segments that egress may extract it into.
+    receivers: BTreeSet<SegmentId>,
+    bytes: u32,
+    emitted: VarId,
+    value: VarId,
+    /// The header belongs at the cursor.
+    pending: VarId,
+    /// How many bytes the frame is short of its length in P4.
+    unseen: VarId,
+}
+
+fn segments(stage: &[Stmt], select: impl Fn(&Op) -> Option<SegmentId>) -> Vec<SegmentId> {
+    let mut found = Vec::new();
+    Stmt::walk(stage, &mut |stmt| {
+        if let Stmt::Op(op) = stmt {
+            found.extend(select(op));
+        }
+    });
+    found
+}
+
+fn emitted(op: &Op) -> Option<SegmentId> {
+    if let Op::Emit(segment) = op { Some(*segment) } else { None }
+}
+
+fn extracted(op: &Op) -> Option<SegmentId> {
+    if let Op::Extract { segment, .. } = op { Some(*segment) } else { None }
+}
+
+fn hands_frame_on(stmt: &Stmt) -> bool {
+    !matches!(stmt, Stmt::Verdict(Verdict::Drop(_) | Verdict::Consume))
+        && matches!(stmt, Stmt::Verdict(_) | Stmt::Op(Op::Replicate { .. }))
+}
+
+/// Whether a stage's deparser runs before its frame, or a copy, goes anywhere.
+fn always_deparses(stage: &[Stmt]) -> bool {
+    let Some(deparse) = stage.iter().position(|stmt| matches!(stmt, Stmt::Op(Op::Deparse))) else {
+        return false;
+    };
+    let (mut jumps, mut escapes) = (BTreeSet::new(), false);
+    Stmt::walk(&stage[..deparse], &mut |stmt| {
+        jumps.extend(stmt.target());
+        if let Stmt::Label(label) = stmt {
+            jumps.remove(label);
+        }
+        escapes |= hands_frame_on(stmt);
+    });
+    jumps.is_empty() && !escapes
+}
+
+impl Bridge {
+    pub fn find(program: &Program, graph: &mut Graph) -> Option<Self> {
+        let emits = segments(&program.ingress, emitted);
+        let (&segment, later) = emits.split_first()?;
+        let bytes = program.segment_bytes(segment);
+        let is_fixed = |id: SegmentId| program.segment(id).length.is_none();
+        let kept = segments(&program.egress, emitted);
+        let mut receivers: BTreeSet<SegmentId> = segments(&program.egress, extracted).into_iter().collect();
+        receivers.retain(|&id| is_fixed(id) && program.segment_bytes(id) == bytes && !kept.contains(&id));
+        let is_made_up =
+            !segments(&program.ingress, extracted).contains(&segment) && !later.contains(&segment);
+        (is_made_up && is_fixed(segment) && !receivers.is_empty() && always_deparses(&program.egress)).then(
+            || Self {
+                segment,
+                receivers,
+                bytes,
+                emitted: graph.add_var(1),
+                value: graph.add_var(8 * bytes),
+                pending: graph.add_var(1),
+                unseen: graph.add_var(32),
+            },
+        )
+    }
+
+    pub fn carried(&self) -> [VarId; 3] {
+        [self.value, self.pending, self.unseen]
+    }
+}
+
+impl Flattener<'_> {
+    pub(super) fn unseen_bytes(&self) -> Expr {
+        self.bridge.as_ref().map_or(Expr::zero(32), |bridge| self.out.graph.read(bridge.unseen))
+    }
+
+    pub(super) fn measure(&mut self, length: VarId) {
+        self.out.push(Inst::new(Effect::FrameLength, Vec::new(), [length]));
+        self.out.assign(length, self.out.graph.read(length).binary(BinaryOp::Add, self.unseen_bytes()));
+    }
+
+    /// Does what the bridged header asks for at a statement. Returns whether that is all of the statement.
+    pub(super) fn bridge(&mut self, stmt: &Stmt, args: &[Expr]) -> bool {
+        let Some(bridge) = self.bridge.clone() else { return false };
+        match (self.stage, stmt) {
+            (Stage::Ingress, Stmt::Op(Op::Emit(segment))) if *segment == bridge.segment => {
+                let fields =
+                    self.program.segment(*segment).fields.iter().map(|&field| self.program.read(field));
+                self.out.assign(bridge.value, Expr::concat(fields.collect()));
+                self.out.assign(bridge.emitted, Expr::boolean(true));
+                return true;
+            }
+            (Stage::Ingress, Stmt::Op(Op::Deparse)) => {
+                self.deparse_without(&bridge);
+                return true;
+            }
+            (Stage::Egress, Stmt::Op(op @ Op::Extract { segment, advance: true, .. }))
+                if bridge.receivers.contains(segment) =>
+            {
+                self.receive(&bridge, *segment, |this| this.op(stmt, op, Vec::new()));
+                return true;
+            }
+            (_, Stmt::Op(Op::Replicate { copies: Copies::Multicast { .. } | Copies::Flood { .. }, .. }))
+            | (_, Stmt::Verdict(Verdict::Egress { .. })) => {}
+            (_, Stmt::Op(Op::Truncate(_))) => {
+                self.materialise(&bridge, !args[0].clone().equals(Expr::zero(32)))
+            }
+            (_, Stmt::Op(Op::Deparse)) => {
+                self.materialise(&bridge, Expr::boolean(true));
+                self.out.assign(bridge.unseen, Expr::zero(32));
+            }
+            (
+                _,
+                Stmt::Op(Op::Extract { .. } | Op::Require { .. } | Op::Advance { .. } | Op::PayloadSum(_)),
+            ) => {
+                self.materialise(&bridge, Expr::boolean(true));
+            }
+            _ if hands_frame_on(stmt) => self.materialise(&bridge, Expr::boolean(true)),
+            _ => {}
+        }
+        false
+    }
+
+    fn deparse_without(&mut self, bridge: &Bridge) {
+        let length = self.out.graph.add_var(32);
+        self.out.push(Inst::new(Effect::Deparse, Vec::new(), [length]));
+        let (emitted, length) = (self.out.graph.read(bridge.emitted), self.out.graph.read(length));
+        let bytes = Expr::constant(32, bridge.bytes);
+        self.out.assign(bridge.pending, emitted.clone());
+        self.out.assign(bridge.unseen, emitted.clone().select(bytes.clone(), Expr::zero(32)));
+
+        // Without the header the frame may have needed padding that it would not have had with it.
+        let was_padded =
+            length.clone().compare(p4k_ir::Comparison::Less, Expr::constant(32, MIN_FRAME_BYTES));
+        self.materialise(bridge, was_padded.clone());
+        let cut = vec![length.binary(BinaryOp::Add, bytes)];
+        self.out.when(was_padded.binary(BinaryOp::And, emitted), |out| out.effect(Effect::Truncate, cut));
+    }
+
+    fn receive(&mut self, bridge: &Bridge, segment: SegmentId, extract: impl FnOnce(&mut Self)) {
+        let [held, in_frame, after] = [(); 3].map(|()| self.out.graph.add_block());
+        self.out.finish(Exit::Branch(self.out.graph.read(bridge.pending), held, in_frame), held);
+        let mut low = 8 * bridge.bytes;
+        for &field in &self.program.segment(segment).fields {
+            let width = self.program.var(field).width;
+            low -= width;
+            self.out.assign(field, self.out.graph.read(bridge.value).slice(low, width));
+        }
+        self.out.assign(bridge.pending, Expr::boolean(false));
+        self.out.finish(Exit::Jump(after), in_frame);
+        extract(self);
+        self.out.finish(Exit::Jump(after), after);
+    }
+
+    /// Puts a pending header into the frame, if `condition` holds. Nothing has been extracted yet then.
+    fn materialise(&mut self, bridge: &Bridge, condition: Expr) {
+        let (pending, value) = (self.out.graph.read(bridge.pending), self.out.graph.read(bridge.value));
+        self.out.when(pending.binary(BinaryOp::And, condition), |out| {
+            out.effect(Effect::Resize, vec![Expr::constant(32, bridge.bytes)]);
+            out.effect(
+                Effect::Store { bytes: bridge.bytes, positions: vec![0] },
+                vec![Expr::zero(32), value],
+            );
+            out.assign(bridge.pending, Expr::boolean(false));
+            out.assign(bridge.unseen, Expr::zero(32));
+        });
+    }
+}
