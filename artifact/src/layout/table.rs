@@ -1,7 +1,7 @@
 //! One table's arena, and the rows and index in it. `table.h` describes how programs read them.
 
 use super::maps::{MAX_MEMORY_BYTES, MapPlanner};
-use super::{COUNTER_WORDS, CellArray, MapId, MapKind, Packing, TooLarge, cell_identity};
+use super::{COUNTER_WORDS, CellArray, Limb, MapId, MapKind, Packing, TooLarge, cell_identity};
 use crate::interface::{Cells, Field, FieldKind, Interface, MatchKind, Table, TableRole};
 use crate::{CounterId, TableId};
 
@@ -41,6 +41,9 @@ pub struct TableLayout {
     pub index: Index,
     pub key: Packing,
     pub key_bits: u32,
+    pub uses_priorities: bool,
+    /// The limbs of each range key, each with the bit to invert so that it compares as an unsigned number.
+    pub ranges: Vec<Vec<(Limb, u64)>>,
     /// For each action.
     pub params: Vec<Packing>,
     pub row: RowLayout,
@@ -112,7 +115,8 @@ impl TableLayout {
         };
         let params: Vec<_> = table.actions.iter().map(|action| Packing::of(&action.params)).collect();
         let param_words = params.iter().map(|it| it.words).max().unwrap_or(0).max(selector.is_some().into());
-        let row = RowLayout::new(table, index, &key, param_words as usize);
+        let ranges = range_limbs(table, &key);
+        let row = RowLayout::new(table, index, &key, &ranges, param_words as usize);
 
         let selector_bytes = selector.map_or(0, |profile| {
             let members = u64::from(profile.size);
@@ -122,7 +126,7 @@ impl TableLayout {
         let bytes = (u64::from(ARENA_HEADER_BYTES) + 2 * image).next_power_of_two();
         let bytes = bytes.min(u64::from(MAX_MEMORY_BYTES)) as u32;
         // A masked offset may be the arena's last, and the verifier wants room for what is read there.
-        let overhang = (8 * row.words as u32 + 64).next_multiple_of(64);
+        let overhang = (16 * row.words as u32 + 64).next_multiple_of(64);
         let (map, offset) = maps.arena(bytes + overhang);
 
         let cells = if has_cells { 2 * capacity + 1 } else { 0 };
@@ -132,24 +136,24 @@ impl TableLayout {
         let learnt = matches!(table.role, TableRole::Learning | TableRole::Map)
             .then(|| LearntLayout::new(interface, table, &key, counters, param_words, maps));
         let arena = Arena { map, offset, bytes };
-        Ok(Self { index, key, key_bits, params, row, capacity, arena, cells, last_hits, learnt })
+        let uses_priorities = table.uses_priorities();
+Ok(Self { index, key, key_bits, uses_priorities, ranges, params, row, capacity, arena, cells, last_hits, learnt })
     }
 }
 
 impl RowLayout {
-    fn new(table: &Table, index: Index, key: &Packing, param_words: usize) -> Self {
+    fn new(table: &Table, index: Index, key: &Packing, ranges: &[Vec<(Limb, u64)>], param_words: usize) -> Self {
         let mut words = 1 + param_words;
         let mut take = |count: usize| {
             words += count;
             words - count
         };
-        let ranges = table.keys.iter().zip(&key.fields).filter(|(key, _)| key.kind == MatchKind::Range);
         Self {
             param_words,
             value: take(key.words as usize),
             mask: (index != Index::Hash).then(|| take(key.words as usize)),
             link: (index != Index::Hash).then(|| take(1)),
-            ranges: take(ranges.map(|(_, limbs)| 2 * limbs.len()).sum()),
+            ranges: take(ranges.iter().map(|limbs| 2 * limbs.len()).sum()),
             target: table.profile.map(|_| take(1)),
             timeout: table.tracks_idle_time.then(|| take(1)),
             words,
@@ -174,6 +178,12 @@ impl LearntLayout {
         let identity = format!("learnt {} {:?} {names:?}", cell_identity(table), table.actions);
         Self { map: maps.add(kind, Some(identity)), counters, params, words }
     }
+}
+
+fn range_limbs(table: &Table, key: &Packing) -> Vec<Vec<(Limb, u64)>> {
+    let ranges = table.keys.iter().zip(&key.fields).filter(|(key, _)| key.kind == MatchKind::Range);
+    let signed = |field, limbs: &[Limb]| limbs.iter().enumerate().map(|(at, &limb)| (limb, sign_bit(field, at))).collect();
+    ranges.map(|(key, limbs)| signed(&key.field, limbs)).collect()
 }
 
 fn choose_index(table: &Table, key_bits: u32) -> Index {
@@ -213,7 +223,7 @@ fn image_bytes(index: Index, key: &Packing, key_bits: u32, row_words: usize, ent
         Index::Direct => (count, 4 << key_bits),
         Index::Hash => {
             let (slots, buckets) = hash_size(entries);
-            (u64::from(slots), 4 * u64::from(buckets))
+            (u64::from(slots), 4 * u64::from(buckets) + 16 * u64::from(key.words))
         }
         Index::Trie => {
             let below_root = key_bits.saturating_sub(trie_stride(entries).max(TRIE_MIN_ROOT_STRIDE));

@@ -20,6 +20,12 @@ struct p4k_cursor {
 	u32 group, row, best, unused;
 };
 
+/* Adds a word to a hash, whose upper bits are the good ones. */
+INLINE u64 p4k_mix(u64 hash, u64 word)
+{
+	return (hash ^ hash >> 32 ^ word) * 0x9e3779b97f4a7c15ULL;
+}
+
 /* The verifier follows every turn of a loop, so one call takes this many steps, and rarely needs more. */
 #define P4K_STEPS_PER_CALL 12
 #define P4K_UNFINISHED 0

@@ -13,7 +13,7 @@ struct p4k_table {
 	u8 *arena;
 	u32 arena_bytes;
 	u32 key_bits;
-	u32 key_words;
+	u32 key_words, row_words;
 	/* Positions in a row, in words. */
 	u32 value, mask, link;
 };
@@ -65,12 +65,6 @@ INLINE struct p4k_root p4k_root(struct p4k_table table)
 	return (struct p4k_root){ .index = root, .miss = root >> 32 };
 }
 
-/* Adds a word to a hash, whose upper bits are the good ones. */
-INLINE u64 p4k_mix(u64 hash, u64 word)
-{
-	return (hash ^ hash >> 32 ^ word) * 0x9e3779b97f4a7c15ULL;
-}
-
 INLINE u32 p4k_find_direct(struct p4k_table table, struct p4k_root root, const u64 *key)
 {
 	return p4k_element(table, root.index, key[0]);
@@ -79,24 +73,24 @@ INLINE u32 p4k_find_direct(struct p4k_table table, struct p4k_root root, const u
 /* A key's bucket holds a multiplier that sends each of its keys to a row of its own. Unused rows are copies
  * of the default action's, so a key that happens to equal theirs gets the right answer too. */
 struct p4k_hash {
-	u32 seed;
-	u32 row_bytes;
 	u32 buckets, bucket_count;
 	u32 rows, row_count;
+	/* For pair-multiply-shift, which is universal: no two keys collide under all seeds. */
+	u64 seeds[][2];
 };
 
 INLINE u32 p4k_find_hash(struct p4k_table table, struct p4k_root root, const u64 *key)
 {
 	const struct p4k_hash *index = (const void *)p4k_words(table, root.index);
-	u64 hash = index->seed, difference = 0;
+	u64 hash = 0, difference = 0;
 
 #pragma unroll
 	for (u32 i = 0; i < table.key_words; i++)
-		hash = p4k_mix(hash, key[i]);
+		hash += (index->seeds[i][0] + (u32)key[i]) * (index->seeds[i][1] + (key[i] >> 32));
 
 	u32 multiplier = p4k_element(table, index->buckets, (hash >> 32) * index->bucket_count >> 32);
 	u64 scattered = (u32)(hash ^ hash >> 32) * multiplier;
-	u32 found = index->rows + (u32)(scattered * index->row_count >> 32) * index->row_bytes;
+	u32 found = index->rows + (u32)(scattered * index->row_count >> 32) * table.row_words * 8;
 	const u64 *row = p4k_words(table, found);
 
 #pragma unroll

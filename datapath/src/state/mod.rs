@@ -1,41 +1,154 @@
-//! A program's tables and externs. So far only programs that have none can be loaded.
+//! A pipeline's tables and externs in the kernel: creating them, making them equal a [`PipelineState`], and
+//! reading them back. [`p4k_artifact::layout`] says where each one lives.
 
+mod arena;
+mod cells;
+mod counters;
+mod digests;
+mod error;
+mod index;
+mod learnt;
+mod maps;
+mod memory;
+mod meters;
+mod profile;
+mod read;
+mod registers;
+mod row;
+mod table;
+
+use std::collections::BTreeMap;
 use std::path::Path;
 
+pub use counters::Count;
+pub use digests::{DigestMessage, DigestReader};
+pub use error::StateError;
 use libbpf_rs::OpenObject;
-use p4k_artifact::Interface;
-use p4k_artifact::state::PipelineState;
+use maps::Maps;
+use p4k_artifact::interface::Cells;
+use p4k_artifact::layout::{Layout, cell_identity};
+use p4k_artifact::state::{CellSettings, MeterRates, PipelineState};
+use p4k_artifact::{Interface, MeterId, RegisterId, TableId, Value};
+pub use read::{InstalledDefault, InstalledEntry, Occupancy};
+use table::{Table, TableView};
 
-#[derive(Debug)]
-pub struct State;
+use crate::error::Result;
 
-#[derive(Debug, thiserror::Error)]
-#[error("tables and externs are not supported yet")]
-pub struct StateError;
+/// The maps of one version of a program.
+pub struct State {
+    storage: Storage,
+    tables: Vec<Table>,
+    /// What was last applied, so that a sync which changes nothing touches no cell.
+    meters: Option<BTreeMap<MeterId, CellSettings<MeterRates>>>,
+    registers: Option<BTreeMap<RegisterId, CellSettings<Vec<Value>>>>,
+}
+
+/// All that stays the same throughout a version's life.
+struct Storage {
+    interface: Interface,
+    layout: Layout,
+    maps: Maps,
+}
+
+impl Storage {
+    fn table(&self, id: TableId) -> Result<TableView<'_>> {
+        let declared = self.interface.tables.get(id.index()).ok_or(StateError::unknown("table", id.0))?;
+        Ok(TableView { storage: self, id, declared, layout: &self.layout.tables[id.index()] })
+    }
+
+    fn tables(&self) -> impl Iterator<Item = TableView<'_>> {
+        (0..).map(TableId).map_while(|id| self.table(id).ok())
+    }
+}
 
 impl State {
-    pub fn create(interface: &Interface, _previous: Option<&Self>) -> Result<Self, StateError> {
-        let empty = Interface { architecture: interface.architecture, ..Interface::default() };
-        (*interface == empty).then_some(Self).ok_or(StateError)
+    /// Counters, meters, registers and learnt entries whose name and layout are unchanged are shared with
+    /// `previous`, so that nothing is lost while both versions see packets. Once this state has been synced,
+    /// `previous` may be synced again only if this one is given up.
+    pub fn create(interface: &Interface, previous: Option<&State>) -> Result<Self> {
+        let layout = Layout::of(interface).map_err(StateError::from)?;
+        let maps = Maps::create(&layout, previous.map(|state| (&state.storage.layout, &state.storage.maps)))?;
+        let storage = Storage { interface: interface.clone(), layout, maps };
+        registers::initialise(&storage)?;
+
+        let mut tables = Vec::new();
+        for view in storage.tables() {
+            let same_cells = |old: &TableView| cell_identity(old.declared) == cell_identity(view.declared);
+            let ancestor = previous.and_then(|state| state.storage.tables().find(same_cells));
+            tables.push(Table::new(view, ancestor)?);
+        }
+        Ok(Self { storage, tables, meters: None, registers: None })
     }
 
-    pub fn resume(interface: &Interface, _folder: &Path) -> Result<Self, StateError> {
-        Self::create(interface, None)
+    /// Takes up the maps that [`State::pin`] left in `folder`, which programs may be using.
+    pub fn resume(interface: &Interface, folder: &Path) -> Result<Self> {
+        let layout = Layout::of(interface).map_err(StateError::from)?;
+        let storage = Storage { interface: interface.clone(), maps: Maps::open(&layout, folder)?, layout };
+        let tables = storage.tables().map(Table::resume).collect::<Result<_>>()?;
+        Ok(Self { storage, tables, meters: None, registers: None })
     }
 
-    pub fn bind(&self, _object: &mut OpenObject) -> Result<(), StateError> {
+    /// Has the program's object use these maps when it is loaded.
+    pub fn bind(&self, object: &mut OpenObject) -> Result<()> {
+        self.storage.maps.bind(&self.storage.layout, object)
+    }
+
+    pub fn pin(&self, folder: &Path) -> Result<()> {
+        self.storage.maps.pin(folder)
+    }
+
+    pub fn interface(&self) -> &Interface {
+        &self.storage.interface
+    }
+
+    /// Makes tables, profiles, meters and registers equal `desired`. Packets see each table change at one
+    /// instant, and a [`StateError`] leaves everything as it was. No table runs even its default action before
+    /// the first sync.
+    pub fn sync(&mut self, desired: &PipelineState) -> Result<()> {
+        self.check_ids(desired)?;
+        let mut changes = Vec::new();
+        for (view, table) in self.storage.tables().zip(&mut self.tables) {
+            let profile = view.declared.profile.and_then(|id| desired.profiles.get(&id));
+            changes.push(table.prepare(view, desired.tables.get(&view.id), profile)?);
+        }
+
+        // Cells come first, so that a new entry never meets a meter that is yet to be set.
+        if self.meters.as_ref() != Some(&desired.meters) {
+            meters::sync(&self.storage, &desired.meters)?;
+            self.meters = Some(desired.meters.clone());
+        }
+        if self.registers.as_ref() != Some(&desired.registers) {
+            registers::sync(&self.storage, &desired.registers)?;
+            self.registers = Some(desired.registers.clone());
+        }
+        for ((view, table), change) in self.storage.tables().zip(&mut self.tables).zip(changes) {
+            if let Some(change) = change {
+                table.commit(view, change)?;
+            }
+        }
         Ok(())
     }
 
-    pub fn pin(&mut self, _folder: &Path) -> Result<(), StateError> {
-        Ok(())
+    /// Frees the room of learnt entries that have aged. Packets miss them already.
+    pub fn expire(&self) -> Result<()> {
+        self.storage.tables().try_for_each(learnt::sweep)
     }
 
-    pub fn sync(&mut self, _state: &PipelineState) -> Result<(), StateError> {
-        Ok(())
-    }
-
-    pub fn expire(&self) -> Result<(), StateError> {
+    fn check_ids(&self, desired: &PipelineState) -> Result<()> {
+        let interface = self.interface();
+        for &id in desired.tables.keys() {
+            self.storage.table(id)?;
+        }
+        for (id, settings) in &desired.meters {
+            let meter = interface.meters.get(id.index()).ok_or(StateError::unknown("meter", id.0))?;
+            let size = if let Cells::Indexed { size, .. } = meter.cells { size } else { 0 };
+            settings.cells.keys().try_for_each(|&index| StateError::check_index(&meter.name, index, size))?;
+        }
+        for (id, settings) in &desired.registers {
+            let register = interface.registers.get(id.index()).ok_or(StateError::unknown("register", id.0))?;
+            let check = |&index| StateError::check_index(&register.name, index, register.size);
+            settings.cells.keys().try_for_each(check)?;
+        }
         Ok(())
     }
 }

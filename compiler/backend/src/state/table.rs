@@ -1,9 +1,8 @@
 //! A table's lookup and its actions' parameters.
 
 use p4k_artifact::Interface;
-use p4k_artifact::interface::{MatchKind, Table};
 use p4k_artifact::layout::{
-    Index, Layout, TRIE_MAX_CHAIN, TRIE_MIN_ROOT_STRIDE, TRIE_MIN_STRIDE, TableLayout, sign_bit,
+    Index, Layout, TRIE_MAX_CHAIN, TRIE_MIN_ROOT_STRIDE, TRIE_MIN_STRIDE, TableLayout,
 };
 
 use super::{Source, cell_address, fields, folded, learnt};
@@ -29,7 +28,7 @@ pub fn declare(c: &mut Source, id: usize, interface: &Interface, layout: &Layout
         if layout.learnt.is_some() { "struct p4k_learnt *learnt; " } else { "" },
     ));
     if layout.index == Index::Classifier && !is_folded {
-        declare_classifier(c, &name, table, layout);
+        declare_classifier(c, &name, layout);
     }
 
     let has_selector = table.profile.is_some_and(|id| interface.profiles[id.index()].has_selector);
@@ -82,11 +81,12 @@ pub fn declare(c: &mut Source, id: usize, interface: &Interface, layout: &Layout
 fn description(layout: &TableLayout) -> String {
     let TableLayout { arena, row, key, key_bits, .. } = layout;
     format!(
-        "((struct p4k_table){{ {} + {}, {}, {key_bits}, {}, {}, {}, {} }})",
+        "((struct p4k_table){{ {} + {}, {}, {key_bits}, {}, {}, {}, {}, {} }})",
         arena.map.name(),
         arena.offset,
         arena.bytes,
         key.words,
+        row.words,
         row.value,
         row.mask.unwrap_or(0),
         row.link.unwrap_or(0),
@@ -115,16 +115,13 @@ fn search(c: &mut Source, name: &str, layout: &TableLayout) {
     c.line(format!("found = {call};"));
 }
 
-fn declare_classifier(c: &mut Source, name: &str, table: &Table, layout: &TableLayout) {
+fn declare_classifier(c: &mut Source, name: &str, layout: &TableLayout) {
     let mut conditions = Vec::new();
     let mut at = layout.row.ranges;
-    for (key, limbs) in table.keys.iter().zip(&layout.key.fields) {
-        if key.kind != MatchKind::Range {
-            continue;
-        }
+    for limbs in &layout.ranges {
         let (mut above_low, mut below_high) = (Vec::new(), Vec::new());
-        for (index, &limb) in limbs.iter().enumerate() {
-            let sign = fields::constant(sign_bit(&key.field, index));
+        for &(limb, sign) in limbs {
+            let sign = fields::constant(sign);
             let bits = format!("({} ^ {sign})", fields::read(limb, "key"));
             above_low.push((format!("row[{at}]"), bits.clone()));
             below_high.push((bits, format!("row[{}]", at + 1)));

@@ -1,0 +1,39 @@
+//! Lays groups of rules out as `classifier.h` searches them.
+
+use p4k_artifact::layout::TableLayout;
+
+use super::grouping::{self, Advice, Rules};
+use super::{Density, Image, mask, value};
+use crate::state::memory::pair;
+use crate::state::row::set_link;
+
+const NO_ROW: u32 = u32::MAX;
+/// A group up to this size can have many spare buckets and still stay in the cache.
+const SMALL_GROUP: usize = 4096;
+
+/// The image's rows are in order of precedence.
+pub fn build(layout: &TableLayout, mut image: Image, density: Density, advice: &mut Advice) -> Image {
+    let rows = (0..image.row_count()).map(|at| image.row(at));
+    let rules = Rules::new(layout.key.words as usize, rows.map(|row| (value(layout, row), mask(layout, row))));
+    let mut groups = grouping::partition(&rules, advice);
+    groups.sort_by_key(|group| group.members[0]);
+
+    let mut list = Vec::new();
+    for group in &groups {
+        let is_roomy = density == Density::Roomy && group.members.len() <= SMALL_GROUP;
+        let count = (group.members.len() * if is_roomy { 8 } else { 2 }).next_power_of_two();
+        let shift = 64 - count.ilog2();
+        let mut buckets = vec![NO_ROW; count];
+        for &member in group.members.iter().rev() {
+            let bucket = &mut buckets[(rules.hash(member, &group.mask) >> shift) as usize];
+            set_link(&layout.row, image.row_mut(member as usize), *bucket);
+            *bucket = image.offset_of(member as usize);
+        }
+        list.extend([pair(image.offset_of(group.members[0] as usize), image.push_u32s(&buckets)), shift.into()]);
+        list.extend(&group.mask);
+    }
+    list.push(NO_ROW.into());
+    image.align();
+    let index = image.push(&list);
+    image.indexed_by(index)
+}

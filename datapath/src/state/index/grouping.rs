@@ -1,0 +1,168 @@
+//! Shares a classifier's rules out among groups.
+//!
+//! A lookup probes every group and walks one chain in each, so there should be few groups and short chains.
+//! A mask with fewer bits admits more rules but tells fewer apart. Each round takes the mask that does best
+//! by that trade among the rules that are left, so rules of many different masks come to share one group.
+
+use p4k_artifact::layout::CLASSIFIER_MAX_GROUPS;
+
+/// A chain longer than this is left for a later group with more bits. It grows as the groups get many.
+const LONG_CHAIN: u32 = 8;
+/// What probing a group costs, in rules compared.
+const PROBE_COST: f64 = 2.0;
+/// How many rules are looked at to pick a mask's next bit.
+const SAMPLE: usize = 256;
+/// Fewer rules are quick enough to group afresh at each change.
+const LARGE: usize = 4096;
+
+/// Each rule's value and then its mask.
+pub struct Rules {
+    key_words: usize,
+    words: Vec<u64>,
+}
+
+pub struct Group {
+    pub mask: Vec<u64>,
+    /// Ascending, and never empty.
+    pub members: Vec<u32>,
+}
+
+/// The masks that served last time. Choosing them is most of the work, and a small change keeps them good.
+#[derive(Clone, Default)]
+pub struct Advice {
+    masks: Vec<(Vec<u64>, u32)>,
+    changes: usize,
+}
+
+impl Advice {
+    pub fn after(&self, changes: usize) -> Self {
+        Self { masks: self.masks.clone(), changes: self.changes + changes }
+    }
+}
+
+pub fn partition(rules: &Rules, advice: &mut Advice) -> Vec<Group> {
+    if rules.len() >= LARGE && !advice.masks.is_empty() && advice.changes < rules.len() / 8 {
+        let (groups, _) = partition_with(rules, &advice.masks);
+        if groups.len() <= advice.masks.len() + 2 {
+            return groups;
+        }
+    }
+    let (groups, masks) = partition_with(rules, &[]);
+    *advice = Advice { masks, changes: 0 };
+    groups
+}
+
+/// Also returns each group's mask and longest chain, in the order in which they were made.
+fn partition_with(rules: &Rules, advised: &[(Vec<u64>, u32)]) -> (Vec<Group>, Vec<(Vec<u64>, u32)>) {
+    let mut left: Vec<u32> = (0..rules.len() as u32).collect();
+    let (mut groups, mut masks) = (Vec::new(), Vec::new());
+    let mut advised = advised.iter().cloned();
+    while !left.is_empty() {
+        let (mask, longest) = if groups.len() + 1 == CLASSIFIER_MAX_GROUPS as usize {
+            (rules.common_mask(&left), u32::MAX)
+        } else {
+            advised.next().unwrap_or_else(|| choose(rules, &left, LONG_CHAIN + groups.len() as u32))
+        };
+        let admitted: Vec<_> = left.iter().copied().filter(|&rule| rules.admits(&mask, rule)).collect();
+        let chains = admitted.iter().zip(rules.chain_lengths(&admitted, &mask));
+        let members: Vec<_> = chains.filter(|&(_, length)| length <= longest).map(|(&rule, _)| rule).collect();
+        if !members.is_empty() {
+            let mut placed = members.iter().peekable();
+            left.retain(|rule| placed.next_if_eq(&rule).is_none());
+            masks.push((mask.clone(), longest));
+            groups.push(Group { mask, members });
+        }
+    }
+    (groups, masks)
+}
+
+/// Starts from the bits that all rules match on, and adds those that lose the fewest rules. Returns the best
+/// mask on that way, with a longest chain under which it places at least one rule.
+fn choose(rules: &Rules, left: &[u32], longest: u32) -> (Vec<u64>, u32) {
+    let mut admitted = left.to_vec();
+    let mut best = (0.0, Vec::new(), 0);
+    while admitted.len() as f64 / (PROBE_COST + 1.0) > best.0 {
+        let mask = rules.common_mask(&admitted);
+        let lengths = rules.chain_lengths(&admitted, &mask);
+        let next = next_bit(rules, &admitted, &mask);
+        // If no bit parts the rules of a long chain, another group would not shorten it.
+        let longest = if next.is_none() { u32::MAX } else { longest };
+        let placed = lengths.iter().filter(|&&length| length <= longest);
+        let (count, compared) = placed.fold((0.0, 0.0), |(count, sum), &length| (count + 1.0, sum + f64::from(length)));
+        let score = if count > 0.0 { count / (PROBE_COST + compared / count) } else { 0.0 };
+        if score > best.0 {
+            best = (score, mask, longest);
+        }
+        let Some((word, bit)) = next else { break };
+        admitted.retain(|&rule| rules.mask(rule)[word] >> bit & 1 != 0);
+    }
+    (best.1, best.2)
+}
+
+/// Of the bits outside `mask` in which rules differ, the word and position of the one that most match on.
+fn next_bit(rules: &Rules, admitted: &[u32], mask: &[u64]) -> Option<(usize, usize)> {
+    let mut tally = vec![[0u32; 2]; 64 * rules.key_words];
+    for &rule in admitted.iter().step_by(admitted.len().div_ceil(SAMPLE)) {
+        for (word, ((value, own), taken)) in rules.value(rule).iter().zip(rules.mask(rule)).zip(mask).enumerate() {
+            let mut bits = own & !taken;
+            while bits != 0 {
+                let bit = bits.trailing_zeros();
+                tally[64 * word + bit as usize][(value >> bit & 1) as usize] += 1;
+                bits &= bits - 1;
+            }
+        }
+    }
+    let telling = tally.iter().enumerate().filter(|(_, [zeros, ones])| *zeros > 0 && *ones > 0);
+    let (bit, _) = telling.max_by_key(|(_, [zeros, ones])| (zeros + ones, *zeros.min(ones)))?;
+    Some((bit / 64, bit % 64))
+}
+
+impl Rules {
+    pub fn new<'a>(key_words: usize, rules: impl Iterator<Item = (&'a [u64], &'a [u64])>) -> Self {
+        let mut words = Vec::with_capacity(rules.size_hint().0 * 2 * key_words);
+        for (value, mask) in rules {
+            words.extend_from_slice(value);
+            words.extend_from_slice(mask);
+        }
+        Self { key_words, words }
+    }
+
+    /// As `p4k_mix` hashes a key that matches the rule.
+    pub fn hash(&self, rule: u32, mask: &[u64]) -> u64 {
+        let mix = |hash: u64, (value, mask): (&u64, &u64)| {
+            (hash ^ hash >> 32 ^ value & mask).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        };
+        self.value(rule).iter().zip(mask).fold(0, mix)
+    }
+
+    fn len(&self) -> usize {
+        self.words.len() / (2 * self.key_words)
+    }
+
+    fn value(&self, rule: u32) -> &[u64] {
+        &self.words[2 * rule as usize * self.key_words..][..self.key_words]
+    }
+
+    fn mask(&self, rule: u32) -> &[u64] {
+        &self.words[(2 * rule as usize + 1) * self.key_words..][..self.key_words]
+    }
+
+    fn admits(&self, mask: &[u64], rule: u32) -> bool {
+        mask.iter().zip(self.mask(rule)).all(|(wanted, own)| wanted & !own == 0)
+    }
+
+    fn common_mask(&self, rules: &[u32]) -> Vec<u64> {
+        let common = |word: usize| rules.iter().fold(u64::MAX, |common, &rule| common & self.mask(rule)[word]);
+        (0..self.key_words).map(common).collect()
+    }
+
+    /// For each rule, how many would share its bucket.
+    fn chain_lengths(&self, rules: &[u32], mask: &[u64]) -> Vec<u32> {
+        let mut counts = vec![0; (4 * rules.len()).next_power_of_two().max(64)];
+        let shift = 64 - counts.len().ilog2();
+        let mut buckets: Vec<_> = rules.iter().map(|&rule| (self.hash(rule, mask) >> shift) as u32).collect();
+        buckets.iter().for_each(|&bucket| counts[bucket as usize] += 1);
+        buckets.iter_mut().for_each(|bucket| *bucket = counts[*bucket as usize]);
+        buckets
+    }
+}

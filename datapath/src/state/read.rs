@@ -1,0 +1,174 @@
+//! What is really in the kernel, and the writes that are no part of a desired state.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use p4k_artifact::interface::Cells;
+use p4k_artifact::layout::{CellArray, LOST_DIGESTS_WORD};
+use p4k_artifact::state::{ActionCall, Entry, MeterRates};
+use p4k_artifact::{CounterId, MeterId, RegisterId, TableId, Value};
+use serde::{Deserialize, Serialize};
+
+use super::cells::DEFAULT_ACTION_CELL;
+use super::meters::Meters;
+use super::registers::Register;
+use super::row::Head;
+use super::{Count, DigestReader, State, StateError, arena, counters, learnt, memory};
+use crate::error::Result;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InstalledEntry {
+    pub entry: Entry,
+    /// The data plane wrote it.
+    pub is_learnt: bool,
+    /// Its index in the table's direct counters and meters, if it has one.
+    pub cell: Option<u32>,
+    pub counters: Vec<(CounterId, Count)>,
+    /// The time since it was last hit, or else installed, where that is tracked.
+    pub idle: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InstalledDefault {
+    pub action: Option<ActionCall>,
+    /// Its index in the table's direct counters and meters.
+    pub cell: u32,
+    pub counters: Vec<(CounterId, Count)>,
+    pub meter: Option<MeterRates>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Occupancy {
+    /// Those of the control plane and of the program's text.
+    pub entries: u32,
+    /// These have as much room again.
+    pub learnt: u32,
+    pub capacity: u32,
+}
+
+impl State {
+    /// Where priorities apply, in order of precedence. Learnt entries come last.
+    pub fn entries(&self, id: TableId) -> Result<Vec<InstalledEntry>> {
+        let (view, maps) = (self.storage.table(id)?, &self.storage.maps);
+        let published = arena::read(view)?;
+        let rows = || published.rows.chunks_exact(view.layout.row.words);
+        let cells = 0..rows().map(|row| Head::decode(row[0]).cell + 1).max().unwrap_or(0);
+        let counts = (view.counters())
+            .map(|(id, counter)| Ok((id, counters::read(maps, counter, cells.clone())?)))
+            .collect::<Result<Vec<_>>>()?;
+        let meters = view.meters().next().map(|cells| Meters::open(maps, cells)).transpose()?;
+        let last_hits = view.layout.last_hits.as_ref().map(|cells| maps.cells(cells)).transpose()?;
+        let now = memory::coarse_now()?;
+
+        let decode = |row: &[u64]| {
+            let cell = Head::decode(row[0]).cell;
+            let meter = meters.as_ref().and_then(|meters| meters.get(cell)).map(Box::new);
+            let last_hit = last_hits.as_ref().map(|times| times[cell as usize].load(Ordering::Relaxed));
+            InstalledEntry {
+                entry: Entry { meter, ..view.decode(row) },
+                is_learnt: false,
+                cell: (view.layout.cells > 0).then_some(cell),
+                counters: counts.iter().map(|(id, counts)| (*id, counts[cell as usize])).collect(),
+                idle: last_hit.map(|time| Duration::from_nanos(now.saturating_sub(time))),
+            }
+        };
+        Ok(rows().map(decode).chain(learnt::read(view)?).collect())
+    }
+
+    /// The control plane's entries that have not been hit for their idle timeout.
+    pub fn idle_entries(&self, id: TableId) -> Result<Vec<InstalledEntry>> {
+        if !self.storage.table(id)?.declared.tracks_idle_time {
+            return Ok(Vec::new());
+        }
+        let mut entries = self.entries(id)?;
+        entries.retain(|it| {
+            let timeout = Duration::from_nanos(it.entry.idle_timeout_ns);
+            !it.is_learnt && !timeout.is_zero() && it.idle >= Some(timeout)
+        });
+        Ok(entries)
+    }
+
+    pub fn default_action(&self, id: TableId) -> Result<InstalledDefault> {
+        let (view, maps, cell) = (self.storage.table(id)?, &self.storage.maps, DEFAULT_ACTION_CELL);
+        let meters = view.meters().next().map(|cells| Meters::open(maps, cells)).transpose()?;
+        let count = |(id, cells)| Ok((id, counters::read(maps, cells, cell..cell + 1)?[0]));
+        Ok(InstalledDefault {
+            action: arena::read_miss(view)?.and_then(|row| view.decode_call(Head::decode(row[0]).action, &row[1..])),
+            cell,
+            counters: view.counters().map(count).collect::<Result<_>>()?,
+            meter: meters.and_then(|meters| meters.get(cell)),
+        })
+    }
+
+    pub fn occupancy(&self, id: TableId) -> Result<Occupancy> {
+        let view = self.storage.table(id)?;
+        let (entries, learnt) = (arena::count_entries(view)?, learnt::count(view)?);
+        Ok(Occupancy { entries, learnt, capacity: view.layout.capacity })
+    }
+
+    /// The cells in `range` that exist, summed over CPUs.
+    pub fn counter(&self, id: CounterId, range: Range<u32>) -> Result<Vec<Count>> {
+        let cells = self.counter_cells(id)?;
+        counters::read(&self.storage.maps, cells, clip(range, cells))
+    }
+
+    pub fn write_counter(&self, id: CounterId, index: u32, value: Count) -> Result<()> {
+        let cells = self.counter_cells(id)?;
+        StateError::check_index(&self.interface().counters[id.index()].name, index, cells.count)?;
+        counters::write(&self.storage.maps, cells, &[index], value)
+    }
+
+    pub fn reset_counter(&self, id: CounterId) -> Result<()> {
+        let cells = self.counter_cells(id)?;
+        counters::clear(&self.storage.maps, cells, &Vec::from_iter(0..cells.count))?;
+        match self.interface().counters[id.index()].cells {
+            Cells::Direct(table) => learnt::clear_counter(self.storage.table(table)?, id),
+            Cells::Indexed { .. } => Ok(()),
+        }
+    }
+
+    /// The rates of the cells in `range` that exist.
+    pub fn meter(&self, id: MeterId, range: Range<u32>) -> Result<Vec<Option<MeterRates>>> {
+        let cells = self.storage.layout.meters.get(id.index()).ok_or(StateError::unknown("meter", id.0))?;
+        let meters = Meters::open(&self.storage.maps, cells)?;
+        Ok(clip(range, cells).map(|cell| meters.get(cell)).collect())
+    }
+
+    /// The fields of the cells in `range` that exist.
+    pub fn register(&self, id: RegisterId, range: Range<u32>) -> Result<Vec<Vec<Value>>> {
+        let register = self.open_register(id)?;
+        Ok(clip(range, &self.storage.layout.registers[id.index()].cells).map(|at| register.read(at)).collect())
+    }
+
+    pub fn write_register(&self, id: RegisterId, index: u32, fields: &[Value]) -> Result<()> {
+        let (register, declared) = (self.open_register(id)?, &self.interface().registers[id.index()]);
+        StateError::check_index(&declared.name, index, declared.size)?;
+        register.write(index, fields);
+        Ok(())
+    }
+
+    /// `None` if the program has neither a digest nor a log.
+    pub fn digests(&self) -> Result<Option<DigestReader>> {
+        DigestReader::open(&self.storage)
+    }
+
+    /// How many messages were dropped because nobody had read those before them.
+    pub fn lost_digests(&self) -> Result<u64> {
+        let common = self.storage.maps.cells(&self.storage.layout.common)?;
+        Ok(common[LOST_DIGESTS_WORD as usize].load(Ordering::Relaxed))
+    }
+
+    fn counter_cells(&self, id: CounterId) -> Result<&CellArray> {
+        Ok(self.storage.layout.counters.get(id.index()).ok_or(StateError::unknown("counter", id.0))?)
+    }
+
+    fn open_register(&self, id: RegisterId) -> Result<Register<'_>> {
+        let layout = self.storage.layout.registers.get(id.index()).ok_or(StateError::unknown("register", id.0))?;
+        Register::open(&self.storage.maps, layout)
+    }
+}
+
+fn clip(range: Range<u32>, cells: &CellArray) -> Range<u32> {
+    range.start..range.end.min(cells.count)
+}

@@ -1,0 +1,102 @@
+//! Reads and writes registers as programs do: a cell at a time, and whole.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use p4k_artifact::layout::RegisterLayout;
+use p4k_artifact::state::CellSettings;
+use p4k_artifact::{RegisterId, Value};
+
+use super::Storage;
+use super::maps::Maps;
+use super::memory::{self, Window};
+use crate::error::Result;
+
+/// A lock that is held for longer was left by a process that died.
+const LOCK_PATIENCE: Duration = Duration::from_millis(200);
+
+/// Gives new registers their declared values.
+pub fn initialise(storage: &Storage) -> Result<()> {
+    for (declared, layout) in storage.interface.registers.iter().zip(&storage.layout.registers) {
+        if storage.maps.is_new(layout.cells.map) && declared.initial.iter().any(|value| !value.fits(0)) {
+            let register = Register::open(&storage.maps, layout)?;
+            let words = register.pack(&declared.initial);
+            (0..declared.size).for_each(|index| memory::store(register.cell(index), &words));
+        }
+    }
+    Ok(())
+}
+
+/// Writes the settings that are new. Each cell's last setting is noted in the kernel, so that neither a
+/// restart nor a new program takes it for new and undoes what packets have written since.
+pub fn sync(storage: &Storage, desired: &BTreeMap<RegisterId, CellSettings<Vec<Value>>>) -> Result<()> {
+    let unset = CellSettings::default();
+    for (id, layout) in (0..).map(RegisterId).zip(&storage.layout.registers) {
+        let (register, settings) = (Register::open(&storage.maps, layout)?, desired.get(&id).unwrap_or(&unset));
+        let notes = storage.maps.window(layout.cells.map, layout.settings_offset, 4 * layout.cells.count)?;
+        let all = settings.all.as_ref().map(|values| register.pack(values));
+        for index in 0..layout.cells.count {
+            let own = settings.cells.get(&index).map(|values| register.pack(values));
+            let words = own.as_ref().or(all.as_ref());
+            let (note, shift) = (&notes[index as usize / 2], index % 2 * 32);
+            let change = (note.load(Ordering::Relaxed) >> shift) as u32 ^ words.map_or(0, |it| fingerprint(it));
+            if change != 0 {
+                words.inspect(|words| register.locked(index, |cell| memory::store(cell, words)));
+                note.fetch_xor(u64::from(change) << shift, Ordering::Relaxed);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Never zero.
+fn fingerprint(words: &[u64]) -> u32 {
+    let mut checksum = crc32fast::Hasher::new();
+    words.iter().for_each(|word| checksum.update(&word.to_le_bytes()));
+    checksum.finalize().max(1)
+}
+
+pub struct Register<'a> {
+    layout: &'a RegisterLayout,
+    window: Window,
+}
+
+impl<'a> Register<'a> {
+    pub fn open(maps: &Maps, layout: &'a RegisterLayout) -> Result<Self> {
+        Ok(Self { layout, window: maps.cells(&layout.cells)? })
+    }
+
+    pub fn read(&self, index: u32) -> Vec<Value> {
+        self.layout.fields.unpack(&self.locked(index, memory::load))
+    }
+
+    pub fn write(&self, index: u32, values: &[Value]) {
+        let words = self.pack(values);
+        self.locked(index, |cell| memory::store(cell, &words));
+    }
+
+    fn pack(&self, values: &[Value]) -> Vec<u64> {
+        let mut words = vec![0; self.layout.fields.words as usize];
+        self.layout.fields.pack(values, &mut words);
+        words
+    }
+
+    /// With its lock, if it has one.
+    fn cell(&self, index: u32) -> &[AtomicU64] {
+        let words = self.layout.cells.stride as usize / 8;
+        &self.window[index as usize * words..][..words]
+    }
+
+    fn locked<T>(&self, index: u32, access: impl FnOnce(&[AtomicU64]) -> T) -> T {
+        let (cell, lock) = self.cell(index).split_at(self.layout.fields.words as usize);
+        let ([_, _, ..], [lock]) = (cell, lock) else { return access(cell) };
+        let started = Instant::now();
+        while lock.swap(1, Ordering::Acquire) != 0 && started.elapsed() < LOCK_PATIENCE {
+            std::hint::spin_loop();
+        }
+        let result = access(cell);
+        lock.store(0, Ordering::Release);
+        result
+    }
+}
