@@ -137,12 +137,31 @@ impl TableLayout {
             .then(|| LearntLayout::new(interface, table, &key, counters, param_words, maps));
         let arena = Arena { map, offset, bytes };
         let uses_priorities = table.uses_priorities();
-Ok(Self { index, key, key_bits, uses_priorities, ranges, params, row, capacity, arena, cells, last_hits, learnt })
+        Ok(Self {
+            index,
+            key,
+            key_bits,
+            uses_priorities,
+            ranges,
+            params,
+            row,
+            capacity,
+            arena,
+            cells,
+            last_hits,
+            learnt,
+        })
     }
 }
 
 impl RowLayout {
-    fn new(table: &Table, index: Index, key: &Packing, ranges: &[Vec<(Limb, u64)>], param_words: usize) -> Self {
+    fn new(
+        table: &Table,
+        index: Index,
+        key: &Packing,
+        ranges: &[Vec<(Limb, u64)>],
+        param_words: usize,
+    ) -> Self {
         let mut words = 1 + param_words;
         let mut take = |count: usize| {
             words += count;
@@ -182,7 +201,9 @@ impl LearntLayout {
 
 fn range_limbs(table: &Table, key: &Packing) -> Vec<Vec<(Limb, u64)>> {
     let ranges = table.keys.iter().zip(&key.fields).filter(|(key, _)| key.kind == MatchKind::Range);
-    let signed = |field, limbs: &[Limb]| limbs.iter().enumerate().map(|(at, &limb)| (limb, sign_bit(field, at))).collect();
+    let signed = |field, limbs: &[Limb]| {
+        limbs.iter().enumerate().map(|(at, &limb)| (limb, sign_bit(field, at))).collect()
+    };
     ranges.map(|(key, limbs)| signed(&key.field, limbs)).collect()
 }
 

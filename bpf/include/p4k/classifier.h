@@ -12,7 +12,7 @@ struct p4k_group {
 	/* In the group that ends the list, in an empty bucket and at a chain's end, a row is all ones. */
 	u32 best_row;
 	u32 buckets;
-	u64 shift;
+	u32 shift, next;
 	u64 mask[];
 };
 
@@ -26,8 +26,18 @@ INLINE u64 p4k_mix(u64 hash, u64 word)
 	return (hash ^ hash >> 32 ^ word) * 0x9e3779b97f4a7c15ULL;
 }
 
+/* From a plain comparison the verifier would learn bounds, and so take each way through the search for a new
+ * state. For the same reason groups are linked, though they are consecutive. */
+INLINE u32 p4k_precedes(u64 row, u64 other)
+{
+	s64 difference = row - other;
+
+	OPAQUE(difference);
+	return difference < 0;
+}
+
 /* The verifier follows every turn of a loop, so one call takes this many steps, and rarely needs more. */
-#define P4K_STEPS_PER_CALL 12
+#define P4K_STEPS_PER_CALL 16
 #define P4K_UNFINISHED 0
 
 /* Returns the best row, or P4K_UNFINISHED with the cursor where the search must go on. */
@@ -38,18 +48,18 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 
 #pragma nounroll
 	for (u32 step = 0; step < P4K_STEPS_PER_CALL; step++) {
-		if (candidate >= best) {
+		if (!p4k_precedes(candidate, best)) {
 			const struct p4k_group *group = (const void *)p4k_words(table, next_group);
 			u64 hash = 0;
 
-			if (group->best_row >= best)
+			if (!p4k_precedes(group->best_row, best))
 				return best;
 #pragma unroll
 			for (u32 i = 0; i < table.key_words; i++)
 				hash = p4k_mix(hash, key[i] & group->mask[i]);
 			candidate = p4k_element(table, group->buckets, hash >> group->shift);
-			next_group += sizeof(*group) + 8 * table.key_words;
-			if (candidate >= best)
+			next_group = group->next;
+			if (!p4k_precedes(candidate, best))
 				continue;
 		}
 

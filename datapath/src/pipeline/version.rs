@@ -71,7 +71,7 @@ impl Version {
         {
             unused.set_max_entries(1).doing("shrink an unused map")?;
         }
-        let mut state = State::create(&artifact.interface, previous.map(|previous| &previous.state))?;
+        let state = State::create(&artifact.interface, previous.map(|previous| &previous.state))?;
         state.bind(&mut open)?;
         let loaded = loader::load(open)?;
 

@@ -48,7 +48,11 @@ impl Space {
     }
 
     /// Has `build` make an image for a free place, given its offset. It takes at least `least_bytes`.
-    pub fn place<E>(&self, least_bytes: usize, mut build: impl FnMut(u32) -> Result<Image, E>) -> Result<Image, E> {
+    pub fn place<E>(
+        &self,
+        least_bytes: usize,
+        mut build: impl FnMut(u32) -> Result<Image, E>,
+    ) -> Result<Image, E> {
         let room = self.half_bytes - self.used;
         if self.used == 0 || least_bytes + self.last_image_bytes as usize <= room as usize {
             let image = build(self.start_of(self.half) + self.used)?;
@@ -91,16 +95,9 @@ impl Space {
     }
 }
 
-/// The rows of the image that packets see, in no particular order.
-#[derive(Default)]
-pub struct Published {
-    /// Empty before the first image.
-    pub miss: Vec<u64>,
-    pub rows: Vec<u64>,
-}
-
-pub fn read(view: TableView) -> Result<Published> {
-    let Some((miss, contents)) = read_tail(view)? else { return Ok(Published::default()) };
+/// The rows of the entries that packets see.
+pub fn read_rows(view: TableView) -> Result<Vec<u64>> {
+    let Some((_, contents)) = read_tail(view)? else { return Ok(Vec::new()) };
     let ((first, count), words) = (halves(contents[0]), view.layout.row.words);
     let mut rows = Vec::with_capacity(contents[1] as usize * words);
     for row in window(view, first, count * words as u32 * 8)?.chunks_exact(words) {
@@ -108,7 +105,7 @@ pub fn read(view: TableView) -> Result<Published> {
             rows.extend(row.iter().map(|word| word.load(Ordering::Relaxed)));
         }
     }
-    Ok(Published { miss, rows })
+    Ok(rows)
 }
 
 pub fn read_miss(view: TableView) -> Result<Option<Vec<u64>>> {

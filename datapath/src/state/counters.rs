@@ -44,7 +44,9 @@ pub fn read(maps: &Maps, cells: &CellArray, range: Range<u32>) -> Result<Vec<Cou
         let (mut last, mut count) = (0u32, wanted);
         let (keys, room) = (keys.as_mut_ptr().cast(), values.as_mut_ptr().cast());
         // SAFETY: the map has keys of 4 bytes and a `Count` for each CPU, and there is room for `count` of both.
-        let result = unsafe { bpf_map_lookup_batch(map, before, (&raw mut last).cast(), keys, room, &mut count, null()) };
+        let result = unsafe {
+            bpf_map_lookup_batch(map, before, (&raw mut last).cast(), keys, room, &mut count, null())
+        };
         if count != wanted || result < 0 && result != -libc::ENOENT {
             return Err(io::Error::from_raw_os_error(-result)).doing("read counters");
         }
@@ -65,7 +67,9 @@ pub fn write(maps: &Maps, cells: &CellArray, which: &[u32], value: Count) -> Res
         let keys: Vec<_> = batch.iter().map(|&cell| cells.offset_of(cell)).collect();
         let mut count = keys.len() as u32;
         // SAFETY: there are `count` keys of 4 bytes, and for each of them a `Count` for each CPU.
-        let result = unsafe { bpf_map_update_batch(map, keys.as_ptr().cast(), values.as_ptr().cast(), &mut count, null()) };
+        let result = unsafe {
+            bpf_map_update_batch(map, keys.as_ptr().cast(), values.as_ptr().cast(), &mut count, null())
+        };
         if result < 0 {
             return Err(io::Error::from_raw_os_error(-result)).doing("write counters");
         }

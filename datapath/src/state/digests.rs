@@ -35,9 +35,11 @@ impl DigestReader {
         let (packings, (sender, messages)) = (storage.layout.digests.clone(), mpsc::channel());
         let receive = move |bytes: &[u8]| {
             if let [id, words @ ..] = &words_of(bytes)[..]
-                && let Some(packing) = packings.get(*id as usize).filter(|it| it.words as usize == words.len())
+                && let Some(packing) =
+                    packings.get(*id as usize).filter(|it| it.words as usize == words.len())
             {
-                let _ = sender.send(DigestMessage { digest: DigestId(*id as u32), fields: packing.unpack(words) });
+                let _ = sender
+                    .send(DigestMessage { digest: DigestId(*id as u32), fields: packing.unpack(words) });
             }
             0
         };

@@ -46,7 +46,12 @@ pub fn read(view: TableView) -> Result<Vec<InstalledEntry>> {
             },
             is_learnt: true,
             cell: None,
-            counters: layout.counters.iter().enumerate().map(|(at, &id)| (id, count(counter_position(at)))).collect(),
+            counters: layout
+                .counters
+                .iter()
+                .enumerate()
+                .map(|(at, &id)| (id, count(counter_position(at))))
+                .collect(),
             idle: (words[IDLE_NS] != 0).then(|| Duration::from_nanos(now.saturating_sub(words[LAST_HIT]))),
         }
     };

@@ -23,7 +23,9 @@ fn shape(kind: MapKind) -> (MapType, u32, u32, u32) {
     match kind {
         MapKind::Memory { bytes } => (MapType::Array, 4, bytes, 1),
         MapKind::Counters { cells } => (MapType::PercpuArray, 4, COUNTER_WORDS * 8, cells),
-        MapKind::Learnt { key_bytes, value_bytes, entries } => (MapType::Hash, key_bytes, value_bytes, entries),
+        MapKind::Learnt { key_bytes, value_bytes, entries } => {
+            (MapType::Hash, key_bytes, value_bytes, entries)
+        }
         MapKind::Ring { bytes } => (MapType::RingBuf, 0, 0, bytes),
     }
 }
@@ -62,7 +64,9 @@ impl Maps {
         for (id, wanted) in layout.maps.iter().enumerate() {
             let path = folder.join(MapId(id).name());
             let handle = kernel::maps::open(&path)?;
-            if (handle.map_type(), handle.key_size(), handle.value_size(), handle.max_entries()) != shape(wanted.kind) {
+            if (handle.map_type(), handle.key_size(), handle.value_size(), handle.max_entries())
+                != shape(wanted.kind)
+            {
                 return Err(Error::Unsupported(format!("{} belongs to another program", path.display())));
             }
             maps.push(Map { handle, is_new: false });
@@ -96,7 +100,8 @@ impl Maps {
     }
 
     pub fn window(&self, id: MapId, offset: u32, bytes: u32) -> Result<Window> {
-        Window::map(self.handle(id).as_fd(), offset as usize, bytes as usize).doing("map a table or an extern")
+        Window::map(self.handle(id).as_fd(), offset as usize, bytes as usize)
+            .doing("map a table or an extern")
     }
 
     pub fn cells(&self, cells: &CellArray) -> Result<Window> {

@@ -45,7 +45,9 @@ impl Deref for Window {
     fn deref(&self) -> &[AtomicU64] {
         // SAFETY: these words are aligned and stay mapped until `self` is dropped. Others write them too,
         // which atomics allow.
-        unsafe { slice::from_raw_parts(self.mapping.byte_add(self.skipped_bytes).cast().as_ptr(), self.words) }
+        unsafe {
+            slice::from_raw_parts(self.mapping.byte_add(self.skipped_bytes).cast().as_ptr(), self.words)
+        }
     }
 }
 

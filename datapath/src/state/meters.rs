@@ -21,9 +21,12 @@ const PEAK_LIMIT: usize = 3;
 
 pub fn sync(storage: &Storage, desired: &BTreeMap<MeterId, CellSettings<MeterRates>>) -> Result<()> {
     let unset = CellSettings::default();
-    for (id, (meter, cells)) in (0..).map(MeterId).zip(storage.interface.meters.iter().zip(&storage.layout.meters)) {
+    for (id, (meter, cells)) in
+        (0..).map(MeterId).zip(storage.interface.meters.iter().zip(&storage.layout.meters))
+    {
         if let Cells::Indexed { size, .. } = meter.cells {
-            let (meters, settings) = (Meters::open(&storage.maps, cells)?, desired.get(&id).unwrap_or(&unset));
+            let (meters, settings) =
+                (Meters::open(&storage.maps, cells)?, desired.get(&id).unwrap_or(&unset));
             (0..size).for_each(|cell| meters.set(cell, settings.cells.get(&cell).or(settings.all.as_ref())));
         }
     }

@@ -43,6 +43,12 @@ pub struct State {
     registers: Option<BTreeMap<RegisterId, CellSettings<Vec<Value>>>>,
 }
 
+impl std::fmt::Debug for State {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("State").field("maps", &self.storage.layout.maps).finish_non_exhaustive()
+    }
+}
+
 /// All that stays the same throughout a version's life.
 struct Storage {
     interface: Interface,
@@ -145,7 +151,8 @@ impl State {
             settings.cells.keys().try_for_each(|&index| StateError::check_index(&meter.name, index, size))?;
         }
         for (id, settings) in &desired.registers {
-            let register = interface.registers.get(id.index()).ok_or(StateError::unknown("register", id.0))?;
+            let register =
+                interface.registers.get(id.index()).ok_or(StateError::unknown("register", id.0))?;
             let check = |&index| StateError::check_index(&register.name, index, register.size);
             settings.cells.keys().try_for_each(check)?;
         }

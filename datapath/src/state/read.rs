@@ -51,8 +51,8 @@ impl State {
     /// Where priorities apply, in order of precedence. Learnt entries come last.
     pub fn entries(&self, id: TableId) -> Result<Vec<InstalledEntry>> {
         let (view, maps) = (self.storage.table(id)?, &self.storage.maps);
-        let published = arena::read(view)?;
-        let rows = || published.rows.chunks_exact(view.layout.row.words);
+        let published = arena::read_rows(view)?;
+        let rows = || published.chunks_exact(view.layout.row.words);
         let cells = 0..rows().map(|row| Head::decode(row[0]).cell + 1).max().unwrap_or(0);
         let counts = (view.counters())
             .map(|(id, counter)| Ok((id, counters::read(maps, counter, cells.clone())?)))
@@ -94,7 +94,8 @@ impl State {
         let meters = view.meters().next().map(|cells| Meters::open(maps, cells)).transpose()?;
         let count = |(id, cells)| Ok((id, counters::read(maps, cells, cell..cell + 1)?[0]));
         Ok(InstalledDefault {
-            action: arena::read_miss(view)?.and_then(|row| view.decode_call(Head::decode(row[0]).action, &row[1..])),
+            action: arena::read_miss(view)?
+                .and_then(|row| view.decode_call(Head::decode(row[0]).action, &row[1..])),
             cell,
             counters: view.counters().map(count).collect::<Result<_>>()?,
             meter: meters.and_then(|meters| meters.get(cell)),
@@ -138,7 +139,9 @@ impl State {
     /// The fields of the cells in `range` that exist.
     pub fn register(&self, id: RegisterId, range: Range<u32>) -> Result<Vec<Vec<Value>>> {
         let register = self.open_register(id)?;
-        Ok(clip(range, &self.storage.layout.registers[id.index()].cells).map(|at| register.read(at)).collect())
+        Ok(clip(range, &self.storage.layout.registers[id.index()].cells)
+            .map(|at| register.read(at))
+            .collect())
     }
 
     pub fn write_register(&self, id: RegisterId, index: u32, fields: &[Value]) -> Result<()> {
@@ -164,7 +167,8 @@ impl State {
     }
 
     fn open_register(&self, id: RegisterId) -> Result<Register<'_>> {
-        let layout = self.storage.layout.registers.get(id.index()).ok_or(StateError::unknown("register", id.0))?;
+        let layout =
+            self.storage.layout.registers.get(id.index()).ok_or(StateError::unknown("register", id.0))?;
         Register::open(&self.storage.maps, layout)
     }
 }

@@ -33,14 +33,16 @@ pub fn initialise(storage: &Storage) -> Result<()> {
 pub fn sync(storage: &Storage, desired: &BTreeMap<RegisterId, CellSettings<Vec<Value>>>) -> Result<()> {
     let unset = CellSettings::default();
     for (id, layout) in (0..).map(RegisterId).zip(&storage.layout.registers) {
-        let (register, settings) = (Register::open(&storage.maps, layout)?, desired.get(&id).unwrap_or(&unset));
+        let (register, settings) =
+            (Register::open(&storage.maps, layout)?, desired.get(&id).unwrap_or(&unset));
         let notes = storage.maps.window(layout.cells.map, layout.settings_offset, 4 * layout.cells.count)?;
         let all = settings.all.as_ref().map(|values| register.pack(values));
         for index in 0..layout.cells.count {
             let own = settings.cells.get(&index).map(|values| register.pack(values));
             let words = own.as_ref().or(all.as_ref());
             let (note, shift) = (&notes[index as usize / 2], index % 2 * 32);
-            let change = (note.load(Ordering::Relaxed) >> shift) as u32 ^ words.map_or(0, |it| fingerprint(it));
+            let change =
+                (note.load(Ordering::Relaxed) >> shift) as u32 ^ words.map_or(0, |it| fingerprint(it));
             if change != 0 {
                 words.inspect(|words| register.locked(index, |cell| memory::store(cell, words)));
                 note.fetch_xor(u64::from(change) << shift, Ordering::Relaxed);

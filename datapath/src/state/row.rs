@@ -127,7 +127,10 @@ impl TableView<'_> {
         Entry {
             key: self.decode_key(row),
             priority: layout.link.map_or(0, |at| halves(row[at]).1),
-            target: self.profile_target(row).or_else(|| action().map(Target::Action)).unwrap_or(Target::Nothing),
+            target: self
+                .profile_target(row)
+                .or_else(|| action().map(Target::Action))
+                .unwrap_or(Target::Nothing),
             meter: None,
             idle_timeout_ns: layout.timeout.map_or(0, |at| row[at]),
         }

@@ -29,7 +29,9 @@ pub struct TableView<'a> {
 
 impl<'a> TableView<'a> {
     pub fn counters(self) -> impl Iterator<Item = (CounterId, &'a CellArray)> {
-        let all = (0..).map(CounterId).zip(self.storage.interface.counters.iter().zip(&self.storage.layout.counters));
+        let all = (0..)
+            .map(CounterId)
+            .zip(self.storage.interface.counters.iter().zip(&self.storage.layout.counters));
         all.filter(move |(_, (it, _))| it.cells == Cells::Direct(self.id)).map(|(id, (_, cells))| (id, cells))
     }
 
@@ -88,8 +90,10 @@ impl Table {
     /// Entries that `ancestor` has too will keep their cells.
     pub fn new(view: TableView, ancestor: Option<TableView>) -> Result<Self> {
         let mut inherited = HashMap::new();
-        if let Some(old) = ancestor.filter(|old| view.layout.cells > 0 && old.layout.cells == view.layout.cells) {
-            for row in arena::read(old)?.rows.chunks_exact_mut(old.layout.row.words) {
+        if let Some(old) =
+            ancestor.filter(|old| view.layout.cells > 0 && old.layout.cells == view.layout.cells)
+        {
+            for row in arena::read_rows(old)?.chunks_exact_mut(old.layout.row.words) {
                 row::set_link(&old.layout.row, row, 0);
                 inherited.insert(row[row::identity(&old.layout.row)].to_vec(), Head::decode(row[0]).cell);
             }
@@ -134,7 +138,9 @@ impl Table {
 
         let (count, capacity) = (wanted.iter().map(|entries| entries.len()).sum(), view.layout.capacity);
         if count > capacity as usize {
-            return Err(StateError::Full { table: view.declared.name.clone(), capacity, wanted: count }.into());
+            return Err(
+                StateError::Full { table: view.declared.name.clone(), capacity, wanted: count }.into()
+            );
         }
         let (mut batches, added, removed) = self.encode(view, wanted)?;
         let cells = self.assign_cells(view, &mut batches, &added, &removed)?;
@@ -174,9 +180,14 @@ impl Table {
     }
 
     /// The batches, the positions of those that are new, and those that are gone.
-    fn encode(&self, view: TableView, wanted: Vec<Arc<[Entry]>>) -> Result<(Vec<Encoded>, Vec<usize>, Vec<Encoded>)> {
+    fn encode(
+        &self,
+        view: TableView,
+        wanted: Vec<Arc<[Entry]>>,
+    ) -> Result<(Vec<Encoded>, Vec<usize>, Vec<Encoded>)> {
         let words = view.layout.row.words;
-        let mut present: HashMap<_, _> = self.batches.iter().map(|it| (it.entries.as_ptr(), it.clone())).collect();
+        let mut present: HashMap<_, _> =
+            self.batches.iter().map(|it| (it.entries.as_ptr(), it.clone())).collect();
         let (mut batches, mut added) = (Vec::new(), Vec::new());
         for entries in wanted {
             if let Some(batch) = present.remove(&entries.as_ptr()) {
@@ -206,7 +217,8 @@ impl Table {
         }
         let (words, identity) = (view.layout.row.words, row::identity(&view.layout.row));
         let mut change = CellChange::default();
-        let mut vacated: HashMap<&[u64], u32> = self.inherited.iter().map(|(key, &cell)| (&**key, cell)).collect();
+        let mut vacated: HashMap<&[u64], u32> =
+            self.inherited.iter().map(|(key, &cell)| (&**key, cell)).collect();
         for row in removed.iter().flat_map(|batch| batch.rows.chunks_exact(words)) {
             change.released.extend(vacated.insert(&row[identity.clone()], Head::decode(row[0]).cell));
         }
@@ -247,7 +259,13 @@ impl Table {
             let mut attempt = |density| {
                 let mut image = index::build(view.layout, &rows, &miss, origin, density, &mut advice);
                 if view.declared.profile.is_some() {
-                    profile::resolve(view, &settings.profile, settings.default_action.as_ref(), &mut image, limit)?;
+                    profile::resolve(
+                        view,
+                        &settings.profile,
+                        settings.default_action.as_ref(),
+                        &mut image,
+                        limit,
+                    )?;
                 }
                 if image.bytes() <= limit { Ok(image) } else { Err(view.no_room(limit)) }
             };
@@ -265,7 +283,8 @@ fn prepare_cells(view: TableView, change: &Change) -> Result<()> {
     }
     let added = || {
         let batches = change.added.iter().map(|&at| &change.batches[at]);
-        let entries = batches.flat_map(|it| it.entries.iter().zip(it.rows.chunks_exact(view.layout.row.words)));
+        let entries =
+            batches.flat_map(|it| it.entries.iter().zip(it.rows.chunks_exact(view.layout.row.words)));
         entries.map(|(entry, row)| (Head::decode(row[0]).cell, entry))
     };
     for cells in view.meters() {

@@ -14,11 +14,12 @@ const SMALL_GROUP: usize = 4096;
 /// The image's rows are in order of precedence.
 pub fn build(layout: &TableLayout, mut image: Image, density: Density, advice: &mut Advice) -> Image {
     let rows = (0..image.row_count()).map(|at| image.row(at));
-    let rules = Rules::new(layout.key.words as usize, rows.map(|row| (value(layout, row), mask(layout, row))));
+    let rules =
+        Rules::new(layout.key.words as usize, rows.map(|row| (value(layout, row), mask(layout, row))));
     let mut groups = grouping::partition(&rules, advice);
     groups.sort_by_key(|group| group.members[0]);
 
-    let mut list = Vec::new();
+    let mut heads = Vec::new();
     for group in &groups {
         let is_roomy = density == Density::Roomy && group.members.len() <= SMALL_GROUP;
         let count = (group.members.len() * if is_roomy { 8 } else { 2 }).next_power_of_two();
@@ -29,11 +30,14 @@ pub fn build(layout: &TableLayout, mut image: Image, density: Density, advice: &
             set_link(&layout.row, image.row_mut(member as usize), *bucket);
             *bucket = image.offset_of(member as usize);
         }
-        list.extend([pair(image.offset_of(group.members[0] as usize), image.push_u32s(&buckets)), shift.into()]);
-        list.extend(&group.mask);
+        heads.push((pair(image.offset_of(group.members[0] as usize), image.push_u32s(&buckets)), shift));
     }
-    list.push(NO_ROW.into());
-    image.align();
-    let index = image.push(&list);
+
+    let index = image.align();
+    for (next, (group, (rows, shift))) in (1..).zip(groups.iter().zip(heads)) {
+        image.push(&[rows, pair(shift, index.wrapping_add(next * 8 * (2 + layout.key.words)))]);
+        image.push(&group.mask);
+    }
+    image.push(&[NO_ROW.into()]);
     image.indexed_by(index)
 }

@@ -65,7 +65,8 @@ fn partition_with(rules: &Rules, advised: &[(Vec<u64>, u32)]) -> (Vec<Group>, Ve
         };
         let admitted: Vec<_> = left.iter().copied().filter(|&rule| rules.admits(&mask, rule)).collect();
         let chains = admitted.iter().zip(rules.chain_lengths(&admitted, &mask));
-        let members: Vec<_> = chains.filter(|&(_, length)| length <= longest).map(|(&rule, _)| rule).collect();
+        let members: Vec<_> =
+            chains.filter(|&(_, length)| length <= longest).map(|(&rule, _)| rule).collect();
         if !members.is_empty() {
             let mut placed = members.iter().peekable();
             left.retain(|rule| placed.next_if_eq(&rule).is_none());
@@ -88,7 +89,8 @@ fn choose(rules: &Rules, left: &[u32], longest: u32) -> (Vec<u64>, u32) {
         // If no bit parts the rules of a long chain, another group would not shorten it.
         let longest = if next.is_none() { u32::MAX } else { longest };
         let placed = lengths.iter().filter(|&&length| length <= longest);
-        let (count, compared) = placed.fold((0.0, 0.0), |(count, sum), &length| (count + 1.0, sum + f64::from(length)));
+        let (count, compared) =
+            placed.fold((0.0, 0.0), |(count, sum), &length| (count + 1.0, sum + f64::from(length)));
         let score = if count > 0.0 { count / (PROBE_COST + compared / count) } else { 0.0 };
         if score > best.0 {
             best = (score, mask, longest);
@@ -103,7 +105,9 @@ fn choose(rules: &Rules, left: &[u32], longest: u32) -> (Vec<u64>, u32) {
 fn next_bit(rules: &Rules, admitted: &[u32], mask: &[u64]) -> Option<(usize, usize)> {
     let mut tally = vec![[0u32; 2]; 64 * rules.key_words];
     for &rule in admitted.iter().step_by(admitted.len().div_ceil(SAMPLE)) {
-        for (word, ((value, own), taken)) in rules.value(rule).iter().zip(rules.mask(rule)).zip(mask).enumerate() {
+        for (word, ((value, own), taken)) in
+            rules.value(rule).iter().zip(rules.mask(rule)).zip(mask).enumerate()
+        {
             let mut bits = own & !taken;
             while bits != 0 {
                 let bit = bits.trailing_zeros();
@@ -152,7 +156,8 @@ impl Rules {
     }
 
     fn common_mask(&self, rules: &[u32]) -> Vec<u64> {
-        let common = |word: usize| rules.iter().fold(u64::MAX, |common, &rule| common & self.mask(rule)[word]);
+        let common =
+            |word: usize| rules.iter().fold(u64::MAX, |common, &rule| common & self.mask(rule)[word]);
         (0..self.key_words).map(common).collect()
     }
 

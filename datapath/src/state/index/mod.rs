@@ -78,7 +78,7 @@ fn direct(layout: &TableLayout, mut image: Image) -> Image {
 /// For a key of one word.
 fn in_ranges(layout: &TableLayout, row: &[u64], key: u64) -> bool {
     let limbs = layout.ranges.iter().flatten();
-    limbs.zip(row[layout.row.ranges..].chunks(2)).all(|(&(limb, sign), bounds)| {
-        (bounds[0]..=bounds[1]).contains(&(limb.get(&[key]) ^ sign))
-    })
+    limbs
+        .zip(row[layout.row.ranges..].chunks(2))
+        .all(|(&(limb, sign), bounds)| (bounds[0]..=bounds[1]).contains(&(limb.get(&[key]) ^ sign)))
 }

@@ -31,12 +31,15 @@ pub fn build(layout: &TableLayout, rows: &[&[u64]], miss: &[u64], origin: u32, d
         row: at,
     };
     let mut prefixes: Vec<_> = (0..).zip(rows).map(prefix).collect();
-    prefixes.sort_unstable_by_key(|it| u128::from(it.bits) << 64 | u128::from(it.length) << 32 | u128::from(it.row));
+    prefixes.sort_unstable_by_key(|it| {
+        u128::from(it.bits) << 64 | u128::from(it.length) << 32 | u128::from(it.row)
+    });
     prefixes.dedup_by_key(|prefix| (prefix.bits, prefix.length));
 
     let mut image = Image::new(origin, rows, miss);
     let (origin, cover) = (image.align(), image.miss());
-    let (max_chain, spare_bits) = if density == Density::Roomy { (1, 1) } else { (TRIE_MAX_CHAIN as usize, 0) };
+    let (max_chain, spare_bits) =
+        if density == Density::Roomy { (1, 1) } else { (TRIE_MAX_CHAIN as usize, 0) };
     let mut builder = Builder { layout, image, origin, nodes: Vec::new(), max_chain };
     let stride = (stride_for(&prefixes, 0) + spare_bits).max(TRIE_MIN_ROOT_STRIDE).min(layout.key_bits);
     let root = builder.node(&prefixes, 0, stride, cover);
@@ -61,7 +64,8 @@ impl Builder<'_> {
             let slot = slot_of(first);
             let mut taken = 1;
             if first.length <= depth {
-                self.nodes[slot..][..1 << (depth - first.length)].fill(self.image.offset_of(first.row as usize));
+                self.nodes[slot..][..1 << (depth - first.length)]
+                    .fill(self.image.offset_of(first.row as usize));
             } else {
                 taken = prefixes.iter().take_while(|prefix| slot_of(prefix) == slot).count();
                 self.nodes[slot] = self.below(&prefixes[..taken], depth, self.nodes[slot]);

@@ -1,0 +1,5 @@
+//! Tests on the real kernel. They need root and clang.
+
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod state;

@@ -1,0 +1,8 @@
+//! Tables and externs, driven through the very functions that generated code calls.
+
+mod changes;
+mod declare;
+mod externs;
+mod indexes;
+mod probe;
+mod random;
