@@ -1,0 +1,18 @@
+//! The real binary, installed by the real installer in temporary folders.
+#![allow(clippy::unwrap_used)]
+
+mod install;
+mod plugin;
+
+use std::fs;
+
+use p4k_cni::Installation;
+use tempfile::TempDir;
+
+fn node() -> (TempDir, Installation) {
+    let root = tempfile::tempdir().unwrap();
+    let [conf_dir, bin_dir] = ["net.d", "bin"].map(|name| root.path().join(name));
+    fs::create_dir(&conf_dir).unwrap();
+    fs::create_dir(&bin_dir).unwrap();
+    (root, Installation { conf_dir, bin_dir, plugin: env!("CARGO_BIN_EXE_p4k-cni").into() })
+}
