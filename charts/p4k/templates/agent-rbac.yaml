@@ -1,0 +1,26 @@
+{{- $agent := list $ "agent" }}
+{{ include "p4k.account" $agent }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {{- include "p4k.clusterMetadata" $agent | nindent 2 }}
+rules:
+  - apiGroups: [p4k.dev]
+    resources: {{ include "p4k.resources" (list $ "") }}
+    verbs: [list, watch]
+  - apiGroups: [""]
+    resources: [pods, nodes]
+    verbs: [get, list, watch]
+  # All that an agent writes.
+  - apiGroups: [p4k.dev]
+    resources: [p4nodestates, p4nodestates/status]
+    verbs: [get, create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {{- include "p4k.metadata" $agent | nindent 2 }}
+rules:
+  # Artifacts and releases.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list, watch]

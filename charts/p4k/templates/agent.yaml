@@ -1,0 +1,82 @@
+{{- $agent := list $ "agent" }}
+{{- /* The runtimes' default AppArmor profile forbids writing to /sys/fs/bpf. */}}
+{{- $hasAppArmorField := semverCompare ">=1.30.0-0" .Capabilities.KubeVersion.Version }}
+{{- $annotations := deepCopy (.Values.agent.podAnnotations | default dict) }}
+{{- if not $hasAppArmorField }}
+{{- $_ := set $annotations "container.apparmor.security.beta.kubernetes.io/agent" "unconfined" }}
+{{- end }}
+apiVersion: apps/v1
+kind: DaemonSet
+metadata: {{- include "p4k.metadata" $agent | nindent 2 }}
+spec:
+  selector:
+    matchLabels: {{- include "p4k.selector" $agent | nindent 6 }}
+  updateStrategy:
+    type: RollingUpdate
+    rollingUpdate:
+      maxUnavailable: {{ .Values.agent.maxUnavailable }}
+  template:
+    metadata:
+      labels: {{- include "p4k.labels" $agent | nindent 8 }}
+      {{- with $annotations }}
+      annotations: {{ toJson . }}
+      {{- end }}
+    spec:
+      serviceAccountName: p4k-agent
+      hostNetwork: true
+      {{- include "p4k.placement" $agent | nindent 6 }}
+      {{- with .Values.agent.affinity }}
+      affinity: {{ toJson . }}
+      {{- end }}
+      containers:
+        - name: agent
+          {{- include "p4k.image" $agent | nindent 10 }}
+          env:
+            {{- include "p4k.environment" . | nindent 12 }}
+            - name: P4K_NODE_NAME
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+            - name: NODE_IP
+              valueFrom: {fieldRef: {fieldPath: status.hostIP}}
+            - name: P4K_HTTP_ADDRESS
+              value: "$(NODE_IP):{{ .Values.agent.httpPort }}"
+            {{- if .Values.cni.enabled }}
+            - name: P4K_CNI_CONF_DIR
+              value: {{ .Values.cni.confDir | quote }}
+            - name: P4K_CNI_BIN_DIR
+              value: {{ .Values.cni.binDir | quote }}
+            {{- end }}
+          ports:
+            - {name: http, containerPort: {{ .Values.agent.httpPort }}, protocol: TCP}
+          {{- include "p4k.probes" . | nindent 10 }}
+          resources: {{ toJson (.Values.agent.resources | default dict) }}
+          securityContext:
+            runAsUser: 0
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+              add:
+                - BPF # load programs and make maps
+                - PERFMON # the verifier's rules for privileged programs
+                - NET_ADMIN # attach programs and change offloads
+                - SYS_ADMIN # enter pods' network namespaces, and find attached programs by id
+            seccompProfile: {type: RuntimeDefault}
+            seLinuxOptions: {type: spc_t}
+            {{- if $hasAppArmorField }}
+            appArmorProfile: {type: Unconfined}
+            {{- end }}
+          volumeMounts:
+            - {name: bpffs, mountPath: /sys/fs/bpf, mountPropagation: HostToContainer}
+            - {name: netns, mountPath: /var/run/netns, mountPropagation: HostToContainer, readOnly: true}
+            - {name: run, mountPath: /run/p4k}
+            {{- if .Values.cni.enabled }}
+            - {name: cni-conf, mountPath: {{ .Values.cni.confDir | quote }}}
+            - {name: cni-bin, mountPath: {{ .Values.cni.binDir | quote }}}
+            {{- end }}
+      volumes:
+        - {name: bpffs, hostPath: {path: /sys/fs/bpf, type: Directory}}
+        - {name: netns, hostPath: {path: /var/run/netns, type: DirectoryOrCreate}}
+        - {name: run, hostPath: {path: /run/p4k, type: DirectoryOrCreate}}
+        {{- if .Values.cni.enabled }}
+        - {name: cni-conf, hostPath: {path: {{ .Values.cni.confDir | quote }}, type: DirectoryOrCreate}}
+        - {name: cni-bin, hostPath: {path: {{ .Values.cni.binDir | quote }}, type: DirectoryOrCreate}}
+        {{- end }}

@@ -1,0 +1,39 @@
+{{- $operator := list $ "operator" }}
+{{ include "p4k.account" $operator }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {{- include "p4k.clusterMetadata" $operator | nindent 2 }}
+rules:
+  - apiGroups: [p4k.dev]
+    resources: {{ include "p4k.resources" (list $ "") }}
+    verbs: [list, watch]
+  # Status only: the operator cannot write a spec.
+  - apiGroups: [p4k.dev]
+    resources: {{ include "p4k.resources" (list $ "/status") }}
+    verbs: [patch]
+  - apiGroups: [p4k.dev]
+    resources: [p4nodestates]
+    verbs: [list, watch]
+  # ConfigMaps hold programs.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list, watch]
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list, watch]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {{- include "p4k.metadata" $operator | nindent 2 }}
+rules:
+  # Artifacts and releases.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [create, patch, delete]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, create, update]

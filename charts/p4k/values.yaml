@@ -1,0 +1,72 @@
+image:
+  # Holds the images p4k-operator and p4k-agent, which the Containerfile builds.
+  registry: localhost
+  # Empty means the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets in the release's namespace.
+  pullSecrets: []
+
+hostAccess:
+  # The namespaces whose pipelines may use hostInterface ports. null means the release's namespace, and [] none.
+  namespaces: null
+
+# What one namespace may use; 0 means no limit.
+limits:
+  pipelinesPerNamespace: 32
+  # Kernel memory for maps, on each node.
+  mapMiBPerNamespace: 1024
+
+crds:
+  # The CRDs upgrade with the chart. Uninstalling keeps them, and so keeps every pipeline and entry.
+  install: true
+
+rbac:
+  # Lets Kubernetes' own admin and edit roles write pipelines and entries. Read docs/security.md first.
+  aggregateToEdit: false
+
+cni:
+  # Holds each selected pod until its pipelines are attached. Without it, a pod's first packets pass unseen.
+  enabled: true
+  confDir: /etc/cni/net.d
+  binDir: /opt/cni/bin
+
+log:
+  # A level, or a tracing filter such as "info,p4k_node_agent=debug".
+  level: info
+  # text or json
+  format: text
+
+operator:
+  replicas: 2
+  # How many programs compile at once, and what each may use. Leave room for them in the memory limit.
+  compile: {jobs: 2, timeoutSeconds: 120, memoryMiB: 1024}
+  priorityClassName: system-cluster-critical
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+    limits: {memory: 2560Mi}
+  nodeSelector: {kubernetes.io/os: linux}
+  tolerations: []
+  # Empty spreads the replicas over nodes.
+  affinity: {}
+  podAnnotations: {}
+
+agent:
+  # Health checks and metrics, on each node's own address.
+  httpPort: 9464
+  # How many agents an upgrade restarts at once. Packets flow meanwhile.
+  maxUnavailable: 25%
+  priorityClassName: system-node-critical
+  # No memory limit: the kernel charges every pipeline's maps to the agent.
+  resources:
+    requests: {cpu: 20m, memory: 64Mi}
+  nodeSelector: {kubernetes.io/os: linux}
+  tolerations: [{operator: Exists}]
+  affinity: {}
+  podAnnotations: {}
+
+uninstall:
+  # Detaches every pipeline and removes the CNI plugin from each node before the agents go.
+  cleanNodes: true
+  # How long to wait for the nodes.
+  timeoutSeconds: 120
