@@ -1,3 +1,88 @@
-//! Developer commands.
+//! Developer commands. They start on a machine with nothing but Rust, so they depend on none of our crates.
 
-fn main() {}
+mod cargo;
+mod cluster;
+mod image;
+mod interrupt;
+mod process;
+mod project;
+mod test;
+mod tools;
+
+use std::ffi::OsString;
+use std::process::{Command, ExitCode};
+
+use anyhow::Result;
+use clap::{Args, Parser};
+
+use cargo::Profile;
+
+#[derive(Parser)]
+#[command(name = "cargo xtask", bin_name = "cargo xtask", about = "Developer commands for p4k")]
+enum Task {
+    /// Start a local cluster, install p4k, and watch a pipeline filter TCP between pods
+    Demo(cluster::Options),
+    /// Run every test
+    Test(test::Options),
+    /// Run COMMAND, or a shell, beside a local cluster that has p4k installed
+    Cluster {
+        #[command(flatten)]
+        options: cluster::Options,
+        #[arg(last = true)]
+        command: Vec<OsString>,
+    },
+    /// Run COMMAND, or a shell, beside the cluster that `cargo xtask cluster` is running
+    Enter(cluster::EnterOptions),
+    /// Run the benchmarks
+    #[command(disable_help_flag = true)]
+    Bench(Forwarded),
+    /// Run the public P4 test sets: P4C_CHECKOUT [P4_SPEC_CHECKOUT]
+    #[command(disable_help_flag = true)]
+    Conformance(Forwarded),
+    /// Install what building, linting and testing need, and print the PATH that finds it
+    Setup,
+    #[command(flatten)]
+    Inside(cluster::Inside),
+}
+
+#[derive(Args)]
+struct Forwarded {
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    arguments: Vec<OsString>,
+}
+
+fn main() -> ExitCode {
+    match run(Task::parse()) {
+        Ok(code) => ExitCode::from(code),
+        Err(_) if interrupt::happened() => ExitCode::from(interrupt::EXIT_CODE),
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn run(task: Task) -> Result<u8> {
+    match task {
+        Task::Demo(options) => {
+            cluster::run(&options, &["bash".into(), project::root().join("xtask/scripts/demo.sh").into()])
+        }
+        Task::Test(options) => test::run(&options),
+        Task::Cluster { options, command } => cluster::run(&options, &command),
+        Task::Enter(options) => cluster::enter(&options),
+        Task::Bench(forwarded) => delegate("p4k-bench", &forwarded),
+        Task::Conformance(forwarded) => delegate("p4k-conformance", &forwarded),
+        Task::Setup => {
+            println!("{}", tools::search_path(tools::for_tests()?)?.to_string_lossy());
+            Ok(0)
+        }
+        Task::Inside(task) => task.run(),
+    }
+}
+
+/// Builds one of the workspace's own tools, and runs it in the caller's folder.
+fn delegate(binary: &str, forwarded: &Forwarded) -> Result<u8> {
+    tools::for_datapath()?;
+    let built = cargo::build(Profile::Release, &["--workspace", "--bin", binary])?;
+    process::exit_code(Command::new(built.executable(binary)?).args(&forwarded.arguments))
+}

@@ -1,0 +1,136 @@
+//! The commands that run inside a cluster's namespaces.
+
+use std::ffi::OsString;
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use clap::Subcommand;
+use nix::sys::wait::{WaitStatus, wait};
+use xshell::{Shell, cmd};
+
+use super::daemon::Daemon;
+use super::node::Node;
+use super::workdir::{self, Workdir};
+use super::{chart, control_plane, network, node_init};
+use crate::process::{exit_code, quietly};
+use crate::project::say;
+
+#[derive(Subcommand)]
+pub enum Inside {
+    #[command(hide = true)]
+    ClusterInit {
+        #[arg(last = true, required = true)]
+        command: Vec<OsString>,
+    },
+    #[command(hide = true)]
+    NodeInit { node: Node },
+    #[command(hide = true)]
+    ImportImages,
+    /// Break and mend the local cluster
+    #[command(hide = true, subcommand, bin_name = "cluster-ctl")]
+    ClusterCtl(Control),
+}
+
+#[derive(Subcommand)]
+pub enum Control {
+    /// Kill `apiserver` or `controller-manager`, or cut the power of a node such as `node2`
+    Stop { part: String },
+    /// Start what was stopped, and wait until it is ready
+    Start { part: String },
+    /// Run COMMAND in a node's namespaces
+    Exec {
+        node: Node,
+        #[arg(trailing_var_arg = true, required = true)]
+        command: Vec<OsString>,
+    },
+    /// Load the current images into the nodes, and install or upgrade the chart
+    Install,
+}
+
+impl Inside {
+    pub fn run(self) -> Result<u8> {
+        let (sh, workdir) = (Shell::new()?, Workdir::current()?);
+        match self {
+            Self::ClusterInit { command } => {
+                let logs = workdir::last_logs()?;
+                start(&sh, &workdir)
+                    .with_context(|| format!("no cluster (logs are in {})", logs.display()))?;
+                supervise(&command)
+            }
+            Self::NodeInit { node } => node_init::run(node, &workdir),
+            Self::ImportImages => node_init::import_images(&workdir).map(|()| 0),
+            Self::ClusterCtl(control) => control.run(&sh, &workdir),
+        }
+    }
+}
+
+impl Control {
+    fn run(self, sh: &Shell, workdir: &Workdir) -> Result<u8> {
+        match self {
+            Self::Stop { part } => match part.as_str() {
+                "apiserver" | "controller-manager" => Daemon::new(&part, &workdir.logs()).stop()?,
+                node => node.parse::<Node>()?.stop(sh, workdir)?,
+            },
+            Self::Start { part } => match part.as_str() {
+                "apiserver" => control_plane::start_api_server(sh, workdir)?,
+                "controller-manager" => control_plane::start_controller_manager(sh, workdir)?,
+                node => {
+                    let node: Node = node.parse()?;
+                    node.start(sh, workdir)?;
+                    node.wait_until_ready(sh, workdir)?;
+                }
+            },
+            Self::Exec { node, command } => return exit_code(node.command(workdir)?.args(command)),
+            Self::Install => {
+                for node in Node::all(workdir.settings.nodes) {
+                    let code = exit_code(node.command(workdir)?.arg(workdir.xtask()).arg("import-images"))?;
+                    anyhow::ensure!(code == 0, "cannot load the images into {node}");
+                }
+                chart::install(sh, workdir, workdir.image_tag().as_deref())?;
+            }
+        }
+        Ok(0)
+    }
+}
+
+fn start(sh: &Shell, workdir: &Workdir) -> Result<()> {
+    let (state, nodes) = (workdir.state(), workdir.settings.nodes);
+    quietly(cmd!(sh, "mount -t tmpfs tmpfs /run"))?;
+    quietly(cmd!(sh, "mount -t tmpfs -o size=80% tmpfs {state}"))?;
+    network::create(sh, nodes)?;
+
+    say("Starting the control plane");
+    control_plane::prepare(sh, workdir)?;
+    control_plane::start_api_server(sh, workdir)?;
+    say(format_args!("Starting {nodes} {}", if nodes == 1 { "node" } else { "nodes" }));
+    Node::all(nodes).try_for_each(|node| node.start(sh, workdir))?;
+    control_plane::start_scheduler(sh, workdir)?;
+    control_plane::start_controller_manager(sh, workdir)?;
+    Node::all(nodes).try_for_each(|node| node.wait_until_ready(sh, workdir))?;
+    if let Some(tag) = workdir.image_tag() {
+        chart::install(sh, workdir, Some(&tag))?;
+    }
+    say(format_args!("The cluster is up; its logs are in {}", workdir.logs().display()));
+    Ok(fs::write(workdir.root.join("up"), "")?)
+}
+
+/// Runs the command as process 1 must: reaping every orphan meanwhile.
+fn supervise(command: &[OsString]) -> Result<u8> {
+    const NOT_FOUND: u8 = 127;
+    let (program, arguments) = command.split_first().context("no command")?;
+    let child = match Command::new(program).args(arguments).spawn() {
+        Ok(child) => i32::try_from(child.id())?,
+        Err(error) => {
+            eprintln!("error: cannot run {}: {error}", program.display());
+            return Ok(NOT_FOUND);
+        }
+    };
+    loop {
+        match wait()? {
+            WaitStatus::Exited(pid, code) if pid.as_raw() == child => return Ok(u8::try_from(code)?),
+            WaitStatus::Signaled(pid, signal, _) if pid.as_raw() == child => return Ok(128 + signal as u8),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! A node, from outside: power it on and off, and run things in it.
+
+use std::fmt;
+use std::process::Command;
+use std::str::FromStr;
+
+use anyhow::{Context, Result};
+use xshell::{Shell, cmd};
+
+use super::daemon::Daemon;
+use super::workdir::Workdir;
+use super::{cgroups, enter, network};
+use crate::process::quietly;
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Node(u8);
+
+impl Node {
+    pub fn all(count: u8) -> impl Iterator<Item = Self> {
+        (1..=count).map(Self)
+    }
+
+    pub fn number(self) -> u8 {
+        self.0
+    }
+
+    /// Its disk is as it was, and its memory, network and pods are new.
+    pub fn start(self, sh: &Shell, workdir: &Workdir) -> Result<()> {
+        let (name, xtask, count) = (self.to_string(), workdir.xtask(), workdir.settings.nodes);
+        anyhow::ensure!(self.0 <= count, "the cluster has no {name}");
+        anyhow::ensure!(self.daemon(workdir).pid().is_none(), "{name} is running already");
+        network::plug(sh, self, count)?;
+        self.daemon(workdir).start(cmd!(
+            sh,
+            "nsenter --net=/run/netns/{name} unshare --mount --pid --uts --ipc --fork --kill-child --mount-proc
+                {xtask} node-init {name}"
+        ))
+    }
+
+    /// Waits for the kubelet itself, since the Node object may still show what it said before a restart.
+    pub fn wait_until_ready(self, sh: &Shell, workdir: &Workdir) -> Result<()> {
+        let (name, daemon) = (self.to_string(), self.daemon(workdir));
+        daemon.wait_until(|| std::net::TcpStream::connect((self.address(), 10250)).is_ok())?;
+        let ready = "{.status.conditions[?(@.type=='Ready')].status}";
+        daemon.wait_until(|| {
+            quietly(cmd!(sh, "kubectl get node {name} --output=jsonpath={ready}"))
+                .is_ok_and(|it| it == "True")
+        })
+    }
+
+    /// Cuts the power.
+    pub fn stop(self, sh: &Shell, workdir: &Workdir) -> Result<()> {
+        self.daemon(workdir).stop()?;
+        cgroups::remove(&format!("{}/{self}", workdir.name()))?;
+        network::unplug(sh, self)
+    }
+
+    /// A command that takes the program to run in the node as its arguments.
+    pub fn command(self, workdir: &Workdir) -> Result<Command> {
+        enter::namespaces_of(self.daemon(workdir).pid().with_context(|| format!("{self} is not running"))?)
+    }
+
+    fn daemon(self, workdir: &Workdir) -> Daemon {
+        Daemon::new(&self.to_string(), &workdir.logs())
+    }
+}
+
+impl fmt::Display for Node {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "node{}", self.0)
+    }
+}
+
+impl FromStr for Node {
+    type Err = anyhow::Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let number = name.strip_prefix("node").and_then(|number| number.parse().ok());
+        number.filter(|number| *number > 0).map(Self).context("nodes are named node1, node2 and so on")
+    }
+}

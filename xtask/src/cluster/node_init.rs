@@ -1,0 +1,155 @@
+//! A node, from inside: its process 1.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::path::Path;
+use std::process::Stdio;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use xshell::{Shell, cmd};
+
+use super::cgroups;
+use super::daemon::Daemon;
+use super::node::Node;
+use super::workdir::Workdir;
+use crate::process::quietly;
+use crate::{image, tools};
+
+/// The kubelet insists on writing these, which are the whole machine's. It gets stand-ins.
+const MACHINE_SETTINGS: [&str; 6] = [
+    "vm/overcommit_memory",
+    "vm/panic_on_oom",
+    "kernel/panic",
+    "kernel/panic_on_oops",
+    "kernel/keys/root_maxkeys",
+    "kernel/keys/root_maxbytes",
+];
+
+const LOGS: &str = "/var/log";
+
+pub fn run(node: Node, workdir: &Workdir) -> Result<u8> {
+    let sh = Shell::new()?;
+    let disk = workdir.state().join(node.to_string());
+    let is_first_boot = !disk.exists();
+    mount_file_systems(&sh, node, workdir, &disk)?;
+    let name = node.to_string();
+    fs::write("/proc/sys/kernel/hostname", &name)?;
+    fs::write("/proc/sys/net/ipv4/ip_forward", "1")?;
+    if is_first_boot {
+        install_primary_cni(&sh, node, workdir)?;
+    }
+    let containerd = start_containerd(&sh)?;
+    if is_first_boot {
+        import_images(workdir)?;
+    }
+    let kubelet = Daemon::new("kubelet", Path::new(LOGS));
+    start_kubelet(&sh, &kubelet, node, workdir)?;
+    loop {
+        nix::sys::wait::wait()?;
+        containerd.check()?;
+        kubelet.check()?;
+    }
+}
+
+fn mount_file_systems(sh: &Shell, node: Node, workdir: &Workdir, disk: &Path) -> Result<()> {
+    let hierarchies = cgroups::enter(&workdir.name(), &node.to_string())?;
+    quietly(cmd!(sh, "mount -t sysfs sysfs /sys"))?;
+    quietly(cmd!(sh, "mount -t bpf bpf /sys/fs/bpf"))?;
+    cgroups::mount(sh, &hierarchies)?;
+    quietly(cmd!(sh, "mount -t tmpfs tmpfs /run"))?;
+
+    // The node reads the machine's files, and what it adds to them stays on its own disk.
+    for folder in ["etc", "opt", "var/lib"] {
+        let [upper, work] = ["upper", "work"].map(|part| disk.join(part).join(folder));
+        sh.create_dir(&upper)?;
+        sh.create_dir(&work)?;
+        quietly(cmd!(
+            sh,
+            "mount -t overlay overlay -o lowerdir=/{folder},upperdir={upper},workdir={work} /{folder}"
+        ))?;
+    }
+    let bind = |source: &Path, target: &str| {
+        let (source, target) = (sh.create_dir(source)?, sh.create_dir(target)?);
+        quietly(cmd!(sh, "mount --bind {source} {target}"))
+    };
+    for folder in ["/etc/cni", "/opt/cni", "/var/lib/cni", "/var/lib/containerd", "/var/lib/kubelet"] {
+        bind(&disk.join(folder.trim_start_matches('/')), folder)?;
+    }
+    bind(&workdir.logs().join(node.to_string()), LOGS)?;
+
+    for setting in MACHINE_SETTINGS {
+        let (real, stand_in) = (Path::new("/proc/sys").join(setting), Path::new("/run/sysctl").join(setting));
+        if let Ok(value) = fs::read(&real) {
+            sh.write_file(&stand_in, value)?;
+            quietly(cmd!(sh, "mount --bind {stand_in} {real}"))?;
+        }
+    }
+    quietly(cmd!(sh, "mount --make-rshared /")).map(drop)
+}
+
+fn install_primary_cni(sh: &Shell, node: Node, workdir: &Workdir) -> Result<()> {
+    let plugins = tools::locate("host-local", workdir.search_path())?;
+    let folder = sh.create_dir("/opt/cni/bin")?;
+    for plugin in ["bridge", "ptp", "host-local", "loopback"] {
+        symlink(plugins.with_file_name(plugin), folder.join(plugin))?;
+    }
+    let ipam = json!({"type": "host-local", "subnet": node.pod_range(), "routes": [{"dst": "0.0.0.0/0"}]});
+    let bridge = json!({"type": "bridge", "bridge": "cni0", "isGateway": true, "ipam": ipam});
+    let config = json!({"cniVersion": "0.4.0", "name": "pods", "plugins": [bridge]});
+    Ok(sh.write_file("/etc/cni/net.d/10-pods.conflist", format!("{config:#}\n"))?)
+}
+
+fn start_containerd(sh: &Shell) -> Result<Daemon> {
+    // Without CAP_SYS_RESOURCE, which sandboxes often withhold, runc cannot lower a container's OOM score.
+    let config = format!(
+        r#"version = 2
+[plugins."io.containerd.grpc.v1.cri"]
+sandbox_image = "{}"
+restrict_oom_score_adj = true
+disable_apparmor = true
+[plugins."io.containerd.grpc.v1.cri".cni]
+bin_dir = "/opt/cni/bin"
+conf_dir = "/etc/cni/net.d"
+"#,
+        image::BUSYBOX
+    );
+    fs::write("/run/containerd.toml", config)?;
+    let containerd = Daemon::new("containerd", Path::new(LOGS));
+    containerd.start(cmd!(sh, "containerd --config /run/containerd.toml"))?;
+    containerd.wait_until(|| Path::new("/run/containerd/containerd.sock").exists())?;
+    Ok(containerd)
+}
+
+pub fn import_images(workdir: &Workdir) -> Result<()> {
+    for folder in fs::read_dir(workdir.images())? {
+        let folder = folder?.path();
+        let mut tar = image::archive(&folder).stdout(Stdio::piped()).spawn()?;
+        let mut import = std::process::Command::new("ctr");
+        import.args(["--namespace=k8s.io", "images", "import", "-"]).stdout(Stdio::null());
+        let imported = import.stdin(tar.stdout.take().context("tar has no output")?).status()?;
+        drop(import);
+        tar.wait()?;
+        ensure!(imported.success(), "cannot import {}", folder.display());
+    }
+    Ok(())
+}
+
+fn start_kubelet(sh: &Shell, kubelet: &Daemon, node: Node, workdir: &Workdir) -> Result<()> {
+    let version = quietly(cmd!(sh, "kubelet --version"))?;
+    let minor = version.split('.').nth(1).and_then(|minor| minor.parse::<u32>().ok());
+    let for_this_version = match minor.with_context(|| format!("cannot read the version in {version:?}"))? {
+        ..24 => Some("--container-runtime=remote"),
+        24..31 => None,
+        31.. => Some("--fail-cgroupv1=false"),
+    };
+    let (kubeconfig, address) = (workdir.kubeconfig(), node.address());
+    kubelet.start(cmd!(
+        sh,
+        "kubelet --kubeconfig={kubeconfig} --node-ip={address} {for_this_version...}
+            --container-runtime-endpoint=unix:///run/containerd/containerd.sock
+            --volume-plugin-dir=/var/lib/kubelet/volume-plugins --resolv-conf= --oom-score-adj=0
+            --cgroups-per-qos=false --enforce-node-allocatable= --fail-swap-on=false --eviction-hard=
+            --image-gc-high-threshold=100 --housekeeping-interval=60s --kube-api-qps=100 --kube-api-burst=200"
+    ))
+}

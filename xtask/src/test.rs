@@ -1,0 +1,77 @@
+//! `cargo xtask test`.
+
+use std::ffi::OsString;
+
+use anyhow::{Context, Result};
+use clap::{Args, ValueEnum};
+
+use crate::cargo::{self, Built, Profile};
+use crate::project::say;
+use crate::{cluster, process, tools};
+
+const CLUSTER_NODES: u8 = 3;
+
+#[derive(Args)]
+pub struct Options {
+    /// Run only the tests whose names contain one of these
+    filters: Vec<String>,
+    /// Run only one of the two parts
+    #[arg(long, value_name = "PART")]
+    only: Option<Part>,
+    /// Run the long cluster tests, such as the 30-minute soak, instead of the usual ones
+    #[arg(long, conflicts_with = "only")]
+    long: bool,
+    /// Test optimised binaries
+    #[arg(long)]
+    release: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Every test that needs no cluster
+    Workspace,
+    /// The tests in tests/cluster
+    Cluster,
+}
+
+pub fn run(options: &Options) -> Result<u8> {
+    tools::require_root("loading programs into the kernel")?;
+    let folders = tools::for_tests()?;
+    let profile = Profile::new(options.release);
+    let mut code = 0;
+    if options.only != Some(Part::Cluster) && !options.long {
+        say("Running the tests that need no cluster");
+        let mut cargo = cargo::command("test", profile);
+        cargo.args(["--workspace", "--no-fail-fast", "--"]).args(&options.filters);
+        code |= process::exit_code(cargo.env("PATH", tools::search_path(folders.clone())?))?;
+    }
+    if options.only != Some(Part::Workspace) {
+        let folders = [tools::for_local_cluster()?, folders].concat();
+        let built = cargo::build_product(profile, &["--test=cluster"])?;
+        let command = cluster_tests(&built, options.long, &options.filters)?;
+        code |= cluster::run_local(
+            &cluster::Options::with_nodes(CLUSTER_NODES),
+            folders,
+            Some(&built),
+            &command,
+        )?;
+    }
+    Ok(u8::from(code != 0))
+}
+
+/// The command that runs the cluster tests, which plain `cargo test` ignores.
+pub fn cluster_tests(built: &Built, long: bool, filters: &[String]) -> Result<Vec<OsString>> {
+    let tests =
+        built.tests.iter().find(|tests| tests.name == "cluster").context("no cluster tests were built")?;
+    // The tests mostly wait, so more of them run at once than there are cores.
+    let selection: &[&str] = match (long, filters) {
+        (true, []) => &["--test-threads=1", "--nocapture", "long::"],
+        (true, _) => &["--test-threads=1", "--nocapture"],
+        (false, _) => &["--test-threads=4", "--skip=long::"],
+    };
+    let mut command =
+        vec!["env".into(), "-C".into(), tests.folder.clone().into(), tests.executable.clone().into()];
+    command.extend(["--ignored"].iter().chain(selection).map(OsString::from));
+    command.extend(filters.iter().map(OsString::from));
+    Ok(command)
+}

@@ -1,0 +1,99 @@
+//! Gets the programs that each command needs. Functions return the folders to put on the search path.
+
+mod debian;
+mod kubernetes;
+mod python;
+
+use std::env;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+
+use debian::Need;
+
+const BUILD: &[Need] = &[
+    Need::program("gcc", "cc"),
+    Need::program("make", "make"),
+    Need::program("pkg-config", "pkg-config"),
+    Need::program("clang-19", "clang-19"),
+    Need::file("libelf-dev", "/usr/include/libelf.h"),
+    Need::file("zlib1g-dev", "/usr/include/zlib.h"),
+];
+
+const NETWORK: &[Need] = &[
+    Need::program("iproute2", "ip"),
+    Need::program("ethtool", "ethtool"),
+    Need::program("iperf3", "iperf3"),
+];
+
+const CLUSTER: &[Need] = &[
+    Need::program("iptables", "iptables"),
+    Need::program("openssl", "openssl"),
+    Need::program("util-linux", "nsenter"),
+];
+
+const TESTS: &[Need] = &[
+    Need::program("shellcheck", "shellcheck"),
+    Need::program("tcpdump", "tcpdump"),
+    Need::program("bpftool", "bpftool"),
+    Need::program("lua5.1", "lua5.1"),
+];
+
+/// Unpacked into the cache, since installing them would start services on the machine.
+const NODE_SOFTWARE: &[Need] = &[
+    Need::program("etcd-server", "etcd"),
+    Need::program("containerd", "containerd"),
+    Need::program("runc", "runc"),
+    Need::program("busybox-static", "busybox"),
+    Need::program("containernetworking-plugins", "host-local"),
+];
+
+/// To build p4k and send packets through it.
+pub fn for_datapath() -> Result<()> {
+    debian::install(&[BUILD, NETWORK].concat())
+}
+
+/// To build the images and talk to a cluster.
+pub fn for_any_cluster() -> Result<Vec<PathBuf>> {
+    debian::install(&[BUILD, NETWORK, CLUSTER].concat())?;
+    let mut folders: Vec<_> = kubernetes::provided()?.into_iter().collect();
+    folders.push(python::environment("cluster")?);
+    folders.extend(debian::unpack("node-software", NODE_SOFTWARE)?);
+    Ok(folders)
+}
+
+/// To run a cluster here.
+pub fn for_local_cluster() -> Result<Vec<PathBuf>> {
+    let mut folders = for_any_cluster()?;
+    if kubernetes::provided()?.is_none() {
+        folders.push(kubernetes::build()?);
+    }
+    Ok(folders)
+}
+
+/// To lint, and to run the tests that need no cluster.
+pub fn for_tests() -> Result<Vec<PathBuf>> {
+    debian::install(&[BUILD, NETWORK, CLUSTER, TESTS].concat())?;
+    Ok([for_any_cluster()?, vec![python::environment("test")?]].concat())
+}
+
+/// `folders`, then the caller's PATH, then the administrator's folders that it may lack.
+pub fn search_path(folders: Vec<PathBuf>) -> Result<OsString> {
+    let inherited = env::var_os("PATH").unwrap_or_default();
+    let administrative = ["/usr/sbin", "/sbin"].map(PathBuf::from);
+    Ok(env::join_paths(folders.into_iter().chain(env::split_paths(&inherited)).chain(administrative))?)
+}
+
+pub fn locate(program: &str, search_path: &OsString) -> Result<PathBuf> {
+    let found = env::split_paths(search_path).map(|folder| folder.join(program)).find(|path| path.is_file());
+    found.with_context(|| format!("cannot find {program}"))
+}
+
+pub fn require_root(purpose: &str) -> Result<()> {
+    ensure!(
+        nix::unistd::geteuid().is_root(),
+        "{purpose} needs root; run the same command after `sudo -E env \"PATH=$PATH\"`"
+    );
+    Ok(())
+}
