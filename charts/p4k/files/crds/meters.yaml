@@ -1,0 +1,239 @@
+# Generated from the types in crds/; do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: meters.p4k.dev
+spec:
+  group: p4k.dev
+  names:
+    categories:
+    - p4k
+    kind: Meter
+    plural: meters
+    shortNames:
+    - p4m
+    singular: meter
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.pipeline
+      name: Pipeline
+      type: string
+    - jsonPath: .spec.meter
+      name: Meter
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: The rates of an indexed meter. A cell without rates marks every packet green.
+        properties:
+          spec:
+            additionalProperties: true
+            description: The rates of an indexed meter. A cell without rates marks every packet green.
+            properties:
+              cells:
+                description: The rates of single cells.
+                items:
+                  additionalProperties: true
+                  description: The rates of one cell.
+                  properties:
+                    forEachPod:
+                      additionalProperties: true
+                      description: >-
+                        Repeats this once for each selected pod of the namespace, whose `$(pod.ip)`,
+                        `$(pod.ipv6)`, `$(pod.mac)` and `$(pod.port)` it may use. With `mac` or `port` it
+                        covers the pods attached on each node, otherwise those of the whole cluster.
+                      properties:
+                        matchExpressions:
+                          description: Further requirements on labels.
+                          items:
+                            additionalProperties: true
+                            description: A requirement on one label.
+                            properties:
+                              key:
+                                description: The label's key.
+                                type: string
+                              operator:
+                                description: How the label relates to `values`.
+                                enum:
+                                - In
+                                - NotIn
+                                - Exists
+                                - DoesNotExist
+                                type: string
+                              values:
+                                description: One or more values for `In` and `NotIn`; none for the other operators.
+                                items:
+                                  type: string
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            nullable: true
+                            type: string
+                          description: Labels that must have these values.
+                          type: object
+                      type: object
+                    index:
+                      description: "The cell's index: a number, `$(port.NAME)` or `$(pod.port)`."
+                      x-kubernetes-preserve-unknown-fields: true
+                    rates:
+                      additionalProperties: true
+                      description: Its rates.
+                      properties:
+                        committedBurst:
+                          description: How many units may exceed the committed rate at once.
+                          x-kubernetes-int-or-string: true
+                        committedRate:
+                          description: Traffic above this many units a second is yellow.
+                          x-kubernetes-int-or-string: true
+                        peakBurst:
+                          description: >-
+                            How many units may exceed the peak rate at once. The default is
+                            `committedBurst`.
+                          x-kubernetes-int-or-string: true
+                        peakRate:
+                          description: Traffic above this many units a second is red. The default is `committedRate`.
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - committedBurst
+                      - committedRate
+                      type: object
+                  required:
+                  - index
+                  - rates
+                  type: object
+                type: array
+              default:
+                additionalProperties: true
+                description: The rates of every cell that has none of its own.
+                properties:
+                  committedBurst:
+                    description: How many units may exceed the committed rate at once.
+                    x-kubernetes-int-or-string: true
+                  committedRate:
+                    description: Traffic above this many units a second is yellow.
+                    x-kubernetes-int-or-string: true
+                  peakBurst:
+                    description: >-
+                      How many units may exceed the peak rate at once. The default is
+                      `committedBurst`.
+                    x-kubernetes-int-or-string: true
+                  peakRate:
+                    description: Traffic above this many units a second is red. The default is `committedRate`.
+                    x-kubernetes-int-or-string: true
+                required:
+                - committedBurst
+                - committedRate
+                type: object
+              meter:
+                description: The meter, by its full name or an unambiguous dotted suffix.
+                type: string
+              nodeSelector:
+                additionalProperties: true
+                description: The nodes that this applies on. Absent means every node that runs the pipeline.
+                properties:
+                  matchExpressions:
+                    description: Further requirements on labels.
+                    items:
+                      additionalProperties: true
+                      description: A requirement on one label.
+                      properties:
+                        key:
+                          description: The label's key.
+                          type: string
+                        operator:
+                          description: How the label relates to `values`.
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: One or more values for `In` and `NotIn`; none for the other operators.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      nullable: true
+                      type: string
+                    description: Labels that must have these values.
+                    type: object
+                type: object
+              pipeline:
+                description: The P4Pipeline to configure, in the same namespace.
+                type: string
+            required:
+            - meter
+            - pipeline
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: How far the object has taken effect.
+            properties:
+              conditions:
+                description: "`Ready` is true when packets meet this generation on every selected, ready node. `Reconciling` is true on the way there. `Stalled` is true when something must be changed, and its message says what and where."
+                items:
+                  description: One aspect of the status.
+                  properties:
+                    lastTransitionTime:
+                      description: When `status` last changed, as RFC 3339 text.
+                      type: string
+                    message:
+                      description: The cause, for people to read.
+                      type: string
+                    observedGeneration:
+                      description: The generation that the condition describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, as one word for programs to read.
+                      type: string
+                    status:
+                      description: "`True` or `False`."
+                      type: string
+                    type:
+                      description: "`Ready`, `Reconciling` or `Stalled`."
+                      type: string
+                  type: object
+                type: array
+              observedGeneration:
+                default: -1
+                description: >-
+                  The generation that the conditions describe; -1 until the operator has seen the
+                  object.
+                format: int64
+                type: integer
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,286 @@
+# Generated from the types in crds/; do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: tableentries.p4k.dev
+spec:
+  group: p4k.dev
+  names:
+    categories:
+    - p4k
+    kind: TableEntry
+    plural: tableentries
+    shortNames:
+    - p4te
+    singular: tableentry
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.pipeline
+      name: Pipeline
+      type: string
+    - jsonPath: .spec.table
+      name: Table
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          Entries of one table. A change to the object takes effect on each node all at
+          once.
+        properties:
+          spec:
+            additionalProperties: true
+            description: >-
+              Entries of one table. A change to the object takes effect on each node all at
+              once.
+            properties:
+              default:
+                additionalProperties: true
+                description: What runs when no entry matches, in place of the program's default action.
+                properties:
+                  action:
+                    description: The action, by its full name or an unambiguous dotted suffix.
+                    type: string
+                  meter:
+                    additionalProperties: true
+                    description: The rates of the table's direct meter on a miss.
+                    properties:
+                      committedBurst:
+                        description: How many units may exceed the committed rate at once.
+                        x-kubernetes-int-or-string: true
+                      committedRate:
+                        description: Traffic above this many units a second is yellow.
+                        x-kubernetes-int-or-string: true
+                      peakBurst:
+                        description: >-
+                          How many units may exceed the peak rate at once. The default is
+                          `committedBurst`.
+                        x-kubernetes-int-or-string: true
+                      peakRate:
+                        description: Traffic above this many units a second is red. The default is `committedRate`.
+                        x-kubernetes-int-or-string: true
+                    required:
+                    - committedBurst
+                    - committedRate
+                    type: object
+                  params:
+                    additionalProperties:
+                      nullable: true
+                      x-kubernetes-preserve-unknown-fields: true
+                    description: A value for each of the action's parameters.
+                    type: object
+                required:
+                - action
+                type: object
+              entries:
+                description: "The entries: one, or thousands."
+                items:
+                  additionalProperties: true
+                  description: >-
+                    An entry. Set `action`, or in a table with an action profile, `member` or
+                    `group`.
+                  properties:
+                    action:
+                      description: The action, by its full name or an unambiguous dotted suffix.
+                      type: string
+                    forEachPod:
+                      additionalProperties: true
+                      description: >-
+                        Repeats this once for each selected pod of the namespace, whose `$(pod.ip)`,
+                        `$(pod.ipv6)`, `$(pod.mac)` and `$(pod.port)` it may use. With `mac` or `port` it
+                        covers the pods attached on each node, otherwise those of the whole cluster.
+                      properties:
+                        matchExpressions:
+                          description: Further requirements on labels.
+                          items:
+                            additionalProperties: true
+                            description: A requirement on one label.
+                            properties:
+                              key:
+                                description: The label's key.
+                                type: string
+                              operator:
+                                description: How the label relates to `values`.
+                                enum:
+                                - In
+                                - NotIn
+                                - Exists
+                                - DoesNotExist
+                                type: string
+                              values:
+                                description: One or more values for `In` and `NotIn`; none for the other operators.
+                                items:
+                                  type: string
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            nullable: true
+                            type: string
+                          description: Labels that must have these values.
+                          type: object
+                      type: object
+                    group:
+                      description: The id of the ActionProfile group to choose a member from.
+                      x-kubernetes-int-or-string: true
+                    idleTimeout:
+                      description: >-
+                        How long the entry may go without a hit before it is reported as idle, such as
+                        `30s` or `500ms`. The table needs `psa_idle_timeout`.
+                      type: string
+                    match:
+                      additionalProperties:
+                        nullable: true
+                        x-kubernetes-preserve-unknown-fields: true
+                      description: "What each key must be: `value`, `value/prefix`, `value&&&mask`, `low..high` or `_`. A key that is left out matches anything, unless it is exact."
+                      type: object
+                    member:
+                      description: The id of the ActionProfile member to run.
+                      x-kubernetes-int-or-string: true
+                    meter:
+                      additionalProperties: true
+                      description: The rates of the table's direct meter for this entry.
+                      properties:
+                        committedBurst:
+                          description: How many units may exceed the committed rate at once.
+                          x-kubernetes-int-or-string: true
+                        committedRate:
+                          description: Traffic above this many units a second is yellow.
+                          x-kubernetes-int-or-string: true
+                        peakBurst:
+                          description: >-
+                            How many units may exceed the peak rate at once. The default is
+                            `committedBurst`.
+                          x-kubernetes-int-or-string: true
+                        peakRate:
+                          description: Traffic above this many units a second is red. The default is `committedRate`.
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - committedBurst
+                      - committedRate
+                      type: object
+                    params:
+                      additionalProperties:
+                        nullable: true
+                        x-kubernetes-preserve-unknown-fields: true
+                      description: A value for each of the action's parameters.
+                      type: object
+                    priority:
+                      description: >-
+                        Among matching entries the higher wins. The default is 0. Only tables with a
+                        ternary, optional or range key use it.
+                      x-kubernetes-int-or-string: true
+                  type: object
+                type: array
+              nodeSelector:
+                additionalProperties: true
+                description: The nodes that this applies on. Absent means every node that runs the pipeline.
+                properties:
+                  matchExpressions:
+                    description: Further requirements on labels.
+                    items:
+                      additionalProperties: true
+                      description: A requirement on one label.
+                      properties:
+                        key:
+                          description: The label's key.
+                          type: string
+                        operator:
+                          description: How the label relates to `values`.
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: One or more values for `In` and `NotIn`; none for the other operators.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      nullable: true
+                      type: string
+                    description: Labels that must have these values.
+                    type: object
+                type: object
+              pipeline:
+                description: The P4Pipeline to configure, in the same namespace.
+                type: string
+              table:
+                description: The table, by its full name or an unambiguous dotted suffix.
+                type: string
+            required:
+            - pipeline
+            - table
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: How far the object has taken effect.
+            properties:
+              conditions:
+                description: "`Ready` is true when packets meet this generation on every selected, ready node. `Reconciling` is true on the way there. `Stalled` is true when something must be changed, and its message says what and where."
+                items:
+                  description: One aspect of the status.
+                  properties:
+                    lastTransitionTime:
+                      description: When `status` last changed, as RFC 3339 text.
+                      type: string
+                    message:
+                      description: The cause, for people to read.
+                      type: string
+                    observedGeneration:
+                      description: The generation that the condition describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, as one word for programs to read.
+                      type: string
+                    status:
+                      description: "`True` or `False`."
+                      type: string
+                    type:
+                      description: "`Ready`, `Reconciling` or `Stalled`."
+                      type: string
+                  type: object
+                type: array
+              observedGeneration:
+                default: -1
+                description: >-
+                  The generation that the conditions describe; -1 until the operator has seen the
+                  object.
+                format: int64
+                type: integer
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,48 @@
+//! Status as kstatus reads it. Only the operator writes it.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// How far the object has taken effect.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Status {
+    /// The generation that the conditions describe; -1 until the operator has seen the object.
+    pub observed_generation: i64,
+    /// `Ready` is true when packets meet this generation on every selected, ready node. `Reconciling` is true on
+    /// the way there. `Stalled` is true when something must be changed, and its message says what and where.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<Condition>,
+}
+
+/// How far the pipeline has taken effect.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct PipelineStatus {
+    #[serde(flatten)]
+    pub common: Status,
+    /// How many of the selected, ready nodes run `revision`, such as `2/3`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nodes: Option<String>,
+    /// Identifies the compiled program and ports that nodes are told to run.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revision: Option<String>,
+}
+
+/// One aspect of the status.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Condition {
+    /// `Ready`, `Reconciling` or `Stalled`.
+    pub r#type: String,
+    /// `True` or `False`.
+    pub status: String,
+    /// The cause, as one word for programs to read.
+    pub reason: String,
+    /// The cause, for people to read.
+    pub message: String,
+    /// The generation that the condition describes.
+    pub observed_generation: i64,
+    /// When `status` last changed, as RFC 3339 text.
+    pub last_transition_time: String,
+}
