@@ -1,0 +1,129 @@
+//! Files objects under the pipeline that they configure, oldest first.
+
+use std::cmp::Ordering;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use p4k_crds::{Fingerprint, Kind, Object};
+
+use crate::PipelineName;
+
+/// Every object but the P4Pipelines themselves.
+#[derive(Debug, Default)]
+pub struct Catalog {
+    filed: HashMap<(Kind, String, String), (String, Arc<Object>)>,
+    pipelines: BTreeMap<PipelineName, Objects>,
+}
+
+/// The objects of one pipeline.
+#[derive(Clone, Debug, Default)]
+pub struct Objects {
+    by_age: BTreeSet<ByAge>,
+    fingerprints: BTreeMap<Kind, Fingerprint>,
+}
+
+static NO_OBJECTS: Objects = Objects { by_age: BTreeSet::new(), fingerprints: BTreeMap::new() };
+
+impl Catalog {
+    /// Adds or replaces an object, and returns the pipelines whose objects changed.
+    pub fn apply(&mut self, object: Object) -> Vec<PipelineName> {
+        let key = (object.kind, object.namespace.clone(), object.name.clone());
+        if self.filed.get(&key).is_some_and(|(_, known)| **known == object) {
+            return Vec::new();
+        }
+        let mut changed = Vec::from_iter(self.remove(object.kind, &object.namespace, &object.name));
+        let pipeline = PipelineName::new(&object.namespace, object.pipeline().unwrap_or_default());
+        let object = Arc::new(object);
+        self.pipelines.entry(pipeline.clone()).or_default().insert(object.clone());
+        self.filed.insert(key, (pipeline.name.clone(), object));
+        changed.push(pipeline);
+        changed.dedup();
+        changed
+    }
+
+    /// Returns the pipeline that had the object.
+    pub fn remove(&mut self, kind: Kind, namespace: &str, name: &str) -> Option<PipelineName> {
+        let (pipeline, object) = self.filed.remove(&(kind, namespace.into(), name.into()))?;
+        let pipeline = PipelineName::new(namespace, pipeline);
+        let objects = self.pipelines.get_mut(&pipeline)?;
+        objects.fingerprints.entry(kind).or_default().toggle(&object);
+        objects.by_age.remove(&ByAge(object));
+        if objects.by_age.is_empty() {
+            self.pipelines.remove(&pipeline);
+        }
+        Some(pipeline)
+    }
+
+    /// Makes `objects` the only ones of their kind, and returns the pipelines whose objects changed.
+    pub fn replace(&mut self, kind: Kind, objects: Vec<Object>) -> BTreeSet<PipelineName> {
+        let listed: BTreeSet<_> = objects.iter().map(|object| (&object.namespace, &object.name)).collect();
+        let gone = |(of, namespace, name): &&(Kind, String, String)| {
+            *of == kind && !listed.contains(&(namespace, name))
+        };
+        let gone: Vec<_> = self.filed.keys().filter(gone).cloned().collect();
+        let mut changed: BTreeSet<_> =
+            gone.iter().filter_map(|(_, namespace, name)| self.remove(kind, namespace, name)).collect();
+        changed.extend(objects.into_iter().flat_map(|object| self.apply(object)));
+        changed
+    }
+
+    pub fn get(&self, kind: Kind, namespace: &str, name: &str) -> Option<&Arc<Object>> {
+        self.filed.get(&(kind, namespace.into(), name.into())).map(|(_, object)| object)
+    }
+
+    pub fn objects(&self, pipeline: &PipelineName) -> &Objects {
+        self.pipelines.get(pipeline).unwrap_or(&NO_OBJECTS)
+    }
+
+    /// The pipelines that objects name, whether or not they exist.
+    pub fn pipelines(&self) -> impl Iterator<Item = &PipelineName> {
+        self.pipelines.keys()
+    }
+}
+
+impl Objects {
+    /// Oldest first.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<Object>> {
+        self.by_age.iter().map(|object| &object.0)
+    }
+
+    pub fn fingerprint(&self, kind: Kind) -> Fingerprint {
+        self.fingerprints.get(&kind).copied().unwrap_or_default()
+    }
+
+    fn insert(&mut self, object: Arc<Object>) {
+        self.fingerprints.entry(object.kind).or_default().toggle(&object);
+        self.by_age.insert(ByAge(object));
+    }
+}
+
+/// The order of seniority, which is the same on every node. Versions of one object are equal in it.
+pub(crate) fn by_age(a: &Arc<Object>, b: &Arc<Object>) -> Ordering {
+    if Arc::ptr_eq(a, b) {
+        return Ordering::Equal;
+    }
+    (a.created, &a.name, a.kind, &a.uid).cmp(&(b.created, &b.name, b.kind, &b.uid))
+}
+
+#[derive(Clone, Debug)]
+struct ByAge(Arc<Object>);
+
+impl Ord for ByAge {
+    fn cmp(&self, other: &Self) -> Ordering {
+        by_age(&self.0, &other.0)
+    }
+}
+
+impl PartialOrd for ByAge {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for ByAge {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for ByAge {}

@@ -1,0 +1,105 @@
+//! What planning needs to know of nodes and pods.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use k8s_openapi::api::core::v1 as api;
+use p4k_crds::{LabelSelector, Labels};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PipelineName {
+    pub namespace: String,
+    pub name: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Node {
+    pub name: String,
+    pub labels: Labels,
+    /// The preferred address comes first.
+    pub ips: Vec<IpAddr>,
+}
+
+/// A pod that has, or will have, a network of its own.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Pod {
+    pub namespace: String,
+    pub name: String,
+    pub uid: String,
+    pub labels: Labels,
+    /// The older pod has the lower number.
+    pub created: i64,
+    pub terminating: bool,
+    pub ips: Vec<IpAddr>,
+    /// Its interfaces on this node, the primary one first. A pod on another node has none.
+    pub attachments: Vec<Attachment>,
+}
+
+/// One veth pair between the node and a pod.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Attachment {
+    pub host_interface: String,
+    pub pod_interface: String,
+    pub mac: [u8; 6],
+    /// Known before the pod's status has them.
+    pub ips: Vec<IpAddr>,
+}
+
+impl PipelineName {
+    pub fn new(namespace: impl Into<String>, name: impl Into<String>) -> Self {
+        Self { namespace: namespace.into(), name: name.into() }
+    }
+}
+
+impl fmt::Display for PipelineName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.namespace, self.name)
+    }
+}
+
+impl Node {
+    pub fn from_api(node: &api::Node) -> Self {
+        let addresses = node.status.iter().flat_map(|status| status.addresses.iter().flatten());
+        let of_type = |kind| addresses.clone().filter(move |address| address.type_ == kind);
+        let ips = of_type("InternalIP").chain(of_type("ExternalIP"));
+        Self {
+            name: node.metadata.name.clone().unwrap_or_default(),
+            labels: node.metadata.labels.clone().unwrap_or_default(),
+            ips: ips.filter_map(|address| address.address.parse().ok()).collect(),
+        }
+    }
+
+    /// An absent `nodeSelector` selects every node.
+    pub fn is_selected_by(&self, selector: Option<&LabelSelector>) -> bool {
+        selector.is_none_or(|selector| selector.matches(&self.labels))
+    }
+}
+
+impl Pod {
+    /// `None` for a host-network pod, whose address is the node's, and for a finished one, whose address may
+    /// already be another's.
+    pub fn from_api(pod: &api::Pod) -> Option<Self> {
+        let (metadata, status) = (&pod.metadata, pod.status.as_ref());
+        let finished =
+            matches!(status.and_then(|status| status.phase.as_deref()), Some("Succeeded" | "Failed"));
+        if finished || pod.spec.as_ref().and_then(|spec| spec.host_network) == Some(true) {
+            return None;
+        }
+        let ips = status.into_iter().flat_map(|status| status.pod_ips.iter().flatten());
+        Some(Self {
+            namespace: metadata.namespace.clone()?,
+            name: metadata.name.clone()?,
+            uid: metadata.uid.clone()?,
+            labels: metadata.labels.clone().unwrap_or_default(),
+            created: metadata.creation_timestamp.as_ref().map_or(0, |time| time.0.as_second()),
+            terminating: metadata.deletion_timestamp.is_some(),
+            ips: ips.filter_map(|ip| ip.ip.parse().ok()).collect(),
+            attachments: Vec::new(),
+        })
+    }
+
+    /// Where pods compete, for a port's id or for a key, the least wins.
+    pub(crate) fn seniority(&self) -> impl Ord {
+        (self.terminating, self.created, &self.name)
+    }
+}
