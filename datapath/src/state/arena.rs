@@ -32,7 +32,7 @@ enum Readers {
 
 impl Space {
     pub fn empty(view: TableView) -> Self {
-        let half_bytes = (view.layout.arena.bytes - ARENA_HEADER_BYTES) / 2 & !63;
+        let half_bytes = (view.layout.arena.bytes - ARENA_HEADER_BYTES) / 128 * 64;
         Self { half_bytes, half: 0, used: 0, last_image_bytes: 0, other_half: Readers::Gone }
     }
 
