@@ -51,3 +51,9 @@ pub fn build_with_source(program: &Program, options: &Options) -> Result<(Artifa
     }
     Err(ClangError::StackExceeded.into())
 }
+
+/// Refuses what [`build`] would refuse before it runs clang.
+pub fn check(program: &Program, options: &Options) -> Result<(), BuildError> {
+    Plan::new(program, options.xdp)?.sources().next().transpose()?;
+    Ok(())
+}
