@@ -1,5 +1,8 @@
 //! Compiles P4-16 to XDP and TC programs: [`frontend`] makes the IR, and [`build`] makes an artifact of it.
 
+mod folders;
+
+pub use folders::Folders;
 use p4k_artifact::Artifact;
 use p4k_backend::{BackendError, Plan, STACK_BYTES};
 use p4k_bpf::{Clang, ClangError};

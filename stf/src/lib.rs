@@ -10,6 +10,6 @@ mod pattern;
 mod script;
 mod transcript;
 
-pub use engine::{RunError, run_on_model};
+pub use engine::{Hook, RunError, fits_a_wire, run_in_kernel, run_on_model};
 pub use script::{Problem, Script, Sink};
 pub use transcript::{Observation, Seen, Transcript};

@@ -40,6 +40,10 @@ impl Pattern {
         self.digits.is_empty() && !self.is_whole
     }
 
+    pub fn bytes(&self) -> usize {
+        self.digits.len().div_ceil(2)
+    }
+
     /// The one frame that this spells out.
     pub fn to_frame(&self) -> Result<Vec<u8>, String> {
         let (pairs, []) = self.digits.as_chunks() else {

@@ -104,6 +104,11 @@ pub const RELATIONS: [Relation; 6] = [
 ];
 
 impl Script {
+    /// How many frames, digests and readings the script expects.
+    pub fn checks(&self) -> usize {
+        self.expectations.len()
+    }
+
     /// The frames that the script sends, each with its line.
     pub fn frames(&self) -> impl Iterator<Item = (usize, &[u8])> {
         self.steps.iter().filter_map(|(line, step)| match step {

@@ -1,5 +1,6 @@
 //! Plays a script on something that runs pipelines.
 
+mod kernel;
 mod model;
 
 use std::time::Duration;
@@ -9,6 +10,7 @@ use p4k_artifact::state::PipelineState;
 use p4k_artifact::{CounterId, Interface, RegisterId, Value};
 use p4k_model::{CellIndex, Count, DropCause};
 
+pub use kernel::{Hook, fits_a_wire, run_in_kernel};
 pub use model::run_on_model;
 
 use crate::script::{Probe, Source, Step};

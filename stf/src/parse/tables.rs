@@ -42,7 +42,8 @@ pub fn add(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
     if table.entries_are_const {
         return Err(format!("the entries of `{}` are const", table.name));
     }
-    let has_priority = words.peek().is_some_and(|word| words::number::<u64>(word, "").is_ok());
+    let is_number = |word| words::number::<u64>(word, "").is_ok();
+    let has_priority = table.role != TableRole::ValueSet && words.peek().is_some_and(is_number);
     let priority = if has_priority { words.number("a priority")? } else { 0 };
     let entry = Entry {
         key: key(table, words)?,
@@ -129,6 +130,9 @@ fn table<'a>(reader: &Reader<'a>, words: &mut Words) -> Parsed<(TableId, &'a Tab
 }
 
 fn key(table: &Table, words: &mut Words) -> Parsed<Vec<Match>> {
+    if let (TableRole::ValueSet, [only]) = (table.role, table.keys.as_slice()) {
+        return Ok(vec![match_of(only, &words.take("a value")?)?]);
+    }
     let mut given = vec![None; table.keys.len()];
     while let Some((name, text)) = words.take_pair() {
         let (position, key) = find_key(table, &name)?;
@@ -153,7 +157,10 @@ fn find_key<'a>(table: &'a Table, name: &str) -> Parsed<(u32, &'a Key)> {
     let stem =
         ["$valid$", "$valid", "valid", "isValid()"].iter().find_map(|validity| name.strip_suffix(validity));
     lookup(&name).or_else(|error| {
-        let spellings = [format!("{}$valid$", stem.unwrap_or(&name)), format!("{name}.$valid$")];
+        let spellings = ["$valid$", "isValid()"].map(|validity| match stem {
+            Some(stem) => format!("{stem}{validity}"),
+            None => format!("{name}.{validity}"),
+        });
         spellings.iter().find_map(|name| lookup(name).ok()).ok_or(error)
     })
 }

@@ -1,0 +1,22 @@
+//! Source files on disk.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use p4k_frontend::{File, Files};
+
+/// Finds an include beside the file that includes it, and then in each of these folders, as `-I` does.
+#[derive(Clone, Debug, Default)]
+pub struct Folders(pub Vec<PathBuf>);
+
+impl Files for Folders {
+    fn find(&self, name: &str, from: Option<&str>) -> Option<File> {
+        let read = |path: PathBuf| Some(File { bytes: fs::read(&path).ok()?, name: path.to_string_lossy().into() });
+        let Some(from) = from else {
+            return read(name.into());
+        };
+        let folders = Path::new(from).parent().into_iter().chain(self.0.iter().map(PathBuf::as_path));
+        // A device or a pipe might never end.
+        folders.map(|folder| folder.join(name)).filter(|path| path.is_file()).find_map(read)
+    }
+}

@@ -1,0 +1,4 @@
+//! Runs each of our P4 programs with its STF tests, on the model and in the kernel.
+
+mod programs;
+mod runner;

@@ -1,0 +1,32 @@
+//! The programs in tests/programs, each of which packs many behaviours.
+
+use crate::runner::{in_crate, passes_everywhere};
+
+fn run(name: &str) {
+    passes_everywhere(&in_crate(&format!("tests/programs/{name}.p4")));
+}
+
+#[test]
+fn every_psa_packet_path() {
+    run("paths");
+}
+
+#[test]
+fn frames_of_every_kind_grow_and_shrink() {
+    run("framing");
+}
+
+#[test]
+fn every_kind_of_table() {
+    run("tables");
+}
+
+#[test]
+fn every_psa_extern() {
+    run("externs");
+}
+
+#[test]
+fn parsing_deparsing_and_wide_arithmetic() {
+    run("headers");
+}
