@@ -1,5 +1,4 @@
 //! How a command ends: its message on standard error and its exit code.
-#![allow(dead_code)]
 
 use std::process::ExitCode;
 

@@ -2,8 +2,11 @@
 //!
 //! Each subcommand is a module with an `Args` type and `pub fn run(Args) -> exit::Outcome`.
 
+mod compile;
 mod exit;
+mod source;
 mod terminal;
+mod test;
 
 use std::process::ExitCode;
 
@@ -17,13 +20,20 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
-
-fn run(command: Command) -> exit::Outcome {
-    match command {}
+enum Command {
+    /// Compile a P4 program
+    Compile(compile::Args),
+    /// Run an STF packet test against a P4 program
+    Test(test::Args),
 }
 
-#[allow(unreachable_code, dead_code)]
+fn run(command: Command) -> exit::Outcome {
+    match command {
+        Command::Compile(args) => compile::run(args),
+        Command::Test(args) => test::run(args),
+    }
+}
+
 fn main() -> ExitCode {
     exit::report(run(Cli::parse().command))
 }

@@ -1,0 +1,78 @@
+//! A P4 program named on the command line.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use p4k_artifact::Artifact;
+use p4k_compiler::frontend::{self, Colour, Diagnostics};
+use p4k_compiler::{Folders, Options};
+use p4k_ir::Program;
+
+use crate::exit::Failure;
+use crate::terminal;
+
+#[derive(clap::Args)]
+pub struct Source {
+    /// The P4 program
+    #[arg(value_name = "FILE.p4")]
+    pub path: PathBuf,
+    /// Look for included files in this folder too
+    #[arg(short = 'I', value_name = "DIR")]
+    include: Vec<PathBuf>,
+    /// Define a macro; without a value it is 1
+    #[arg(short = 'D', value_name = "NAME=VALUE")]
+    define: Vec<String>,
+}
+
+impl Source {
+    /// Runs the front end, and prints its errors and warnings.
+    pub fn compile(&self) -> Result<Program, Failure> {
+        let is_folder = std::fs::metadata(&self.path).map(|metadata| metadata.is_dir());
+        let readable = is_folder.and_then(|is_folder| match is_folder {
+            true => Err(std::io::ErrorKind::IsADirectory.into()),
+            false => Ok(()),
+        });
+        readable.with_context(|| cannot_read(&self.path)).map_err(Failure::Environment)?;
+        let defines: Vec<(String, String)> = (self.define.iter())
+            .map(|define| define.split_once('=').unwrap_or((define, "1")))
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect();
+        match frontend::compile(&Folders(self.include.clone()), &self.path.to_string_lossy(), &defines) {
+            Ok(compiled) => {
+                show(&compiled.warnings);
+                Ok(compiled.program)
+            }
+            Err(errors) => {
+                show(&errors);
+                Err(Failure::Reported)
+            }
+        }
+    }
+}
+
+/// Runs the back end and clang, and gives the generated C too.
+pub fn build(program: &Program, xdp: bool) -> Result<(Artifact, String), Failure> {
+    p4k_compiler::build_with_source(program, &Options { xdp }).map_err(|error| {
+        match error.is_environmental() {
+            true => Failure::environment(error),
+            false => Failure::input(error),
+        }
+    })
+}
+
+/// Reads a text file in whichever encoding it was saved.
+pub fn read_text(path: &Path) -> Result<String, Failure> {
+    let bytes = std::fs::read(path).with_context(|| cannot_read(path)).map_err(Failure::Environment)?;
+    Ok(frontend::decode(&bytes))
+}
+
+fn cannot_read(path: &Path) -> String {
+    format!("cannot read {}", path.display())
+}
+
+fn show(diagnostics: &Diagnostics) {
+    if !diagnostics.is_empty() {
+        let colour = if terminal::has_colour(&std::io::stderr()) { Colour::Ansi } else { Colour::Plain };
+        eprintln!("{}", diagnostics.render(colour).trim_end());
+    }
+}
