@@ -1,0 +1,158 @@
+//! Runs one program on each engine.
+
+use std::cell::LazyCell;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use p4k_artifact::Artifact;
+use p4k_compiler::frontend::{self, Diagnostics};
+use p4k_compiler::{Folders, Options};
+use p4k_datapath::Xdp2Tc;
+use p4k_ir::Program;
+use p4k_stf::{Hook, Problem, RunError, Script};
+use serde::{Deserialize, Serialize};
+
+use crate::refusal;
+use crate::sets::{Demand, Set};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+pub enum Engine {
+    /// The front end, and the model where there is a test
+    Model,
+    Tc,
+    Xdp,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Case {
+    pub set: Set,
+    pub path: PathBuf,
+    pub engines: Vec<Engine>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    Passed,
+    /// The engine cannot run this test at all.
+    Skipped(String),
+    Missed(String),
+}
+
+pub type Verdicts = Vec<(Engine, Verdict)>;
+
+/// Why a step was the last.
+enum Stop {
+    Verdict(Verdict),
+    /// The machine is at fault, so no figure would mean anything.
+    Environment(String),
+}
+
+type Step<T> = Result<T, Stop>;
+
+impl Case {
+    pub fn name(&self) -> String {
+        self.path.file_stem().unwrap_or_default().to_string_lossy().into()
+    }
+
+    /// The chosen engines that have a part in this case.
+    pub fn engines(&self) -> impl Iterator<Item = Engine> {
+        let needs_kernel = matches!(self.set.demand(), Demand::PassItsTest | Demand::Load);
+        self.engines.iter().copied().filter(move |&engine| needs_kernel || engine == Engine::Model)
+    }
+
+    pub fn run(&self) -> Result<Verdicts, String> {
+        let (main, files, defines) = (self.path.to_string_lossy(), Folders::default(), self.set.defines());
+        let program = LazyCell::new(|| {
+            frontend::compile(&files, &main, &defines)
+                .map(|compiled| compiled.program)
+                .map_err(|e| first_error(&e))
+        });
+        let program = || program.as_ref().map_err(missed);
+        // One object holds the programs of both modes.
+        let options = Options { xdp: self.engines.contains(&Engine::Xdp) };
+        let artifact = std::cell::OnceCell::new();
+        let artifact = |program: &Program| -> Step<Arc<Artifact>> {
+            match artifact.get_or_init(|| p4k_compiler::build(program, &options).map(Arc::new)) {
+                Ok(artifact) => Ok(Arc::clone(artifact)),
+                Err(error) if error.is_environmental() => Err(Stop::Environment(error.to_string())),
+                Err(error) => Err(missed(error)),
+            }
+        };
+        let loaded = std::cell::OnceCell::new();
+        let run_on = |engine| match (self.set.demand(), engine) {
+            (Demand::BeRefused, _) => refusal::judge(&self.path).map_err(missed),
+            (Demand::TypeCheck, _) => frontend::compile(&files, &main, &defines)
+                .map(drop)
+                .map_err(|errors| missed(first_error(&errors))),
+            (Demand::Load, Engine::Model) => program().map(drop),
+            (Demand::Load, _) => {
+                let artifact = artifact(program()?)?;
+                match loaded.get_or_init(|| p4k_datapath::verify(&artifact)) {
+                    Ok(()) => Ok(()),
+                    Err(error) if error.is_permission() => Err(Stop::Environment(error.to_string())),
+                    Err(error) => Err(missed(error)),
+                }
+            }
+            (Demand::PassItsTest, _) => self.test(program()?, engine, &artifact),
+        };
+        self.engines()
+            .map(|engine| match run_on(engine) {
+                Ok(()) => Ok((engine, Verdict::Passed)),
+                Err(Stop::Verdict(verdict)) => Ok((engine, verdict)),
+                Err(Stop::Environment(why)) => Err(why),
+            })
+            .collect()
+    }
+
+    fn test(
+        &self,
+        program: &Program,
+        engine: Engine,
+        build: &dyn Fn(&Program) -> Step<Arc<Artifact>>,
+    ) -> Step<()> {
+        let text = frontend::decode(&std::fs::read(self.path.with_extension("stf")).map_err(missed)?);
+        let script = Script::parse(&text, &program.interface).map_err(|problems| failed(&problems))?;
+        let in_kernel = |hook| -> Step<_> {
+            script.suits_kernel()?;
+            Ok(p4k_stf::run_in_kernel(&script, &build(program)?, hook)?)
+        };
+        let transcript = match engine {
+            Engine::Model => p4k_stf::run_on_model(&script, program)?,
+            Engine::Tc => in_kernel(Hook::Tc)?,
+            Engine::Xdp => in_kernel(Hook::Xdp(Xdp2Tc::Auto))?,
+        };
+        match script.judge(&transcript).as_slice() {
+            [] => Ok(()),
+            problems => Err(failed(problems)),
+        }
+    }
+}
+
+impl From<RunError> for Stop {
+    fn from(error: RunError) -> Self {
+        match error {
+            RunError::Unsupported(why) => Self::Verdict(Verdict::Skipped(why)),
+            RunError::Environment(why) => Self::Environment(why),
+            RunError::Refused(why) => missed(why),
+        }
+    }
+}
+
+fn missed(why: impl ToString) -> Stop {
+    Stop::Verdict(Verdict::Missed(why.to_string()))
+}
+
+fn failed(problems: &[Problem]) -> Stop {
+    missed(problems.iter().map(|problem| format!("STF line {problem}")).collect::<Vec<_>>().join("\n"))
+}
+
+/// With the file's name alone for its place, since the folder is the same for the whole set.
+pub fn first_error(diagnostics: &Diagnostics) -> String {
+    let Some(mut error) = diagnostics.errors().next().cloned() else {
+        return String::new();
+    };
+    if let Some(location) = &mut error.location {
+        location.file = location.file.rsplit('/').next().unwrap_or_default().to_owned();
+    }
+    error.to_string()
+}

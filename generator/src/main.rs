@@ -1,0 +1,80 @@
+//! Generates programs, entries and frames from seeds. The verifier must accept each program, and TC and XDP
+//! must do to each frame what the model does.
+
+mod case;
+mod dice;
+mod entries;
+mod program;
+mod traffic;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::{fs, thread};
+
+use anyhow::{Context, Result};
+use clap::Parser;
+
+use case::Case;
+use program::Architecture;
+
+/// Compare the model, TC and XDP on generated programs.
+#[derive(Parser)]
+struct Args {
+    /// How many programs to try
+    #[arg(long, default_value_t = 100)]
+    count: u64,
+    /// The first seed; each program takes the next
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// The architectures, which the seeds take in turn
+    #[arg(long, value_delimiter = ',', default_value = "psa,v1model,psa,pna")]
+    architecture: Vec<Architecture>,
+    /// Stop once the model has run; needs neither root nor clang
+    #[arg(long)]
+    model_only: bool,
+    /// Where to write the P4 and STF of each failure, for `p4k test`
+    #[arg(long, value_name = "DIR", default_value = "target/generated")]
+    keep: PathBuf,
+    /// Write them for every program
+    #[arg(long)]
+    keep_all: bool,
+    /// How many programs to try at once [default: one for each CPU]
+    #[arg(long, short)]
+    jobs: Option<usize>,
+}
+
+fn main() -> ExitCode {
+    let args = Args::parse();
+    let (started, passed) = (AtomicU64::new(0), AtomicU64::new(0));
+    let work = || {
+        while let Some(number) =
+            Some(started.fetch_add(1, Ordering::Relaxed)).filter(|&number| number < args.count)
+        {
+            match try_seed(&args, args.seed.wrapping_add(number)) {
+                Ok(()) => _ = passed.fetch_add(1, Ordering::Relaxed),
+                Err(error) => println!("{error:#}\n"),
+            }
+        }
+    };
+    let jobs = args.jobs.unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from));
+    thread::scope(|scope| (0..jobs.max(1)).for_each(|_| _ = scope.spawn(work)));
+    let passed = passed.into_inner();
+    println!("{passed} of {} programs passed", args.count);
+    if passed == args.count { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn try_seed(args: &Args, seed: u64) -> Result<()> {
+    let architecture = args.architecture[(seed % args.architecture.len() as u64) as usize];
+    let mut case = Case::new(seed, architecture);
+    let checked = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| case.check(!args.model_only)))
+        .unwrap_or_else(|_| Err(anyhow::anyhow!("panicked")));
+    let path = args.keep.join(format!("{architecture:?}-{seed}.p4").to_lowercase());
+    if checked.is_err() || args.keep_all {
+        fs::create_dir_all(&args.keep)
+            .and_then(|()| fs::write(&path, &case.p4))
+            .and_then(|()| fs::write(path.with_extension("stf"), &case.stf))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    checked.with_context(|| path.display().to_string())
+}

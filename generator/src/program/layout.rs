@@ -1,0 +1,134 @@
+//! A program's headers and metadata.
+
+use crate::dice::Dice;
+
+/// The most bytes in a `varbit`.
+pub const VARBIT_BYTES: u32 = 6;
+
+/// A field, a variable or a parameter.
+#[derive(Clone)]
+pub struct Place {
+    pub text: String,
+    pub width: u32,
+    pub is_signed: bool,
+    pub is_writable: bool,
+}
+
+pub struct HeaderType {
+    pub name: String,
+    pub fields: Vec<Place>,
+    pub has_varbit: bool,
+}
+
+/// A member of the struct of headers.
+pub struct Member {
+    pub name: String,
+    /// A position in `Layout::types`.
+    pub kind: usize,
+    pub stack_size: Option<u32>,
+}
+
+pub struct Layout {
+    /// The first of each is Ethernet.
+    pub types: Vec<HeaderType>,
+    pub members: Vec<Member>,
+    pub metadata: Vec<Place>,
+}
+
+impl Place {
+    pub fn new(text: impl Into<String>, width: u32) -> Self {
+        Self { text: text.into(), width, is_signed: false, is_writable: true }
+    }
+
+    pub fn read_only(text: impl Into<String>, width: u32) -> Self {
+        Self { is_writable: false, ..Self::new(text, width) }
+    }
+
+    pub fn type_text(&self) -> String {
+        format!("{}<{}>", if self.is_signed { "int" } else { "bit" }, self.width)
+    }
+
+    pub fn within(&self, container: &str) -> Self {
+        Self { text: format!("{container}.{}", self.text), ..self.clone() }
+    }
+}
+
+impl Layout {
+    pub fn new(dice: &mut Dice) -> Self {
+        let fields = vec![Place::new("dst", 48), Place::new("src", 48), Place::new("kind", 16)];
+        let mut types = vec![HeaderType { name: "ethernet_t".into(), fields, has_varbit: false }];
+        let mut members = vec![Member { name: "ethernet".into(), kind: 0, stack_size: None }];
+        for number in 1..=dice.roll(1..=5) {
+            let is_new = types.len() == 1 || !dice.one_in(3);
+            if is_new {
+                types.push(header_type(dice, number));
+            }
+            let kind = if is_new { types.len() - 1 } else { dice.roll(0..=types.len() as u32 - 1) as usize };
+            let stack_size = (dice.one_in(4) && !types[kind].has_varbit).then(|| dice.roll(2..=3));
+            members.push(Member { name: format!("h{number}"), kind, stack_size });
+        }
+        Self { types, members, metadata: random_fields(dice, 3) }
+    }
+
+    /// Each single header, and each element of a stack.
+    pub fn headers(&self) -> Vec<(String, usize)> {
+        let elements = |member: &Member| match member.stack_size {
+            Some(size) => {
+                (0..size).map(|index| (format!("hdr.{}[{index}]", member.name), member.kind)).collect()
+            }
+            None => vec![(format!("hdr.{}", member.name), member.kind)],
+        };
+        self.members.iter().flat_map(elements).collect()
+    }
+
+    pub fn fields_of(&self, header: &str, kind: usize) -> Vec<Place> {
+        self.types[kind].fields.iter().map(|field| field.within(header)).collect()
+    }
+
+    pub fn places(&self) -> Vec<Place> {
+        let fields = self.headers().into_iter().flat_map(|(header, kind)| self.fields_of(&header, kind));
+        fields.chain(self.metadata.iter().map(|field| field.within("meta"))).collect()
+    }
+
+    /// `annotation` goes before the first field of the metadata.
+    pub fn declarations(&self, annotation: &str) -> String {
+        let declare = |fields: &[Place]| -> String {
+            fields.iter().map(|field| format!("{} {}; ", field.type_text(), field.text)).collect()
+        };
+        let mut lines = Vec::new();
+        for header in &self.types {
+            let varbit = if header.has_varbit {
+                format!("varbit<{}> rest; ", 8 * VARBIT_BYTES)
+            } else {
+                String::new()
+            };
+            lines.push(format!("header {} {{ {}{varbit}}}", header.name, declare(&header.fields)));
+        }
+        let member = |member: &Member| {
+            let size = member.stack_size.map_or(String::new(), |size| format!("[{size}]"));
+            format!("{}{size} {}; ", self.types[member.kind].name, member.name)
+        };
+        lines.push(format!("struct headers_t {{ {}}}", self.members.iter().map(member).collect::<String>()));
+        lines.push(format!("struct metadata_t {{ {annotation}{}}}", declare(&self.metadata)));
+        lines.join("\n")
+    }
+}
+
+fn header_type(dice: &mut Dice, number: u32) -> HeaderType {
+    let mut fields = random_fields(dice, 5);
+    let bits: u32 = fields.iter().map(|field| field.width).sum();
+    if !bits.is_multiple_of(8) {
+        let position = dice.roll(0..=fields.len() as u32) as usize;
+        fields.insert(position, Place::new("pad", 8 - bits % 8));
+    }
+    HeaderType { name: format!("h{number}_t"), fields, has_varbit: dice.one_in(8) }
+}
+
+fn random_fields(dice: &mut Dice, most: u32) -> Vec<Place> {
+    (0..dice.roll(1..=most))
+        .map(|number| {
+            let width = dice.width();
+            Place { is_signed: width > 1 && dice.one_in(6), ..Place::new(format!("f{number}"), width) }
+        })
+        .collect()
+}

@@ -1,0 +1,129 @@
+//! The statements of controls and actions.
+
+use super::control::Control;
+use super::{Place, Writer, braces};
+
+impl Writer<'_> {
+    pub fn target(&mut self) -> Place {
+        let writable: Vec<Place> = self.places.iter().filter(|place| place.is_writable).cloned().collect();
+        self.dice.pick(&writable)
+    }
+
+    pub fn assignment(&mut self) -> String {
+        let mut place = self.target();
+        if self.dice.one_in(5) {
+            let high = self.dice.roll(0..=place.width - 1);
+            let low = self.dice.roll(0..=high);
+            place = Place::new(format!("{}[{high}:{low}]", place.text), high - low + 1);
+        }
+        let operator = self.dice.pick(&["=", "=", "=", "=", "+=", "^="]);
+        format!("{} {operator} {};", place.text, self.value_for(&place))
+    }
+
+    /// Stores `bits`, which have `width`, in some place.
+    pub fn store(&mut self, bits: &str, width: u32) -> String {
+        let place = self.target();
+        let sized = if place.width == width { bits.into() } else { format!("(bit<{}>) {bits}", place.width) };
+        let cast = if place.is_signed { format!("({}) ", place.type_text()) } else { String::new() };
+        format!("{} = {cast}{sized};", place.text)
+    }
+
+    pub fn statements(&mut self, control: &mut Control, most: u32, depth: u32) -> Vec<String> {
+        self.scoped(|writer| writer.several(1, most, |writer| writer.statement(control, depth)))
+    }
+
+    fn block(&mut self, control: &mut Control, depth: u32) -> String {
+        braces(&self.statements(control, 3, depth.saturating_sub(1)))
+    }
+
+    fn statement(&mut self, control: &mut Control, depth: u32) -> String {
+        match self.dice.roll(0..=23) {
+            0..=2 if depth > 0 => {
+                let head = format!("if ({}) {}", self.condition(1), self.block(control, depth));
+                if self.dice.one_in(2) { format!("{head} else {}", self.block(control, depth)) } else { head }
+            }
+            3..=6 if control.may_apply_table() => self.application(control, depth),
+            7..=9 => self.header_edit(),
+            10..=12 => self.use_extern(control),
+            13 | 14 => format!("if ({}) {{ {} }}", self.condition(0), self.forwarding(control)),
+            15 => {
+                let place = Place::new(self.fresh("v"), self.dice.width());
+                let declaration =
+                    format!("{} {} = {};", place.type_text(), place.text, self.value_for(&place));
+                self.places.push(place);
+                declaration
+            }
+            16 if self.dice.one_in(2) => {
+                format!("if ({} == 1) {{ {}; }}", self.variable(2), self.dice.pick(&["exit", "return"]))
+            }
+            17 if depth > 0 && !control.is_in_action => {
+                let (key, first) = (self.variable(2), self.block(control, depth));
+                format!(
+                    "switch ({key}) {}",
+                    braces(&[format!("0:\n2: {first}"), format!("default: {}", self.block(control, 0))])
+                )
+            }
+            18 if self.dice.one_in(2) => self.scoped(|writer| {
+                let (counter, times) = (writer.fresh("i"), writer.dice.roll(1..=3));
+                writer.places.push(Place::read_only(&counter, 4));
+                let leave = format!(
+                    "if ({}) {{ {}; }}",
+                    writer.condition(0),
+                    writer.dice.pick(&["break", "continue"])
+                );
+                let body = braces(&[leave, writer.assignment()]);
+                format!("for (bit<4> {counter} = 0; {counter} < {times}; {counter} = {counter} + 1) {body}")
+            }),
+            _ => self.assignment(),
+        }
+    }
+
+    fn application(&mut self, control: &mut Control, depth: u32) -> String {
+        let (table, actions) = self.table(control);
+        match self.dice.roll(0..=3) {
+            0 => format!(
+                "if ({table}.apply().{}) {}",
+                self.dice.pick(&["hit", "miss"]),
+                self.block(control, depth)
+            ),
+            1 => {
+                let case = format!("{}: {}", self.dice.pick(&actions), self.block(control, depth));
+                format!("switch ({table}.apply().action_run) {}", braces(&[case]))
+            }
+            _ => format!("{table}.apply();"),
+        }
+    }
+
+    fn header_edit(&mut self) -> String {
+        let headers = self.layout.headers();
+        // Most frames should keep their Ethernet header.
+        let first = usize::from(!self.dice.one_in(10));
+        let (header, kind) = self.dice.pick(&headers[first..]);
+        let stack = header.split_once('[').map(|(stack, _)| stack);
+        match (self.dice.roll(0..=6), stack) {
+            (0 | 1, Some(stack)) => {
+                format!(
+                    "{stack}.{}({});",
+                    self.dice.pick(&["push_front", "pop_front"]),
+                    self.dice.roll(1..=2)
+                )
+            }
+            (2, Some(stack)) => {
+                let element = format!("{stack}[{}]", self.variable(1));
+                let place = self.dice.pick(&self.layout.fields_of(&element, kind));
+                format!("{} = {};", place.text, self.value_for(&place))
+            }
+            (0 | 3, _) => format!("{header}.setInvalid();"),
+            (1 | 4, _) if !self.layout.types[kind].has_varbit => {
+                let values: Vec<_> =
+                    self.layout.types[kind].fields.iter().map(|field| self.value_for(field)).collect();
+                format!("{header} = {{ {} }};", values.join(", "))
+            }
+            (5, _) => {
+                let alike: Vec<_> = headers.iter().filter(|(_, other)| *other == kind).collect();
+                format!("{header} = {};", self.dice.pick(&alike).0)
+            }
+            _ => format!("{header}.setValid();"),
+        }
+    }
+}
