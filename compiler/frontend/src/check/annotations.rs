@@ -1,0 +1,78 @@
+//! Annotations.
+
+use super::{Checker, ensure_unique};
+use crate::hir::ExprKind;
+use crate::problem::{Result, bail, ensure};
+use crate::syntax::ast::{Annotation, Ident, Name};
+use crate::types::Type;
+
+pub fn find<'a>(annotations: &'a [Annotation], name: &str) -> Option<&'a Annotation> {
+    annotations.iter().find(|annotation| *annotation.name.name == *name && !annotation.is_structured)
+}
+
+impl Checker<'_> {
+    pub(super) fn annotations(&mut self, annotations: &[Annotation]) -> Result<()> {
+        for annotation in annotations {
+            let Ident { name, span } = &annotation.name;
+            if annotation.is_structured {
+                let count = annotations.iter().filter(|other| other.name.name == *name).count();
+                ensure!(count == 1, *span, "the structured annotation `@{name}` is a duplicate");
+                self.structured_annotation(annotation)?;
+                continue;
+            }
+            match &**name {
+                "name" | "deprecated" | "noWarn" | "controller_header" => {
+                    drop(self.annotation_text(annotation)?)
+                }
+                "atomic" | "defaultonly" | "hidden" | "noSideEffects" | "optional" | "pure" | "tableonly" => {
+                    ensure!(annotation.args.is_empty(), *span, "`@{name}` takes no arguments");
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn structured_annotation(&mut self, annotation: &Annotation) -> Result<()> {
+        let keys: Vec<_> = annotation.args.iter().filter_map(|arg| arg.name.as_ref()).collect();
+        ensure!(
+            keys.is_empty() || keys.len() == annotation.args.len(),
+            annotation.name.span,
+            "a structured annotation holds either values or `key = value` pairs, not both"
+        );
+        ensure_unique(keys)?;
+        for arg in &annotation.args {
+            let value = self.expr(&arg.value)?;
+            ensure!(
+                value.is_constant()
+                    && matches!(value.ty, Type::Int | Type::Bits { .. } | Type::Bool | Type::String),
+                value.span,
+                "a structured annotation holds only constant integers, strings and booleans"
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) fn annotation_text(&mut self, annotation: &Annotation) -> Result<Name> {
+        if let [arg] = &annotation.args[..]
+            && let value = self.expr(&arg.value)?
+            && let (ExprKind::Text(text), Type::String) = (value.kind, value.ty)
+        {
+            return Ok(text);
+        }
+        bail!(annotation.name.span, "`@{}` takes one string", annotation.name.name)
+    }
+
+    pub(super) fn annotated_name(&mut self, annotations: &[Annotation]) -> Result<Option<Name>> {
+        let Some(annotation) = find(annotations, "name") else { return Ok(None) };
+        let name = self.annotation_text(annotation)?;
+        ensure!(!name.trim_start_matches('.').is_empty(), annotation.name.span, "a name cannot be empty");
+        Ok(Some(name))
+    }
+
+    /// What the control plane calls a declaration, within what encloses it unless it starts with a dot.
+    pub(super) fn external_name(&mut self, annotations: &[Annotation], ident: &Ident) -> Result<Name> {
+        let name = self.annotated_name(annotations)?.unwrap_or_else(|| ident.name.clone());
+        Ok(if self.scopes.len() == 1 && !name.starts_with('.') { format!(".{name}").into() } else { name })
+    }
+}

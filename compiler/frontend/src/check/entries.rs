@@ -1,0 +1,103 @@
+//! The entries in a table's text, and their priorities.
+
+use p4k_artifact::interface::ActionScope;
+
+use super::{Checker, annotations};
+use crate::hir::{Entry, Keyset, Table};
+use crate::problem::{Result, bail, ensure};
+use crate::syntax::ast;
+
+/// P4Runtime's priorities are positive 32-bit signed numbers.
+const GREATEST_PRIORITY: u32 = i32::MAX as u32;
+
+impl Checker<'_> {
+    pub(super) fn entries(&mut self, table: &Table, written: &[ast::Entry]) -> Result<Vec<Entry>> {
+        let types: Vec<_> = table
+            .keys
+            .iter()
+            .filter(|key| &*key.kind.name != "selector")
+            .map(|key| key.value.ty.clone())
+            .collect();
+        let mut entries = self.each(written, |checker, entry| {
+            let span = entry.keyset.span;
+            ensure!(!types.is_empty(), span, "a table with no key cannot have entries");
+            checker.annotations(&entry.annotations)?;
+            let keysets = checker.keysets(&entry.keyset, &types)?;
+            let is_known = keysets.iter().all(|keyset| match keyset {
+                Keyset::Any => true,
+                Keyset::Value(value) => value.is_known,
+                Keyset::Mask(a, b) | Keyset::Range(a, b) => a.is_known && b.is_known,
+                Keyset::ValueSet(..) => false,
+            });
+            ensure!(is_known, span, "an entry's key must be a compile-time constant");
+            let action = checker.bound_action(&entry.action, &table.actions, ActionScope::DefaultOnly)?;
+            Ok(Entry { span, keysets, action, priority: 0 })
+        })?;
+        for (entry, priority) in entries.iter_mut().zip(self.priorities(table, written)?) {
+            entry.priority = priority;
+        }
+        Ok(entries)
+    }
+
+    /// Such that the higher wins, whichever way the program counts.
+    fn priorities(&mut self, table: &Table, entries: &[ast::Entry]) -> Result<Vec<u32>> {
+        let setting = |name| table.property(name).and_then(|value| value.number());
+        let mut largest_wins = setting("largest_priority_wins").is_none_or(|wins| wins.bit(0));
+        let delta =
+            setting("priority_delta").map_or(1, |delta| i64::from(u32::try_from(delta).unwrap_or(u32::MAX)));
+        let step = if largest_wins { -delta } else { delta };
+
+        let mut priorities: Vec<i64> = Vec::new();
+        if let Some(given) = entries.iter().find_map(|entry| entry.priority.as_ref()) {
+            ensure!(
+                !table.entries_are_const,
+                given.span,
+                "`const entries` cannot have priorities: the earlier entry wins"
+            );
+            let is_needed =
+                table.keys.iter().any(|key| !["exact", "lpm", "selector"].contains(&&*key.kind.name));
+            ensure!(is_needed, given.span, "a table with only exact and lpm keys does not use priorities");
+            for entry in entries {
+                priorities.push(match (&entry.priority, priorities.last()) {
+                    (Some(given), _) => self.size(given, "a priority", GREATEST_PRIORITY)?.into(),
+                    (None, Some(previous)) => previous + step,
+                    (None, None) => bail!(
+                        entry.keyset.span,
+                        "the first entry needs a priority, because a later one has one"
+                    ),
+                });
+            }
+        } else if entries.iter().any(|entry| annotations::find(&entry.annotations, "priority").is_some()) {
+            // With bmv2's annotation the smaller wins, and an entry without one has its position.
+            largest_wins = false;
+            for (position, entry) in (1..).zip(entries) {
+                priorities.push(
+                    match annotations::find(&entry.annotations, "priority")
+                        .and_then(|given| given.args.first())
+                    {
+                        Some(given) => self.size(&given.value, "a priority", GREATEST_PRIORITY)?.into(),
+                        None => position,
+                    },
+                );
+            }
+        } else {
+            let count = entries.len() as i64;
+            let first = if largest_wins { 1 + (count - 1) * delta } else { 1 };
+            priorities.extend((0..count).map(|position| first + position * step));
+        }
+
+        if let Some((entry, priority)) =
+            entries.iter().zip(&priorities).find(|(_, it)| !(0..=GREATEST_PRIORITY.into()).contains(*it))
+        {
+            bail!(
+                entry.keyset.span,
+                "this entry's priority, {priority}, is not from 0 to {GREATEST_PRIORITY}"
+            );
+        }
+        let greatest = priorities.iter().copied().max().unwrap_or(0);
+        Ok(priorities
+            .into_iter()
+            .map(|priority| if largest_wins { priority } else { greatest + 1 - priority } as u32)
+            .collect())
+    }
+}

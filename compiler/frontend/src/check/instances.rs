@@ -1,0 +1,175 @@
+//! Instantiations.
+
+use std::rc::Rc;
+
+use super::arguments::{Purpose, choose};
+use super::signatures::Owner;
+use super::type_refs::pair;
+use super::{Access, Checker, ObjectDecl, Symbol, Within, ensure_unique, name_of};
+use crate::hir::{Call, Callee, Expr, ExprKind, Instance, Member, Signature};
+use crate::problem::{Problem, Result, bail, ensure};
+use crate::source::Span;
+use crate::syntax::ast::{Argument, Decl, DeclKind, ObjectKind, TypeRef, TypeRefKind};
+use crate::types::{Object, Type};
+
+impl Checker<'_> {
+    pub(super) fn object_decl(&self, object: &Object) -> Rc<ObjectDecl> {
+        self.objects.get(&object.nominal.id).cloned().unwrap_or_default()
+    }
+
+    pub(super) fn instance(
+        &mut self,
+        decl: &Decl,
+        ty: &TypeRef,
+        args: &[Argument],
+        initializer: Option<&[Decl]>,
+    ) -> Result<()> {
+        let within = self.context.within;
+        ensure!(
+            matches!(within, Within::TopLevel | Within::ParserLocals | Within::ControlLocals),
+            ty.span,
+            "an instance can only be declared at the top level, or among the locals of a parser or control"
+        );
+        let (object, value) = self.construct(ty, args, ty.span)?;
+        self.ensure_instantiable(&object, ty.span)?;
+        self.initializer(&object, initializer, decl.name.span)?;
+        let is_main = within == Within::TopLevel && &*decl.name.name == "main";
+        ensure!(
+            !is_main || object.kind == ObjectKind::Package,
+            decl.name.span,
+            "`main` must be an instance of a package"
+        );
+
+        let external_name = self.external_name(&decl.annotations, &decl.name)?;
+        let id = self.declare_variable(&decl.name, value.ty.clone(), Access::Known)?;
+        let instance = Rc::new(Instance { id, external_name, value });
+        if is_main {
+            self.program.main = Some(instance.clone());
+        }
+        match within {
+            Within::TopLevel => drop(self.program.instances.insert(id, instance)),
+            _ => self.members.push(Member::Instance(instance)),
+        }
+        Ok(())
+    }
+
+    fn ensure_instantiable(&self, object: &Object, span: Span) -> Result<()> {
+        let place = match object.kind {
+            ObjectKind::Parser if !self.is_in_parser() => "a parser can only be instantiated in a parser",
+            ObjectKind::Control if !matches!(self.context.within, Within::ControlLocals | Within::Apply) => {
+                "a control can only be instantiated in a control"
+            }
+            ObjectKind::Package if self.context.within != Within::TopLevel => {
+                "a package can only be instantiated at the top level"
+            }
+            _ => return Ok(()),
+        };
+        bail!(span, "{place}")
+    }
+
+    /// `Type.apply(…)` applies an instance that has the type's name.
+    pub(super) fn direct_instance(&mut self, ty: &TypeRef) -> Result<Expr> {
+        let (object, value) = self.construct(ty, &[], ty.span)?;
+        let Some(block) = &self.object_decl(&object).block else {
+            bail!(ty.span, "`{}` has no `apply`", value.ty)
+        };
+        self.ensure_instantiable(&object, ty.span)?;
+        let id = self.fresh_id();
+        let name = name_of(id, value.ty.clone(), ty.span, Access::Known);
+        self.members.push(Member::Instance(Rc::new(Instance {
+            id,
+            external_name: block.external_name.clone(),
+            value,
+        })));
+        Ok(name)
+    }
+
+    pub(super) fn constructor_call(&mut self, ty: &TypeRef, args: &[Argument], span: Span) -> Result<Expr> {
+        let (object, value) = self.construct(ty, args, span)?;
+        self.initializer(&object, None, span)?;
+        Ok(value)
+    }
+
+    fn construct(&mut self, written: &TypeRef, args: &[Argument], span: Span) -> Result<(Rc<Object>, Expr)> {
+        let (ty, is_inferred) = match &written.kind {
+            TypeRefKind::Named(path, None) if let Symbol::Generic(generic) = self.lookup(path)? => {
+                (generic, true)
+            }
+            _ => (self.resolve(written)?, false),
+        };
+        let Type::Object(object) = &ty else { bail!(written.span, "`{ty}` cannot be instantiated") };
+        let decl = self.object_decl(object);
+        ensure!(!decl.constructors.is_empty(), written.span, "`{ty}` has no constructor");
+        let constructor = choose(&decl.constructors, |signature| signature, args, span)?;
+        let type_params = decl.type_params.iter().chain(&constructor.type_params).cloned().collect();
+        let generic = Signature { type_params, ..constructor.clone() };
+        let given = if is_inferred { Vec::new() } else { pair(&decl.type_params, &object.args) };
+        let (types, args) = self.arguments(&generic, given, args, Purpose::Constructor, span)?;
+
+        let type_args = decl.type_params.iter().map(|param| param.substitute(&types)).collect();
+        let object = Rc::new(Object { nominal: object.nominal.clone(), kind: object.kind, args: type_args });
+        let call = Call { callee: Callee::Constructor(object.clone(), decl.block.clone()), types, args };
+        Ok((
+            object.clone(),
+            Expr::new(Type::Object(object).bounded(span)?, span, ExprKind::Call(call.into())),
+        ))
+    }
+
+    /// Checks the implementations of an extern's abstract methods. No extern that p4k runs has any.
+    fn initializer(&mut self, object: &Rc<Object>, written: Option<&[Decl]>, span: Span) -> Result<()> {
+        let decl = self.object_decl(object);
+        let name = &object.nominal.name;
+        ensure!(
+            written.is_none() || !decl.abstract_methods.is_empty(),
+            span,
+            "`{name}` has no abstract methods to implement"
+        );
+        let written = written.unwrap_or_default();
+        ensure_unique(written.iter().map(|member| &member.name))?;
+        for (position, is_optional) in &decl.abstract_methods {
+            let method = &decl.methods[*position].name.name;
+            let is_implemented = written.iter().any(|member| member.name.name == *method);
+            ensure!(
+                is_implemented || *is_optional,
+                span,
+                "the abstract method `{method}` of `{name}` is not implemented"
+            );
+        }
+        self.scoped(|checker| {
+            let this = name_of(checker.fresh_id(), Type::Object(object.clone()), span, Access::Known);
+            checker.context.within = Within::ControlLocals;
+            checker.context.this = Some(this);
+            let members = std::mem::take(&mut checker.members);
+            let result = written.iter().try_for_each(|member| checker.implementation(object, &decl, member));
+            checker.members = members;
+            result
+        })
+    }
+
+    fn implementation(&mut self, object: &Object, decl: &ObjectDecl, member: &Decl) -> Result<()> {
+        let DeclKind::Function(prototype, block) = &member.kind else {
+            self.declaration(member, &mut Vec::new());
+            return Ok(());
+        };
+        let mut wanted = decl.abstract_methods.iter().map(|(position, _)| &decl.methods[*position]);
+        let Some(wanted) = wanted.find(|method| method.name.name == member.name.name) else {
+            bail!(member.name.span, "`{}` has no abstract method `{}`", object.nominal.name, member.name.name)
+        };
+        let given = &self.routine(member, prototype, block, Owner::Function)?.signature;
+        let types =
+            [pair(&decl.type_params, &object.args), pair(&wanted.type_params, &given.type_params)].concat();
+        let agrees = wanted.params.len() == given.params.len()
+            && wanted.returns.substitute(&types) == given.returns
+            && wanted
+                .params
+                .iter()
+                .zip(&given.params)
+                .all(|(a, b)| a.direction == b.direction && a.ty.substitute(&types) == b.ty);
+        if !agrees {
+            let problem =
+                Problem::error(member.name.span, "this does not have the type of the abstract method");
+            return Err(problem.note("declared here", wanted.name.span));
+        }
+        Ok(())
+    }
+}

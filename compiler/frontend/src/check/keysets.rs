@@ -1,0 +1,95 @@
+//! The sets in `select` cases and table entries.
+
+use super::{Checker, Symbol};
+use crate::hir::{Expr, Keyset};
+use crate::problem::{Result, ensure};
+use crate::syntax::ast::{self, ExprKind};
+use crate::types::Type;
+
+impl Checker<'_> {
+    /// One set for each scalar in `types`.
+    pub(super) fn keysets(&mut self, written: &ast::Expr, types: &[Type]) -> Result<Vec<Keyset>> {
+        let mut keysets = Vec::new();
+        let is_wrapped = matches!(&written.kind, ExprKind::List(items) if items.len() == 1);
+        match types {
+            [only] if !is_wrapped => self.keyset(written, only, &mut keysets)?,
+            _ => self.keyset(written, &Type::Tuple(types.into()), &mut keysets)?,
+        }
+        Ok(keysets)
+    }
+
+    fn keyset(&mut self, written: &ast::Expr, ty: &Type, keysets: &mut Vec<Keyset>) -> Result<()> {
+        let span = written.span;
+        let is_scalar = ty.scalar_width().is_some();
+        let wrong_count = |given| format!("expected {} values here, found {given}", ty.component_count());
+        match &written.kind {
+            ExprKind::DontCare => keysets.extend(scalars(ty).iter().map(|_| Keyset::Any)),
+            ExprKind::List(items) if !is_scalar => {
+                if let [only @ ast::Expr { kind: ExprKind::DontCare, .. }] = &items[..] {
+                    return self.keyset(only, ty, keysets);
+                }
+                ensure!(items.len() == ty.component_count(), span, "{}", wrong_count(items.len()));
+                for (item, (ty, _)) in items.iter().zip(ty.components()) {
+                    self.keyset(item, ty, keysets)?;
+                }
+            }
+            ExprKind::Path(path) if let Symbol::ValueSet(id, element) = self.lookup(path)? => {
+                let (held, wanted) = (scalars(&element), scalars(ty));
+                let agrees =
+                    held.iter().map(|ty| ty.representation()).eq(wanted.iter().map(|ty| ty.representation()));
+                ensure!(agrees, span, "this value set holds `{element}`, not `{ty}`");
+                keysets.push(Keyset::ValueSet(id, held.len()));
+            }
+            ExprKind::Mask(_) | ExprKind::Range(_) if ty.component_count() == 1 => {
+                return self.keyset(written, ty.inner()[0], keysets);
+            }
+            ExprKind::Mask(bounds) | ExprKind::Range(bounds) => {
+                ensure!(is_scalar, span, "{}", wrong_count(1));
+                let is_numeric = ty.representation().is_numeric();
+                ensure!(is_numeric, span, "a mask or a range needs numbers, not `{ty}`");
+                let (first, second) = (self.member_of(&bounds[0], ty)?, self.member_of(&bounds[1], ty)?);
+                let is_mask = matches!(written.kind, ExprKind::Mask(_));
+                keysets.push(if is_mask {
+                    Keyset::Mask(first, second)
+                } else {
+                    Keyset::Range(first, second)
+                });
+            }
+            _ if is_scalar => keysets.push(Keyset::Value(self.member_of(written, ty)?)),
+            _ => {
+                let value = self.expr(written)?;
+                if value.ty.component_count() == 0 && ty.component_count() == 1 {
+                    return self.keyset(written, ty.inner()[0], keysets);
+                }
+                let is_one = value.ty.is_numeric() || value.ty.scalar_width().is_some();
+                ensure!(!is_one, span, "{}", wrong_count(1));
+                split(self.coerce(value, ty)?, keysets);
+            }
+        }
+        Ok(())
+    }
+
+    /// A number may stand for a value of a serializable `enum` here.
+    fn member_of(&mut self, written: &ast::Expr, ty: &Type) -> Result<Expr> {
+        let value = self.expr(written)?;
+        let is_loose = matches!(ty, Type::Enum(_)) && value.ty.is_numeric() || value.ty == Type::Int;
+        self.coerce(value, if is_loose { ty.representation() } else { ty })
+    }
+}
+
+fn scalars(ty: &Type) -> Vec<&Type> {
+    if ty.scalar_width().is_some() {
+        vec![ty]
+    } else {
+        ty.components().flat_map(|(ty, _)| scalars(ty)).collect()
+    }
+}
+
+fn split(value: Expr, keysets: &mut Vec<Keyset>) {
+    if value.ty.scalar_width().is_some() {
+        return keysets.push(Keyset::Value(value));
+    }
+    for (position, (ty, _)) in value.ty.components().enumerate() {
+        split(super::members::component(value.clone(), position, ty.clone(), value.span), keysets);
+    }
+}

@@ -1,0 +1,316 @@
+//! Tables: their keys, actions and other properties.
+
+use std::rc::Rc;
+
+use p4k_artifact::interface::ActionScope;
+
+use super::arguments::Purpose;
+use super::{Access, Checker, Symbol, Within, annotations, ensure_unique, name_of};
+use crate::hir::{
+    Arg, BoundAction, Expr, ExprKind, Key, ListedAction, Member, Routine, Setting, Signature, Table,
+};
+use crate::problem::{Problem, Result, bail, ensure};
+use crate::source::Span;
+use crate::syntax::ast::{
+    self, Annotation, Argument, BinaryOp, Decl, Direction, Ident, Path, Property, PropertyValue,
+};
+use crate::types::Type;
+
+impl Checker<'_> {
+    pub(super) fn table(&mut self, decl: &Decl, written: &[Property]) -> Result<()> {
+        ensure_unique(written.iter().map(|property| &property.name))?;
+        let table = Rc::new(self.scoped(|checker| checker.table_properties(decl, written))?);
+        self.declare(
+            &decl.name,
+            Symbol::Value(name_of(table.id, Type::Table(table.id), decl.name.span, Access::Known)),
+        )?;
+        self.tables.insert(table.id, table.clone());
+        self.members.push(Member::Table(table));
+        Ok(())
+    }
+
+    fn table_properties(&mut self, decl: &Decl, written: &[Property]) -> Result<Table> {
+        let span = decl.name.span;
+        let (mut keys, mut actions, mut default, mut entries, mut properties) =
+            (None, None, None, None, Vec::new());
+        for property in written {
+            self.context.within = Within::ActionList;
+            match &property.value {
+                PropertyValue::Keys(written) => {
+                    self.context.within = Within::TableKey;
+                    keys = Some(self.each(written, Self::key)?);
+                }
+                PropertyValue::Actions(written) => actions = Some(self.action_list(written)?),
+                PropertyValue::Entries(written) => {
+                    ensure!(
+                        keys.is_some() || written.is_empty(),
+                        property.name.span,
+                        "`entries` needs a `key` before it"
+                    );
+                    entries = Some((property, written));
+                }
+                PropertyValue::Other(value) if &*property.name.name == "default_action" => {
+                    default = Some((property, value))
+                }
+                // This names an action, which the table's architecture looks for in the list.
+                PropertyValue::Other(_) if property.name.name.ends_with("empty_group_action") => {}
+                PropertyValue::Other(value) => properties.push(self.setting(&decl.name, property, value)?),
+            }
+        }
+        let Some(mut actions) = actions else {
+            bail!(span, "the table `{}` has no `actions`", decl.name.name)
+        };
+        self.context.within = Within::ActionList;
+        let default_action = match default {
+            Some((_, value)) => self.bound_action(value, &actions, ActionScope::TableOnly)?,
+            None => self.no_action(&mut actions, span)?,
+        };
+        let empty_group_action = written.iter().find_map(|property| match &property.value {
+            PropertyValue::Other(value) if property.name.name.ends_with("empty_group_action") => {
+                Some(self.bound_action(value, &actions, ActionScope::DefaultOnly))
+            }
+            _ => None,
+        });
+        let mut table = Table {
+            id: self.fresh_id(),
+            span,
+            external_name: self.external_name(&decl.annotations, &decl.name)?,
+            keys: keys.unwrap_or_default(),
+            actions,
+            default_action,
+            default_is_const: default.is_some_and(|(property, _)| property.is_const),
+            empty_group_action: empty_group_action.transpose()?,
+            entries: Vec::new(),
+            entries_are_const: entries.is_some_and(|(property, _)| property.is_const),
+            properties,
+        };
+        if let Some((_, written)) = entries {
+            table.entries = self.entries(&table, written)?;
+        }
+        Ok(table)
+    }
+
+    /// Reports every item that is faulty, not only the first.
+    pub(super) fn each<A, B>(
+        &mut self,
+        items: &[A],
+        mut check: impl FnMut(&mut Self, &A) -> Result<B>,
+    ) -> Result<Vec<B>> {
+        let mut checked = Vec::new();
+        for item in items {
+            let result = check(self, item);
+            checked.extend(self.problems.recover(result));
+        }
+        if checked.len() == items.len() { Ok(checked) } else { Err(Problem::already_reported()) }
+    }
+
+    fn setting(&mut self, table: &Ident, property: &Property, written: &ast::Expr) -> Result<Setting> {
+        let name = property.name.clone();
+        let value = self.expr(written)?;
+        let (expected, is_legal) = match &*name.name {
+            "size" => ("number", value.ty.representation().is_numeric() && value.is_known),
+            "priority_delta" => (
+                "positive number",
+                value.ty.is_numeric() && value.number().is_some_and(|delta| *delta > 0.into()),
+            ),
+            "largest_priority_wins" => ("`bool`", value.ty == Type::Bool && value.is_constant()),
+            _ => ("", true),
+        };
+        ensure!(is_legal, value.span, "`{}` must be a constant {expected}", name.name);
+        let external_name = self
+            .annotated_name(&property.annotations)?
+            .unwrap_or_else(|| format!("{}_{}", table.name, name.name).into());
+        Ok(Setting { name, external_name, value })
+    }
+
+    fn key(&mut self, written: &ast::Key) -> Result<Key> {
+        self.annotations(&written.annotations)?;
+        let value = self.expr(&written.value)?;
+        let is_legal =
+            value.ty.scalar_width().is_some() && value.ty.is_data() || matches!(value.ty, Type::Var(_));
+        ensure!(is_legal, value.span, "a key cannot have the type `{}`", value.ty);
+        let kind = self.lookup(&Path { ident: written.kind.clone(), is_absolute: true })?;
+        let Symbol::Value(Expr { ty: Type::MatchKind, kind: ExprKind::Text(name), .. }) = kind else {
+            bail!(written.kind.span, "`{}` is not a match kind", written.kind.name)
+        };
+        let external_name = self
+            .annotated_name(&written.annotations)?
+            .or_else(|| Some(key_name(&written.value, &value)?.into()));
+        Ok(Key { value, kind: Ident { name, span: written.kind.span }, external_name })
+    }
+
+    fn action_reference<'a>(&self, written: &'a ast::Expr) -> Result<(Rc<Routine>, &'a [Argument])> {
+        let (callee, args) = match &written.kind {
+            ast::ExprKind::Call(callee, None, args) => (&**callee, &args[..]),
+            _ => (written, &[][..]),
+        };
+        match &callee.kind {
+            ast::ExprKind::Path(path) if let Symbol::Action(action) = self.lookup(path)? => {
+                Ok((action, args))
+            }
+            _ => bail!(callee.span, "expected an action"),
+        }
+    }
+
+    fn action_list(&mut self, written: &[(Vec<Annotation>, ast::Expr)]) -> Result<Vec<ListedAction>> {
+        let actions = self.each(written, |checker, (annotations, reference)| {
+            checker.listed_action(annotations, reference)
+        })?;
+        let names: Vec<_> = actions
+            .iter()
+            .zip(written)
+            .map(|(listed, (_, at))| Ident { span: at.span, ..listed.action.signature.name.clone() })
+            .collect();
+        ensure_unique(&names)?;
+        Ok(actions)
+    }
+
+    fn listed_action(&mut self, annotations: &[Annotation], written: &ast::Expr) -> Result<ListedAction> {
+        self.annotations(annotations)?;
+        let (action, args) = self.action_reference(written)?;
+        let mut signature: Signature = action.signature.clone();
+        signature.params.retain(|param| param.direction != Direction::None);
+        if let Some((extra, param)) =
+            args.get(signature.params.len()).zip(action.signature.data_params().next())
+        {
+            bail!(extra.value.span, "`{}` cannot be given here: the control plane sets it", param.name.name);
+        }
+        let (_, args) = self.arguments(&signature, Vec::new(), args, Purpose::Action, written.span)?;
+        let scope = match (
+            annotations::find(annotations, "tableonly"),
+            annotations::find(annotations, "defaultonly"),
+        ) {
+            (None, None) => ActionScope::Any,
+            (Some(_), None) => ActionScope::TableOnly,
+            (None, Some(_)) => ActionScope::DefaultOnly,
+            (Some(_), Some(_)) => {
+                bail!(written.span, "an action cannot be both `@tableonly` and `@defaultonly`")
+            }
+        };
+        Ok(ListedAction { action, args, scope })
+    }
+
+    /// A table with no `default_action` runs `NoAction`, whether or not it lists it.
+    fn no_action(&self, actions: &mut Vec<ListedAction>, span: Span) -> Result<BoundAction> {
+        let path = Path { ident: Ident { name: "NoAction".into(), span }, is_absolute: true };
+        let Symbol::Action(action) =
+            self.lookup(&path).map_err(|problem| problem.help("include <core.p4>"))?
+        else {
+            bail!(span, "this table needs `NoAction` to be an action")
+        };
+        let position =
+            actions.iter().position(|listed| listed.action.id == action.id).unwrap_or(actions.len());
+        if position == actions.len() {
+            actions.push(ListedAction { action, args: Vec::new(), scope: ActionScope::DefaultOnly });
+        }
+        Ok(BoundAction { position, data: Vec::new() })
+    }
+
+    pub(super) fn bound_action(
+        &mut self,
+        written: &ast::Expr,
+        actions: &[ListedAction],
+        forbidden: ActionScope,
+    ) -> Result<BoundAction> {
+        let span = written.span;
+        let (action, args) = self.action_reference(written)?;
+        let name = &action.signature.name.name;
+        let Some(position) = actions.iter().position(|listed| listed.action.id == action.id) else {
+            bail!(span, "`{name}` is not among the table's actions")
+        };
+        let annotation = if forbidden == ActionScope::TableOnly { "@tableonly" } else { "@defaultonly" };
+        ensure!(
+            actions[position].scope != forbidden,
+            span,
+            "`{name}` is `{annotation}`, so it cannot be used here"
+        );
+        let (_, mut args) = self.arguments(&action.signature, Vec::new(), args, Purpose::Action, span)?;
+        args.sort_by_key(|arg| arg.position);
+        let mut data = Vec::new();
+        for Arg { position: at, direction, value } in args {
+            if direction == Direction::None {
+                ensure!(value.is_known, value.span, "this argument must be a compile-time constant");
+                data.push(value);
+            } else {
+                let is_as_listed = actions[position]
+                    .args
+                    .iter()
+                    .any(|listed| listed.position == at && is_alike(&listed.value, &value));
+                ensure!(
+                    is_as_listed,
+                    value.span,
+                    "this argument differs from the one in the table's `actions`"
+                );
+            }
+        }
+        Ok(BoundAction { position, data })
+    }
+}
+
+/// Whether two expressions are written alike.
+fn is_alike(a: &Expr, b: &Expr) -> bool {
+    use ExprKind::*;
+    let all = |a: &[Expr], b: &[Expr]| a.iter().zip(b).all(|(a, b)| is_alike(a, b));
+    match (&a.kind, &b.kind) {
+        (Number(a), Number(b)) => a == b,
+        (Text(a), Text(b)) => a == b,
+        (Zero, Zero) | (SizeOf(..), SizeOf(..)) => true,
+        (Name { id: a, .. }, Name { id: b, .. }) => a == b,
+        (Aggregate(a), Aggregate(b)) => a.iter().zip(&**b).all(|(a, b)| a.0 == b.0 && is_alike(&a.1, &b.1)),
+        (Component(a, x), Component(b, y)) => x == y && is_alike(a, b),
+        (Property(a, x), Property(b, y)) => x == y && is_alike(a, b),
+        (Unary(x, a), Unary(y, b)) => x == y && is_alike(a, b),
+        (Cast(a), Cast(b)) => is_alike(a, b),
+        (Index(a), Index(b)) | (Slice(a), Slice(b)) => all(&**a, &**b),
+        (Binary(x, a), Binary(y, b)) => x == y && all(&**a, &**b),
+        (Conditional(a), Conditional(b)) => all(&**a, &**b),
+        (Call(a), Call(b)) => {
+            a.callee.name() == b.callee.name()
+                && a.args.iter().zip(&b.args).all(|(a, b)| is_alike(&a.value, &b.value))
+        }
+        _ => false,
+    }
+}
+
+/// The name that the specification gives a key that has no `@name`.
+fn key_name(written: &ast::Expr, value: &Expr) -> Option<String> {
+    use ast::ExprKind as Written;
+    let operand = |position: usize| match &value.kind {
+        ExprKind::Component(base, _) | ExprKind::Property(base, _) | ExprKind::Cast(base) => base,
+        ExprKind::Index(all) | ExprKind::Slice(all) | ExprKind::Binary(_, all) => &all[position],
+        _ => value,
+    };
+    Some(match (&written.kind, &value.kind) {
+        (Written::Number { value, radix: 16, .. }, _) => format!("{value:#x}"),
+        (Written::Number { value, radix: 2, .. }, _) => format!("{value:#b}"),
+        (_, ExprKind::Number(number)) if value.ty == Type::Bool => number.bit(0).to_string(),
+        (_, ExprKind::Number(number)) => number.to_string(),
+        (Written::Cast(_, inner), _) => key_name(inner, operand(0))?,
+        (_, ExprKind::Cast(inner)) => key_name(written, inner)?,
+        (Written::Path(path), _) => path.ident.name.to_string(),
+        (Written::Member(base, field), ExprKind::Component(..)) => {
+            format!("{}.{}", key_name(base, operand(0))?, field.name)
+        }
+        (Written::Index(base, _), ExprKind::Component(_, position)) => {
+            format!("{}[{position}]", key_name(base, operand(0))?)
+        }
+        (Written::Index(base, index), _) => {
+            format!("{}[{}]", key_name(base, operand(0))?, key_name(index, operand(1))?)
+        }
+        (Written::Slice(parts) | Written::SliceFrom(parts), _) => {
+            let low = operand(1).number()?;
+            format!("{}[{}:{low}]", key_name(&parts[0], operand(0))?, low + value.ty.scalar_width()? - 1)
+        }
+        (Written::Call(callee, ..), ExprKind::Property(..))
+            if let Written::Member(base, _) = &callee.kind =>
+        {
+            format!("{}.$valid$", key_name(base, operand(0))?)
+        }
+        (Written::Binary(BinaryOp::BitAnd, both), _)
+            if operand(0).is_constant() || operand(1).is_constant() =>
+        {
+            format!("{} & {}", key_name(&both[0], operand(0))?, key_name(&both[1], operand(1))?)
+        }
+        _ => return None,
+    })
+}

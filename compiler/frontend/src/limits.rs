@@ -1,0 +1,32 @@
+//! Bounds on what one program may ask of the front end. `docs/p4-support.md` lists them.
+
+/// Bytes of source, counting a file each time that it is included.
+pub const SOURCE_BYTES: usize = 8 << 20;
+pub const INCLUDE_DEPTH: usize = 64;
+pub const INCLUDES: usize = 10_000;
+/// Tokens that are read or that macros make.
+pub const TOKENS: usize = 2_000_000;
+/// Of expressions, statements, types and macro arguments. A chain of operators or of `else if` nests too.
+pub const NESTING: usize = 1_000;
+/// Of statements and expressions once calls are inlined.
+pub const INLINED_NESTING: usize = 2_000;
+pub const BIT_WIDTH: u32 = 16_384;
+/// Of a compile-time `int`.
+pub const INTEGER_BITS: u64 = 2 * BIT_WIDTH as u64;
+pub const STRING_BYTES: usize = 4_096;
+pub const STACK_SIZE: u32 = 1_024;
+/// The parts of one type, at every level.
+pub const TYPE_PARTS: usize = 65_536;
+pub const TYPE_DEPTH: usize = 100;
+pub const ERROR_CODES: usize = 256;
+pub const INSTANCES: usize = 20_000;
+/// Statements, expressions and variables, once calls are inlined and loops unrolled.
+pub const LOWERING_STEPS: usize = 4_000_000;
+pub const LOOP_ITERATIONS: usize = 1_024;
+/// How often a parser may go round a loop that no header stack bounds: enough for TCP's options.
+pub const PARSER_LOOPS: u32 = 40;
+/// Entries of a table, or cells of an extern.
+pub const CELLS: u32 = 1 << 24;
+pub const REPORTED_PROBLEMS: usize = 50;
+/// Enough for the nesting above in an unoptimised build. Only the pages that are touched cost memory.
+pub const STACK_BYTES: usize = 128 << 20;

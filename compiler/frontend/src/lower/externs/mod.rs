@@ -1,0 +1,150 @@
+//! The externs that p4k implements. They are known by their names, so a program may declare them itself.
+
+mod hashing;
+mod maps;
+mod messages;
+mod operands;
+mod packet;
+mod stateful;
+
+use std::cell::OnceCell;
+
+pub use hashing::{Algorithm, Selector};
+pub use operands::Operands;
+use p4k_artifact::interface::{CounterUnit, MeterUnit};
+use p4k_artifact::{CounterId, DigestId, MeterId, ProfileId, RegisterId, TableId};
+use p4k_ir::{DropReason, Expr, VarId, Verdict};
+
+use super::Lowerer;
+use super::value::Value;
+use crate::hir::{self, Call};
+use crate::problem::{Result, bail, ensure, unsupported};
+use crate::scalar::not;
+use crate::source::Span;
+use crate::syntax::ast::Name;
+use crate::types::Type;
+
+pub enum Extern {
+    PacketIn,
+    PacketOut,
+    Counter(CounterId),
+    DirectCounter(Direct<CounterUnit, CounterId>),
+    Meter(MeterId),
+    DirectMeter(Direct<MeterUnit, MeterId>),
+    Register(RegisterId),
+    Hash(Algorithm),
+    Checksum(Algorithm, VarId),
+    /// The least and the greatest number.
+    Random(Expr, Expr),
+    Digest(DigestId),
+    Profile(ProfileId, Option<Selector>),
+    Map {
+        table: TableId,
+        idle_ns: u64,
+    },
+    /// One that does nothing until a method is called, which is refused.
+    Other,
+}
+
+/// A direct counter or meter, which joins the interface once a table owns it.
+pub struct Direct<Unit, Id> {
+    name: String,
+    unit: Unit,
+    owner: OnceCell<(TableId, Id)>,
+}
+
+impl Lowerer<'_> {
+    pub(super) fn construct_extern(
+        &mut self,
+        kind: &str,
+        types: &[Type],
+        name: String,
+        call: &Call,
+        span: Span,
+    ) -> Result<Extern> {
+        let args = self.operands(call, &Type::Void, span)?;
+        Ok(match kind {
+            "Counter" => self.declare_counter(name, types.get(1), &args)?,
+            "counter" => self.declare_counter(name, types.first(), &args)?,
+            "Meter" | "meter" => self.declare_meter(name, types.first(), &args)?,
+            "DirectCounter" | "direct_counter" => self.declare_direct_counter(name, &args)?,
+            "DirectMeter" | "direct_meter" => self.declare_direct_meter(name, &args)?,
+            "Register" | "register" => self.declare_register(name, types, &args)?,
+            "ActionProfile" | "action_profile" => self.declare_profile(name, 0, None, &args)?,
+            "ActionSelector" | "action_selector" => {
+                self.declare_profile(name, 1, Some(Selector::new(&args)?), &args)?
+            }
+            "Hash" => Extern::Hash(Algorithm::of(&args, 0)?),
+            "Checksum16" => Extern::Hash(Algorithm::OnesComplement),
+            "Checksum" => self.declare_checksum(name, Algorithm::of(&args, 0)?),
+            "InternetChecksum" => self.declare_checksum(name, Algorithm::OnesComplement),
+            "Random" => Extern::Random(args.bits(0)?, args.bits(1)?),
+            "Digest" if let [ty] = types => Extern::Digest(self.declare_digest(name, ty, span)?),
+            "Map" if let [key, value] = types => self.declare_map(name, key, value, &args)?,
+            _ => Extern::Other,
+        })
+    }
+
+    pub(super) fn extern_method(
+        &mut self,
+        object: &hir::Expr,
+        method: &Name,
+        call: &Call,
+        returns: &Type,
+        span: Span,
+    ) -> Result<Value> {
+        let Value::Extern(instance) = self.value(object)? else { bail!(object.span, "expected an extern") };
+        if let (Extern::PacketOut, "emit", [arg]) = (&*instance, &**method, &call.args[..]) {
+            return self.emit(&arg.value).map(|()| Value::VOID);
+        }
+        let args = self.operands(call, returns, span)?;
+        let result = match &*instance {
+            Extern::PacketIn => self.packet_in(method, &args)?,
+            Extern::Counter(_) | Extern::DirectCounter(_) => self.counter(&instance, method, &args)?,
+            Extern::Meter(_) | Extern::DirectMeter(_) => self.meter(&instance, method, &args)?,
+            Extern::Register(id) => self.register(*id, method, &args)?,
+            Extern::Hash(algorithm) => self.hash(*algorithm, method, &args)?,
+            Extern::Checksum(algorithm, state) => self.checksum(*algorithm, *state, method, &args)?,
+            Extern::Random(least, greatest) if &**method == "read" => {
+                Some(args.result(self.random(least.clone(), greatest.clone())))
+            }
+            Extern::Digest(id) if &**method == "pack" => Some(self.digest(*id, args.leaves(0)?)),
+            Extern::Map { table, idle_ns } => self.map(*table, *idle_ns, method, &args)?,
+            _ => None,
+        };
+        let Some(result) = result else {
+            unsupported!(span, "p4k does not implement `{method}` of the extern `{}`", object.ty)
+        };
+        args.checked(result)
+    }
+
+    pub(super) fn extern_function(
+        &mut self,
+        name: &Name,
+        call: &Call,
+        returns: &Type,
+        span: Span,
+    ) -> Result<Value> {
+        let args = self.operands(call, returns, span)?;
+        match &**name {
+            "verify" => self.verify(args.condition(0)?, args.bits(1)?, span)?,
+            "static_assert" => {
+                ensure!(args.condition(0)?.as_u64() == Some(1), span, "static assertion failed");
+                return args.checked(Value::bits(Expr::boolean(true)));
+            }
+            "assert" | "assume" => self.when(not(args.condition(0)?), |lowerer| {
+                lowerer.unlock();
+                lowerer.code.verdict(Verdict::Drop(DropReason::Assertion));
+                Ok(())
+            })?,
+            "p4k_log" | "log_msg" => self.log(&args)?,
+            _ => {
+                let Some(result) = self.architecture_function(name, &args)? else {
+                    unsupported!(span, "p4k does not implement the extern `{name}`")
+                };
+                return args.checked(result);
+            }
+        }
+        args.checked(Value::VOID)
+    }
+}

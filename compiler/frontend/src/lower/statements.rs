@@ -1,0 +1,302 @@
+//! Statements, and the jumps that leave them.
+
+use p4k_ir::{Expr, Label, Op, Stmt as Ir};
+
+use super::Lowerer;
+use super::places::Place;
+use super::value::{Binding, Slot, Value};
+use crate::hir::{self, Collection, Jump, Stmt};
+use crate::limits;
+use crate::problem::{Result, unsupported};
+use crate::scalar::{Scalar, equal, fold, less, not, or};
+use crate::source::Span;
+use crate::syntax::ast::BinaryOp;
+use crate::types::{DeclId, Type};
+
+#[derive(Default)]
+pub struct Flow {
+    /// Where each kind of jump goes, with how many cleanups it stays inside. The innermost is last.
+    targets: Vec<(Jump, Label, usize)>,
+    pub cleanups: Vec<Cleanup>,
+    /// What the present function returns in.
+    pub result: Option<Binding>,
+}
+
+/// What must happen however a call or a block is left.
+#[derive(Clone)]
+pub enum Cleanup {
+    CopyOut(Slot, Place),
+    Unlock,
+}
+
+impl Lowerer<'_> {
+    pub(super) fn statements(&mut self, body: &[Stmt]) -> Result<()> {
+        for stmt in body {
+            self.code.steps += 1;
+            if !self.code.is_reachable() {
+                break;
+            }
+            self.statement(stmt)?;
+        }
+        Ok(())
+    }
+
+    fn statement(&mut self, stmt: &Stmt) -> Result<()> {
+        match stmt {
+            Stmt::Variable(id, name, ty, value) => {
+                let value = value.as_ref().map(|value| self.leaves_of(value)).transpose()?;
+                let ty = self.ty(ty, name.span)?;
+                let slot = self.allocate(&ty, &name.name, name.span)?;
+                self.code.store(&slot, value.unwrap_or_default());
+                self.frame.bindings.insert(*id, Binding::Slot(slot));
+            }
+            Stmt::Constant(id, value) => {
+                let value = self.value(value)?;
+                self.frame.bindings.insert(*id, Binding::Value(value));
+            }
+            Stmt::Assign(target, value) => {
+                let (place, value) = (self.place(target)?, self.leaves_of(value)?);
+                self.code.write(&place, value);
+            }
+            Stmt::Update(target, old, value) => {
+                let place = self.place(target)?;
+                let held = self.read(&place, target.span)?;
+                self.frame.bindings.insert(*old, Binding::Value(held));
+                let value = self.leaves_of(value)?;
+                self.code.write(&place, value);
+            }
+            Stmt::Evaluate(call) => drop(self.value(call)?),
+            Stmt::If(condition, then, otherwise) => self.step(condition.span, |lowerer| {
+                let condition = lowerer.bits(condition)?;
+                lowerer.branch(
+                    condition,
+                    |lowerer| lowerer.statements(then),
+                    |lowerer| lowerer.statements(otherwise),
+                )
+            })?,
+            Stmt::Atomic(span, body) => self.step(*span, |lowerer| lowerer.atomic(body))?,
+            Stmt::Switch(subject, cases, default) => {
+                self.step(subject.span, |lowerer| lowerer.switch(subject, cases, default))?
+            }
+            Stmt::For { condition, update, body } => self.unroll(condition.span, |lowerer, end| {
+                let holds = lowerer.bits(condition)?;
+                lowerer.code.goto_if(not(holds), end);
+                lowerer.landing(Jump::Continue, |lowerer, _| lowerer.statements(body))?;
+                lowerer.statements(update)
+            })?,
+            Stmt::ForEach { variable, ty, collection, body } => {
+                self.for_each(*variable, ty, collection, body)?
+            }
+            Stmt::Jump(jump, value) => {
+                value.iter().try_for_each(|value| self.set_result(value))?;
+                if let Some(&(_, label, cleanups)) = self.flow.targets.iter().rfind(|(kind, ..)| kind == jump)
+                {
+                    self.leave(label, cleanups);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn set_result(&mut self, expr: &hir::Expr) -> Result<()> {
+        match (self.value(expr)?, self.flow.result.clone()) {
+            (value, Some(Binding::Slot(slot))) => self.code.store(&slot, value.into_leaves(expr.span)?),
+            (value, None) => self.flow.result = Some(Binding::Value(value)),
+            (_, Some(_)) => unsupported!(
+                expr.span,
+                "a result of type `{}` cannot depend on a run-time condition",
+                expr.ty
+            ),
+        }
+        Ok(())
+    }
+
+    /// Lowers code whose jumps of this kind land after it.
+    pub(super) fn landing(
+        &mut self,
+        jump: Jump,
+        lower: impl FnOnce(&mut Self, Label) -> Result<()>,
+    ) -> Result<()> {
+        let label = self.code.label();
+        self.flow.targets.push((jump, label, self.flow.cleanups.len()));
+        lower(self, label)?;
+        self.flow.targets.pop();
+        self.code.place(label);
+        Ok(())
+    }
+
+    /// Jumps to a label that is inside only the first `kept` cleanups.
+    pub(super) fn leave(&mut self, label: Label, kept: usize) {
+        self.clean_up(kept);
+        self.code.goto(label);
+    }
+
+    fn clean_up(&mut self, kept: usize) {
+        for cleanup in self.flow.cleanups[kept..].iter().rev() {
+            match cleanup {
+                Cleanup::CopyOut(slot, place) => {
+                    let values = self.code.load(slot);
+                    self.code.write(place, values);
+                }
+                Cleanup::Unlock => self.code.op(Op::Unlock),
+            }
+        }
+    }
+
+    /// The last of `cleanups` runs first.
+    pub(super) fn with_cleanups(
+        &mut self,
+        cleanups: Vec<Cleanup>,
+        lower: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let kept = self.flow.cleanups.len();
+        self.flow.cleanups.extend(cleanups);
+        lower(self)?;
+        self.clean_up(kept);
+        self.flow.cleanups.truncate(kept);
+        Ok(())
+    }
+
+    fn is_locked(&self) -> bool {
+        self.flow.cleanups.iter().any(|cleanup| matches!(cleanup, Cleanup::Unlock))
+    }
+
+    /// Before a verdict that may stand in an `@atomic` block.
+    pub(super) fn unlock(&mut self) {
+        if self.is_locked() {
+            self.code.op(Op::Unlock);
+        }
+    }
+
+    fn atomic(&mut self, body: &[Stmt]) -> Result<()> {
+        if self.is_locked() {
+            return self.statements(body);
+        }
+        let (mut block, facts) = self.aside(self.code.facts.clone(), |lowerer| {
+            lowerer.code.op(Op::Lock);
+            lowerer.with_cleanups(vec![Cleanup::Unlock], |lowerer| lowerer.statements(body))
+        })?;
+        let mut shares_state = false;
+        Ir::walk(&block, &mut |stmt| {
+            shares_state |= matches!(
+                stmt,
+                Ir::Op(
+                    Op::RegisterRead { .. }
+                        | Op::RegisterWrite { .. }
+                        | Op::Insert { .. }
+                        | Op::Delete { .. }
+                )
+            );
+        });
+        if !shares_state {
+            remove_locks(&mut block);
+        }
+        self.code.block.append(&mut block);
+        self.code.facts = facts;
+        Ok(())
+    }
+
+    fn switch(
+        &mut self,
+        subject: &hir::Expr,
+        cases: &[(Vec<hir::Expr>, Vec<Stmt>)],
+        default: &[Stmt],
+    ) -> Result<()> {
+        let value = match self.scalar(subject)? {
+            Scalar::Bits(bits) => Scalar::Bits(self.code.simple(bits)),
+            number => number,
+        };
+        let end = self.code.label();
+        for (labels, body) in cases {
+            let mut is_chosen = Expr::boolean(false);
+            for label in labels {
+                let is_equal =
+                    value.clone().binary(BinaryOp::Equal, self.scalar(label)?, false, label.span)?;
+                is_chosen = self.code.shallow(or(is_chosen, is_equal.into_bits(1, false)));
+            }
+            self.when(is_chosen, |lowerer| lowerer.statements(body).map(|()| lowerer.code.goto(end)))?;
+        }
+        self.statements(default)?;
+        self.code.place(end);
+        Ok(())
+    }
+
+    /// Lowers one iteration after another, until no way leads to a further one.
+    fn unroll(
+        &mut self,
+        span: Span,
+        mut iteration: impl FnMut(&mut Self, Label) -> Result<()>,
+    ) -> Result<()> {
+        self.landing(Jump::Break, |lowerer, end| {
+            for _ in 0..=limits::LOOP_ITERATIONS {
+                let first_local = lowerer.code.next_var();
+                lowerer.step(span, |lowerer| iteration(lowerer, end))?;
+                let Some(facts) = &mut lowerer.code.facts else { return Ok(()) };
+                facts.forget_from(first_local);
+            }
+            unsupported!(
+                span,
+                "cannot tell that this loop ends within {} iterations",
+                limits::LOOP_ITERATIONS
+            )
+        })
+    }
+
+    fn for_each(
+        &mut self,
+        variable: DeclId,
+        ty: &Type,
+        collection: &Collection,
+        body: &[Stmt],
+    ) -> Result<()> {
+        let (Collection::Range(hir::Expr { span, .. }, _) | Collection::Elements(hir::Expr { span, .. })) =
+            *collection;
+        let ty = self.ty(ty, span)?;
+        let slot = self.allocate(&ty, "each", span)?;
+        self.frame.bindings.insert(variable, Binding::Slot(slot.clone()));
+        let run = |lowerer: &mut Self, value: Value| {
+            lowerer.code.store(&slot, value.into_leaves(span)?);
+            lowerer.landing(Jump::Continue, |lowerer, _| lowerer.statements(body))
+        };
+        match collection {
+            Collection::Range(low, high) => {
+                let low = self.bits(low).map(|low| self.code.snapshot(low))?;
+                let high = self.bits(high).map(|high| self.code.snapshot(high))?;
+                let mut offsets = 0u32..;
+                self.unroll(span, |lowerer, end| {
+                    let offset = offsets.next().unwrap_or_default();
+                    let value =
+                        fold(low.clone().binary(p4k_ir::BinaryOp::Add, Expr::constant(low.width, offset)));
+                    lowerer.code.goto_if(less(high.clone(), value.clone(), ty.is_signed()), end);
+                    run(lowerer, Value::bits(value.clone()))?;
+                    let has_run_through = u64::from(offset) + 1 == 1u64.unbounded_shl(low.width);
+                    lowerer.code.goto_if(or(equal(value, high.clone()), Expr::boolean(has_run_through)), end);
+                    Ok(())
+                })
+            }
+            Collection::Elements(elements) => {
+                let whole = self.ty(&elements.ty, span)?;
+                let mut items = match self.value(elements).map(|value| self.snapshot(value))? {
+                    Value::Data(leaves) => {
+                        whole.components().map(|(_, range)| Value::Data(leaves[range].to_vec())).collect()
+                    }
+                    Value::Items(items) => items,
+                    _ => Vec::new(),
+                }
+                .into_iter();
+                self.unroll(span, |lowerer, end| match items.next() {
+                    Some(item) => run(lowerer, item),
+                    None => {
+                        lowerer.code.goto(end);
+                        Ok(())
+                    }
+                })
+            }
+        }
+    }
+}
+
+fn remove_locks(block: &mut Vec<Ir>) {
+    block.retain(|stmt| !matches!(stmt, Ir::Op(Op::Lock | Op::Unlock)));
+    block.iter_mut().flat_map(Ir::blocks_mut).for_each(remove_locks);
+}

@@ -1,0 +1,308 @@
+//! Tables: their part of the interface, and their application.
+
+use std::rc::Rc;
+
+use p4k_artifact::interface::{Action, ActionScope, Key, MatchKind, Table, TableRole};
+use p4k_artifact::{CounterId, TableId};
+use p4k_ir::{Apply, Arm, Cell, Expr, Op, Stmt, VarId};
+
+use super::Lowerer;
+use super::externs::{Extern, Selector};
+use super::facts::Facts;
+use super::leaves::member_name;
+use super::value::{Binding, Value};
+use crate::hir::{self, ListedAction, Setting};
+use crate::problem::{Problem, Result, bail, ensure, unsupported};
+use crate::scalar;
+use crate::syntax::ast::Direction;
+use crate::types::Type;
+
+const DEFAULT_SIZE: u32 = 1024;
+
+pub struct TableInstance {
+    pub id: TableId,
+    pub written: Rc<hir::Table>,
+    /// The position in `written` of each action in the interface.
+    pub order: Vec<usize>,
+    /// Whether entries that the data plane adds go once they are idle.
+    pub expires: bool,
+    selector: Option<Selector>,
+    /// Those that count without being asked to.
+    counters: Vec<CounterId>,
+}
+
+/// The table whose action is being lowered.
+#[derive(Clone)]
+pub struct Applying {
+    pub table: Rc<TableInstance>,
+    pub key: Vec<Expr>,
+    pub hit: VarId,
+}
+
+pub fn plain_table(name: String, role: TableRole, size: u32) -> Table {
+    Table {
+        name,
+        role,
+        keys: Vec::new(),
+        actions: Vec::new(),
+        size,
+        default_action: None,
+        default_is_const: false,
+        entries: Vec::new(),
+        entries_are_const: false,
+        profile: None,
+        empty_group_action: None,
+        tracks_idle_time: false,
+    }
+}
+
+fn is_selector(key: &hir::Key) -> bool {
+    &*key.kind.name == "selector"
+}
+
+impl Lowerer<'_> {
+    pub(super) fn add_table(&mut self, table: Table) -> TableId {
+        self.code.program.interface.tables.push(table);
+        TableId(self.code.program.interface.tables.len() as u32 - 1)
+    }
+
+    pub(super) fn declare_table(&mut self, written: &Rc<hir::Table>) -> Result<TableInstance> {
+        let name = self.claim_name("table", self.frame.qualify(&written.external_name), written.span)?;
+        let mut table = plain_table(name, TableRole::Table, DEFAULT_SIZE);
+        let id = self.add_table(table.clone());
+        let order = (0..written.actions.len()).collect();
+        let mut instance = TableInstance {
+            id,
+            written: written.clone(),
+            order,
+            expires: false,
+            selector: None,
+            counters: Vec::new(),
+        };
+        for setting in &written.properties {
+            self.setting(setting, &mut table, &mut instance)?;
+        }
+        for key in &written.keys {
+            ensure!(
+                !is_selector(key) || instance.selector.is_some(),
+                key.kind.span,
+                "a `selector` key needs an action selector as the table's implementation"
+            );
+            table.keys.extend(self.key(key)?);
+        }
+        if table.role == TableRole::Learning && table.keys.iter().any(|key| key.kind != MatchKind::Exact) {
+            unsupported!(written.span, "a table with `add_on_miss` can have only exact keys");
+        }
+        table.actions = written.actions.iter().map(|listed| self.action(listed)).collect::<Result<_>>()?;
+        if table.profile.is_some() {
+            self.share_actions(&mut table, &mut instance)?;
+        }
+        table.default_action = Some(self.action_call(&written.default_action, &instance.order)?);
+        table.default_is_const = written.default_is_const;
+        table.empty_group_action = written
+            .empty_group_action
+            .as_ref()
+            .map(|bound| self.action_call(bound, &instance.order))
+            .transpose()?;
+        table.entries = self.entries(written, &table, &instance.order)?;
+        table.entries_are_const = written.entries_are_const;
+        table.size = table.size.max(table.entries.len() as u32);
+        self.code.program.interface.tables[id.index()] = table;
+        Ok(instance)
+    }
+
+    fn key(&mut self, key: &hir::Key) -> Result<Option<Key>> {
+        let span = key.value.span;
+        let kind = match &*key.kind.name {
+            "exact" => MatchKind::Exact,
+            "lpm" => MatchKind::Lpm,
+            "ternary" => MatchKind::Ternary,
+            "optional" => MatchKind::Optional,
+            "range" => MatchKind::Range,
+            "selector" => return Ok(None),
+            other => unsupported!(key.kind.span, "p4k has no match kind `{other}`"),
+        };
+        let Some(name) = &key.external_name else {
+            bail!(span, "this key needs a `@name` for the control plane")
+        };
+        let ty = self.ty(&key.value.ty, span)?;
+        ensure!(ty.scalar_width().is_some(), span, "a key cannot have the type `{ty}`");
+        Ok(self.fields(&ty, name.trim_start_matches('.')).pop().map(|field| Key { field, kind }))
+    }
+
+    fn action(&mut self, listed: &ListedAction) -> Result<Action> {
+        let (action, span) = (&listed.action, listed.action.signature.name.span);
+        let name = self.frame.qualify(&action.external_name);
+        let (first, _) = *self.names.entry(("action", name.clone())).or_insert((span, 1));
+        if first != span {
+            return Err(Problem::error(span, format!("two actions have the control-plane name `{name}`"))
+                .note("the other one", first));
+        }
+        let mut params = Vec::new();
+        for param in action.signature.data_params() {
+            let ty = self.ty(&param.ty, span)?;
+            ensure!(ty.is_data(), param.name.span, "the control plane cannot supply a `{ty}`");
+            params.append(&mut self.fields(&ty, param.external_name.trim_start_matches('.')));
+        }
+        Ok(Action { name, params, scope: listed.scope })
+    }
+
+    /// Puts the actions in the order of the first table that has the same implementation.
+    fn share_actions(&mut self, table: &mut Table, instance: &mut TableInstance) -> Result<()> {
+        let span = instance.written.span;
+        if !instance.written.entries.is_empty() {
+            unsupported!(span, "a table with an implementation cannot have `entries`");
+        }
+        let first = self.code.program.interface.tables.iter().find(|other| other.profile == table.profile);
+        let known = first.map_or(&[][..], |first| &first.actions);
+        instance.order.sort_by_key(|&at| {
+            let action = &table.actions[at];
+            (
+                action.scope == ActionScope::DefaultOnly,
+                known.iter().position(|other| other.name == action.name),
+            )
+        });
+        table.actions = instance.order.iter().map(|&at| table.actions[at].clone()).collect();
+        let members = |actions: &'_ [Action]| -> Vec<String> {
+            actions
+                .iter()
+                .filter(|action| action.scope != ActionScope::DefaultOnly)
+                .map(|action| action.name.clone())
+                .collect()
+        };
+        if let Some(first) = first.filter(|first| members(&first.actions) != members(&table.actions)) {
+            bail!(
+                span,
+                "this table shares its implementation with `{}`, so it must have the same actions",
+                first.name
+            );
+        }
+        Ok(())
+    }
+
+    fn setting(&mut self, setting: &Setting, table: &mut Table, instance: &mut TableInstance) -> Result<()> {
+        let (name, span) = (&*setting.name.name, setting.value.span);
+        let value = self.instantiate(&setting.value, &setting.external_name)?;
+        let is_set = |value: Value| Ok(value.into_bits(span)?.as_u64() == Some(1));
+        let unprefixed = name.strip_prefix("psa_").or_else(|| name.strip_prefix("pna_")).unwrap_or(name);
+        match unprefixed {
+            "size" => table.size = self.capacity(value, span)?,
+            "implementation" => match single(value) {
+                Some(Value::Extern(found)) if let Extern::Profile(id, selector) = *found => {
+                    (table.profile, instance.selector) = (Some(id), selector)
+                }
+                _ => bail!(span, "`{name}` must be one action profile or action selector"),
+            },
+            "direct_counter" | "counters" => {
+                for counter in if let Value::Items(items) = value { items } else { vec![value] } {
+                    let id = self.attach_counter(&counter, instance.id, span)?;
+                    instance.counters.extend((name == "counters").then_some(id));
+                }
+            }
+            "direct_meter" | "meters" => match single(value) {
+                Some(meter) => self.attach_meter(&meter, instance.id, span)?,
+                None => bail!(span, "a table can have only one direct meter"),
+            },
+            "idle_timeout" => match member_name(&setting.value.ty, &value.into_bits(span)?).as_deref() {
+                Some("NO_TIMEOUT") => {}
+                Some("NOTIFY_CONTROL") => table.tracks_idle_time = true,
+                Some("AUTO_DELETE") => instance.expires = true,
+                _ => bail!(span, "`{name}` must be a member of the architecture's `IdleTimeout_t`"),
+            },
+            "support_timeout" => table.tracks_idle_time = is_set(value)?,
+            "idle_timeout_with_auto_delete" => instance.expires = is_set(value)?,
+            "add_on_miss" => table.role = if is_set(value)? { TableRole::Learning } else { TableRole::Table },
+            "largest_priority_wins"
+            | "priority_delta"
+            | "default_idle_timeout_for_data_plane_added_entries" => {}
+            _ => {
+                let known = [
+                    "size",
+                    "default_action",
+                    "implementation",
+                    "psa_implementation",
+                    "psa_direct_counter",
+                    "psa_direct_meter",
+                    "actions",
+                    "entries",
+                    "key",
+                ];
+                let warning = Problem::new(
+                    crate::Severity::Warning,
+                    setting.name.span,
+                    format!("the table property `{name}` means nothing to p4k"),
+                );
+                self.problems.report(warning.suggest(name, known));
+            }
+        }
+        Ok(())
+    }
+
+    /// The result's leaves are whether it hit, and the position of the action that ran.
+    pub(super) fn apply_table(&mut self, table: &Rc<TableInstance>) -> Result<Value> {
+        let written = &table.written;
+        let is_learning = self.code.program.interface.tables[table.id.index()].role == TableRole::Learning;
+        let (mut key, mut hashed) = (Vec::new(), Vec::new());
+        for (value, written) in
+            self.values(written.keys.iter().map(|key| &key.value))?.into_iter().zip(&written.keys)
+        {
+            let value = if is_learning { self.snapshot(value) } else { value };
+            if is_selector(written) { &mut hashed } else { &mut key }
+                .append(&mut value.into_leaves(written.value.span)?);
+        }
+        let selector_hash =
+            table.selector.map(|selector| self.selector_hash(selector, scalar::concat(hashed)));
+        let (hit, action_run) = (self.code.var("hit", 1), self.code.var("action_run", 32));
+
+        let outer = self.applying.replace(Applying { table: table.clone(), key: key.clone(), hit });
+        let (mut arms, mut after) = (Vec::new(), None);
+        for &position in &table.order {
+            let mut params = Vec::new();
+            let (body, facts) = self.aside(self.code.facts.clone(), |lowerer| {
+                lowerer.code.set(action_run, position as u32);
+                table
+                    .counters
+                    .iter()
+                    .for_each(|&counter| lowerer.code.op(Op::Count { counter, cell: Cell::Direct }));
+                lowerer.arm(&written.actions[position], &mut params)
+            })?;
+            arms.push(Arm { params, body });
+            after = Facts::merge(after, facts);
+        }
+        self.applying = outer;
+        if self.code.is_reachable() {
+            self.code.block.push(Stmt::Apply(Box::new(Apply {
+                table: table.id,
+                key,
+                selector_hash,
+                hit,
+                arms,
+            })));
+            self.code.facts = Some(after.unwrap_or_default());
+        }
+        Ok(Value::Data(vec![self.code.read(hit), self.code.read(action_run)]))
+    }
+
+    fn arm(&mut self, listed: &ListedAction, params: &mut Vec<VarId>) -> Result<()> {
+        let action = &listed.action;
+        let mut passed = self.pass(&listed.args, &action.mentions)?;
+        for (position, param) in
+            action.signature.params.iter().enumerate().filter(|(_, param)| param.direction == Direction::None)
+        {
+            let ty = self.ty(&param.ty, param.name.span)?;
+            let slot = self.allocate(&ty, &param.name.name, param.name.span)?;
+            slot.vars().for_each(|var| self.code.learn(var, None));
+            params.extend(slot.vars());
+            passed.bindings.push((position, Binding::Slot(slot)));
+        }
+        self.inline(action, passed, Vec::new(), &Type::Void).map(drop)
+    }
+}
+
+/// A property may have its one value in braces.
+fn single(value: Value) -> Option<Value> {
+    match value {
+        Value::Items(mut items) => items.pop().filter(|_| items.is_empty()),
+        _ => Some(value),
+    }
+}

@@ -1,0 +1,113 @@
+//! Splits text into tokens, which serve the preprocessor and the parser alike.
+
+use std::rc::Rc;
+
+use crate::limits;
+use crate::problem::{Result, bail, ensure};
+use crate::source::Span;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TokenKind {
+    /// A name or a keyword.
+    Word,
+    Number,
+    /// Its text keeps the quotes.
+    String,
+    /// Punctuation, or any character that fits nowhere else. `>>` is two of these, for `tuple<bit<8>>`.
+    Symbol,
+    End,
+}
+
+#[derive(Clone, Debug)]
+pub struct Token {
+    pub kind: TokenKind,
+    pub text: Rc<str>,
+    pub span: Span,
+    pub starts_line: bool,
+    pub follows_space: bool,
+    /// A macro's name inside its own expansion, which never expands again.
+    pub is_inert: bool,
+}
+
+impl Token {
+    pub fn is(&self, text: &str) -> bool {
+        *self.text == *text
+    }
+}
+
+/// Longest first.
+const SYMBOLS: [&str; 27] = [
+    "|+|=", "|-|=", "|+|", "|-|", "&&&", "<<=", "...", "{#}", "<<", "<=", ">=", "==", "!=", "&&", "||", "++",
+    "..", "+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "+:", "##",
+];
+
+pub fn tokenize(text: &str, file: u32) -> Result<Vec<Token>> {
+    let mut tokens = Vec::new();
+    let (mut at, mut starts_line, mut follows_space) = (0, true, false);
+    while let Some(first) = text[at..].chars().next() {
+        let rest = &text[at..];
+        let span = |length: usize| Span { file, start: at as u32, end: (at + length) as u32 };
+        if let Some(length) = blank_length(rest, first, span(2))? {
+            starts_line |= first == '\n';
+            follows_space = true;
+            at += length;
+            continue;
+        }
+        let (kind, length) = token_at(rest, first);
+        ensure!(
+            tokens.len() < limits::TOKENS,
+            span(length),
+            "the program has more than {} tokens",
+            limits::TOKENS
+        );
+        ensure!(length <= limits::BIT_WIDTH as usize * 2, span(length), "this token is too long");
+        let text = rest[..length].into();
+        tokens.push(Token { kind, text, span: span(length), starts_line, follows_space, is_inert: false });
+        (at, starts_line, follows_space) = (at + length, false, false);
+    }
+    Ok(tokens)
+}
+
+/// The length of the space, comment or line continuation that `rest` starts with.
+fn blank_length(rest: &str, first: char, span: Span) -> Result<Option<usize>> {
+    Ok(if first.is_whitespace() || matches!(first, '\u{feff}' | '\u{1a}') {
+        Some(first.len_utf8())
+    } else if rest.starts_with("//") {
+        let mut ends = rest.match_indices('\n').map(|(end, _)| end);
+        Some(ends.find(|&end| !rest[..end].ends_with('\\')).unwrap_or(rest.len()))
+    } else if let Some(comment) = rest.strip_prefix("/*") {
+        let Some(length) = comment.find("*/") else { bail!(span, "this comment has no end") };
+        Some(length + 4)
+    } else if let Some(after) = rest.strip_prefix('\\') {
+        after.trim_start_matches([' ', '\t']).strip_prefix('\n').map(|next| rest.len() - next.len())
+    } else {
+        None
+    })
+}
+
+fn token_at(rest: &str, first: char) -> (TokenKind, usize) {
+    let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_';
+    if is_word(first) {
+        let kind = if first.is_ascii_digit() { TokenKind::Number } else { TokenKind::Word };
+        return (kind, rest.find(|c| !is_word(c)).unwrap_or(rest.len()));
+    }
+    if let Some(length) = (first == '"').then(|| string_length(rest)).flatten() {
+        return (TokenKind::String, length);
+    }
+    let symbol = SYMBOLS.iter().find(|symbol| rest.starts_with(**symbol));
+    (TokenKind::Symbol, symbol.map_or(first.len_utf8(), |symbol| symbol.len()))
+}
+
+/// A string may span lines, but not into a directive: text that `#if` skips may hold a lone quote.
+fn string_length(rest: &str) -> Option<usize> {
+    let mut bytes = rest.bytes().enumerate().take(limits::STRING_BYTES).skip(1);
+    while let Some((at, byte)) = bytes.next() {
+        match byte {
+            b'"' => return Some(at + 1),
+            b'\\' => drop(bytes.next()),
+            b'\n' if rest[at + 1..].starts_with('#') => return None,
+            _ => {}
+        }
+    }
+    None
+}

@@ -1,0 +1,232 @@
+//! Macros, as in C. A token that a macro makes has the position of the macro's use; an argument keeps its own.
+
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
+
+use super::lexer::{Token, TokenKind, tokenize};
+use crate::limits;
+use crate::problem::{Result, bail, ensure};
+use crate::source::Span;
+
+const VARIADIC: &str = "__VA_ARGS__";
+
+struct Macro {
+    /// `None` for a macro that takes no parentheses.
+    params: Option<Vec<Rc<str>>>,
+    body: Vec<Token>,
+}
+
+enum Pending {
+    Token(Token),
+    /// The expansion of this macro ends here.
+    Leave(Rc<str>),
+}
+
+#[derive(Default)]
+pub struct Macros {
+    defined: HashMap<Rc<str>, Rc<Macro>>,
+    expanding: HashSet<Rc<str>>,
+    tokens: usize,
+}
+
+impl Macros {
+    pub fn is_defined(&self, name: &str) -> bool {
+        self.defined.contains_key(name)
+    }
+
+    pub fn undefine(&mut self, name: &str) {
+        self.defined.remove(name);
+    }
+
+    /// `rest` is what follows the name in a `#define`.
+    pub fn define(&mut self, name: &Token, rest: &[Token]) -> Result<()> {
+        let (params, body) = match rest {
+            [open, rest @ ..] if open.is("(") && !open.follows_space => {
+                let Some(close) = rest.iter().position(|token| token.is(")")) else {
+                    bail!(open.span, "the macro's parameters have no `)`")
+                };
+                let params =
+                    rest[..close].split(|token| token.is(",")).filter(|_| close > 0).map(
+                        |param| match param {
+                            [word] if word.kind == TokenKind::Word => Ok(word.text.clone()),
+                            [dots] if dots.is("...") => Ok(VARIADIC.into()),
+                            _ => bail!(param.first().unwrap_or(open).span, "expected a parameter's name"),
+                        },
+                    );
+                (Some(params.collect::<Result<_>>()?), &rest[close + 1..])
+            }
+            _ => (None, rest),
+        };
+        self.defined.insert(name.text.clone(), Rc::new(Macro { params, body: body.to_vec() }));
+        Ok(())
+    }
+
+    pub fn expand(&mut self, tokens: Vec<Token>) -> Result<Vec<Token>> {
+        self.expanding.clear();
+        self.expand_nested(tokens, 0)
+    }
+
+    fn charge(&mut self, tokens: usize, span: Span) -> Result<()> {
+        self.tokens += tokens;
+        ensure!(
+            self.tokens <= limits::TOKENS,
+            span,
+            "the program expands to more than {} tokens",
+            limits::TOKENS
+        );
+        Ok(())
+    }
+
+    fn expand_nested(&mut self, tokens: Vec<Token>, depth: usize) -> Result<Vec<Token>> {
+        if let Some(first) = tokens.first() {
+            ensure!(
+                depth < limits::NESTING,
+                first.span,
+                "macro arguments nest more than {} deep",
+                limits::NESTING
+            );
+            self.charge(tokens.len(), first.span)?;
+        }
+        let mut output = Vec::with_capacity(tokens.len());
+        let mut input: Vec<_> = tokens.into_iter().rev().map(Pending::Token).collect();
+        while let Some(mut token) = self.next(&mut input) {
+            token.is_inert |= self.expanding.contains(&token.text);
+            let Some(found) = self.defined.get(&token.text).filter(|_| !token.is_inert).cloned() else {
+                output.push(token);
+                continue;
+            };
+            let mut args = Vec::new();
+            if let Some(params) = &found.params {
+                let next = self.next(&mut input);
+                if !next.as_ref().is_some_and(|next| next.is("(")) {
+                    input.extend(next.map(Pending::Token));
+                    output.push(token);
+                    continue;
+                }
+                args = self.arguments(&token, params, &mut input)?;
+            }
+            let mut replacement = self.substitute(&found, &token, &args, depth)?;
+            if let Some(first) = replacement.first_mut() {
+                (first.follows_space, first.starts_line) = (token.follows_space, token.starts_line);
+            }
+            self.expanding.insert(token.text.clone());
+            input.push(Pending::Leave(token.text));
+            input.extend(replacement.into_iter().rev().map(Pending::Token));
+        }
+        Ok(output)
+    }
+
+    fn next(&mut self, input: &mut Vec<Pending>) -> Option<Token> {
+        loop {
+            match input.pop()? {
+                Pending::Token(token) => return Some(token),
+                Pending::Leave(name) => self.expanding.remove(&name),
+            };
+        }
+    }
+
+    fn arguments(
+        &mut self,
+        name: &Token,
+        params: &[Rc<str>],
+        input: &mut Vec<Pending>,
+    ) -> Result<Vec<Vec<Token>>> {
+        let is_variadic = params.last().is_some_and(|last| **last == *VARIADIC);
+        let (mut args, mut arg, mut depth) = (Vec::new(), Vec::new(), 0usize);
+        loop {
+            let Some(token) = self.next(input) else {
+                bail!(name.span, "the arguments of `{}` have no `)`", name.text)
+            };
+            match &*token.text {
+                ")" if depth == 0 => break,
+                "," if depth == 0 && !(is_variadic && args.len() + 1 == params.len()) => {
+                    args.push(std::mem::take(&mut arg));
+                    continue;
+                }
+                "(" => depth += 1,
+                ")" => depth -= 1,
+                _ => {}
+            }
+            arg.push(token);
+        }
+        if !(params.is_empty() && args.is_empty() && arg.is_empty()) {
+            args.push(arg);
+        }
+        if is_variadic && args.len() + 1 == params.len() {
+            args.push(Vec::new());
+        }
+        let (wanted, given) = (params.len(), args.len());
+        ensure!(
+            given == wanted,
+            name.span,
+            "the macro `{}` takes {wanted} arguments, not {given}",
+            name.text
+        );
+        Ok(args)
+    }
+
+    fn substitute(
+        &mut self,
+        found: &Macro,
+        used: &Token,
+        args: &[Vec<Token>],
+        depth: usize,
+    ) -> Result<Vec<Token>> {
+        let argument = |token: &Token| {
+            Some(&args[found.params.as_ref()?.iter().position(|param| *param == token.text)?])
+        };
+        let mut output: Vec<Token> = Vec::new();
+        let mut body = found.body.iter().peekable();
+        let (mut pasting, mut left_is_empty) = (false, true);
+        while let Some(token) = body.next() {
+            if token.is("##") {
+                pasting = true;
+                continue;
+            }
+            let made = Token { span: used.span, starts_line: false, ..token.clone() };
+            let quoted = body.next_if(|next| token.is("#") && argument(next).is_some()).and_then(argument);
+            let mut part = match (quoted, argument(token)) {
+                (Some(arg), _) => {
+                    vec![Token { kind: TokenKind::String, text: quote(arg, used.span)?, ..made }]
+                }
+                (_, Some(arg)) if pasting || body.peek().is_some_and(|next| next.is("##")) => arg.clone(),
+                (_, Some(arg)) => self.expand_nested(arg.clone(), depth + 1)?,
+                (None, None) => vec![made],
+            };
+            self.charge(part.iter().map(|token| 1 + token.text.len() / 64).sum::<usize>().max(1), used.span)?;
+            if let Some(first) = part.first_mut() {
+                first.follows_space = token.follows_space;
+            }
+            let joins = std::mem::take(&mut pasting) && !left_is_empty;
+            left_is_empty = part.is_empty() && !joins;
+            if let Some(left) = output.pop_if(|_| joins && !part.is_empty()) {
+                output.extend(paste(&left, &part.remove(0), used.span)?);
+            }
+            output.append(&mut part);
+        }
+        Ok(output)
+    }
+}
+
+fn paste(left: &Token, right: &Token, span: Span) -> Result<Vec<Token>> {
+    let Ok(mut tokens) = tokenize(&format!("{}{}", left.text, right.text), span.file) else {
+        bail!(span, "`##` does not make a token here")
+    };
+    for (position, token) in tokens.iter_mut().enumerate() {
+        (token.span, token.starts_line, token.follows_space) =
+            (span, false, position == 0 && left.follows_space);
+    }
+    Ok(tokens)
+}
+
+fn quote(tokens: &[Token], span: Span) -> Result<Rc<str>> {
+    let length: usize = tokens.iter().map(|token| token.text.len()).sum();
+    ensure!(length <= limits::STRING_BYTES, span, "a string has at most {} bytes", limits::STRING_BYTES);
+    Ok(format!("\"{}\"", spell(tokens).replace('\\', "\\\\").replace('"', "\\\"")).into())
+}
+
+/// The tokens' text, with single spaces where it had any.
+pub fn spell(tokens: &[Token]) -> String {
+    let words = tokens.iter().flat_map(|token| [if token.follows_space { " " } else { "" }, &token.text]);
+    words.collect::<String>().trim_start().to_owned()
+}
