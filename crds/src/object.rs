@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Serialize, Serializer, ser};
 
-use crate::Kind;
+use crate::{Kind, LabelSelector};
 
 /// One version of a resource, from a cluster or from a file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,6 +30,15 @@ impl Object {
             pipeline: String,
         }
         serde_json::from_str::<Spec>(self.spec.as_str()).ok().map(|spec| spec.pipeline)
+    }
+
+    pub fn node_selector(&self) -> Option<LabelSelector> {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Spec {
+            node_selector: LabelSelector,
+        }
+        serde_json::from_str::<Spec>(self.spec.as_str()).ok().map(|spec| spec.node_selector)
     }
 }
 

@@ -21,7 +21,7 @@ mod spec;
 
 pub use catalog::{Catalog, Objects};
 pub use facts::{Attachment, Node, PipelineName, Pod};
-pub use pipeline::{HostAccess, check_pipeline, max_series, max_unavailable, priority};
+pub use pipeline::{HostAccess, check_pipeline, exported_counters, max_series, max_unavailable, priority};
 pub use planner::{Misfit, Plan, Planner};
 pub use ports::{Binding, Endpoint, PortNumbers, Ports, check_links, selects};
 pub use problem::{Problem, Reason};

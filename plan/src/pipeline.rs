@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use p4k_artifact::names::quote;
+use p4k_artifact::names::{self, quote};
 use p4k_artifact::ports::MAX_ID;
+use p4k_artifact::{CounterId, Interface};
 use p4k_crds::{Metrics, Object, P4PipelineSpec, Port, Source};
 
 use crate::ports::{CPU_PORT, link_target};
@@ -52,6 +53,16 @@ pub fn check_pipeline(object: &Object, host_access: HostAccess) -> Result<P4Pipe
 /// The priority of a checked spec.
 pub fn priority(spec: &P4PipelineSpec) -> i32 {
     i32::try_from(spec.priority.0).unwrap_or_default()
+}
+
+/// The counters that `spec.metrics` names.
+pub fn exported_counters(spec: &P4PipelineSpec, interface: &Interface) -> Result<Vec<CounterId>, Problem> {
+    let find = |(index, name): (usize, &String)| {
+        names::find("counter", name, interface.counters.iter().map(|counter| counter.name.as_str()))
+            .map(|position| CounterId(position as u32))
+            .map_err(|error| Problem::invalid(format!("spec.metrics.counters[{index}]"), error))
+    };
+    spec.metrics.iter().flat_map(|metrics| &metrics.counters).enumerate().map(find).collect()
 }
 
 /// How many counter cells a checked spec exports at most.

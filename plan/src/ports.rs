@@ -11,8 +11,6 @@ use serde::{Deserialize, Serialize};
 use crate::{Attachment, PipelineName, Pod, Problem, Reason};
 
 pub(crate) const CPU_PORT: &str = "cpu";
-/// The numbers that v1model's nine bits reserve for the CPU, flooding, dropping and the like.
-const RESERVED: std::ops::Range<u32> = 504..512;
 
 /// One pipeline's ports on one node.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -221,6 +219,6 @@ fn number(claims: &[Claim], previous: &PortNumbers) -> Vec<PortId> {
     let kept: Vec<Option<PortId>> = claims.iter().map(|claim| claim.given.or_else(|| keep(claim))).collect();
     // A number that is being freed now may still be in frames on their way, so it is not handed straight on.
     used.extend(previous.0.values());
-    let mut free = (1..).filter(|id| !RESERVED.contains(id)).map(PortId).filter(|id| !used.contains(id));
+    let mut free = (1..).map(PortId).filter(|id| !used.contains(id));
     kept.into_iter().filter_map(|id| id.or_else(|| free.next())).collect()
 }

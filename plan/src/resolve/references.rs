@@ -6,7 +6,7 @@ use std::fmt::Display;
 use p4k_artifact::interface::{Field, Key};
 use p4k_artifact::names::{NameError, quote};
 use p4k_artifact::state::Match;
-use p4k_artifact::{Value, ValueError};
+use p4k_artifact::{Value, ValueError, ports};
 use p4k_crds::{LabelSelector, Scalar};
 
 use super::Resolver;
@@ -16,6 +16,8 @@ use crate::{Problem, Reason};
 
 /// Bounds the work of one object, which is its items times the pods that they select.
 const MAX_EXPANSIONS: usize = 1_000_000;
+const V1MODEL_PORT_BITS: u32 = 9;
+const V1MODEL_CPU_PORT: &str = "510";
 const REFERENCES: [&str; 6] = ["port.NAME", "node.ip", "pod.ip", "pod.ipv6", "pod.mac", "pod.port"];
 
 /// Why an item gives nothing.
@@ -155,19 +157,20 @@ impl Scope<'_, '_, '_> {
                 let ip = ips.iter().find(|ip| ip.is_ipv6() == wants_ipv6);
                 (ip.map(ToString::to_string), if wants_ipv6 { "::" } else { "0.0.0.0" })
             }
-            _ => (self.port(name)?, "0"),
+            _ => (self.port(name, field)?, "0"),
         };
         self.needs_attachment |= matches!(name, "pod.port" | "pod.mac");
         Ok(if self.trial { Some(zero.into()) } else { value })
     }
 
-    fn port(&mut self, reference: &str) -> Result<Option<String>, String> {
+    fn port(&mut self, reference: &str, field: &Field) -> Result<Option<String>, String> {
         let unknown = || NameError::unknown("reference", reference, REFERENCES).to_string();
         let name = reference.strip_prefix("port.").ok_or_else(unknown)?;
         match &*self.resolver.ask(Question::Port(name.into())) {
             Answer::OtherPorts(names) => {
                 Err(NameError::unknown("port", name, names.iter().map(String::as_str)).to_string())
             }
+            Answer::Port(Some(ports::CPU)) if field.width == V1MODEL_PORT_BITS => Ok(Some(V1MODEL_CPU_PORT.into())),
             Answer::Port(Some(id)) => Ok(Some(id.to_string())),
             _ => Ok(None),
         }

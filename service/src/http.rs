@@ -1,0 +1,86 @@
+//! The unauthenticated endpoints: `/healthz`, `/readyz` and `/metrics`.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use prometheus_client::encoding::text::encode;
+use prometheus_client::registry::Registry;
+use tokio::net::TcpListener;
+use tokio::time::{sleep, timeout};
+
+/// A connection serves one request, and an idle one must not hold a descriptor for ever.
+const CONNECTION_TIME: Duration = Duration::from_secs(15);
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// Serves until the task is dropped. `/readyz` succeeds while `ready` is set.
+pub async fn serve(listener: TcpListener, metrics: Arc<Registry>, ready: Arc<AtomicBool>) {
+    loop {
+        let stream = match listener.accept().await {
+            Ok((stream, _)) => stream,
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept an HTTP connection");
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            }
+        };
+        let (metrics, ready) = (metrics.clone(), ready.clone());
+        let service = service_fn(move |request: Request<_>| {
+            let response = respond(request.uri().path(), &metrics, ready.load(Ordering::Relaxed));
+            std::future::ready(Ok::<_, Infallible>(response))
+        });
+        let connection =
+            http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
+        tokio::spawn(timeout(CONNECTION_TIME, connection));
+    }
+}
+
+fn respond(path: &str, metrics: &Registry, ready: bool) -> Response<String> {
+    let mut response = Response::new(String::new());
+    *response.status_mut() = match path {
+        "/readyz" if !ready => StatusCode::SERVICE_UNAVAILABLE,
+        "/healthz" | "/readyz" => StatusCode::OK,
+        "/metrics" => {
+            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(OPEN_METRICS));
+            encode(response.body_mut(), metrics)
+                .map_or(StatusCode::INTERNAL_SERVER_ERROR, |()| StatusCode::OK)
+        }
+        _ => StatusCode::NOT_FOUND,
+    };
+    response
+}
+
+#[cfg(test)]
+mod tests {
+    use prometheus_client::metrics::counter::Counter;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpStream;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn readiness_follows_the_flag_and_metrics_are_served() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (address, ready) = (listener.local_addr().unwrap(), Arc::new(AtomicBool::new(false)));
+        let mut metrics = Registry::default();
+        metrics.register("frames", "Frames", Counter::<u64>::default());
+        tokio::spawn(serve(listener, Arc::new(metrics), ready.clone()));
+        let get = async |path: &str| {
+            let (mut stream, mut reply) = (TcpStream::connect(address).await.unwrap(), String::new());
+            stream.write_all(format!("GET {path} HTTP/1.1\r\nhost: a\r\n\r\n").as_bytes()).await.unwrap();
+            stream.read_to_string(&mut reply).await.unwrap();
+            reply
+        };
+        assert!(get("/healthz").await.starts_with("HTTP/1.1 200"));
+        assert!(get("/readyz").await.starts_with("HTTP/1.1 503"));
+        ready.store(true, Ordering::Relaxed);
+        assert!(get("/readyz").await.starts_with("HTTP/1.1 200"));
+        assert!(get("/metrics").await.contains("frames_total 0"));
+    }
+}
