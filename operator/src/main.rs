@@ -1,3 +1,84 @@
-//! Compiles P4 pipelines and reports their status.
+//! Compiles P4 pipelines, tells the agents what to run, and folds their reports into status.
+//!
+//! [`index`] makes every decision, synchronously. The rest of the crate carries out its effects.
 
-fn main() {}
+mod build;
+mod controller;
+mod index;
+mod leader;
+mod metrics;
+mod settings;
+mod writer;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::Context;
+use clap::{Parser, Subcommand};
+use kube::Client;
+use tokio::net::TcpListener;
+
+use crate::leader::Election;
+use crate::metrics::Metrics;
+use crate::settings::Settings;
+
+/// Compiles P4 pipelines and reports their status.
+#[derive(Parser)]
+#[command(name = "p4k-operator", version)]
+struct Cli {
+    #[command(flatten)]
+    settings: Settings,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Compiles one program for the operator that started this process.
+    #[command(hide = true)]
+    Compile(build::Limits),
+}
+
+fn main() -> anyhow::Result<()> {
+    let Cli { settings, command } = Cli::parse();
+    if let Some(Command::Compile(limits)) = command {
+        return build::child::run(limits);
+    }
+    settings.log.init();
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let outcome = runtime.block_on(serve(settings));
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(settings: Settings) -> anyhow::Result<()> {
+    let (metrics, registry) = Metrics::new();
+    let ready = Arc::new(AtomicBool::new(false));
+    let listener = TcpListener::bind(settings.http_address).await;
+    let listener = listener.with_context(|| format!("cannot listen on {}", settings.http_address))?;
+    tokio::spawn(p4k_service::http::serve(listener, Arc::new(registry), ready.clone()));
+    let client = Client::try_default().await.context("cannot configure the Kubernetes client")?;
+    let election = Election::new(&client, &settings.namespace, settings.identity());
+    let lead = async {
+        loop {
+            election.win(|| ready.store(true, Ordering::Relaxed)).await;
+            tracing::info!("leading");
+            metrics.leader.set(1);
+            // A task of its own, so that a long computation there cannot delay the lease's renewal.
+            let mut controller =
+                tokio::spawn(controller::run(client.clone(), settings.clone(), metrics.clone()));
+            tokio::select! {
+                () = election.hold() => tracing::warn!("lost the lease; standing by"),
+                ended = &mut controller => return ended.context("the controller failed"),
+            }
+            controller.abort();
+            metrics.step_down();
+        }
+    };
+    let outcome = tokio::select! {
+        failed = lead => failed,
+        signal = p4k_service::terminated() => signal.context("cannot wait for signals"),
+    };
+    election.resign().await;
+    outcome
+}

@@ -1,0 +1,86 @@
+//! The leader's loop: watches feed the index, and its effects go to the writer and the builder.
+
+use std::time::{Duration, Instant};
+
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt};
+use k8s_openapi::api::core::v1::{ConfigMap, Node};
+use k8s_openapi::jiff::Timestamp;
+use kube::core::PartialObjectMeta;
+use kube::runtime::watcher::Config;
+use kube::{Api, Client, ResourceExt};
+use p4k_crds::release::{RELEASE_SELECTOR, Release};
+use p4k_crds::{Kind, P4NodeState};
+use p4k_service::watch::{self, watch};
+
+use crate::build::Builder;
+use crate::index::{ConfigMapVersion, Effect, Index, Input, NodeFacts};
+use crate::metrics::Metrics;
+use crate::settings::Settings;
+use crate::writer::Writer;
+
+/// How many waiting inputs one pass takes in, so that a flood of them cannot keep effects from going out.
+const BATCH: usize = 4096;
+
+/// Runs until it is dropped, which also stops its writes and compilations.
+pub async fn run(client: Client, settings: Settings, metrics: Metrics) {
+    let mut inputs = watches(&client, &settings.namespace);
+    let mut index = Index::new(settings.policy());
+    let mut writer = Writer::new(client.clone(), &settings, metrics.clone());
+    let mut builder = Builder::new(client, &settings, metrics.clone());
+    loop {
+        let pause =
+            index.deadline().map(|at| Timestamp::now().duration_until(at).try_into().unwrap_or_default());
+        tokio::select! {
+            Some(input) = inputs.next() => index.take(input),
+            input = builder.next() => index.take(input),
+            () = writer.drive() => {}
+            () = tokio::time::sleep(pause.unwrap_or(Duration::from_secs(3600))) => {}
+        }
+        for input in std::iter::from_fn(|| inputs.next().now_or_never()?).take(BATCH) {
+            index.take(input);
+        }
+        let started = Instant::now();
+        let effects = tokio::task::block_in_place(|| index.reconcile(Timestamp::now()));
+        metrics.reconcile_seconds.observe(started.elapsed().as_secs_f64());
+        for effect in effects {
+            match effect {
+                Effect::Write(write) => writer.push(write),
+                Effect::Build(request) => builder.build(*request),
+                Effect::Load(pipeline, artifact) => builder.load(pipeline, artifact),
+                Effect::Forget(pipeline) => builder.cancel(&pipeline),
+            }
+        }
+        for (kind, state, count) in index.census() {
+            metrics.resources.get_or_create(&[("kind", kind.name()), ("condition", state.name())]).set(count);
+        }
+    }
+}
+
+fn watches(client: &Client, namespace: &str) -> stream::SelectAll<BoxStream<'static, Input>> {
+    let nodes = watch(Api::all(client.clone()), Config::default(), |node: Node| NodeFacts::from_api(&node));
+    let reports = watch(Api::all(client.clone()), Config::default(), |state: P4NodeState| {
+        (state.name_any(), state.status.unwrap_or_default())
+    });
+    let config_maps =
+        watch(Api::all(client.clone()), Config::default(), |map: PartialObjectMeta<ConfigMap>| {
+            let (namespace, version) =
+                (map.namespace().unwrap_or_default(), map.resource_version().unwrap_or_default());
+            ConfigMapVersion { namespace, name: map.name_any(), version }
+        });
+    let own = Api::namespaced(client.clone(), namespace);
+    let releases = watch(own, Config::default().labels(RELEASE_SELECTOR), |map: ConfigMap| {
+        let release =
+            Release::from_config_map(&map).inspect_err(|error| tracing::warn!(%error, "replacing it"));
+        (map.name_any(), release.ok().map(Box::new))
+    });
+    let objects = Kind::ALL
+        .iter()
+        .map(|&kind| watch::objects(client, kind).map(move |change| Input::Objects(kind, change)).boxed());
+    stream::select_all(objects.chain([
+        nodes.map(Input::Nodes).boxed(),
+        reports.map(Input::Reports).boxed(),
+        config_maps.map(Input::ConfigMaps).boxed(),
+        releases.map(Input::Releases).boxed(),
+    ]))
+}

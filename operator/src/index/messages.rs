@@ -1,0 +1,104 @@
+//! What goes into the index, and what comes out.
+
+use k8s_openapi::api::core::v1 as api;
+use p4k_artifact::Interface;
+use p4k_crds::release::{ArtifactRef, Release};
+use p4k_crds::{Kind, NodeReport, Object, P4PipelineSpec, PipelineStatus};
+use p4k_plan::{Node, PipelineName};
+use p4k_service::watch::{Change, Watched};
+
+use super::Verdict;
+
+pub enum Input {
+    Objects(Kind, Change<Watched>),
+    Nodes(Change<NodeFacts>),
+    /// By node.
+    Reports(Change<(String, NodeReport)>),
+    ConfigMaps(Change<ConfigMapVersion>),
+    /// By ConfigMap name; `None` for one that is unreadable.
+    Releases(Change<(String, Option<Box<Release>>)>),
+    /// The answer to the `Effect::Build` with this ticket. A verdict that is not stalled precedes another answer.
+    Built(PipelineName, u64, Result<Program, Verdict>),
+    /// The answer to an `Effect::Load` of this digest.
+    Loaded(PipelineName, String, Option<Interface>),
+}
+
+#[derive(Debug)]
+pub enum Effect {
+    Write(Write),
+    Build(Box<BuildRequest>),
+    Load(PipelineName, ArtifactRef),
+    /// The pipeline needs no build any more.
+    Forget(PipelineName),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Write {
+    /// For kinds other than P4Pipeline, only `common` is set.
+    Status(Subject, PipelineStatus),
+    Event {
+        subject: Subject,
+        warning: bool,
+        reason: String,
+        message: String,
+    },
+    Release(Box<Release>),
+    DeleteConfigMap(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Subject {
+    pub kind: Kind,
+    pub namespace: String,
+    pub name: String,
+    pub uid: String,
+}
+
+#[derive(Debug)]
+pub struct BuildRequest {
+    pub pipeline: PipelineName,
+    pub ticket: u64,
+    pub spec: P4PipelineSpec,
+    /// Artifacts that may have been compiled from the same sources.
+    pub published: Vec<ArtifactRef>,
+}
+
+/// A program that is compiled and published.
+#[derive(Clone, Debug)]
+pub struct Program {
+    pub artifact: ArtifactRef,
+    pub interface: Interface,
+    pub warnings: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NodeFacts {
+    pub node: Node,
+    pub ready: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct ConfigMapVersion {
+    pub namespace: String,
+    pub name: String,
+    pub version: String,
+}
+
+impl Subject {
+    pub fn of(object: &Object) -> Self {
+        Self {
+            kind: object.kind,
+            namespace: object.namespace.clone(),
+            name: object.name.clone(),
+            uid: object.uid.clone(),
+        }
+    }
+}
+
+impl NodeFacts {
+    pub fn from_api(node: &api::Node) -> Self {
+        let mut conditions = node.status.iter().flat_map(|status| status.conditions.iter().flatten());
+        let ready = conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True");
+        Self { node: Node::from_api(node), ready }
+    }
+}

@@ -1,0 +1,56 @@
+//! The operator's flags, each of which is also an environment variable.
+
+use std::net::SocketAddr;
+
+use p4k_service::LogOptions;
+
+use crate::build::Limits;
+use crate::index::Policy;
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Settings {
+    /// The operator's own namespace, where it publishes programs.
+    #[arg(long, env = "P4K_NAMESPACE", default_value = "p4k-system")]
+    pub namespace: String,
+    /// This replica's name in the leader election.
+    #[arg(long, env = "P4K_POD_NAME")]
+    pod_name: Option<String>,
+    /// Where to serve /healthz, /readyz and /metrics.
+    #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464")]
+    pub http_address: SocketAddr,
+    /// The namespaces whose pipelines may use host interfaces [default: the operator's].
+    #[arg(long, env = "P4K_HOST_ACCESS_NAMESPACES")]
+    host_access_namespaces: Option<String>,
+    /// How many pipelines a namespace may run; 0 for no limit.
+    #[arg(long, env = "P4K_MAX_PIPELINES_PER_NAMESPACE", default_value_t = 0)]
+    max_pipelines_per_namespace: usize,
+    /// How much kernel memory a namespace's tables and externs may take on a node; 0 for no limit.
+    #[arg(long, env = "P4K_MAX_MAP_BYTES_PER_NAMESPACE", default_value_t = 0)]
+    max_map_bytes_per_namespace: u64,
+    /// How many programs to compile at once. One namespace never takes all of two or more.
+    #[arg(long, env = "P4K_COMPILE_JOBS", default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..))]
+    pub compile_jobs: u16,
+    #[command(flatten)]
+    pub limits: Limits,
+    #[command(flatten)]
+    pub log: LogOptions,
+}
+
+impl Settings {
+    pub fn identity(&self) -> String {
+        let host = std::env::var("HOSTNAME");
+        self.pod_name
+            .clone()
+            .unwrap_or_else(|| format!("{}-{}", host.unwrap_or_default(), std::process::id()))
+    }
+
+    pub fn policy(&self) -> Policy {
+        let host_access = self.host_access_namespaces.as_ref().unwrap_or(&self.namespace);
+        Policy {
+            own_namespace: self.namespace.clone(),
+            host_access: host_access.split(',').map(|name| name.trim().into()).collect(),
+            max_pipelines: Some(self.max_pipelines_per_namespace).filter(|limit| *limit > 0),
+            max_map_bytes: Some(self.max_map_bytes_per_namespace).filter(|limit| *limit > 0),
+        }
+    }
+}
