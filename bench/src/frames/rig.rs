@@ -1,0 +1,198 @@
+//! Gives each contender veths of its own, and checks what comes out of them.
+
+use std::collections::BTreeMap;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use libbpf_rs::{Link, MapCore, MapFlags, MapHandle, Object, ObjectBuilder, TC_INGRESS, TcHookBuilder};
+use nix::net::if_::if_nametoindex;
+use p4k_artifact::PortId;
+use p4k_artifact::state::PipelineState;
+use p4k_bpf::{Clang, DEFAULT_STACK_BYTES};
+use p4k_datapath::sandbox::{Sandbox, Tap};
+use p4k_datapath::{Datapath, Desired, Mode, Pipeline, PipelineName, Port, PortStatus};
+
+use super::Traffic;
+use super::by_hand::HandWritten;
+use super::sender::Sender;
+use super::work::{EXTRA_STAGES, Prelude, Work};
+use crate::packets::{Flow, ROUTER_MAC};
+
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
+/// Few enough for a socket's queue.
+const CHECKED_AT_ONCE: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hook {
+    Xdp,
+    Tc,
+}
+
+pub struct Rig<'a> {
+    sandbox: &'a Sandbox,
+    datapath: Datapath,
+    desired: Desired,
+    fixtures: Object,
+    tally: MapHandle,
+    by_hand: Vec<u8>,
+    links: Vec<Link>,
+    lanes: usize,
+}
+
+pub struct Lane {
+    pub hook: Hook,
+    pub sender: Sender,
+    /// How many frames come out for one round of those that go in.
+    outputs: usize,
+}
+
+/// The names of a lane's veths: the contender's end, and the far end.
+struct Veths(usize);
+
+impl Veths {
+    fn near(&self, port: PortId) -> String {
+        format!("n{}-{port:x}", self.0, port = port.0)
+    }
+
+    fn far(&self, port: PortId) -> String {
+        format!("f{}-{port:x}", self.0, port = port.0)
+    }
+}
+
+impl<'a> Rig<'a> {
+    pub fn new(sandbox: &'a Sandbox) -> Result<Self> {
+        let compile = |source| Clang::from_environment().compile(source, DEFAULT_STACK_BYTES);
+        let fixtures = compile(include_str!("../../programs/fixtures.c"))?;
+        let fixtures = ObjectBuilder::default().open_memory(&fixtures)?.load()?;
+        let tally = MapHandle::try_from(&fixtures.maps().next().context("the fixtures have no map")?)?;
+        let (datapath, by_hand) = (Datapath::ephemeral()?, compile(include_str!("../../programs/by_hand.c"))?);
+        Ok(Self { sandbox, datapath, desired: Desired::new(), fixtures, tally, by_hand, links: Vec::new(), lanes: 0 })
+    }
+
+    /// Its program does nothing but drop.
+    pub fn idle_lane(&mut self, hook: Hook) -> Result<Lane> {
+        let (ingress, frames) = (PortId(1), vec![Flow::udp(1, 2).frame(ROUTER_MAC, 64); 1024]);
+        let traffic = Arc::new(Traffic { ports: [ingress].into(), ingress, frames, expected: Vec::new() });
+        let veths = self.add_veths(&traffic, hook)?;
+        self.attach_fixture("nothing", hook, &veths.near(ingress))?;
+        self.open_lane(&veths, &traffic, hook)
+    }
+
+    pub fn hand_written_lane(&mut self, program: &HandWritten, traffic: &Arc<Traffic>) -> Result<Lane> {
+        let veths = self.add_veths(traffic, Hook::Xdp)?;
+        let [from, to] = [traffic.ingress, traffic.expected[0].0].map(|port| if_nametoindex(&*veths.near(port)));
+        self.links.push(program.attach(&self.by_hand, from?, to?)?);
+        self.open_lane(&veths, traffic, Hook::Xdp).context("by hand")
+    }
+
+    pub fn p4k_lane(&mut self, work: &Work, hook: Hook) -> Result<Lane> {
+        let veths = self.add_veths(&work.traffic, hook)?;
+        let added = pipelines(work, &veths, hook);
+        self.desired.extend(added.clone());
+        let report = self.datapath.apply(&self.desired)?;
+        for report in added.keys().map(|name| &report[name]) {
+            if let Some(failure) = report.failure() {
+                bail!("in {hook:?}: {failure}");
+            }
+            let fell_back = |status: &PortStatus| matches!(status, PortStatus::Tc { why_not_xdp: Some(_) });
+            ensure!(!report.ports.values().any(fell_back), "it does not run in XDP: {:?}", report.ports);
+        }
+        self.open_lane(&veths, &work.traffic, hook).with_context(|| format!("in {hook:?}"))
+    }
+
+    /// Sends the lane's frames `times` over, and fails unless all that must come out does.
+    pub fn deliver(&self, lane: &Lane, times: usize) -> Result<()> {
+        self.reset_tally(false)?;
+        lane.sender.send(times)?;
+        let (wanted, started) = ((lane.outputs * times) as u64, Instant::now());
+        loop {
+            let tally = self.tally.lookup(&[0; 4], MapFlags::ANY)?.context("the tally is gone")?;
+            match u64::from_ne_bytes(tally[8..].try_into()?) {
+                count if count == wanted => return Ok(()),
+                count if count > wanted || started.elapsed() > DELIVERY_TIMEOUT => bail!("{count} of {wanted} frames came out"),
+                _ => std::thread::yield_now(),
+            }
+        }
+    }
+
+    fn reset_tally(&self, is_passing: bool) -> Result<()> {
+        Ok(self.tally.update(&[0; 4], [u64::from(is_passing), 0].map(u64::to_ne_bytes).as_flattened(), MapFlags::ANY)?)
+    }
+
+    fn add_veths(&mut self, traffic: &Traffic, hook: Hook) -> Result<Veths> {
+        self.lanes += 1;
+        let veths = Veths(self.lanes);
+        for &port in &traffic.ports {
+            self.sandbox.veth(&veths.near(port), &veths.far(port))?;
+            self.attach_fixture("sink", hook, &veths.far(port))?;
+        }
+        Ok(veths)
+    }
+
+    fn attach_fixture(&mut self, name: &str, hook: Hook, interface: &str) -> Result<()> {
+        let (name, index) = (format!("{name}_{hook:?}").to_lowercase(), if_nametoindex(interface)? as i32);
+        let program = self.fixtures.progs_mut().find(|program| program.name() == &*name).context("no such fixture")?;
+        match hook {
+            Hook::Xdp => self.links.push(program.attach_xdp(index)?),
+            Hook::Tc => drop(TcHookBuilder::new(program.as_fd()).ifindex(index).hook(TC_INGRESS).create()?.attach()?),
+        }
+        Ok(())
+    }
+
+    /// Sends each frame once, and compares what comes out with what must, byte for byte.
+    fn open_lane(&self, veths: &Veths, traffic: &Arc<Traffic>, hook: Hook) -> Result<Lane> {
+        let sender = Sender::open(&veths.far(traffic.ingress), traffic.clone())?;
+        let taps = traffic.ports.iter().map(|&port| Ok((port, Tap::open(&veths.far(port))?)));
+        let taps = taps.collect::<Result<BTreeMap<_, _>>>()?;
+        self.reset_tally(true)?;
+        let (mut seen, mut expected) = (Vec::new(), traffic.expected.clone());
+        let collect = |seen: &mut Vec<_>| -> Result<()> {
+            for (&port, tap) in &taps {
+                while let Some(frame) = tap.receive(Duration::ZERO)? {
+                    seen.push((port, frame));
+                }
+            }
+            Ok(())
+        };
+        for frames in traffic.frames.chunks(CHECKED_AT_ONCE) {
+            sender.send_frames(frames)?;
+            collect(&mut seen)?;
+        }
+        let started = Instant::now();
+        while seen.len() < expected.len() && started.elapsed() < DELIVERY_TIMEOUT {
+            collect(&mut seen)?;
+        }
+
+        ensure!(seen.len() == expected.len(), "{} of {} frames came out", seen.len(), expected.len());
+        seen.sort();
+        expected.sort();
+        if let Some((seen, expected)) = seen.iter().zip(&expected).find(|(seen, expected)| seen != expected) {
+            let [seen, expected] = [seen, expected].map(|(port, frame)| format!("{} at port {port}", hex::encode(frame)));
+            bail!("expected {expected}, and got {seen}");
+        }
+        Ok(Lane { hook, sender, outputs: expected.len() })
+    }
+}
+
+fn pipelines(work: &Work, veths: &Veths, hook: Hook) -> Desired {
+    let name = |stage: usize| PipelineName::new("bench", format!("lane-{}-{stage}", veths.0));
+    let interface = |port| (port, Port::interface(veths.near(port)));
+    let (ingress, onwards) = (work.traffic.ingress, PortId(2));
+    let mut stages = Vec::new();
+    if let Some(Prelude::Chain(artifact) | Prelude::Links(artifact)) = &work.prelude {
+        stages.resize(EXTRA_STAGES, Pipeline::new(artifact.clone(), PipelineState::default()));
+        stages.iter_mut().for_each(|stage| stage.ports.extend([interface(ingress)]));
+    }
+    let ports = work.traffic.ports.iter().copied().map(interface).collect();
+    stages.push(Pipeline { ports, ..Pipeline::new(work.artifact.clone(), work.state.clone()) });
+    if let Some(Prelude::Links(_)) = work.prelude {
+        for at in 0..EXTRA_STAGES {
+            stages[at].ports.insert(onwards, Port::Link { pipeline: name(at + 1), port: ingress });
+            stages[at + 1].ports.insert(ingress, Port::Link { pipeline: name(at), port: onwards });
+        }
+    }
+    let mode = if hook == Hook::Xdp { Mode::Xdp } else { Mode::Tc };
+    stages.into_iter().enumerate().map(|(at, stage)| (name(at), Pipeline { mode, priority: at as i32, ..stage })).collect()
+}

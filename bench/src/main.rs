@@ -1,0 +1,97 @@
+//! p4k's benchmarks. They need root, run in namespaces of their own, and print the tables of
+//! `docs/performance.md`.
+
+mod changes;
+mod compile;
+mod entries;
+mod frames;
+mod packets;
+mod pods;
+mod programs;
+mod report;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Parser, ValueEnum};
+use p4k_datapath::sandbox::Sandbox;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench", about = "Measures p4k, and prints the figures as Markdown")]
+struct Options {
+    /// Which benchmarks to run; all of them by default
+    parts: Vec<Part>,
+    /// Of the frame benchmarks, only the work whose name contains this
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    only: String,
+    /// How many different frames to send in turn
+    #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u32).range(1..=1 << 20))]
+    flows: u32,
+    /// Take this many times as many samples
+    #[arg(long, value_name = "TIMES", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    patience: u32,
+    /// Also measure l2l3-acl, upf and bng from this checkout of p4lang/p4c
+    #[arg(long, value_name = "CHECKOUT")]
+    p4c: Option<PathBuf>,
+    /// Measure this program instead, with the entries and packets of this STF file
+    #[arg(long, num_args = 2, value_names = ["FILE.p4", "FILE.stf"])]
+    program: Vec<PathBuf>,
+    /// Draw the round-trip times in this file
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Part {
+    /// Nanoseconds per frame, and frames per second
+    Frames,
+    /// TCP between two pods
+    Throughput,
+    /// Round trips between two pods
+    Latency,
+    /// Filling a table, and changing one entry
+    Changes,
+    /// Compile times
+    Compile,
+}
+
+fn main() -> ExitCode {
+    match run(&Options::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(options: &Options) -> Result<()> {
+    let sandbox = Sandbox::enter().context("the benchmarks need root")?;
+    let wants = |part| match &options.parts[..] {
+        [] if !options.program.is_empty() => matches!(part, Part::Frames | Part::Compile),
+        [] if !options.only.is_empty() => part == Part::Frames,
+        [] => true,
+        parts => parts.contains(&part),
+    };
+    println!("{}", report::machine()?);
+    if wants(Part::Frames) {
+        frames::run(&sandbox, options)?;
+    }
+    if wants(Part::Throughput) || wants(Part::Latency) {
+        let networks = pods::Networks::build(&sandbox)?;
+        if wants(Part::Throughput) {
+            pods::throughput::run(&networks.all, options)?;
+        }
+        if wants(Part::Latency) {
+            pods::latency::run(&networks.all, options)?;
+        }
+    }
+    if wants(Part::Changes) {
+        changes::run(options)?;
+    }
+    if wants(Part::Compile) {
+        compile::run(options)?;
+    }
+    Ok(())
+}
