@@ -81,7 +81,7 @@ impl Case {
         let loaded = std::cell::OnceCell::new();
         let run_on = |engine| match (self.set.demand(), engine) {
             (Demand::BeRefused, _) => refusal::judge(&self.path).map_err(missed),
-            (Demand::TypeCheck, _) => frontend::compile(&files, &main, &defines)
+            (Demand::TypeCheck, _) => frontend::check(&files, &main, &defines)
                 .map(drop)
                 .map_err(|errors| missed(first_error(&errors))),
             (Demand::Load, Engine::Model) => program().map(drop),

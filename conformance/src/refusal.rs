@@ -12,7 +12,7 @@ use p4k_compiler::frontend::{self, Diagnostic, Severity};
 use crate::case::first_error;
 
 pub fn judge(path: &Path) -> Result<(), String> {
-    let Err(errors) = frontend::compile(&Folders::default(), &path.to_string_lossy(), &[]) else {
+    let Err(errors) = frontend::check(&Folders::default(), &path.to_string_lossy(), &[]) else {
         return Err("accepted".into());
     };
     let name = path.file_name().unwrap_or_default().to_string_lossy();
