@@ -159,4 +159,4 @@ INGRESS_DEPARSER(Deparse) {
     }
 }
 
-INGRESS_ONLY(Parse(), Use(), Deparse());
+P4K_NO_EGRESS(Parse(), Use(), Deparse());

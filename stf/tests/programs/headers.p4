@@ -97,4 +97,4 @@ INGRESS_DEPARSER(Deparse) {
     }
 }
 
-INGRESS_ONLY(Parse(), Edit(), Deparse());
+P4K_NO_EGRESS(Parse(), Edit(), Deparse());

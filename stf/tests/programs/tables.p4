@@ -139,4 +139,4 @@ INGRESS(Lookup) {
 
 INGRESS_DEPARSER(Deparse) { apply { pkt.emit(hdr); } }
 
-INGRESS_ONLY(Parse(), Lookup(), Deparse());
+P4K_NO_EGRESS(Parse(), Lookup(), Deparse());

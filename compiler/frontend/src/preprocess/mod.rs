@@ -14,11 +14,12 @@ use crate::problem::{Problem, Problems, Result, bail, ensure};
 use crate::source::{Sources, Span};
 use crate::{File, Files, decode, limits};
 
-const BUILT_IN: [(&str, &str); 7] = [
+const BUILT_IN: [(&str, &str); 8] = [
     ("bmv2/pna.p4", "#define PNA_VERSION 7\n#include <pna.p4>"),
     ("core.p4", include_str!("../../include/core.p4")),
     ("p4k.p4", include_str!("../../include/p4k.p4")),
     ("p4k/portable.p4", include_str!("../../include/portable.p4")),
+    ("p4k/ingress_only.p4", include_str!("../../include/ingress_only.p4")),
     ("pna.p4", include_str!("../../include/pna.p4")),
     ("psa.p4", include_str!("../../include/psa.p4")),
     ("v1model.p4", include_str!("../../include/v1model.p4")),

@@ -1,0 +1,3 @@
+resources: [pipeline.yaml]
+configMapGenerator:
+  - {name: arp-proxy, files: [main.p4], options: {disableNameSuffixHash: true}}

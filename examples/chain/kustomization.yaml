@@ -1,0 +1,1 @@
+resources: [../arp-proxy, ../learning-switch, ../firewall, ../router, wiring.yaml]

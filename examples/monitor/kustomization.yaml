@@ -1,0 +1,3 @@
+resources: [pipeline.yaml]
+configMapGenerator:
+  - {name: monitor, files: [main.p4], options: {disableNameSuffixHash: true}}

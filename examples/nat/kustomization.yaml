@@ -1,0 +1,3 @@
+resources: [pipeline.yaml]
+configMapGenerator:
+  - {name: nat, files: [main.p4], options: {disableNameSuffixHash: true}}

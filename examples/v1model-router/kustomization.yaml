@@ -1,0 +1,3 @@
+resources: [pipeline.yaml]
+configMapGenerator:
+  - {name: v1model-router, files: [main.p4], options: {disableNameSuffixHash: true}}
