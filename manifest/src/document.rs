@@ -96,8 +96,8 @@ fn kind(path: &Arc<Path>, root: &Node) -> Result<Option<Kind>, Finding> {
     let group = version.split('/').next().unwrap_or_default();
     let kind = Kind::from_name(name);
     // Other groups have a Meter or a Register too, so those are ours only under a group that is nearly ours.
-    let is_ours = names::closest(group, [GROUP]).is_some_and(|_| group.contains("p4") || kind.is_some())
-        || kind.is_some() && !group.contains('.');
+    let is_ours = group.starts_with("p4k")
+        || kind.is_some() && (!group.contains('.') || names::closest(group, [GROUP]).is_some());
     if !is_ours || name == "P4NodeState" {
         return Ok(None);
     }
