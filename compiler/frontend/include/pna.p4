@@ -88,6 +88,17 @@ extern void set_entry_expire_time(in ExpireTimeProfileId_t expire_time_profile_i
 extern void restart_expire_timer();
 extern FlowId_t allocate_flow_id();
 
+// Declared only so that a program that uses it is told that p4k has none.
+enum ipsec_status { IPSEC_SUCCESS, IPSEC_ERROR }
+extern ipsec_accelerator {
+    ipsec_accelerator();
+    void set_sa_index<T>(in T sa_index);
+    void set_ip_header_offset<T>(in T offset);
+    void enable();
+    void disable();
+    bool from_ipsec(out ipsec_status status);
+}
+
 parser MainParserT<MH, MM>(
     packet_in pkt, out MH main_hdr, inout MM main_user_meta, in pna_main_parser_input_metadata_t istd);
 

@@ -24,7 +24,8 @@ match_kind { range, selector, optional }
 
 // The custom CRCs have the standard polynomials, and TARGET_DEFAULT is CRC32.
 enum P4K_NAME(HashAlgorithm_t) {
-    IDENTITY, CRC32, CRC32_CUSTOM, CRC16, CRC16_CUSTOM, ONES_COMPLEMENT16, TARGET_DEFAULT
+    IDENTITY, CRC32, CRC32_CUSTOM, CRC16, CRC16_CUSTOM, ONES_COMPLEMENT16, TARGET_DEFAULT,
+    TOEPLITZ  // DPDK's, which p4k refuses.
 }
 
 extern Hash<O> {
@@ -73,12 +74,16 @@ extern Meter<S> {
     Meter(bit<32> n_meters, P4K_NAME(MeterType_t) type);
     P4K_NAME(MeterColor_t) execute(in S index, in P4K_NAME(MeterColor_t) color);
     P4K_NAME(MeterColor_t) execute(in S index);
+    P4K_NAME(MeterColor_t) dpdk_execute(in S index, in P4K_NAME(MeterColor_t) color, in bit<32> pkt_len);
+    P4K_NAME(MeterColor_t) dpdk_execute(in S index, in bit<32> pkt_len);
 }
 
 extern DirectMeter {
     DirectMeter(P4K_NAME(MeterType_t) type);
     P4K_NAME(MeterColor_t) execute(in P4K_NAME(MeterColor_t) color);
     P4K_NAME(MeterColor_t) execute();
+    P4K_NAME(MeterColor_t) dpdk_execute(in P4K_NAME(MeterColor_t) color, in bit<32> pkt_len);
+    P4K_NAME(MeterColor_t) dpdk_execute(in bit<32> pkt_len);
 }
 
 // An index out of range reads zeros, and writes nothing.

@@ -23,6 +23,8 @@ pub const INSTANCES: usize = 20_000;
 /// Statements, expressions and variables, once calls are inlined and loops unrolled.
 pub const LOWERING_STEPS: usize = 4_000_000;
 pub const LOOP_ITERATIONS: usize = 1_024;
+/// Of a `for` loop whose end depends on the frame. A frame that needs more is dropped.
+pub const UNCERTAIN_ITERATIONS: usize = 256;
 /// How often a parser may go round a loop that no header stack bounds: enough for TCP's options.
 pub const PARSER_LOOPS: u32 = 40;
 /// Entries of a table, or cells of an extern.

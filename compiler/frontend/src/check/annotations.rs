@@ -27,6 +27,11 @@ impl Checker<'_> {
                 "atomic" | "defaultonly" | "hidden" | "noSideEffects" | "optional" | "pure" | "tableonly" => {
                     ensure!(annotation.args.is_empty(), *span, "`@{name}` takes no arguments");
                 }
+                "match" => {
+                    for arg in &annotation.args {
+                        self.expr_as(&arg.value, &Type::MatchKind)?;
+                    }
+                }
                 _ => {}
             }
         }

@@ -3,7 +3,7 @@
 use super::inference::{Unknowns, is_provisional};
 use super::statements::ensure_writable;
 use super::{Checker, ensure_unique};
-use crate::hir::{Arg, Expr, ExprKind, Param, Signature};
+use crate::hir::{Arg, Callee, Expr, ExprKind, Param, Signature};
 use crate::problem::{Problem, Result, bail, ensure};
 use crate::source::Span;
 use crate::syntax::ast::{self, Argument, Direction, RecordKind};
@@ -14,7 +14,8 @@ pub enum Purpose {
     Action,
     Extern,
     Constructor,
-    Other,
+    Function,
+    Apply,
 }
 
 /// Picks an overload by the number and names of the arguments.
@@ -112,7 +113,9 @@ impl Checker<'_> {
             })
             .collect();
         let mut unknowns: Unknowns = open.iter().map(|var| (var.id, None)).collect();
-        for (position, value) in &values {
+        for (position, value) in
+            values.iter().filter(|(position, value)| positions.contains(position) || !is_generic(&value.ty))
+        {
             self.infer(&signature.params[*position].ty, &value.ty, &mut unknowns);
         }
         for (var, (id, inferred)) in open.into_iter().zip(unknowns) {
@@ -130,8 +133,12 @@ impl Checker<'_> {
         }
 
         let mut args = Vec::new();
-        for (position, value) in values {
+        for (position, mut value) in values {
             let param = &signature.params[position];
+            if !positions.contains(&position) && is_generic(&value.ty) {
+                let args = value.ty.substitute(&types).args().to_vec();
+                value = self.with_type_args(value, args);
+            }
             let value = self.argument(param, &param.ty.substitute(&types).bounded(span)?, value, purpose)?;
             args.push(Arg { position, direction: param.direction, value });
         }
@@ -161,6 +168,9 @@ impl Checker<'_> {
             Type::Tuple(items) => Type::Tuple(
                 items.iter().map(|item| self.settle(item, purpose, var, span)).collect::<Result<_>>()?,
             ),
+            Type::Int if purpose == Purpose::Function => {
+                bail!(span, "cannot infer a width for `{}` from an `int`; give it one, as in `8w1`", var.name)
+            }
             Type::Int | Type::DontCare => ty.clone(),
             Type::Table(_) | Type::ApplyResult(_) | Type::ActionRun(_) => {
                 bail!(span, "`{ty}` cannot be a type argument")
@@ -191,6 +201,11 @@ impl Checker<'_> {
         if value.ty == Type::DontCare {
             return Ok(Expr { ty: ty.clone(), ..value });
         }
+        ensure!(
+            *ty != Type::DontCare || purpose == Purpose::Constructor,
+            span,
+            "cannot infer the type of `{name}`, which was given as `_`"
+        );
         if param.direction.writes() {
             ensure_writable(&value)
                 .map_err(|problem| problem.note("this parameter writes to it", param.name.span))?;
@@ -198,16 +213,26 @@ impl Checker<'_> {
             return Ok(value);
         }
         let value = self.coerce(value, ty)?;
-        // Architectures declare run-time arguments of externs without a direction too.
-        let must_be_known =
-            param.direction == Direction::None && matches!(purpose, Purpose::Constructor | Purpose::Other);
+        // Programs in use pass run-time values to functions and externs without a direction too.
+        let must_be_known = param.direction == Direction::None
+            && (matches!(purpose, Purpose::Constructor | Purpose::Apply)
+                || purpose == Purpose::Function && !ty.is_data());
         ensure!(
-            value.is_known || !must_be_known,
+            value.is_known || is_factory(&value) || !must_be_known,
             span,
             "the argument for `{name}` must be a compile-time constant"
         );
         Ok(value)
     }
+}
+
+fn is_generic(ty: &Type) -> bool {
+    ty.contains(&|ty| matches!(ty, Type::Var(_)))
+}
+
+/// Whether an extern function makes the value from constants.
+fn is_factory(value: &Expr) -> bool {
+    matches!(&value.kind, ExprKind::Call(call) if matches!(call.callee, Callee::ExternFunction(_)) && call.args.iter().all(|arg| arg.value.is_known))
 }
 
 fn is_var(ty: &Type, var: &Nominal) -> bool {

@@ -79,7 +79,7 @@ impl Checker<'_> {
                 signature,
                 Vec::new(),
                 site,
-                Purpose::Other,
+                Purpose::Function,
             );
         }
         ensure!(
@@ -178,7 +178,7 @@ impl Checker<'_> {
             }
             _ => {}
         }
-        let call = self.invoke(Callee::Apply(base), signature, types, site, Purpose::Other)?;
+        let call = self.invoke(Callee::Apply(base), signature, types, site, Purpose::Apply)?;
         self.stacks.extend(arguments_of(&call).iter().map(|arg| arg.value.clone()));
         Ok(call)
     }

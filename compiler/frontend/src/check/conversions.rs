@@ -13,12 +13,17 @@ use crate::types::Type;
 impl Checker<'_> {
     /// Converts as an assignment does.
     pub(super) fn coerce(&mut self, value: Expr, to: &Type) -> Result<Expr> {
-        let span = value.span;
+        let (span, value) = (value.span, self.complete(value, to));
         if self.is_same(&value.ty, to) {
             return Ok(value);
         }
         match (&value.ty, to, &value.kind) {
-            (Type::Int, Type::Bits { .. }, ExprKind::Conditional(parts)) => {
+            (Type::Bits { .. }, Type::Int, ExprKind::Number(_)) => Ok(convert(value, to, span)),
+            (
+                Type::Int | Type::Tuple(_) | Type::Fields(..) | Type::InvalidHeader,
+                _,
+                ExprKind::Conditional(parts),
+            ) => {
                 let [condition, then, otherwise] = (**parts).clone();
                 let parts = [condition, self.coerce(then, to)?, self.coerce(otherwise, to)?];
                 Ok(Expr::new(to.clone(), span, ExprKind::Conditional(parts.into())))

@@ -21,6 +21,12 @@ impl Checker<'_> {
 
     fn declaration_kind(&mut self, decl: &Decl, body: &mut Vec<Stmt>) -> Result<()> {
         let name = &decl.name;
+        let is_main = &*name.name == "main" && self.scopes.len() == 1;
+        ensure!(
+            !is_main || matches!(decl.kind, DeclKind::Instance { .. }),
+            name.span,
+            "`main` must be an instance of a package"
+        );
         match &decl.kind {
             DeclKind::Constant(ty, value) => self.constant(name, ty, value, body),
             DeclKind::Variable(ty, value) => self.variable(name, ty, value.as_ref(), body),
@@ -78,7 +84,7 @@ impl Checker<'_> {
     ) -> Result<()> {
         let ty = self.resolve(written)?;
         ensure!(
-            !matches!(ty, Type::Object(_) | Type::Void),
+            !ty.contains(&|ty| matches!(ty, Type::Object(_) | Type::Void | Type::DontCare)),
             written.span,
             "a constant cannot have the type `{ty}`"
         );

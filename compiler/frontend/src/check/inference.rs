@@ -38,7 +38,7 @@ impl Checker<'_> {
     /// How a parser or control differs from the type that it should have.
     pub(super) fn difference(&self, given: &Type, wanted: &Type) -> Option<String> {
         let (given, wanted) = self.matching_params(given, wanted)?;
-        let required = wanted.iter().filter(|param| !param.is_optional).count();
+        let required = wanted.iter().filter(|param| !param.is_optional && param.default.is_none()).count();
         let are_extras_defaulted = given.iter().skip(wanted.len()).all(|param| param.default.is_some());
         if given.len() < required || !are_extras_defaulted {
             return Some(format!("it has {} parameters, and needs {}", given.len(), wanted.len()));

@@ -32,6 +32,9 @@ impl Checker<'_> {
         );
         let (object, value) = self.construct(ty, args, ty.span)?;
         self.ensure_instantiable(&object, ty.span)?;
+        let is_open = matches!(object.kind, ObjectKind::Parser | ObjectKind::Control)
+            && object.args.contains(&Type::DontCare);
+        ensure!(!is_open, ty.span, "cannot infer the type arguments of `{}`", object.nominal.name);
         self.initializer(&object, initializer, decl.name.span)?;
         let is_main = within == Within::TopLevel && &*decl.name.name == "main";
         ensure!(
@@ -103,7 +106,12 @@ impl Checker<'_> {
         let constructor = choose(&decl.constructors, |signature| signature, args, span)?;
         let type_params = decl.type_params.iter().chain(&constructor.type_params).cloned().collect();
         let generic = Signature { type_params, ..constructor.clone() };
-        let given = if is_inferred { Vec::new() } else { pair(&decl.type_params, &object.args) };
+        let given = match (is_inferred, &decl.block) {
+            (false, _) => pair(&decl.type_params, &object.args),
+            (true, None) => Vec::new(),
+            // What the arguments leave open, `complete` takes from the parameter that the instance is passed to.
+            (true, Some(_)) => pair(&decl.type_params, &vec![Type::DontCare; decl.type_params.len()]),
+        };
         let (types, args) = self.arguments(&generic, given, args, Purpose::Constructor, span)?;
 
         let type_args = decl.type_params.iter().map(|param| param.substitute(&types)).collect();
@@ -113,6 +121,34 @@ impl Checker<'_> {
             object.clone(),
             Expr::new(Type::Object(object).bounded(span)?, span, ExprKind::Call(call.into())),
         ))
+    }
+
+    /// Infers the type arguments that a constructor call of a parser or control has left open.
+    pub(super) fn complete(&self, value: Expr, wanted: &Type) -> Expr {
+        let Type::Object(object) = &value.ty else { return value };
+        if !object.args.contains(&Type::DontCare) {
+            return value;
+        }
+        let params = &self.object_decl(object).type_params;
+        let generic = Object { nominal: object.nominal.clone(), kind: object.kind, args: params.clone() };
+        let mut unknowns = pair(params, &object.args).into_iter().map(|(id, ty)| (id, Some(ty))).collect();
+        self.infer(&Type::Object(generic.into()), wanted, &mut unknowns);
+        let types: Vec<_> = unknowns.into_iter().filter_map(|(id, ty)| Some((id, ty?))).collect();
+        self.with_type_args(value, params.iter().map(|param| param.substitute(&types)).collect())
+    }
+
+    /// Replaces the type arguments of a constructor call.
+    pub(super) fn with_type_args(&self, value: Expr, args: Vec<Type>) -> Expr {
+        let ExprKind::Call(call) = &value.kind else { return value };
+        let Callee::Constructor(object, block) = &call.callee else { return value };
+        let types = pair(&self.object_decl(object).type_params, &args);
+        let object = Rc::new(Object { nominal: object.nominal.clone(), kind: object.kind, args });
+        let call = Call {
+            callee: Callee::Constructor(object.clone(), block.clone()),
+            types,
+            args: call.args.clone(),
+        };
+        Expr::new(Type::Object(object), value.span, ExprKind::Call(call.into()))
     }
 
     /// Checks the implementations of an extern's abstract methods. No extern that p4k runs has any.
@@ -158,7 +194,8 @@ impl Checker<'_> {
         let given = &self.routine(member, prototype, block, Owner::Function)?.signature;
         let types =
             [pair(&decl.type_params, &object.args), pair(&wanted.type_params, &given.type_params)].concat();
-        let agrees = wanted.params.len() == given.params.len()
+        let agrees = wanted.params.len() >= given.params.len()
+            && wanted.params[given.params.len()..].iter().all(|param| param.is_optional)
             && wanted.returns.substitute(&types) == given.returns
             && wanted
                 .params

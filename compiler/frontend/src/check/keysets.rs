@@ -72,6 +72,7 @@ impl Checker<'_> {
     /// A number may stand for a value of a serializable `enum` here.
     fn member_of(&mut self, written: &ast::Expr, ty: &Type) -> Result<Expr> {
         let value = self.expr(written)?;
+        ensure!(!value.has_effects, value.span, "a call is not allowed in a set");
         let is_loose = matches!(ty, Type::Enum(_)) && value.ty.is_numeric() || value.ty == Type::Int;
         self.coerce(value, if is_loose { ty.representation() } else { ty })
     }

@@ -25,7 +25,7 @@ use std::rc::Rc;
 use crate::hir::{self, Block, Expr, Member, Routine, Signature, Table};
 use crate::problem::{Problem, Problems, Result};
 use crate::source::Span;
-use crate::syntax::ast::{Decl, Ident, Name, Path};
+use crate::syntax::ast::{Decl, DeclKind, Ident, Name, Path};
 use crate::types::{DeclId, Nominal, Type};
 
 pub fn check(declarations: &[Decl], problems: &mut Problems) -> hir::Program {
@@ -41,7 +41,10 @@ pub fn check(declarations: &[Decl], problems: &mut Problems) -> hir::Program {
         mentions: BTreeSet::new(),
         stacks: Vec::new(),
     };
-    for declaration in declarations {
+    // The members of `error` can be used before they are declared.
+    let (errors, others): (Vec<_>, Vec<_>) =
+        declarations.iter().partition(|decl| matches!(decl.kind, DeclKind::Errors(_)));
+    for declaration in errors.into_iter().chain(others) {
         checker.declaration(declaration, &mut Vec::new());
     }
     checker.program
@@ -126,11 +129,11 @@ impl Checker<'_> {
     }
 
     fn scoped<T>(&mut self, check: impl FnOnce(&mut Self) -> T) -> T {
+        let (depth, context) = (self.scopes.len(), self.context.clone());
         self.scopes.push(HashMap::new());
-        let context = self.context.clone();
         let result = check(self);
         self.context = context;
-        self.scopes.pop();
+        self.scopes.truncate(depth);
         result
     }
 

@@ -2,7 +2,7 @@
 
 use super::Checker;
 use super::conversions::as_number;
-use super::inference::is_provisional;
+
 use super::members::component;
 use crate::hir::{Expr, ExprKind};
 use crate::limits;
@@ -102,7 +102,15 @@ impl Checker<'_> {
                 Some((Type::Bits { width: high + low, signed: *signed }, [left, right]))
             }
             (BinaryOp::Concat, ..) => None,
+            (BinaryOp::Div | BinaryOp::Rem, ..)
+                if [&left, &right]
+                    .iter()
+                    .any(|each| each.number().is_some_and(|number| *number < 0.into())) =>
+            {
+                bail!(span, "`{}` is not defined on negative numbers", op.symbol())
+            }
             (BinaryOp::ShiftLeft | BinaryOp::ShiftRight, ..) => {
+                let right = if right.is_constant() { self.cast(right, &Type::Int, span)? } else { right };
                 ensure!(
                     !right.ty.is_signed(),
                     right.span,
@@ -155,11 +163,7 @@ impl Checker<'_> {
         {
             return Ok(Expr { span, ..if holds.bit(0) { then } else { otherwise } });
         }
-        ensure!(
-            !is_provisional(&then.ty) || condition.is_known || then.ty == Type::Int,
-            span,
-            "cannot infer the type of these branches; cast one of them"
-        );
+
         Ok(Expr::new(then.ty.clone(), span, ExprKind::Conditional([condition, then, otherwise].into())))
     }
 }

@@ -26,6 +26,8 @@ impl Checker<'_> {
             let constructor = checker.params(&written.constructor, Owner::BlockConstructor)?;
             checker.context.within = within;
             let (mut body, mut states) = (Vec::new(), Vec::new());
+            // The locals may hide the parameters.
+            checker.scopes.push(HashMap::new());
             for local in &written.locals {
                 checker.declaration(local, &mut body);
             }
@@ -127,8 +129,9 @@ impl Checker<'_> {
             let ty = Type::Bits { width: (number.bits() as u32 + 1).max(64), signed: true };
             return self.coerce(subject, &ty);
         }
+        let has_struct = subject.ty.contains(&|ty| matches!(ty, Type::Record(_)));
         ensure!(
-            is_selectable(&subject.ty),
+            is_selectable(&subject.ty) && !has_struct,
             subject.span,
             "cannot select on a value of type `{}`",
             subject.ty

@@ -74,6 +74,12 @@ impl Checker<'_> {
         self.annotations(&written.annotations)?;
         let (name, direction, ty) = (written.name.clone(), written.direction, self.resolve(&written.ty)?);
         ensure_legal(written, &ty, owner)?;
+        let is_declaration = matches!(&ty, Type::Object(object) if self.object_decl(object).block.is_some());
+        ensure!(
+            !is_declaration || owner == Owner::Package,
+            written.ty.span,
+            "this parameter cannot have the type `{ty}`, which has a body"
+        );
         let is_optional = annotations::find(&written.annotations, "optional").is_some();
         let has_body =
             matches!(owner, Owner::Action | Owner::Function | Owner::Block | Owner::BlockConstructor);
@@ -122,9 +128,7 @@ fn ensure_legal(param: &ast::Param, ty: &Type, owner: Owner) -> Result<()> {
         (_, Owner::Action) => ty.is_data() || matches!(ty, Type::String | Type::List(_)),
         (None, _) => *ty != Type::Void,
         (Some(ObjectKind::Extern), _) | (_, Owner::Package) => true,
-        (Some(kind), _) => {
-            kind != ObjectKind::Package && matches!(owner, Owner::BlockConstructor | Owner::ExternConstructor)
-        }
+        (Some(kind), _) => kind != ObjectKind::Package && owner == Owner::BlockConstructor,
     };
     if !is_legal {
         bail!(span, "this parameter cannot have the type `{ty}`");

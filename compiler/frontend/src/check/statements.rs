@@ -213,9 +213,7 @@ pub fn ensure_writable(target: &Expr) -> Result<()> {
         ExprKind::Name { .. } => {
             Err(problem().help("only variables, and `out` and `inout` parameters, can be"))
         }
-        ExprKind::Component(base, _) if matches!(base.ty, Type::Tuple(_)) => {
-            Err(problem().help("a tuple's fields are read-only"))
-        }
+
         ExprKind::Component(base, _) | ExprKind::Property(base, Property::Next) => ensure_writable(base),
         ExprKind::Index(operands) | ExprKind::Slice(operands) => ensure_writable(&operands[0]),
         _ => Err(problem()),

@@ -154,7 +154,7 @@ impl Checker<'_> {
             let args = object.type_params.clone();
             let ty =
                 Type::Object(Rc::new(Object { nominal: nominal.clone(), kind: ObjectKind::Extern, args }));
-            checker.declare_type(name, ty.clone())?;
+
             for method in methods {
                 checker.method(name, method, &mut object)?;
             }

@@ -28,10 +28,7 @@ impl Checker<'_> {
             TypeRefKind::Named(path, args) => self.named_type(path, args.as_deref(), span)?,
             TypeRefKind::Tuple(items) => {
                 let items = self.type_args(items)?;
-                if let Some(item) = items
-                    .iter()
-                    .find(|item| !item.is_data() && **item != Type::String || **item == Type::DontCare)
-                {
+                if let Some(item) = items.iter().find(|item| !fits_in_tuple(item)) {
                     bail!(span, "a tuple cannot hold `{item}`");
                 }
                 Type::Tuple(items.into())
@@ -125,6 +122,14 @@ pub fn ensure_legal_fields(record: &Record, span_of: impl Fn(usize) -> Span) -> 
         ensure!(varbits <= 1, span, "a header can have only one `varbit` field");
     }
     Ok(())
+}
+
+fn fits_in_tuple(ty: &Type) -> bool {
+    match ty {
+        Type::DontCare => false,
+        Type::Int | Type::String | Type::MatchKind | Type::Tuple(_) => true,
+        _ => ty.is_data(),
+    }
 }
 
 fn fits_in_header(ty: &Type) -> bool {

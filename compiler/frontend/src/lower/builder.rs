@@ -118,6 +118,10 @@ impl Builder {
         self.push(Stmt::Verdict(verdict));
     }
 
+    pub fn is_awaited(&self, label: Label) -> bool {
+        self.awaited.contains_key(&label)
+    }
+
     pub fn place(&mut self, label: Label) {
         let Some(arriving) = self.awaited.remove(&label) else { return };
         self.block.pop_if(|last| matches!(last, Stmt::Goto(target) if *target == label));
@@ -125,7 +129,7 @@ impl Builder {
         self.facts = Facts::merge(self.facts.take(), Some(arriving));
     }
 
-    fn push(&mut self, stmt: Stmt) {
+    pub fn push(&mut self, stmt: Stmt) {
         if !self.is_reachable() {
             return;
         }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use p4k_artifact::TableId;
 use p4k_artifact::interface::{Key, MatchKind, Table, TableRole};
-use p4k_ir::{Apply, Expr, Label, Op, Stmt, VarId};
+use p4k_ir::{Expr, Label, Op, VarId};
 
 use super::Lowerer;
 use super::state_graph::{Rank, rank, successors};
@@ -192,7 +192,13 @@ impl Lowerer<'_> {
                     and(not(less(subject.clone(), low, *signed)), not(less(high, subject.clone(), *signed)))
                 }
                 Keyset::ValueSet(id, _) => match self.named(*id, span)? {
-                    Value::Set(table) => self.is_member(table, covered),
+                    Value::Set(table) => {
+                        let key = covered
+                            .iter()
+                            .map(|(subject, _)| subject.clone())
+                            .filter(|subject| subject.width > 0);
+                        self.look_up(table, key.collect()).0
+                    }
                     _ => bail!(span, "expected a value set"),
                 },
             };
@@ -200,22 +206,6 @@ impl Lowerer<'_> {
             subjects = rest;
         }
         Ok(all)
-    }
-
-    fn is_member(&mut self, table: TableId, subjects: &[(Expr, bool)]) -> Expr {
-        let key =
-            subjects.iter().map(|(subject, _)| subject.clone()).filter(|subject| subject.width > 0).collect();
-        let hit = self.code.var("is_member", 1);
-        if self.code.is_reachable() {
-            self.code.block.push(Stmt::Apply(Box::new(Apply {
-                table,
-                key,
-                selector_hash: None,
-                hit,
-                arms: Vec::new(),
-            })));
-        }
-        self.code.read(hit)
     }
 
     fn transition(

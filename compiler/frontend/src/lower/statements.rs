@@ -1,6 +1,6 @@
 //! Statements, and the jumps that leave them.
 
-use p4k_ir::{Expr, Label, Op, Stmt as Ir};
+use p4k_ir::{DropReason, Expr, Label, Op, Stmt as Ir, Verdict};
 
 use super::Lowerer;
 use super::places::Place;
@@ -161,11 +161,12 @@ impl Lowerer<'_> {
         self.flow.cleanups.iter().any(|cleanup| matches!(cleanup, Cleanup::Unlock))
     }
 
-    /// Before a verdict that may stand in an `@atomic` block.
-    pub(super) fn unlock(&mut self) {
+    /// Drops the frame, as a failed assertion does.
+    pub(super) fn abort(&mut self) {
         if self.is_locked() {
             self.code.op(Op::Unlock);
         }
+        self.code.verdict(Verdict::Drop(DropReason::Assertion));
     }
 
     fn atomic(&mut self, body: &[Stmt]) -> Result<()> {
@@ -228,17 +229,24 @@ impl Lowerer<'_> {
         mut iteration: impl FnMut(&mut Self, Label) -> Result<()>,
     ) -> Result<()> {
         self.landing(Jump::Break, |lowerer, end| {
+            let mut uncertain = 0;
             for _ in 0..=limits::LOOP_ITERATIONS {
                 let first_local = lowerer.code.next_var();
                 lowerer.step(span, |lowerer| iteration(lowerer, end))?;
                 let Some(facts) = &mut lowerer.code.facts else { return Ok(()) };
                 facts.forget_from(first_local);
+                uncertain += usize::from(lowerer.code.is_awaited(end));
+                if uncertain > limits::UNCERTAIN_ITERATIONS {
+                    let bound = limits::UNCERTAIN_ITERATIONS;
+                    lowerer.problems.warn(
+                        span,
+                        format!("a frame that takes this loop past {bound} iterations is dropped"),
+                    );
+                    lowerer.abort();
+                    return Ok(());
+                }
             }
-            unsupported!(
-                span,
-                "cannot tell that this loop ends within {} iterations",
-                limits::LOOP_ITERATIONS
-            )
+            unsupported!(span, "this loop does not end within {} iterations", limits::LOOP_ITERATIONS)
         })
     }
 

@@ -68,6 +68,12 @@ impl Lowerer<'_> {
 
     pub(super) fn declare_table(&mut self, written: &Rc<hir::Table>) -> Result<TableInstance> {
         let name = self.claim_name("table", self.frame.qualify(&written.external_name), written.span)?;
+        let is_as_asked = written.external_name.strip_prefix('.').is_none_or(|absolute| absolute == name);
+        ensure!(
+            is_as_asked,
+            written.span,
+            "this table has an absolute control-plane name, so it can have only one instance"
+        );
         let mut table = plain_table(name, TableRole::Table, DEFAULT_SIZE);
         let id = self.add_table(table.clone());
         let order = (0..written.actions.len()).collect();
@@ -83,11 +89,10 @@ impl Lowerer<'_> {
             self.setting(setting, &mut table, &mut instance)?;
         }
         for key in &written.keys {
-            ensure!(
-                !is_selector(key) || instance.selector.is_some(),
-                key.kind.span,
-                "a `selector` key needs an action selector as the table's implementation"
-            );
+            if is_selector(key) && instance.selector.is_none() {
+                self.problems
+                    .warn(key.kind.span, "this key is ignored, because the table has no action selector");
+            }
             table.keys.extend(self.key(key)?);
         }
         if table.role == TableRole::Learning && table.keys.iter().any(|key| key.kind != MatchKind::Exact) {
@@ -187,22 +192,21 @@ impl Lowerer<'_> {
         let unprefixed = name.strip_prefix("psa_").or_else(|| name.strip_prefix("pna_")).unwrap_or(name);
         match unprefixed {
             "size" => table.size = self.capacity(value, span)?,
-            "implementation" => match single(value) {
-                Some(Value::Extern(found)) if let Extern::Profile(id, selector) = *found => {
+            "implementation" => match &several(value)[..] {
+                [Value::Extern(found)] if let Extern::Profile(id, selector) = **found => {
                     (table.profile, instance.selector) = (Some(id), selector)
                 }
                 _ => bail!(span, "`{name}` must be one action profile or action selector"),
             },
             "direct_counter" | "counters" => {
-                for counter in if let Value::Items(items) = value { items } else { vec![value] } {
+                for counter in several(value) {
                     let id = self.attach_counter(&counter, instance.id, span)?;
                     instance.counters.extend((name == "counters").then_some(id));
                 }
             }
-            "direct_meter" | "meters" => match single(value) {
-                Some(meter) => self.attach_meter(&meter, instance.id, span)?,
-                None => bail!(span, "a table can have only one direct meter"),
-            },
+            "direct_meter" | "meters" => {
+                several(value).iter().try_for_each(|meter| self.attach_meter(meter, instance.id, span))?;
+            }
             "idle_timeout" => match member_name(&setting.value.ty, &value.into_bits(span)?).as_deref() {
                 Some("NO_TIMEOUT") => {}
                 Some("NOTIFY_CONTROL") => table.tracks_idle_time = true,
@@ -299,10 +303,7 @@ impl Lowerer<'_> {
     }
 }
 
-/// A property may have its one value in braces.
-fn single(value: Value) -> Option<Value> {
-    match value {
-        Value::Items(mut items) => items.pop().filter(|_| items.is_empty()),
-        _ => Some(value),
-    }
+/// A property's values, of which one needs no braces.
+fn several(value: Value) -> Vec<Value> {
+    if let Value::Items(items) = value { items } else { vec![value] }
 }

@@ -36,6 +36,11 @@ impl Parser<'_> {
         }
     }
 
+    /// An expression in which `>` and `>>` need parentheses.
+    pub(super) fn sum(&mut self) -> Result<Expr> {
+        self.binary(BinaryOp::ALL[BinaryOp::ShiftRight as usize].2)
+    }
+
     fn binary(&mut self, tighter_than: u8) -> Result<Expr> {
         let mut left = self.unary()?;
         loop {

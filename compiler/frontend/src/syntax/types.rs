@@ -42,7 +42,20 @@ impl Parser<'_> {
 
     /// Whether a type stands `ahead`, other than one that begins an expression such as `Colour.RED`.
     pub(super) fn is_type(&self, ahead: usize) -> bool {
-        self.type_name_length(ahead).is_some_and(|length| !self.peek(ahead + length).is("."))
+        self.type_name_length(ahead)
+            .is_some_and(|length| !self.peek(self.past_type_args(ahead + length)).is("."))
+    }
+
+    /// Skips angle brackets that open `ahead`, if they hold no more than a few types.
+    fn past_type_args(&self, ahead: usize) -> usize {
+        let mut open = 0;
+        for at in ahead..ahead + 64 {
+            open += i32::from(self.peek(at).is("<")) - i32::from(self.peek(at).is(">"));
+            if open <= 0 {
+                return if at == ahead { ahead } else { at + 1 };
+            }
+        }
+        ahead
     }
 
     pub(super) fn path(&mut self) -> Result<Path> {
@@ -113,10 +126,7 @@ impl Parser<'_> {
 
     fn width(&mut self) -> Result<Box<Expr>> {
         self.expect("<")?;
-        if !self.at("(") && self.peek(0).kind != TokenKind::Number && !self.is_name(0) {
-            return Err(self.expected("a width: a number, or an expression in parentheses"));
-        }
-        let width = self.primary()?;
+        let width = self.nested(Self::sum)?;
         self.expect(">")?;
         Ok(Box::new(width))
     }

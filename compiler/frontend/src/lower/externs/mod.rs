@@ -7,13 +7,13 @@ mod operands;
 mod packet;
 mod stateful;
 
-use std::cell::OnceCell;
+use std::cell::RefCell;
 
 pub use hashing::{Algorithm, Selector};
 pub use operands::Operands;
 use p4k_artifact::interface::{CounterUnit, MeterUnit};
 use p4k_artifact::{CounterId, DigestId, MeterId, ProfileId, RegisterId, TableId};
-use p4k_ir::{DropReason, Expr, VarId, Verdict};
+use p4k_ir::{Expr, VarId};
 
 use super::Lowerer;
 use super::value::Value;
@@ -32,6 +32,11 @@ pub enum Extern {
     Meter(MeterId),
     DirectMeter(Direct<MeterUnit, MeterId>),
     Register(RegisterId),
+    /// One whose index is a struct, so that its cells are the entries of a map.
+    KeyedRegister {
+        table: TableId,
+        initial: Vec<Expr>,
+    },
     Hash(Algorithm),
     Checksum(Algorithm, VarId),
     /// The least and the greatest number.
@@ -46,11 +51,12 @@ pub enum Extern {
     Other,
 }
 
-/// A direct counter or meter, which joins the interface once a table owns it.
+/// A direct counter or meter. It joins the interface once for each table that owns it.
 pub struct Direct<Unit, Id> {
     name: String,
     unit: Unit,
-    owner: OnceCell<(TableId, Id)>,
+    span: Span,
+    owners: RefCell<Vec<(TableId, Id)>>,
 }
 
 impl Lowerer<'_> {
@@ -67,8 +73,8 @@ impl Lowerer<'_> {
             "Counter" => self.declare_counter(name, types.get(1), &args)?,
             "counter" => self.declare_counter(name, types.first(), &args)?,
             "Meter" | "meter" => self.declare_meter(name, types.first(), &args)?,
-            "DirectCounter" | "direct_counter" => self.declare_direct_counter(name, &args)?,
-            "DirectMeter" | "direct_meter" => self.declare_direct_meter(name, &args)?,
+            "DirectCounter" | "direct_counter" => stateful::direct_counter(name, &args)?,
+            "DirectMeter" | "direct_meter" => stateful::direct_meter(name, &args)?,
             "Register" | "register" => self.declare_register(name, types, &args)?,
             "ActionProfile" | "action_profile" => self.declare_profile(name, 0, None, &args)?,
             "ActionSelector" | "action_selector" => {
@@ -81,6 +87,7 @@ impl Lowerer<'_> {
             "Random" => Extern::Random(args.bits(0)?, args.bits(1)?),
             "Digest" if let [ty] = types => Extern::Digest(self.declare_digest(name, ty, span)?),
             "Map" if let [key, value] = types => self.declare_map(name, key, value, &args)?,
+            "ipsec_accelerator" => unsupported!(span, "p4k has no IPsec accelerator"),
             _ => Extern::Other,
         })
     }
@@ -103,6 +110,9 @@ impl Lowerer<'_> {
             Extern::Counter(_) | Extern::DirectCounter(_) => self.counter(&instance, method, &args)?,
             Extern::Meter(_) | Extern::DirectMeter(_) => self.meter(&instance, method, &args)?,
             Extern::Register(id) => self.register(*id, method, &args)?,
+            Extern::KeyedRegister { table, initial } => {
+                self.keyed_register(*table, initial, method, &args)?
+            }
             Extern::Hash(algorithm) => self.hash(*algorithm, method, &args)?,
             Extern::Checksum(algorithm, state) => self.checksum(*algorithm, *state, method, &args)?,
             Extern::Random(least, greatest) if &**method == "read" => {
@@ -133,8 +143,7 @@ impl Lowerer<'_> {
                 return args.checked(Value::bits(Expr::boolean(true)));
             }
             "assert" | "assume" => self.when(not(args.condition(0)?), |lowerer| {
-                lowerer.unlock();
-                lowerer.code.verdict(Verdict::Drop(DropReason::Assertion));
+                lowerer.abort();
                 Ok(())
             })?,
             "p4k_log" | "log_msg" => self.log(&args)?,

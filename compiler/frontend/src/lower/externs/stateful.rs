@@ -1,6 +1,6 @@
 //! Counters, meters, registers and action profiles.
 
-use std::cell::OnceCell;
+use std::cell::RefCell;
 
 use p4k_artifact::interface::{Cells, Counter, CounterUnit, Meter, MeterUnit, Profile, Register};
 use p4k_artifact::{CounterId, MeterId, ProfileId, RegisterId, TableId};
@@ -10,7 +10,7 @@ use super::super::Lowerer;
 use super::super::leaves::member;
 use super::super::value::Value;
 use super::{Direct, Extern, Operands, Selector};
-use crate::problem::{Result, bail, ensure};
+use crate::problem::{Result, bail};
 use crate::scalar::{equal, select};
 use crate::source::Span;
 use crate::types::Type;
@@ -43,6 +43,24 @@ fn colour(colour: Colour) -> Expr {
 fn add<T>(items: &mut Vec<T>, item: T) -> u32 {
     items.push(item);
     items.len() as u32 - 1
+}
+
+pub fn direct_counter(name: String, args: &Operands) -> Result<Extern> {
+    Ok(Extern::DirectCounter(Direct {
+        name,
+        unit: counter_unit(args, 0)?,
+        span: args.span,
+        owners: RefCell::default(),
+    }))
+}
+
+pub fn direct_meter(name: String, args: &Operands) -> Result<Extern> {
+    Ok(Extern::DirectMeter(Direct {
+        name,
+        unit: meter_unit(args, 0)?,
+        span: args.span,
+        owners: RefCell::default(),
+    }))
 }
 
 impl Lowerer<'_> {
@@ -82,16 +100,6 @@ impl Lowerer<'_> {
         Ok(Extern::Meter(MeterId(add(&mut self.code.program.interface.meters, meter))))
     }
 
-    pub(super) fn declare_direct_counter(&mut self, name: String, args: &Operands) -> Result<Extern> {
-        let name = self.claim_name("counter", name, args.span)?;
-        Ok(Extern::DirectCounter(Direct { name, unit: counter_unit(args, 0)?, owner: OnceCell::new() }))
-    }
-
-    pub(super) fn declare_direct_meter(&mut self, name: String, args: &Operands) -> Result<Extern> {
-        let name = self.claim_name("meter", name, args.span)?;
-        Ok(Extern::DirectMeter(Direct { name, unit: meter_unit(args, 0)?, owner: OnceCell::new() }))
-    }
-
     pub(in crate::lower) fn attach_counter(
         &mut self,
         value: &Value,
@@ -101,9 +109,10 @@ impl Lowerer<'_> {
         let Some(Extern::DirectCounter(direct)) = value.as_extern() else {
             bail!(span, "expected a direct counter")
         };
-        let counter = Counter { name: direct.name.clone(), cells: Cells::Direct(table), unit: direct.unit };
+        let name = self.claim_name("counter", direct.name.clone(), direct.span)?;
+        let counter = Counter { name, cells: Cells::Direct(table), unit: direct.unit };
         let id = CounterId(add(&mut self.code.program.interface.counters, counter));
-        ensure!(direct.owner.set((table, id)).is_ok(), span, "`{}` already belongs to a table", direct.name);
+        direct.owners.borrow_mut().push((table, id));
         Ok(id)
     }
 
@@ -111,16 +120,17 @@ impl Lowerer<'_> {
         let Some(Extern::DirectMeter(direct)) = value.as_extern() else {
             bail!(span, "expected a direct meter")
         };
-        let meter = Meter { name: direct.name.clone(), cells: Cells::Direct(table), unit: direct.unit };
+        let name = self.claim_name("meter", direct.name.clone(), direct.span)?;
+        let meter = Meter { name, cells: Cells::Direct(table), unit: direct.unit };
         let id = MeterId(add(&mut self.code.program.interface.meters, meter));
-        ensure!(direct.owner.set((table, id)).is_ok(), span, "`{}` already belongs to a table", direct.name);
+        direct.owners.borrow_mut().push((table, id));
         Ok(())
     }
 
     /// The extern's id, if the action that is running belongs to its table.
     fn owned<Unit, Id: Copy>(&mut self, direct: &Direct<Unit, Id>, span: Span) -> Option<Id> {
         let applied = self.applying.as_ref().map(|applying| applying.table.id);
-        let id = direct.owner.get().filter(|(table, _)| Some(*table) == applied).map(|(_, id)| *id);
+        let id = direct.owners.borrow().iter().find(|(table, _)| Some(*table) == applied).map(|(_, id)| *id);
         if id.is_none() {
             self.problems.warn(
                 span,
@@ -163,7 +173,7 @@ impl Lowerer<'_> {
         args: &Operands,
     ) -> Result<Option<Value>> {
         let (metered, rest) = match instance {
-            _ if !["execute", "execute_meter", "read"].contains(&method) => return Ok(None),
+            _ if !["execute", "dpdk_execute", "execute_meter", "read"].contains(&method) => return Ok(None),
             Extern::Meter(id) => (Some((*id, Cell::Index(self.index(args, 0)?))), 1),
             Extern::DirectMeter(direct) => (self.owned(direct, args.span).map(|id| (id, Cell::Direct)), 0),
             _ => return Ok(None),
@@ -185,8 +195,11 @@ impl Lowerer<'_> {
             }
             None => colour(Colour::Green),
         };
-        if method != "execute" {
+        if args.returns == Type::Void {
             return self.output_number(args, rest, result).map(Some);
+        }
+        if method == "dpdk_execute" {
+            self.problems.warn(args.span, "p4k meters the frame's own length, and ignores this one");
         }
         let Some((_, green)) = members.first() else { return Err(args.misdeclared()) };
         let chosen = members.iter().fold(green.clone(), |other, (ours, theirs)| {
@@ -210,6 +223,12 @@ impl Lowerer<'_> {
             Ok(_) => return Err(args.misdeclared()),
             Err(_) => vec![p4k_artifact::Value::default(); fields.len()],
         };
+        if let Some(index) = types.get(1).filter(|index| index.component_count() > 0) {
+            let table = self.add_map(name, index, cell, args)?;
+            let initial =
+                fields.iter().zip(initial).map(|(field, value)| Expr::constant(field.width, value.0));
+            return Ok(Extern::KeyedRegister { table, initial: initial.collect() });
+        }
         let name = self.claim_name("register", name, args.span)?;
         let register = Register {
             name,
