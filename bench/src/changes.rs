@@ -20,16 +20,20 @@ const KINDS: [Kind; 4] = [
     ("Exact", "switch.p4", "stations", entries::stations),
     ("IPv4 prefixes", "router4.p4", "routes", |count| Routes::new(32, IPV4_LENGTHS, count).entries()),
     ("IPv6 prefixes", "router6.p4", "routes", |count| Routes::new(128, IPV6_LENGTHS, count).entries()),
-    ("Five-tuple rules", "classifier.p4", "rules", |count| Rules::with_ranges(count).entries(|at| vec![OUT_PORT, mac_of(at)])),
+    ("Five-tuple rules", "classifier.p4", "rules", |count| {
+        Rules::with_ranges(count).entries(|at| vec![OUT_PORT, mac_of(at)])
+    }),
 ];
 
 pub fn run(options: &Options) -> Result<()> {
     eprintln!("measuring changes");
     let mut rows = Vec::new();
     for (name, program, table, entries) in KINDS {
-        let interface = programs::analyse_own(program, &[&format!("SIZE={}", SIZES[1]), "PORTS=range"])?.interface;
+        let interface =
+            programs::analyse_own(program, &[&format!("SIZE={}", SIZES[1]), "PORTS=range"])?.interface;
         let fill = |size| -> Result<_> {
-            let (mut state, desired) = (State::create(&interface, None)?, programs::state(&interface, &[(table, &entries(size))]));
+            let (mut state, desired) =
+                (State::create(&interface, None)?, programs::state(&interface, &[(table, &entries(size))]));
             Ok((milliseconds(&mut state, &desired)?, state, desired))
         };
         let ((small, ..), (large, mut state, mut desired)) = (fill(SIZES[0])?, fill(SIZES[1])?);
@@ -43,7 +47,8 @@ pub fn run(options: &Options) -> Result<()> {
             table.batches[at].entries = batches[at].entries[1 - turn % 2..].into();
             changes.push(milliseconds(&mut state, &desired)?);
         }
-        let figures = [small, large, changes.median(), changes.quantile(0.99)].map(|time| format!("{time:.1}"));
+        let figures =
+            [small, large, changes.median(), changes.quantile(0.99)].map(|time| format!("{time:.1}"));
         rows.push([name.to_owned()].into_iter().chain(figures).collect());
     }
     let header = ["Table", "Fill 10,000", "Fill 100,000", "One entry of 100,000, p50", "p99"];

@@ -16,7 +16,10 @@ pub fn run(options: &Options) -> Result<()> {
     let rounds = ROUNDS * options.patience;
     let merged = || programs::analyse_own("network.p4", &["ARP_PROXY", "SWITCH", "FIREWALL", "ROUTER"]);
     let mut rows = vec![measure("Four functions, merged".into(), rounds, merged)?];
-    let theirs = options.p4c.iter().flat_map(|checkout| ["l2l3-acl", "upf", "bng"].map(|name| p4c::path(checkout, name)));
+    let theirs = options
+        .p4c
+        .iter()
+        .flat_map(|checkout| ["l2l3-acl", "upf", "bng"].map(|name| p4c::path(checkout, name)));
     for path in theirs.chain(options.program.first().cloned()) {
         let name = format!("`{}`", path.file_stem().unwrap_or_default().display());
         rows.push(measure(name, rounds, || programs::analyse_file(&path))?);

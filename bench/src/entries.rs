@@ -30,10 +30,13 @@ pub fn stations(count: usize) -> Vec<Entry> {
 /// Prefix lengths and their weights.
 pub type Lengths = &'static [(u32, u32)];
 
-pub const TEN_LENGTHS: Lengths = &[(12, 1), (14, 1), (16, 1), (18, 1), (20, 1), (22, 1), (24, 1), (26, 1), (28, 1), (32, 1)];
+pub const TEN_LENGTHS: Lengths =
+    &[(12, 1), (14, 1), (16, 1), (18, 1), (20, 1), (22, 1), (24, 1), (26, 1), (28, 1), (32, 1)];
 /// Both lean as the Internet's routes do, to /24 and to /48.
-pub const IPV4_LENGTHS: Lengths = &[(16, 1), (17, 1), (18, 2), (19, 3), (20, 5), (21, 5), (22, 12), (23, 10), (24, 60), (32, 1)];
-pub const IPV6_LENGTHS: Lengths = &[(29, 3), (32, 13), (34, 2), (36, 4), (40, 9), (44, 10), (46, 3), (47, 3), (48, 50), (64, 3)];
+pub const IPV4_LENGTHS: Lengths =
+    &[(16, 1), (17, 1), (18, 2), (19, 3), (20, 5), (21, 5), (22, 12), (23, 10), (24, 60), (32, 1)];
+pub const IPV6_LENGTHS: Lengths =
+    &[(29, 3), (32, 13), (34, 2), (36, 4), (40, 9), (44, 10), (46, 3), (47, 3), (48, 50), (64, 3)];
 
 pub struct Routes {
     width: u32,
@@ -44,12 +47,18 @@ pub struct Routes {
 
 impl Routes {
     pub fn new(width: u32, lengths: Lengths, count: usize) -> Self {
-        let (mut routes, mut random) = (Self { width, prefixes: Vec::new(), positions: HashMap::new() }, seeded());
-        let lengths: Vec<_> = lengths.iter().flat_map(|&(length, weight)| vec![length; weight as usize]).collect();
+        let (mut routes, mut random) =
+            (Self { width, prefixes: Vec::new(), positions: HashMap::new() }, seeded());
+        let lengths: Vec<_> =
+            lengths.iter().flat_map(|&(length, weight)| vec![length; weight as usize]).collect();
         while routes.prefixes.len() < count {
             let length = lengths[random.random_range(0..lengths.len())];
             // IPv6 routes are all in 2000::/4.
-            let address = if width == 32 { random.random::<u32>().into() } else { 2 << 124 | random.random::<u128>() >> 4 };
+            let address = if width == 32 {
+                random.random::<u32>().into()
+            } else {
+                2 << 124 | random.random::<u128>() >> 4
+            };
             let prefix = (address & !routes.host_bits(length), length);
             routes.positions.entry(prefix).or_insert_with(|| {
                 routes.prefixes.push(prefix);
@@ -60,8 +69,13 @@ impl Routes {
     }
 
     pub fn entries(&self) -> Vec<Entry> {
-        let key = |&(address, length): &(u128, u32)| vec![Match::Prefix { value: Value(address.into()), length }];
-        self.prefixes.iter().enumerate().map(|(at, prefix)| entry(key(prefix), 0, &[OUT_PORT, mac_of(at)])).collect()
+        let key =
+            |&(address, length): &(u128, u32)| vec![Match::Prefix { value: Value(address.into()), length }];
+        self.prefixes
+            .iter()
+            .enumerate()
+            .map(|(at, prefix)| entry(key(prefix), 0, &[OUT_PORT, mac_of(at)]))
+            .collect()
     }
 
     /// An address inside a random prefix, and the position of the longest prefix that holds it.
@@ -91,8 +105,16 @@ impl Rules {
     /// No bit is in all ten masks.
     pub fn with_ten_masks(count: usize) -> Self {
         const MASKS: [[u32; 5]; 10] = [
-            [32, 32, 8, 16, 16], [32, 32, 8, 0, 16], [32, 0, 0, 0, 0], [0, 32, 8, 0, 16], [24, 24, 0, 0, 0],
-            [24, 16, 8, 0, 16], [16, 24, 8, 16, 0], [0, 24, 0, 0, 0], [16, 0, 8, 0, 16], [8, 8, 8, 16, 16],
+            [32, 32, 8, 16, 16],
+            [32, 32, 8, 0, 16],
+            [32, 0, 0, 0, 0],
+            [0, 32, 8, 0, 16],
+            [24, 24, 0, 0, 0],
+            [24, 16, 8, 0, 16],
+            [16, 24, 8, 16, 0],
+            [0, 24, 0, 0, 0],
+            [16, 0, 8, 0, 16],
+            [8, 8, 8, 16, 16],
         ];
         Self::generate(count, false, |random, at| block(random, MASKS[at % MASKS.len()]))
     }
@@ -120,10 +142,14 @@ impl Rules {
 
     fn generate(count: usize, has_ranges: bool, mut make: impl FnMut(&mut SmallRng, usize) -> Rule) -> Self {
         let (mut random, mut seen) = (seeded(), HashSet::new());
-        let mut rules: Vec<_> =
-            (0..).map(|at| make(&mut random, at)).filter(|rule| seen.insert(rule.clone())).take(count).collect();
+        let mut rules: Vec<_> = (0..)
+            .map(|at| make(&mut random, at))
+            .filter(|rule| seen.insert(rule.clone()))
+            .take(count)
+            .collect();
         // As people write them: the narrow rules before the broad ones that would hide them.
-        rules.sort_by_key(|rule| rule[..2].iter().map(|it| (it.end() - it.start()).count_ones()).sum::<u32>());
+        rules
+            .sort_by_key(|rule| rule[..2].iter().map(|it| (it.end() - it.start()).count_ones()).sum::<u32>());
         Self { rules, has_ranges }
     }
 
@@ -151,7 +177,8 @@ impl Rules {
         }
         let matches = |rule: &Rule| rule.iter().zip(&fields).all(|(values, field)| values.contains(field));
         let [src, dst, protocol, src_port, dst_port] = fields;
-        let flow = Flow { src, dst, protocol: protocol as u8, src_port: src_port as u16, dst_port: dst_port as u16 };
+        let flow =
+            Flow { src, dst, protocol: protocol as u8, src_port: src_port as u16, dst_port: dst_port as u16 };
         (flow, self.rules.iter().position(matches).unwrap_or(at))
     }
 }

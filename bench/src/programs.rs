@@ -19,8 +19,16 @@ macro_rules! sources {
 }
 
 const SOURCES: &[(&str, &str)] = &sources![
-    "classifier.p4", "common.p4", "firewall.p4", "main.p4", "monitor.p4", "network.p4", "router4.p4", "router6.p4",
-    "switch.p4", "wire.p4"
+    "classifier.p4",
+    "common.p4",
+    "firewall.p4",
+    "main.p4",
+    "monitor.p4",
+    "network.p4",
+    "router4.p4",
+    "router6.p4",
+    "switch.p4",
+    "wire.p4"
 ];
 
 /// One of ours. Each of `defines` is `NAME` or `NAME=VALUE`.
@@ -36,7 +44,8 @@ pub fn analyse_file(path: &Path) -> Result<Program> {
 fn analyse(files: &dyn Files, main: &str, defines: &[&str]) -> Result<Program> {
     let defines = defines.iter().map(|define| define.split_once('=').unwrap_or((define, "1")));
     let defines: Vec<_> = defines.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
-    let compiled = frontend::compile(files, main, &defines).map_err(|errors| anyhow!(errors.render(Colour::Plain)))?;
+    let compiled =
+        frontend::compile(files, main, &defines).map_err(|errors| anyhow!(errors.render(Colour::Plain)))?;
     Ok(compiled.program)
 }
 
@@ -60,7 +69,8 @@ pub fn state(interface: &Interface, tables: &[(&str, &[Entry])]) -> PipelineStat
     for (name, entries) in tables {
         if let Ok(id) = names::find("table", name, interface.tables.iter().map(|table| table.name.as_str())) {
             let batch = |entries: &[Entry]| Batch { owner: "bench".into(), entries: entries.into() };
-            state.tables.entry(TableId(id as u32)).or_default().batches = entries.chunks(BATCH).map(batch).collect();
+            state.tables.entry(TableId(id as u32)).or_default().batches =
+                entries.chunks(BATCH).map(batch).collect();
         }
     }
     state

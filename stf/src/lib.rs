@@ -11,5 +11,5 @@ mod script;
 mod transcript;
 
 pub use engine::{Hook, RunError, fits_a_wire, run_in_kernel, run_on_model};
-pub use script::{Problem, Script, Sink};
+pub use script::{Problem, Script, Sink, Source, Step};
 pub use transcript::{Observation, Seen, Transcript};

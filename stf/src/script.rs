@@ -109,6 +109,14 @@ impl Script {
         self.expectations.len()
     }
 
+    pub fn ports(&self) -> impl Iterator<Item = PortId> {
+        self.ports.iter().copied()
+    }
+
+    pub fn steps(&self) -> impl Iterator<Item = &Step> {
+        self.steps.iter().map(|(_, step)| step)
+    }
+
     /// The frames that the script sends, each with its line.
     pub fn frames(&self) -> impl Iterator<Item = (usize, &[u8])> {
         self.steps.iter().filter_map(|(line, step)| match step {

@@ -28,7 +28,10 @@ impl HandWritten {
             }
         };
         let mut open = ObjectBuilder::default().open_memory(object)?;
-        open.maps_mut().find(|it| it.name() == map).context("no such map")?.set_max_entries(entries.len() as u32)?;
+        open.maps_mut()
+            .find(|it| it.name() == map)
+            .context("no such map")?
+            .set_max_entries(entries.len() as u32)?;
         let loaded = open.load()?;
         let map = loaded.maps().find(|it| it.name() == map).context("no such map")?;
         entries.iter().try_for_each(|(key, value)| map.update(key, value, MapFlags::ANY))?;

@@ -60,7 +60,8 @@ pub fn run(sandbox: &Sandbox, options: &Options) -> Result<()> {
             Ok(lanes.len() - 1)
         };
         let (xdp, tc) = (add(rig.p4k_lane(&work, Hook::Xdp))?, add(rig.p4k_lane(&work, Hook::Tc))?);
-        let by_hand = work.by_hand.as_ref().map(|it| add(rig.hand_written_lane(it, &work.traffic))).transpose()?;
+        let by_hand =
+            work.by_hand.as_ref().map(|it| add(rig.hand_written_lane(it, &work.traffic))).transpose()?;
         rows.push(Row { xdp, tc, by_hand, memory_bytes: work.memory_bytes()?, name });
     }
     ensure!(!rows.is_empty(), "no work has `{}` in its name", options.only);

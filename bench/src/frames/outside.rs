@@ -20,7 +20,9 @@ pub fn from_files(program: &Path, script: &Path) -> Result<Work> {
 pub fn from_script(program: &Path, text: &str) -> Result<Work> {
     let program = programs::analyse_file(program)?;
     let script = Script::parse(text, &program.interface).map_err(|problems| {
-        anyhow!(problems.iter().take(10).map(|problem| format!("line {problem}")).collect::<Vec<_>>().join("\n"))
+        anyhow!(
+            problems.iter().take(10).map(|problem| format!("line {problem}")).collect::<Vec<_>>().join("\n")
+        )
     })?;
 
     let mut state = PipelineState::default();
@@ -28,7 +30,9 @@ pub fn from_script(program: &Path, text: &str) -> Result<Work> {
     for step in script.steps() {
         match step {
             Step::Configure(configured) if traffic.frames.is_empty() => state = configured.clone(),
-            Step::Send(Source::Port(port), frame) if traffic.frames.is_empty() || *port == traffic.ingress => {
+            Step::Send(Source::Port(port), frame)
+                if traffic.frames.is_empty() || *port == traffic.ingress =>
+            {
                 traffic.ingress = *port;
                 traffic.frames.push(frame.clone());
             }

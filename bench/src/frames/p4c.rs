@@ -64,17 +64,27 @@ fn routed(flows: usize) -> Scenario {
     let (routes, mut random) = (Routes::new(32, TEN_LENGTHS, ENTRIES), seeded());
     for (at, (address, length)) in routes.prefixes.iter().enumerate() {
         lines.push(format!("add tbl_routing dst_addr:{address}/{length} group 1"));
-        lines.push(format!("add tbl_acl src_addr:{SERVER} dst_addr:{address} protocol:6 l4_sport:{at} l4_dport:22 drop()"));
+        lines.push(format!(
+            "add tbl_acl src_addr:{SERVER} dst_addr:{address} protocol:6 l4_sport:{at} l4_dport:22 drop()"
+        ));
     }
     let frame = |at| Flow { dst: routes.draw(&mut random).0 as u32, ..from_client(at) }.frame(ROUTER_MAC, 64);
     (lines, (0..flows).map(frame).collect())
 }
 
 /// `lookup` gives the entry that finds a session.
-fn sessions(source: u32, destination: u32, lookup: fn(u32) -> String, rule: fn(u32) -> String) -> Vec<String> {
+fn sessions(
+    source: u32,
+    destination: u32,
+    lookup: fn(u32) -> String,
+    rule: fn(u32) -> String,
+) -> Vec<String> {
     let mut lines = vec![
         format!("add source_interface_lookup_by_port ingress_port:1 set_source_interface(src:{source})"),
-        format!("add ipv4_lpm dest:{destination} outer_dst_addr:{}/24 forward(srcAddr:{ROUTER_MAC}, dstAddr:{NEXT_MAC}, port:2)", SERVER & !0xff),
+        format!(
+            "add ipv4_lpm dest:{destination} outer_dst_addr:{}/24 forward(srcAddr:{ROUTER_MAC}, dstAddr:{NEXT_MAC}, port:2)",
+            SERVER & !0xff
+        ),
         "add ingress_l4_dst_port l4_dport:5000 set_ingress_dst_port_range_id(range_id:1)".to_owned(),
     ];
     for session in 0..ENTRIES as u32 {
@@ -86,10 +96,16 @@ fn sessions(source: u32, destination: u32, lookup: fn(u32) -> String, rule: fn(u
 }
 
 fn uplink(flows: usize) -> Scenario {
-    let lines = sessions(0, 2, |id| format!("session_lookup_by_teid teid:{id}"), |_| "far_forward(dest:2)".to_owned());
+    let lines = sessions(
+        0,
+        2,
+        |id| format!("session_lookup_by_teid teid:{id}"),
+        |_| "far_forward(dest:2)".to_owned(),
+    );
     let frame = |at: usize| {
         let inner = from_client(at).packet(64);
-        let gtp = [&[0x30, 0xff, 0, inner.len() as u8], &((at % ENTRIES) as u32).to_be_bytes(), &inner[..]].concat();
+        let gtp = [&[0x30, 0xff, 0, inner.len() as u8], &((at % ENTRIES) as u32).to_be_bytes(), &inner[..]]
+            .concat();
         let tunnel = Flow { src_port: 2152, dst_port: 2152, ..Flow::udp(SERVER + 1, SERVER + 2) };
         ethernet(ROUTER_MAC, IPV4, &tunnel.packet_around(&gtp, 64))
     };
@@ -98,14 +114,24 @@ fn uplink(flows: usize) -> Scenario {
 
 fn downlink(flows: usize) -> Scenario {
     let lookup = |id| format!("session_lookup_by_ue_ip ipv4_dst:{}", CLIENTS + id);
-    let rule = |id| format!("far_encap_forward(dest:0, teid:{id}, gtpu_remote_ip:{}, gtpu_local_ip:{})", SERVER + 1, SERVER + 2);
+    let rule = |id| {
+        format!(
+            "far_encap_forward(dest:0, teid:{id}, gtpu_remote_ip:{}, gtpu_local_ip:{})",
+            SERVER + 1,
+            SERVER + 2
+        )
+    };
     (sessions(2, 0, lookup, rule), (0..flows).map(|at| to_client(at).frame(ROUTER_MAC, 64)).collect())
 }
 
 fn gateway(destination: u32, length: u32) -> Vec<String> {
     vec![
-        format!("add fwd_classifier 1 eth_dst:{ROUTER_MAC} ig_port:1 ip_eth_type:{IPV4} set_forwarding_type(fwd_type:2)"),
-        format!("add routing_v4 ipv4_dst:{destination}/{length} route(port_num:2, smac:{ROUTER_MAC}, dmac:{NEXT_MAC})"),
+        format!(
+            "add fwd_classifier 1 eth_dst:{ROUTER_MAC} ig_port:1 ip_eth_type:{IPV4} set_forwarding_type(fwd_type:2)"
+        ),
+        format!(
+            "add routing_v4 ipv4_dst:{destination}/{length} route(port_num:2, smac:{ROUTER_MAC}, dmac:{NEXT_MAC})"
+        ),
     ]
 }
 
@@ -117,7 +143,10 @@ fn upstream(flows: usize) -> Scenario {
     for line in 1..=ENTRIES as u32 {
         lines.push(format!("add ingress_port_vlan 1 ig_port:1 vlan_id:10 inner_vlan_id:{line} vlan_is_valid:1 permit(port_type:1)"));
         lines.push(format!("add t_line_map s_tag:10 c_tag:{line} set_line(line_id:{line})"));
-        lines.push(format!("add t_pppoe_term_v4 line_id:{line} ipv4_src:{} pppoe_session_id:{line} term_enabled_v4()", CLIENTS + line - 1));
+        lines.push(format!(
+            "add t_pppoe_term_v4 line_id:{line} ipv4_src:{} pppoe_session_id:{line} term_enabled_v4()",
+            CLIENTS + line - 1
+        ));
     }
     let frame = |at: usize| {
         let (line, packet) = (1 + (at % ENTRIES) as u16, from_client(at).packet(64));

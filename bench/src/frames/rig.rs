@@ -67,8 +67,18 @@ impl<'a> Rig<'a> {
         let fixtures = compile(include_str!("../../programs/fixtures.c"))?;
         let fixtures = ObjectBuilder::default().open_memory(&fixtures)?.load()?;
         let tally = MapHandle::try_from(&fixtures.maps().next().context("the fixtures have no map")?)?;
-        let (datapath, by_hand) = (Datapath::ephemeral()?, compile(include_str!("../../programs/by_hand.c"))?);
-        Ok(Self { sandbox, datapath, desired: Desired::new(), fixtures, tally, by_hand, links: Vec::new(), lanes: 0 })
+        let (datapath, by_hand) =
+            (Datapath::ephemeral()?, compile(include_str!("../../programs/by_hand.c"))?);
+        Ok(Self {
+            sandbox,
+            datapath,
+            desired: Desired::new(),
+            fixtures,
+            tally,
+            by_hand,
+            links: Vec::new(),
+            lanes: 0,
+        })
     }
 
     /// Its program does nothing but drop.
@@ -82,7 +92,8 @@ impl<'a> Rig<'a> {
 
     pub fn hand_written_lane(&mut self, program: &HandWritten, traffic: &Arc<Traffic>) -> Result<Lane> {
         let veths = self.add_veths(traffic, Hook::Xdp)?;
-        let [from, to] = [traffic.ingress, traffic.expected[0].0].map(|port| if_nametoindex(&*veths.near(port)));
+        let [from, to] =
+            [traffic.ingress, traffic.expected[0].0].map(|port| if_nametoindex(&*veths.near(port)));
         self.links.push(program.attach(&self.by_hand, from?, to?)?);
         self.open_lane(&veths, traffic, Hook::Xdp).context("by hand")
     }
@@ -111,14 +122,20 @@ impl<'a> Rig<'a> {
             let tally = self.tally.lookup(&[0; 4], MapFlags::ANY)?.context("the tally is gone")?;
             match u64::from_ne_bytes(tally[8..].try_into()?) {
                 count if count == wanted => return Ok(()),
-                count if count > wanted || started.elapsed() > DELIVERY_TIMEOUT => bail!("{count} of {wanted} frames came out"),
+                count if count > wanted || started.elapsed() > DELIVERY_TIMEOUT => {
+                    bail!("{count} of {wanted} frames came out")
+                }
                 _ => std::thread::yield_now(),
             }
         }
     }
 
     fn reset_tally(&self, is_passing: bool) -> Result<()> {
-        Ok(self.tally.update(&[0; 4], [u64::from(is_passing), 0].map(u64::to_ne_bytes).as_flattened(), MapFlags::ANY)?)
+        Ok(self.tally.update(
+            &[0; 4],
+            [u64::from(is_passing), 0].map(u64::to_ne_bytes).as_flattened(),
+            MapFlags::ANY,
+        )?)
     }
 
     fn add_veths(&mut self, traffic: &Traffic, hook: Hook) -> Result<Veths> {
@@ -133,10 +150,13 @@ impl<'a> Rig<'a> {
 
     fn attach_fixture(&mut self, name: &str, hook: Hook, interface: &str) -> Result<()> {
         let (name, index) = (format!("{name}_{hook:?}").to_lowercase(), if_nametoindex(interface)? as i32);
-        let program = self.fixtures.progs_mut().find(|program| program.name() == &*name).context("no such fixture")?;
+        let program =
+            self.fixtures.progs_mut().find(|program| program.name() == &*name).context("no such fixture")?;
         match hook {
             Hook::Xdp => self.links.push(program.attach_xdp(index)?),
-            Hook::Tc => drop(TcHookBuilder::new(program.as_fd()).ifindex(index).hook(TC_INGRESS).create()?.attach()?),
+            Hook::Tc => {
+                drop(TcHookBuilder::new(program.as_fd()).ifindex(index).hook(TC_INGRESS).create()?.attach()?)
+            }
         }
         Ok(())
     }
@@ -169,7 +189,8 @@ impl<'a> Rig<'a> {
         seen.sort();
         expected.sort();
         if let Some((seen, expected)) = seen.iter().zip(&expected).find(|(seen, expected)| seen != expected) {
-            let [seen, expected] = [seen, expected].map(|(port, frame)| format!("{} at port {port}", hex::encode(frame)));
+            let [seen, expected] =
+                [seen, expected].map(|(port, frame)| format!("{} at port {port}", hex::encode(frame)));
             bail!("expected {expected}, and got {seen}");
         }
         Ok(Lane { hook, sender, outputs: expected.len() })
@@ -194,5 +215,9 @@ fn pipelines(work: &Work, veths: &Veths, hook: Hook) -> Desired {
         }
     }
     let mode = if hook == Hook::Xdp { Mode::Xdp } else { Mode::Tc };
-    stages.into_iter().enumerate().map(|(at, stage)| (name(at), Pipeline { mode, priority: at as i32, ..stage })).collect()
+    stages
+        .into_iter()
+        .enumerate()
+        .map(|(at, stage)| (name(at), Pipeline { mode, priority: at as i32, ..stage }))
+        .collect()
 }

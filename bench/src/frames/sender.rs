@@ -34,7 +34,10 @@ impl Sender {
 
     pub fn send_frames(&self, mut frames: &[Vec<u8>]) -> Result<()> {
         while !frames.is_empty() {
-            let buffer = |frame: &Vec<u8>| libc::iovec { iov_base: frame.as_ptr().cast_mut().cast(), iov_len: frame.len() };
+            let buffer = |frame: &Vec<u8>| libc::iovec {
+                iov_base: frame.as_ptr().cast_mut().cast(),
+                iov_len: frame.len(),
+            };
             let mut buffers: Vec<_> = frames.iter().take(BATCH).map(buffer).collect();
             // SAFETY: a plain C structure, for which zeroes are valid.
             let mut messages = vec![unsafe { std::mem::zeroed::<libc::mmsghdr>() }; buffers.len()];

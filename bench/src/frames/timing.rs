@@ -22,7 +22,9 @@ impl Timers {
     /// contender has attached, however it did so.
     pub fn of_programs_that_run(runs: u64, traffic: impl FnOnce() -> Result<()>) -> Result<Self> {
         let mut candidates = Vec::new();
-        for program in std::iter::successors(next_id(0), |&id| next_id(id)).filter_map(|id| Program::fd_from_id(id).ok()) {
+        for program in
+            std::iter::successors(next_id(0), |&id| next_id(id)).filter_map(|id| Program::fd_from_id(id).ok())
+        {
             let info = info(&program)?;
             if !info.name.map(|byte| byte as u8).starts_with(b"sink") {
                 candidates.push((info.run_cnt, program));

@@ -9,7 +9,9 @@ use p4k_artifact::{Artifact, PortId};
 
 use super::by_hand::HandWritten;
 use super::{Traffic, outside, p4c};
-use crate::entries::{self, IPV4_LENGTHS, IPV6_LENGTHS, Lengths, OUT_PORT, Routes, Rules, TEN_LENGTHS, mac_of};
+use crate::entries::{
+    self, IPV4_LENGTHS, IPV6_LENGTHS, Lengths, OUT_PORT, Routes, Rules, TEN_LENGTHS, mac_of,
+};
 use crate::packets::{Flow, ROUTER_MAC, ipv6_frame};
 use crate::{Options, programs};
 
@@ -64,9 +66,18 @@ pub fn list(options: &Options) -> Vec<(String, Preparation<'_>)> {
         ("1,000,000 IPv4 prefixes", Box::new(move || routing(32, IPV4_LENGTHS, 1_000_000, flows))),
         ("1,000 IPv6 prefixes", Box::new(move || routing(128, IPV6_LENGTHS, 1000, flows))),
         ("200,000 IPv6 prefixes", Box::new(move || routing(128, IPV6_LENGTHS, 200_000, flows))),
-        ("1,000 ternary entries of 10 masks", Box::new(move || classifying(Rules::with_ten_masks(1000), "ternary", flows))),
-        ("1,000 five-tuple rules with ranges", Box::new(move || classifying(Rules::with_ranges(1000), "range", flows))),
-        ("10,000 five-tuple rules with ranges", Box::new(move || classifying(Rules::with_ranges(10_000), "range", flows))),
+        (
+            "1,000 ternary entries of 10 masks",
+            Box::new(move || classifying(Rules::with_ten_masks(1000), "ternary", flows)),
+        ),
+        (
+            "1,000 five-tuple rules with ranges",
+            Box::new(move || classifying(Rules::with_ranges(1000), "range", flows)),
+        ),
+        (
+            "10,000 five-tuple rules with ranges",
+            Box::new(move || classifying(Rules::with_ranges(10_000), "range", flows)),
+        ),
     ];
     let theirs = options.p4c.iter().flat_map(|checkout| p4c::list(checkout, flows));
     own.into_iter().chain(theirs).map(|(name, prepare)| (name.to_owned(), prepare)).collect()
@@ -90,7 +101,8 @@ fn switching(flows: usize) -> Result<Work> {
 
 fn routing(width: u32, lengths: Lengths, count: usize, flows: usize) -> Result<Work> {
     let is_ipv4 = width == 32;
-    let artifact = programs::own(if is_ipv4 { "router4.p4" } else { "router6.p4" }, &[&format!("SIZE={count}")])?;
+    let artifact =
+        programs::own(if is_ipv4 { "router4.p4" } else { "router6.p4" }, &[&format!("SIZE={count}")])?;
     let (routes, mut random) = (Routes::new(width, lengths, count), entries::seeded());
     let state = programs::state(&artifact.interface, &[("routes", &routes.entries())]);
     let frame = |mac, address: u128, hops| match is_ipv4 {
@@ -98,14 +110,16 @@ fn routing(width: u32, lengths: Lengths, count: usize, flows: usize) -> Result<W
         false => ipv6_frame(mac, address, hops),
     };
     let draws = (0..flows).map(|_| routes.draw(&mut random));
-    let traffic = one_way(draws.map(|(address, at)| (frame(ROUTER_MAC, address, 64), frame(mac_of(at), address, 63))));
+    let traffic =
+        one_way(draws.map(|(address, at)| (frame(ROUTER_MAC, address, 64), frame(mac_of(at), address, 63))));
     let by_hand = is_ipv4.then_some(HandWritten::Router { prefixes: routes.prefixes });
     Ok(Work { by_hand, ..Work::new(artifact, state, traffic) })
 }
 
 fn classifying(rules: Rules, port_kind: &str, flows: usize) -> Result<Work> {
     let (entries, mut random) = (rules.entries(|at| vec![OUT_PORT, mac_of(at)]), entries::seeded());
-    let artifact = programs::own("classifier.p4", &[&format!("SIZE={}", entries.len()), &format!("PORTS={port_kind}")])?;
+    let artifact =
+        programs::own("classifier.p4", &[&format!("SIZE={}", entries.len()), &format!("PORTS={port_kind}")])?;
     let state = programs::state(&artifact.interface, &[("rules", &entries)]);
     let draws = (0..flows).map(|_| rules.draw(&mut random));
     let traffic = one_way(draws.map(|(flow, at)| (flow.frame(ROUTER_MAC, 64), flow.frame(mac_of(at), 64))));

@@ -36,8 +36,10 @@ pub fn run(networks: &[Network], options: &Options) -> Result<()> {
             }
         }
     }
-    let medians = |rounds: &[[Samples; 2]; _]| rounds.each_ref().map(|pair| pair.each_ref().map(Samples::median));
-    let results: Vec<(_, Percentiles)> = networks.iter().map(|it| it.name).zip(rounds.iter().map(medians)).collect();
+    let medians =
+        |rounds: &[[Samples; 2]; _]| rounds.each_ref().map(|pair| pair.each_ref().map(Samples::median));
+    let results: Vec<(_, Percentiles)> =
+        networks.iter().map(|it| it.name).zip(rounds.iter().map(medians)).collect();
 
     let titles = LOADS.map(|load| format!("{}/s", count(load as usize)));
     let header: Vec<_> = ["Network"].into_iter().chain(titles.iter().map(String::as_str)).collect();
@@ -46,7 +48,9 @@ pub fn run(networks: &[Network], options: &Options) -> Result<()> {
     };
     print_table("Round trips between pods, p50 / p99 in µs", &header, results.iter().map(row));
     match &options.plot {
-        Some(path) => fs::write(path, plot::svg(&results)).with_context(|| format!("cannot write {}", path.display())),
+        Some(path) => {
+            fs::write(path, plot::svg(&results)).with_context(|| format!("cannot write {}", path.display()))
+        }
         None => Ok(()),
     }
 }

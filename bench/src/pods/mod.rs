@@ -56,7 +56,8 @@ impl Networks {
             let pods = (0..2).map(|end| Pod::create(sandbox, number, end)).collect::<Result<Vec<_>>>()?;
             if is_bridged {
                 ip(&format!("link add bridge{number} up type bridge"))?;
-                pods.iter().try_for_each(|pod| ip(&format!("link set {} master bridge{number}", pod.name)))?;
+                pods.iter()
+                    .try_for_each(|pod| ip(&format!("link set {} master bridge{number}", pod.name)))?;
             }
             desired.extend(in_a_row(number, pipelines, &pods));
             all.push(Network { name, pods });
@@ -74,10 +75,15 @@ impl Pod {
         let name = format!("pod{network}-{end}");
         let namespace = sandbox.namespace(&name)?;
         sandbox.veth_into(&name, &namespace, "eth0")?;
-        let text = |address| mac(address).iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(":");
+        let text =
+            |address| mac(address).iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(":");
         ip(&format!("-n {name} link set eth0 address {}", text(MACS[end])))?;
         namespace.add_address("eth0", ADDRESSES[end].into(), 24)?;
-        ip(&format!("-n {name} neighbour add {} lladdr {} dev eth0", ADDRESSES[1 - end], text(MACS[1 - end])))?;
+        ip(&format!(
+            "-n {name} neighbour add {} lladdr {} dev eth0",
+            ADDRESSES[1 - end],
+            text(MACS[1 - end])
+        ))?;
         Ok(Self { name, namespace })
     }
 }
@@ -88,9 +94,12 @@ fn pipeline(program: &str, defines: &[&str]) -> Result<Pipeline> {
     let address = |end: usize| u64::from(ADDRESSES[end].to_bits()).into();
     let stations = [0, 1].map(|end| entry(vec![Match::Exact(MACS[end].into())], 0, &[1 + end as u64]));
     let neighbours = [0, 1].map(|end| entry(vec![Match::Exact(address(end))], 0, &[MACS[end]]));
-    let routes = [0, 1].map(|end| entry(vec![Match::Prefix { value: address(end), length: 32 }], 0, &[1 + end as u64, MACS[end]]));
+    let routes = [0, 1].map(|end| {
+        entry(vec![Match::Prefix { value: address(end), length: 32 }], 0, &[1 + end as u64, MACS[end]])
+    });
     let rules = Rules::with_ten_masks(1000).entries(|_| Vec::new());
-    let tables = [("stations", &stations[..]), ("neighbours", &neighbours), ("routes", &routes), ("rules", &rules)];
+    let tables =
+        [("stations", &stations[..]), ("neighbours", &neighbours), ("routes", &routes), ("rules", &rules)];
     let state = programs::state(&artifact.interface, &tables);
     Ok(Pipeline { mode: Mode::Tc, ..Pipeline::new(artifact, state) })
 }
@@ -98,7 +107,11 @@ fn pipeline(program: &str, defines: &[&str]) -> Result<Pipeline> {
 /// Links the pipelines one to the next, from the client to the server. The pods' ports are as a cluster's.
 fn in_a_row(network: usize, pipelines: Vec<Pipeline>, pods: &[Pod]) -> Desired {
     let name = |at: usize| PipelineName::new("bench", format!("network-{network}-{at}"));
-    let pod = |end: usize| Port::Interface { name: pods[end].name.clone(), traffic: Traffic::Both, offloads: Offloads::Auto };
+    let pod = |end: usize| Port::Interface {
+        name: pods[end].name.clone(),
+        traffic: Traffic::Both,
+        offloads: Offloads::Auto,
+    };
     let link = |at, port| Port::Link { pipeline: name(at), port: PortId(port) };
     let count = pipelines.len();
     let wire = |(at, pipeline): (usize, Pipeline)| {

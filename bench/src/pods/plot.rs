@@ -18,11 +18,17 @@ pub fn svg(results: &[(&str, Percentiles)]) -> String {
     for tick in (0..=decades as u32).map(|decade| 10usize.pow(decade)) {
         let (x, label) = (x(tick as f64), count(tick));
         shapes.push(format!(r##"<path d="M{x:.0} {LINE}V{bottom}" stroke="#ddd"/>"##));
-        shapes.push(format!(r#"<text x="{x:.0}" y="{}" text-anchor="middle">{label} µs</text>"#, bottom + LINE));
+        shapes.push(format!(
+            r#"<text x="{x:.0}" y="{}" text-anchor="middle">{label} µs</text>"#,
+            bottom + LINE
+        ));
     }
     for (at, load) in LOADS.into_iter().enumerate() {
         let top = at as f64 * panel + LINE;
-        shapes.push(format!(r#"<text x="8" y="{top}" font-weight="bold">{} requests/s</text>"#, count(load as usize)));
+        shapes.push(format!(
+            r#"<text x="8" y="{top}" font-weight="bold">{} requests/s</text>"#,
+            count(load as usize)
+        ));
         for (row, (name, loads)) in (1..).zip(results) {
             let (y, [p50, p99]) = (top + f64::from(row) * LINE, loads[at].map(x));
             shapes.push(format!(r#"<text x="16" y="{y}">{name}</text>"#));
