@@ -57,7 +57,7 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 #pragma unroll
 			for (u32 i = 0; i < table.key_words; i++)
 				hash = p4k_mix(hash, key[i] & group->mask[i]);
-			candidate = p4k_element(table, group->buckets, hash >> group->shift);
+			candidate = p4k_u32_at(table, group->buckets, hash >> group->shift);
 			next_group = group->next;
 			if (!p4k_precedes(candidate, best))
 				continue;

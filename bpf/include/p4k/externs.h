@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /* Counters, meters, locks and digests. */
 #pragma once
-#include "kernel.h"
+#include "bits.h"
 
 /* Declares a map that programs address directly. The loader supplies it. */
 #define P4K_MEMORY(name, bytes) u8 name[bytes] __attribute__((section(".bss." #name), aligned(8)))
@@ -49,14 +49,6 @@ enum { P4K_GREEN, P4K_YELLOW, P4K_RED };
 
 /* A deeper debt than this comes of a change of rate, not of a race. */
 #define P4K_MAX_DEBT (1ULL << 26)
-
-INLINE u64 p4k_multiply_high(u64 a, u64 b)
-{
-	u64 middle = (a >> 32) * (u32)b + ((u64)(u32)a * (u32)b >> 32);
-	u64 other = (u64)(u32)a * (b >> 32) + (u32)middle;
-
-	return (a >> 32) * (b >> 32) + (middle >> 32) + (other >> 32);
-}
 
 /* `spent` was read before `now`, so that no other CPU's later clock is in it. */
 INLINE u32 p4k_spend(struct p4k_bucket *bucket, u64 spent, u64 now, u64 cost)

@@ -48,7 +48,7 @@ INLINE const u64 *p4k_words(struct p4k_table table, u64 offset)
 	return P4K_AT(table, offset, 8);
 }
 
-INLINE u32 p4k_element(struct p4k_table table, u64 array, u64 index)
+INLINE u32 p4k_u32_at(struct p4k_table table, u64 array, u64 index)
 {
 	return *(const u32 *)P4K_AT(table, array + index * 4, 4);
 }
@@ -67,7 +67,7 @@ INLINE struct p4k_root p4k_root(struct p4k_table table)
 
 INLINE u32 p4k_find_direct(struct p4k_table table, struct p4k_root root, const u64 *key)
 {
-	return p4k_element(table, root.index, key[0]);
+	return p4k_u32_at(table, root.index, key[0]);
 }
 
 /* A key's bucket holds a multiplier that sends each of its keys to a row of its own. Unused rows are copies
@@ -88,7 +88,7 @@ INLINE u32 p4k_find_hash(struct p4k_table table, struct p4k_root root, const u64
 	for (u32 i = 0; i < table.key_words; i++)
 		hash += (index->seeds[i][0] + (u32)key[i]) * (index->seeds[i][1] + (key[i] >> 32));
 
-	u32 multiplier = p4k_element(table, index->buckets, (hash >> 32) * index->bucket_count >> 32);
+	u32 multiplier = p4k_u32_at(table, index->buckets, (hash >> 32) * index->bucket_count >> 32);
 	u64 scattered = (u32)(hash ^ hash >> 32) * multiplier;
 	u32 found = index->rows + (u32)(scattered * index->row_count >> 32) * table.row_words * 8;
 	const u64 *row = p4k_words(table, found);
@@ -109,7 +109,7 @@ INLINE u32 p4k_find_trie(struct p4k_table table, struct p4k_root root, const u64
 #pragma unroll
 	for (u32 level = 0; level < depth; level++) {
 		rest <<= found >> 1 & 31;
-		found = p4k_element(table, found & ~63, rest >> 32);
+		found = p4k_u32_at(table, found & ~63, rest >> 32);
 		rest = (u32)rest;
 		if (!(found & 1))
 			break;
@@ -133,5 +133,5 @@ INLINE const struct p4k_row *p4k_select(struct p4k_table table, const struct p4k
 
 	u64 list = row->params[0];
 
-	return p4k_row(table, p4k_element(table, (u32)list, hash % (u32)(list >> 32)));
+	return p4k_row(table, p4k_u32_at(table, (u32)list, hash % (u32)(list >> 32)));
 }
