@@ -47,7 +47,7 @@ enum Xdp2Tc {
 pub fn run(args: Args) -> Outcome {
     let text = source::read_text(&args.test)?;
     let program = args.source.compile()?;
-    let script = Script::parse(&text, &program.interface).map_err(|problems| args.fail(&problems))?;
+    let script = Script::parse(&text, &program).map_err(|problems| args.fail(&problems))?;
     let played = match args.hook() {
         None => p4k_stf::run_on_model(&script, &program),
         Some(hook) => {

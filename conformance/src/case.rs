@@ -111,7 +111,7 @@ impl Case {
         build: &dyn Fn(&Program) -> Step<Arc<Artifact>>,
     ) -> Step<()> {
         let text = frontend::decode(&std::fs::read(self.path.with_extension("stf")).map_err(missed)?);
-        let script = Script::parse(&text, &program.interface).map_err(|problems| failed(&problems))?;
+        let script = Script::parse(&text, program).map_err(|problems| failed(&problems))?;
         let in_kernel = |hook| -> Step<_> {
             script.suits_kernel()?;
             Ok(p4k_stf::run_in_kernel(&script, &build(program)?, hook)?)

@@ -34,8 +34,7 @@ pub fn generate(dice: &mut Dice, program: &Program) -> Result<String> {
 }
 
 pub fn parse(text: &str, program: &Program) -> Result<Script> {
-    Script::parse(text, &program.interface)
-        .map_err(|problems| anyhow!("the test is wrong at line {}", problems[0]))
+    Script::parse(text, program).map_err(|problems| anyhow!("the test is wrong at line {}", problems[0]))
 }
 
 /// Many end in the middle of a header.

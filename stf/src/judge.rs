@@ -188,7 +188,8 @@ fn window(digits: &str, start: usize) -> String {
 
 #[cfg(test)]
 mod tests {
-    use p4k_artifact::{Interface, PortId};
+    use p4k_artifact::PortId;
+    use p4k_ir::Program;
 
     use super::*;
 
@@ -199,7 +200,7 @@ mod tests {
             seen: Seen::Frame(Sink::Port(PortId(port)), vec![byte]),
         };
         let transcript: Vec<_> = frames.iter().map(observe).collect();
-        let script = Script::parse(script, &Interface::default()).unwrap();
+        let script = Script::parse(script, &Program::default()).unwrap();
         script.judge(&transcript).iter().map(ToString::to_string).collect()
     }
 

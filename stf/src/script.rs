@@ -13,7 +13,6 @@ use crate::pattern::Pattern;
 
 #[derive(Clone, Debug, Default)]
 pub struct Script {
-    /// The pipeline has exactly the ports that the file names.
     pub(crate) ports: BTreeSet<PortId>,
     /// Where every frame must have been expected. As in p4c's runner, frames that go elsewhere are ignored.
     pub(crate) watched: BTreeSet<Sink>,

@@ -19,7 +19,7 @@ pub fn from_files(program: &Path, script: &Path) -> Result<Work> {
 
 pub fn from_script(program: &Path, text: &str) -> Result<Work> {
     let program = programs::analyse_file(program)?;
-    let script = Script::parse(text, &program.interface).map_err(|problems| {
+    let script = Script::parse(text, &program).map_err(|problems| {
         anyhow!(
             problems.iter().take(10).map(|problem| format!("line {problem}")).collect::<Vec<_>>().join("\n")
         )

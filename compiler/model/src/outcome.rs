@@ -8,6 +8,8 @@ pub struct Outcome {
     pub outputs: Vec<Output>,
     pub drops: Vec<DropCause>,
     pub digests: Vec<Digest>,
+    /// The ports that it was sent to although they do not exist.
+    pub missing_ports: Vec<PortId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

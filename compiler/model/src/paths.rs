@@ -98,7 +98,7 @@ impl<'a, 'p> Journey<'a, 'p> {
             }
             Verdict::Send { port, class_of_service } => match self.destination(PortId(stage.number(port))) {
                 Some(destination) => self.leave(stage, destination, stage.number(class_of_service) as u8),
-                None => self.discard(DropCause::NoPort),
+                None => self.miss_port(PortId(stage.number(port))),
             },
             Verdict::Egress { port, class_of_service, carry } => {
                 let egress_port = PortId(stage.number(port));
@@ -107,7 +107,7 @@ impl<'a, 'p> Journey<'a, 'p> {
                     let arrival = Arrival { egress_port, class_of_service, ..arrival.onward(Path::Unicast) };
                     return Some(self.next_stage(stage, arrival, carry));
                 }
-                self.discard(DropCause::NoPort);
+                self.miss_port(egress_port);
             }
             Verdict::Resubmit(carry) => return self.another_pass(stage, Path::Resubmit, carry),
             Verdict::Recirculate(carry) => return self.another_pass(stage, Path::Recirculate, carry),
@@ -182,6 +182,11 @@ impl<'a, 'p> Journey<'a, 'p> {
         let output = Output { destination, class_of_service, frame: stage.frame.bytes().to_vec() };
         self.observer.observe(Event::Left(&output));
         self.outcome.outputs.push(output);
+    }
+
+    fn miss_port(&mut self, port: PortId) {
+        self.outcome.missing_ports.push(port);
+        self.discard(DropCause::NoPort);
     }
 
     fn discard(&mut self, cause: DropCause) {

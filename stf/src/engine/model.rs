@@ -1,5 +1,6 @@
 //! The engine that interprets the IR.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use p4k_artifact::state::PipelineState;
@@ -11,15 +12,45 @@ use super::{Engine, Played, RunError, play};
 use crate::script::Source;
 use crate::{Script, Seen, Sink, Transcript};
 
-/// Plays a script that was read against this program's interface. It needs no privileges.
+/// In the kernel, each costs a veth.
+const MAX_REACHED_PORTS: usize = 32;
+
+/// Plays a script that was read for this program. It needs no privileges.
 pub fn run_on_model(script: &Script, program: &Program) -> Result<Transcript, RunError> {
-    let model = Model::new(program, script.ports.iter().copied());
-    play(script, &program.interface, &mut Interpreter { model, drops: Vec::new() })
+    play(script, &program.interface, &mut Interpreter::new(script, program))
+}
+
+/// Gives the script the ports that its frames are sent to. On bmv2 every port exists, named or not, so egress
+/// runs for it and may clone or recirculate.
+pub fn add_reached_ports(script: &mut Script, program: &Program) {
+    let most = script.ports.len() + MAX_REACHED_PORTS;
+    loop {
+        let (mut interpreter, before) = (Interpreter::new(script, program), script.ports.len());
+        if play(script, &program.interface, &mut interpreter).is_ok() {
+            let real =
+                interpreter.missing_ports.into_iter().filter(|port| (1..=ports::MAX_ID.0).contains(&port.0));
+            script.ports.extend(real.take(most - before));
+        }
+        if script.ports.len() == before {
+            return;
+        }
+    }
 }
 
 struct Interpreter<'p> {
     model: Model<'p>,
     drops: Vec<DropCause>,
+    missing_ports: BTreeSet<PortId>,
+}
+
+impl<'p> Interpreter<'p> {
+    fn new(script: &Script, program: &'p Program) -> Self {
+        Self {
+            model: Model::new(program, script.ports.iter().copied()),
+            drops: Vec::new(),
+            missing_ports: BTreeSet::new(),
+        }
+    }
 }
 
 impl Engine for Interpreter<'_> {
@@ -35,6 +66,7 @@ impl Engine for Interpreter<'_> {
         };
         let outcome = self.model.receive(ingress_port, frame);
         self.drops.extend(outcome.drops);
+        self.missing_ports.extend(outcome.missing_ports);
         let frames = outcome.outputs.into_iter().map(|output| {
             let sink = match output.destination {
                 Destination::Port(port) => Sink::Port(port),

@@ -11,7 +11,9 @@ use std::collections::BTreeSet;
 use p4k_artifact::Interface;
 use p4k_artifact::names::{self, NameError};
 use p4k_artifact::state::PipelineState;
+use p4k_ir::Program;
 
+use crate::engine::add_reached_ports;
 use crate::script::{Expectation, Step};
 use crate::{Problem, Script, Sink};
 use words::Words;
@@ -58,6 +60,8 @@ const COMMANDS: &[(&str, Command)] = &[
 struct Reader<'a> {
     interface: &'a Interface,
     script: Script,
+    /// There is a `ports` line, so the pipeline has only the ports that the file names.
+    lists_ports: bool,
     line: usize,
     last_packet_line: Option<usize>,
     /// Sinks with a bare `expect`, where anything may come.
@@ -71,10 +75,11 @@ struct Reader<'a> {
 }
 
 impl Script {
-    /// Reads a test of the program that has this `interface`, or says what is wrong with each line.
-    pub fn parse(text: &str, interface: &Interface) -> Result<Self, Vec<Problem>> {
+    /// Reads a test of `program`, or says what is wrong with each line.
+    pub fn parse(text: &str, program: &Program) -> Result<Self, Vec<Problem>> {
         let mut reader = Reader {
-            interface,
+            interface: &program.interface,
+            lists_ports: false,
             script: Self::default(),
             line: 0,
             last_packet_line: None,
@@ -88,7 +93,7 @@ impl Script {
             .zip(text.lines())
             .filter_map(|(line, text)| reader.read(line, text).err().map(|message| Problem { line, message }))
             .collect();
-        if problems.is_empty() { Ok(reader.finish()) } else { Err(problems) }
+        if problems.is_empty() { Ok(reader.finish(program)) } else { Err(problems) }
     }
 }
 
@@ -107,9 +112,12 @@ impl Reader<'_> {
         words.finish()
     }
 
-    fn finish(mut self) -> Script {
+    fn finish(mut self, program: &Program) -> Script {
         self.configure();
         self.script.watched.retain(|sink| !self.unchecked.contains(sink));
+        if !self.lists_ports {
+            add_reached_ports(&mut self.script, program);
+        }
         self.script
     }
 

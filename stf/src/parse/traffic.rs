@@ -57,6 +57,7 @@ pub fn no_packet(reader: &mut Reader, _: &mut Words) -> Parsed<()> {
 }
 
 pub fn ports(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
+    reader.lists_ports = true;
     words.rest().iter().try_for_each(|word| watch(reader, word).map(drop))
 }
 

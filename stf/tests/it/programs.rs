@@ -30,3 +30,13 @@ fn every_psa_extern() {
 fn parsing_deparsing_and_wide_arithmetic() {
     run("headers");
 }
+
+#[test]
+fn v1models_paths_and_externs() {
+    run("v1model");
+}
+
+#[test]
+fn maps_flooding_and_bypass() {
+    run("extensions");
+}

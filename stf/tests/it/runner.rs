@@ -35,8 +35,8 @@ pub fn passes_everywhere(path: &Path) {
         .filter(|name| name.starts_with(&prefix) && name.ends_with(".stf"))
         .map(|name| {
             let text = fs::read_to_string(path.with_file_name(&name)).unwrap();
-            let script = Script::parse(&text, &program.interface)
-                .unwrap_or_else(|problems| panic!("{name}: {problems:#?}"));
+            let script =
+                Script::parse(&text, &program).unwrap_or_else(|problems| panic!("{name}: {problems:#?}"));
             (name, script)
         })
         .collect();
