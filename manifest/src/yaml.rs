@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use p4k_artifact::names::quote;
-use serde_saphyr::granit_parser::{Event, Marker, Parser, ScalarStyle};
+use serde_saphyr::granit_parser::{Event, Marker, Parser, ScalarStyle, ScanError};
 
 use crate::node::{Node, Value};
 use crate::{Finding, Place};
@@ -38,8 +38,7 @@ pub fn parse(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
         (Vec::new(), Vec::<Open>::new(), HashMap::new(), 0);
     let lines: Vec<&str> = text.lines().collect();
     for event in Parser::new_from_str(text) {
-        let (event, span) = event
-            .map_err(|error| at(path, error.marker()).says(format_args!("invalid YAML: {}", error.info())))?;
+        let (event, span) = event.map_err(|error| syntax_error(path, &error, &lines))?;
         let refuse = |message: &str| at(path, &span.start).says(message);
         let (finished, anchor) = match event {
             Event::Scalar { value, style, anchor_id, tag, .. } => {
@@ -102,6 +101,19 @@ pub fn parse(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
         }
     }
     Ok(documents)
+}
+
+/// The parser meets a tab while it is still on the line before, and blames that.
+fn syntax_error(path: &Arc<Path>, error: &ScanError, lines: &[&str]) -> Finding {
+    let mut rest = lines.iter().enumerate().skip(error.marker().line().saturating_sub(1));
+    match rest
+        .find(|(_, line)| line.trim_start_matches(' ').starts_with('\t'))
+        .filter(|_| error.info().contains("tab"))
+    {
+        Some((row, _)) => Place { path: path.clone(), position: Some((row + 1, 1)) }
+            .says("YAML cannot be indented with tabs; use spaces"),
+        None => at(path, error.marker()).says(format_args!("invalid YAML: {}", error.info())),
+    }
 }
 
 fn at(path: &Arc<Path>, marker: &Marker) -> Place {

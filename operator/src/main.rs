@@ -17,6 +17,7 @@ use anyhow::Context;
 use clap::{Parser, Subcommand};
 use kube::Client;
 use tokio::net::TcpListener;
+use tokio::task::JoinSet;
 
 use crate::leader::Election;
 use crate::metrics::Metrics;
@@ -65,13 +66,12 @@ async fn serve(settings: Settings) -> anyhow::Result<()> {
             tracing::info!("leading");
             metrics.leader.set(1);
             // A task of its own, so that a long computation there cannot delay the lease's renewal.
-            let mut controller =
-                tokio::spawn(controller::run(client.clone(), settings.clone(), metrics.clone()));
+            let mut controller = JoinSet::new();
+            controller.spawn(controller::run(client.clone(), settings.clone(), metrics.clone()));
             tokio::select! {
                 () = election.hold() => tracing::warn!("lost the lease; standing by"),
-                ended = &mut controller => return ended.context("the controller failed"),
+                Some(ended) = controller.join_next() => return ended.context("the controller failed"),
             }
-            controller.abort();
             metrics.step_down();
         }
     };

@@ -95,7 +95,11 @@ impl Builder {
             loop {
                 match shared.store.load(&artifact).await {
                     Ok(interface) => {
-                        return drop(shared.results.send(Input::Loaded(pipeline, artifact.digest, interface)));
+                        return drop(shared.results.send(Input::Loaded(
+                            pipeline,
+                            artifact.digest,
+                            interface,
+                        )));
                     }
                     Err(error) => tracing::warn!(%pipeline, %error, "cannot read an artifact; retrying"),
                 }

@@ -13,6 +13,8 @@ use crate::{Problem, Reason};
 pub enum Store {
     Table(TableId),
     Profile(ProfileId),
+    /// The weights of all of a selector's groups, since the kernel lists a member as often as its weight.
+    Weights(ProfileId),
 }
 
 impl Store {
@@ -24,11 +26,17 @@ impl Store {
                 (table.size as usize).saturating_sub(table.entries.len())
             }
             Self::Profile(id) => interface.profiles[id.index()].size as usize,
+            Self::Weights(id) => (Self::Profile(id).room(interface) * 32).max(1 << 15),
         }
     }
 
     pub fn full(self, interface: &Interface, detail: impl std::fmt::Display) -> Problem {
         let (field, name, size) = match self {
+            Self::Weights(_) => {
+                let message =
+                    format!("a selector's weights add up to at most {}, and {detail}", self.room(interface));
+                return Problem::new(Reason::TableFull, "spec.groups", message);
+            }
             Self::Table(id) => {
                 ("spec.entries", &interface.tables[id.index()].name, interface.tables[id.index()].size)
             }
@@ -45,6 +53,11 @@ impl Store {
 }
 
 pub fn refuse_overflow(interface: &Interface, choices: &mut [Choice]) {
+    admit(interface, choices, items);
+    admit(interface, choices, weights);
+}
+
+fn admit(interface: &Interface, choices: &mut [Choice], demand: fn(&Content) -> Option<(Store, usize)>) {
     let mut used: BTreeMap<Store, usize> = BTreeMap::new();
     let mut growing = Vec::new();
     for (position, choice) in choices.iter().enumerate() {
@@ -72,7 +85,15 @@ pub fn refuse_overflow(interface: &Interface, choices: &mut [Choice]) {
     }
 }
 
-fn demand(content: &Content) -> Option<(Store, usize)> {
+fn weights(content: &Content) -> Option<(Store, usize)> {
+    let Content::Profile(profile) = content else { return None };
+    Some((
+        Store::Weights(profile.profile),
+        profile.groups.values().flatten().map(|(_, weight)| *weight as usize).sum(),
+    ))
+}
+
+fn items(content: &Content) -> Option<(Store, usize)> {
     match content {
         Content::Table(table) => Some((Store::Table(table.table), table.weight)),
         Content::Profile(profile) => {

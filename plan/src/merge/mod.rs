@@ -5,7 +5,6 @@ mod profiles;
 mod tables;
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry::{Occupied, Vacant};
 
 use p4k_artifact::Interface;
 use p4k_artifact::state::{CellSettings, PipelineState};
@@ -58,17 +57,17 @@ impl<'a, K: Ord> Claims<'a, K> {
 
     /// Whether the choice at `position` gets `key`, which it asks for in `field`.
     fn grant(&mut self, position: usize, key: K, field: &str, what: impl std::fmt::Display) -> bool {
-        match self.owners.entry(key) {
-            Vacant(free) => {
-                free.insert(position);
-                true
-            }
-            Occupied(owner) => {
-                if self.cuts.last().is_none_or(|(last, _)| *last != position) {
-                    self.cuts.push((position, self.choices[*owner.get()].conflict(field, what)));
-                }
-                false
-            }
+        let owner = *self.owners.entry(key).or_insert(position);
+        if owner != position {
+            self.cut(position, self.choices[owner].conflict(field, what));
+        }
+        owner == position
+    }
+
+    /// Keeps the first problem of each choice.
+    fn cut(&mut self, position: usize, problem: Problem) {
+        if self.cuts.last().is_none_or(|(last, _)| *last != position) {
+            self.cuts.push((position, problem));
         }
     }
 }

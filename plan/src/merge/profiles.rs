@@ -1,15 +1,19 @@
 //! Joins members, and then the groups that point to them.
 
+use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use p4k_artifact::state::{ActionCall, PipelineState, ProfileState, Target, WeightedMember};
-use p4k_artifact::{Interface, MemberId};
+use p4k_artifact::{Interface, MemberId, ProfileId};
 
 use super::capacity::Store;
 use super::{Claims, Cuts};
 use crate::choice::Choice;
-use crate::resolve::{Content, ProfileContent};
+use crate::resolve::{Content, MAX_GIVEN_ID, ProfileContent};
 use crate::{Problem, Reason};
+
+/// What one choice, at this position, gives to a profile.
+type Part<'a> = (usize, &'a ProfileContent);
 
 pub fn merge(
     interface: &Interface,
@@ -17,56 +21,102 @@ pub fn merge(
     state: &mut PipelineState,
     check_targets: bool,
 ) -> Cuts {
-    let contents = choices.iter().enumerate().filter_map(|(position, choice)| match choice.content()? {
-        Content::Profile(content) => Some((position, content)),
-        _ => None,
-    });
-    let contents: Vec<(usize, &ProfileContent)> = contents.collect();
-    let (mut members, mut groups, mut cuts) = (Claims::new(choices), Claims::new(choices), Cuts::new());
-    let full = |content: &ProfileContent| {
-        Store::Profile(content.profile).full(interface, "some members are left out")
-    };
-    for &(position, content) in &contents {
-        let profile = state.profiles.entry(content.profile).or_default();
-        for (id, call) in &content.members {
-            if profile.members.len() >= Store::Profile(content.profile).room(interface) {
-                cuts.push((position, full(content)));
-                break;
-            }
-            if members.grant(position, (content.profile, *id), "spec.members", format_args!("member id {id}"))
-            {
-                profile.members.insert(*id, call.clone());
-            }
+    let mut by_profile: BTreeMap<ProfileId, Vec<Part>> = BTreeMap::new();
+    for (position, choice) in choices.iter().enumerate() {
+        if let Some(Content::Profile(content)) = choice.content() {
+            by_profile.entry(content.profile).or_default().push((position, content));
         }
     }
-    for &(position, content) in &contents {
-        let (profile, room) = (
-            state.profiles.entry(content.profile).or_default(),
-            Store::Profile(content.profile).room(interface),
+    let mut cuts = Cuts::new();
+    for (id, parts) in by_profile {
+        let spare_weight = Store::Weights(id).room(interface);
+        let mut merger = Merger { interface, id, state: state.profiles.entry(id).or_default(), spare_weight };
+        cuts.extend(merger.members(choices, &parts));
+        cuts.extend(
+            merger
+                .groups(choices, &parts)
+                .into_iter()
+                .filter(|(_, problem)| check_targets || problem.reason != Reason::MissingMember),
         );
-        for (id, given) in &content.groups {
-            if !groups.grant(position, (content.profile, *id), "spec.groups", format_args!("group id {id}")) {
-                continue;
-            }
-            let mut group = Vec::new();
-            for (target, weight) in given {
-                match target {
-                    Target::Action(call) => match add_in_place(profile, call, room) {
-                        Some(member) => group.push(WeightedMember { member, weight: *weight }),
-                        None => cuts.push((position, full(content))),
-                    },
-                    Target::Member(member) if profile.members.contains_key(member) => {
-                        group.push(WeightedMember { member: *member, weight: *weight });
-                    }
-                    _ => {
-                        cuts.extend(check_targets.then(|| (position, missing("spec.groups".into(), target))))
-                    }
+    }
+    cuts
+}
+
+struct Merger<'a> {
+    interface: &'a Interface,
+    id: ProfileId,
+    state: &'a mut ProfileState,
+    spare_weight: usize,
+}
+
+impl Merger<'_> {
+    fn members(&mut self, choices: &[Choice], parts: &[Part]) -> Cuts {
+        let mut claims = Claims::new(choices);
+        for &(position, content) in parts {
+            for (id, call) in &content.members {
+                if claims.grant(position, id, "spec.members", format_args!("member id {id}"))
+                    && let Err(problem) = self.add(*id, call)
+                {
+                    claims.cut(position, problem);
                 }
             }
-            profile.groups.insert(*id, group);
         }
+        claims.cuts
     }
-    [members.cuts, groups.cuts, cuts].concat()
+
+    fn groups(&mut self, choices: &[Choice], parts: &[Part]) -> Cuts {
+        let mut claims = Claims::new(choices);
+        for &(position, content) in parts {
+            for (id, given) in &content.groups {
+                if claims.grant(position, id, "spec.groups", format_args!("group id {id}")) {
+                    let join = |(target, weight): &(Target, u32)| {
+                        self.join(target, *weight).map_err(|problem| claims.cut(position, problem)).ok()
+                    };
+                    let group = given.iter().filter_map(join).collect();
+                    self.state.groups.insert(*id, group);
+                }
+            }
+        }
+        claims.cuts
+    }
+
+    fn join(&mut self, target: &Target, weight: u32) -> Result<WeightedMember, Problem> {
+        let spare = self
+            .spare_weight
+            .checked_sub(weight as usize)
+            .ok_or_else(|| self.full(Store::Weights(self.id)))?;
+        let member = match target {
+            Target::Action(call) => self.add(self.id_for(call), call)?,
+            Target::Member(member) if self.state.members.contains_key(member) => *member,
+            _ => return Err(missing("spec.groups".into(), target)),
+        };
+        self.spare_weight = spare;
+        Ok(WeightedMember { member, weight })
+    }
+
+    fn add(&mut self, id: MemberId, call: &ActionCall) -> Result<MemberId, Problem> {
+        let store = Store::Profile(self.id);
+        if !self.state.members.contains_key(&id) && self.state.members.len() >= store.room(self.interface) {
+            return Err(self.full(store));
+        }
+        self.state.members.insert(id, call.clone());
+        Ok(id)
+    }
+
+    /// The id of a member that is written in place follows from its action, so it stays as others come and go.
+    fn id_for(&self, call: &ActionCall) -> MemberId {
+        let mut hasher = DefaultHasher::new();
+        call.hash(&mut hasher);
+        let mut id = MemberId(MAX_GIVEN_ID + 1 + (hasher.finish() as u32 >> 2));
+        while self.state.members.get(&id).is_some_and(|known| known != call) {
+            id.0 += 1;
+        }
+        id
+    }
+
+    fn full(&self, store: Store) -> Problem {
+        store.full(self.interface, "some members are left out")
+    }
 }
 
 /// Whether some node may have members or groups that a plan for no node in particular lacks.
@@ -82,16 +132,4 @@ pub fn missing(field: String, target: &Target) -> Problem {
         Target::Action(_) | Target::Nothing => "it".into(),
     };
     Problem::new(Reason::MissingMember, field, format!("no ActionProfile defines {what}"))
-}
-
-/// The id follows from the action, so a member keeps it while others come and go.
-fn add_in_place(profile: &mut ProfileState, call: &ActionCall, room: usize) -> Option<MemberId> {
-    let mut hasher = DefaultHasher::new();
-    call.hash(&mut hasher);
-    let mut ids = (hasher.finish() as u32 >> 2..).map(|id| MemberId(id | 1 << 31));
-    let id = ids.find(|id| profile.members.get(id).is_none_or(|known| known == call))?;
-    (profile.members.contains_key(&id) || profile.members.len() < room).then(|| {
-        profile.members.insert(id, call.clone());
-        id
-    })
 }

@@ -15,7 +15,7 @@ use p4k_artifact::state::{CellSettings, CloneSession, MeterRates, Replica};
 use p4k_artifact::{Interface, MeterId, MulticastId, RegisterId, SessionId, Value};
 use p4k_crds::{Kind, LabelSelector, Object};
 
-pub use self::profile::ProfileContent;
+pub use self::profile::{MAX_GIVEN_ID, ProfileContent};
 pub use self::table::{Claim, TableContent};
 use crate::site::{Answer, Oracle, Question};
 use crate::{Problem, spec};

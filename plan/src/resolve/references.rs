@@ -6,7 +6,7 @@ use std::fmt::Display;
 use p4k_artifact::interface::{Field, Key};
 use p4k_artifact::names::{NameError, quote};
 use p4k_artifact::state::Match;
-use p4k_artifact::{Value, ValueError, ports};
+use p4k_artifact::{PortId, Value, ValueError, ports};
 use p4k_crds::{LabelSelector, Scalar};
 
 use super::Resolver;
@@ -16,8 +16,12 @@ use crate::{Problem, Reason};
 
 /// Bounds the work of one object, which is its items times the pods that they select.
 const MAX_EXPANSIONS: usize = 1_000_000;
-const V1MODEL_PORT_BITS: u32 = 9;
-const V1MODEL_CPU_PORT: &str = "510";
+/// The ports that go by name, with their numbers in PSA and in v1model's nine bits.
+const SPECIAL_PORTS: [(&str, PortId, Option<u16>); 3] = [
+    ("PSA_PORT_CPU", ports::CPU, Some(510)),
+    ("PSA_PORT_RECIRCULATE", ports::RECIRCULATE, None),
+    ("P4K_PORT_FLOOD", ports::FLOOD, Some(509)),
+];
 const REFERENCES: [&str; 6] = ["port.NAME", "node.ip", "pod.ip", "pod.ipv6", "pod.mac", "pod.port"];
 
 /// Why an item gives nothing.
@@ -127,6 +131,9 @@ impl Scope<'_, '_, '_> {
         field: &Field,
         text: &'t str,
     ) -> Result<Cow<'t, str>, Fault> {
+        if let Some((_, id, _)) = SPECIAL_PORTS.iter().find(|(name, ..)| *name == text) {
+            return Ok(port_number(*id, field).into());
+        }
         let (mut expanded, mut rest) = (String::new(), text);
         while let Some((before, after)) = rest.split_once("$(") {
             let wrong = |message| Problem::invalid(path.to_string(), message);
@@ -145,7 +152,7 @@ impl Scope<'_, '_, '_> {
         let (value, zero) = match name {
             "pod.ip" => (pod()?.ipv4.map(|ip| ip.to_string()), "0.0.0.0"),
             "pod.ipv6" => (pod()?.ipv6.map(|ip| ip.to_string()), "::"),
-            "pod.port" => (pod()?.attachment.map(|(port, _)| port.to_string()), "0"),
+            "pod.port" => (pod()?.attachment.map(|(port, _)| port_number(port, field)), "0"),
             "pod.mac" => {
                 let mac = pod()?.attachment.map(|(_, mac)| mac.map(|byte| format!("{byte:02x}")).join(":"));
                 (mac, "00:00:00:00:00:00")
@@ -170,11 +177,15 @@ impl Scope<'_, '_, '_> {
             Answer::OtherPorts(names) => {
                 Err(NameError::unknown("port", name, names.iter().map(String::as_str)).to_string())
             }
-            Answer::Port(Some(ports::CPU)) if field.width == V1MODEL_PORT_BITS => Ok(Some(V1MODEL_CPU_PORT.into())),
-            Answer::Port(Some(id)) => Ok(Some(id.to_string())),
+            Answer::Port(Some(id)) => Ok(Some(port_number(*id, field))),
             _ => Ok(None),
         }
     }
+}
+
+fn port_number(id: PortId, field: &Field) -> String {
+    let narrow = SPECIAL_PORTS.iter().find(|(_, special, _)| *special == id && field.width == 9);
+    narrow.and_then(|(.., number)| *number).map_or(id.0, u32::from).to_string()
 }
 
 fn refusal(path: impl Display, written: &Scalar, expanded: &str, error: ValueError) -> Fault {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use p4k_artifact::interface::{Field, FieldKind};
 use p4k_artifact::state::{CloneSession, Replica};
-use p4k_artifact::{MulticastId, PortId, SessionId, ports};
+use p4k_artifact::{MulticastId, PortId, SessionId};
 use p4k_crds::{self as crds, CloneSessionSpec, MulticastGroupSpec};
 
 use super::{Content, Resolver};
@@ -40,7 +40,7 @@ impl Resolver<'_, '_> {
         if given.len() > MAX_REPLICAS {
             return Err(too_many(Reason::InvalidSpec));
         }
-        let field = port_field();
+        let field = Field { name: "port".into(), width: 32, kind: FieldKind::Unsigned, type_name: None };
         let (mut replicas, mut seen) = (Vec::new(), BTreeMap::new());
         let is_fixed =
             |index: usize| given[index].for_each_pod.is_none() && !given[index].port.0.contains("$(");
@@ -71,17 +71,5 @@ impl Resolver<'_, '_> {
             self.skipped = Some(too_many(Reason::TableFull));
         }
         Ok(replicas)
-    }
-}
-
-/// A port number, or the name of a special port.
-fn port_field() -> Field {
-    let named = [("PSA_PORT_CPU", ports::CPU), ("PSA_PORT_RECIRCULATE", ports::RECIRCULATE)];
-    let members = named.map(|(name, id)| (name.into(), u64::from(id.0).into())).into();
-    Field {
-        name: "port".into(),
-        width: 32,
-        kind: FieldKind::Enum(members),
-        type_name: Some("PortId_t".into()),
     }
 }

@@ -72,6 +72,28 @@ fn a_group_follows_pods_and_its_members_keep_their_ids() {
 }
 
 #[test]
+fn weights_beyond_the_kernels_room_are_refused_or_left_out() {
+    let mut world = World::new();
+    let pool = |weight| {
+        format!(
+            "{{profile: backends, groups: [{{id: 1, members: [{{forEachPod: {{}}, action: deny, weight: {weight}}}]}}]}}"
+        )
+    };
+    let weights = |world: &World| {
+        Vec::from_iter(
+            world.plan.state.profiles[&ProfileId(0)].groups[&GroupId(1)].iter().map(|member| member.weight),
+        )
+    };
+    world.pods = vec![pod("web", 1, true)];
+    world.apply(ActionProfile, "pool", &pool(20_000));
+    world.apply(ActionProfile, "pool", &pool(40_000));
+    world.expect_problems(&["pool: TableFull: spec.groups: a selector's weights add up to at most 32768"]);
+    world.pods.push(pod("web", 2, true));
+    world.replan();
+    assert_eq!(weights(&world), [20_000]);
+}
+
+#[test]
 fn no_entry_points_to_a_missing_member() {
     let mut world = World::new();
     let pointing = |target| format!("{{table: balance, entries: [{{match: {{service: 1}}, {target}}}]}}");

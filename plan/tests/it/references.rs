@@ -72,6 +72,12 @@ fn a_value_that_does_not_fit_here_is_reported() {
 }
 
 #[test]
+fn a_special_port_goes_by_name_in_the_width_of_its_field() {
+    let world = with_pods(vec![], "{action: send, params: {port: PSA_PORT_CPU}}");
+    assert_eq!(world.entries(ROUTES), ["x: _ -> send 510"]);
+}
+
+#[test]
 fn pods_that_overflow_a_table_are_reported_and_the_rest_keep_their_entries() {
     let mut world = with_pods(vec![], "{forEachPod: {}, match: {dst: $(pod.ip)}, action: deny}");
     world.pods = (1..=5).map(|n| pod("db", n, false)).collect();
