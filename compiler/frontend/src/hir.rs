@@ -370,6 +370,12 @@ impl Callee {
     }
 }
 
+impl Key {
+    pub fn is_selector(&self) -> bool {
+        &*self.kind.name == "selector"
+    }
+}
+
 impl Table {
     pub fn property(&self, name: &str) -> Option<&Expr> {
         self.properties.iter().find(|setting| *setting.name.name == *name).map(|setting| &setting.value)

@@ -23,7 +23,7 @@ impl Checker<'_> {
         let name = &decl.name;
         let is_main = &*name.name == "main" && self.scopes.len() == 1;
         ensure!(
-            !is_main || matches!(decl.kind, DeclKind::Instance { .. }),
+            !is_main || matches!(decl.kind, DeclKind::Instance { .. } | DeclKind::Function(..)),
             name.span,
             "`main` must be an instance of a package"
         );

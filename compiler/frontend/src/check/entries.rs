@@ -1,10 +1,13 @@
 //! The entries in a table's text, and their priorities.
 
+use std::collections::HashMap;
+
 use p4k_artifact::interface::ActionScope;
 
 use super::{Checker, annotations};
-use crate::hir::{Entry, Keyset, Table};
-use crate::problem::{Result, bail, ensure};
+use crate::hir::{Entry, Key, Keyset, Table};
+use crate::problem::{Problem, Result, bail, ensure};
+use crate::source::Span;
 use crate::syntax::ast;
 
 /// P4Runtime's priorities are positive 32-bit signed numbers.
@@ -12,12 +15,9 @@ const GREATEST_PRIORITY: u32 = i32::MAX as u32;
 
 impl Checker<'_> {
     pub(super) fn entries(&mut self, table: &Table, written: &[ast::Entry]) -> Result<Vec<Entry>> {
-        let types: Vec<_> = table
-            .keys
-            .iter()
-            .filter(|key| &*key.kind.name != "selector")
-            .map(|key| key.value.ty.clone())
-            .collect();
+        let keys = || table.keys.iter().filter(|key| !key.is_selector());
+        let types: Vec<_> = keys().map(|key| key.value.ty.clone()).collect();
+        let mut seen = HashMap::new();
         let mut entries = self.each(written, |checker, entry| {
             let span = entry.keyset.span;
             ensure!(!types.is_empty(), span, "a table with no key cannot have entries");
@@ -30,6 +30,20 @@ impl Checker<'_> {
                 Keyset::ValueSet(..) => false,
             });
             ensure!(is_known, span, "an entry's key must be a compile-time constant");
+            for (keyset, key) in keysets.iter().zip(keys()) {
+                ensure_suitable(keyset, key, span)?;
+            }
+            let exact_values = keysets.iter().zip(keys()).map(|(keyset, key)| match keyset {
+                Keyset::Value(value) if &*key.kind.name == "exact" => value.number().cloned(),
+                _ => None,
+            });
+            if let Some(first) =
+                exact_values.collect::<Option<Vec<_>>>().and_then(|values| seen.insert(values, span))
+            {
+                return Err(
+                    Problem::error(span, "this entry's key is a duplicate").note("the other entry", first)
+                );
+            }
             let action = checker.bound_action(&entry.action, &table.actions, ActionScope::DefaultOnly)?;
             Ok(Entry { span, keysets, action, priority: 0 })
         })?;
@@ -100,4 +114,15 @@ impl Checker<'_> {
             .map(|priority| if largest_wins { priority } else { greatest + 1 - priority } as u32)
             .collect())
     }
+}
+
+fn ensure_suitable(keyset: &Keyset, key: &Key, span: Span) -> Result<()> {
+    let what = match (keyset, &*key.kind.name) {
+        (Keyset::Any, "exact") => "`_`",
+        (Keyset::Mask(..), "exact" | "optional" | "range") => "a mask",
+        (Keyset::Range(..), "exact" | "optional" | "lpm" | "ternary") => "a range",
+        _ => return Ok(()),
+    };
+    Err(Problem::error(span, format!("a key whose match kind is `{}` cannot match {what}", key.kind.name))
+        .note("the key", key.value.span))
 }

@@ -138,7 +138,9 @@ impl Checker<'_> {
             return Some([left, right]);
         }
         let (left, right) = (as_number(left), as_number(right));
-        if let Ok(right) = self.coerce(right.clone(), &left.ty) {
+        if left.ty != Type::Int
+            && let Ok(right) = self.coerce(right.clone(), &left.ty)
+        {
             return Some([left, right]);
         }
         Some([self.coerce(left, &right.ty).ok()?, right])

@@ -1,5 +1,6 @@
 //! Tables: their keys, actions and other properties.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use p4k_artifact::interface::ActionScope;
@@ -191,11 +192,25 @@ impl Checker<'_> {
     }
 
     /// A table with no `default_action` runs `NoAction`, whether or not it lists it.
-    fn no_action(&self, actions: &mut Vec<ListedAction>, span: Span) -> Result<BoundAction> {
-        let path = Path { ident: Ident { name: "NoAction".into(), span }, is_absolute: true };
-        let Symbol::Action(action) =
-            self.lookup(&path).map_err(|problem| problem.help("include <core.p4>"))?
-        else {
+    fn no_action(&mut self, actions: &mut Vec<ListedAction>, span: Span) -> Result<BoundAction> {
+        let name = Ident { name: "NoAction".into(), span };
+        if !self.scopes[0].contains_key(&name.name) {
+            let signature = Signature {
+                name: name.clone(),
+                type_params: Vec::new(),
+                params: Vec::new(),
+                returns: Type::Void,
+            };
+            let action = Routine {
+                id: self.fresh_id(),
+                signature,
+                external_name: ".NoAction".into(),
+                mentions: BTreeSet::new(),
+                body: Vec::new(),
+            };
+            self.scopes[0].insert(name.name.clone(), (Symbol::Action(action.into()), span));
+        }
+        let Symbol::Action(action) = self.lookup(&Path { ident: name, is_absolute: true })? else {
             bail!(span, "this table needs `NoAction` to be an action")
         };
         let position =

@@ -9,33 +9,24 @@ use p4k_artifact::{ActionId, Value};
 
 use super::Lowerer;
 use crate::hir::{self, BoundAction, Keyset};
-use crate::problem::{Problem, Result, bail, ensure};
+use crate::problem::{Problem, Result, bail};
 use crate::source::Span;
 
 impl Lowerer<'_> {
-    /// `order` has the position in the table's text of each action in the interface.
-    pub(super) fn action_call(&mut self, bound: &BoundAction, order: &[usize]) -> Result<ActionCall> {
+    pub(super) fn action_call(&mut self, bound: &BoundAction) -> Result<ActionCall> {
         let mut params = Vec::new();
         for value in &bound.data {
             params.append(&mut self.value(value)?.into_constants(value.span)?);
         }
-        Ok(ActionCall {
-            action: ActionId(order.iter().position(|&at| at == bound.position).unwrap_or(0) as u32),
-            params,
-        })
+        Ok(ActionCall { action: ActionId(bound.position as u32), params })
     }
 
-    pub(super) fn entries(
-        &mut self,
-        written: &hir::Table,
-        table: &Table,
-        order: &[usize],
-    ) -> Result<Vec<Entry>> {
+    pub(super) fn entries(&mut self, written: &hir::Table, table: &Table) -> Result<Vec<Entry>> {
         let has_bits = |key: &&hir::Key| key.value.ty.scalar_width() != Some(0);
         let mut entries = Vec::new();
         let mut seen = HashMap::new();
         for entry in &written.entries {
-            let written_keys = written.keys.iter().filter(|key| &*key.kind.name != "selector");
+            let written_keys = written.keys.iter().filter(|key| !key.is_selector());
             let keysets = entry.keysets.iter().zip(written_keys).filter(|(_, key)| has_bits(key));
             let matches =
                 keysets.zip(&table.keys).map(|((keyset, _), key)| self.key_match(keyset, key, entry.span));
@@ -48,7 +39,7 @@ impl Lowerer<'_> {
                 return Err(Problem::error(entry.span, "this entry's key is a duplicate")
                     .note("the other entry", first));
             }
-            let target = Target::Action(self.action_call(&entry.action, order)?);
+            let target = Target::Action(self.action_call(&entry.action)?);
             entries.push(Entry { key, priority, target, meter: None, idle_timeout_ns: 0 });
         }
         Ok(entries)
@@ -58,9 +49,9 @@ impl Lowerer<'_> {
         Ok(self.value(expr)?.into_constants(expr.span)?.pop().unwrap_or_default().0)
     }
 
-    /// `None` if nothing matches.
+    /// `None` if nothing matches. The checker has seen to it that the set suits the key's match kind.
     fn key_match(&mut self, keyset: &Keyset, key: &Key, span: Span) -> Result<Option<Match>> {
-        let (name, width) = (&key.field.name, key.field.width);
+        let width = key.field.width;
         let ones = Value::ones(width).0;
         // Flipping this bit makes signed numbers compare as unsigned ones do.
         let sign = if key.field.kind == FieldKind::Signed {
@@ -73,11 +64,6 @@ impl Lowerer<'_> {
             Keyset::Value(value) => (self.constant(value)?, ones.clone()),
             Keyset::Mask(value, mask) => (self.constant(value)?, self.constant(mask)?),
             Keyset::Range(low, high) => {
-                ensure!(
-                    key.kind == MatchKind::Range,
-                    span,
-                    "`{name}` is not a range key, so it cannot match a range"
-                );
                 let (low, high) = (self.constant(low)?, self.constant(high)?);
                 return Ok((&low ^ &sign <= &high ^ &sign)
                     .then_some(Match::Range { low: Value(low), high: Value(high) }));
@@ -85,21 +71,15 @@ impl Lowerer<'_> {
         };
         let value = Value(value & &mask);
         let length = mask.count_ones() as u32;
-        let is_prefix = mask == &ones ^ Value::ones(width - length).0;
         Ok(Some(match key.kind {
-            MatchKind::Exact if mask == ones => Match::Exact(value),
-            MatchKind::Exact => bail!(span, "`{name}` is an exact key, so it needs one value"),
-            MatchKind::Lpm if is_prefix => Match::Prefix { value, length },
-            MatchKind::Lpm => bail!(span, "`{name}` is an lpm key, so its mask must be a prefix"),
-            MatchKind::Optional if length != 0 && mask != ones => {
-                bail!(span, "`{name}` is an optional key, so it needs one value or `_`")
+            MatchKind::Exact => Match::Exact(value),
+            MatchKind::Lpm if mask == &ones ^ Value::ones(width - length).0 => {
+                Match::Prefix { value, length }
             }
+            MatchKind::Lpm => bail!(span, "`{}` is an lpm key, so its mask must be a prefix", key.field.name),
             MatchKind::Ternary | MatchKind::Optional => Match::Masked { value, mask: Value(mask) },
             MatchKind::Range if length == 0 => Match::Range { high: Value(ones ^ &sign), low: Value(sign) },
-            MatchKind::Range if is_prefix => {
-                Match::Range { high: Value(&value.0 | (ones ^ mask)), low: value }
-            }
-            MatchKind::Range => bail!(span, "`{name}` is a range key, so it cannot match this mask"),
+            MatchKind::Range => Match::Range { low: value.clone(), high: value },
         }))
     }
 }

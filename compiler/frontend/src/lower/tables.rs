@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
+use indexmap::IndexMap;
 use p4k_artifact::interface::{Action, ActionScope, Key, MatchKind, Table, TableRole};
-use p4k_artifact::{CounterId, TableId};
+use p4k_artifact::{ActionId, CounterId, ProfileId, TableId};
 use p4k_ir::{Apply, Arm, Cell, Expr, Op, Stmt, VarId};
 
 use super::Lowerer;
@@ -22,8 +23,8 @@ const DEFAULT_SIZE: u32 = 1024;
 pub struct TableInstance {
     pub id: TableId,
     pub written: Rc<hir::Table>,
-    /// The position in `written` of each action in the interface.
-    pub order: Vec<usize>,
+    /// The control plane's, in the order of `written`.
+    action_names: Vec<String>,
     /// Whether entries that the data plane adds go once they are idle.
     pub expires: bool,
     selector: Option<Selector>,
@@ -56,8 +57,40 @@ pub fn plain_table(name: String, role: TableRole, size: u32) -> Table {
     }
 }
 
-fn is_selector(key: &hir::Key) -> bool {
-    &*key.kind.name == "selector"
+impl TableInstance {
+    /// Where the table's text lists an action of the interface. One that it only shares is not there.
+    pub fn position(&self, action: &Action) -> Option<usize> {
+        self.action_names.iter().position(|name| *name == action.name)
+    }
+}
+
+/// Gives the tables that share an implementation the same actions in the same order, so that a member means
+/// the same in each. Those that can only be a default come last.
+fn align_actions(tables: &mut [Table], profile: ProfileId) {
+    let mut sharing: Vec<_> = tables.iter_mut().filter(|table| table.profile == Some(profile)).collect();
+    let mut shared = IndexMap::new();
+    for action in sharing
+        .iter()
+        .flat_map(|table| &table.actions)
+        .filter(|action| action.scope != ActionScope::DefaultOnly)
+    {
+        shared
+            .entry(action.name.clone())
+            .or_insert_with(|| Action { scope: ActionScope::TableOnly, ..action.clone() });
+    }
+    for table in &mut sharing {
+        let mut aligned = shared.clone();
+        let place = |action: &Action| {
+            let is_member = action.scope == ActionScope::DefaultOnly && shared.contains_key(&action.name);
+            let scope = if is_member { ActionScope::Any } else { action.scope };
+            ActionId(aligned.insert_full(action.name.clone(), Action { scope, ..action.clone() }).0 as u32)
+        };
+        let moved: Vec<_> = table.actions.iter().map(place).collect();
+        for call in table.default_action.iter_mut().chain(&mut table.empty_group_action) {
+            call.action = moved[call.action.index()];
+        }
+        table.actions = aligned.into_values().collect();
+    }
 }
 
 impl Lowerer<'_> {
@@ -76,11 +109,12 @@ impl Lowerer<'_> {
         );
         let mut table = plain_table(name, TableRole::Table, DEFAULT_SIZE);
         let id = self.add_table(table.clone());
-        let order = (0..written.actions.len()).collect();
+        table.actions = written.actions.iter().map(|listed| self.action(listed)).collect::<Result<_>>()?;
+        let action_names = table.actions.iter().map(|action| action.name.clone()).collect();
         let mut instance = TableInstance {
             id,
             written: written.clone(),
-            order,
+            action_names,
             expires: false,
             selector: None,
             counters: Vec::new(),
@@ -89,7 +123,7 @@ impl Lowerer<'_> {
             self.setting(setting, &mut table, &mut instance)?;
         }
         for key in &written.keys {
-            if is_selector(key) && instance.selector.is_none() {
+            if key.is_selector() && instance.selector.is_none() {
                 self.problems
                     .warn(key.kind.span, "this key is ignored, because the table has no action selector");
             }
@@ -98,21 +132,22 @@ impl Lowerer<'_> {
         if table.role == TableRole::Learning && table.keys.iter().any(|key| key.kind != MatchKind::Exact) {
             unsupported!(written.span, "a table with `add_on_miss` can have only exact keys");
         }
-        table.actions = written.actions.iter().map(|listed| self.action(listed)).collect::<Result<_>>()?;
-        if table.profile.is_some() {
-            self.share_actions(&mut table, &mut instance)?;
+        if table.profile.is_some() && !written.entries.is_empty() {
+            unsupported!(written.span, "a table with an implementation cannot have `entries`");
         }
-        table.default_action = Some(self.action_call(&written.default_action, &instance.order)?);
+        table.default_action = Some(self.action_call(&written.default_action)?);
         table.default_is_const = written.default_is_const;
-        table.empty_group_action = written
-            .empty_group_action
-            .as_ref()
-            .map(|bound| self.action_call(bound, &instance.order))
-            .transpose()?;
-        table.entries = self.entries(written, &table, &instance.order)?;
+        table.empty_group_action =
+            written.empty_group_action.as_ref().map(|bound| self.action_call(bound)).transpose()?;
+        table.entries = self.entries(written, &table)?;
         table.entries_are_const = written.entries_are_const;
         table.size = table.size.max(table.entries.len() as u32);
-        self.code.program.interface.tables[id.index()] = table;
+        let tables = &mut self.code.program.interface.tables;
+        tables[id.index()] = table;
+        if let Some(profile) = tables[id.index()].profile {
+            self.code.steps += tables.iter().map(|table| table.actions.len()).sum::<usize>() / 4;
+            align_actions(tables, profile);
+        }
         Ok(instance)
     }
 
@@ -150,39 +185,6 @@ impl Lowerer<'_> {
             params.append(&mut self.fields(&ty, param.external_name.trim_start_matches('.')));
         }
         Ok(Action { name, params, scope: listed.scope })
-    }
-
-    /// Puts the actions in the order of the first table that has the same implementation.
-    fn share_actions(&mut self, table: &mut Table, instance: &mut TableInstance) -> Result<()> {
-        let span = instance.written.span;
-        if !instance.written.entries.is_empty() {
-            unsupported!(span, "a table with an implementation cannot have `entries`");
-        }
-        let first = self.code.program.interface.tables.iter().find(|other| other.profile == table.profile);
-        let known = first.map_or(&[][..], |first| &first.actions);
-        instance.order.sort_by_key(|&at| {
-            let action = &table.actions[at];
-            (
-                action.scope == ActionScope::DefaultOnly,
-                known.iter().position(|other| other.name == action.name),
-            )
-        });
-        table.actions = instance.order.iter().map(|&at| table.actions[at].clone()).collect();
-        let members = |actions: &'_ [Action]| -> Vec<String> {
-            actions
-                .iter()
-                .filter(|action| action.scope != ActionScope::DefaultOnly)
-                .map(|action| action.name.clone())
-                .collect()
-        };
-        if let Some(first) = first.filter(|first| members(&first.actions) != members(&table.actions)) {
-            bail!(
-                span,
-                "this table shares its implementation with `{}`, so it must have the same actions",
-                first.name
-            );
-        }
-        Ok(())
     }
 
     fn setting(&mut self, setting: &Setting, table: &mut Table, instance: &mut TableInstance) -> Result<()> {
@@ -251,7 +253,7 @@ impl Lowerer<'_> {
             self.values(written.keys.iter().map(|key| &key.value))?.into_iter().zip(&written.keys)
         {
             let value = if is_learning { self.snapshot(value) } else { value };
-            if is_selector(written) { &mut hashed } else { &mut key }
+            if written.is_selector() { &mut hashed } else { &mut key }
                 .append(&mut value.into_leaves(written.value.span)?);
         }
         let selector_hash =
@@ -260,15 +262,21 @@ impl Lowerer<'_> {
 
         let outer = self.applying.replace(Applying { table: table.clone(), key: key.clone(), hit });
         let (mut arms, mut after) = (Vec::new(), None);
-        for &position in &table.order {
+        for action in self.code.program.interface.tables[table.id.index()].actions.clone() {
+            let position = table.position(&action);
             let mut params = Vec::new();
             let (body, facts) = self.aside(self.code.facts.clone(), |lowerer| {
-                lowerer.code.set(action_run, position as u32);
+                lowerer.code.set(action_run, position.unwrap_or(written.actions.len()) as u32);
                 table
                     .counters
                     .iter()
                     .for_each(|&counter| lowerer.code.op(Op::Count { counter, cell: Cell::Direct }));
-                lowerer.arm(&written.actions[position], &mut params)
+                match position {
+                    Some(position) => lowerer.arm(&written.actions[position], &mut params)?,
+                    None => params
+                        .extend(action.params.iter().map(|param| lowerer.code.var("unused", param.width))),
+                }
+                Ok(())
             })?;
             arms.push(Arm { params, body });
             after = Facts::merge(after, facts);

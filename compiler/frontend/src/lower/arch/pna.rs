@@ -227,7 +227,11 @@ impl Lowerer<'_> {
         let (table, name, params) = (applying.table.id, args.text(first)?, args.leaves(first + 1)?);
         let actions = &self.code.program.interface.tables[table.index()].actions;
         let is_named = |at: &usize| {
-            applying.table.written.actions[applying.table.order[*at]].action.signature.name.name == name
+            let listed = applying
+                .table
+                .position(&actions[*at])
+                .map(|position| &applying.table.written.actions[position]);
+            listed.is_some_and(|listed| listed.action.signature.name.name == name)
                 || actions[*at].name == *name
         };
         let Some(position) = (0..actions.len()).find(is_named) else {

@@ -72,13 +72,16 @@ fn xor(a: Expr, b: Expr) -> Expr {
     fold(a.binary(BinaryOp::Xor, b))
 }
 
-/// Adds zeros after the data, up to a multiple of `unit` bits.
+/// Adds zeros before the data to make whole bytes, and after it to make a multiple of `unit` bits.
 fn padded(data: Expr, unit: u32) -> Expr {
-    let padding = Expr::zero(data.width.next_multiple_of(unit) - data.width);
-    match data.kind {
-        p4k_ir::ExprKind::Concat(parts) => concat(parts.into_iter().chain([padding]).collect()),
-        _ => concat(vec![data, padding]),
-    }
+    let in_bytes = data.width.next_multiple_of(8);
+    let (before, after) =
+        (Expr::zero(in_bytes - data.width), Expr::zero(in_bytes.next_multiple_of(unit) - in_bytes));
+    let parts = match data.kind {
+        p4k_ir::ExprKind::Concat(parts) => parts,
+        _ => vec![data],
+    };
+    concat([before].into_iter().chain(parts).chain([after]).collect())
 }
 
 fn add_sums(a: Expr, b: Expr) -> Expr {
