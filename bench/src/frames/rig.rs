@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -37,6 +36,7 @@ pub struct Rig<'a> {
     fixtures: Object,
     tally: MapHandle,
     by_hand: Vec<u8>,
+    feeder: Vec<u8>,
     links: Vec<Link>,
     lanes: usize,
 }
@@ -76,6 +76,7 @@ impl<'a> Rig<'a> {
             fixtures,
             tally,
             by_hand,
+            feeder: compile(include_str!("../../programs/feeder.c"))?,
             links: Vec::new(),
             lanes: 0,
         })
@@ -84,13 +85,13 @@ impl<'a> Rig<'a> {
     /// Its program does nothing but drop.
     pub fn idle_lane(&mut self, hook: Hook) -> Result<Lane> {
         let (ingress, frames) = (PortId(1), vec![Flow::udp(1, 2).frame(ROUTER_MAC, 64); 1024]);
-        let traffic = Arc::new(Traffic { ports: [ingress].into(), ingress, frames, expected: Vec::new() });
+        let traffic = Traffic { ports: [ingress].into(), ingress, frames, expected: Vec::new() };
         let veths = self.add_veths(&traffic, hook)?;
         self.attach_fixture("nothing", hook, &veths.near(ingress))?;
         self.open_lane(&veths, &traffic, hook)
     }
 
-    pub fn hand_written_lane(&mut self, program: &HandWritten, traffic: &Arc<Traffic>) -> Result<Lane> {
+    pub fn hand_written_lane(&mut self, program: &HandWritten, traffic: &Traffic) -> Result<Lane> {
         let veths = self.add_veths(traffic, Hook::Xdp)?;
         let [from, to] =
             [traffic.ingress, traffic.expected[0].0].map(|port| if_nametoindex(&*veths.near(port)));
@@ -155,15 +156,15 @@ impl<'a> Rig<'a> {
         match hook {
             Hook::Xdp => self.links.push(program.attach_xdp(index)?),
             Hook::Tc => {
-                drop(TcHookBuilder::new(program.as_fd()).ifindex(index).hook(TC_INGRESS).create()?.attach()?)
+                TcHookBuilder::new(program.as_fd()).ifindex(index).hook(TC_INGRESS).create()?.attach()?;
             }
         }
         Ok(())
     }
 
     /// Sends each frame once, and compares what comes out with what must, byte for byte.
-    fn open_lane(&self, veths: &Veths, traffic: &Arc<Traffic>, hook: Hook) -> Result<Lane> {
-        let sender = Sender::open(&veths.far(traffic.ingress), traffic.clone())?;
+    fn open_lane(&self, veths: &Veths, traffic: &Traffic, hook: Hook) -> Result<Lane> {
+        let sender = Sender::open(&self.feeder, &veths.far(traffic.ingress), &traffic.frames)?;
         let taps = traffic.ports.iter().map(|&port| Ok((port, Tap::open(&veths.far(port))?)));
         let taps = taps.collect::<Result<BTreeMap<_, _>>>()?;
         self.reset_tally(true)?;
@@ -176,8 +177,8 @@ impl<'a> Rig<'a> {
             }
             Ok(())
         };
-        for frames in traffic.frames.chunks(CHECKED_AT_ONCE) {
-            sender.send_frames(frames)?;
+        for first in (0..sender.len()).step_by(CHECKED_AT_ONCE) {
+            sender.send_range(first..sender.len().min(first + CHECKED_AT_ONCE))?;
             collect(&mut seen)?;
         }
         let started = Instant::now();

@@ -1,57 +1,63 @@
-//! Sends frames from a packet socket. A veth takes each one all its way before the call goes on.
+//! Sends frames in bursts, through `feeder.c`.
 
-use std::io;
-use std::os::fd::{AsFd, AsRawFd};
-use std::sync::Arc;
+use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use libbpf_rs::{MapCore, MapFlags, Object, ObjectBuilder, ProgramInput};
+use nix::net::if_::if_nametoindex;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
-use p4k_datapath::sandbox::Tap;
 
-use super::Traffic;
-
-/// Fewer than a veth's ring holds, in case the kernel puts their handling off.
-const BATCH: usize = 64;
+/// As many frames as a driver takes from its ring at once.
+const BURST: usize = 64;
 
 pub struct Sender {
-    socket: Tap,
-    traffic: Arc<Traffic>,
+    feeder: Object,
+    ifindex: u32,
+    frames: usize,
 }
 
 impl Sender {
-    pub fn open(interface: &str, traffic: Arc<Traffic>) -> Result<Self> {
-        Ok(Self { socket: Tap::open(interface)?, traffic })
+    pub fn open(feeder: &[u8], interface: &str, frames: &[Vec<u8>]) -> Result<Self> {
+        let longest = frames.iter().map(Vec::len).max().unwrap_or(0);
+        let mut open = ObjectBuilder::default().open_memory(feeder)?;
+        for mut map in open.maps_mut() {
+            if map.name() == "frames" {
+                map.set_value_size(4 + longest as u32)?;
+                map.set_max_entries(frames.len() as u32)?;
+            } else {
+                map.set_initial_value(&(longest as u32).to_ne_bytes())?;
+            }
+        }
+        let feeder = open.load()?;
+        let map = feeder.maps().find(|map| map.name() == "frames").context("the feeder has no map")?;
+        for (at, frame) in (0u32..).zip(frames) {
+            let value =
+                [&(frame.len() as u32).to_ne_bytes(), &frame[..], &vec![0; longest - frame.len()]].concat();
+            map.update(&at.to_ne_bytes(), &value, MapFlags::ANY)?;
+        }
+        Ok(Self { feeder, ifindex: if_nametoindex(interface)?, frames: frames.len() })
     }
 
     pub fn len(&self) -> usize {
-        self.traffic.frames.len()
+        self.frames
     }
 
+    /// Sends all the frames, `times` over.
     pub fn send(&self, times: usize) -> Result<()> {
-        (0..times).try_for_each(|_| self.send_frames(&self.traffic.frames))
+        (0..times).try_for_each(|_| self.send_range(0..self.frames))
     }
 
-    pub fn send_frames(&self, mut frames: &[Vec<u8>]) -> Result<()> {
+    pub fn send_range(&self, mut frames: Range<usize>) -> Result<()> {
+        let program = self.feeder.progs_mut().next().context("the feeder has no program")?;
         while !frames.is_empty() {
-            let buffer = |frame: &Vec<u8>| libc::iovec {
-                iov_base: frame.as_ptr().cast_mut().cast(),
-                iov_len: frame.len(),
-            };
-            let mut buffers: Vec<_> = frames.iter().take(BATCH).map(buffer).collect();
-            // SAFETY: a plain C structure, for which zeroes are valid.
-            let mut messages = vec![unsafe { std::mem::zeroed::<libc::mmsghdr>() }; buffers.len()];
-            for (message, buffer) in messages.iter_mut().zip(&mut buffers) {
-                (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (buffer, 1);
-            }
-            let socket = self.socket.as_fd().as_raw_fd();
-            // SAFETY: each message points to one frame, which outlives the call and is only read.
-            let sent = unsafe { libc::sendmmsg(socket, messages.as_mut_ptr(), messages.len() as u32, 0) };
-            match usize::try_from(sent) {
-                Ok(sent) => frames = &frames[sent..],
-                Err(_) if nix::Error::last() == nix::Error::ENOBUFS => std::thread::yield_now(),
-                Err(_) => return Err(io::Error::last_os_error()).context("cannot send frames"),
-            }
+            let order =
+                [self.ifindex, frames.start as u32, frames.len().min(BURST) as u32, 0].map(u32::to_ne_bytes);
+            let sent = program
+                .test_run(ProgramInput { data_in: Some(order.as_flattened()), ..Default::default() })?
+                .return_value;
+            ensure!(sent > 0, "cannot send frame {}", frames.start + 1);
+            frames.start += sent as usize;
         }
         Ok(())
     }

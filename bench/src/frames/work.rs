@@ -26,7 +26,7 @@ const SOURCE: u32 = 0xc000_0201;
 pub struct Work {
     pub artifact: Arc<Artifact>,
     pub state: PipelineState,
-    pub traffic: Arc<Traffic>,
+    pub traffic: Traffic,
     /// What frames meet first.
     pub prelude: Option<Prelude>,
     pub by_hand: Option<HandWritten>,
@@ -40,7 +40,7 @@ pub enum Prelude {
 
 impl Work {
     pub fn new(artifact: Arc<Artifact>, state: PipelineState, traffic: Traffic) -> Self {
-        Self { artifact, state, traffic: Arc::new(traffic), prelude: None, by_hand: None }
+        Self { artifact, state, traffic, prelude: None, by_hand: None }
     }
 
     /// Of the main program's tables and externs.
