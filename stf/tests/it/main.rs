@@ -3,3 +3,4 @@
 mod examples;
 mod programs;
 mod runner;
+mod scripts;
