@@ -5,7 +5,7 @@ pub const SOURCE_BYTES: usize = 8 << 20;
 pub const INCLUDE_DEPTH: usize = 64;
 pub const INCLUDES: usize = 10_000;
 /// Tokens that are read or that macros make.
-pub const TOKENS: usize = 2_000_000;
+pub const TOKENS: usize = 1_000_000;
 /// Of expressions, statements, types and macro arguments. A chain of operators or of `else if` nests too.
 pub const NESTING: usize = 1_000;
 /// Of statements and expressions once calls are inlined.
@@ -13,6 +13,7 @@ pub const INLINED_NESTING: usize = 2_000;
 pub const BIT_WIDTH: u32 = 16_384;
 /// Of a compile-time `int`.
 pub const INTEGER_BITS: u64 = 2 * BIT_WIDTH as u64;
+/// Of a string or a name.
 pub const STRING_BYTES: usize = 4_096;
 pub const STACK_SIZE: u32 = 1_024;
 /// The parts of one type, at every level.
@@ -21,7 +22,7 @@ pub const TYPE_DEPTH: usize = 100;
 pub const ERROR_CODES: usize = 256;
 pub const INSTANCES: usize = 20_000;
 /// Statements, expressions and variables, once calls are inlined and loops unrolled.
-pub const LOWERING_STEPS: usize = 4_000_000;
+pub const LOWERING_STEPS: usize = 2_000_000;
 pub const LOOP_ITERATIONS: usize = 1_024;
 /// Of a `for` loop whose end depends on the frame. A frame that needs more is dropped.
 pub const UNCERTAIN_ITERATIONS: usize = 256;

@@ -2,6 +2,7 @@
 
 use super::{Checker, Symbol, ensure_unique};
 use crate::hir::{Expr, ExprKind};
+use crate::limits;
 use crate::problem::{Result, bail, ensure};
 use crate::source::Span;
 use crate::syntax::ast::{self, ExprKind as Written, Ident, Path};
@@ -89,6 +90,14 @@ impl Checker<'_> {
             bail!(dots.span, "`...` must come last");
         }
         let ty = Type::Tuple(items.iter().map(|item| item.ty.clone()).collect()).bounded(span)?;
+        // The type of a `list` does not tell how long it is.
+        let mut budget = limits::TYPE_PARTS;
+        ensure!(
+            items.iter().all(|item| fits(item, &mut budget)),
+            span,
+            "this value has more than {} parts",
+            limits::TYPE_PARTS
+        );
         Ok(Expr::new(ty, span, ExprKind::Aggregate(items.into_iter().enumerate().collect())))
     }
 
@@ -99,4 +108,9 @@ impl Checker<'_> {
         let ty = Type::Fields(fields.collect(), has_dots).bounded(span)?;
         Ok(Expr::new(ty, span, ExprKind::Aggregate(items.into_iter().enumerate().collect())))
     }
+}
+
+fn fits(value: &Expr, budget: &mut usize) -> bool {
+    *budget = budget.saturating_sub(1);
+    *budget > 0 && (!value.is_known || value.kind.operands().into_iter().all(|operand| fits(operand, budget)))
 }

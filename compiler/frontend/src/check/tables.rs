@@ -134,6 +134,8 @@ impl Checker<'_> {
         let Symbol::Value(Expr { ty: Type::MatchKind, kind: ExprKind::Text(name), .. }) = kind else {
             bail!(written.kind.span, "`{}` is not a match kind", written.kind.name)
         };
+        let is_ordered = value.ty.representation().is_numeric() || matches!(value.ty, Type::Var(_));
+        ensure!(is_ordered || &*name != "lpm", value.span, "an lpm key must be a number, not `{}`", value.ty);
         let external_name = self
             .annotated_name(&written.annotations)?
             .or_else(|| Some(key_name(&written.value, &value)?.into()));

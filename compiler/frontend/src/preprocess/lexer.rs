@@ -60,7 +60,9 @@ pub fn tokenize(text: &str, file: u32) -> Result<Vec<Token>> {
             "the program has more than {} tokens",
             limits::TOKENS
         );
-        ensure!(length <= limits::BIT_WIDTH as usize * 2, span(length), "this token is too long");
+        let longest =
+            if kind == TokenKind::Number { limits::INTEGER_BITS as usize } else { limits::STRING_BYTES };
+        ensure!(length <= longest, span(length), "this token is longer than {longest} bytes");
         let text = rest[..length].into();
         tokens.push(Token { kind, text, span: span(length), starts_line, follows_space, is_inert: false });
         (at, starts_line, follows_space) = (at + length, false, false);
@@ -100,10 +102,11 @@ fn token_at(rest: &str, first: char) -> (TokenKind, usize) {
 
 /// A string may span lines, but not into a directive: text that `#if` skips may hold a lone quote.
 fn string_length(rest: &str) -> Option<usize> {
-    let mut bytes = rest.bytes().enumerate().take(limits::STRING_BYTES).skip(1);
+    let mut bytes = rest.bytes().enumerate().skip(1);
     while let Some((at, byte)) = bytes.next() {
         match byte {
             b'"' => return Some(at + 1),
+            _ if at > limits::STRING_BYTES + 1 => return Some(rest.floor_char_boundary(at + 4)),
             b'\\' => drop(bytes.next()),
             b'\n' if rest[at + 1..].starts_with('#') => return None,
             _ => {}

@@ -63,7 +63,7 @@ const RESERVED: [&str; 41] = [
 
 /// `tokens` ends with `End`.
 pub fn parse(tokens: &[Token], problems: &mut Problems) -> Vec<Decl> {
-    let mut parser = Parser { tokens, at: 0, depth: 0, scopes: vec![HashMap::new()], problems };
+    let mut parser = Parser { tokens, at: 0, depth: 0, deepest: 0, scopes: vec![HashMap::new()], problems };
     let mut declarations = Vec::new();
     while !parser.is_done() {
         if !parser.eat(";") {
@@ -85,6 +85,8 @@ struct Parser<'a> {
     tokens: &'a [Token],
     at: usize,
     depth: usize,
+    /// The depth of the deepest leaf so far within the present `nested`.
+    deepest: usize,
     scopes: Vec<HashMap<Name, Meaning>>,
     problems: &'a mut Problems,
 }
@@ -136,7 +138,7 @@ impl<'a> Parser<'a> {
         let token = self.peek(0);
         let found = match token.kind {
             TokenKind::End => "the end of the program".to_owned(),
-            _ if token.is("\"") => "a string that has no end, or is too long".to_owned(),
+            _ if token.is("\"") => "a string that has no end".to_owned(),
             _ => format!("`{}`", token.text.escape_debug()),
         };
         Problem::error(token.span, format!("expected {what}, found {found}"))
@@ -176,17 +178,24 @@ impl<'a> Parser<'a> {
         result
     }
 
-    /// Counts one level of the tree, until the enclosing `nested` returns.
+    /// Puts what the enclosing `nested` has parsed so far one level further down, as `a + b` does to `a`.
     fn deepen(&mut self) -> Result<()> {
-        self.depth += 1;
-        ensure!(self.depth <= limits::NESTING, self.span(), "this nests more than {} deep", limits::NESTING);
+        self.deepest += 1;
+        ensure!(
+            self.deepest <= limits::NESTING,
+            self.span(),
+            "this nests more than {} deep",
+            limits::NESTING
+        );
         Ok(())
     }
 
     fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let depth = self.depth;
+        let beside = std::mem::replace(&mut self.deepest, self.depth);
+        self.depth += 1;
         let result = self.deepen().and_then(|()| parse(self));
-        self.depth = depth;
+        self.depth -= 1;
+        self.deepest = self.deepest.max(beside);
         result
     }
 

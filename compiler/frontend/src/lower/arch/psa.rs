@@ -49,7 +49,12 @@ impl Lowerer<'_> {
         let width = self.checked.constants.get("PSA_PORT_CPU").and_then(|port| port.ty.scalar_width());
         self.ports(
             width,
-            &[("PSA_PORT_CPU", CPU), ("PSA_PORT_RECIRCULATE", RECIRCULATE), ("P4K_PORT_FLOOD", FLOOD)],
+            &[
+                ("PSA_PORT_CPU", CPU),
+                ("PSA_PORT_RECIRCULATE", RECIRCULATE),
+                ("P4K_PORT_CPU", CPU),
+                ("P4K_PORT_FLOOD", FLOOD),
+            ],
         )
     }
 

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use p4k_ir::{BinaryOp, Expr, Input, Op, Segment, SegmentId, VarId};
+use p4k_ir::{BinaryOp, Expr, Op, Segment, SegmentId, VarId};
 
 use super::super::Lowerer;
 use super::super::leaves::{Role, leaves};
@@ -34,7 +34,7 @@ impl Lowerer<'_> {
                 self.consume(span, |too_short| Op::Advance { bytes, too_short })?;
             }
             "lookahead" => return self.lookahead(&args.returns, span).map(Some),
-            "length" => return Ok(Some(args.result(Expr::input(Input::FrameLength)))),
+            "length" => return Ok(Some(args.result(self.code.produce("length", 32, Op::FrameLength)))),
             _ => return Ok(None),
         }
         Ok(Some(Value::VOID))
