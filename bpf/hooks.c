@@ -98,3 +98,14 @@ SEC("tc") int p4k_hook_out(struct __sk_buff *skb)
 		p4k_tail_call(run, run.context->trip.program);
 	return TC_DROP;
 }
+
+/* These stand in the slots of programs that are gone; see P4K_DIRECT_PROGRAMS. */
+SEC("xdp") int p4k_retired_xdp(struct xdp_md *xdp)
+{
+	return XDP_DROP;
+}
+
+SEC("tc") int p4k_retired_tc(struct __sk_buff *skb)
+{
+	return TC_DROP;
+}

@@ -5,6 +5,7 @@ use p4k_artifact::state::Replica;
 use crate::Xdp2Tc;
 
 pub const MAX_PROGRAMS: u32 = 4096;
+pub const DIRECT_PROGRAMS: u32 = 64;
 pub const MAX_HOPS: u32 = 65536;
 pub const MAX_INTERFACES: u32 = 4096;
 pub const LOW_PORTS: u32 = 1024;

@@ -1,16 +1,16 @@
 //! The maps that all hooks and pipelines of a node share.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 
 use libbpf_rs::{MapHandle, OpenObject};
 use serde::{Deserialize, Serialize};
 
 use crate::Xdp2Tc;
-use crate::abi::Config;
-use crate::error::{Error, Result};
+use crate::abi::{Config, DIRECT_PROGRAMS};
+use crate::error::{Doing, Error, Result};
 use crate::kernel::loader::{self, Maps};
-use crate::kernel::{blob, bpffs, maps};
+use crate::kernel::{blob, bpffs, maps, sys};
 
 /// Covers the names and contents of all pins.
 pub const FORMAT_VERSION: u32 = 1;
@@ -21,6 +21,8 @@ pub const HOPS: &str = "p4k_hops";
 pub const XDP_PROGRAMS: &str = "p4k_xdp_progs";
 pub const TC_PROGRAMS: &str = "p4k_tc_progs";
 
+const RETIRED_XDP: &str = "p4k_retired_xdp";
+const RETIRED_TC: &str = "p4k_retired_tc";
 const MAPS: &str = "maps";
 const FORMAT: &str = "format";
 const SECRET: &str = "secret";
@@ -35,6 +37,8 @@ struct Format {
 pub struct Shared {
     secret: u64,
     maps: Maps,
+    retired_xdp: OwnedFd,
+    retired_tc: OwnedFd,
 }
 
 impl Shared {
@@ -42,7 +46,11 @@ impl Shared {
         let config = Config { secret: rand::random(), slot: 0, xdp2tc: Xdp2Tc::CpuMap };
         bpffs::remove(folder)?;
         bpffs::create(&folder.join(MAPS))?;
-        loader::load(loader::open(HOOKS_OBJECT, config, &[])?)?.pin_maps(&folder.join(MAPS), |_| true)?;
+        let loaded = loader::load(loader::open(HOOKS_OBJECT, config, &[RETIRED_XDP, RETIRED_TC])?)?;
+        loaded.pin_maps(&folder.join(MAPS), |_| true)?;
+        for name in [RETIRED_XDP, RETIRED_TC] {
+            sys::pin(loaded.program(name)?.as_fd(), &folder.join(name)).doing(format_args!("pin {name}"))?;
+        }
         blob::write_json(&folder.join(SECRET), &config.secret)?;
         blob::write_json(&folder.join(FORMAT), &Format { version: FORMAT_VERSION })?;
         Self::open(folder)
@@ -60,14 +68,19 @@ impl Shared {
 
     pub fn remove(folder: &Path) -> Result<()> {
         bpffs::remove(&folder.join(FORMAT))?;
+        // The kernel empties the program arrays next, which is slow while programs that jump into them linger.
+        maps::grace_period()?;
         bpffs::remove(folder)
     }
 
     fn open(folder: &Path) -> Result<Self> {
         let secret = blob::read_json(&folder.join(SECRET))?.ok_or_else(|| Error::Lacks(SECRET.into()))?;
         let open = |name: String| maps::open(&folder.join(MAPS).join(&name)).map(|map| (name, map));
+        let program = |name| sys::pinned(&folder.join(name)).doing(format_args!("open {name}"));
         Ok(Self {
             secret,
+            retired_xdp: program(RETIRED_XDP)?,
+            retired_tc: program(RETIRED_TC)?,
             maps: bpffs::list(&folder.join(MAPS))?.into_iter().map(open).collect::<Result<_>>()?,
         })
     }
@@ -95,8 +108,14 @@ impl Shared {
 
     /// Frees the programs of the pipeline version with this slot.
     pub fn vacate(&self, slot: u32) -> Result<()> {
-        [(XDP_PROGRAMS, slot), (TC_PROGRAMS, slot), (TC_PROGRAMS, slot + 1)]
-            .into_iter()
-            .try_for_each(|(array, slot)| maps::delete(self.map(array)?, &slot.to_ne_bytes()))
+        for (array, stand_in) in [(XDP_PROGRAMS, &self.retired_xdp), (TC_PROGRAMS, &self.retired_tc)] {
+            // Emptying a slot makes the kernel wait a grace period for each direct jump to it, in every hook.
+            if slot < DIRECT_PROGRAMS {
+                self.install(array, slot, stand_in.as_fd())?;
+            } else {
+                maps::delete(self.map(array)?, &slot.to_ne_bytes())?;
+            }
+        }
+        maps::delete(self.map(TC_PROGRAMS)?, &(slot + 1).to_ne_bytes())
     }
 }

@@ -31,8 +31,8 @@ pub enum Hook {
 
 pub struct Rig<'a> {
     sandbox: &'a Sandbox,
-    datapath: Datapath,
-    desired: Desired,
+    /// One for each lane, as if it had a node to itself.
+    datapaths: Vec<Datapath>,
     fixtures: Object,
     tally: MapHandle,
     by_hand: Vec<u8>,
@@ -67,15 +67,12 @@ impl<'a> Rig<'a> {
         let fixtures = compile(include_str!("../../programs/fixtures.c"))?;
         let fixtures = ObjectBuilder::default().open_memory(&fixtures)?.load()?;
         let tally = MapHandle::try_from(&fixtures.maps().next().context("the fixtures have no map")?)?;
-        let (datapath, by_hand) =
-            (Datapath::ephemeral()?, compile(include_str!("../../programs/by_hand.c"))?);
         Ok(Self {
             sandbox,
-            datapath,
-            desired: Desired::new(),
+            datapaths: Vec::new(),
             fixtures,
             tally,
-            by_hand,
+            by_hand: compile(include_str!("../../programs/by_hand.c"))?,
             feeder: compile(include_str!("../../programs/feeder.c"))?,
             links: Vec::new(),
             lanes: 0,
@@ -101,10 +98,10 @@ impl<'a> Rig<'a> {
 
     pub fn p4k_lane(&mut self, work: &Work, hook: Hook) -> Result<Lane> {
         let veths = self.add_veths(&work.traffic, hook)?;
-        let added = pipelines(work, &veths, hook);
-        self.desired.extend(added.clone());
-        let report = self.datapath.apply(&self.desired)?;
-        for report in added.keys().map(|name| &report[name]) {
+        let mut datapath = Datapath::ephemeral()?;
+        let report = datapath.apply(&pipelines(work, &veths, hook))?;
+        self.datapaths.push(datapath);
+        for report in report.values() {
             if let Some(failure) = report.failure() {
                 bail!("in {hook:?}: {failure}");
             }
@@ -199,7 +196,7 @@ impl<'a> Rig<'a> {
 }
 
 fn pipelines(work: &Work, veths: &Veths, hook: Hook) -> Desired {
-    let name = |stage: usize| PipelineName::new("bench", format!("lane-{}-{stage}", veths.0));
+    let name = |stage: usize| PipelineName::new("bench", format!("stage-{stage}"));
     let interface = |port| (port, Port::interface(veths.near(port)));
     let (ingress, onwards) = (work.traffic.ingress, PortId(2));
     let mut stages = Vec::new();

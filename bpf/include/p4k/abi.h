@@ -9,6 +9,9 @@
 #include "kernel.h"
 
 #define P4K_MAX_PROGRAMS 4096
+/* Even slots below this are reached by direct jumps, which the kernel patches. It waits a grace period for each
+ * jump to a slot that is emptied, so the loader puts `p4k_retired_xdp` or `p4k_retired_tc` there instead. */
+#define P4K_DIRECT_PROGRAMS 64
 #define P4K_MAX_HOPS 65536
 #define P4K_MAX_INTERFACES 4096
 #define P4K_LOW_PORTS 1024

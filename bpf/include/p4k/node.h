@@ -104,6 +104,30 @@ INLINE void p4k_tail_call(struct p4k_run run, u32 program)
 		bpf_tail_call(run.ctx, &p4k_tc_progs, program);
 }
 
+/* In assembly, because LLVM would merge calls that differ only in their slot. */
+#define P4K_JUMP_2(slot)                                                                      \
+	asm volatile("r1 = %0; r2 = %1; r3 = %2; call 12"                                     \
+		     :                                                                        \
+		     : "r"(run.ctx), "r"(programs), "i"(slot)                                 \
+		     : "r0", "r1", "r2", "r3", "r4", "r5", "memory");
+#define P4K_JUMP_4(slot) if (program < (slot) + 2) { P4K_JUMP_2(slot) } else { P4K_JUMP_2((slot) + 2) }
+#define P4K_JUMP_8(slot) if (program < (slot) + 4) { P4K_JUMP_4(slot) } else { P4K_JUMP_4((slot) + 4) }
+#define P4K_JUMP_16(slot) if (program < (slot) + 8) { P4K_JUMP_8(slot) } else { P4K_JUMP_8((slot) + 8) }
+#define P4K_JUMP_32(slot) if (program < (slot) + 16) { P4K_JUMP_16(slot) } else { P4K_JUMP_16((slot) + 16) }
+#define P4K_JUMP_64(slot) if (program < (slot) + 32) { P4K_JUMP_32(slot) } else { P4K_JUMP_32((slot) + 32) }
+
+/* A tail call to a slot that varies goes through a retpoline, which costs more than a simple pipeline. One
+ * to a constant slot is a jump, and the comparisons that choose it are well predicted. */
+INLINE void p4k_call_pipeline(struct p4k_run run, u32 program)
+{
+	void *programs = run.xdp ? (void *)&p4k_xdp_progs : (void *)&p4k_tc_progs;
+	if (likely(program < P4K_DIRECT_PROGRAMS)) {
+		P4K_JUMP_64(0)
+	} else {
+		p4k_tail_call(run, program);
+	}
+}
+
 /* Runs the pipeline of a hop. Returns 0 at the end of a chain, and 1 if the kernel refuses the call. */
 INLINE int p4k_enter(struct p4k_run run, u32 index)
 {
@@ -113,7 +137,7 @@ INLINE int p4k_enter(struct p4k_run run, u32 index)
 	run.context->trip.hop = index;
 	run.context->trip.ingress_port = hop->ingress_port;
 	run.context->trip.path = P4K_FROM_PORT;
-	p4k_tail_call(run, hop->program);
+	p4k_call_pipeline(run, hop->program);
 	return 1;
 }
 

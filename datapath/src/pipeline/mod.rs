@@ -9,6 +9,7 @@ mod version;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use p4k_artifact::ports::MAX_ID;
 use p4k_artifact::{Artifact, PortId};
@@ -24,6 +25,9 @@ use crate::kernel::bpffs;
 use crate::shared::Shared;
 use crate::{Desired, Pipeline, PipelineName, Port, Program, Xdp2Tc};
 
+/// How long a slot stays unused, so that a frame which waits in a queue finds its own program or none.
+const SLOT_REST: Duration = Duration::from_secs(5);
+
 #[derive(Debug)]
 pub struct Pipelines {
     /// Holds a folder for each slot in use.
@@ -31,8 +35,8 @@ pub struct Pipelines {
     pub running: BTreeMap<PipelineName, Version>,
     /// Slots to which chains or frames may still lead.
     retiring: BTreeSet<u32>,
-    /// Slots are handed out in a circle, so that a frame which waits in a queue finds its own program or none.
-    last_slot: u32,
+    /// Slots that were freed lately, and when.
+    resting: BTreeMap<u32, Instant>,
     /// The verifier would only say the same again.
     rejections: BTreeMap<PipelineName, Rejection>,
 }
@@ -48,7 +52,6 @@ impl Pipelines {
     pub fn adopt(folder: PathBuf) -> Result<Self> {
         let mut retiring: BTreeSet<u32> =
             bpffs::list(&folder)?.iter().filter_map(|name| name.parse().ok()).collect();
-        let last_slot = retiring.last().copied().unwrap_or_default();
         let mut records = Vec::new();
         for &slot in &retiring {
             records.extend(Version::record_in(&folder.join(slot.to_string()))?.map(|record| (slot, record)));
@@ -64,7 +67,7 @@ impl Pipelines {
                 );
             }
         }
-        Ok(Self { folder, running, retiring, last_slot, rejections: BTreeMap::new() })
+        Ok(Self { folder, running, retiring, resting: BTreeMap::new(), rejections: BTreeMap::new() })
     }
 
     /// Loads and fills `program`, unless it runs already. The version that it replaces starts to retire.
@@ -138,17 +141,19 @@ impl Pipelines {
         while let Some(&slot) = self.retiring.first() {
             Version::remove(&self.folder.join(slot.to_string()), slot, shared)?;
             self.retiring.remove(&slot);
+            self.resting.insert(slot, Instant::now());
         }
         Ok(())
     }
 
+    /// The lowest, since low slots are the fastest to reach.
     fn free_slot(&mut self) -> Result<u32> {
         let taken: BTreeSet<_> =
             self.running.values().map(|version| &version.slot).chain(&self.retiring).collect();
-        let mut circle = (self.last_slot + 2..MAX_PROGRAMS).step_by(2).chain((2..MAX_PROGRAMS).step_by(2));
-        let free = circle.find(|slot| !taken.contains(slot));
-        self.last_slot = free.ok_or(Error::Full { what: "programs", limit: MAX_PROGRAMS / 2 - 1 })?;
-        Ok(self.last_slot)
+        self.resting.retain(|_, since| since.elapsed() < SLOT_REST);
+        let is_free = |slot: &u32| !taken.contains(slot) && !self.resting.contains_key(slot);
+        let free = (2..MAX_PROGRAMS).step_by(2).find(is_free);
+        free.ok_or(Error::Full { what: "programs", limit: MAX_PROGRAMS / 2 - 1 })
     }
 }
 
