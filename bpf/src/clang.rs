@@ -21,6 +21,7 @@ const FLAGS: &[&str] = &[
     "-fno-jump-tables",
     "-fdebug-compilation-dir=.",
     "-Werror=implicit-function-declaration",
+    "-Wno-parentheses-equality",
     "-I.",
 ];
 

@@ -55,12 +55,16 @@ INLINE u64 p4k_multiply_high(u64 a, u64 b)
 }
 
 /* Adds up a number's 16-bit words with end-around carry. */
+INLINE u64 p4k_fold16_of32(u64 sum)
+{
+	sum = (sum & 0xffff) + (sum >> 16);
+	return (sum & 0xffff) + (sum >> 16);
+}
+
 INLINE u64 p4k_fold16(u64 sum)
 {
 	sum = (u32)sum + (sum >> 32);
-	sum = (sum & 0xffff) + (sum >> 16);
-	sum = (sum & 0xffff) + (sum >> 16);
-	return (sum & 0xffff) + (sum >> 16);
+	return p4k_fold16_of32((sum & 0xffff) + (sum >> 16));
 }
 
 /* An entry of a CRC's table, indexed by a value's low byte. The mask is in assembly for the verifier's sake. */

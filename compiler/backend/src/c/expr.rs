@@ -46,7 +46,8 @@ impl Function<'_> {
                 let limbs = self.value(data);
                 let halves =
                     (0..data.width).step_by(32).flat_map(|low| slice(&limbs, data.width, low.into(), 32));
-                vec![format!("p4k_fold16({})", joined(" + ", halves))]
+                let fold = if data.width <= 32 { "p4k_fold16_of32" } else { "p4k_fold16" };
+vec![format!("{fold}({})", joined(" + ", halves))]
             }
         };
         self.hold_all(limbs)
@@ -60,7 +61,9 @@ impl Function<'_> {
     /// For a bit that is branched on, where C's own operators are the best.
     pub fn condition(&mut self, expr: &Expr) -> String {
         match &expr.kind {
-            ExprKind::Not(inner) => format!("!{}", self.condition(inner)),
+            // Left in place, so that `&&` and `||` can skip it.
+ ExprKind::Input(input) => input_value(*input).to_owned(),
+ ExprKind::Not(inner) => format!("!{}", self.condition(inner)),
             ExprKind::Binary(BinaryOp::And, a, b) => {
                 format!("({} && {})", self.condition(a), self.condition(b))
             }

@@ -21,6 +21,8 @@ pub fn simplify(expr: &Expr) -> Option<Expr> {
             None => (then == otherwise).then(|| then.as_ref().clone()),
         },
         ExprKind::Slice(whole, low) => slice(whole, *low, expr.width),
+        ExprKind::OnesSum(word) if word.width == 16 => Some(word.as_ref().clone()),
+ ExprKind::OnesSum(words) => without_zero_words(words).map(Expr::ones_sum),
         ExprKind::Concat(parts) if parts.len() == 1 => Some(parts[0].clone()),
         _ => None,
     }
@@ -58,6 +60,13 @@ fn compare(comparison: Comparison, a: &Expr, b: &Expr) -> Option<Expr> {
         (Comparison::Less, Some(0)) => Some(Expr::boolean(false)),
         _ => None,
     }
+}
+
+fn without_zero_words(words: &Expr) -> Option<Expr> {
+    let ExprKind::Concat(parts) = &words.kind else { return None };
+    let (first, rest) = parts.split_first()?;
+    let rest = if let [only] = rest { only.clone() } else { Expr::concat(rest.to_vec()) };
+    (is_zero(first) && first.width % 16 == 0).then_some(rest)
 }
 
 fn slice(whole: &Expr, low: u32, width: u32) -> Option<Expr> {
