@@ -33,21 +33,6 @@ INLINE s32 p4k_pseudo_sum(struct __sk_buff *skb, const struct p4k_pending *pendi
 	return p4k_fold16(sum);
 }
 
-/* Asked to patch a checksum for a change outside the pseudo-header, the kernel leaves an unfinished one be. */
-INLINE int p4k_checksum_is_unfinished(struct p4k_run run)
-{
-	u16 *first, before;
-	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, too_short);
-	before = *first;
-	bpf_l4_csum_replace(run.ctx, 0, 0, 1, 2);
-	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, too_short);
-	if (*first == before)
-		return 1;
-	*first = before;
-too_short:
-	return 0;
-}
-
 NOINLINE int p4k_tc_find_pending(struct __sk_buff *skb)
 {
 	struct p4k_context *context = p4k_element(&p4k_context, 0);

@@ -9,19 +9,16 @@
 
 #define P4K_BE16(number) __builtin_bswap16(number)
 
-typedef u16 __attribute__((aligned(1))) p4k_loose16;
-typedef u32 __attribute__((aligned(1))) p4k_loose32;
-typedef u64 __attribute__((aligned(1))) p4k_loose64;
-
-/* Big-endian numbers of 1, 2, 4 and 8 bytes. */
+/* Big-endian numbers of 1, 2, 4 and 8 bytes. Told that they may be unaligned, LLVM would move single bytes;
+ * the verifier allows such accesses on x86-64 and arm64. */
 #define P4K_GET1(at) ((u64) * (u8 *)(at))
-#define P4K_GET2(at) ((u64)__builtin_bswap16(*(p4k_loose16 *)(at)))
-#define P4K_GET4(at) ((u64)__builtin_bswap32(*(p4k_loose32 *)(at)))
-#define P4K_GET8(at) __builtin_bswap64(*(p4k_loose64 *)(at))
+#define P4K_GET2(at) ((u64)__builtin_bswap16(*(u16 *)(at)))
+#define P4K_GET4(at) ((u64)__builtin_bswap32(*(u32 *)(at)))
+#define P4K_GET8(at) __builtin_bswap64(*(u64 *)(at))
 #define P4K_PUT1(at, value) (*(u8 *)(at) = (value))
-#define P4K_PUT2(at, value) (*(p4k_loose16 *)(at) = __builtin_bswap16(value))
-#define P4K_PUT4(at, value) (*(p4k_loose32 *)(at) = __builtin_bswap32(value))
-#define P4K_PUT8(at, value) (*(p4k_loose64 *)(at) = __builtin_bswap64(value))
+#define P4K_PUT2(at, value) (*(u16 *)(at) = __builtin_bswap16(value))
+#define P4K_PUT4(at, value) (*(u32 *)(at) = __builtin_bswap32(value))
+#define P4K_PUT8(at, value) (*(u64 *)(at) = __builtin_bswap64(value))
 
 /* In assembly, because LLVM rewrites bounds checks into forms that the verifier cannot follow. */
 #define P4K_BOUNDS(type, check, constraint, pointer, run, offset, size, too_short)                  \
@@ -119,4 +116,19 @@ INLINE void p4k_note_write(struct p4k_run run, u32 offset)
 {
 	if (!run.xdp && offset < P4K_ETHERNET_BYTES)
 		run.context->trip.flags |= P4K_ETHERNET_WRITTEN;
+}
+
+/* Asked to patch a checksum for a change outside the pseudo-header, the kernel leaves an unfinished one be. */
+INLINE int p4k_checksum_is_unfinished(struct p4k_run run)
+{
+	u16 *first, before;
+	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, too_short);
+	before = *first;
+	bpf_l4_csum_replace(run.ctx, 0, 0, 1, 2);
+	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, too_short);
+	if (*first == before)
+		return 1;
+	*first = before;
+too_short:
+	return 0;
 }

@@ -67,9 +67,9 @@ INLINE int p4k_suits_peer(struct p4k_run run, const struct p4k_port *port)
 	if (!(port->flags & P4K_PORT_PEER) || run.context->trip.flags & (P4K_AT_EGRESS | P4K_RESHAPED))
 		return 0;
 	P4K_WINDOW(struct __sk_buff, ethernet, run, 0, P4K_ETHERNET_BYTES, too_short);
-	return *(p4k_loose32 *)ethernet == *(p4k_loose32 *)port->peer_mac &&
-	       *(p4k_loose16 *)(ethernet + 4) == *(p4k_loose16 *)(port->peer_mac + 4) &&
-	       *(p4k_loose16 *)(ethernet + 12) == ((struct __sk_buff *)run.ctx)->protocol;
+	return *(u32 *)ethernet == *(u32 *)port->peer_mac &&
+	       *(u16 *)(ethernet + 4) == *(u16 *)(port->peer_mac + 4) &&
+	       *(u16 *)(ethernet + 12) == ((struct __sk_buff *)run.ctx)->protocol;
 too_short:
 	return 0;
 }

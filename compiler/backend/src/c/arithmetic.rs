@@ -18,7 +18,7 @@ impl Function<'_> {
             BinaryOp::Xor => each(&a, &b, "^"),
             BinaryOp::Add => trimmed(self.add(&a, &b), width),
             BinaryOp::Sub if width <= 64 => trimmed(each(&a, &b, "-"), width),
- BinaryOp::Sub => trimmed(self.subtract(&a, &b).0, width),
+            BinaryOp::Sub => trimmed(self.subtract(&a, &b).0, width),
             BinaryOp::Mul => trimmed(self.multiply(&a, &b), width),
             BinaryOp::Div => self.divide(&a, &b, width).0,
             BinaryOp::Rem => self.divide(&a, &b, width).1,

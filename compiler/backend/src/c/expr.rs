@@ -47,7 +47,7 @@ impl Function<'_> {
                 let halves =
                     (0..data.width).step_by(32).flat_map(|low| slice(&limbs, data.width, low.into(), 32));
                 let fold = if data.width <= 32 { "p4k_fold16_of32" } else { "p4k_fold16" };
-vec![format!("{fold}({})", joined(" + ", halves))]
+                vec![format!("{fold}({})", joined(" + ", halves))]
             }
         };
         self.hold_all(limbs)
@@ -62,8 +62,8 @@ vec![format!("{fold}({})", joined(" + ", halves))]
     pub fn condition(&mut self, expr: &Expr) -> String {
         match &expr.kind {
             // Left in place, so that `&&` and `||` can skip it.
- ExprKind::Input(input) => input_value(*input).to_owned(),
- ExprKind::Not(inner) => format!("!{}", self.condition(inner)),
+            ExprKind::Input(input) => input_value(*input).to_owned(),
+            ExprKind::Not(inner) => format!("!{}", self.condition(inner)),
             ExprKind::Binary(BinaryOp::And, a, b) => {
                 format!("({} && {})", self.condition(a), self.condition(b))
             }

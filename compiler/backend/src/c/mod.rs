@@ -8,6 +8,7 @@ mod frame;
 mod function;
 mod limbs;
 mod storage;
+mod verifier;
 
 use std::collections::BTreeSet;
 use std::fmt::Write;

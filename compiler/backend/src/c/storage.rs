@@ -6,16 +6,13 @@
 
 use std::collections::BTreeMap;
 
-use p4k_ir::{BinaryOp, Expr, ExprKind};
-
 use super::limbs::limb_count;
+use super::verifier;
 use crate::BackendError;
-use crate::graph::{Effect, Exit, Graph, Inst};
+use crate::graph::Graph;
 
 /// The kernel's limit for a per-CPU value, and the reach of an instruction's offset.
 const MAX_MEMORY_BYTES: u32 = 32_000;
-/// A third of the instructions that the verifier will follow, since ours is only an estimate.
-const MAX_VERIFIER_WORK: u64 = 330_000;
 
 /// From the fastest to the one that always fits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,64 +26,9 @@ pub enum Storage {
 }
 
 impl Storage {
-    /// The fastest that the verifier is sure to get through, even if it merges no two paths.
+    /// The fastest that the verifier is sure to get through.
     pub fn fastest_for(graph: &Graph) -> Self {
-        let mut paths = vec![0u64; graph.blocks.len()];
-        paths[0] = 1;
-        let mut work = 0u64;
-        for (id, block) in graph.blocks.iter().enumerate() {
-            let mut here = paths[id];
-            for inst in &block.insts {
-                work = work.saturating_add(here.saturating_mul(cost(inst)));
-                if let Some(target) = inst.otherwise {
-                    paths[target] = paths[target].saturating_add(here);
-                }
-                // A hit and a miss may run the same action.
-                here = here.saturating_mul(if matches!(inst.effect, Effect::Lookup(_)) { 2 } else { 1 });
-            }
-            let (exit_cost, ways) = match &block.exit {
-                Exit::Branch(condition, ..) => (size(condition), tests(condition)),
-                Exit::End(..) => (150, 1),
-                Exit::Jump(_) | Exit::Switch(..) => (2, 1),
-            };
-            work = work.saturating_add(here.saturating_mul(exit_cost));
-            for target in block.exit.targets() {
-                paths[target] = paths[target].saturating_add(here.saturating_mul(ways));
-            }
-        }
-        if work <= MAX_VERIFIER_WORK { Self::Local } else { Self::Crossing }
-    }
-}
-
-fn cost(inst: &Inst) -> u64 {
-    let own = match inst.effect {
-        Effect::Lookup(_) | Effect::Insert { .. } => 250,
-        Effect::Assign | Effect::Save(..) | Effect::Restore(..) => 1,
-        _ => 20,
-    };
-    own + 3 * inst.results.iter().flatten().count() as u64 + inst.args.iter().map(size).sum::<u64>()
-}
-
-fn size(expr: &Expr) -> u64 {
-    let mut instructions = 0;
-    expr.walk(&mut |part| {
-        let limbs = limb_count(part.width) as u64;
-        instructions += match &part.kind {
-            ExprKind::Crc(_, _, data) => u64::from(data.width),
-            ExprKind::Binary(BinaryOp::Div | BinaryOp::Rem, ..) if limbs > 1 => 2000 * limbs * limbs,
-            ExprKind::Binary(..) => 8 * limbs * limbs - 6,
-            _ => 2 * limbs,
-        }
-    });
-    instructions
-}
-
-/// How many branches a condition may become.
-fn tests(condition: &Expr) -> u64 {
-    match &condition.kind {
-        ExprKind::Not(inner) => tests(inner),
-        ExprKind::Binary(_, a, b) if condition.width == 1 => tests(a).saturating_add(tests(b)),
-        _ => 1,
+        if verifier::can_follow(graph) { Self::Local } else { Self::Crossing }
     }
 }
 

@@ -22,7 +22,7 @@ pub fn simplify(expr: &Expr) -> Option<Expr> {
         },
         ExprKind::Slice(whole, low) => slice(whole, *low, expr.width),
         ExprKind::OnesSum(word) if word.width == 16 => Some(word.as_ref().clone()),
- ExprKind::OnesSum(words) => without_zero_words(words).map(Expr::ones_sum),
+        ExprKind::OnesSum(words) => without_zero_words(words).map(Expr::ones_sum),
         ExprKind::Concat(parts) if parts.len() == 1 => Some(parts[0].clone()),
         _ => None,
     }

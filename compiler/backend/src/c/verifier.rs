@@ -1,0 +1,145 @@
+//! Estimates the verifier's work on a program whose variables are all in registers and on the stack.
+//!
+//! The verifier merges two paths only where it knows the same of each live variable on both. So this follows
+//! the graph as it would, with a set of states for each block.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use p4k_ir::{BinaryOp, Expr, ExprKind, VarId, evaluate};
+
+use super::limbs::limb_count;
+use crate::graph::{BlockId, Effect, Exit, Graph, Inst};
+use crate::optimise::Liveness;
+
+/// A third of the instructions that the verifier will follow, since it merges less often than it could.
+const MAX_WORK: u64 = 330_000;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Knowledge {
+    Value(u64),
+    /// A digest of the tests that have narrowed it down.
+    Bounds(u64),
+}
+
+/// Nothing is known of a variable that is absent.
+type State = BTreeMap<VarId, Knowledge>;
+
+pub fn can_follow(graph: &Graph) -> bool {
+    let liveness = Liveness::of(graph);
+    let mut arrivals = vec![BTreeSet::new(); graph.blocks.len()];
+    arrivals[0].insert(liveness.at_start(0).iter().map(|var| (var, Knowledge::Value(0))).collect::<State>());
+    let mut work = 0;
+    for (id, block) in graph.blocks.iter().enumerate() {
+        let states = std::mem::take(&mut arrivals[id]);
+        work += states.len() as u64 * (block.insts.iter().map(cost).sum::<u64>() + exit_cost(&block.exit));
+        if work > MAX_WORK {
+            return false;
+        }
+        let mut arrive = |target: BlockId, mut state: State| {
+            state.retain(|&var, _| liveness.at_start(target).contains(var));
+            arrivals[target].insert(state);
+        };
+        for mut state in states {
+            for inst in &block.insts {
+                inst.otherwise.into_iter().for_each(|target| arrive(target, state.clone()));
+                step(&mut state, inst);
+            }
+            leave(&block.exit, id, state, &mut arrive);
+        }
+    }
+    true
+}
+
+fn digest(value: impl Hash) -> Knowledge {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    Knowledge::Bounds(hasher.finish())
+}
+
+fn value(state: &State, expr: &Expr) -> Option<u64> {
+    let mut leaf = |leaf: &Expr| match leaf.kind {
+        ExprKind::Var(var) => match state.get(&var)? {
+            Knowledge::Value(value) => Some((*value).into()),
+            Knowledge::Bounds(_) => None,
+        },
+        _ => None,
+    };
+    evaluate(expr, &mut leaf)?.try_into().ok()
+}
+
+fn step(state: &mut State, inst: &Inst) {
+    let known = match (&inst.effect, &inst.args[..]) {
+        (Effect::Assign, [expr]) => value(state, expr).map(Knowledge::Value).or_else(|| {
+            let mut inputs = Vec::new();
+            expr.for_each_var(&mut |var| inputs.extend(state.get(&var).copied()));
+            (!inputs.is_empty() || expr.as_const().is_some()).then(|| digest((expr, inputs)))
+        }),
+        _ => None,
+    };
+    for var in inst.defined() {
+        match known {
+            Some(known) => state.insert(var, known),
+            None => state.remove(&var),
+        };
+    }
+}
+
+fn leave(exit: &Exit, from: BlockId, state: State, arrive: &mut impl FnMut(BlockId, State)) {
+    let Exit::Branch(condition, then, otherwise) = exit else {
+        return exit.targets().into_iter().for_each(|target| arrive(target, state.clone()));
+    };
+    if let Some(holds) = value(&state, condition) {
+        return arrive(if holds == 1 { *then } else { *otherwise }, state);
+    }
+    for (way, target) in (0..tests(condition)).flat_map(|way| [(way, *then), (way, *otherwise)]) {
+        let mut state = state.clone();
+        condition.for_each_var(&mut |var| {
+            let earlier = state.get(&var).copied();
+            if !matches!(earlier, Some(Knowledge::Value(_))) {
+                state.insert(var, digest((earlier, from, way, target)));
+            }
+        });
+        arrive(target, state);
+    }
+}
+
+fn exit_cost(exit: &Exit) -> u64 {
+    match exit {
+        Exit::Branch(condition, ..) => size(condition),
+        Exit::End(..) => 150,
+        Exit::Jump(_) | Exit::Switch(..) => 2,
+    }
+}
+
+fn cost(inst: &Inst) -> u64 {
+    let own = match inst.effect {
+        Effect::Lookup(_) | Effect::Insert { .. } => 800,
+        Effect::Assign | Effect::Save(..) | Effect::Restore(..) => 1,
+        _ => 20,
+    };
+    own + 3 * inst.results.iter().flatten().count() as u64 + inst.args.iter().map(size).sum::<u64>()
+}
+
+fn size(expr: &Expr) -> u64 {
+    let mut instructions = 0;
+    expr.walk(&mut |part| {
+        let limbs = limb_count(part.width) as u64;
+        instructions += match &part.kind {
+            ExprKind::Crc(_, _, data) => u64::from(data.width),
+            ExprKind::Binary(BinaryOp::Div | BinaryOp::Rem, ..) if limbs > 1 => 2000 * limbs * limbs,
+            ExprKind::Binary(..) => 8 * limbs * limbs - 6,
+            _ => 2 * limbs,
+        }
+    });
+    instructions
+}
+
+/// How many branches a condition may become.
+fn tests(condition: &Expr) -> u64 {
+    match &condition.kind {
+        ExprKind::Not(inner) => tests(inner),
+        ExprKind::Binary(_, a, b) if condition.width == 1 => tests(a).saturating_add(tests(b)),
+        _ => 1,
+    }
+}
