@@ -11,7 +11,8 @@ pub struct Folders(pub Vec<PathBuf>);
 
 impl Files for Folders {
     fn find(&self, name: &str, from: Option<&str>) -> Option<File> {
-        let read = |path: PathBuf| Some(File { bytes: fs::read(&path).ok()?, name: path.to_string_lossy().into() });
+        let read =
+            |path: PathBuf| Some(File { bytes: fs::read(&path).ok()?, name: path.to_string_lossy().into() });
         let Some(from) = from else {
             return read(name.into());
         };

@@ -62,11 +62,11 @@ pub enum Op {
     /// Appends the segment's present value to the output.
     Emit(SegmentId),
     /// The output, followed by what lies past the cursor, becomes the frame. A frame shorter than an
-    /// Ethernet header cannot exist, so one is padded with zeros to 14 bytes, here and in `Truncate`.
+    /// Ethernet header cannot exist, so one is padded with zeros to 14 bytes.
     /// No extraction or emission follows in the same stage.
     Deparse,
-    /// Cuts the frame to at most this many bytes (32 bits); zero cuts nothing. It stands before the
-    /// stage's first extraction or after `Deparse`.
+    /// Cuts the frame to at most this many bytes (32 bits), but never below 14; zero cuts nothing. It stands
+    /// before the stage's first extraction or after `Deparse`.
     Truncate(Expr),
     /// The frame's present length in bytes (32 bits).
     FrameLength(VarId),
