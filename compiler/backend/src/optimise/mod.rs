@@ -2,6 +2,7 @@
 
 mod dead_code;
 mod liveness;
+mod port_checks;
 mod propagate;
 mod simplify;
 mod tidy;
@@ -18,4 +19,5 @@ pub fn optimise(graph: &mut Graph) {
         propagate(graph);
         remove_dead_code(graph);
     }
+    port_checks::remove_idle_port_checks(graph);
 }
