@@ -2,6 +2,7 @@
 //!
 //! Each subcommand is a module with an `Args` type and `pub fn run(Args) -> exit::Outcome`.
 
+mod check;
 mod compile;
 mod exit;
 mod source;
@@ -23,6 +24,8 @@ struct Cli {
 enum Command {
     /// Compile a P4 program
     Compile(compile::Args),
+    /// Validate manifests and P4 files together, with no cluster
+    Check(check::Args),
     /// Run an STF packet test against a P4 program
     Test(test::Args),
 }
@@ -30,6 +33,7 @@ enum Command {
 fn run(command: Command) -> exit::Outcome {
     match command {
         Command::Compile(args) => compile::run(args),
+        Command::Check(args) => check::run(args),
         Command::Test(args) => test::run(args),
     }
 }

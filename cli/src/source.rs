@@ -16,6 +16,12 @@ pub struct Source {
     /// The P4 program
     #[arg(value_name = "FILE.p4")]
     pub path: PathBuf,
+    #[command(flatten)]
+    preprocessor: Preprocessor,
+}
+
+#[derive(clap::Args)]
+pub struct Preprocessor {
     /// Look for included files in this folder too
     #[arg(short = 'I', value_name = "DIR")]
     include: Vec<PathBuf>,
@@ -33,11 +39,7 @@ impl Source {
             false => Ok(()),
         });
         readable.with_context(|| cannot_read(&self.path)).map_err(Failure::Environment)?;
-        let defines: Vec<(String, String)> = (self.define.iter())
-            .map(|define| define.split_once('=').unwrap_or((define, "1")))
-            .map(|(name, value)| (name.into(), value.into()))
-            .collect();
-        match frontend::compile(&Folders(self.include.clone()), &self.path.to_string_lossy(), &defines) {
+        match frontend::compile(&self.preprocessor.folders(), &self.path.to_string_lossy(), &self.preprocessor.defines()) {
             Ok(compiled) => {
                 show(&compiled.warnings);
                 Ok(compiled.program)
@@ -47,6 +49,19 @@ impl Source {
                 Err(Failure::Reported)
             }
         }
+    }
+}
+
+impl Preprocessor {
+    pub fn folders(&self) -> Folders {
+        Folders(self.include.clone())
+    }
+
+    pub fn defines(&self) -> Vec<(String, String)> {
+        (self.define.iter())
+            .map(|define| define.split_once('=').unwrap_or((define, "1")))
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect()
     }
 }
 

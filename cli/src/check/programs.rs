@@ -1,0 +1,80 @@
+//! Checks programs, through everything but clang.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use p4k_artifact::Interface;
+use p4k_compiler::Options;
+use p4k_compiler::frontend::{self, Diagnostic, File, Files, Severity};
+use p4k_manifest::{Finding, Place};
+
+use super::{Args, Findings};
+
+/// One program, and how to say where in the user's files something is.
+pub struct Program<'a> {
+    pub files: &'a dyn Files,
+    pub main: &'a str,
+    pub defines: &'a [(String, String)],
+    pub xdp: bool,
+    pub whole: Place,
+    pub locate: &'a dyn Fn(&Diagnostic) -> Finding,
+}
+
+impl Program<'_> {
+    pub fn check(self, findings: &mut Findings) -> Option<Interface> {
+        let compiled = frontend::compile(self.files, self.main, self.defines);
+        for diagnostic in compiled.as_ref().map_or_else(|errors| errors, |compiled| &compiled.warnings).iter() {
+            let list = if diagnostic.severity == Severity::Warning { &mut findings.warnings } else { &mut findings.errors };
+            list.push((self.locate)(diagnostic));
+        }
+        let program = compiled.ok()?.program;
+        let refusal = p4k_compiler::check(&program, &Options { xdp: self.xdp }).err();
+        findings.errors.extend(refusal.map(|error| self.whole.says(error)));
+        Some(program.interface)
+    }
+}
+
+/// Checks the P4 files that stand alone, and returns how many are programs rather than parts of one.
+pub fn check(paths: &BTreeSet<PathBuf>, args: &Args, findings: &mut Findings) -> usize {
+    let files = Recorder { files: args.preprocessor.folders(), included: Mutex::default() };
+    let mut results = Vec::new();
+    for path in paths.iter().filter(|path| args.paths.contains(path) || mentions_main(path)) {
+        let locate = |diagnostic: &Diagnostic| match &diagnostic.location {
+            Some(at) => Place { path: Path::new(&at.file).into(), position: Some((at.line, at.column)) }.reports(diagnostic),
+            None => Place::file(path).reports(diagnostic),
+        };
+        let (main, defines, mut own) = (&path.to_string_lossy(), &args.preprocessor.defines(), Findings::default());
+        Program { files: &files, main, defines, xdp: true, whole: Place::file(path), locate: &locate }.check(&mut own);
+        results.push((path, own));
+    }
+    let included = files.included.into_inner().unwrap_or_default();
+    results.retain(|(path, _)| !path.canonicalize().is_ok_and(|path| included.contains(&path)));
+    for (_, own) in &mut results {
+        findings.errors.append(&mut own.errors);
+        findings.warnings.append(&mut own.warnings);
+    }
+    results.len()
+}
+
+/// A file that cannot be read counts, so that the compiler reports it.
+fn mentions_main(path: &Path) -> bool {
+    let has_main = |text: String| text.split(|c: char| !c.is_alphanumeric() && c != '_').any(|word| word == "main");
+    std::fs::read(path).map_or(true, |bytes| has_main(frontend::decode(&bytes)))
+}
+
+/// Notes which files are included by others.
+struct Recorder<F> {
+    files: F,
+    included: Mutex<BTreeSet<PathBuf>>,
+}
+
+impl<F: Files> Files for Recorder<F> {
+    fn find(&self, name: &str, from: Option<&str>) -> Option<File> {
+        let file = self.files.find(name, from)?;
+        if let (Some(_), Ok(mut included)) = (from.filter(|from| *from != file.name), self.included.lock()) {
+            included.extend(Path::new(&file.name).canonicalize());
+        }
+        Some(file)
+    }
+}

@@ -1,0 +1,96 @@
+//! Checks pipelines, and the other resources against their pipeline's program.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use p4k_artifact::Interface;
+use p4k_artifact::names::NameError;
+use p4k_crds::{Kind, Labels, Object, P4PipelineSpec};
+use p4k_manifest::{Document, Manifests};
+use p4k_plan::{Catalog, HostAccess, Node, Objects, PipelineName, Planner, PortNumbers, Ports, Problem, Reason, Site};
+
+use super::Findings;
+use super::programs::Program;
+
+/// Plain `kubectl apply` keeps a copy of the object in an annotation.
+const MAX_ANNOTATED_BYTES: usize = 256 << 10;
+/// What etcd stores by default.
+const MAX_STORED_BYTES: usize = 1536 << 10;
+
+pub fn check(manifests: &Manifests, findings: &mut Findings) {
+    let (mut catalog, mut pipelines) = (Catalog::default(), BTreeMap::new());
+    for document @ Document { object, .. } in &manifests.documents {
+        findings.warnings.extend(size_warning(object).map(|warning| document.place_of("spec").says(warning)));
+        if object.kind == Kind::P4Pipeline {
+            // Which namespaces may use host interfaces is a setting of the cluster.
+            let spec = p4k_plan::check_pipeline(object, HostAccess::Granted);
+            let spec = spec.map_err(|problem| findings.errors.push(document.finding(&problem))).ok();
+            pipelines.insert(PipelineName::new(&object.namespace, &object.name), (document, spec));
+        } else {
+            catalog.apply(object.clone());
+        }
+    }
+    let documents: HashMap<&String, &Document> = manifests.documents.iter().map(|document| (&document.object.uid, document)).collect();
+    for (name, (document, spec)) in &pipelines {
+        let Some(spec) = spec else { continue };
+        if let Err(problem) = p4k_plan::check_links(name, spec, |peer| pipelines.get(peer)?.1.as_ref()) {
+            // The other end may well be in another team's repository.
+            let elsewhere = spec.ports.iter().filter_map(|port| port.link.as_ref()?.namespace.as_ref());
+            let is_unknown = elsewhere.into_iter().any(|namespace| pipelines.keys().all(|known| known.namespace != *namespace));
+            (if is_unknown { &mut findings.warnings } else { &mut findings.errors }).push(document.finding(&problem));
+        }
+        let Some(interface) = compile(manifests, document, spec, findings) else { continue };
+        findings.errors.extend(p4k_plan::exported_counters(spec, &interface).err().map(|problem| document.finding(&problem)));
+        let problems = plan(name, spec, interface, catalog.objects(name));
+        findings.errors.extend(problems.iter().map(|(uid, problem)| documents[uid].finding(problem)));
+    }
+    // A file that could not be read may be what defines a pipeline.
+    for name in catalog.pipelines().filter(|name| !pipelines.contains_key(name) && manifests.errors.is_empty()) {
+        let known = pipelines.keys().filter(|known| known.namespace == name.namespace).map(|known| known.name.as_str());
+        let unknown = NameError::unknown("P4Pipeline", &name.name, known);
+        for object in catalog.objects(name).iter() {
+            let message = match object.pipeline() {
+                Some(_) => format!("{object}: spec.pipeline: in namespace {}, {unknown}", name.namespace),
+                None => format!("{object}: spec: `pipeline` must name a P4Pipeline"),
+            };
+            findings.errors.push(documents[&object.uid].place_of("spec.pipeline").says(message));
+        }
+    }
+}
+
+fn compile(manifests: &Manifests, document: &Document, spec: &P4PipelineSpec, findings: &mut Findings) -> Option<Interface> {
+    let sources = manifests.sources(document, spec).map_err(|finding| findings.errors.push(finding)).ok()?;
+    let program = Program {
+        files: &sources.files,
+        main: &sources.main,
+        defines: &sources.defines,
+        xdp: sources.xdp,
+        whole: document.place_of("spec.source"),
+        locate: &|diagnostic| manifests.locate(document, spec, diagnostic),
+    };
+    program.check(findings)
+}
+
+/// Each object's first problem, by UID: on any node, or on one with just the labels that some object selects.
+fn plan(name: &PipelineName, spec: &P4PipelineSpec, interface: Interface, objects: &Objects) -> BTreeMap<String, Problem> {
+    let (ports, mut problems) = (Ports::bind(name, spec, [], &PortNumbers::default()), BTreeMap::new());
+    let labels: BTreeSet<Labels> = objects.iter().filter_map(|object| Some(object.node_selector()?.match_labels)).collect();
+    let nodes = labels.into_iter().map(|labels| Some(Node { labels, ..Node::default() }));
+    for node in [None].into_iter().chain(nodes) {
+        let plan = Planner::new(interface.clone()).plan(objects, Site { node: node.as_ref(), ports: &ports, pods: &[] });
+        // An imagined node has no pods, so it may lack members that a real one has.
+        for (object, problem) in plan.problems.into_iter().filter(|(_, problem)| node.is_none() || problem.reason != Reason::MissingMember) {
+            problems.entry(object.uid.clone()).or_insert(problem);
+        }
+    }
+    problems
+}
+
+fn size_warning(object: &Object) -> Option<String> {
+    let bytes = object.spec.as_str().len();
+    let advice = match bytes {
+        ..MAX_ANNOTATED_BYTES => return None,
+        MAX_ANNOTATED_BYTES..MAX_STORED_BYTES => "apply it with `kubectl apply --server-side`",
+        _ => "a cluster stores at most 1.5 MiB in one object, so split it",
+    };
+    Some(format!("{object} is {} KiB; {advice}", bytes >> 10))
+}
