@@ -39,7 +39,11 @@ impl Source {
             false => Ok(()),
         });
         readable.with_context(|| cannot_read(&self.path)).map_err(Failure::Environment)?;
-        match frontend::compile(&self.preprocessor.folders(), &self.path.to_string_lossy(), &self.preprocessor.defines()) {
+        match frontend::compile(
+            &self.preprocessor.folders(),
+            &self.path.to_string_lossy(),
+            &self.preprocessor.defines(),
+        ) {
             Ok(compiled) => {
                 show(&compiled.warnings);
                 Ok(compiled.program)

@@ -30,7 +30,9 @@ struct Findings {
 
 pub fn run(args: Args) -> Outcome {
     for path in args.paths.iter().filter(|path| *path != "-") {
-        path.metadata().with_context(|| format!("cannot read {}", path.display())).map_err(Failure::Environment)?;
+        path.metadata()
+            .with_context(|| format!("cannot read {}", path.display()))
+            .map_err(Failure::Environment)?;
     }
     let manifests = p4k_manifest::load(&args.paths);
     let mut findings = Findings { errors: manifests.errors.clone(), warnings: manifests.warnings.clone() };

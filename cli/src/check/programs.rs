@@ -24,8 +24,13 @@ pub struct Program<'a> {
 impl Program<'_> {
     pub fn check(self, findings: &mut Findings) -> Option<Interface> {
         let compiled = frontend::compile(self.files, self.main, self.defines);
-        for diagnostic in compiled.as_ref().map_or_else(|errors| errors, |compiled| &compiled.warnings).iter() {
-            let list = if diagnostic.severity == Severity::Warning { &mut findings.warnings } else { &mut findings.errors };
+        for diagnostic in compiled.as_ref().map_or_else(|errors| errors, |compiled| &compiled.warnings).iter()
+        {
+            let list = if diagnostic.severity == Severity::Warning {
+                &mut findings.warnings
+            } else {
+                &mut findings.errors
+            };
             list.push((self.locate)(diagnostic));
         }
         let program = compiled.ok()?.program;
@@ -41,11 +46,14 @@ pub fn check(paths: &BTreeSet<PathBuf>, args: &Args, findings: &mut Findings) ->
     let mut results = Vec::new();
     for path in paths.iter().filter(|path| args.paths.contains(path) || mentions_main(path)) {
         let locate = |diagnostic: &Diagnostic| match &diagnostic.location {
-            Some(at) => Place { path: Path::new(&at.file).into(), position: Some((at.line, at.column)) }.reports(diagnostic),
+            Some(at) => Place { path: Path::new(&at.file).into(), position: Some((at.line, at.column)) }
+                .reports(diagnostic),
             None => Place::file(path).reports(diagnostic),
         };
-        let (main, defines, mut own) = (&path.to_string_lossy(), &args.preprocessor.defines(), Findings::default());
-        Program { files: &files, main, defines, xdp: true, whole: Place::file(path), locate: &locate }.check(&mut own);
+        let (main, defines, mut own) =
+            (&path.to_string_lossy(), &args.preprocessor.defines(), Findings::default());
+        Program { files: &files, main, defines, xdp: true, whole: Place::file(path), locate: &locate }
+            .check(&mut own);
         results.push((path, own));
     }
     let included = files.included.into_inner().unwrap_or_default();
@@ -59,7 +67,8 @@ pub fn check(paths: &BTreeSet<PathBuf>, args: &Args, findings: &mut Findings) ->
 
 /// A file that cannot be read counts, so that the compiler reports it.
 fn mentions_main(path: &Path) -> bool {
-    let has_main = |text: String| text.split(|c: char| !c.is_alphanumeric() && c != '_').any(|word| word == "main");
+    let has_main =
+        |text: String| text.split(|c: char| !c.is_alphanumeric() && c != '_').any(|word| word == "main");
     std::fs::read(path).map_or(true, |bytes| has_main(frontend::decode(&bytes)))
 }
 

@@ -6,7 +6,9 @@ use p4k_artifact::Interface;
 use p4k_artifact::names::NameError;
 use p4k_crds::{Kind, Labels, Object, P4PipelineSpec};
 use p4k_manifest::{Document, Manifests};
-use p4k_plan::{Catalog, HostAccess, Node, Objects, PipelineName, Planner, PortNumbers, Ports, Problem, Reason, Site};
+use p4k_plan::{
+    Catalog, HostAccess, Node, Objects, PipelineName, Planner, PortNumbers, Ports, Problem, Reason, Site,
+};
 
 use super::Findings;
 use super::programs::Program;
@@ -29,23 +31,34 @@ pub fn check(manifests: &Manifests, findings: &mut Findings) {
             catalog.apply(object.clone());
         }
     }
-    let documents: HashMap<&String, &Document> = manifests.documents.iter().map(|document| (&document.object.uid, document)).collect();
+    let documents: HashMap<&String, &Document> =
+        manifests.documents.iter().map(|document| (&document.object.uid, document)).collect();
     for (name, (document, spec)) in &pipelines {
         let Some(spec) = spec else { continue };
         if let Err(problem) = p4k_plan::check_links(name, spec, |peer| pipelines.get(peer)?.1.as_ref()) {
             // The other end may well be in another team's repository.
             let elsewhere = spec.ports.iter().filter_map(|port| port.link.as_ref()?.namespace.as_ref());
-            let is_unknown = elsewhere.into_iter().any(|namespace| pipelines.keys().all(|known| known.namespace != *namespace));
-            (if is_unknown { &mut findings.warnings } else { &mut findings.errors }).push(document.finding(&problem));
+            let is_unknown = elsewhere
+                .into_iter()
+                .any(|namespace| pipelines.keys().all(|known| known.namespace != *namespace));
+            (if is_unknown { &mut findings.warnings } else { &mut findings.errors })
+                .push(document.finding(&problem));
         }
         let Some(interface) = compile(manifests, document, spec, findings) else { continue };
-        findings.errors.extend(p4k_plan::exported_counters(spec, &interface).err().map(|problem| document.finding(&problem)));
+        findings.errors.extend(
+            p4k_plan::exported_counters(spec, &interface).err().map(|problem| document.finding(&problem)),
+        );
         let problems = plan(name, spec, interface, catalog.objects(name));
         findings.errors.extend(problems.iter().map(|(uid, problem)| documents[uid].finding(problem)));
     }
     // A file that could not be read may be what defines a pipeline.
-    for name in catalog.pipelines().filter(|name| !pipelines.contains_key(name) && manifests.errors.is_empty()) {
-        let known = pipelines.keys().filter(|known| known.namespace == name.namespace).map(|known| known.name.as_str());
+    for name in
+        catalog.pipelines().filter(|name| !pipelines.contains_key(name) && manifests.errors.is_empty())
+    {
+        let known = pipelines
+            .keys()
+            .filter(|known| known.namespace == name.namespace)
+            .map(|known| known.name.as_str());
         let unknown = NameError::unknown("P4Pipeline", &name.name, known);
         for object in catalog.objects(name).iter() {
             let message = match object.pipeline() {
@@ -57,7 +70,12 @@ pub fn check(manifests: &Manifests, findings: &mut Findings) {
     }
 }
 
-fn compile(manifests: &Manifests, document: &Document, spec: &P4PipelineSpec, findings: &mut Findings) -> Option<Interface> {
+fn compile(
+    manifests: &Manifests,
+    document: &Document,
+    spec: &P4PipelineSpec,
+    findings: &mut Findings,
+) -> Option<Interface> {
     let sources = manifests.sources(document, spec).map_err(|finding| findings.errors.push(finding)).ok()?;
     let program = Program {
         files: &sources.files,
@@ -71,14 +89,25 @@ fn compile(manifests: &Manifests, document: &Document, spec: &P4PipelineSpec, fi
 }
 
 /// Each object's first problem, by UID: on any node, or on one with just the labels that some object selects.
-fn plan(name: &PipelineName, spec: &P4PipelineSpec, interface: Interface, objects: &Objects) -> BTreeMap<String, Problem> {
+fn plan(
+    name: &PipelineName,
+    spec: &P4PipelineSpec,
+    interface: Interface,
+    objects: &Objects,
+) -> BTreeMap<String, Problem> {
     let (ports, mut problems) = (Ports::bind(name, spec, [], &PortNumbers::default()), BTreeMap::new());
-    let labels: BTreeSet<Labels> = objects.iter().filter_map(|object| Some(object.node_selector()?.match_labels)).collect();
+    let labels: BTreeSet<Labels> =
+        objects.iter().filter_map(|object| Some(object.node_selector()?.match_labels)).collect();
     let nodes = labels.into_iter().map(|labels| Some(Node { labels, ..Node::default() }));
     for node in [None].into_iter().chain(nodes) {
-        let plan = Planner::new(interface.clone()).plan(objects, Site { node: node.as_ref(), ports: &ports, pods: &[] });
+        let plan = Planner::new(interface.clone())
+            .plan(objects, Site { node: node.as_ref(), ports: &ports, pods: &[] });
         // An imagined node has no pods, so it may lack members that a real one has.
-        for (object, problem) in plan.problems.into_iter().filter(|(_, problem)| node.is_none() || problem.reason != Reason::MissingMember) {
+        for (object, problem) in plan
+            .problems
+            .into_iter()
+            .filter(|(_, problem)| node.is_none() || problem.reason != Reason::MissingMember)
+        {
             problems.entry(object.uid.clone()).or_insert(problem);
         }
     }

@@ -65,7 +65,7 @@ fn a_mistake_has_its_file_line_and_remedy() {
     let files = [("kustomization.yaml", KUSTOMIZATION), ("app.yaml", APP), ("main.p4", PROGRAM), ("types.p4", TYPES)];
     assert_eq!(check(tree(&files, "", "").path(), &["."]), (0, "ok: 3 resources, 0 P4 files\n".into()));
     for (from, to, expected) in [
-        ("struct M {}", "struct M { bat<8> x; }", "error: ./types.p4:2:12: "),
+        ("struct M {}", "struct M { bat x; }", "error: ./types.p4:2:12: "),
         ("  table: acl", "  table: acls", "app.yaml:12:3: TableEntry/a: spec.table: unknown table `acls`; did you mean `C.acl`?"),
         ("port: 1}", "port: 010}", "app.yaml:15:16: TableEntry/a: spec.entries[0].match.ingress_port: `010` has a leading zero"),
         ("port: 1}", "port: 2}", "app.yaml:20:47: TableEntry/b: spec.entries[0]: its key is taken by TableEntry/a"),

@@ -101,7 +101,8 @@ impl Targets {
     }
 
     fn allow(&self, entry: &Entry) -> bool {
-        self.0.as_ref().is_none_or(|targets| targets.contains(&entry.target))
+        matches!(entry.target, Target::Action(_))
+            || self.0.as_ref().is_none_or(|targets| targets.contains(&entry.target))
     }
 }
 

@@ -4,7 +4,7 @@ use k8s_openapi::jiff::SignedDuration;
 use p4k_artifact::interface::{ActionScope, Cells, Table};
 use p4k_artifact::state::{ActionCall, Entry, Match, MeterRates, Target};
 use p4k_artifact::{GroupId, Interface, MemberId, TableId};
-use p4k_crds::{self as crds, Kind, Rates, Scalars};
+use p4k_crds::{self as crds, Rates, Scalars};
 
 use super::action;
 use super::profile::MAX_GIVEN_ID;
@@ -90,43 +90,28 @@ impl Destination<'_> {
 
     fn target(&self, scope: &mut Scope, entry: &crds::Entry) -> Result<Target, Fault> {
         let profile = self.table.profile.and_then(|id| self.interface.profiles.get(id.index()));
-        let indirect = entry.member.is_some() || entry.group.is_some();
         let wrong = |field, message: String| Err(Problem::invalid(field, message).into());
-        let table = &self.table.name;
-        let Some(profile) = profile else {
-            return match &entry.action {
-                _ if indirect => {
-                    wrong("", format!("table {table} has no action profile; set `action` alone"))
-                }
-                Some(name) => action::call(scope, self.table, ActionScope::TableOnly, name, &entry.params)
-                    .map(Target::Action),
-                None => {
-                    let names: Vec<&str> =
-                        self.table.actions.iter().map(|action| action.name.as_str()).collect();
-                    wrong("", format!("`action` is missing; valid: {}", names.join(", ")))
-                }
-            };
-        };
-        if entry.action.is_some() || !entry.params.is_empty() {
-            let (kind, profile) = (Kind::ActionProfile, &profile.name);
-            return wrong(
-                "action",
-                format!(
-                    "table {table} takes its actions from {profile}; define them in an {kind}, and set `member` or `group`"
-                ),
-            );
-        }
-        one_of(&[("member", entry.member.is_some()), ("group", entry.group.is_some())])?;
-        match entry.group {
-            Some(_) if !profile.has_selector => {
+        match (&entry.action, entry.member, entry.group, profile) {
+            (Some(name), None, None, _) => {
+                action::call(scope, self.table, ActionScope::TableOnly, name, &entry.params)
+                    .map(Target::Action)
+            }
+            (None, None, None, _) => {
+                let names: Vec<&str> = self.table.actions.iter().map(|action| action.name.as_str()).collect();
+                wrong("", format!("`action` is missing; valid: {}", names.join(", ")))
+            }
+            (.., None) => {
+                wrong("", format!("table {} has no action profile; set `action` alone", self.table.name))
+            }
+            (None, ..) if !entry.params.is_empty() => wrong("params", "they go with `action`".into()),
+            (None, Some(id), None, _) => {
+                Ok(Target::Member(MemberId(within("member", id, 0..=MAX_GIVEN_ID)?)))
+            }
+            (None, None, Some(_), Some(profile)) if !profile.has_selector => {
                 wrong("group", format!("{} is not an action selector; set `member`", profile.name))
             }
-            Some(id) => Ok(Target::Group(GroupId(within("group", id, 0..=MAX_GIVEN_ID)?))),
-            None => Ok(Target::Member(MemberId(within(
-                "member",
-                entry.member.unwrap_or_default(),
-                0..=MAX_GIVEN_ID,
-            )?))),
+            (None, None, Some(id), _) => Ok(Target::Group(GroupId(within("group", id, 0..=MAX_GIVEN_ID)?))),
+            _ => wrong("", "set exactly one of: action, member, group".into()),
         }
     }
 

@@ -100,8 +100,8 @@ fn a_mistake_names_its_field_and_what_is_valid() {
         ("balance", "member: 1", ".match: `service` is missing"),
         (
             "balance",
-            "match: {service: 1}, action: deny",
-            ".action: table In.balance takes its actions from In.backends",
+            "match: {service: 1}, action: deny, member: 1",
+            ": set exactly one of: action, member, group",
         ),
     ] {
         expect_invalid(

@@ -106,6 +106,8 @@ fn no_entry_points_to_a_missing_member() {
     assert_eq!(world.entries(BALANCE), ["x: 1 -> Member(MemberId(1))"]);
     world.delete(ActionProfile, "pool");
     assert_eq!(world.entries(BALANCE), [""; 0]);
+    world.apply(TableEntry, "x", &pointing("action: deny"));
+    assert_eq!(world.entries(BALANCE), ["x: 1 -> deny"]);
 }
 
 #[test]

@@ -68,7 +68,7 @@ spec:
   mode: XDP
   xdp2tc: CpuMap
   priority: -5
-  nodeSelector: &nodes
+  nodeSelector:
     matchLabels: {kubernetes.io/os: linux}
     matchExpressions: [{key: zone, operator: NotIn, values: [test]}, {key: edge, operator: DoesNotExist}]
   rollout: {maxUnavailable: 25%}
@@ -89,7 +89,7 @@ items:
     spec:
       pipeline: all
       table: In.acl
-      nodeSelector: *nodes
+      nodeSelector: &nodes {matchLabels: {zone: east}}
       default: {action: limit, params: {strict: true}, meter: {committedRate: 1, committedBurst: 1}}
       entries:
         - match: {ipv4: 10.0.0.0/8, ipv6: "2001:db8::&&&ffff:ffff::", service: 0b101..0x2a, known: _}
