@@ -1,0 +1,5 @@
+//! The `p4k` binary, as a user runs it.
+
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod check;
