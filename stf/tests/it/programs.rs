@@ -40,3 +40,8 @@ fn v1models_paths_and_externs() {
 fn maps_flooding_and_bypass() {
     run("extensions");
 }
+
+#[test]
+fn a_bridged_header_is_seen_wherever_it_would_be() {
+    run("bridged");
+}
