@@ -30,8 +30,7 @@ pub struct Artifact {
 pub struct Traits {
     /// The object has an XDP program as well as the TC ones.
     pub has_xdp: bool,
-    /// It may clone, multicast, flood or set a class of service, which only TC can do. Its interfaces
-    /// then need both TC hooks, in XDP mode too.
+    /// It may copy a frame, or hand one from XDP to TC. Its interfaces then need both TC hooks, in XDP mode too.
     pub replicates: bool,
     /// It may resize frames or sum their payload, which checksum and segmentation offloads would upset.
     pub breaks_offloads: bool,

@@ -84,7 +84,7 @@ fn only_an_edit_that_can_touch_a_pseudo_header_looks_for_an_unfinished_checksum(
 fn traits_say_what_a_program_can_do() {
     let plain = Traits { has_xdp: true, replicates: false, breaks_offloads: false };
     assert_eq!(traits("hdr.ipv4.dst = 1;"), plain);
-    assert_eq!(traits("hdr.tag.setInvalid();"), Traits { breaks_offloads: true, ..plain });
+    assert_eq!(traits("hdr.tag.setInvalid();"), Traits { breaks_offloads: true, replicates: true, ..plain });
     assert_eq!(traits("ostd.clone = true;"), Traits { replicates: true, ..plain });
     assert_eq!(traits("ostd.class_of_service = (ClassOfService_t) 3;"), Traits { replicates: true, ..plain });
     assert_eq!(traits("if (false) { ostd.clone = true; hdr.tag.setInvalid(); }"), plain);

@@ -26,7 +26,7 @@ INLINE long p4k_adjust_room(struct __sk_buff *skb, s32 growth)
 	return bpf_skb_adjust_room(skb, growth, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO);
 }
 
-/* A global function, so that the verifier checks it once. */
+/* Pads a frame that would be shorter than an Ethernet header. Global, so that the verifier checks it once. */
 NOINLINE int p4k_tc_resize(struct __sk_buff *skb, s32 growth)
 {
 	struct p4k_context *context = p4k_element(&p4k_context, 0);
@@ -54,43 +54,8 @@ NOINLINE int p4k_tc_resize(struct __sk_buff *skb, s32 growth)
 	return p4k_skb_store(skb, to, context->bounce, kept, 0) != 0;
 }
 
-struct p4k_shift {
-	struct xdp_md *xdp;
-	u8 *bounce;
-	u32 left, distance;
-};
-
-static long p4k_shift_chunk(u32 round, struct p4k_shift *shift)
-{
-	if (!shift->left)
-		return 1;
-	u64 bytes = P4K_BOUNDED(shift->left, 128);
-	shift->left -= bytes;
-	p4k_xdp_load(shift->xdp, shift->left, shift->bounce, bytes);
-	p4k_xdp_store(shift->xdp, shift->left + shift->distance, shift->bounce, bytes);
-	return 0;
-}
-
-/* For when moving the head is refused: the frame would be too short, or it lacks the headroom. */
-NOINLINE int p4k_xdp_resize_tail(struct xdp_md *xdp, s32 growth)
-{
-	struct p4k_context *context = p4k_element(&p4k_context, 0);
-	u32 length = P4K_LINEAR_BYTES(struct xdp_md, xdp);
-	if (growth < 0)
-		return bpf_xdp_adjust_tail(xdp, P4K_ETHERNET_BYTES - (length + growth)) || bpf_xdp_adjust_head(xdp, -growth);
-	if (!context || bpf_xdp_adjust_tail(xdp, growth))
-		return 1;
-	/* Through the map, the count is one that the verifier does not try to follow round the loop. */
-	*(volatile u32 *)context->bounce = length;
-	struct p4k_shift shift = { xdp, context->bounce, *(volatile u32 *)context->bounce, growth };
-	bpf_loop(512, p4k_shift_chunk, &shift, 0);
-	return 0;
-}
-
-/* Returns 0 on success. A frame that would be shorter than an Ethernet header is padded. */
+/* Returns 0 on success. Where XDP fails, for lack of headroom or because the frame needs padding, TC can go on. */
 INLINE int p4k_resize(struct p4k_run run, s32 growth)
 {
-	if (!run.xdp)
-		return p4k_tc_resize(run.ctx, growth);
-	return unlikely(bpf_xdp_adjust_head(run.ctx, -growth)) && p4k_xdp_resize_tail(run.ctx, growth);
+	return run.xdp ? bpf_xdp_adjust_head(run.ctx, -growth) != 0 : p4k_tc_resize(run.ctx, growth);
 }

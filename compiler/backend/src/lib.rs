@@ -61,10 +61,14 @@ impl<'a> Plan<'a> {
     /// Equivalent C sources, the fastest first. Each needs less stack than the one before, and only clang
     /// can tell how much.
     pub fn sources(&self) -> impl Iterator<Item = Result<String, BackendError>> {
-        let fastest = self.programs.iter().map(|program| Storage::fastest_for(&program.graph)).max();
-        [Storage::Local, Storage::Crossing, Storage::All]
+        let fastest: Vec<Storage> =
+            self.programs.iter().map(|program| Storage::fastest_for(&program.graph)).collect();
+        let best = fastest.iter().copied().min();
+        let floors = [Storage::Local, Storage::Crossing, Storage::All]
             .into_iter()
-            .filter(move |&storage| Some(storage) >= fastest)
-            .map(|storage| c::source(self.interface, &self.programs, storage))
+            .filter(move |&floor| Some(floor) >= best);
+        floors.map(move |floor| {
+            c::source(self.interface, self.programs.iter().zip(fastest.iter().map(|&own| own.max(floor))))
+        })
     }
 }

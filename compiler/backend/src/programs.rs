@@ -25,18 +25,18 @@ struct HandOver {
 }
 
 pub fn split(mut graph: Graph, with_xdp: bool) -> Vec<BpfProgram> {
-    let needs_tc = isolate_tc_work(&mut graph);
+    isolate_tc_work(&mut graph);
     let mut programs = vec![BpfProgram { role: Role::Tc, graph: for_arrivals(graph.clone()) }];
     let mut hand_overs = Vec::new();
     if with_xdp {
         let liveness = Liveness::of(&graph);
-        let reached = first_reached(&graph, &needs_tc).into_iter();
+        let reached = reached_in_xdp(&graph).into_iter();
         hand_overs = reached
             .map(|block| HandOver { block, live: liveness.at_start(block).iter().collect() })
             .collect();
         programs.push(BpfProgram { role: Role::Xdp, graph: for_xdp(graph.clone(), &hand_overs) });
     }
-    if !needs_tc.is_empty() {
+    if !hand_overs.is_empty() || !entry_targets(&graph).is_empty() {
         programs.push(BpfProgram { role: Role::TcCopy, graph: for_copies(graph, &hand_overs) });
     }
     for program in &mut programs {
@@ -57,11 +57,19 @@ fn is_idle(effect: &Effect, role: Role) -> bool {
     }
 }
 
-/// Makes each `NeedsTc` the start of a block, and returns those blocks.
-fn isolate_tc_work(graph: &mut Graph) -> Vec<BlockId> {
-    let is_marker = |inst: &Inst| matches!(inst.effect, Effect::NeedsTc);
+/// Whether XDP cannot do this, or may fail at it where TC would not.
+fn may_need_tc(inst: &Inst) -> bool {
+    matches!(inst.effect, Effect::NeedsTc | Effect::Resize)
+}
+
+fn stops_xdp(block: &Block) -> bool {
+    block.insts.first().is_some_and(|inst| matches!(inst.effect, Effect::NeedsTc))
+}
+
+/// Makes each instruction that may need TC the start of a block.
+fn isolate_tc_work(graph: &mut Graph) {
     for id in 0..graph.blocks.len() {
-        while let Some(index) = graph.blocks[id].insts.iter().rposition(is_marker) {
+        while let Some(index) = graph.blocks[id].insts.iter().rposition(may_need_tc) {
             let next = graph.add_block();
             let head = &mut graph.blocks[id];
             let tail = Block {
@@ -72,19 +80,20 @@ fn isolate_tc_work(graph: &mut Graph) -> Vec<BlockId> {
         }
     }
     graph.sort();
-    (0..graph.blocks.len()).filter(|&id| graph.blocks[id].insts.first().is_some_and(is_marker)).collect()
 }
 
-/// The blocks of `stops` that a new frame can reach without passing another.
-fn first_reached(graph: &Graph, stops: &[BlockId]) -> Vec<BlockId> {
+/// The blocks that may need TC, and that XDP can get to.
+fn reached_in_xdp(graph: &Graph) -> Vec<BlockId> {
     let mut reached = vec![false; graph.blocks.len()];
     reached[entry_targets(graph).first().copied().unwrap_or(0)] = true;
     for (id, block) in graph.blocks.iter().enumerate() {
-        if reached[id] && !stops.contains(&id) {
+        if reached[id] && !stops_xdp(block) {
             block.successors().into_iter().for_each(|next| reached[next] = true);
         }
     }
-    stops.iter().copied().filter(|&stop| reached[stop]).collect()
+    (0..graph.blocks.len())
+        .filter(|&id| reached[id] && graph.blocks[id].insts.first().is_some_and(may_need_tc))
+        .collect()
 }
 
 /// Where a new frame and a copy start, if the program makes copies.
@@ -109,7 +118,13 @@ fn for_xdp(mut graph: Graph, hand_overs: &[HandOver]) -> Graph {
         let saves =
             live.iter().map(|&var| Inst::new(Effect::Save(Area::Ticket, var), vec![graph.read(var)], []));
         let insts = [Inst::new(Effect::TakeTicket, Vec::new(), [])].into_iter().chain(saves).collect();
-        graph.blocks[*block] = Block { insts, exit: Exit::End(End::HandOver(number), Vec::new()) };
+        let hand_over = Block { insts, exit: Exit::End(End::HandOver(number), Vec::new()) };
+        if stops_xdp(&graph.blocks[*block]) {
+            graph.blocks[*block] = hand_over;
+        } else {
+            graph.blocks[*block].insts[0].otherwise = Some(graph.blocks.len());
+            graph.blocks.push(hand_over);
+        }
     }
     for_arrivals(graph)
 }

@@ -36,7 +36,12 @@ impl Function<'_> {
             }
             Effect::Pull => line!(self, "if (p4k_pull(run, {})) goto refused;", self.scalar(&args[0])),
             Effect::Resize => {
-                line!(self, "if ({}) goto refused;", self.runtime("resize", "p4k_resize", args))
+                line!(
+                    self,
+                    "if ({}) goto {};",
+                    self.runtime("resize", "p4k_resize", args),
+                    Self::failure(inst)
+                )
             }
             Effect::Truncate => line!(self, "{};", self.runtime("truncate", "p4k_truncate", args)),
             Effect::BeforeEdit => line!(self, "{};", self.runtime("checksum", "p4k_before_edit", args)),

@@ -31,14 +31,13 @@ struct Needs {
     handover: Memory,
 }
 
-pub fn source(
+pub fn source<'a>(
     interface: &Interface,
-    programs: &[BpfProgram],
-    storage: Storage,
+    programs: impl Iterator<Item = (&'a BpfProgram, Storage)>,
 ) -> Result<String, BackendError> {
     let mut needs = Needs { headers: BTreeSet::from(["bits", "verdict"]), ..Needs::default() };
     let functions: Vec<String> =
-        programs.iter().map(|program| Function::write(interface, program, storage, &mut needs)).collect();
+        programs.map(|(program, storage)| Function::write(interface, program, storage, &mut needs)).collect();
 
     let mut source = String::new();
     for header in &needs.headers {
