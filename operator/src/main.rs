@@ -8,6 +8,7 @@ mod index;
 mod leader;
 mod metrics;
 mod settings;
+mod uninstall;
 mod writer;
 
 use std::sync::Arc;
@@ -38,6 +39,8 @@ enum Command {
     /// Compiles one program for the operator that started this process.
     #[command(hide = true)]
     Compile(build::Limits),
+    /// Stops p4k and cleans every node. The chart runs this before it is uninstalled.
+    Uninstall(uninstall::Options),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -47,7 +50,10 @@ fn main() -> anyhow::Result<()> {
     }
     settings.log.init();
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-    let outcome = runtime.block_on(serve(settings));
+    let outcome = match command {
+        Some(Command::Uninstall(options)) => runtime.block_on(uninstall::run(&settings.namespace, options)),
+        _ => runtime.block_on(serve(settings)),
+    };
     runtime.shutdown_background();
     outcome
 }
