@@ -1,0 +1,15 @@
+//! End-to-end tests on a real three-node cluster, which `cargo xtask test` starts once for all of them.
+//!
+//! Tests start in the order of their names, so those in `whole_cluster`, which run one at a time, come last.
+#![allow(clippy::expect_used, clippy::unwrap_used)]
+
+mod chart;
+mod composition;
+mod example;
+mod gitops;
+mod long;
+mod manual;
+mod pods;
+mod status;
+mod tenancy;
+mod whole_cluster;

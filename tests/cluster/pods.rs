@@ -1,0 +1,72 @@
+//! Which pods a pipeline reaches, as pods and labels come and go.
+
+use p4k_tests::gate::{self, CLOSED, OPEN};
+use p4k_tests::{Cluster, NODES, Node, Pod, PodSpec, eventually};
+use serde_json::{Value, json};
+
+#[test]
+#[ignore = "needs a cluster"]
+fn running_and_relabelled_pods_are_picked_up_but_never_the_hosts_network() {
+    let cluster = Cluster::shared();
+    let namespace = cluster.namespace("labels");
+    let [running, later, host, server] = namespace.start([
+        gate::pod("running", NODES[1]),
+        PodSpec::new("later", NODES[1]),
+        gate::pod("host", NODES[1]).host_network(),
+        PodSpec::new("server", NODES[2]),
+    ]);
+    namespace.converge(&[&gate::open(&[OPEN]), &gate::pipeline()]);
+    running.assert_filtered(&server, OPEN, CLOSED);
+    eventually("the others are not filtered", || {
+        later.reaches(&server, CLOSED) && host.reaches(&server, CLOSED)
+    });
+
+    namespace.kubectl("label pod later gated=yes").ok();
+    namespace.kubectl("label pod running gated-").ok();
+    later.await_filtered(&server, OPEN, CLOSED);
+    eventually("the unlabelled pod is let go", || running.reaches(&server, CLOSED));
+}
+
+/// Adds `net1` as Multus does: by running a second network's plugins on the pod's namespace.
+fn add_second_interface(node: Node, pod: &Pod, address: &str) {
+    let netns = node.shell(&format!(
+        "find /var/run/netns -type f -exec stat -c '%i %n' {{}} + | sed -n 's/^{} //p'",
+        pod.network_inode()
+    ));
+    let plugin = |config: Value| {
+        let arguments =
+            format!("IgnoreUnknown=1;K8S_POD_NAMESPACE={};K8S_POD_NAME={}", pod.namespace, pod.name);
+        let environment = format!(
+            "CNI_COMMAND=ADD CNI_CONTAINERID={} CNI_NETNS={netns} CNI_IFNAME=net1 CNI_PATH=/opt/cni/bin CNI_ARGS={arguments}",
+            pod.network_inode()
+        );
+        node.run(&format!("env {environment} /opt/cni/bin/{}", config["type"].as_str().unwrap()))
+            .input(config)
+            .json()
+    };
+    let ipam =
+        json!({"type": "host-local", "subnet": "10.245.0.0/24", "rangeStart": address, "rangeEnd": address});
+    let name = &pod.namespace;
+    let result = plugin(
+        json!({"cniVersion": "1.0.0", "name": name, "type": "bridge", "bridge": "second0", "ipam": ipam}),
+    );
+    plugin(json!({"cniVersion": "1.0.0", "name": name, "type": "p4k-cni", "prevResult": result}));
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_second_interface_is_attached_before_the_plugin_returns() {
+    let (cluster, node) = (Cluster::shared(), NODES[2]);
+    let namespace = cluster.namespace("second-interface");
+    namespace.converge(&[&gate::pipeline(), &gate::open(&[OPEN])]);
+    let [client, server] = namespace.start([gate::pod("client", node), PodSpec::new("server", node)]);
+    add_second_interface(node, &server, "10.245.0.3");
+    let arrivals = server.udp(CLOSED);
+    add_second_interface(node, &client, "10.245.0.2");
+
+    client.udp(0).send_to(b"first", ("10.245.0.3", CLOSED)).unwrap();
+    eventually("the open port is reached", || client.reaches_at(&server, ([10, 245, 0, 3], OPEN).into()));
+    arrivals.set_nonblocking(true).unwrap();
+    assert!(arrivals.recv(&mut [0; 8]).is_err(), "the first datagram leaked");
+    client.assert_filtered(&server, OPEN, CLOSED);
+}

@@ -1,0 +1,9 @@
+//! Tests that disturb or measure the whole cluster, and so run one at a time.
+
+pub mod first_packet;
+mod hitless;
+mod host_interfaces;
+mod leftovers;
+pub mod outages;
+pub mod soak;
+mod writes;
