@@ -10,10 +10,14 @@ RUN apt-get update \
 WORKDIR /src
 COPY . .
 # The CNI plugin runs on the node itself, whose C library is unknown, so it is static.
-RUN cargo build --locked --release --workspace --bin p4k-operator --bin p4k-agent \
+RUN cargo build --locked --release --workspace --bin p4k --bin p4k-operator --bin p4k-agent \
     && cargo rustc --locked --release --package p4k-cni --bin p4k-cni -- -Ctarget-feature=+crt-static \
     && mkdir /out \
-    && cp target/release/p4k-operator target/release/p4k-agent target/release/p4k-cni /out
+    && cp target/release/p4k target/release/p4k-operator target/release/p4k-agent target/release/p4k-cni /out
+
+# Not an image: `--target cli --output FOLDER` writes the command line there.
+FROM scratch AS cli
+COPY --from=build /out/p4k /
 
 FROM ${BASE_IMAGE} AS agent
 RUN apt-get update \

@@ -23,7 +23,7 @@ use crate::tools::locate;
 pub const BUSYBOX: &str = "localhost/busybox:test";
 
 /// Files on this machine, by their path in the image.
-type Files = BTreeMap<PathBuf, PathBuf>;
+pub type Files = BTreeMap<PathBuf, PathBuf>;
 
 /// A folder with `layer.tar` and its `digest`.
 #[derive(Clone)]
@@ -101,7 +101,7 @@ fn busybox_files(busybox: &Path) -> Result<Files> {
     Ok(files)
 }
 
-fn programs(programs: &[(&str, &Path)]) -> Result<Files> {
+pub fn programs(programs: &[(&str, &Path)]) -> Result<Files> {
     let mut files = Files::new();
     for (name, source) in programs {
         files.insert(Path::new("usr/local/bin").join(name), source.into());
@@ -110,7 +110,7 @@ fn programs(programs: &[(&str, &Path)]) -> Result<Files> {
     Ok(files)
 }
 
-fn libraries(program: &Path) -> Result<Files> {
+pub fn libraries(program: &Path) -> Result<Files> {
     let sh = Shell::new()?;
     // `ldd` fails on a static program, which needs nothing.
     let listing = cmd!(sh, "ldd {program}").ignore_status().ignore_stderr().read()?;

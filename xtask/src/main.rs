@@ -8,6 +8,7 @@ mod process;
 mod project;
 mod test;
 mod tools;
+mod vm;
 
 use std::ffi::OsString;
 use std::process::{Command, ExitCode};

@@ -1,13 +1,14 @@
 //! `cargo xtask test`.
 
 use std::ffi::OsString;
+use std::process::Command;
 
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 
 use crate::cargo::{self, Built, Profile};
-use crate::project::say;
-use crate::{cluster, process, tools};
+use crate::project::{self, say};
+use crate::{cluster, process, tools, vm};
 
 const CLUSTER_NODES: u8 = 3;
 
@@ -21,6 +22,12 @@ pub struct Options {
     /// Run the long cluster tests, such as the 30-minute soak, instead of the usual ones
     #[arg(long, conflicts_with = "only")]
     long: bool,
+    /// Run the tests that load programs on Debian's own kernel, in QEMU, instead of the usual ones
+    #[arg(long, conflicts_with_all = ["only", "long"])]
+    vm: bool,
+    /// Install p4k from git and from its packaged crates, and run an example, instead of the usual tests
+    #[arg(long, conflicts_with_all = ["filters", "only", "long", "vm", "release"])]
+    install: bool,
     /// Test optimised binaries
     #[arg(long)]
     release: bool,
@@ -35,9 +42,17 @@ enum Part {
 }
 
 pub fn run(options: &Options) -> Result<u8> {
-    tools::require_root("loading programs into the kernel")?;
-    let folders = tools::for_tests()?;
     let profile = Profile::new(options.release);
+    if options.vm {
+        return vm::run(profile, &options.filters);
+    }
+    tools::require_root("loading programs into the kernel")?;
+    if options.install {
+        tools::for_datapath()?;
+        let script = project::root().join("xtask/scripts/check-installation.sh");
+        return process::exit_code(Command::new("bash").arg(script));
+    }
+    let folders = tools::for_tests()?;
     let mut code = 0;
     if options.only != Some(Part::Cluster) && !options.long {
         say("Running the tests that need no cluster");

@@ -81,8 +81,16 @@ pub fn download_into(root: &Path, packages: &[&str]) -> Result<()> {
     Ok(())
 }
 
+/// The package that a metapackage stands for.
+pub fn first_dependency(package: &str) -> Result<String> {
+    let sh = apt_shell()?;
+    let relations = quietly(cmd!(sh, "apt-cache depends {package}").env("LC_ALL", "C"))?;
+    let first = relations.lines().find_map(|line| line.trim().strip_prefix("Depends: "));
+    Ok(first.with_context(|| format!("{package} depends on nothing"))?.into())
+}
+
 /// A shell in which apt asks no questions and has fresh package lists.
-pub fn apt_shell() -> Result<Shell> {
+fn apt_shell() -> Result<Shell> {
     static UPDATED: AtomicBool = AtomicBool::new(false);
     let sh = Shell::new()?;
     sh.set_var("DEBIAN_FRONTEND", "noninteractive");

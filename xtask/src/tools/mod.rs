@@ -78,6 +78,16 @@ pub fn for_tests() -> Result<Vec<PathBuf>> {
     Ok([for_any_cluster()?, vec![python::environment("test")?]].concat())
 }
 
+/// To boot Debian's kernel. The second result is the folder that its package is unpacked in.
+pub fn for_virtual_machine() -> Result<(Vec<PathBuf>, PathBuf)> {
+    let emulator = [Need::program("qemu-system-x86", "qemu-system-x86_64"), Need::program("cpio", "cpio")];
+    debian::install(&[BUILD, NETWORK, &emulator].concat())?;
+    let kernel = crate::project::cached("debian-kernel", |root| {
+        debian::download_into(root, &[&debian::first_dependency("linux-image-cloud-amd64")?])
+    })?;
+    Ok((debian::unpack("node-software", NODE_SOFTWARE)?, kernel))
+}
+
 /// `folders`, then the caller's PATH, then the administrator's folders that it may lack.
 pub fn search_path(folders: Vec<PathBuf>) -> Result<OsString> {
     let inherited = env::var_os("PATH").unwrap_or_default();

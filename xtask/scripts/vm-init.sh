@@ -1,0 +1,20 @@
+#!/bin/busybox sh
+# shellcheck shell=dash disable=SC2317
+# The start of the guest's /init. `cargo xtask test --vm` appends a `run_tests` for each test binary.
+/bin/busybox mkdir -p /dev /proc /run /sbin /sys /tmp
+/bin/busybox --install -s /bin
+export PATH=/usr/local/bin:/bin RUST_BACKTRACE=0
+mount -t proc proc /proc
+mount -t sysfs sysfs /sys
+mount -t devtmpfs devtmpfs /dev
+
+# The kernel asks for most modules when it needs them; a device node does not exist until then.
+ln -s /bin/busybox /sbin/modprobe
+depmod
+modprobe tun
+echo "Linux $(uname -r)"
+
+failures=0
+run_tests() {
+    cd "$1" && shift && "$@" --color=never || failures=$((failures + 1))
+}

@@ -1,0 +1,121 @@
+//! `cargo xtask test --vm`: the tests that load programs, on Debian's kernel in QEMU.
+//!
+//! Debian 12's 6.1 has no tcx and allows XDP metadata, so it takes paths that newer kernels do not. The guest
+//! has no disk and no network; its initramfs has the tests and their files at the paths that they have here.
+
+use std::ffi::OsString;
+use std::fmt::Write;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+use xshell::{Shell, cmd};
+
+use crate::cargo::{self, Built, Profile};
+use crate::image::{self, Files};
+use crate::process::quietly;
+use crate::project::{self, say};
+use crate::{interrupt, tools};
+
+/// The folders of the packages whose tests depend on the kernel.
+const PACKAGES: [&str; 2] = ["datapath", "stf"];
+const PROGRAMS: [&str; 5] = ["clang-19", "ethtool", "ip", "iperf3", "tc"];
+const VERDICT: &str = "test binaries that failed in the guest: ";
+
+pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
+    ensure!(cfg!(target_arch = "x86_64"), "the guest is x86-64, and runs this machine's programs");
+    let (folders, kernel) = tools::for_virtual_machine()?;
+    let search_path = tools::search_path(folders)?;
+    let mut built = cargo::build(profile, &["--workspace", "--tests"])?;
+    built.tests.retain(|tests| PACKAGES.iter().any(|package| tests.folder.ends_with(package)));
+
+    interrupt::defer()?;
+    let work = tempfile::tempdir()?;
+    let sh = Shell::new()?;
+    let (init, initramfs) = (work.path().join("init"), work.path().join("initramfs"));
+    fs::write(&init, init_script(&built, filters)?)?;
+    quietly(cmd!(sh, "chmod +x {init}"))?;
+    let mut files = guest_files(&sh, &built, &kernel, &search_path)?;
+    files.insert("init".into(), init);
+    pack(&sh, &files, &work.path().join("tree"), &initramfs)?;
+
+    let boot = sh.read_dir(kernel.join("boot"))?;
+    let image =
+        boot.iter().find(|file| file.to_string_lossy().contains("vmlinuz")).context("no kernel image")?;
+    say(format_args!("Booting {}", image.file_name().unwrap_or_default().display()));
+    let cpus = std::thread::available_parallelism()?.get().clamp(2, 8).to_string();
+    watch(cmd!(
+        sh,
+        "qemu-system-x86_64 -accel tcg -cpu max -smp {cpus} -m 4G -nic none -nodefaults -display none -serial stdio
+            -no-reboot -kernel {image} -initrd {initramfs} -append 'console=ttyS0 quiet panic=-1 mitigations=off'"
+    )
+    .into())
+}
+
+fn init_script(built: &Built, filters: &[String]) -> Result<String> {
+    let quoted = |text: &str| format!("'{}'", text.replace('\'', r"'\''"));
+    let filters = filters.iter().map(|filter| quoted(filter)).collect::<Vec<_>>().join(" ");
+    let mut script = include_str!("../scripts/vm-init.sh").to_owned();
+    for tests in &built.tests {
+        let [folder, executable] =
+            [&tests.folder, &tests.executable].map(|path| quoted(&path.to_string_lossy()));
+        writeln!(script, "run_tests {folder} {executable} {filters}")?;
+    }
+    writeln!(script, "echo \"{VERDICT}$failures\"\npoweroff -f")?;
+    Ok(script)
+}
+
+fn guest_files(sh: &Shell, built: &Built, kernel: &Path, search_path: &OsString) -> Result<Files> {
+    let busybox = tools::locate("busybox", search_path)?;
+    let mut files = image::libraries(&busybox)?;
+    files.insert("bin/busybox".into(), busybox);
+    for name in PROGRAMS {
+        files.extend(image::programs(&[(name, &tools::locate(name, search_path)?)])?);
+    }
+    let mut in_place = Vec::new();
+    for tests in &built.tests {
+        files.extend(image::libraries(&tests.executable)?);
+        in_place.push(tests.executable.clone());
+    }
+    let root = project::root();
+    let tracked = quietly(cmd!(sh, "git -C {root} ls-files --cached --others --exclude-standard"))?;
+    in_place.extend(tracked.lines().map(|file| root.join(file)).filter(|file| file.exists()));
+    for path in in_place {
+        files.insert(path.strip_prefix("/")?.into(), path);
+    }
+    let line = "%P\n";
+    for module in quietly(cmd!(sh, "find {kernel} -name '*.ko' -path '*/net/*' -printf {line}"))?.lines() {
+        files.insert(PathBuf::from(module), kernel.join(module));
+    }
+    Ok(files)
+}
+
+fn pack(sh: &Shell, files: &Files, tree: &Path, initramfs: &Path) -> Result<()> {
+    for (path, source) in files {
+        sh.create_dir(tree.join(path).with_file_name(""))?;
+        symlink(source, tree.join(path))?;
+    }
+    let mut cpio = Command::new("sh");
+    cpio.args(["-c", "find . | cpio --create --format=newc --dereference --quiet"]).current_dir(tree);
+    ensure!(cpio.stdout(File::create(initramfs)?).status()?.success(), "cannot pack the initramfs");
+    Ok(())
+}
+
+/// Shows the guest's console, and returns the exit code that its last line stands for.
+fn watch(mut qemu: Command) -> Result<u8> {
+    let mut guest = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run QEMU")?;
+    let mut failures = None;
+    for line in BufReader::new(guest.stdout.take().context("QEMU has no output")?).split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
+        println!("{line}");
+        failures = failures.or(line.strip_prefix(VERDICT).map(String::from));
+    }
+    guest.wait()?;
+    match failures {
+        Some(failures) => Ok(u8::from(failures != "0")),
+        None => bail!("the guest stopped before its tests ended"),
+    }
+}
