@@ -329,6 +329,15 @@ impl Type {
         }
     }
 
+    /// The declaration of a record or an object.
+    pub fn nominal(&self) -> Option<&Nominal> {
+        match self {
+            Self::Record(record) => Some(&record.nominal),
+            Self::Object(object) => Some(&object.nominal),
+            _ => None,
+        }
+    }
+
     /// The type arguments of a record or an object.
     pub fn args(&self) -> &[Self] {
         match self {

@@ -15,8 +15,9 @@ impl Checker<'_> {
         for annotation in annotations {
             let Ident { name, span } = &annotation.name;
             if annotation.is_structured {
-                let count = annotations.iter().filter(|other| other.name.name == *name).count();
-                ensure!(count == 1, *span, "the structured annotation `@{name}` is a duplicate");
+                ensure_unique(
+                    annotations.iter().map(|other| &other.name).filter(|other| other.name == *name),
+                )?;
                 self.structured_annotation(annotation)?;
                 continue;
             }
@@ -39,13 +40,7 @@ impl Checker<'_> {
     }
 
     fn structured_annotation(&mut self, annotation: &Annotation) -> Result<()> {
-        let keys: Vec<_> = annotation.args.iter().filter_map(|arg| arg.name.as_ref()).collect();
-        ensure!(
-            keys.is_empty() || keys.len() == annotation.args.len(),
-            annotation.name.span,
-            "a structured annotation holds either values or `key = value` pairs, not both"
-        );
-        ensure_unique(keys)?;
+        ensure_unique(annotation.args.iter().filter_map(|arg| arg.name.as_ref()))?;
         for arg in &annotation.args {
             let value = self.expr(&arg.value)?;
             ensure!(

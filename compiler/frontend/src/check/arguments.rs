@@ -192,11 +192,11 @@ impl Checker<'_> {
         if param.direction != Direction::None {
             let has_int = ty.contains(&|ty| *ty == Type::Int);
             ensure!(!has_int, span, "cannot infer a width for this `int`; give it one, as in `8w1`");
-            ensure!(
-                !matches!(ty, Type::String | Type::Object(_) | Type::Void),
-                span,
-                "a parameter of type `{ty}` cannot have a direction"
-            );
+            if matches!(ty, Type::String | Type::Object(_) | Type::Void) {
+                let problem =
+                    Problem::error(span, format!("a parameter of type `{ty}` cannot have a direction"));
+                return Err(problem.note("declared here", param.name.span));
+            }
         }
         if value.ty == Type::DontCare {
             return Ok(Expr { ty: ty.clone(), ..value });

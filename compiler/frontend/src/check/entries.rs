@@ -20,7 +20,7 @@ impl Checker<'_> {
         let mut seen = HashMap::new();
         let mut entries = self.each(written, |checker, entry| {
             let span = entry.keyset.span;
-            ensure!(!types.is_empty(), span, "a table with no key cannot have entries");
+
             checker.annotations(&entry.annotations)?;
             let keysets = checker.keysets(&entry.keyset, &types)?;
             let is_known = keysets.iter().all(|keyset| match keyset {

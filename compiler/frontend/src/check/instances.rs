@@ -162,6 +162,15 @@ impl Checker<'_> {
         );
         let written = written.unwrap_or_default();
         ensure_unique(written.iter().map(|member| &member.name))?;
+        self.scoped(|checker| {
+            let this = name_of(checker.fresh_id(), Type::Object(object.clone()), span, Access::Known);
+            checker.context.within = Within::ControlLocals;
+            checker.context.this = Some(this);
+            let members = std::mem::take(&mut checker.members);
+            let result = written.iter().try_for_each(|member| checker.implementation(object, &decl, member));
+            checker.members = members;
+            result
+        })?;
         for (position, is_optional) in &decl.abstract_methods {
             let method = &decl.methods[*position].name.name;
             let is_implemented = written.iter().any(|member| member.name.name == *method);
@@ -171,15 +180,7 @@ impl Checker<'_> {
                 "the abstract method `{method}` of `{name}` is not implemented"
             );
         }
-        self.scoped(|checker| {
-            let this = name_of(checker.fresh_id(), Type::Object(object.clone()), span, Access::Known);
-            checker.context.within = Within::ControlLocals;
-            checker.context.this = Some(this);
-            let members = std::mem::take(&mut checker.members);
-            let result = written.iter().try_for_each(|member| checker.implementation(object, &decl, member));
-            checker.members = members;
-            result
-        })
+        Ok(())
     }
 
     fn implementation(&mut self, object: &Object, decl: &ObjectDecl, member: &Decl) -> Result<()> {

@@ -48,6 +48,11 @@ impl Checker<'_> {
                 let is_numeric = ty.representation().is_numeric();
                 ensure!(is_numeric, span, "a mask or a range needs numbers, not `{ty}`");
                 let (first, second) = (self.member_of(&bounds[0], ty)?, self.member_of(&bounds[1], ty)?);
+                ensure!(
+                    first.is_known && second.is_known,
+                    span,
+                    "a mask or a range must be made of compile-time constants"
+                );
                 let is_mask = matches!(written.kind, ExprKind::Mask(_));
                 keysets.push(if is_mask {
                     Keyset::Mask(first, second)

@@ -19,7 +19,7 @@ mod tables;
 mod type_declarations;
 mod type_refs;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 
 use crate::hir::{self, Block, Expr, Member, Routine, Signature, Table};
@@ -191,10 +191,11 @@ fn declared_twice(ident: &Ident, first: Span) -> Problem {
 }
 
 fn ensure_unique<'a>(idents: impl IntoIterator<Item = &'a Ident>) -> Result<()> {
-    let mut seen = HashSet::new();
+    let mut seen = HashMap::new();
     for ident in idents {
-        if !seen.insert(&ident.name) {
-            return Err(Problem::error(ident.span, format!("`{}` is a duplicate", ident.name)));
+        if let Some(first) = seen.insert(&ident.name, ident.span) {
+            return Err(Problem::error(ident.span, format!("`{}` is a duplicate", ident.name))
+                .note("the first", first));
         }
     }
     Ok(())

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::signatures::Owner;
 use super::type_declarations::as_apply;
 use super::{Checker, ObjectDecl, Symbol, Within, ensure_unique};
-use crate::hir::{Block, Destination, Member, Signature, State};
+use crate::hir::{Block, Destination, Member, Param, Signature, State};
 use crate::problem::{Problem, Result, bail, ensure};
 use crate::syntax::ast::{self, Body, Decl, Ident, ObjectKind, Programmable, Transition, TypeRef};
 use crate::types::Type;
@@ -24,6 +24,12 @@ impl Checker<'_> {
         let object = self.scoped(|checker| {
             let mut apply = checker.signature(&decl.name, &written.prototype, Owner::Block)?;
             let constructor = checker.params(&written.constructor, Owner::BlockConstructor)?;
+            let is_foreign = |param: &&Param| {
+                param.ty.object_kind().is_some_and(|its| its != kind && its != ObjectKind::Extern)
+            };
+            if let Some(param) = constructor.iter().find(is_foreign) {
+                bail!(param.name.span, "a parser and a control cannot be instantiated in one another");
+            }
             checker.context.within = within;
             let (mut body, mut states) = (Vec::new(), Vec::new());
             // The locals may hide the parameters.
@@ -125,10 +131,7 @@ impl Checker<'_> {
 
     fn subject(&mut self, written: &ast::Expr) -> Result<crate::hir::Expr> {
         let subject = self.expr(written)?;
-        if let (Type::Int, Some(number)) = (&subject.ty, subject.number()) {
-            let ty = Type::Bits { width: (number.bits() as u32 + 1).max(64), signed: true };
-            return self.coerce(subject, &ty);
-        }
+
         let has_struct = subject.ty.contains(&|ty| matches!(ty, Type::Record(_)));
         ensure!(
             is_selectable(&subject.ty) && !has_struct,

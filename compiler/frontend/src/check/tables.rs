@@ -43,15 +43,19 @@ impl Checker<'_> {
                 }
                 PropertyValue::Actions(written) => actions = Some(self.action_list(written)?),
                 PropertyValue::Entries(written) => {
-                    ensure!(
-                        keys.is_some() || written.is_empty(),
-                        property.name.span,
-                        "`entries` needs a `key` before it"
-                    );
+                    if keys.as_ref().is_none_or(Vec::is_empty) && !written.is_empty() {
+                        return Err(Problem::error(property.name.span, "`entries` needs a `key` before it")
+                            .note("in this table", span));
+                    }
                     entries = Some((property, written));
                 }
                 PropertyValue::Other(value) if &*property.name.name == "default_action" => {
-                    default = Some((property, value))
+                    ensure!(
+                        actions.is_some(),
+                        property.name.span,
+                        "`default_action` needs `actions` before it"
+                    );
+                    default = Some((property, value));
                 }
                 // This names an action, which the table's architecture looks for in the list.
                 PropertyValue::Other(_) if property.name.name.ends_with("empty_group_action") => {}
@@ -86,7 +90,8 @@ impl Checker<'_> {
             properties,
         };
         if let Some((_, written)) = entries {
-            table.entries = self.entries(&table, written)?;
+            table.entries =
+                self.entries(&table, written).map_err(|problem| problem.note("in this table", span))?;
         }
         Ok(table)
     }
@@ -213,7 +218,9 @@ impl Checker<'_> {
             self.scopes[0].insert(name.name.clone(), (Symbol::Action(action.into()), span));
         }
         let Symbol::Action(action) = self.lookup(&Path { ident: name, is_absolute: true })? else {
-            bail!(span, "this table needs `NoAction` to be an action")
+            let declared = self.scopes[0].get("NoAction").map_or(span, |(_, declared)| *declared);
+            return Err(Problem::error(span, "this table needs `NoAction` to be an action")
+                .note("declared here", declared));
         };
         let position =
             actions.iter().position(|listed| listed.action.id == action.id).unwrap_or(actions.len());

@@ -71,6 +71,12 @@ impl Checker<'_> {
             (Symbol::Generic(_), None) => bail!(span, "`{name}` is generic, so it needs type arguments"),
             (Symbol::Generic(generic), Some(args)) => {
                 let args = self.type_args(args)?;
+                let is_itself = |ty: &Type| ty.nominal().is_some() && ty.nominal() == generic.nominal();
+                ensure!(
+                    !args.iter().any(|arg| arg.contains(&is_itself)),
+                    span,
+                    "`{name}` cannot be among its own type arguments"
+                );
                 let ty = generic.substitute(&bind(name, generic.args(), &args, span)?).bounded(span)?;
                 if let Type::Record(record) = &ty {
                     ensure_legal_fields(record, |_| span)?;

@@ -118,10 +118,6 @@ impl Builder {
         self.push(Stmt::Verdict(verdict));
     }
 
-    pub fn is_awaited(&self, label: Label) -> bool {
-        self.awaited.contains_key(&label)
-    }
-
     pub fn place(&mut self, label: Label) {
         let Some(arriving) = self.awaited.remove(&label) else { return };
         self.block.pop_if(|last| matches!(last, Stmt::Goto(target) if *target == label));

@@ -9,6 +9,7 @@ mod externs;
 mod facts;
 mod instances;
 mod leaves;
+mod loops;
 mod parser;
 mod places;
 mod state_graph;

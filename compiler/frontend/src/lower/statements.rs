@@ -4,14 +4,11 @@ use p4k_ir::{DropReason, Expr, Label, Op, Stmt as Ir, Verdict};
 
 use super::Lowerer;
 use super::places::Place;
-use super::value::{Binding, Slot, Value};
-use crate::hir::{self, Collection, Jump, Stmt};
-use crate::limits;
+use super::value::{Binding, Slot};
+use crate::hir::{self, Jump, Stmt};
 use crate::problem::{Result, unsupported};
-use crate::scalar::{Scalar, equal, fold, less, not, or};
-use crate::source::Span;
+use crate::scalar::{Scalar, or};
 use crate::syntax::ast::BinaryOp;
-use crate::types::{DeclId, Type};
 
 #[derive(Default)]
 pub struct Flow {
@@ -78,12 +75,7 @@ impl Lowerer<'_> {
             Stmt::Switch(subject, cases, default) => {
                 self.step(subject.span, |lowerer| lowerer.switch(subject, cases, default))?
             }
-            Stmt::For { condition, update, body } => self.unroll(condition.span, |lowerer, end| {
-                let holds = lowerer.bits(condition)?;
-                lowerer.code.goto_if(not(holds), end);
-                lowerer.landing(Jump::Continue, |lowerer, _| lowerer.statements(body))?;
-                lowerer.statements(update)
-            })?,
+            Stmt::For { condition, update, body } => self.for_loop(condition, update, body)?,
             Stmt::ForEach { variable, ty, collection, body } => {
                 self.for_each(*variable, ty, collection, body)?
             }
@@ -220,87 +212,6 @@ impl Lowerer<'_> {
         self.statements(default)?;
         self.code.place(end);
         Ok(())
-    }
-
-    /// Lowers one iteration after another, until no way leads to a further one.
-    fn unroll(
-        &mut self,
-        span: Span,
-        mut iteration: impl FnMut(&mut Self, Label) -> Result<()>,
-    ) -> Result<()> {
-        self.landing(Jump::Break, |lowerer, end| {
-            let mut uncertain = 0;
-            for _ in 0..=limits::LOOP_ITERATIONS {
-                let first_local = lowerer.code.next_var();
-                lowerer.step(span, |lowerer| iteration(lowerer, end))?;
-                let Some(facts) = &mut lowerer.code.facts else { return Ok(()) };
-                facts.forget_from(first_local);
-                uncertain += usize::from(lowerer.code.is_awaited(end));
-                if uncertain > limits::UNCERTAIN_ITERATIONS {
-                    let bound = limits::UNCERTAIN_ITERATIONS;
-                    lowerer.problems.warn(
-                        span,
-                        format!("a frame that takes this loop past {bound} iterations is dropped"),
-                    );
-                    lowerer.abort();
-                    return Ok(());
-                }
-            }
-            unsupported!(span, "this loop does not end within {} iterations", limits::LOOP_ITERATIONS)
-        })
-    }
-
-    fn for_each(
-        &mut self,
-        variable: DeclId,
-        ty: &Type,
-        collection: &Collection,
-        body: &[Stmt],
-    ) -> Result<()> {
-        let (Collection::Range(hir::Expr { span, .. }, _) | Collection::Elements(hir::Expr { span, .. })) =
-            *collection;
-        let ty = self.ty(ty, span)?;
-        let slot = self.allocate(&ty, "each", span)?;
-        self.frame.bindings.insert(variable, Binding::Slot(slot.clone()));
-        let run = |lowerer: &mut Self, value: Value| {
-            lowerer.code.store(&slot, value.into_leaves(span)?);
-            lowerer.landing(Jump::Continue, |lowerer, _| lowerer.statements(body))
-        };
-        match collection {
-            Collection::Range(low, high) => {
-                let low = self.bits(low).map(|low| self.code.snapshot(low))?;
-                let high = self.bits(high).map(|high| self.code.snapshot(high))?;
-                let mut offsets = 0u32..;
-                self.unroll(span, |lowerer, end| {
-                    let offset = offsets.next().unwrap_or_default();
-                    let value =
-                        fold(low.clone().binary(p4k_ir::BinaryOp::Add, Expr::constant(low.width, offset)));
-                    lowerer.code.goto_if(less(high.clone(), value.clone(), ty.is_signed()), end);
-                    run(lowerer, Value::bits(value.clone()))?;
-                    let has_run_through = u64::from(offset) + 1 == 1u64.unbounded_shl(low.width);
-                    lowerer.code.goto_if(or(equal(value, high.clone()), Expr::boolean(has_run_through)), end);
-                    Ok(())
-                })
-            }
-            Collection::Elements(elements) => {
-                let whole = self.ty(&elements.ty, span)?;
-                let mut items = match self.value(elements).map(|value| self.snapshot(value))? {
-                    Value::Data(leaves) => {
-                        whole.components().map(|(_, range)| Value::Data(leaves[range].to_vec())).collect()
-                    }
-                    Value::Items(items) => items,
-                    _ => Vec::new(),
-                }
-                .into_iter();
-                self.unroll(span, |lowerer, end| match items.next() {
-                    Some(item) => run(lowerer, item),
-                    None => {
-                        lowerer.code.goto(end);
-                        Ok(())
-                    }
-                })
-            }
-        }
     }
 }
 

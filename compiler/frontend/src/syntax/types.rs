@@ -185,6 +185,12 @@ impl Parser<'_> {
             let mut args = Vec::new();
             if is_structured {
                 args = self.separated("]", Self::argument)?;
+                let is_uniform = args.windows(2).all(|pair| pair[0].name.is_some() == pair[1].name.is_some());
+                ensure!(
+                    is_uniform,
+                    name.span,
+                    "a structured annotation holds either values or `key = value` pairs, not both"
+                );
             } else if &*name.name == "pragma" {
                 while !self.peek(0).starts_line {
                     self.at += 1;

@@ -98,6 +98,13 @@ fn a_frame_that_overruns_a_loop_is_dropped() {
 }
 
 #[test]
+fn a_loop_with_a_constant_condition_is_not_cut_short() {
+    let apply =
+        "for (bit<32> i = 0; i < 400; i += 1) { if (i == hdr.data.a) { break; } hdr.data.result += 1; }";
+    assert_eq!(result(&program("", "", apply), 300, 0), 300);
+}
+
+#[test]
 fn switch_labels_fall_through_to_the_next_body() {
     let apply =
         "switch (hdr.data.a) { 1: 2: { hdr.data.result = 12; } 3: {} 4: default: { hdr.data.result = 9; } }";
