@@ -49,21 +49,18 @@ impl Frame {
         let consumed = ..self.cursor.min(self.bytes.len());
         self.cursor = self.output.len();
         self.bytes.splice(consumed, self.output.drain(..));
-        self.pad();
+        self.bytes.resize(self.bytes.len().max(self.least_bytes()), 0);
     }
 
     /// Zero cuts nothing.
     pub fn truncate(&mut self, bytes: usize) {
         if bytes != 0 {
-            self.bytes.truncate(bytes);
-            self.pad();
+            self.bytes.truncate(bytes.max(self.least_bytes()));
         }
     }
 
-    fn pad(&mut self) {
-        if self.is_ethernet && self.bytes.len() < ETHERNET_HEADER_BYTES {
-            self.bytes.resize(ETHERNET_HEADER_BYTES, 0);
-        }
+    fn least_bytes(&self) -> usize {
+        if self.is_ethernet { ETHERNET_HEADER_BYTES } else { 0 }
     }
 }
 

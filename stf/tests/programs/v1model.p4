@@ -45,7 +45,7 @@ control In(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t
             2: { std.mcast_grp = 1; }
             3: { clone_preserving_field_list(CloneType.I2E, 1, 1); }
             4: { resubmit_preserving_field_list(1); }
-            7: { truncate(23); }
+            7: { truncate((bit<32>) hdr.log.value); }
             9: { meta.kept = (bit<8>) std.checksum_error; }
             10: { metered.apply(); }
             11: { digest<report_t>(1, { (bit<8>) std.ingress_port }); }
