@@ -1,5 +1,6 @@
 //! The crate's entry point.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -54,19 +55,31 @@ impl Datapath {
     /// Makes the kernel equal `desired`, losing no frame. What concerns one pipeline is in its report and
     /// holds up no other. After an error frames still flow, and the next call carries on.
     pub fn apply(&mut self, desired: &Desired) -> Result<Report> {
-        let node = match &mut self.node {
-            None if desired.is_empty() => return Ok(Report::new()),
-            None => self.node.insert(Node::create(&self.root.path().join(NODE))?),
-            Some(node) => node,
-        };
-        let interfaces = self.survey.interfaces()?;
-        let report = node.apply(desired, &interfaces, self.features)?;
+        if desired.is_empty() && self.node.is_none() {
+            return Ok(Report::new());
+        }
+        let (interfaces, features) = (self.survey.interfaces()?, self.features);
+        let node = self.node()?;
+        let report = node.apply(desired, &interfaces, features)?;
         if node.evict_abandoned_hooks(&interfaces)? {
             self.survey.forget();
             return self.apply(desired);
         }
         self.node.take_if(|_| desired.is_empty()).map_or(Ok(()), Node::remove)?;
         Ok(report)
+    }
+
+    /// The first step of `apply` alone: loads and fills new programs, which no frame meets until `apply`. A
+    /// caller can thus keep a pipeline's old ports and entries if its new program is refused.
+    pub fn load(&mut self, desired: &Desired) -> Result<BTreeMap<PipelineName, Arc<Error>>> {
+        let (interfaces, features) = (self.survey.interfaces()?, self.features);
+        Ok(self.node()?.load(desired, &interfaces, features))
+    }
+
+    /// Lets an interface's frames pass by its pipelines until the next `apply`.
+    pub fn bypass(&mut self, interface: &str) -> Result<()> {
+        let index = self.survey.interfaces()?.named(interface).map(|interface| interface.index);
+        self.node.as_mut().zip(index).map_or(Ok(()), |(node, index)| node.bypass(index))
     }
 
     /// Removes every pipeline and note, and restores the interfaces.
@@ -111,17 +124,29 @@ impl Datapath {
     }
 
     /// Keeps a caller's value beside the pins, so that it lasts as long as they do. `None` removes it.
+    /// A name has neither dots nor slashes.
     pub fn write_note(&self, name: &str, value: Option<&impl Serialize>) -> Result<()> {
         let folder = self.root.path().join(NOTES);
-        match value {
-            Some(value) => bpffs::create(&folder).and_then(|()| blob::write_json(&self.note(name), value)),
-            None if bpffs::list(&folder)? == [name] => bpffs::remove(&folder),
-            None => bpffs::remove(&self.note(name)),
+        if let Some(value) = value {
+            return bpffs::create(&folder).and_then(|()| blob::write_json(&self.note(name), value));
         }
+        bpffs::remove(&self.note(name))?;
+        // This fails unless it was the last.
+        std::fs::remove_dir(folder).ok();
+        Ok(())
+    }
+
+    pub fn notes(&self) -> Result<Vec<String>> {
+        bpffs::list(&self.root.path().join(NOTES))
     }
 
     pub fn read_note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
         blob::read_json(&self.note(name))
+    }
+
+    fn node(&mut self) -> Result<&mut Node> {
+        let node = self.node.take().map_or_else(|| Node::create(&self.root.path().join(NODE)), Ok)?;
+        Ok(self.node.insert(node))
     }
 
     fn note(&self, name: &str) -> PathBuf {

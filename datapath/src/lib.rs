@@ -28,4 +28,4 @@ pub use kernel::Features;
 pub use kernel::bpffs::is_bpffs;
 pub use pipeline::{DropReason, Punt, Punts, Stats};
 pub use report::{PipelineReport, PortStatus, Report};
-pub use verify::verify;
+pub use verify::{verify, verify_kernel};

@@ -1,11 +1,14 @@
-//! Puts an artifact before the verifier.
+//! Puts programs before the verifier.
 
+use libbpf_rs::ProgramType;
+use libbpf_rs::libbpf_sys::{BPF_FUNC_loop, BPF_FUNC_xdp_load_bytes};
 use p4k_artifact::Artifact;
 
 use crate::Xdp2Tc;
-use crate::abi::{Config, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
-use crate::error::Result;
+use crate::abi::{Config, Hook, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
+use crate::error::{Error, Result};
 use crate::kernel::{Features, loader};
+use crate::shared::HOOKS_OBJECT;
 use crate::state::State;
 
 /// Loads each of the artifact's programs and unloads it again. Nothing is attached or pinned.
@@ -22,4 +25,16 @@ pub fn verify(artifact: &Artifact) -> Result<()> {
     State::create(&artifact.interface, None)?.bind(&mut open)?;
     let loaded = loader::load(open)?;
     programs.iter().try_for_each(|name| loaded.program(name).map(drop))
+}
+
+/// Checks that the kernel takes the hook programs, and has the newest helpers that pipelines call.
+pub fn verify_kernel() -> Result<()> {
+    Features::probe()?;
+    for (helper, name) in [(BPF_FUNC_loop, "bpf_loop"), (BPF_FUNC_xdp_load_bytes, "bpf_xdp_load_bytes")] {
+        if !ProgramType::Xdp.is_helper_supported(helper).unwrap_or(false) {
+            return Err(Error::Unsupported(format!("this kernel lacks {name}")));
+        }
+    }
+    let config = Config { secret: rand::random(), slot: 0, xdp2tc: Xdp2Tc::CpuMap };
+    loader::load(loader::open(HOOKS_OBJECT, config, &Hook::ALL.map(Hook::program))?).map(drop)
 }

@@ -130,15 +130,15 @@ impl Hooks {
         Ok(())
     }
 
-    /// Has an attached hook run the chain that starts at `first`. Returns whether that is a change.
-    pub fn point(&mut self, index: IfIndex, hook: Hook, first: u32) -> Result<bool> {
-        let Some(hooked) = self.interfaces.get_mut(&index) else { return Ok(false) };
+    /// Has an attached hook run the chain that starts at `first`.
+    pub fn point(&mut self, index: IfIndex, hook: Hook, first: u32) -> Result<()> {
+        let Some(hooked) = self.interfaces.get_mut(&index) else { return Ok(()) };
         let Some((_, entry)) = hooked.hooks.get_mut(&hook).filter(|(_, entry)| *entry != first) else {
-            return Ok(false);
+            return Ok(());
         };
         maps::write(&self.entries, hook.entry(hooked.slot), &first.to_ne_bytes())?;
         *entry = first;
-        Ok(true)
+        Ok(())
     }
 
     pub fn detach(&mut self, index: IfIndex, hook: Hook) -> Result<()> {

@@ -113,6 +113,7 @@ fn decode(message: Message) -> Option<Interface> {
             LinkAttribute::IfName(name) => interface.name = name,
             LinkAttribute::Address(mac) => interface.mac = mac.try_into().unwrap_or_default(),
             LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
+            LinkAttribute::GsoMaxSegs(most) => interface.gso_max_segs = most,
             LinkAttribute::Qdisc(name) => interface.has_queue = !matches!(&*name, "noqueue" | "noop"),
             LinkAttribute::Link(index) => peer.index = IfIndex(index),
             LinkAttribute::LinkNetNsId(id) => peer.namespace = Some(id),

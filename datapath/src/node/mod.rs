@@ -14,8 +14,9 @@ use std::sync::Arc;
 
 use libbpf_rs::MapHandle;
 
+use crate::abi::Hook;
 use crate::chains::Chains;
-use crate::error::{Doing, Result};
+use crate::error::{Doing, Error, Result};
 use crate::hooks::Hooks;
 use crate::kernel::Features;
 use crate::net::{IfIndex, Interfaces};
@@ -23,7 +24,7 @@ use crate::offloads::OffloadKeeper;
 use crate::pipeline::Pipelines;
 use crate::shared::{HOPS, Shared};
 use crate::wiring::{Target, Wiring};
-use crate::{Desired, PipelineReport, PortStatus, Report};
+use crate::{Desired, PipelineName, PipelineReport, PortStatus, Report};
 
 #[derive(Debug)]
 pub struct Node {
@@ -82,13 +83,36 @@ impl Node {
             self.hooks.verify()?;
             self.verified = Some(interfaces.clone());
         }
-        let report = desired.keys().map(|name| (name.clone(), PipelineReport::default())).collect();
-        let mut change =
-            Change { node: self, desired, interfaces, features, report, failures: BTreeMap::new() };
+        let mut change = self.change(desired, interfaces, features);
         let wiring = change.prepare();
         change.switch(&wiring)?;
         change.retire(&wiring)?;
         Ok(change.finish(&wiring))
+    }
+
+    pub fn load(
+        &mut self,
+        desired: &Desired,
+        interfaces: &Interfaces,
+        features: Features,
+    ) -> BTreeMap<PipelineName, Arc<Error>> {
+        let mut change = self.change(desired, interfaces, features);
+        change.load_programs();
+        change.report.into_iter().filter_map(|(name, report)| Some((name, report.program_error?))).collect()
+    }
+
+    fn change<'a>(
+        &'a mut self,
+        desired: &'a Desired,
+        interfaces: &'a Interfaces,
+        features: Features,
+    ) -> Change<'a> {
+        let report = desired.keys().map(|name| (name.clone(), PipelineReport::default())).collect();
+        Change { node: self, desired, interfaces, features, report, failures: BTreeMap::new() }
+    }
+
+    pub fn bypass(&mut self, interface: IfIndex) -> Result<()> {
+        Hook::ALL.into_iter().try_for_each(|hook| self.hooks.point(interface, hook, 0))
     }
 
     /// Returns whether there were hooks to detach. One of them may have stood in the way of XDP.

@@ -18,6 +18,7 @@ const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 impl Change<'_> {
     /// Returns the wiring that the programs and the drivers turned out to allow.
     pub(super) fn prepare(&mut self) -> Wiring {
+        self.node.pipelines.retire_others(self.desired);
         self.load_programs();
         let mut refusals = self.known_refusals();
         let wiring = loop {
@@ -41,8 +42,7 @@ impl Change<'_> {
         wiring
     }
 
-    fn load_programs(&mut self) {
-        self.node.pipelines.retire_others(self.desired);
+    pub(super) fn load_programs(&mut self) {
         let in_xdp = wiring::may_run_in_xdp(self.desired, self.interfaces);
         for (name, pipeline) in self.desired {
             let Some(program) = &pipeline.program else { continue };

@@ -67,7 +67,7 @@ impl Change<'_> {
     fn point(&mut self, wiring: &Wiring, index: IfIndex, hook: Hook) -> Result<()> {
         let chain = wiring.interfaces.get(&index).and_then(|plan| plan.chains.get(&hook));
         let first = self.node.chains.start_of(chain.map_or(&[], Vec::as_slice))?;
-        self.node.hooks.point(index, hook, first).map(drop)
+        self.node.hooks.point(index, hook, first)
     }
 
     fn fill(&mut self, name: &PipelineName) {

@@ -6,18 +6,28 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::PathBuf;
 
+use rtnetlink::LinkUnspec;
+use rtnetlink::packet_route::RouteNetlinkMessage;
+use rtnetlink::packet_route::link::LinkAttribute;
 pub use wishes::{Device, Needs, Wish, Wishes};
 
 use crate::error::{Doing, Result};
 use crate::kernel::blob;
 use crate::net::ethtool::Ethtool;
 use crate::net::namespace::{self, Finder};
+use crate::net::netlink::Netlink;
 use crate::net::{Interface, Interfaces};
+
+/// Not a feature of ethtool's, but remembered with them.
+const GSO_MAX_SEGS: &str = "gso_max_segs";
+
+/// By name. A feature is 0 or 1.
+type Settings = BTreeMap<String, u32>;
 
 #[derive(Debug)]
 pub struct OffloadKeeper {
     record: PathBuf,
-    originals: BTreeMap<Device, BTreeMap<String, bool>>,
+    originals: BTreeMap<Device, Settings>,
     /// What this process has seen to, so that an unchanged device costs nothing.
     granted: BTreeMap<Device, BTreeSet<Wish>>,
     namespaces: Finder,
@@ -76,20 +86,29 @@ impl OffloadKeeper {
     ) -> Result<()> {
         let ethtool = self.ethtool(device, interfaces)?;
         let mut originals = self.originals.get(&device).cloned().unwrap_or_default();
-        let mut changes = Vec::new();
-        for feature in ethtool.features()?.into_iter().filter(|feature| feature.changeable) {
-            let wanted = match wishes::setting(&wishes, &feature.name) {
-                None if undo => originals.get(&feature.name).copied(),
-                wished => wished,
-            };
-            if let Some(wanted) = wanted.filter(|&wanted| wanted != feature.requested) {
-                originals.entry(feature.name.clone()).or_insert(feature.requested);
-                changes.push((feature.name, wanted));
+        let features = ethtool.features()?.into_iter().filter(|feature| feature.changeable);
+        let mut present: Settings =
+            features.map(|feature| (feature.name, feature.requested.into())).collect();
+        let local = if let Device::Local(index) = device { interfaces.get(index) } else { None };
+        present.extend(local.map(|interface| (GSO_MAX_SEGS.into(), interface.gso_max_segs)));
+        let wished = |name: &str| match name {
+            GSO_MAX_SEGS => wishes.contains(&Wish::SendSingleSegments).then_some(1),
+            _ => wishes::setting(&wishes, name).map(u32::from),
+        };
+        let mut changes = Settings::new();
+        for (name, value) in present {
+            let original = originals.get(&name).copied().filter(|_| undo);
+            if let Some(wanted) = wished(&name).or(original).filter(|&wanted| wanted != value) {
+                originals.entry(name.clone()).or_insert(value);
+                changes.insert(name, wanted);
             }
         }
         self.remember(device, originals.clone())?;
-        ethtool.set(&changes)?;
-        originals.retain(|name, _| !undo || wishes::setting(&wishes, name).is_some());
+        if let Some((interface, most)) = local.zip(changes.remove(GSO_MAX_SEGS)) {
+            limit_segments(interface, most)?;
+        }
+        ethtool.set(&Vec::from_iter(changes.into_iter().map(|(name, value)| (name, value != 0))))?;
+        originals.retain(|name, _| !undo || wished(name).is_some());
         self.remember(device, originals)?;
         if wishes.is_empty() {
             self.granted.remove(&device);
@@ -99,7 +118,7 @@ impl OffloadKeeper {
         Ok(())
     }
 
-    fn remember(&mut self, device: Device, originals: BTreeMap<String, bool>) -> Result<()> {
+    fn remember(&mut self, device: Device, originals: Settings) -> Result<()> {
         let changed = self.originals.remove(&device).unwrap_or_default() != originals;
         if !originals.is_empty() {
             self.originals.insert(device, originals);
@@ -123,4 +142,10 @@ impl OffloadKeeper {
             (None, name) => Ethtool::open(name),
         }
     }
+}
+
+fn limit_segments(interface: &Interface, most: u32) -> Result<()> {
+    let mut request = LinkUnspec::new_with_index(interface.index.0).build();
+    request.attributes.push(LinkAttribute::GsoMaxSegs(most));
+    Netlink::open()?.request(RouteNetlinkMessage::SetLink(request), 0).map(drop).doing("set gso_max_segs")
 }

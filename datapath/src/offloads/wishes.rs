@@ -12,6 +12,8 @@ pub struct Needs {
     pub may_change: bool,
     /// Frames arrive as a wire would carry them: one segment each, with complete checksums.
     pub wire_frames: bool,
+    /// Pipelines see what the node sends through it.
+    pub is_outgoing: bool,
     pub runs_xdp: bool,
     pub takes_redirects: bool,
 }
@@ -27,6 +29,8 @@ pub enum Device {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Wish {
     SendWireFrames,
+    /// TC's egress hook comes before segmentation, so only the sockets can keep large frames from it.
+    SendSingleSegments,
     SendVlanTagsInline,
     ReceiveVlanTagsInline,
     NoHardwareMerging,
@@ -54,6 +58,7 @@ impl Wish {
                     || feature == "tx-gso-list"
                     || feature.ends_with("-segmentation") && feature != "tx-generic-segmentation"
             }
+            Self::SendSingleSegments => false,
             Self::SendVlanTagsInline => matches!(feature, "tx-vlan-hw-insert" | "tx-vlan-stag-hw-insert"),
             Self::ReceiveVlanTagsInline => matches!(feature, "rx-vlan-hw-parse" | "rx-vlan-stag-hw-parse"),
             Self::NoHardwareMerging => matches!(feature, "rx-lro" | "rx-gro-hw"),
@@ -70,11 +75,12 @@ pub fn setting(wishes: &BTreeSet<Wish>, feature: &str) -> Option<bool> {
 
 impl Wishes {
     pub fn add(&mut self, interface: &Interface, needs: Needs) {
-        let Needs { may_change, wire_frames, runs_xdp, takes_redirects } = needs;
+        let Needs { may_change, wire_frames, is_outgoing, runs_xdp, takes_redirects } = needs;
         let (local, peer) = (Some(Device::Local(interface.index)), Device::peer_of(interface));
         let hardware = local.filter(|_| peer.is_none());
         let rules = [
             (local, Wish::NoGro, wire_frames),
+            (local, Wish::SendSingleSegments, wire_frames && is_outgoing),
             (hardware, Wish::NoHardwareMerging, wire_frames || runs_xdp),
             (hardware, Wish::ReceiveVlanTagsInline, runs_xdp),
             (peer, Wish::SendWireFrames, wire_frames || runs_xdp),

@@ -89,7 +89,8 @@ pub fn wire(members: &Members, interfaces: &Interfaces, refusals: &Refusals) -> 
             BTreeMap::from([(if xdp { Hook::Xdp } else { Hook::Ingress }, chain(stops.iter(), 0))]);
         let outgoing = chain(stops.iter().filter(|stop| stop.traffic == Traffic::Both), FROM_HOST);
         let replicates = any(|reach| reach.replicates);
-        if replicates || !outgoing.is_empty() {
+        let is_outgoing = !outgoing.is_empty();
+        if replicates || is_outgoing {
             chains.insert(Hook::Egress, outgoing);
         }
         if replicates {
@@ -102,6 +103,7 @@ pub fn wire(members: &Members, interfaces: &Interfaces, refusals: &Refusals) -> 
         let needs = Needs {
             may_change,
             wire_frames: edits || asks(Offloads::Disable),
+            is_outgoing,
             runs_xdp: xdp,
             takes_redirects: false,
         };
