@@ -1,1 +1,7 @@
-//! Keeps one node's datapath equal to the p4k resources.
+//! Keeps a machine's datapath equal to the p4k resources.
+//!
+//! The [`engine`] turns a [`engine::World`] into kernel state and reports, on a thread of its own. In a cluster,
+//! [`cluster`] feeds it from the API server and the CNI plugin; `p4k run` feeds it from files.
+
+pub mod cluster;
+pub mod engine;

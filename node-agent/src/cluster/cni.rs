@@ -1,0 +1,93 @@
+//! Answers the CNI plugin.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use p4k_cni::protocol::{self, Attachment, HOLD_TIMEOUT, MAX_MESSAGE_BYTES, Reply, Request};
+use p4k_cni::{Installation, Watcher};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::engine::Handle;
+
+/// Shorter than the plugin waits, so that the pod's events have our reason.
+const HOLD: Duration = Duration::from_secs(15);
+const POLL: Duration = Duration::from_millis(10);
+
+pub fn listen(socket: &Path) -> anyhow::Result<UnixListener> {
+    let bind = || {
+        socket.parent().map(fs::create_dir_all).transpose()?;
+        fs::remove_file(socket).ok();
+        let listener = UnixListener::bind(socket)?;
+        fs::set_permissions(socket, Permissions::from_mode(0o600)).map(|()| listener)
+    };
+    bind().with_context(|| format!("cannot listen on {}", socket.display()))
+}
+
+/// Pods that start while the plugin is out of the configuration are found by their addresses.
+pub fn keep_installed(installation: &Installation) -> anyhow::Result<Watcher> {
+    let watcher = installation.watch(|outcome| match outcome {
+        Ok(chain) => tracing::info!(?chain, "checked the CNI plugin's place"),
+        Err(error) => tracing::error!(%error, "cannot install the CNI plugin"),
+    });
+    watcher.context("cannot watch the CNI configuration")
+}
+
+pub async fn serve(listener: UnixListener, engine: Handle) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => {
+                let answer = timeout(HOLD_TIMEOUT, answer(stream, engine.clone()));
+                tokio::spawn(async {
+                    if let Ok(Err(error)) = answer.await {
+                        tracing::warn!("cannot answer the CNI plugin: {error:#}");
+                    }
+                });
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept the CNI plugin's call");
+                sleep(POLL).await;
+            }
+        }
+    }
+}
+
+async fn answer(mut stream: UnixStream, engine: Handle) -> anyhow::Result<()> {
+    let mut line = Vec::new();
+    BufReader::new((&mut stream).take(MAX_MESSAGE_BYTES)).read_until(b'\n', &mut line).await?;
+    let outcome = match protocol::decode(&line) {
+        Ok(Request::Add(attachment) | Request::Check(attachment)) => {
+            hold(Arc::new(attachment), &engine).await
+        }
+        // The pipelines stay until the veth goes, which netlink announces, so no last frame escapes them.
+        Ok(Request::Del(_) | Request::Gc { .. }) => Ok(()),
+        Err(error) => Err(anyhow::Error::new(error).context("the agent cannot read the request")),
+    };
+    let reply = outcome.map_or_else(|error| Reply::Failed { reason: format!("{error:#}") }, |()| Reply::Done);
+    Ok(stream.write_all(&protocol::encode(&reply)?).await?)
+}
+
+async fn hold(attachment: Arc<Attachment>, engine: &Handle) -> anyhow::Result<()> {
+    let (started, announced) = (Instant::now(), attachment.clone());
+    let veth = engine.call(move |engine| engine.announce(&announced)).await??;
+    let pod = format!("{}/{}", attachment.pod.namespace, attachment.pod.name);
+    loop {
+        let (attachment, veth) = (attachment.clone(), veth.clone());
+        match engine.settled(move |engine| engine.admit(&attachment, veth.as_deref())).await? {
+            Ok(()) => {
+                tracing::debug!(pod, took = ?started.elapsed(), "let a pod start");
+                return Ok(());
+            }
+            Err(reason) if started.elapsed() > HOLD => {
+                tracing::warn!(pod, reason, "kept a pod from starting");
+                anyhow::bail!(reason);
+            }
+            Err(_) => sleep(POLL.max(started.elapsed() / 20)).await,
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The agent in a cluster: feeds the engine from the API server and the CNI plugin, and reports back.
+
+mod cni;
+mod feed;
+mod options;
+mod pods;
+mod probe;
+mod releases;
+mod reporter;
+mod uninstall;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use kube::{Client, Config};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+pub use options::Options;
+use p4k_cni::{Installation, Settings};
+use p4k_datapath::Datapath;
+use prometheus_client::registry::Registry;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+pub use uninstall::uninstall;
+
+use crate::engine::{Engine, Handle, Status};
+
+/// The pause before something that has failed is tried again.
+const RETRY: Duration = Duration::from_secs(2);
+/// A connection whose packets are being dropped would otherwise hold a request for minutes.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// Runs until a signal ends it. The datapath and the CNI plugin stay in place.
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    ensure!(!options.node_name.is_empty(), "set --node-name or P4K_NODE_NAME");
+    let config = Config::infer().await.context("cannot find the API server's address")?;
+    let client = Client::try_from(config.clone())?;
+    let engine = start_engine(&options)?;
+    let (ready, metrics) = (Arc::new(AtomicBool::new(false)), Registry::default());
+    let address = options.http_address;
+    let http = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+
+    let mut tasks = JoinSet::new();
+    let installation = options.installation()?;
+    if installation.is_some() {
+        tasks.spawn(cni::serve(cni::listen(&options.cni_socket)?, engine.clone()));
+    }
+    let _installed = installation.as_ref().map(cni::keep_installed).transpose()?;
+    let (node_uid, owner) = watch::channel(None);
+    let (published, reports) = watch::channel(None);
+    tasks.spawn(p4k_service::http::serve(http, Arc::new(metrics), ready.clone()));
+    tasks.spawn(feed::run(client.clone(), options.clone(), engine.clone(), node_uid));
+    tasks.spawn(probe::run(config, engine.clone()));
+    tasks.spawn(reporter::run(client, options.node_name.clone(), owner, reports));
+    tasks.spawn(publish(engine.clone(), installation, options, published, ready));
+
+    tokio::select! {
+        signal = p4k_service::terminated() => signal?,
+        ended = tasks.join_next() => anyhow::bail!("a part of the agent has stopped: {ended:?}"),
+    }
+    tasks.shutdown().await;
+    engine.stop().await?;
+    Ok(())
+}
+
+fn start_engine(options: &Options) -> anyhow::Result<Handle> {
+    // Every map of every pipeline takes a descriptor.
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    let mut datapath = Datapath::open(&options.pin_dir)?;
+    if options.clsact {
+        datapath.use_clsact();
+    }
+    tracing::info!(pipelines = datapath.pipelines().count(), "opened the datapath");
+    let mut engine = Engine::new(datapath)?;
+    engine.guard_host_interfaces();
+    Ok(Handle::spawn(engine)?)
+}
+
+/// Passes each status on once the CNI plugin knows whose pods to hold, so that `Ready` covers new pods too.
+async fn publish(
+    engine: Handle,
+    installation: Option<Installation>,
+    options: Options,
+    published: watch::Sender<Option<Status>>,
+    ready: Arc<AtomicBool>,
+) {
+    let mut statuses = engine.status();
+    while statuses.changed().await.is_ok() {
+        let Some(mut status) = statuses.borrow_and_update().clone() else { continue };
+        let (socket, own_namespace) = (options.cni_socket.clone(), options.namespace.clone());
+        let settings = Settings { socket, own_namespace, namespaces: status.namespaces.clone() };
+        let outcome = installation.as_ref().map_or(Ok(()), |installation| installation.configure(&settings));
+        if let Err(error) = &outcome {
+            tracing::error!(%error, "cannot configure the CNI plugin; retrying");
+            status.pipelines.iter_mut().for_each(|report| report.waiting = Some(error.to_string()));
+        }
+        published.send_replace(Some(status));
+        ready.store(outcome.is_ok(), Ordering::Relaxed);
+        if outcome.is_err() {
+            tokio::time::sleep(RETRY).await;
+            statuses.mark_changed();
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! The agent's settings. Each is a flag and an environment variable.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use p4k_cni::{Installation, PLUGIN_NAME, protocol};
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Options {
+    /// The name of this node.
+    #[arg(long, env = "P4K_NODE_NAME", default_value = "", hide_default_value = true)]
+    pub node_name: String,
+    /// The namespace in which the operator publishes programs.
+    #[arg(long, env = "P4K_NAMESPACE", default_value = "p4k-system")]
+    pub namespace: String,
+    /// Where to serve /healthz, /readyz and /metrics.
+    #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464")]
+    pub http_address: SocketAddr,
+    /// Where to pin programs and maps, in a BPF file system.
+    #[arg(long, env = "P4K_PIN_DIR", default_value = "/sys/fs/bpf/p4k")]
+    pub pin_dir: PathBuf,
+    /// Attach with clsact even where the kernel has tcx.
+    #[arg(long, env = "P4K_CLSACT")]
+    pub clsact: bool,
+    /// The folder of CNI configurations. Without it, the CNI plugin is not installed.
+    #[arg(long, env = "P4K_CNI_CONF_DIR", requires = "cni_bin_dir")]
+    pub cni_conf_dir: Option<PathBuf>,
+    /// The folder of CNI plugins.
+    #[arg(long, env = "P4K_CNI_BIN_DIR", requires = "cni_conf_dir")]
+    pub cni_bin_dir: Option<PathBuf>,
+    /// The socket that the CNI plugin calls; the host must see it at the same path.
+    #[arg(long, env = "P4K_CNI_SOCKET", default_value = protocol::DEFAULT_SOCKET)]
+    pub cni_socket: PathBuf,
+}
+
+impl Options {
+    /// Absent if the plugin is not to be installed. Its binary is beside the agent's.
+    pub(super) fn installation(&self) -> anyhow::Result<Option<Installation>> {
+        let Some((conf_dir, bin_dir)) = self.cni_conf_dir.clone().zip(self.cni_bin_dir.clone()) else {
+            return Ok(None);
+        };
+        let plugin =
+            std::env::current_exe().context("cannot find the agent's binary")?.with_file_name(PLUGIN_NAME);
+        Ok(Some(Installation { conf_dir, bin_dir, plugin }))
+    }
+}

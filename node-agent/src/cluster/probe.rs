@@ -1,0 +1,42 @@
+//! Tries to reach the API server while a change on a host interface is on trial.
+
+use std::io::ErrorKind;
+use std::time::{Duration, Instant};
+
+use kube::{Client, Config};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use crate::engine::{Contact, Handle};
+
+const EVERY: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+pub async fn run(config: Config, engine: Handle) {
+    while let Ok(wanted) = engine.call(|engine| engine.wants_contact()).await {
+        if wanted {
+            let started = Instant::now();
+            let contact = contact(&config).await;
+            let ended = Instant::now();
+            engine.send(move |engine| engine.hear(contact, started, ended));
+        }
+        sleep(EVERY).await;
+    }
+}
+
+/// A stateful program may spare the connections that exist, so each attempt makes its own.
+async fn contact(config: &Config) -> Contact {
+    let url = config.proxy_url.as_ref().unwrap_or(&config.cluster_url);
+    let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
+    let port = url.port_u16().unwrap_or(if url.scheme_str() == Some("http") { 80 } else { 443 });
+    match timeout(TIMEOUT, TcpStream::connect((host, port))).await {
+        Ok(Ok(_)) => {}
+        Ok(Err(error)) if error.kind() == ErrorKind::ConnectionRefused => return Contact::Answered,
+        _ => return Contact::Silent,
+    }
+    let request = async { Client::try_from(config.clone())?.apiserver_version().await };
+    match timeout(TIMEOUT, request).await {
+        Ok(Ok(_) | Err(kube::Error::Api(_))) => Contact::Answered,
+        _ => Contact::Connected,
+    }
+}

@@ -1,0 +1,88 @@
+//! Translates proposals into the datapath's terms.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use p4k_artifact::PortId;
+use p4k_crds as crds;
+use p4k_datapath::{self as datapath, Desired, Mode, Offloads, Pipeline, Port, Program, Traffic, Xdp2Tc};
+use p4k_plan::{Endpoint, PipelineName, Ports};
+
+use super::tracker::{Proposal, Run};
+
+pub type Proposals = BTreeMap<PipelineName, Proposal>;
+
+/// The datapath's name for a pipeline.
+pub fn kernel_name(name: &PipelineName) -> datapath::PipelineName {
+    datapath::PipelineName::new(&name.namespace, &name.name)
+}
+
+pub fn desired(proposals: &Proposals) -> Desired {
+    let pipeline = |run: &Run| Pipeline {
+        program: Some(Program { artifact: run.artifact.clone(), state: run.plan.state.clone() }),
+        priority: p4k_plan::priority(&run.spec),
+        mode: match run.spec.mode {
+            crds::Mode::Auto => Mode::Auto,
+            crds::Mode::Tc => Mode::Tc,
+            crds::Mode::Xdp => Mode::Xdp,
+        },
+        xdp2tc: match run.spec.xdp2tc {
+            crds::Xdp2Tc::Auto => Xdp2Tc::Auto,
+            crds::Xdp2Tc::Meta => Xdp2Tc::Meta,
+            crds::Xdp2Tc::Head => Xdp2Tc::Head,
+            crds::Xdp2Tc::CpuMap => Xdp2Tc::CpuMap,
+        },
+        ports: run.ports.bindings.keys().map(|&id| (id, port(id, &run.ports, proposals))).collect(),
+    };
+    proposals
+        .iter()
+        .filter_map(|(name, proposal)| Some((kernel_name(name), pipeline(proposal.run.as_ref()?))))
+        .collect()
+}
+
+fn port(id: PortId, ports: &Ports, proposals: &Proposals) -> Port {
+    match &ports.bindings[&id].endpoint {
+        Endpoint::Interface { name, traffic, offloads, .. } => Port::Interface {
+            name: name.clone(),
+            traffic: match traffic {
+                crds::Traffic::FromPort => Traffic::FromPort,
+                crds::Traffic::Both => Traffic::Both,
+            },
+            offloads: match offloads {
+                crds::Offloads::Auto => Offloads::Auto,
+                crds::Offloads::Keep => Offloads::Keep,
+                crds::Offloads::Disable => Offloads::Disable,
+            },
+        },
+        Endpoint::Link { pipeline, .. } => {
+            let peer = proposals.get(pipeline).and_then(|proposal| proposal.run.as_ref());
+            let far = peer.and_then(|peer| ports.far_end(id, &peer.ports));
+            far.map_or(Port::Down, |port| Port::Link { pipeline: kernel_name(pipeline), port })
+        }
+        Endpoint::Down => Port::Down,
+    }
+}
+
+pub fn host_interfaces(ports: &Ports) -> impl Iterator<Item = &String> {
+    ports.bindings.values().filter_map(|binding| match &binding.endpoint {
+        Endpoint::Interface { name, pod: None, .. } => Some(name),
+        _ => None,
+    })
+}
+
+/// The pipelines that see a host interface's frames, at first hand or through links.
+pub fn exposed<'a>(all: &BTreeMap<&'a PipelineName, &'a Ports>) -> BTreeSet<&'a PipelineName> {
+    let mut pending: Vec<_> =
+        all.values().copied().filter(|ports| host_interfaces(ports).next().is_some()).collect();
+    let mut found = BTreeSet::new();
+    while let Some(ports) = pending.pop() {
+        if found.insert(&ports.pipeline) {
+            pending.extend(ports.bindings.iter().filter_map(|(id, binding)| match &binding.endpoint {
+                Endpoint::Link { pipeline, .. } => {
+                    all.get(pipeline).filter(|peer| ports.far_end(*id, peer).is_some())
+                }
+                _ => None,
+            }));
+        }
+    }
+    found
+}

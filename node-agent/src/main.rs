@@ -1,0 +1,38 @@
+//! `p4k-agent`: runs the cluster's pipelines on this node.
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use p4k_node_agent::cluster::{self, Options};
+use p4k_service::LogOptions;
+
+/// Runs the cluster's P4 pipelines on this node.
+#[derive(Parser)]
+#[command(name = "p4k-agent", version)]
+struct Cli {
+    #[command(flatten)]
+    options: Options,
+    #[command(flatten)]
+    log: LogOptions,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Remove the CNI plugin and every pipeline from this node, and restore its interfaces.
+    Uninstall,
+}
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> ExitCode {
+    let cli = Cli::parse();
+    cli.log.init();
+    let outcome = match cli.command {
+        None => cluster::run(cli.options).await,
+        Some(Command::Uninstall) => cluster::uninstall(&cli.options),
+    };
+    outcome
+        .inspect_err(|error| tracing::error!("{error:#}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}

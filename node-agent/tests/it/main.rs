@@ -1,0 +1,8 @@
+//! The engine on real veths. These tests need root and clang.
+
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod changes;
+mod node;
+mod pods;
+mod undo;
