@@ -4,7 +4,9 @@
 
 mod check;
 mod compile;
+mod doctor;
 mod exit;
+mod run;
 mod source;
 mod terminal;
 mod test;
@@ -28,6 +30,10 @@ enum Command {
     Check(check::Args),
     /// Run an STF packet test against a P4 program
     Test(test::Args),
+    /// Run manifests on this machine's interfaces, with no cluster, and follow their edits
+    Run(run::Args),
+    /// Say what this machine lacks for running pipelines
+    Doctor(doctor::Args),
 }
 
 fn run(command: Command) -> exit::Outcome {
@@ -35,6 +41,8 @@ fn run(command: Command) -> exit::Outcome {
         Command::Compile(args) => compile::run(args),
         Command::Check(args) => check::run(args),
         Command::Test(args) => test::run(args),
+        Command::Run(args) => run::run(args),
+        Command::Doctor(args) => doctor::run(args),
     }
 }
 

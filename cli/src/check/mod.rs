@@ -7,7 +7,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Context;
-use p4k_manifest::Finding;
+use p4k_manifest::{Finding, Manifests};
 
 use crate::exit::{Failure, Outcome};
 use crate::source::Preprocessor;
@@ -23,9 +23,16 @@ pub struct Args {
 }
 
 #[derive(Default)]
-struct Findings {
-    errors: Vec<Finding>,
-    warnings: Vec<Finding>,
+pub struct Findings {
+    pub errors: Vec<Finding>,
+    pub warnings: Vec<Finding>,
+}
+
+/// All that is wrong with the resources and their programs.
+pub fn findings(manifests: &Manifests) -> Findings {
+    let mut findings = Findings { errors: manifests.errors.clone(), warnings: manifests.warnings.clone() };
+    resources::check(manifests, &mut findings);
+    findings
 }
 
 pub fn run(args: Args) -> Outcome {
@@ -35,8 +42,7 @@ pub fn run(args: Args) -> Outcome {
             .map_err(Failure::Environment)?;
     }
     let manifests = p4k_manifest::load(&args.paths);
-    let mut findings = Findings { errors: manifests.errors.clone(), warnings: manifests.warnings.clone() };
-    resources::check(&manifests, &mut findings);
+    let mut findings = findings(&manifests);
     let programs = programs::check(&manifests.programs, &args, &mut findings);
     for (label, found) in [("warning", &mut findings.warnings), ("error", &mut findings.errors)] {
         found.sort();

@@ -79,7 +79,7 @@ impl Node {
 
     /// Returns the revision's id.
     pub fn release(&mut self, artifact: &Arc<Artifact>, ports: Value) -> String {
-        let (reference, _) = ArtifactRef::publish(&artifact.to_bytes().unwrap(), String::new());
+        let (reference, _) = ArtifactRef::publish(&artifact.to_bytes().unwrap(), String::new(), 0);
         self.engine.world.artifacts.insert(reference.digest.clone(), Ok(artifact.clone()));
         let revision =
             Revision::new(reference, &serde_json::from_value(json!({"source": {}, "ports": ports})).unwrap());

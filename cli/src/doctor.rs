@@ -1,0 +1,92 @@
+//! `p4k doctor`: tries what p4k needs of a machine, and changes nothing on it.
+
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::anyhow;
+use p4k_bpf::{Clang, DEFAULT_STACK_BYTES};
+use p4k_datapath::sandbox::Sandbox;
+use p4k_datapath::{Error, Features, is_bpffs, verify_kernel};
+
+use crate::exit::{Failure, Outcome};
+
+const OLDEST_KERNEL: [u32; 2] = [6, 1];
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+enum Finding {
+    Fine(String),
+    /// Something works differently, or only some commands suffer.
+    Note(String),
+    /// No pipeline can run.
+    Lacking(String),
+}
+
+pub fn run(_: Args) -> Outcome {
+    let mut findings = vec![("kernel", kernel()), ("BPF", programs())];
+    if let Ok(features) = Features::probe() {
+        findings.push((
+            "tcx",
+            either(features.tcx, "programs attach first in line", "absent; programs attach with clsact"),
+        ));
+        findings.push((
+            "xdp2tc",
+            either(features.xdp_meta, "Auto takes Meta", "Meta is refused; Auto takes CpuMap"),
+        ));
+    }
+    let unmounted = "not mounted; the agent needs `mount -t bpf bpf /sys/fs/bpf`";
+    findings.push(("bpffs", either(is_bpffs(Path::new("/sys/fs/bpf")), "mounted at /sys/fs/bpf", unmounted)));
+    findings.extend([("veths", veths()), ("clang", clang())]);
+    for (subject, finding) in &findings {
+        let (label, text) = match finding {
+            Finding::Fine(text) => ("ok", text),
+            Finding::Note(text) => ("note", text),
+            Finding::Lacking(text) => ("lacks", text),
+        };
+        writeln!(std::io::stdout(), "{label:5}  {subject:6}  {text}").map_err(Failure::environment)?;
+    }
+    match findings.iter().any(|(_, finding)| matches!(finding, Finding::Lacking(_))) {
+        true => Err(Failure::environment(anyhow!("pipelines cannot run here"))),
+        false => Ok(()),
+    }
+}
+
+fn either(is_fine: bool, fine: &str, note: &str) -> Finding {
+    if is_fine { Finding::Fine(fine.into()) } else { Finding::Note(note.into()) }
+}
+
+fn kernel() -> Finding {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let (release, [major, minor]) = (release.trim(), OLDEST_KERNEL);
+    let version: Vec<u32> = release.split(['.', '-']).map_while(|number| number.parse().ok()).collect();
+    let too_old = format!("{release} is older than {major}.{minor}, the oldest that p4k supports");
+    either(version[..] >= OLDEST_KERNEL[..], release, &too_old)
+}
+
+fn programs() -> Finding {
+    match verify_kernel() {
+        Ok(()) => Finding::Fine("the verifier accepts p4k's hook programs".into()),
+        Err(error) if error.is_permission() => Finding::Lacking(format!(
+            "{error}; it takes root, or CAP_BPF, CAP_NET_ADMIN, CAP_PERFMON and CAP_SYS_ADMIN"
+        )),
+        Err(error) => Finding::Lacking(error.to_string()),
+    }
+}
+
+fn veths() -> Finding {
+    let trial = std::thread::spawn(|| Sandbox::enter()?.veth("near", "far"));
+    match trial.join().unwrap_or_else(|_| Err(Error::Unsupported("the trial failed".into()))) {
+        Ok(()) => Finding::Fine("they can be made in a private namespace".into()),
+        Err(error) => Finding::Note(format!("{error}; `p4k test` can use only the model")),
+    }
+}
+
+fn clang() -> Finding {
+    match Clang::from_environment().compile(p4k_bpf::HOOKS_SOURCE, DEFAULT_STACK_BYTES) {
+        Ok(_) => Finding::Fine("it compiles for BPF".into()),
+        Err(error) => {
+            Finding::Note(format!("{error}; a cluster's node needs none, but `p4k compile` and `p4k run` do"))
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! `p4k run`: applies manifests to this machine's interfaces, and follows their edits.
+
+mod follow;
+mod machine;
+mod resources;
+
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::anyhow;
+use p4k_node_agent::engine::{Engine, Handle, Status};
+
+use self::follow::Follower;
+use self::machine::Machine;
+use self::resources::Resources;
+use crate::exit::{Failure, Outcome};
+use crate::terminal;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Manifests, folders of them, or kustomizations
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
+    #[command(flatten)]
+    machine: Machine,
+    #[command(flatten)]
+    log: p4k_service::LogOptions,
+}
+
+pub fn run(args: Args) -> Outcome {
+    if let Some(missing) = args.paths.iter().find(|path| path.as_os_str() != "-" && !path.exists()) {
+        return Err(Failure::environment(anyhow!(
+            "cannot read {}: there is no such file",
+            missing.display()
+        )));
+    }
+    args.log.init();
+    let mut resources = Resources::new(args.machine.node()?);
+    let follower = Follower::new(&args.paths);
+    resources.read_first(&args.paths)?;
+
+    let datapath = args.machine.datapath(&args.paths).map_err(|error| match error.is_permission() {
+        true => Failure::environment(anyhow!("{error}; `p4k run` needs root")),
+        false => Failure::environment(error),
+    })?;
+    let has_adopted = datapath.pipelines().next().is_some();
+    let engine =
+        Handle::spawn(Engine::new(datapath).map_err(Failure::environment)?).map_err(Failure::environment)?;
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+    runtime.map_err(Failure::environment)?.block_on(async {
+        let outcome = tokio::select! {
+            biased;
+            signal = p4k_service::terminated() => signal.map_err(Failure::environment),
+            failure = serve(&args, resources, follower, &engine) => failure,
+        };
+        let mut engine = engine.stop().await.map_err(Failure::environment)?;
+        // What a killed run left forwarding is not taken down by a start that fails.
+        if outcome.is_ok() || !has_adopted {
+            args.machine.clear(engine.datapath_mut(), &args.paths).map_err(Failure::environment)?;
+        }
+        outcome
+    })
+}
+
+/// Returns only if the first manifests cannot be applied, or the engine stops.
+async fn serve(args: &Args, mut resources: Resources, mut follower: Follower, engine: &Handle) -> Outcome {
+    let mut statuses = engine.status();
+    let (mut shown, mut is_first, mut is_edited) = (BTreeSet::new(), true, true);
+    loop {
+        if is_edited {
+            engine.send(resources.install());
+        }
+        let status: Status =
+            engine.settled(|engine| engine.status()).await.map_err(Failure::environment)?.unwrap_or_default();
+        let complaints = resources.complaints(&status);
+        complaints.difference(&shown).for_each(|complaint| terminal::complain("error", complaint));
+        if complaints.is_empty() && (is_edited || !shown.is_empty()) {
+            // Nothing is lost if no one reads this any more.
+            writeln!(std::io::stdout(), "ready").ok();
+        } else if is_first {
+            return Err(first_failure(&status));
+        }
+        (shown, is_first) = (complaints, false);
+        is_edited = tokio::select! {
+            _ = statuses.changed() => false,
+            () = follower.edited(resources.inputs()) => resources.read_again(&args.paths),
+        };
+    }
+}
+
+fn first_failure(status: &Status) -> Failure {
+    let is_of_the_machine =
+        |reason: &str| ["InterfaceMissing", "AttachFailed", "LoadFailed"].contains(&reason);
+    let mut failures = status.pipelines.iter().filter_map(|report| report.failure.as_ref());
+    match failures.any(|failure| is_of_the_machine(&failure.reason)) {
+        true => Failure::environment(anyhow!("this machine cannot run the pipelines")),
+        false => Failure::Reported,
+    }
+}

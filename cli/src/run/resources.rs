@@ -1,0 +1,185 @@
+//! Does for files what the operator does for a cluster: checks, compiles and releases pipelines.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::anyhow;
+use p4k_artifact::Artifact;
+use p4k_compiler::{BuildError, Options, frontend};
+use p4k_crds::release::{ArtifactRef, Revision};
+use p4k_crds::{Kind, Object};
+use p4k_manifest::{Document, Manifests};
+use p4k_node_agent::engine::{Engine, Status, Wanted};
+use p4k_plan::{HostAccess, Node, PipelineName, Sources};
+
+use crate::exit::{Failure, Outcome};
+use crate::{check, terminal};
+
+#[derive(Default)]
+pub struct Resources {
+    node: Node,
+    /// The last that could be read whole.
+    manifests: Manifests,
+    inputs: BTreeSet<PathBuf>,
+    /// Each pipeline's last valid version.
+    releases: BTreeMap<PipelineName, Release>,
+    /// What is wrong with the files as they are now.
+    errors: BTreeSet<String>,
+    warnings: BTreeSet<String>,
+    lacks_a_tool: bool,
+}
+
+#[derive(Clone)]
+struct Release {
+    sources: Sources,
+    revision: Revision,
+    artifact: Arc<Artifact>,
+}
+
+impl Resources {
+    pub fn new(node: Node) -> Self {
+        Self { node, ..Self::default() }
+    }
+
+    pub fn inputs(&self) -> &BTreeSet<PathBuf> {
+        &self.inputs
+    }
+
+    pub fn read_first(&mut self, paths: &[PathBuf]) -> Outcome {
+        self.read_again(paths);
+        self.errors.iter().for_each(|error| terminal::complain("error", error));
+        match (self.errors.is_empty(), self.releases.is_empty()) {
+            (true, false) => Ok(()),
+            (true, true) => Err(Failure::input(anyhow!("there is no P4Pipeline in these manifests"))),
+            _ if self.lacks_a_tool => Err(Failure::environment(anyhow!("cannot compile the programs"))),
+            _ => Err(Failure::Reported),
+        }
+    }
+
+    /// Returns whether there is anything new to apply. What has become invalid stays as it was.
+    pub fn read_again(&mut self, paths: &[PathBuf]) -> bool {
+        let mut manifests = p4k_manifest::load(paths);
+        manifests.date_after(&self.manifests);
+        let findings = check::findings(&manifests);
+        findings.warnings.iter().for_each(|warning| self.warn(warning.to_string()));
+        self.errors = findings.errors.iter().map(ToString::to_string).collect();
+        // Objects may be missing only because their file cannot be read.
+        if !manifests.errors.is_empty() {
+            self.inputs.extend(manifests.inputs);
+            return false;
+        }
+        self.inputs = manifests.inputs.iter().chain(paths).cloned().collect();
+        let before = self.contents();
+        self.manifests = manifests;
+        self.release_pipelines();
+        before != self.contents()
+    }
+
+    /// Tells the engine of the resources.
+    pub fn install(&self) -> impl FnOnce(&mut Engine) + Send + use<> {
+        let wanted =
+            |release: &Release, uid| Wanted { uid, revision: Some(release.revision.clone()), declared: None };
+        let pipelines = self
+            .releases
+            .iter()
+            .map(|(name, release)| (name.clone(), wanted(release, name.to_string())))
+            .collect();
+        let artifacts = self
+            .releases
+            .values()
+            .map(|at| (at.revision.artifact.digest.clone(), Ok(at.artifact.clone())))
+            .collect();
+        let (node, (_, objects)) = (self.node.clone(), self.contents());
+        move |engine| {
+            let world = &mut engine.world;
+            (world.is_complete, world.node, world.pipelines, world.artifacts) =
+                (true, node, pipelines, artifacts);
+            for &kind in Kind::ALL {
+                world
+                    .catalog
+                    .replace(kind, objects.iter().filter(|object| object.kind == kind).cloned().collect());
+            }
+            engine.touch();
+        }
+    }
+
+    /// All that keeps the files from being wholly in effect, each with its place.
+    pub fn complaints(&self, status: &Status) -> BTreeSet<String> {
+        let mut complaints = self.errors.clone();
+        for report in &status.pipelines {
+            let of_pipeline = report.failure.iter().map(|failure| &failure.message).chain(&report.waiting);
+            let of_pipeline = of_pipeline.map(|message| (Kind::P4Pipeline, &report.name, message));
+            let of_objects =
+                report.problems.iter().map(|problem| (problem.kind, &problem.name, &problem.message));
+            for (kind, name, message) in of_pipeline.chain(of_objects) {
+                let is_it = |object: &Object| {
+                    (object.kind, &object.namespace, &object.name) == (kind, &report.namespace, name)
+                };
+                let document = self.manifests.documents.iter().find(|document| is_it(&document.object));
+                let field =
+                    message.split(':').next().filter(|field| field.starts_with("spec")).unwrap_or("spec");
+                let place =
+                    document.map(|document| format!("{}: ", document.place_of(field))).unwrap_or_default();
+                complaints.insert(format!("{place}{kind}/{name}: {message}"));
+            }
+        }
+        complaints
+    }
+
+    /// The ids of the revisions, and the objects that configure them.
+    fn contents(&self) -> (Vec<(PipelineName, String)>, Vec<Object>) {
+        let objects = self.manifests.documents.iter().map(|document| &document.object);
+        (
+            self.releases.iter().map(|(name, release)| (name.clone(), release.revision.id.clone())).collect(),
+            objects.filter(|object| object.kind != Kind::P4Pipeline).cloned().collect(),
+        )
+    }
+
+    fn release_pipelines(&mut self) {
+        let name = |document: &Document| PipelineName::new(&document.object.namespace, &document.object.name);
+        let documents: BTreeMap<_, _> =
+            self.manifests.pipelines().map(|document| (name(document), document.clone())).collect();
+        self.releases.retain(|name, _| documents.contains_key(name));
+        for (name, document) in documents {
+            if let Some(release) = self.release(&name, &document) {
+                self.releases.insert(name, release);
+            }
+        }
+    }
+
+    /// The check has already reported whatever fails here before clang.
+    fn release(&mut self, name: &PipelineName, document: &Document) -> Option<Release> {
+        let spec = p4k_plan::check_pipeline(&document.object, HostAccess::Granted).ok()?;
+        if !self.node.is_selected_by(spec.node_selector.as_ref()) {
+            self.warn(format!("{}: its nodeSelector leaves this machine out; see --node-label", document.object));
+        }
+        for port in spec.ports.iter().filter(|port| port.pod_selector.is_some()) {
+            self.warn(format!("{}: port {} selects pods, and there are none here", document.object, port.name));
+        }
+        let sources = self.manifests.sources(document, &spec).ok()?;
+        if let Some(known) = self.releases.get(name).filter(|known| known.sources == sources) {
+            return Some(Release { revision: Revision::new(known.revision.artifact.clone(), &spec), ..known.clone() });
+        }
+        let program = frontend::compile(&sources.files, &sources.main, &sources.defines).ok()?.program;
+        let built = p4k_compiler::build(&program, &Options { xdp: sources.xdp });
+        self.lacks_a_tool |= built.as_ref().is_err_and(BuildError::is_environmental);
+        match built.map_err(anyhow::Error::new).and_then(|artifact| Ok((artifact.to_bytes()?, Arc::new(artifact)))) {
+            Ok((bytes, artifact)) => {
+                let (reference, _) = ArtifactRef::publish(&bytes, String::new(), 0);
+                Some(Release { sources, revision: Revision::new(reference, &spec), artifact })
+            }
+            Err(error) => {
+                self.errors.insert(document.place_of("spec.source").says(error).to_string());
+                None
+            }
+        }
+    }
+
+    fn warn(&mut self, warning: String) {
+        if !self.warnings.contains(&warning) {
+            terminal::complain("warning", &warning);
+            self.warnings.insert(warning);
+        }
+    }
+}

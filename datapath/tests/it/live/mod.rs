@@ -1,0 +1,10 @@
+//! Pipelines on real veths, each test in namespaces of its own.
+
+mod chains;
+mod hitless;
+mod interfaces;
+mod neighbours;
+mod relay;
+mod replication;
+mod restart;
+mod rig;

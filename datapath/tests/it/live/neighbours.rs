@@ -1,0 +1,87 @@
+//! Other people's programs on our interfaces.
+
+use std::fs;
+
+use p4k_artifact::PortId;
+use p4k_bpf::{Clang, DEFAULT_STACK_BYTES};
+use p4k_datapath::{Datapath, Mode, Port, PortStatus};
+
+use super::relay::{PASS_ON, PLAIN, name, relay, send};
+use super::rig::{Rig, desired, shell};
+
+/// In TC it stamps a probe with 77 and ends the chain, as Cilium's programs do. In XDP it passes all.
+const NEIGHBOUR: &str = r#"
+#include <p4k/kernel.h>
+SEC("tc") int stamp(struct __sk_buff *skb)
+{
+    u8 trail[16];
+    if (!bpf_skb_load_bytes(skb, 20, trail, 15)) {
+        trail[15] = 77;
+        bpf_skb_store_bytes(skb, 19, trail, 16, 0);
+    }
+    return 0;
+}
+SEC("xdp") int pass(struct xdp_md *xdp) { return XDP_PASS; }
+"#;
+
+fn with_neighbour(attach: &str) -> Rig {
+    let rig = Rig::new();
+    fs::write("/run/neighbour.o", Clang::from_environment().compile(NEIGHBOUR, DEFAULT_STACK_BYTES).unwrap())
+        .unwrap();
+    shell(attach);
+    rig
+}
+
+fn stamper(mode: Mode, stamp: u8) -> [(&'static str, p4k_datapath::Pipeline); 1] {
+    [("one", relay(&PLAIN, mode, &[Port::interface("p0")], &[(None, None, send(PASS_ON, stamp))]))]
+}
+
+#[test]
+fn we_run_before_a_tc_filter_and_leave_it_in_place() {
+    for clsact in [false, true] {
+        let mut rig = with_neighbour(
+            "tc qdisc add dev p0 clsact; tc filter add dev p0 ingress prio 1 bpf da obj /run/neighbour.o sec tc",
+        );
+        if clsact {
+            rig.datapath.use_clsact();
+        }
+        rig.apply(&stamper(Mode::Tc, 1));
+        assert_eq!(rig.trail(0, 1, 0), [1, 77]);
+        rig.apply(&[]);
+        assert_eq!(rig.trail(0, 1, 0), [77]);
+    }
+}
+
+#[test]
+fn our_qdisc_stays_while_another_filter_uses_it() {
+    let mut rig = with_neighbour("true");
+    rig.datapath.use_clsact();
+    rig.apply(&stamper(Mode::Tc, 1));
+    shell("tc filter add dev p0 ingress bpf da obj /run/neighbour.o sec tc");
+    rig.apply(&[]);
+    assert_eq!(rig.trail(0, 1, 0), [77]);
+}
+
+#[test]
+fn another_xdp_program_keeps_its_place_and_we_take_it_once_it_is_free() {
+    let mut rig = with_neighbour("ip link set p0 xdpdrv obj /run/neighbour.o sec xdp");
+    let report = rig.datapath.apply(&desired(&stamper(Mode::Xdp, 1))).unwrap();
+    let why_not_xdp = Some("p0: it has another XDP program".into());
+    assert_eq!(report[&name("one")].ports[&PortId(1)], PortStatus::Tc { why_not_xdp });
+    assert_eq!(rig.trail(0, 1, 0), [1]);
+    shell("ip link show p0 | grep -q xdp; ip link set p0 xdpdrv off");
+    rig.apply(&stamper(Mode::Xdp, 1));
+}
+
+#[test]
+fn two_running_datapaths_share_an_interface() {
+    let mut rig = Rig::new();
+    rig.apply(&stamper(Mode::Tc, 1));
+    let mut other = Datapath::ephemeral().unwrap();
+    other.apply(&desired(&stamper(Mode::Tc, 2))).unwrap();
+    let mut stamps = rig.trail(0, 1, 0);
+    stamps.sort();
+    assert_eq!(stamps, [1, 2]);
+    drop(other);
+    assert_eq!(rig.trail(0, 1, 0), [1]);
+}

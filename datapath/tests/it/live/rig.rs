@@ -1,0 +1,163 @@
+//! Three pods on a bridge, a datapath, and probes to send between them.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use p4k_datapath::sandbox::{Namespace, Sandbox, Tap};
+use p4k_datapath::{Datapath, Desired, Mode, Pipeline, Port, PortStatus, Report};
+
+use super::relay::name;
+
+pub const MODES: [Mode; 2] = [Mode::Tc, Mode::Xdp];
+pub const TIMEOUT: Duration = Duration::from_secs(20);
+const PROBE_TYPE: [u8; 2] = [0x90, 0];
+
+/// Pod `n` is the namespace `pod{n}`, behind the veth `p{n}`. What no pipeline takes, the bridge floods.
+pub struct Rig {
+    pub sandbox: Sandbox,
+    pub datapath: Datapath,
+    pub pods: Vec<Pod>,
+}
+
+pub struct Pod {
+    pub namespace: Namespace,
+    pub tap: Tap,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Probe {
+    pub number: u32,
+    pub class: u8,
+    /// The stamps, first to last.
+    pub trail: Vec<u8>,
+}
+
+/// The ports `p0`, `p1` and `p2`, which `relay` numbers 1, 2 and 3.
+pub fn all_ports() -> Vec<Port> {
+    ["p0", "p1", "p2"].map(Port::interface).into()
+}
+
+pub fn desired(pipelines: &[(&str, Pipeline)]) -> Desired {
+    pipelines.iter().map(|(short, pipeline)| (name(short), pipeline.clone())).collect()
+}
+
+pub fn shell(script: &str) -> String {
+    let output = Command::new("sh").args(["-ec", script]).output().unwrap();
+    assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+impl Rig {
+    pub fn new() -> Self {
+        let sandbox = Sandbox::enter().unwrap();
+        shell("ip link add br0 up type bridge");
+        let pod = |number| {
+            let namespace = sandbox.namespace(&format!("pod{number}")).unwrap();
+            Pod { tap: plug(&sandbox, &namespace, number), namespace }
+        };
+        let pods = (0..3).map(pod).collect();
+        Self { datapath: Datapath::open(&sandbox.pin_folder()).unwrap(), sandbox, pods }
+    }
+
+    /// Gives a pod a new veth of the old name.
+    pub fn replug(&mut self, pod: usize) {
+        self.pods[pod].tap = plug(&self.sandbox, &self.pods[pod].namespace, pod);
+    }
+
+    /// Checks that nothing failed, and that each port runs in the mode that its pipeline asks for.
+    pub fn apply(&mut self, pipelines: &[(&str, Pipeline)]) -> Report {
+        let desired = desired(pipelines);
+        let reports = self.datapath.apply(&desired).unwrap();
+        for (name, report) in &reports {
+            assert_eq!(report.failure(), None, "{name}");
+            let wanted = if desired[name].mode == Mode::Xdp {
+                PortStatus::Xdp
+            } else {
+                PortStatus::Tc { why_not_xdp: None }
+            };
+            assert!(
+                report.ports.values().all(|status| *status == wanted || *status == PortStatus::Linked),
+                "{report:?}"
+            );
+        }
+        reports
+    }
+
+    /// Sends a probe, and returns the trail with which it reaches `to`.
+    pub fn trail(&self, from: usize, to: usize, class: u8) -> Vec<u8> {
+        let number = rand::random();
+        self.pods[from].send(number, class);
+        std::iter::from_fn(|| self.pods[to].receive(TIMEOUT))
+            .find(|probe| probe.number == number)
+            .unwrap()
+            .trail
+    }
+
+    /// The pods that a probe reaches. A frame crosses veths before `send` returns, unless the CPU is very busy,
+    /// so this waits for `expected` of them and then looks once more.
+    pub fn receivers(&self, from: usize, class: u8, expected: usize) -> Vec<usize> {
+        let (number, started) = (rand::random(), Instant::now());
+        self.pods[from].send(number, class);
+        let mut reached = Vec::new();
+        loop {
+            let is_last_look = reached.len() >= expected || started.elapsed() > TIMEOUT;
+            for (index, pod) in self.pods.iter().enumerate() {
+                let arrivals = std::iter::from_fn(|| pod.receive(Duration::from_millis(5)));
+                reached.extend(arrivals.filter(|probe| probe.number == number).map(|_| index));
+            }
+            if is_last_look {
+                reached.sort();
+                return reached;
+            }
+        }
+    }
+
+    /// All that p4k may change.
+    pub fn footprint(&self) -> String {
+        shell(
+            "find /sys/fs/bpf; tc qdisc; bpftool net | grep -v '^$'
+             for n in 0 1 2; do ip -d link show p$n | grep -o 'gso_max_segs [0-9]*'; ethtool -k p$n; ip netns exec pod$n ethtool -k eth0; done",
+        )
+    }
+}
+
+/// Drops the datapath without clearing it, and opens it again.
+pub fn restart(rig: &mut Rig) {
+    rig.datapath = Datapath::ephemeral().unwrap();
+    // A process that another test is starting holds a copy of the lock until it has been executed.
+    let started = Instant::now();
+    rig.datapath = loop {
+        match Datapath::open(&rig.sandbox.pin_folder()) {
+            Err(p4k_datapath::Error::InUse(_)) if started.elapsed() < TIMEOUT => std::thread::yield_now(),
+            opened => break opened.unwrap(),
+        }
+    };
+}
+
+fn plug(sandbox: &Sandbox, namespace: &Namespace, number: usize) -> Tap {
+    sandbox.veth_into(&format!("p{number}"), namespace, "eth0").unwrap();
+    shell(&format!("ip link set p{number} master br0"));
+    namespace.run(|| Tap::open("eth0").unwrap()).unwrap()
+}
+
+impl Pod {
+    pub fn send(&self, number: u32, class: u8) {
+        send(&self.tap, number, class);
+    }
+
+    pub fn receive(&self, timeout: Duration) -> Option<Probe> {
+        receive(&self.tap, timeout)
+    }
+}
+
+pub fn send(tap: &Tap, number: u32, class: u8) {
+    let addresses = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2];
+    tap.send(&[&addresses[..], &PROBE_TYPE, &number.to_be_bytes(), &[class], &[0; 45]].concat()).unwrap();
+}
+
+pub fn receive(tap: &Tap, timeout: Duration) -> Option<Probe> {
+    let frame =
+        std::iter::from_fn(|| tap.receive(timeout).unwrap()).find(|frame| frame[12..14] == PROBE_TYPE)?;
+    let trail = frame[19..35].iter().copied().skip_while(|&stamp| stamp == 0).collect();
+    Some(Probe { number: u32::from_be_bytes(frame[14..18].try_into().unwrap()), class: frame[18], trail })
+}
