@@ -11,11 +11,13 @@ use serde::de::DeserializeOwned;
 use crate::error::{Error, Result};
 use crate::kernel::bpffs::{self, PinRoot};
 use crate::kernel::{Features, blob};
-use crate::net::Survey;
+use crate::net::namespace::{Finder, run_in};
+use crate::net::{Interface, Survey};
 use crate::node::Node;
 use crate::pipeline::{PUNTS, STATS, Version};
+use crate::sandbox::Tap;
 use crate::state::State;
-use crate::{Desired, PipelineName, Punts, Report, Stats};
+use crate::{Desired, Inlet, PipelineName, Punts, Report, Stats};
 
 const NODE: &str = "node";
 const NOTES: &str = "notes";
@@ -121,6 +123,26 @@ impl Datapath {
 
     pub fn punts(&self, name: &PipelineName) -> Result<Punts> {
         Punts::listen(self.version(name)?.map(PUNTS)?)
+    }
+
+    /// A way to send frames into a pipeline from the CPU port. A new one works after the next `apply`.
+    pub fn inlet(&mut self, name: &PipelineName) -> Result<Arc<Inlet>> {
+        self.version(name)?;
+        let known = self.node()?.pipelines.inlets.entry(name.clone()).or_default();
+        let inlet = known.upgrade().map_or_else(|| Inlet::create().map(Arc::new), Ok)?;
+        *known = Arc::downgrade(&inlet);
+        Ok(inlet)
+    }
+
+    /// Captures an interface's frames in both directions, and says whether it does so at the far end of a veth.
+    /// That is preferred, since XDP and redirects into a pod go past a tap on the near end.
+    pub fn tap(&mut self, interface: &str) -> Result<(Tap, bool)> {
+        let interfaces = self.survey.interfaces()?;
+        let far_end = interfaces.named(interface).and_then(Interface::peer).and_then(|peer| {
+            let namespace = Finder::new().ok()?.open(peer.namespace?).ok()?;
+            run_in(&namespace, || Tap::open_both_ways(&peer.name)).ok()?.ok()
+        });
+        far_end.map_or_else(|| Ok((Tap::open_both_ways(interface)?, false)), |tap| Ok((tap, true)))
     }
 
     /// Keeps a caller's value beside the pins, so that it lasts as long as they do. `None` removes it.

@@ -26,6 +26,6 @@ pub use desired::{Desired, Mode, Offloads, Pipeline, PipelineName, Port, Program
 pub use error::Error;
 pub use kernel::Features;
 pub use kernel::bpffs::is_bpffs;
-pub use pipeline::{DropReason, Punt, Punts, Stats};
+pub use pipeline::{DropReason, Inlet, Punt, Punts, Stats};
 pub use report::{PipelineReport, PortStatus, Report};
 pub use verify::{verify, verify_kernel};

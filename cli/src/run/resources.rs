@@ -152,19 +152,31 @@ impl Resources {
     fn release(&mut self, name: &PipelineName, document: &Document) -> Option<Release> {
         let spec = p4k_plan::check_pipeline(&document.object, HostAccess::Granted).ok()?;
         if !self.node.is_selected_by(spec.node_selector.as_ref()) {
-            self.warn(format!("{}: its nodeSelector leaves this machine out; see --node-label", document.object));
+            self.warn(format!(
+                "{}: its nodeSelector leaves this machine out; see --node-label",
+                document.object
+            ));
         }
         for port in spec.ports.iter().filter(|port| port.pod_selector.is_some()) {
-            self.warn(format!("{}: port {} selects pods, and there are none here", document.object, port.name));
+            self.warn(format!(
+                "{}: port {} selects pods, and there are none here",
+                document.object, port.name
+            ));
         }
         let sources = self.manifests.sources(document, &spec).ok()?;
         if let Some(known) = self.releases.get(name).filter(|known| known.sources == sources) {
-            return Some(Release { revision: Revision::new(known.revision.artifact.clone(), &spec), ..known.clone() });
+            return Some(Release {
+                revision: Revision::new(known.revision.artifact.clone(), &spec),
+                ..known.clone()
+            });
         }
         let program = frontend::compile(&sources.files, &sources.main, &sources.defines).ok()?.program;
         let built = p4k_compiler::build(&program, &Options { xdp: sources.xdp });
         self.lacks_a_tool |= built.as_ref().is_err_and(BuildError::is_environmental);
-        match built.map_err(anyhow::Error::new).and_then(|artifact| Ok((artifact.to_bytes()?, Arc::new(artifact)))) {
+        match built
+            .map_err(anyhow::Error::new)
+            .and_then(|artifact| Ok((artifact.to_bytes()?, Arc::new(artifact))))
+        {
             Ok((bytes, artifact)) => {
                 let (reference, _) = ArtifactRef::publish(&bytes, String::new(), 0);
                 Some(Release { sources, revision: Revision::new(reference, &spec), artifact })

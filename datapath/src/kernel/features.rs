@@ -1,9 +1,8 @@
 //! What this kernel offers, found by trying it.
 
-use libbpf_rs::libbpf_sys::{
-    BPF_ALU64, BPF_CALL, BPF_EXIT, BPF_FUNC_xdp_adjust_meta, BPF_JMP, BPF_MOV, bpf_insn,
-};
+use libbpf_rs::libbpf_sys::{BPF_FUNC_xdp_adjust_meta, BPF_PROG_TYPE_XDP};
 
+use super::assembly::{call, load, returning, set};
 use super::sys;
 use crate::abi::Hook;
 use crate::error::{Doing, Result};
@@ -22,19 +21,11 @@ pub struct Features {
 impl Features {
     /// Fails if this process cannot load BPF programs at all.
     pub fn probe() -> Result<Self> {
-        let clear = |register| instruction(BPF_ALU64 | BPF_MOV, register, 0);
-        let exit = instruction(BPF_JMP | BPF_EXIT, 0, 0);
-        sys::load_xdp(&[clear(0), exit]).doing("load a BPF program")?;
-        let adjust_meta = instruction(BPF_JMP | BPF_CALL, 0, BPF_FUNC_xdp_adjust_meta as i32);
+        load(BPF_PROG_TYPE_XDP, &returning(0)).doing("load a BPF program")?;
+        let adjust_meta = [[set(2, 0), call(BPF_FUNC_xdp_adjust_meta)], returning(0)].concat();
         Ok(Self {
             tcx: sys::tcx_programs(LOOPBACK, Hook::Ingress).is_ok(),
-            xdp_meta: sys::load_xdp(&[clear(2), adjust_meta, clear(0), exit]).is_ok(),
+            xdp_meta: load(BPF_PROG_TYPE_XDP, &adjust_meta).is_ok(),
         })
     }
-}
-
-fn instruction(code: u32, destination: u8, imm: i32) -> bpf_insn {
-    let mut instruction = bpf_insn { code: code as u8, imm, ..Default::default() };
-    instruction.set_dst_reg(destination);
-    instruction
 }

@@ -1,5 +1,6 @@
 //! Thin wrappers around the kernel's BPF interface.
 
+pub mod assembly;
 pub mod blob;
 pub mod bpffs;
 mod features;

@@ -135,12 +135,11 @@ pub fn pinned(path: &Path) -> io::Result<OwnedFd> {
     unsafe { descriptor(bpf::bpf_obj_get(path.as_ptr())) }
 }
 
-/// Loads an XDP program of raw instructions.
-pub fn load_xdp(instructions: &[bpf::bpf_insn]) -> io::Result<OwnedFd> {
-    let (name, licence) = (c"p4k_probe".as_ptr(), c"GPL".as_ptr());
+pub fn load_instructions(kind: bpf::bpf_prog_type, instructions: &[bpf::bpf_insn]) -> io::Result<OwnedFd> {
+    let (name, licence) = (c"p4k_plain".as_ptr(), c"GPL".as_ptr());
     let (first, count) = (instructions.as_ptr(), instructions.len() as _);
     // SAFETY: the strings are static, the slice has `count` elements, and the options may be null.
-    unsafe { descriptor(bpf::bpf_prog_load(bpf::BPF_PROG_TYPE_XDP, name, licence, first, count, null_mut())) }
+    unsafe { descriptor(bpf::bpf_prog_load(kind, name, licence, first, count, null_mut())) }
 }
 
 pub fn detached_bpffs() -> io::Result<OwnedFd> {

@@ -1,7 +1,7 @@
 //! The stage that no frame notices: programs are loaded and filled, and interfaces made ready.
 
 use std::os::fd::AsFd;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use libbpf_rs::{Xdp, XdpFlags};
 
@@ -10,6 +10,7 @@ use crate::abi::Hook;
 use crate::error::{Error, Result};
 use crate::net::{IfIndex, Interface};
 use crate::offloads::{Device, Wishes};
+use crate::pipeline::Pipelines;
 use crate::wiring::{self, InterfacePlan, Member, Refusals, Wiring};
 use crate::{Mode, Xdp2Tc};
 
@@ -22,11 +23,11 @@ impl Change<'_> {
         self.load_programs();
         let mut refusals = self.known_refusals();
         let wiring = loop {
-            let running = &self.node.pipelines.running;
+            let Pipelines { running, inlets, .. } = &self.node.pipelines;
             let members = self.desired.iter().filter_map(|(name, pipeline)| {
-                running
-                    .get(name)
-                    .map(|version| (name, Member { pipeline, slot: version.slot, traits: version.traits() }))
+                let (version, inlet) = (running.get(name)?, inlets.get(name).and_then(Weak::upgrade));
+                let inlet = inlet.map(|inlet| inlet.interface);
+                Some((name, Member { pipeline, slot: version.slot, traits: version.traits(), inlet }))
             });
             let wiring = wiring::wire(&members.collect(), self.interfaces, &refusals);
             let known = refusals.len();

@@ -1,5 +1,6 @@
 //! The programs that are loaded: the one that each pipeline runs, and those that wait to be freed.
 
+mod inlet;
 mod ports;
 mod punts;
 mod replicas;
@@ -8,9 +9,10 @@ mod version;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+pub use inlet::Inlet;
 use p4k_artifact::ports::MAX_ID;
 use p4k_artifact::{Artifact, PortId};
 pub use ports::PortRecords;
@@ -33,6 +35,7 @@ pub struct Pipelines {
     /// Holds a folder for each slot in use.
     folder: PathBuf,
     pub running: BTreeMap<PipelineName, Version>,
+    pub inlets: BTreeMap<PipelineName, Weak<Inlet>>,
     /// Slots to which chains or frames may still lead.
     retiring: BTreeSet<u32>,
     /// Slots that were freed lately, and when.
@@ -67,7 +70,14 @@ impl Pipelines {
                 );
             }
         }
-        Ok(Self { folder, running, retiring, resting: BTreeMap::new(), rejections: BTreeMap::new() })
+        Ok(Self {
+            folder,
+            running,
+            retiring,
+            resting: BTreeMap::new(),
+            inlets: BTreeMap::new(),
+            rejections: BTreeMap::new(),
+        })
     }
 
     /// Loads and fills `program`, unless it runs already. The version that it replaces starts to retire.
@@ -128,6 +138,7 @@ impl Pipelines {
 
     pub fn retire_others(&mut self, desired: &Desired) {
         self.rejections.retain(|name, _| desired.contains_key(name));
+        self.inlets.retain(|name, inlet| desired.contains_key(name) && inlet.strong_count() > 0);
         let others = self.running.extract_if(.., |name, _| !desired.contains_key(name));
         self.retiring.extend(others.map(|(_, version)| version.slot));
     }

@@ -14,7 +14,9 @@ use nix::net::if_::if_nametoindex;
 use nix::sched::{CloneFlags, unshare};
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
-use rtnetlink::packet_route::link::{InfoData, InfoKind, InfoVeth, LinkAttribute, State};
+use rtnetlink::packet_route::link::{
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute, State,
+};
 use rtnetlink::{AddressMessageBuilder, LinkMessageBuilder, LinkUnspec};
 pub use tap::Tap;
 
@@ -59,13 +61,10 @@ impl Sandbox {
     pub fn namespace(&self, name: &str) -> Result<Namespace> {
         let path = Path::new(NAMESPACES).join(name);
         File::create_new(&path).doing(format_args!("create {}", path.display()))?;
-        let create = || {
-            let namespace = Namespace::enter_new()?;
+        Namespace::create(|| {
             mount(Some(Namespace::CURRENT), &path, None::<&str>, MsFlags::MS_BIND, None::<&str>)
-                .doing("name a network namespace")?;
-            Ok(namespace)
-        };
-        thread::scope(|scope| scope.spawn(create).join()).unwrap_or_else(|cause| panic::resume_unwind(cause))
+                .doing("name a network namespace")
+        })
     }
 
     /// Takes the name away, so that the namespace ends with its last user.
@@ -81,28 +80,16 @@ impl Sandbox {
     }
 
     pub fn veth_with_mtu(&self, name: &str, peer: &str, mtu: u32) -> Result<()> {
-        self.add_veth(name, &self.0, peer, mtu)
+        self.0.add_veth(name, &self.0, peer, mtu)
     }
 
     /// A veth with its peer in another namespace, and up.
     pub fn veth_into(&self, name: &str, namespace: &Namespace, peer: &str) -> Result<()> {
-        self.add_veth(name, namespace, peer, DEFAULT_MTU)
+        self.0.add_veth(name, namespace, peer, DEFAULT_MTU)
     }
 
     pub fn add_address(&self, interface: &str, address: IpAddr, prefix: u8) -> Result<()> {
         self.0.add_address(interface, address, prefix)
-    }
-
-    fn add_veth(&self, name: &str, namespace: &Namespace, peer: &str, mtu: u32) -> Result<()> {
-        let far = LinkUnspec::new_with_name(peer).mtu(mtu).setns_by_fd(namespace.0.as_raw_fd()).build();
-        let near = LinkMessageBuilder::<LinkUnspec>::new_with_info_kind(InfoKind::Veth)
-            .name(name.to_owned())
-            .mtu(mtu)
-            .set_info_data(InfoData::Veth(InfoVeth::Peer(far)));
-        self.0.request(Message::NewLink(near.build()), NLM_F_CREATE | NLM_F_EXCL, "create a veth")?;
-        let ends = [(&self.0, name), (namespace, peer)];
-        ends.iter().try_for_each(|(namespace, name)| namespace.set_up(name))?;
-        ends.iter().try_for_each(|(namespace, name)| namespace.wait_for_carrier(name))
     }
 }
 
@@ -127,15 +114,48 @@ impl Namespace {
         self.request(Message::NewAddress(message), NLM_F_CREATE | NLM_F_EXCL, "add an address").map(drop)
     }
 
+    pub(crate) fn add_veth(&self, name: &str, namespace: &Self, peer: &str, mtu: u32) -> Result<()> {
+        let far = LinkUnspec::new_with_name(peer).mtu(mtu).setns_by_fd(namespace.0.as_raw_fd()).build();
+        let near = LinkMessageBuilder::<LinkUnspec>::new_with_info_kind(InfoKind::Veth)
+            .name(name.to_owned())
+            .mtu(mtu)
+            .set_info_data(InfoData::Veth(InfoVeth::Peer(far)));
+        self.request(Message::NewLink(near.build()), NLM_F_CREATE | NLM_F_EXCL, "create a veth")?;
+        let ends = [(self, name), (namespace, peer)];
+        ends.iter().for_each(|(namespace, name)| namespace.generate_no_address(name));
+        ends.iter().try_for_each(|(namespace, name)| namespace.set_up(name))?;
+        ends.iter().try_for_each(|(namespace, name)| namespace.wait_for_carrier(name))
+    }
+
+    pub(crate) fn current() -> Result<Self> {
+        File::open(Self::CURRENT).map(Self).doing("open the network namespace")
+    }
+
+    /// Runs `first` in the new namespace.
+    pub(crate) fn create(first: impl FnOnce() -> Result<()> + Send) -> Result<Self> {
+        let create = || Self::enter_new().and_then(|namespace| first().map(|()| namespace));
+        thread::scope(|scope| scope.spawn(create).join()).unwrap_or_else(|cause| panic::resume_unwind(cause))
+    }
+
     fn enter_new() -> Result<Self> {
         unshare(CloneFlags::CLONE_NEWNET).doing("create a network namespace")?;
         match fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1") {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            // In a container `/proc/sys` is read-only, and `add_veth` alone keeps IPv6 quiet.
+            Err(error)
+                if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ReadOnlyFilesystem) => {}
             result => result.doing("turn IPv6 off")?,
         }
-        let namespace = Self(File::open(Self::CURRENT).doing("open the network namespace")?);
+        let namespace = Self::current()?;
         namespace.set_up("lo")?;
         Ok(namespace)
+    }
+
+    /// This fails only where there is no IPv6.
+    fn generate_no_address(&self, name: &str) {
+        let mut link = LinkUnspec::new_with_name(name).build();
+        let ipv6 = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+        link.attributes.push(LinkAttribute::AfSpecUnspec(vec![ipv6]));
+        self.request(Message::SetLink(link), 0, "turn IPv6 addresses off").ok();
     }
 
     fn set_up(&self, name: &str) -> Result<()> {

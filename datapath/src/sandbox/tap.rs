@@ -11,7 +11,7 @@ use nix::sys::socket::{AddressFamily, MsgFlags, SockFlag, SockType, send, setsoc
 
 use crate::error::{Doing, Result};
 
-const MAX_FRAME_BYTES: usize = 1 << 16;
+const MAX_FRAME_BYTES: usize = 65 << 10;
 const QUEUE_BYTES: usize = 16 << 20;
 const ADDRESS_BYTES: usize = 12;
 const PACKET_IGNORE_OUTGOING: i32 = 23;
@@ -29,7 +29,12 @@ struct Control {
 impl Tap {
     /// On the interface of this name in the calling thread's network namespace.
     pub fn open(interface: &str) -> Result<Self> {
-        Self::bind(interface).doing(format_args!("open a packet socket on {interface}"))
+        Self::bind(interface, false).doing(format_args!("open a packet socket on {interface}"))
+    }
+
+    /// Like `open`, but it also receives what the interface sends.
+    pub(crate) fn open_both_ways(interface: &str) -> Result<Self> {
+        Self::bind(interface, true).doing(format_args!("open a packet socket on {interface}"))
     }
 
     pub fn send(&self, frame: &[u8]) -> Result<()> {
@@ -42,6 +47,11 @@ impl Tap {
 
     /// The next frame that arrives, as it was on the wire.
     pub fn receive(&self, timeout: Duration) -> Result<Option<Vec<u8>>> {
+        Ok(self.receive_directed(timeout)?.map(|(frame, _)| frame))
+    }
+
+    /// Like `receive`, and whether the tap's own interface was sending the frame.
+    pub fn receive_directed(&self, timeout: Duration) -> Result<Option<(Vec<u8>, bool)>> {
         let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
         if poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], timeout).doing("wait for a frame")?
             == 0
@@ -50,8 +60,10 @@ impl Tap {
         }
         let mut frame = vec![0u8; MAX_FRAME_BYTES];
         let mut buffer = libc::iovec { iov_base: frame.as_mut_ptr().cast(), iov_len: frame.len() };
-        // SAFETY: both are plain C structures, for which zeroes are valid.
-        let (mut message, mut control): (libc::msghdr, Control) = unsafe { std::mem::zeroed() };
+        // SAFETY: all are plain C structures, for which zeroes are valid.
+        let (mut message, mut control, mut from): (libc::msghdr, Control, libc::sockaddr_ll) =
+            unsafe { std::mem::zeroed() };
+        (message.msg_name, message.msg_namelen) = ((&raw mut from).cast(), size_of_val(&from) as _);
         (message.msg_iov, message.msg_iovlen) = (&raw mut buffer, 1);
         (message.msg_control, message.msg_controllen) =
             ((&raw mut control).cast(), size_of::<Control>() as _);
@@ -63,14 +75,14 @@ impl Tap {
             let tag = [control.data.tp_vlan_tpid, control.data.tp_vlan_tci].map(u16::to_be_bytes).concat();
             frame.splice(ADDRESS_BYTES..ADDRESS_BYTES, tag);
         }
-        Ok(Some(frame))
+        Ok(Some((frame, from.sll_pkttype == libc::PACKET_OUTGOING)))
     }
 
-    fn bind(interface: &str) -> io::Result<Self> {
+    fn bind(interface: &str, with_outgoing: bool) -> io::Result<Self> {
         let socket = socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)?;
         setsockopt(&socket, sockopt::RcvBufForce, &QUEUE_BYTES)?;
-        let (fd, on) = (socket.as_raw_fd(), 1i32);
-        for option in [libc::PACKET_AUXDATA, PACKET_IGNORE_OUTGOING] {
+        let fd = socket.as_raw_fd();
+        for (option, on) in [(libc::PACKET_AUXDATA, 1), (PACKET_IGNORE_OUTGOING, i32::from(!with_outgoing))] {
             // SAFETY: both options take an int.
             Errno::result(unsafe {
                 libc::setsockopt(fd, libc::SOL_PACKET, option, (&raw const on).cast(), 4)

@@ -6,7 +6,7 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use p4k_artifact::ports::FROM_HOST;
+use p4k_artifact::ports::{CPU, FROM_HOST};
 use p4k_artifact::{PortId, Traits};
 
 use self::reach::Reach;
@@ -25,6 +25,8 @@ pub struct Member<'a> {
     pub slot: u32,
     /// `has_xdp` says whether the XDP program is loaded.
     pub traits: Traits,
+    /// The interface on which its controller sends.
+    pub inlet: Option<IfIndex>,
 }
 
 pub type Members<'a> = BTreeMap<&'a PipelineName, Member<'a>>;
@@ -116,6 +118,14 @@ pub fn wire(members: &Members, interfaces: &Interfaces, refusals: &Refusals) -> 
         if interfaces.get(*index).is_some_and(|interface| interface.peer().is_none()) {
             plan.chains.entry(Hook::Xdp).or_default();
         }
+    }
+    for (name, member) in members {
+        let chain = vec![Hop { program: member.slot, ingress_port: CPU.0, max_skip: 0 }];
+        let copies = reaches[name].replicates.then_some((Hook::Egress, Vec::new()));
+        let chains = copies.into_iter().chain([(Hook::Ingress, chain)]).collect();
+        wiring
+            .interfaces
+            .extend(member.inlet.map(|inlet| (inlet, InterfacePlan { chains, ..InterfacePlan::default() })));
     }
     wiring
 }

@@ -32,7 +32,7 @@ fn under_traffic(rig: &mut Rig, change: impl FnOnce(&mut Rig)) -> u32 {
         while !is_over.load(Relaxed) && started.elapsed() < LONGEST_RUN {
             [FORWARDED, PASSED_ON, REFUSED]
                 .into_iter()
-                .for_each(|class| rig::send(&from, sent.fetch_add(1, Relaxed), class));
+                .for_each(|class| from.send(&rig::frame(sent.fetch_add(1, Relaxed), class)).unwrap());
             let lags = due(sent.load(Relaxed)) > arrived.len() + MOST_IN_FLIGHT as usize;
             arrived.extend(rig::receive(&to, if lags { TIMEOUT } else { Duration::ZERO }));
             arrived.extend(std::iter::from_fn(|| rig::receive(&to, Duration::ZERO)));

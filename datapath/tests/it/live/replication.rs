@@ -5,8 +5,8 @@ use p4k_artifact::state::Replica;
 use p4k_artifact::{MulticastId, PortId};
 use p4k_datapath::{Features, Mode, Pipeline, Port, Xdp2Tc};
 
-use super::relay::{COPYING, Do, PLAIN, link, name, relay, send};
-use super::rig::{MODES, Rig, TIMEOUT, all_ports, desired, shell};
+use super::relay::{COPYING, Do, PASS_ON, PLAIN, link, name, relay, send};
+use super::rig::{self, MODES, Rig, TIMEOUT, all_ports, desired, shell};
 
 fn multicast(mode: Mode, xdp2tc: Xdp2Tc, ports: &[u32]) -> [(&'static str, Pipeline); 1] {
     let mut pipeline =
@@ -86,4 +86,28 @@ fn the_controller_hears_from_one_program_and_the_next() {
             [(PortId(3), 64, stamp)]
         );
     }
+}
+
+#[test]
+fn the_controller_sends_into_one_pipeline_and_never_to_the_node() {
+    let mut rig = Rig::new();
+    let from_cpu = |class, action| (Some(CPU.0), Some(class), action);
+    let rules = [from_cpu(0, send(2, 1)), from_cpu(1, send(FLOOD.0, 1)), from_cpu(2, send(PASS_ON, 1))];
+    let pipelines = [("one", relay(&COPYING, Mode::Xdp, &all_ports(), &rules))];
+    rig.apply(&pipelines);
+    let inlet = rig.datapath.inlet(&name("one")).unwrap();
+    rig.apply(&pipelines);
+    // Whatever reached the node would now be flooded to the pods.
+    shell("ip link set $(ip -o link | grep -o 'p4k[0-9a-f]*') master br0");
+    let (capture, is_at_far_end) = rig.datapath.tap("p1").unwrap();
+    [2, 0, 1].into_iter().for_each(|class| inlet.send(&rig::frame(0, class)).unwrap());
+    let classes =
+        |pod: usize, count| Vec::from_iter((0..count).map(|_| rig.pods[pod].receive(TIMEOUT).unwrap().class));
+    assert_eq!([classes(0, 1), classes(1, 2), classes(2, 1)], [vec![1], vec![0, 1], vec![1]]);
+
+    rig.pods[1].send(0, 9);
+    let captured = std::iter::from_fn(|| capture.receive_directed(TIMEOUT).unwrap())
+        .filter(|(frame, _)| frame[12] == 0x90);
+    let captured: Vec<_> = captured.take(3).map(|(frame, is_outgoing)| (frame[18], is_outgoing)).collect();
+    assert_eq!((is_at_far_end, captured), (true, vec![(0, false), (1, false), (9, true)]));
 }

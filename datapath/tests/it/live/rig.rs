@@ -142,7 +142,7 @@ fn plug(sandbox: &Sandbox, namespace: &Namespace, number: usize) -> Tap {
 
 impl Pod {
     pub fn send(&self, number: u32, class: u8) {
-        send(&self.tap, number, class);
+        self.tap.send(&frame(number, class)).unwrap();
     }
 
     pub fn receive(&self, timeout: Duration) -> Option<Probe> {
@@ -150,9 +150,9 @@ impl Pod {
     }
 }
 
-pub fn send(tap: &Tap, number: u32, class: u8) {
+pub fn frame(number: u32, class: u8) -> Vec<u8> {
     let addresses = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2];
-    tap.send(&[&addresses[..], &PROBE_TYPE, &number.to_be_bytes(), &[class], &[0; 45]].concat()).unwrap();
+    [&addresses[..], &PROBE_TYPE, &number.to_be_bytes(), &[class], &[0; 45]].concat()
 }
 
 pub fn receive(tap: &Tap, timeout: Duration) -> Option<Probe> {
