@@ -1,4 +1,6 @@
 //! `P4NodeState`: what one agent reports. Its size does not grow with the number of entries.
+//!
+//! Empty strings are left out, because Kubernetes 1.20 takes them for null and refuses them.
 
 use std::collections::BTreeMap;
 
@@ -19,6 +21,7 @@ pub struct P4NodeStateSpec {}
 #[serde(rename_all = "camelCase", default)]
 pub struct NodeReport {
     /// The agent's version.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub agent_version: String,
     /// The pipelines that select this node.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -30,14 +33,19 @@ pub struct NodeReport {
 #[serde(rename_all = "camelCase", default)]
 pub struct PipelineReport {
     /// The pipeline's namespace.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub namespace: String,
     /// The pipeline's name.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub name: String,
     /// The pipeline's UID.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub uid: String,
     /// The revision that packets meet; empty if none runs yet.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub revision: String,
     /// The digest of that revision's artifact.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub artifact: String,
     /// How many ports run it in TC.
     pub tc_ports: i64,
@@ -78,10 +86,13 @@ pub struct ObjectProblem {
 #[serde(rename_all = "camelCase", default)]
 pub struct Failure {
     /// The revision that failed.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub revision: String,
     /// The cause, as one word.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub reason: String,
     /// The cause, for people to read.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub message: String,
 }
 

@@ -23,7 +23,8 @@ use crate::settings::Settings;
 const MANAGER: &str = "p4k-operator";
 const CONCURRENCY: usize = 8;
 const REQUEST_TIME: Duration = Duration::from_secs(30);
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const SLOWEST_RETRY: Duration = Duration::from_secs(8);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Target {
@@ -38,6 +39,8 @@ pub struct Writer {
     /// The targets of `waiting` that are not `busy`.
     queue: VecDeque<Target>,
     busy: HashSet<Target>,
+    /// How long a write waits if it fails. It grows while all writes do.
+    pause: Duration,
     /// Each task gives back its write if that is to be tried again.
     running: JoinSet<(Target, Option<Write>)>,
 }
@@ -57,6 +60,7 @@ impl Writer {
             waiting: HashMap::new(),
             queue: VecDeque::new(),
             busy: HashSet::new(),
+            pause: FIRST_RETRY,
             running: JoinSet::new(),
         }
     }
@@ -85,13 +89,14 @@ impl Writer {
                 && let Some(write) = self.waiting.remove(&target)
             {
                 self.busy.insert(target.clone());
-                let sender = self.sender.clone();
-                self.running.spawn(async move { (target, sender.attempt(write).await) });
+                let (sender, pause) = (self.sender.clone(), self.pause);
+                self.running.spawn(async move { (target, sender.attempt(write, pause).await) });
             }
             let Some(Ok((target, again))) = self.running.join_next().await else {
                 return std::future::pending().await;
             };
             self.busy.remove(&target);
+            self.pause = if again.is_some() { (self.pause * 2).min(SLOWEST_RETRY) } else { FIRST_RETRY };
             if let Some(write) = self.waiting.remove(&target).or(again) {
                 self.waiting.insert(target.clone(), write);
                 self.queue.push_back(target);
@@ -101,7 +106,7 @@ impl Writer {
 }
 
 impl Sender {
-    async fn attempt(&self, write: Write) -> Option<Write> {
+    async fn attempt(&self, write: Write, pause: Duration) -> Option<Write> {
         let target = match write {
             Write::Status(..) => "status",
             Write::Event { .. } => "event",
@@ -110,6 +115,7 @@ impl Sender {
         let error = match timeout(REQUEST_TIME, self.send(&write)).await {
             Ok(Ok(())) => None,
             Ok(Err(kube::Error::Api(status))) if is_moot(&write, &status) => None,
+            Ok(Err(kube::Error::Api(status))) => Some(status.message),
             Ok(Err(error)) => Some(error.to_string()),
             Err(elapsed) => Some(elapsed.to_string()),
         };
@@ -118,7 +124,7 @@ impl Sender {
             .get_or_create(&[("target", target), ("result", if error.is_some() { "error" } else { "ok" })])
             .inc();
         tracing::warn!(error = error?, "cannot write a {target}");
-        sleep(RETRY_PAUSE).await;
+        sleep(pause).await;
         Some(write).filter(|write| !matches!(write, Write::Event { .. }))
     }
 

@@ -76,11 +76,13 @@ impl Verdict {
                 r#type: state.name().into(),
                 status: status.into(),
                 reason: self.reason.clone(),
+                // Kubernetes 1.20 takes an empty string for null, and refuses it.
                 message: if state == self.state || state == State::Ready {
-                    self.message.clone()
+                    &self.message
                 } else {
-                    String::new()
-                },
+                    &self.reason
+                }
+                .clone(),
                 observed_generation: generation,
                 last_transition_time: same
                     .map_or_else(|| format!("{now:.0}"), |same| same.last_transition_time.clone()),

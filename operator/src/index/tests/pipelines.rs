@@ -19,8 +19,8 @@ fn a_pipeline_is_ready_once_every_ready_node_runs_it() {
         "observedGeneration": 1, "nodes": "2/2", "revision": cluster.release().target.id,
         "conditions": [
             condition("Ready", "True", "running on every selected, ready node", 3),
-            condition("Reconciling", "False", "", 3),
-            condition("Stalled", "False", "", 0),
+            condition("Reconciling", "False", "Applied", 3),
+            condition("Stalled", "False", "Applied", 0),
         ],
     });
     assert_eq!(json!(cluster.stored["p"].1), expected);
