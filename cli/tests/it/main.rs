@@ -3,4 +3,6 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod check;
+mod compile;
+mod examples;
 mod run;

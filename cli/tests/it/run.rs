@@ -10,9 +10,9 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use p4k_datapath::sandbox::{Sandbox, Tap};
 
-const TIMEOUT: Duration = Duration::from_secs(90);
+pub const TIMEOUT: Duration = Duration::from_secs(90);
 /// The sandbox has a `/run` of its own.
-const FOLDER: &str = "/run/manifests";
+pub const FOLDER: &str = "/run/manifests";
 
 const PIPELINE: &str = "\
 apiVersion: p4k.dev/v1alpha1
@@ -78,13 +78,13 @@ fn pins() -> Vec<String> {
     names.filter(|name| name.starts_with("p4k")).collect()
 }
 
-struct Run {
+pub struct Run {
     child: Child,
     lines: Receiver<String>,
 }
 
 impl Run {
-    fn start() -> Self {
+    pub fn start() -> Self {
         let mut command = Command::new(env!("CARGO_BIN_EXE_p4k"));
         let mut child =
             command.args(["run", FOLDER]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
@@ -99,7 +99,7 @@ impl Run {
         Self { child, lines }
     }
 
-    fn expect(&self, text: &str) {
+    pub fn expect(&self, text: &str) {
         let mut seen = Vec::new();
         while !seen.last().is_some_and(|line: &String| line.contains(text)) {
             seen.push(

@@ -1,0 +1,124 @@
+//! `p4k compile` and `p4k test`: what they print, and their exit codes.
+
+use std::fs;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use p4k_artifact::Artifact;
+use tempfile::TempDir;
+
+const NOBODY: u32 = 65534;
+const PROGRAM: &str = "\
+#include <v1model.p4>
+#include \"types.p4\"
+parser P(packet_in p, out h_t h, inout h_t m, inout standard_metadata_t s) { state start { transition accept; } }
+control I(inout h_t h, inout h_t m, inout standard_metadata_t s) { apply { s.egress_spec = PORT; } }
+control C(inout h_t h, inout h_t m) { apply {} }
+control E(inout h_t h, inout h_t m, inout standard_metadata_t s) { apply {} }
+control D(packet_out p, in h_t h) { apply {} }
+V1Switch(P(), C(), I(), E(), C(), D()) main;
+";
+const SOURCE: &str = "main.p4 -I lib -D PORT=2";
+
+struct Project(TempDir);
+
+impl Project {
+    fn new() -> Self {
+        let project = Self(TempDir::new().unwrap());
+        fs::create_dir(project.0.path().join("lib")).unwrap();
+        project.write("lib/types.p4", "struct h_t {}");
+        project.write("main.p4", PROGRAM);
+        project.write("right.stf", "packet 1 ab{14}\nexpect 2 ab{14} $");
+        project
+    }
+
+    fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.0.path().join(name), contents).unwrap();
+    }
+
+    fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_p4k"));
+        command.current_dir(self.0.path()).args(arguments.split(' '));
+        command
+    }
+
+    #[track_caller]
+    fn assert(&self, arguments: &str, code: i32, message: &str) {
+        assert_ends(&mut self.command(arguments), code, message);
+    }
+}
+
+#[track_caller]
+fn assert_ends(command: &mut Command, code: i32, message: &str) {
+    let output = command.output().unwrap();
+    let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert_eq!(output.status.code(), Some(code), "{printed}");
+    assert!(printed.contains(message) && !printed.contains('\x1b'), "{printed}");
+}
+
+#[test]
+fn compile_writes_an_artifact_for_the_mode() {
+    let project = Project::new();
+    for (mode, has_xdp) in [("tc", false), ("xdp", true)] {
+        project.assert(&format!("compile {SOURCE} --mode {mode} --verify -o out --emit-c out.c"), 0, "");
+        let artifact = Artifact::from_bytes(&fs::read(project.0.path().join("out")).unwrap()).unwrap();
+        assert_eq!(artifact.traits.has_xdp, has_xdp);
+        assert!(fs::read_to_string(project.0.path().join("out.c")).unwrap().contains("p4k_tc"));
+    }
+}
+
+#[test]
+fn wrong_input_is_1_and_a_wrong_environment_is_2() {
+    let project = Project::new();
+    project.assert("compile main.p4 -I lib", 1, "main.p4:4:92");
+    project.assert("compile main.p4 -D PORT=2", 1, "types.p4");
+    project.assert("compile absent.p4", 2, "cannot read absent.p4");
+    project.assert("compile lib", 2, "cannot read lib");
+    project.assert("compile main.p4 --mode fast", 2, "possible values");
+    project.assert(&format!("test {SOURCE} absent.stf"), 2, "cannot read absent.stf");
+    assert_ends(project.command(&format!("compile {SOURCE}")).env("PATH", ""), 2, "clang");
+}
+
+#[test]
+fn test_passes_and_fails_alike_on_every_engine() {
+    let project = Project::new();
+    project.write("wrong.stf", "packet 1 ab{14}\nexpect 2 ab ac");
+    for engine in ["model", "tc", "xdp"] {
+        project.assert(&format!("test {SOURCE} right.stf --engine {engine}"), 0, "right.stf: passed");
+        project.assert(&format!("test {SOURCE} wrong.stf --engine {engine}"), 1, "wrong.stf:2: ");
+    }
+}
+
+#[test]
+fn a_test_that_the_kernel_cannot_run_is_77() {
+    let project = Project::new();
+    project.write("runt.stf", "packet 1 ab\nexpect 2 ab $");
+    project.assert(&format!("test {SOURCE} runt.stf"), 0, "passed");
+    project.assert(&format!("test {SOURCE} runt.stf --engine tc"), 77, "line 1 sends a frame of 1 bytes");
+}
+
+#[test]
+fn a_test_saved_as_utf_16_reads_the_same() {
+    let project = Project::new();
+    let text = "\u{feff}# ĳ\r\npacket 1 ab{14}\r\nexpect 2 ab{14} $";
+    project.write("wide.stf", text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    project.assert(&format!("test {SOURCE} wide.stf"), 0, "1 sent, 1 checked");
+}
+
+#[test]
+fn the_model_needs_neither_root_nor_clang() {
+    let project = Project::new();
+    // The build folder may be closed to other users. A copy that this process wrote could still be open in a
+    // child that another test is starting, and so not be executable.
+    let mut copy = Command::new("sh");
+    copy.args(["-c", "cp \"$0\" p4k && chmod -R a+rX .", env!("CARGO_BIN_EXE_p4k")]);
+    assert_ends(copy.current_dir(project.0.path()), 0, "");
+    let as_nobody = |engine: &str| {
+        let mut command = Command::new(project.0.path().join("p4k"));
+        command.current_dir(project.0.path()).uid(NOBODY).gid(NOBODY);
+        command.args(format!("test {SOURCE} right.stf --engine {engine}").split(' '));
+        command
+    };
+    assert_ends(as_nobody("model").env("PATH", ""), 0, "passed");
+    assert_ends(&mut as_nobody("tc"), 2, "need root");
+}
