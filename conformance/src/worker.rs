@@ -12,6 +12,8 @@ use crate::case::{Case, Verdict, Verdicts};
 
 /// Holds the case, as JSON, in a worker's environment.
 const CASE_VARIABLE: &str = "P4K_CONFORMANCE_CASE";
+/// Unlike its path, this outlasts a rebuild during the run.
+const THIS_PROGRAM: &str = "/proc/self/exe";
 const TIME_LIMIT: Duration = Duration::from_secs(300);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -62,7 +64,7 @@ fn run_one(case: &Case) -> Result<Verdicts> {
         return Ok(Vec::new());
     }
     let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
-    let mut worker = Command::new(env::current_exe()?)
+    let mut worker = Command::new(THIS_PROGRAM)
         .env(CASE_VARIABLE, serde_json::to_string(case)?)
         .stdin(Stdio::null())
         .stdout(stdout.try_clone()?)
