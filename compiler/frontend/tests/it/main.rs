@@ -1,5 +1,5 @@
 //! The front end, through its public interface.
-#![allow(clippy::unwrap_used, clippy::panic)]
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod diagnostics;
 mod interface;
