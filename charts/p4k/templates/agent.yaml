@@ -59,6 +59,7 @@ spec:
                 - PERFMON # the verifier's rules for privileged programs
                 - NET_ADMIN # attach programs and change offloads
                 - SYS_ADMIN # enter pods' network namespaces, and find attached programs by id
+                - NET_BROADCAST # hear of changes to interfaces inside pods
             seccompProfile: {type: RuntimeDefault}
             seLinuxOptions: {type: spc_t}
             {{- if $hasAppArmorField }}
