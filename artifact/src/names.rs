@@ -49,13 +49,13 @@ pub fn closest<'a>(name: &str, names: impl IntoIterator<Item = &'a str>) -> Opti
     if name.len() > 256 {
         return None;
     }
-    let name = name.to_lowercase();
+    let (name, length) = (name.to_lowercase(), name.chars().count());
     let distance =
         |full: &str| suffixes(full).map(|end| strsim::osa_distance(&name, &end.to_lowercase())).min();
     names
         .into_iter()
         .filter_map(|full| Some((distance(full)?, full)))
-        .filter(|(distance, _)| *distance <= name.len().div_ceil(3) && *distance < name.len())
+        .filter(|(distance, _)| *distance <= length.div_ceil(3) && *distance < length)
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, full)| full)
 }
@@ -69,12 +69,14 @@ pub fn shortest<'a, 'b>(full: &'a str, names: impl IntoIterator<Item = &'b str, 
         .unwrap_or(full)
 }
 
-/// A user's text in backquotes, cut to a length that suits a message.
+/// A user's text in backquotes, cut to a length that suits a message, and with what is invisible spelt out.
 pub fn quote(text: &str) -> String {
-    match text.char_indices().nth(QUOTED_CHARS) {
-        Some((end, _)) => format!("`{}…`", &text[..end]),
-        None => format!("`{text}`"),
-    }
+    let spell = |c: char| match c {
+        '"' | '\'' | '\\' => c.to_string(),
+        _ => c.escape_debug().to_string(),
+    };
+    let shown: String = text.chars().take(QUOTED_CHARS).map(spell).collect();
+    format!("`{shown}{}`", if text.chars().nth(QUOTED_CHARS).is_some() { "…" } else { "" })
 }
 
 fn has_suffix(full: &str, suffix: &str) -> bool {
@@ -124,6 +126,7 @@ mod tests {
             "key `dst` is ambiguous; write one of: hdr.ipv4.dst, hdr.ethernet.dst, ipv4.dst"
         );
         assert!(message("dprot").starts_with("unknown key `dprot`; did you mean `meta.dport`? Valid: hdr."));
+        assert!(message("ｖｌ\u{a0}ａｎ").starts_with(r"unknown key `ｖｌ\u{a0}ａｎ`; valid: "));
         assert!(message("vlan").starts_with("unknown key `vlan`; valid: hdr.ipv4.dst, "));
         assert_eq!(find("key", "a", []).unwrap_err().to_string(), "unknown key `a`; there is no key here");
     }

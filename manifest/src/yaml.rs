@@ -103,17 +103,22 @@ pub fn parse(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
     Ok(documents)
 }
 
-/// The parser meets a tab while it is still on the line before, and blames that.
+/// Looks for an invisible cause first, which the parser tends to blame on the line before or after.
 fn syntax_error(path: &Arc<Path>, error: &ScanError, lines: &[&str]) -> Finding {
-    let mut rest = lines.iter().enumerate().skip(error.marker().line().saturating_sub(1));
-    match rest
-        .find(|(_, line)| line.trim_start_matches(' ').starts_with('\t'))
-        .filter(|_| error.info().contains("tab"))
-    {
-        Some((row, _)) => Place { path: path.clone(), position: Some((row + 1, 1)) }
-            .says("YAML cannot be indented with tabs; use spaces"),
-        None => at(path, error.marker()).says(format_args!("invalid YAML: {}", error.info())),
+    let nearby = lines.iter().enumerate().skip(error.marker().line().saturating_sub(2)).take(3);
+    for (row, line) in nearby {
+        let found = match line.chars().position(|c| c == '\u{a0}') {
+            Some(column) => Some((column, "a no-break space is not a space in YAML; replace it")),
+            None if line.trim_start_matches(' ').starts_with('\t') && error.info().contains("tab") => {
+                Some((0, "YAML cannot be indented with tabs; use spaces"))
+            }
+            None => None,
+        };
+        if let Some((column, cause)) = found {
+            return Place { path: path.clone(), position: Some((row + 1, column + 1)) }.says(cause);
+        }
     }
+    at(path, error.marker()).says(format_args!("invalid YAML: {}", error.info()))
 }
 
 fn at(path: &Arc<Path>, marker: &Marker) -> Place {

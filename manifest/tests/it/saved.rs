@@ -80,6 +80,7 @@ fn a_mistake_has_its_line_and_cause() {
         ("{name: acl}", "{name: My_Acl}", "a.yaml:3:18: `My_Acl` is not a valid name"),
         ("  table: acl", "  pipeline: other", "a.yaml:6:3: `pipeline` appears twice"),
         ("  table", "\ttable", "a.yaml:6:1: YAML cannot be indented with tabs"),
+        ("kind: ", "kind:\u{a0}", "a.yaml:2:6: a no-break space"),
         ("on.link", "n", "a.yaml:8:32: kubectl reads the key `n` as false; quote it"),
         ("spec:", &bomb, "aliases expand to more than 32 MiB"),
         ("31", &deep, "nested more than 64 deep"),
