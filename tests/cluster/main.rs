@@ -10,6 +10,7 @@ mod gitops;
 mod long;
 mod manual;
 mod pods;
+mod schema;
 mod status;
 mod tenancy;
 mod whole_cluster;

@@ -1,5 +1,6 @@
 //! Full-length forms of the tests, and benchmarks that need a cluster: `cargo xtask test --long`.
 
+mod entries;
 mod scale;
 
 use std::env;
