@@ -27,6 +27,7 @@ pub enum Engine {
 pub struct Case {
     pub set: Set,
     pub path: PathBuf,
+    pub include_folders: Vec<PathBuf>,
     pub engines: Vec<Engine>,
 }
 
@@ -61,7 +62,8 @@ impl Case {
     }
 
     pub fn run(&self) -> Result<Verdicts, String> {
-        let (main, files, defines) = (self.path.to_string_lossy(), Folders::default(), self.set.defines());
+        let (main, files, defines) =
+            (self.path.to_string_lossy(), Folders(self.include_folders.clone()), self.set.defines());
         let program = LazyCell::new(|| {
             frontend::compile(&files, &main, &defines)
                 .map(|compiled| compiled.program)

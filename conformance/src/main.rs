@@ -66,6 +66,7 @@ fn run(args: &Args) -> anyhow::Result<bool> {
         cases.extend(set.programs(checkout)?.into_iter().map(|path| Case {
             set,
             path,
+            include_folders: set.include_folders(checkout),
             engines: engines.clone(),
         }));
     }

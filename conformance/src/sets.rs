@@ -59,6 +59,11 @@ impl Set {
         if self == Self::Ebpf { ports.chain([recirculation]).collect() } else { Vec::new() }
     }
 
+    /// Samples for architectures that p4k lacks need p4c's own headers.
+    pub fn include_folders(self, checkout: &Path) -> Vec<PathBuf> {
+        if self == Self::Language { vec![checkout.join("p4include")] } else { Vec::new() }
+    }
+
     pub fn programs(self, checkout: &Path) -> anyhow::Result<Vec<PathBuf>> {
         let folders: &[&str] = match self {
             Self::Ebpf => &["backends/ebpf/tests/p4testdata", "backends/ebpf/psa/examples"],
