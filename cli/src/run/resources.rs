@@ -9,7 +9,7 @@ use p4k_artifact::Artifact;
 use p4k_compiler::{BuildError, Options, frontend};
 use p4k_crds::release::{ArtifactRef, Revision};
 use p4k_crds::{Kind, Object};
-use p4k_manifest::{Document, Manifests};
+use p4k_manifest::{Document, Finding, Manifests};
 use p4k_node_agent::engine::{Engine, Status, Wanted};
 use p4k_plan::{HostAccess, Node, PipelineName, Sources};
 
@@ -61,6 +61,7 @@ impl Resources {
     pub fn read_again(&mut self, paths: &[PathBuf]) -> bool {
         let mut manifests = p4k_manifest::load(paths);
         manifests.date_after(&self.manifests);
+        manifests.errors.extend(self.newly_unreadable(&manifests));
         let findings = check::findings(&manifests);
         findings.warnings.iter().for_each(|warning| self.warn(warning.to_string()));
         self.errors = findings.errors.iter().map(ToString::to_string).collect();
@@ -125,6 +126,19 @@ impl Resources {
             }
         }
         complaints
+    }
+
+    /// In a folder, a broken file is passed over as someone else's. One that has had our objects is not.
+    fn newly_unreadable(&self, now: &Manifests) -> Vec<Finding> {
+        let files = |manifests: &Manifests| {
+            BTreeSet::from_iter(manifests.documents.iter().map(|at| at.place_of("spec").path))
+        };
+        let emptied = &files(&self.manifests) - &files(now);
+        emptied
+            .iter()
+            .filter(|path| now.inputs.contains(&***path) && path.exists())
+            .flat_map(|path| p4k_manifest::load(&[path]).errors)
+            .collect()
     }
 
     /// The ids of the revisions, and the objects that configure them.
