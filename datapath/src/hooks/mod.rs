@@ -95,8 +95,14 @@ impl Hooks {
         self.claim.owner(program) == Owner::Us
     }
 
-    /// Attaches a hook, with an empty chain, unless it is attached already.
-    pub fn attach(&mut self, index: IfIndex, hook: Hook, shared: &Shared, features: Features) -> Result<()> {
+    /// Attaches in this order, and with empty chains, those of `hooks` that are not attached yet.
+    pub fn attach(
+        &mut self,
+        index: IfIndex,
+        hooks: &[Hook],
+        shared: &Shared,
+        features: Features,
+    ) -> Result<()> {
         if !self.interfaces.contains_key(&index) {
             let taken: BTreeSet<_> = self.interfaces.values().map(|hooked| hooked.slot).collect();
             let free = (0..MAX_INTERFACES).find(|slot| !taken.contains(slot));
@@ -108,23 +114,28 @@ impl Hooks {
         let Some(hooked) = self.interfaces.get_mut(&index) else { return Ok(()) };
         let xdp2tc = if features.xdp_meta { Xdp2Tc::Meta } else { Xdp2Tc::CpuMap };
         let slot = hooked.slot;
-        let load = |hook: Hook| {
-            loader::load(shared.open_object(HOOKS_OBJECT, slot, xdp2tc, &[hook.program()])?)?
-                .program(hook.program())
-        };
+        let missing: Vec<_> = hooks.iter().copied().filter(|hook| !hooked.hooks.contains_key(hook)).collect();
+        let outdated = hooked.hooks.keys().filter(|_| hooked.is_outdated);
+        let programs: Vec<_> = missing.iter().chain(outdated).map(|hook| hook.program()).collect();
+        if programs.is_empty() {
+            return Ok(());
+        }
+        let loaded = loader::load(shared.open_object(HOOKS_OBJECT, slot, xdp2tc, &programs)?)?;
         if hooked.is_outdated {
             for (&hook, &(method, _)) in &hooked.hooks {
-                hooked.site(index, hook, &self.claim).replace(method, load(hook)?.as_fd())?;
+                hooked
+                    .site(index, hook, &self.claim)
+                    .replace(method, loaded.program(hook.program())?.as_fd())?;
             }
             let builds = bpffs::list(&hooked.folder)?.into_iter().filter(|name| name.starts_with("build-"));
             builds.into_iter().try_for_each(|name| bpffs::remove(&hooked.folder.join(name)))?;
             bpffs::create(&hooked.folder.join(&*BUILD))?;
             hooked.is_outdated = false;
         }
-        if !hooked.hooks.contains_key(&hook) {
+        for hook in missing {
             let method = if hook == Hook::Xdp || features.tcx { Method::Link } else { Method::Filter };
             maps::write(&self.entries, hook.entry(slot), &[0; 4])?;
-            hooked.site(index, hook, &self.claim).attach(method, load(hook)?.as_fd())?;
+            hooked.site(index, hook, &self.claim).attach(method, loaded.program(hook.program())?.as_fd())?;
             hooked.hooks.insert(hook, (method, 0));
         }
         Ok(())

@@ -2,6 +2,8 @@
 
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
+use std::time::Duration;
+use std::{panic, thread};
 
 use libbpf_rs::libbpf_sys::bpf_map_create_opts;
 use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType};
@@ -52,6 +54,27 @@ pub fn write_batch(map: &MapHandle, keys: &[u8], values: &[u8]) -> Result<()> {
             .update_batch(keys, values, count, MapFlags::ANY, MapFlags::ANY)
             .doing(format_args!("write to the map {}", map.name().display())),
     }
+}
+
+/// Puts `inner` maps into a map of maps. The kernel does so at once and then waits for a grace period, which
+/// is left to another thread.
+pub fn write_maps(outer: &MapHandle, keys: Vec<u8>, inner: Vec<MapHandle>) -> Result<()> {
+    let Some(last) = inner.last() else { return Ok(()) };
+    let last_id = last.info().doing("identify a map")?.info.id.to_ne_bytes();
+    let last_key = keys[keys.len() - outer.key_size() as usize..].to_vec();
+    let target = MapHandle::try_from(outer).doing("duplicate a descriptor")?;
+    let write = move || {
+        let values: Vec<_> = inner.iter().flat_map(|map| map.as_fd().as_raw_fd().to_ne_bytes()).collect();
+        write_batch(&target, &keys, &values)
+    };
+    let writer = thread::Builder::new().name("p4k-write".into()).spawn(write).doing("start a thread")?;
+    while !writer.is_finished() {
+        if outer.lookup(&last_key, MapFlags::ANY).is_ok_and(|found| found.is_some_and(|id| id == last_id)) {
+            return Ok(());
+        }
+        thread::sleep(Duration::from_micros(100));
+    }
+    writer.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
 }
 
 /// Succeeds if the key is absent already.

@@ -106,7 +106,8 @@ impl Change<'_> {
         if !has_hook {
             return Ok(());
         }
-        let attached = self.node.hooks.attach(interface.index, Hook::Xdp, &self.node.shared, self.features);
+        let attached =
+            self.node.hooks.attach(interface.index, &[Hook::Xdp], &self.node.shared, self.features);
         let outcome = attached.and_then(|()| if is_new { check_driver(interface) } else { Ok(()) });
         if let Err(error) = &outcome
             && interface.peer().is_none()
@@ -118,11 +119,9 @@ impl Change<'_> {
 
     /// The egress hook comes first: the copies that a program makes at ingress go through it.
     fn prepare_for_tc(&mut self, interface: &Interface, plan: &InterfacePlan) -> Result<()> {
-        let mut hooks =
-            [Hook::Egress, Hook::Ingress].into_iter().filter(|hook| plan.chains.contains_key(hook));
-        hooks.try_for_each(|hook| {
-            self.node.hooks.attach(interface.index, hook, &self.node.shared, self.features)
-        })?;
+        let mut hooks = vec![Hook::Egress, Hook::Ingress];
+        hooks.retain(|hook| plan.chains.contains_key(hook));
+        self.node.hooks.attach(interface.index, &hooks, &self.node.shared, self.features)?;
         self.set_offloads(interface, plan)
     }
 

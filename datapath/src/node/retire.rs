@@ -10,11 +10,17 @@ use crate::net::IfIndex;
 use crate::offloads::{Device, Wish};
 use crate::wiring::Wiring;
 
+/// Unused chains are left until there are this many, so that a pod's departure waits for no grace period.
+const IDLE_CHAINS: usize = 256;
+
 impl Change<'_> {
     pub(super) fn retire(&mut self, wiring: &Wiring) -> Result<()> {
         let mut hooks = self.node.hooks.attached();
         hooks.retain(|&(index, hook)| !wiring.has_hook(index, hook));
-        let chains = self.node.chains.other_than(&wiring.chains());
+        let mut chains = self.node.chains.other_than(&wiring.chains());
+        if chains.len() < IDLE_CHAINS && !self.node.pipelines.any_retiring() {
+            chains.clear();
+        }
         if !hooks.is_empty() || !chains.is_empty() || self.node.pipelines.any_retiring() {
             grace_period()?;
         }

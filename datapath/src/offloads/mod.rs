@@ -59,7 +59,10 @@ impl OffloadKeeper {
         let mut outcome = if self.originals.len() < remembered { self.save() } else { Ok(()) };
         for device in self.originals.keys().chain(self.granted.keys()).copied().collect::<BTreeSet<_>>() {
             let wanted = wishes.0.get(&device).cloned().unwrap_or_default();
-            if self.granted.get(&device) != Some(&wanted) {
+            let mut changed = self.originals.get(&device).into_iter().flat_map(Settings::keys);
+            if changed.any(|name| wished(&wanted, name).is_none())
+                || self.granted.get(&device) != Some(&wanted)
+            {
                 outcome = outcome.and(self.adjust(device, wanted, true, interfaces));
             }
         }
@@ -90,15 +93,15 @@ impl OffloadKeeper {
         let mut present: Settings =
             features.map(|feature| (feature.name, feature.requested.into())).collect();
         let local = if let Device::Local(index) = device { interfaces.get(index) } else { None };
-        present.extend(local.map(|interface| (GSO_MAX_SEGS.into(), interface.gso_max_segs)));
-        let wished = |name: &str| match name {
-            GSO_MAX_SEGS => wishes.contains(&Wish::SendSingleSegments).then_some(1),
-            _ => wishes::setting(&wishes, name).map(u32::from),
-        };
+        // Netlink announces no change of the limit, so `interfaces` may not know of ours.
+        let is_limited = undo && originals.contains_key(GSO_MAX_SEGS);
+        present.extend(
+            local.map(|interface| (GSO_MAX_SEGS.into(), if is_limited { 1 } else { interface.gso_max_segs })),
+        );
         let mut changes = Settings::new();
         for (name, value) in present {
             let original = originals.get(&name).copied().filter(|_| undo);
-            if let Some(wanted) = wished(&name).or(original).filter(|&wanted| wanted != value) {
+            if let Some(wanted) = wished(&wishes, &name).or(original).filter(|&wanted| wanted != value) {
                 originals.entry(name.clone()).or_insert(value);
                 changes.insert(name, wanted);
             }
@@ -108,7 +111,7 @@ impl OffloadKeeper {
             limit_segments(interface, most)?;
         }
         ethtool.set(&Vec::from_iter(changes.into_iter().map(|(name, value)| (name, value != 0))))?;
-        originals.retain(|name, _| !undo || wished(name).is_some());
+        originals.retain(|name, _| !undo || wished(&wishes, name).is_some());
         self.remember(device, originals)?;
         if wishes.is_empty() {
             self.granted.remove(&device);
@@ -141,6 +144,13 @@ impl OffloadKeeper {
             (Some(id), name) => namespace::run_in(&self.namespaces.open(id)?, || Ethtool::open(name))?,
             (None, name) => Ethtool::open(name),
         }
+    }
+}
+
+fn wished(wishes: &BTreeSet<Wish>, name: &str) -> Option<u32> {
+    match name {
+        GSO_MAX_SEGS => wishes.contains(&Wish::SendSingleSegments).then_some(1),
+        _ => wishes::setting(wishes, name).map(u32::from),
     }
 }
 

@@ -12,8 +12,8 @@ pub struct Needs {
     pub may_change: bool,
     /// Frames arrive as a wire would carry them: one segment each, with complete checksums.
     pub wire_frames: bool,
-    /// Pipelines see what the node sends through it.
-    pub is_outgoing: bool,
+    /// What the node sends through it is one segment at a time.
+    pub single_segments: bool,
     pub runs_xdp: bool,
     pub takes_redirects: bool,
 }
@@ -75,12 +75,12 @@ pub fn setting(wishes: &BTreeSet<Wish>, feature: &str) -> Option<bool> {
 
 impl Wishes {
     pub fn add(&mut self, interface: &Interface, needs: Needs) {
-        let Needs { may_change, wire_frames, is_outgoing, runs_xdp, takes_redirects } = needs;
+        let Needs { may_change, wire_frames, single_segments, runs_xdp, takes_redirects } = needs;
         let (local, peer) = (Some(Device::Local(interface.index)), Device::peer_of(interface));
         let hardware = local.filter(|_| peer.is_none());
         let rules = [
             (local, Wish::NoGro, wire_frames),
-            (local, Wish::SendSingleSegments, wire_frames && is_outgoing),
+            (local, Wish::SendSingleSegments, single_segments),
             (hardware, Wish::NoHardwareMerging, wire_frames || runs_xdp),
             (hardware, Wish::ReceiveVlanTagsInline, runs_xdp),
             (peer, Wish::SendWireFrames, wire_frames || runs_xdp),

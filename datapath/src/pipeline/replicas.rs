@@ -1,7 +1,6 @@
 //! A program's clone sessions, multicast groups and flood set. Each list is replaced whole.
 
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
 
 use libbpf_rs::libbpf_sys::BPF_F_INNER_MAP;
@@ -15,8 +14,7 @@ use crate::kernel::maps;
 
 pub const REPLICAS: &str = "p4k_replicas";
 
-/// Lists are written this many to a call, which bounds the descriptors that are open. Each call waits for
-/// a grace period.
+/// Lists are written this many to a call, which bounds the descriptors that are open.
 const LISTS_PER_WRITE: usize = 256;
 
 /// Encoded lists by key.
@@ -60,11 +58,9 @@ impl Replicas {
                 |(_, list): &(_, &Vec<u8>)| maps::array_of(REPLICAS, REPLICA_BYTES, list, BPF_F_INNER_MAP);
             let lists = batch.iter().map(create).collect::<Result<Vec<_>>>()?;
             let keys: Vec<_> = batch.iter().flat_map(|(key, _)| key.to_ne_bytes()).collect();
-            let values: Vec<_> =
-                lists.iter().flat_map(|list| list.as_fd().as_raw_fd().to_ne_bytes()).collect();
             // Should the write fail midway, these match no wanted list, and so are written or deleted next time.
             self.held.extend(batch.iter().map(|(key, _)| (**key, Vec::new())));
-            maps::write_batch(&self.map, &keys, &values)?;
+            maps::write_maps(&self.map, keys, lists)?;
         }
         for key in self.held.keys().filter(|key| !wanted.contains_key(key)) {
             maps::delete(&self.map, &key.to_ne_bytes())?;

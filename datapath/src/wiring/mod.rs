@@ -100,12 +100,12 @@ pub fn wire(members: &Members, interfaces: &Interfaces, refusals: &Refusals) -> 
         }
         let asks = |offloads| stops.iter().any(|stop| stop.offloads == offloads);
         let may_change = asks(Offloads::Auto) || asks(Offloads::Disable);
-        // GRO would merge the frames that XDP hands over.
-        let edits = any(|reach| reach.breaks_offloads) || xdp && replicates;
+        let edits = any(|reach| reach.breaks_offloads) || asks(Offloads::Disable);
         let needs = Needs {
             may_change,
-            wire_frames: edits || asks(Offloads::Disable),
-            is_outgoing,
+            // GRO would merge the frames that XDP hands over.
+            wire_frames: edits || xdp && replicates,
+            single_segments: edits && is_outgoing,
             runs_xdp: xdp,
             takes_redirects: false,
         };

@@ -53,7 +53,7 @@ fn a_cycle_of_links_is_cut_and_counted() {
     for (mode, cuts) in MODES.into_iter().zip(1..) {
         let ports = [Port::interface("p0"), link("loop", 3), link("loop", 2)];
         rig.apply(&[("loop", relay(&PLAIN, mode, &ports, &[(None, None, send(2, 1))]))]);
-        assert_eq!(rig.receivers(0, 0, 0), []);
+        assert!(rig.receivers(0, 0, 0).is_empty());
         assert_eq!(rig.datapath.stats(&name("loop")).unwrap().drops[&DropReason::Loop], cuts);
     }
 }

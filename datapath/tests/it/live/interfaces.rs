@@ -35,7 +35,7 @@ fn an_interface_that_is_recreated_is_attached_again() {
         let report = rig.datapath.apply(&desired(&swap)).unwrap();
         assert_eq!(report[&name("swap")].ports[&PortId(2)], PortStatus::Down);
         rig.replug(1);
-        assert_eq!(rig.receivers(0, 0, 0), []);
+        assert!(rig.receivers(0, 0, 0).is_empty());
         assert_eq!(rig.datapath.stats(&name("swap")).unwrap().drops[&DropReason::NoPort], 1);
         rig.apply(&swap);
         assert_eq!([rig.trail(0, 1, 0), rig.trail(1, 0, 0)], [[1], [2]]);

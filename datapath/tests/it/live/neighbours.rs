@@ -3,15 +3,13 @@
 use std::fs;
 
 use p4k_artifact::PortId;
-use p4k_bpf::{Clang, DEFAULT_STACK_BYTES};
 use p4k_datapath::{Datapath, Mode, Port, PortStatus};
 
 use super::relay::{PASS_ON, PLAIN, name, relay, send};
-use super::rig::{Rig, desired, shell};
+use super::rig::{Rig, compile_c, desired, shell};
 
 /// In TC it stamps a probe with 77 and ends the chain, as Cilium's programs do. In XDP it passes all.
 const NEIGHBOUR: &str = r#"
-#include <p4k/kernel.h>
 SEC("tc") int stamp(struct __sk_buff *skb)
 {
     u8 trail[16];
@@ -26,8 +24,7 @@ SEC("xdp") int pass(struct xdp_md *xdp) { return XDP_PASS; }
 
 fn with_neighbour(attach: &str) -> Rig {
     let rig = Rig::new();
-    fs::write("/run/neighbour.o", Clang::from_environment().compile(NEIGHBOUR, DEFAULT_STACK_BYTES).unwrap())
-        .unwrap();
+    fs::write("/run/neighbour.o", compile_c(NEIGHBOUR)).unwrap();
     shell(attach);
     rig
 }

@@ -56,11 +56,13 @@ fn a_flood_reaches_every_other_port_and_link() {
 #[test]
 fn class_of_service_picks_a_class_of_htb() {
     let mut rig = Rig::new();
-    // A priority names a class when its upper half is the qdisc's handle, which `tc` cannot make zero.
+    let classifier =
+        "SEC(\"classifier\") int by_priority(struct __sk_buff *skb) { return 1 << 16 | skb->priority; }";
+    std::fs::write("/run/classifier.o", rig::compile_c(classifier)).unwrap();
     shell(
         "tc qdisc add dev p1 root handle 1: htb default 1
          for class in 1 5; do tc class add dev p1 parent 1: classid 1:$class htb rate 1gbit quantum 1500; done
-         tc filter add dev p1 parent 1: basic match 'meta(priority eq 5)' classid 1:5",
+         tc filter add dev p1 parent 1: bpf obj /run/classifier.o sec classifier",
     );
     for (mode, sent) in MODES.into_iter().zip(1..) {
         let rules = [(None, Some(1), Do::Queue { port: 2, class_of_service: 5 }), (None, None, send(2, 1))];
@@ -98,7 +100,7 @@ fn the_controller_sends_into_one_pipeline_and_never_to_the_node() {
     let inlet = rig.datapath.inlet(&name("one")).unwrap();
     rig.apply(&pipelines);
     // Whatever reached the node would now be flooded to the pods.
-    shell("ip link set $(ip -o link | grep -o 'p4k[0-9a-f]*') master br0");
+    shell("ip link set $(ip -o link | grep -oE 'p4k[0-9a-f]{8}') master br0");
     let (capture, is_at_far_end) = rig.datapath.tap("p1").unwrap();
     [2, 0, 1].into_iter().for_each(|class| inlet.send(&rig::frame(0, class)).unwrap());
     let classes =

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use p4k_artifact::{Artifact, Interface, Traits};
-use p4k_bpf::{Clang, DEFAULT_STACK_BYTES};
 use p4k_datapath::{Datapath, Error, Mode, Pipeline, Port, verify};
 
 use super::relay::{COPYING, PASS_ON, PLAIN, name, relay, send};
-use super::rig::{MODES, Rig, all_ports, desired, restart, shell};
+use super::rig::{MODES, Rig, all_ports, compile_c, desired, restart, shell};
 
 fn forwarder(mode: Mode, stamp: u8) -> Pipeline {
     relay(&COPYING, mode, &all_ports(), &[(None, None, send(2, stamp))])
@@ -15,8 +14,8 @@ fn forwarder(mode: Mode, stamp: u8) -> Pipeline {
 
 /// Reads a frame without checking its length.
 fn unverifiable() -> Arc<Artifact> {
-    let source = "#include <p4k/kernel.h>\nSEC(\"tc\") int p4k_tc(struct __sk_buff *skb) { return *(u8 *)(long)skb->data; }";
-    let object = Clang::from_environment().compile(source, DEFAULT_STACK_BYTES).unwrap();
+    let source = "SEC(\"tc\") int p4k_tc(struct __sk_buff *skb) { return *(u8 *)(long)skb->data; }";
+    let object = compile_c(source);
     Arc::new(Artifact { interface: Interface::default(), traits: Traits::default(), object })
 }
 
@@ -39,7 +38,30 @@ fn a_restart_adopts_what_runs_and_deletion_leaves_nothing() {
         restart(&mut rig);
         rig.apply(&[]);
         assert_eq!(rig.footprint(), before);
-        assert_eq!(rig.trail(0, 1, 0), []);
+        assert!(rig.trail(0, 1, 0).is_empty());
+    }
+}
+
+#[test]
+fn an_earlier_releases_hooks_are_replaced_in_place() {
+    for (mode, clsact) in [(Mode::Xdp, false), (Mode::Tc, true)] {
+        let mut rig = Rig::new();
+        if clsact {
+            rig.datapath.use_clsact();
+        }
+        rig.apply(&[("one", forwarder(mode, 1))]);
+        let hooks = || shell("ip link show p0; tc filter show dev p0 ingress");
+        let before = hooks();
+        shell(
+            "for build in /sys/fs/bpf/p4k/node/interfaces/*/build-*; do mv $build ${build%-*}-earlier; done",
+        );
+        restart(&mut rig);
+        rig.apply(&[("one", forwarder(mode, 1))]);
+        assert_ne!(hooks(), before);
+        assert_eq!(
+            (rig.trail(0, 1, 0), shell("find /sys/fs/bpf -name build-earlier")),
+            (vec![101], String::new())
+        );
     }
 }
 

@@ -3,6 +3,7 @@
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use p4k_bpf::{Clang, DEFAULT_STACK_BYTES};
 use p4k_datapath::sandbox::{Namespace, Sandbox, Tap};
 use p4k_datapath::{Datapath, Desired, Mode, Pipeline, Port, PortStatus, Report};
 
@@ -39,6 +40,12 @@ pub fn all_ports() -> Vec<Port> {
 
 pub fn desired(pipelines: &[(&str, Pipeline)]) -> Desired {
     pipelines.iter().map(|(short, pipeline)| (name(short), pipeline.clone())).collect()
+}
+
+pub fn compile_c(source: &str) -> Vec<u8> {
+    Clang::from_environment()
+        .compile(&format!("#include <p4k/kernel.h>\n{source}"), DEFAULT_STACK_BYTES)
+        .unwrap()
 }
 
 pub fn shell(script: &str) -> String {
