@@ -1,6 +1,7 @@
 //! The files that are generated from the types. `P4K_UPDATE=1 cargo test -p p4k-crds` rewrites them.
 #![cfg(test)]
 
+mod formats;
 mod reference;
 
 use std::fs;

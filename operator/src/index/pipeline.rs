@@ -40,7 +40,7 @@ enum Running {
     Loading,
     /// The artifact cannot be read.
     Lost,
-    Known(Planner),
+    Known(Box<Planner>),
 }
 
 /// What the rest of the cluster means for one pipeline.
@@ -130,7 +130,7 @@ impl Pipeline {
             && self.release.as_ref().is_some_and(|release| release.target.artifact.digest == digest)
         {
             self.running =
-                interface.map_or(Running::Lost, |interface| Running::Known(Planner::new(interface)));
+                interface.map_or(Running::Lost, |interface| Running::Known(Planner::new(interface).into()));
         }
     }
 
@@ -235,7 +235,7 @@ impl Pipeline {
                 (self.candidate, decision.held) = (Some((revision.id, planner)), Some(plan));
                 return Err(Verdict::stalled(Misfit::REASON, misfit.to_string()));
             }
-            (self.running, decision.plan) = (Running::Known(planner), Some(plan));
+            (self.running, decision.plan) = (Running::Known(planner.into()), Some(plan));
             if !program.warnings.is_empty()
                 && current.is_none_or(|current| current.artifact != program.artifact)
             {

@@ -134,6 +134,10 @@ impl Cluster {
     fn write(&mut self, write: Write) {
         match write.clone() {
             Write::Status(subject, status) => {
+                assert!(
+                    !json!(status).to_string().contains(r#":"""#),
+                    "Kubernetes 1.20 refuses an empty string"
+                );
                 self.stored.get_mut(&subject.name).unwrap().1 = status;
                 self.index.take(Input::Objects(subject.kind, Change::Applied(self.watched(&subject.name))));
             }

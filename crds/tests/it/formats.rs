@@ -1,0 +1,37 @@
+//! What operators and agents of different releases exchange. Add to these; never edit one.
+
+use k8s_openapi::api::core::v1::ConfigMap;
+use p4k_crds::release::Release;
+use p4k_crds::{Fingerprint, Mode, Object, PipelineReport};
+use serde_json::{from_value, json};
+
+#[test]
+fn a_release_of_0_1_opens() {
+    let revision = |id| {
+        let spec = json!({ "source": {}, "mode": "TC", "xdp2tc": "Auto", "priority": 0 });
+        json!({ "id": id, "artifact": { "digest": "ab", "parts": 1, "input": "cd", "map_bytes": 4096 }, "spec": spec })
+    };
+    let release = json!({
+        "namespace": "team", "name": "p", "uid": "u",
+        "target": revision("new"), "previous": revision("old"), "admitted": ["a"], "superseded": [[revision("between"), ["b"]]],
+    });
+    let map: ConfigMap = from_value(json!({ "data": { "release.json": release.to_string() } })).unwrap();
+    let release = Release::from_config_map(&map).unwrap();
+    assert_eq!(["a", "b", "c"].map(|node| &release.revision_for(node).id), ["new", "between", "old"]);
+    assert_eq!(release.target.spec.mode, Mode::Tc);
+    assert!(release.target.artifact.config_map_names().eq(["p4k-artifact-ab-0"]));
+}
+
+#[test]
+fn a_stored_object_of_0_1_opens_with_the_same_fingerprint() {
+    let stored = json!({ "kind": "Meter", "namespace": "team", "name": "m", "uid": "u", "generation": 2, "created": 0, "spec": {} });
+    let mut fingerprint = Fingerprint::default();
+    fingerprint.toggle(&from_value::<Object>(stored).unwrap());
+    assert_eq!(fingerprint.to_string(), "49bda9cf8e3b0f0a");
+}
+
+#[test]
+fn a_report_has_no_empty_string_for_kubernetes_1_20_to_refuse() {
+    let report = PipelineReport { failure: Some(Default::default()), ..PipelineReport::default() };
+    assert!(!json!(report).to_string().contains(r#":"""#));
+}
