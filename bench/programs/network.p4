@@ -14,8 +14,14 @@ INGRESS {
     action forward(PortId_t port) { send_to_port(ostd, port); }
 #ifdef ARP_PROXY
     action answer(bit<48> mac) {
-        hdr.ethernet = { hdr.ethernet.src, mac, hdr.ethernet.type };
-        hdr.arp = { hdr.arp.kind, 2, mac, hdr.arp.target_ip, hdr.arp.sender_mac, hdr.arp.sender_ip };
+        bit<32> wanted = hdr.arp.target_ip;
+        hdr.ethernet.dst = hdr.ethernet.src;
+        hdr.ethernet.src = mac;
+        hdr.arp.operation = 2;
+        hdr.arp.target_mac = hdr.arp.sender_mac;
+        hdr.arp.target_ip = hdr.arp.sender_ip;
+        hdr.arp.sender_mac = mac;
+        hdr.arp.sender_ip = wanted;
         forward(istd.ingress_port);
         exit;
     }

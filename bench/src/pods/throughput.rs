@@ -10,7 +10,7 @@ use crate::Options;
 use crate::report::{Samples, print_table};
 
 const ROUNDS: u32 = 9;
-const BYTES_PER_ROUND: &str = "1G";
+const BYTES_PER_ROUND: &str = "512M";
 
 pub fn run(networks: &[Network], options: &Options) -> Result<()> {
     eprintln!("measuring TCP");

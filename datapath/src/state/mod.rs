@@ -19,6 +19,8 @@ mod table;
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+use std::time::Instant;
 
 pub use counters::Count;
 pub use digests::{DigestMessage, DigestReader};
@@ -41,6 +43,7 @@ pub struct State {
     /// What was last applied, so that a sync which changes nothing touches no cell.
     meters: Option<BTreeMap<MeterId, CellSettings<MeterRates>>>,
     registers: Option<BTreeMap<RegisterId, CellSettings<Vec<Value>>>>,
+    next_sweep: Mutex<Instant>,
 }
 
 impl std::fmt::Debug for State {
@@ -83,7 +86,7 @@ impl State {
             let ancestor = previous.and_then(|state| state.storage.tables().find(same_cells));
             tables.push(Table::new(view, ancestor)?);
         }
-        Ok(Self { storage, tables, meters: None, registers: None })
+        Ok(Self { storage, tables, meters: None, registers: None, next_sweep: Instant::now().into() })
     }
 
     /// Takes up the maps that [`State::pin`] left in `folder`, which programs may be using.
@@ -91,7 +94,7 @@ impl State {
         let layout = Layout::of(interface).map_err(StateError::from)?;
         let storage = Storage { interface: interface.clone(), maps: Maps::open(&layout, folder)?, layout };
         let tables = storage.tables().map(Table::resume).collect::<Result<_>>()?;
-        Ok(Self { storage, tables, meters: None, registers: None })
+        Ok(Self { storage, tables, meters: None, registers: None, next_sweep: Instant::now().into() })
     }
 
     /// Has the program's object use these maps when it is loaded.
@@ -135,9 +138,16 @@ impl State {
         Ok(())
     }
 
-    /// Frees the room of learnt entries that have aged. Packets miss them already.
+    /// Frees the room of learnt entries that have aged. Packets miss them already. Call it every second or so;
+    /// where that would take more than a twentieth of the time, some calls do nothing.
     pub fn expire(&self) -> Result<()> {
-        self.storage.tables().try_for_each(learnt::sweep)
+        let started = Instant::now();
+        let mut next_sweep = self.next_sweep.lock().unwrap_or_else(PoisonError::into_inner);
+        if started >= *next_sweep {
+            self.storage.tables().try_for_each(learnt::sweep)?;
+            *next_sweep = started + 20 * started.elapsed();
+        }
+        Ok(())
     }
 
     fn check_ids(&self, desired: &PipelineState) -> Result<()> {
