@@ -10,7 +10,8 @@ mod traffic;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::{fs, thread};
+use std::time::Instant;
+use std::{fs, iter, thread};
 
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -24,6 +25,9 @@ struct Args {
     /// How many programs to try
     #[arg(long, default_value_t = 100)]
     count: u64,
+    /// Start no more of them after this long
+    #[arg(long)]
+    minutes: Option<u64>,
     /// The first seed; each program takes the next
     #[arg(long, default_value_t = 0)]
     seed: u64,
@@ -46,22 +50,23 @@ struct Args {
 
 fn main() -> ExitCode {
     let args = Args::parse();
-    let (started, passed) = (AtomicU64::new(0), AtomicU64::new(0));
+    let (next, passed, failed) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
+    let began = Instant::now();
+    let has_time = || args.minutes.is_none_or(|minutes| began.elapsed().as_secs() / 60 < minutes);
     let work = || {
-        while let Some(number) =
-            Some(started.fetch_add(1, Ordering::Relaxed)).filter(|&number| number < args.count)
-        {
-            match try_seed(&args, args.seed.wrapping_add(number)) {
-                Ok(()) => _ = passed.fetch_add(1, Ordering::Relaxed),
-                Err(error) => println!("{error:#}\n"),
-            }
+        let numbers = iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        for number in numbers.take_while(|&number| number < args.count && has_time()) {
+            let result =
+                try_seed(&args, args.seed.wrapping_add(number)).inspect_err(|error| println!("{error:#}\n"));
+            let tally = if result.is_ok() { &passed } else { &failed };
+            tally.fetch_add(1, Ordering::Relaxed);
         }
     };
     let jobs = args.jobs.unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from));
     thread::scope(|scope| (0..jobs.max(1)).for_each(|_| _ = scope.spawn(work)));
-    let passed = passed.into_inner();
-    println!("{passed} of {} programs passed", args.count);
-    if passed == args.count { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    let (passed, failed) = (passed.into_inner(), failed.into_inner());
+    println!("{passed} of {} programs passed", passed + failed);
+    if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 fn try_seed(args: &Args, seed: u64) -> Result<()> {

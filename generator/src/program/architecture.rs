@@ -1,6 +1,7 @@
 //! What differs between architectures: the blocks of a program, and the ways to forward a frame.
 
 use super::control::Control;
+use super::layout::BRIDGE_FIELDS;
 use super::{Place, Writer, braces};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -120,17 +121,27 @@ impl Writer<'_> {
             format!("if (istd.packet_path == PSA_PacketPath_t.{path}) {{ meta = {name}; }} ")
         };
         let is_error = ("((bit<1>) (istd.parser_error != error.NoError))", 1);
-        let first_port = format!("send_to_port(ostd, (PortId_t) {});", self.port(32));
+        let mut ingress_prologue = format!("send_to_port(ostd, (PortId_t) {});", self.port(32));
+        let mut egress_prologue =
+            ["meta = bridged; ".into(), inherit("CLONE_I2E", "i2e"), inherit("CLONE_E2E", "e2e")].concat();
         let ingress_inputs = [is_error, ("((bit<32>) istd.ingress_port)", 32)];
-        let egress_inputs =
-            [is_error, ("((bit<32>) istd.egress_port)", 32), ("((bit<16>) istd.instance)", 16)];
-        let (egress_parser, egress, egress_emissions) = match self.dice.one_in(3) {
+        let mut egress_inputs =
+            vec![is_error, ("((bit<32>) istd.egress_port)", 32), ("((bit<16>) istd.instance)", 16)];
+        let (has_no_egress, bridges) = self.dice.pick(&[(true, false), (false, false), (false, true)]);
+        if bridges {
+            ingress_prologue += &self.fill_bridge();
+            egress_prologue += self.dice.pick(&[
+                "pkt.extract(hdr.bridge);",
+                "if (istd.packet_path == PSA_PacketPath_t.NORMAL_UNICAST \
+                 || istd.packet_path == PSA_PacketPath_t.NORMAL_MULTICAST) { pkt.extract(hdr.bridge); }",
+            ]);
+            // Several times over, so that egress is likely to read them.
+            egress_inputs.extend(BRIDGE_FIELDS.repeat(3));
+        }
+        let (egress_parser, egress, egress_emissions) = match has_no_egress {
             true => ("{ state start { transition accept; } }".into(), "{ apply {} }".into(), Vec::new()),
             false => (
-                self.parser(
-                    &["meta = bridged; ".into(), inherit("CLONE_I2E", "i2e"), inherit("CLONE_E2E", "e2e")]
-                        .concat(),
-                ),
+                self.parser(&egress_prologue),
                 self.control(true, &egress_inputs, String::new()),
                 self.emissions(),
             ),
@@ -142,12 +153,12 @@ impl Writer<'_> {
             ),
             format!(
                 "control In({data}, in psa_ingress_input_metadata_t istd, inout psa_ingress_output_metadata_t ostd) {}",
-                self.control(false, &ingress_inputs, first_port)
+                self.control(false, &ingress_inputs, ingress_prologue)
             ),
             format!(
                 "control DeparseIn(packet_out pkt, out metadata_t i2e, out metadata_t again, out metadata_t bridged, \
                  inout headers_t hdr, in metadata_t meta, in psa_ingress_output_metadata_t istd) {}",
-                self.psa_deparser()
+                self.psa_deparser(bridges)
             ),
             format!(
                 "parser ParseOut({parsed}, in psa_egress_parser_input_metadata_t istd, \
@@ -167,7 +178,14 @@ impl Writer<'_> {
         ]
     }
 
-    fn psa_deparser(&mut self) -> String {
+    /// Makes up the header that ingress puts in front of a frame for egress to take off.
+    fn fill_bridge(&mut self) -> String {
+        let values = BRIDGE_FIELDS.map(|(_, width)| self.bits(width, 1)).join(", ");
+        let condition = if self.dice.one_in(4) { self.condition(0) } else { "true".into() };
+        format!("\nif ({condition}) {{ hdr.bridge = {{ {values} }}; }}")
+    }
+
+    fn psa_deparser(&mut self, bridges: bool) -> String {
         let (mut declarations, mut body) =
             (Vec::new(), vec!["i2e = meta; again = meta; bridged = meta;".to_owned()]);
         if self.dice.one_in(4) {
@@ -180,6 +198,9 @@ impl Writer<'_> {
         if self.dice.one_in(4) {
             declarations.push("Digest<metadata_t>() report;".into());
             body.push(format!("if ({}) {{ report.pack(meta); }}", self.condition(0)));
+        }
+        if bridges {
+            body.push("pkt.emit(hdr.bridge);".into());
         }
         let mut emissions = self.emissions();
         if let Some(last) = emissions.last_mut().filter(|_| self.dice.one_in(6)) {

@@ -5,6 +5,9 @@ use crate::dice::Dice;
 /// The most bytes in a `varbit`.
 pub const VARBIT_BYTES: u32 = 6;
 
+/// The fields of a header that only ever goes from ingress to egress.
+pub const BRIDGE_FIELDS: [(&str, u32); 3] = [("hdr.bridge.a", 3), ("hdr.bridge.b", 13), ("hdr.bridge.c", 72)];
+
 /// A field, a variable or a parameter.
 #[derive(Clone)]
 pub struct Place {
@@ -95,7 +98,9 @@ impl Layout {
         let declare = |fields: &[Place]| -> String {
             fields.iter().map(|field| format!("{} {}; ", field.type_text(), field.text)).collect()
         };
-        let mut lines = Vec::new();
+        let bridge =
+            BRIDGE_FIELDS.map(|(text, width)| Place::new(text.trim_start_matches("hdr.bridge."), width));
+        let mut lines = vec![format!("header bridge_t {{ {}}}", declare(&bridge))];
         for header in &self.types {
             let varbit = if header.has_varbit {
                 format!("varbit<{}> rest; ", 8 * VARBIT_BYTES)
@@ -108,7 +113,10 @@ impl Layout {
             let size = member.stack_size.map_or(String::new(), |size| format!("[{size}]"));
             format!("{}{size} {}; ", self.types[member.kind].name, member.name)
         };
-        lines.push(format!("struct headers_t {{ {}}}", self.members.iter().map(member).collect::<String>()));
+        lines.push(format!(
+            "struct headers_t {{ bridge_t bridge; {}}}",
+            self.members.iter().map(member).collect::<String>()
+        ));
         lines.push(format!("struct metadata_t {{ {annotation}{}}}", declare(&self.metadata)));
         lines.join("\n")
     }
