@@ -1,5 +1,7 @@
 //! Runs each of our P4 programs with its STF tests, on the model and in the kernel.
 
+#![allow(clippy::unwrap_used, clippy::panic)]
+
 mod examples;
 mod programs;
 mod runner;
