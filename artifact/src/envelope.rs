@@ -20,6 +20,9 @@ const MAX_UNPACKED_BYTES: u64 = 64 << 20;
 pub struct Artifact {
     pub interface: Interface,
     pub traits: Traits,
+    /// The program's IR, for tools that explain it. The loader does not read it, and it may be empty.
+    #[serde(default)]
+    pub ir: String,
     /// A BPF ELF object.
     #[serde(skip)]
     pub object: Vec<u8>,
@@ -96,7 +99,7 @@ mod tests {
 
     fn sample() -> Artifact {
         let traits = Traits { replicates: true, ..Traits::default() };
-        Artifact { interface: Interface::default(), traits, object: b"\x7fELF".to_vec() }
+        Artifact { interface: Interface::default(), traits, ir: "ir".into(), object: b"\x7fELF".to_vec() }
     }
 
     #[test]

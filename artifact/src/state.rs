@@ -28,6 +28,8 @@ pub struct TableState {
     /// text replaces it. Of two that match with equal priority the earlier wins, and the program's come last.
     pub batches: Vec<Batch>,
     pub default_action: Option<ActionCall>,
+    /// The resource or controller that set the default action.
+    pub default_owner: Option<Arc<str>>,
     /// The rates of the direct meter on a miss.
     pub default_meter: Option<MeterRates>,
 }

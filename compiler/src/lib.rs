@@ -39,12 +39,13 @@ pub fn build(program: &Program, options: &Options) -> Result<Artifact, BuildErro
 pub fn build_with_source(program: &Program, options: &Options) -> Result<(Artifact, String), BuildError> {
     let plan = Plan::new(program, options.xdp)?;
     let clang = Clang::from_environment();
+    let ir = program.pack();
     for source in plan.sources() {
         let source = source?;
         match clang.compile(&source, STACK_BYTES) {
             Ok(object) => {
                 return Ok((
-                    Artifact { interface: program.interface.clone(), traits: plan.traits(), object },
+                    Artifact { interface: program.interface.clone(), traits: plan.traits(), ir, object },
                     source,
                 ));
             }

@@ -209,6 +209,7 @@ pub struct Instance {
 
 #[derive(Debug)]
 pub struct State {
+    pub name: String,
     pub body: Vec<Stmt>,
     pub subjects: Vec<Expr>,
     /// The first whose sets all hold is taken. A plain transition is one case with no sets.

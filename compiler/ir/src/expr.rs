@@ -2,19 +2,20 @@
 
 use num_bigint::BigUint;
 use p4k_artifact::Value;
+use serde::{Deserialize, Serialize};
 
 use crate::VarId;
 use crate::hash::Crc;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Expr {
     pub width: u32,
     pub kind: ExprKind,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum ExprKind {
-    Const(BigUint),
+    Const(#[serde(with = "crate::packed::number")] BigUint),
     Var(VarId),
     Input(Input),
     Not(Box<Expr>),
@@ -35,7 +36,7 @@ pub enum ExprKind {
 }
 
 /// Arithmetic wraps. A shift by the width or more shifts everything out. `x / 0` is 0, and `x % 0` is `x`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum BinaryOp {
     Add,
     Sub,
@@ -50,7 +51,7 @@ pub enum BinaryOp {
     ShiftRightSigned,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Comparison {
     Equal,
     Less,
@@ -58,7 +59,7 @@ pub enum Comparison {
 }
 
 /// What a stage knows about its frame. Each is constant for one run of a stage, and zero where it has no meaning.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Input {
     /// A [`Path`].
     Path,

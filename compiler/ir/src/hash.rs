@@ -1,7 +1,9 @@
 //! The two CRCs that P4's architectures name. Both are reflected.
 
+use serde::{Deserialize, Serialize};
+
 /// A hash starts from `initial`, takes in its data, and is finished by an exclusive or with `final_xor`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Crc {
     /// CRC-16/ARC.
     Crc16,

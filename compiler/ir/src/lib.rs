@@ -12,12 +12,14 @@
 mod eval;
 mod expr;
 pub mod hash;
+mod packed;
 mod program;
 mod stmt;
 mod validate;
 
 pub use eval::evaluate;
 pub use expr::{BinaryOp, Comparison, Expr, ExprKind, Input, Path};
+pub use packed::PackError;
 pub use program::{MAX_PASSES, MAX_REPLICATION_DEPTH, Program, Segment, SegmentId, Var, VarId};
 pub use stmt::{Apply, Arm, Carry, Cell, Colour, Copies, DropReason, Label, Op, Stmt, Verdict};
 pub use validate::{InvalidIr, validate};

@@ -1,22 +1,26 @@
 //! A whole program and its variables.
 
-use p4k_artifact::Interface;
+use std::collections::BTreeMap;
 
-use crate::{Expr, ExprKind, Stmt};
+use p4k_artifact::Interface;
+use serde::{Deserialize, Serialize};
+
+use crate::{Expr, ExprKind, Label, Stmt};
 
 /// How often one frame and its ancestors may be resubmitted or recirculated, or cross a link.
 pub const MAX_PASSES: u32 = 16;
 /// How many generations of copies one frame may have.
 pub const MAX_REPLICATION_DEPTH: u32 = 4;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct VarId(pub u32);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SegmentId(pub u32);
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Program {
+    #[serde(skip)]
     pub interface: Interface,
     pub vars: Vec<Var>,
     pub segments: Vec<Segment>,
@@ -24,10 +28,12 @@ pub struct Program {
     pub ingress: Vec<Stmt>,
     /// Empty if nothing leads here.
     pub egress: Vec<Stmt>,
+    /// For people only: the parser state that starts at each of these labels.
+    pub states: BTreeMap<Label, String>,
 }
 
 /// Each variable is zero when a stage starts, unless it was carried there.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Var {
     /// For people only: it need not be unique, and never reaches the generated C.
     pub name: String,
@@ -39,7 +45,7 @@ pub struct Var {
 ///
 /// A variable belongs to at most one segment. Bytes of fields that nothing assigns are never loaded or
 /// stored, so pass headers by reference wherever copying cannot be observed.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Segment {
     pub name: String,
     /// In wire order, most significant bit first.

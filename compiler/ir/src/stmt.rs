@@ -1,13 +1,14 @@
 //! Statements.
 
 use p4k_artifact::{ActionId, CounterId, DigestId, MeterId, RegisterId, TableId};
+use serde::{Deserialize, Serialize};
 
 use crate::{Expr, SegmentId, VarId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Label(pub u32);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Stmt {
     Assign(VarId, Expr),
     If(Expr, Vec<Stmt>, Vec<Stmt>),
@@ -21,7 +22,7 @@ pub enum Stmt {
 }
 
 /// Looks a key up, sets `hit`, and runs the arm of the entry's action or of the default one.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Apply {
     pub table: TableId,
     /// One for each key of the table.
@@ -33,14 +34,14 @@ pub struct Apply {
     pub arms: Vec<Arm>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Arm {
     /// These receive the entry's parameters.
     pub params: Vec<VarId>,
     pub body: Vec<Stmt>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Op {
     /// Jumps if the frame has fewer than `bytes` (32 bits) past the cursor.
     Require {
@@ -133,7 +134,7 @@ pub enum Op {
 }
 
 /// Which cell of a counter or meter. An index out of range counts nothing and meters green.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Cell {
     /// 32 bits.
     Index(Expr),
@@ -150,7 +151,7 @@ pub enum Colour {
 
 /// Ids have 32 bits, and classes of service 8. An unknown id makes no copies, and nor does a replica
 /// whose port does not exist.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Copies {
     /// The copies' path is `CloneOfIngress` or `CloneOfEgress`, after the stage that this stands in.
     Session(Expr),
@@ -165,7 +166,7 @@ pub enum Copies {
 }
 
 /// What the next stage inherits.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Carry {
     pub vars: Vec<VarId>,
     /// The cursor too, for an egress stage that deparses what ingress extracted. The output never is.
@@ -173,7 +174,7 @@ pub struct Carry {
 }
 
 /// Ports have 32 bits, and classes of service 8.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Verdict {
     Drop(DropReason),
     /// Ends a frame that lives on in its multicast copies.
@@ -198,7 +199,7 @@ pub enum Verdict {
     Recirculate(Carry),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum DropReason {
     /// The program asked for it.
     Program,

@@ -27,6 +27,10 @@ pub enum Event<'a> {
         frame: &'a [u8],
     },
     StageEnded,
+    /// The parser came to a state.
+    Entered {
+        state: &'a str,
+    },
     /// One value for each of the segment's fields. A lookahead has not `advanced`.
     Extracted {
         segment: SegmentId,
@@ -44,6 +48,8 @@ pub enum Event<'a> {
         to: &'a Value,
     },
     LookedUp(Lookup<'a>),
+    /// Follows the steps of a lookup's action, if it has one.
+    ActionEnded,
     Emitted {
         segment: SegmentId,
     },

@@ -83,7 +83,10 @@ impl<'p> Stage<'p> {
         while let Some(stmt) = rest.next() {
             match self.statement(stmt, journey) {
                 Break(Exit::Jump(label))
-                    if rest.any(|stmt| matches!(stmt, Stmt::Label(found) if *found == label)) => {}
+                    if rest.any(|stmt| matches!(stmt, Stmt::Label(found) if *found == label)) =>
+                {
+                    self.reach(label, journey);
+                }
                 flow => flow?,
             }
         }
@@ -105,9 +108,18 @@ impl<'p> Stage<'p> {
             }
             Stmt::Apply(apply) => self.apply(apply, journey),
             Stmt::Op(op) => self.operate(op, journey).map_break(Exit::Jump),
-            Stmt::Label(_) => Continue(()),
+            Stmt::Label(label) => {
+                self.reach(*label, journey);
+                Continue(())
+            }
             Stmt::Goto(label) => Break(Exit::Jump(*label)),
             Stmt::Verdict(verdict) => Break(Exit::Verdict(verdict)),
+        }
+    }
+
+    fn reach(&self, label: Label, journey: &mut Journey<'_, 'p>) {
+        if let Some(state) = self.program.states.get(&label) {
+            journey.observer.observe(Event::Entered { state });
         }
     }
 
@@ -145,6 +157,7 @@ impl<'p> Stage<'p> {
         self.running.push(running);
         let flow = self.block(&arm.body, journey);
         self.running.pop();
+        journey.observer.observe(Event::ActionEnded);
         flow
     }
 

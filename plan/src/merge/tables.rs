@@ -126,6 +126,7 @@ fn merge_table(
             (Some((action, meter)), None) => {
                 (state.default_action, state.default_meter, default_owner) =
                     (Some(action.clone()), *meter, Some(position));
+                state.default_owner = Some(content.batch.owner.clone());
             }
             (None, _) => {}
         }

@@ -58,6 +58,10 @@ impl Lowerer<'_> {
         self.parsing = Some(parsing);
         run(self)?;
         self.parsing = None;
+        let accept = self.code.label();
+        self.code.goto(accept);
+        self.code.place(accept);
+        self.code.program.states.insert(accept, "accept".into());
         self.code.goto(parsing.reject);
         self.code.place(parsing.too_short);
         self.code.assign(error, self.error_code("PacketTooShort"));
@@ -109,6 +113,7 @@ impl Lowerer<'_> {
         self.transition(&mut unrolling, None, Destination::State(0), span)?;
         while let Some((visit, label)) = unrolling.pending.pop_first() {
             self.code.place(label);
+            self.code.program.states.insert(label, self.frame.qualify(&states[visit.state].name));
             self.step(span, |lowerer| lowerer.state(&states[visit.state], &visit, &mut unrolling, span))?;
         }
         self.code.place(unrolling.accept);

@@ -16,7 +16,12 @@ fn forwarder(mode: Mode, stamp: u8) -> Pipeline {
 fn unverifiable() -> Arc<Artifact> {
     let source = "SEC(\"tc\") int p4k_tc(struct __sk_buff *skb) { return *(u8 *)(long)skb->data; }";
     let object = compile_c(source);
-    Arc::new(Artifact { interface: Interface::default(), traits: Traits::default(), object })
+    Arc::new(Artifact {
+        interface: Interface::default(),
+        traits: Traits::default(),
+        ir: String::new(),
+        object,
+    })
 }
 
 #[test]
