@@ -86,6 +86,7 @@ impl Case {
             (Demand::TypeCheck, _) => frontend::check(&files, &main, &defines)
                 .map(drop)
                 .map_err(|errors| missed(first_error(&errors))),
+            (Demand::MatchItsP4Info, _) => self.compare_p4info(program()?),
             (Demand::Load, Engine::Model) => program().map(drop),
             (Demand::Load, _) => {
                 let artifact = artifact(program()?)?;
@@ -104,6 +105,12 @@ impl Case {
                 Err(Stop::Environment(why)) => Err(why),
             })
             .collect()
+    }
+
+    fn compare_p4info(&self, program: &Program) -> Step<()> {
+        let theirs = std::fs::read_to_string(self.path.with_extension("p4info.txtpb")).map_err(missed)?;
+        let differences = p4k_p4runtime::p4info::differences(&program.interface, &theirs).map_err(missed)?;
+        if differences.is_empty() { Ok(()) } else { Err(missed(differences.join("\n"))) }
     }
 
     fn test(

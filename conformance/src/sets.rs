@@ -12,6 +12,7 @@ const SAMPLES: &str = "testdata/p4_16_samples";
 pub enum Set {
     PsaStf,
     Ebpf,
+    P4info,
     Psa,
     Spec,
     V1modelStf,
@@ -25,6 +26,7 @@ pub enum Set {
 pub enum Demand {
     PassItsTest,
     Load,
+    MatchItsP4Info,
     BeRefused,
     TypeCheck,
 }
@@ -34,6 +36,7 @@ impl Set {
         match self {
             Self::PsaStf => "PSA samples pass their STF test",
             Self::Ebpf => "p4c-ebpf's programs load",
+            Self::P4info => "P4Info has p4c's names, widths and match kinds",
             Self::Psa => "Other PSA samples load",
             Self::Spec => "The PSA specification's examples load",
             Self::V1modelStf => "v1model samples pass their STF test",
@@ -47,6 +50,7 @@ impl Set {
         match self {
             Self::PsaStf | Self::V1modelStf => Demand::PassItsTest,
             Self::Ebpf | Self::Psa | Self::Spec | Self::Pna => Demand::Load,
+            Self::P4info => Demand::MatchItsP4Info,
             Self::Errors => Demand::BeRefused,
             Self::Language => Demand::TypeCheck,
         }
@@ -56,7 +60,11 @@ impl Set {
     pub fn defines(self) -> Vec<(String, String)> {
         let ports = (0..6).map(|port| (format!("PORT{port}"), (port + 4).to_string()));
         let recirculation = ("PSA_RECIRC".into(), p4k_artifact::ports::RECIRCULATE.to_string());
-        if self == Self::Ebpf { ports.chain([recirculation]).collect() } else { Vec::new() }
+        if matches!(self, Self::Ebpf | Self::P4info) {
+            ports.chain([recirculation]).collect()
+        } else {
+            Vec::new()
+        }
     }
 
     /// Samples for architectures that p4k lacks need p4c's own headers.
@@ -66,7 +74,7 @@ impl Set {
 
     pub fn programs(self, checkout: &Path) -> anyhow::Result<Vec<PathBuf>> {
         let folders: &[&str] = match self {
-            Self::Ebpf => &["backends/ebpf/tests/p4testdata", "backends/ebpf/psa/examples"],
+            Self::Ebpf | Self::P4info => &["backends/ebpf/tests/p4testdata", "backends/ebpf/psa/examples"],
             Self::Spec => &["p4-16/psa/examples"],
             Self::Errors => &["testdata/p4_16_errors"],
             _ => &[SAMPLES],
@@ -86,6 +94,7 @@ impl Set {
     fn holds(self, path: &Path) -> bool {
         match self {
             Self::Ebpf => includes(path, "psa.p4"),
+            Self::P4info => path.with_extension("p4info.txtpb").exists(),
             Self::Spec => {
                 path.file_name().is_some_and(|name| name.to_string_lossy().starts_with("psa-example-"))
             }

@@ -1,0 +1,73 @@
+//! Compares two P4Infos by what they say, whatever their ids and their order.
+
+use std::collections::BTreeSet;
+
+use crate::info::{MatchField, P4Info, Preamble, match_field};
+
+pub fn differences(ours: &P4Info, theirs: &P4Info) -> Vec<String> {
+    let (ours, theirs) = (facts(ours), facts(theirs));
+    let missing = theirs.difference(&ours).map(|fact| format!("missing: {fact}"));
+    missing.chain(ours.difference(&theirs).map(|fact| format!("extra: {fact}"))).collect()
+}
+
+fn facts(info: &P4Info) -> BTreeSet<String> {
+    let mut facts = BTreeSet::new();
+    let mut note = |kind: &str, preamble: &Option<Preamble>, details: Vec<String>| {
+        let name = preamble.as_ref().map_or("", |preamble| &preamble.name);
+        facts.extend(details.iter().map(|detail| format!("{kind} {name}: {detail}")));
+        facts.insert(format!("{kind} {name}"));
+    };
+    let key = |key: &MatchField| match &key.r#match {
+        Some(match_field::Match::MatchType(kind)) => {
+            let kind = match_field::MatchType::try_from(*kind).unwrap_or_default().as_str_name();
+            format!("key `{}` of {} bits, {kind}", key.name, key.bitwidth)
+        }
+        other => format!("key `{}` of {} bits, {other:?}", key.name, key.bitwidth),
+    };
+    let field = |name: &str, width: i32| format!("`{name}` of {width} bits");
+    for table in &info.tables {
+        let actions = info.actions.iter().filter_map(|action| action.preamble.as_ref());
+        let actions = actions.filter(|action| table.action_refs.iter().any(|used| used.id == action.id));
+        let actions = actions.map(|action| format!("action {}", action.name));
+        note("table", &table.preamble, table.match_fields.iter().map(key).chain(actions).collect());
+    }
+    // p4c also lists actions that are only called directly, and so that no controller can name.
+    let used = BTreeSet::from_iter(info.tables.iter().flat_map(|table| &table.action_refs).map(|it| it.id));
+    for action in
+        info.actions.iter().filter(|it| it.preamble.as_ref().is_some_and(|it| used.contains(&it.id)))
+    {
+        note(
+            "action",
+            &action.preamble,
+            action.params.iter().map(|it| field(&it.name, it.bitwidth)).collect(),
+        );
+    }
+    for header in &info.controller_packet_metadata {
+        note(
+            "header",
+            &header.preamble,
+            header.metadata.iter().map(|it| field(&it.name, it.bitwidth)).collect(),
+        );
+    }
+    for it in &info.value_sets {
+        note("value set", &it.preamble, it.r#match.iter().map(key).collect());
+    }
+    for it in &info.action_profiles {
+        note("profile", &it.preamble, vec![format!("size {}, selector {}", it.size, it.with_selector)]);
+    }
+    for it in &info.counters {
+        note("counter", &it.preamble, vec![format!("size {}, {:?}", it.size, it.spec)]);
+    }
+    for it in &info.meters {
+        note("meter", &it.preamble, vec![format!("size {}, {:?}", it.size, it.spec)]);
+    }
+    info.direct_counters
+        .iter()
+        .for_each(|it| note("direct counter", &it.preamble, vec![format!("{:?}", it.spec)]));
+    info.direct_meters
+        .iter()
+        .for_each(|it| note("direct meter", &it.preamble, vec![format!("{:?}", it.spec)]));
+    info.registers.iter().for_each(|it| note("register", &it.preamble, vec![format!("size {}", it.size)]));
+    info.digests.iter().for_each(|it| note("digest", &it.preamble, Vec::new()));
+    facts
+}

@@ -1,0 +1,60 @@
+//! A program's P4Info.
+
+mod build;
+mod compare;
+mod ids;
+
+use p4k_artifact::Interface;
+use prost::Message;
+use prost_reflect::text_format::FormatOptions;
+use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor};
+
+pub(crate) use self::build::build;
+use crate::info::P4Info;
+
+const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+const TEXT_HEADER: &str = "# proto-file: p4/config/v1/p4info.proto\n# proto-message: p4.config.v1.P4Info\n";
+
+/// Protocol Buffers' three encodings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    Json,
+    Binary,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("invalid P4Info: {0}")]
+pub struct Invalid(String);
+
+pub fn write(interface: &Interface, format: Format) -> Result<Vec<u8>, Invalid> {
+    let bytes = build(interface).encode_to_vec();
+    let message = || DynamicMessage::decode(descriptor()?, bytes.as_slice()).map_err(invalid);
+    let text = match format {
+        Format::Binary => return Ok(bytes),
+        Format::Json => serde_json::to_string_pretty(&message()?).map_err(invalid)?,
+        Format::Text => {
+            let options = FormatOptions::new().pretty(true);
+            format!("{TEXT_HEADER}\n{}", message()?.to_text_format_with_options(&options))
+        }
+    };
+    Ok((text + "\n").into_bytes())
+}
+
+/// Where the names, widths and match kinds of a P4Info in text format differ from the program's.
+pub fn differences(interface: &Interface, text: &str) -> Result<Vec<String>, Invalid> {
+    let message = DynamicMessage::parse_text_format(descriptor()?, text).map_err(invalid)?;
+    let theirs: P4Info = message.transcode_to().map_err(invalid)?;
+    crate::schema::Schema::of(interface.clone().into(), &theirs)
+        .map_err(|status| invalid(status.message()))?;
+    Ok(compare::differences(&build(interface), &theirs))
+}
+
+fn descriptor() -> Result<MessageDescriptor, Invalid> {
+    let pool = DescriptorPool::decode(DESCRIPTORS).map_err(invalid)?;
+    pool.get_message_by_name("p4.config.v1.P4Info").ok_or(invalid("it has no descriptor"))
+}
+
+fn invalid(why: impl ToString) -> Invalid {
+    Invalid(why.to_string())
+}

@@ -1,0 +1,175 @@
+//! Table entries with their direct counters and meters, and value sets.
+
+use p4k_artifact::CounterId;
+use p4k_artifact::state::{Entry, MeterRates, Target, WeightedMember};
+use p4k_datapath::state::Count;
+
+use super::Reader;
+use crate::codec::{self, invalid};
+use crate::host::kernel_failure;
+use crate::pb::entity::Entity;
+use crate::pb::table_action::Type as Action;
+use crate::schema::TableIds;
+use crate::store::{ONE_SHOT_IDS, identity};
+use crate::{Result, Status, Store, pb};
+
+/// An entry with all that can be asked of it.
+struct Row {
+    entry: pb::TableEntry,
+    count: Option<pb::CounterData>,
+    has_meter: bool,
+    rates: Option<pb::MeterConfig>,
+}
+
+impl Reader<'_> {
+    pub(super) fn table_entries(&mut self, wanted: &pb::TableEntry) -> Result<()> {
+        for Row { entry, count, rates, .. } in self.rows(wanted)? {
+            let (counter_data, meter_config) =
+                (wanted.counter_data.and(count), wanted.meter_config.and(rates));
+            self.found.push(Entity::TableEntry(pb::TableEntry { counter_data, meter_config, ..entry }));
+        }
+        Ok(())
+    }
+
+    pub(super) fn direct_counters(&mut self, wanted: &pb::TableEntry) -> Result<()> {
+        for row in self.rows_that_exist(wanted)?.into_iter().filter(|row| row.count.is_some()) {
+            self.found.push(Entity::DirectCounterEntry(pb::DirectCounterEntry {
+                data: row.count,
+                table_entry: Some(key_of(row.entry)),
+            }));
+        }
+        Ok(())
+    }
+
+    pub(super) fn direct_meters(&mut self, wanted: &pb::TableEntry) -> Result<()> {
+        for row in self.rows_that_exist(wanted)?.into_iter().filter(|row| row.has_meter) {
+            self.found.push(Entity::DirectMeterEntry(pb::DirectMeterEntry {
+                config: row.rates,
+                table_entry: Some(key_of(row.entry)),
+            }));
+        }
+        Ok(())
+    }
+
+    pub(super) fn value_sets(&mut self, wanted: &pb::ValueSetEntry) -> Result<()> {
+        for (value_set_id, ids) in self.schema.value_sets.select(wanted.value_set_id)? {
+            let entries = self.kernel.entries(ids.table).map_err(kernel_failure)?;
+            let keys = entries.iter().map(|it| codec::encode_key(self.schema.table(ids), ids, &it.entry.key));
+            let members = keys.map(|r#match| pb::ValueSetMember { r#match }).collect();
+            self.found.push(Entity::ValueSetEntry(pb::ValueSetEntry { value_set_id, members }));
+        }
+        Ok(())
+    }
+
+    fn rows_that_exist(&self, wanted: &pb::TableEntry) -> Result<Vec<Row>> {
+        let rows = self.rows(wanted)?;
+        if rows.is_empty() && !wanted.r#match.is_empty() {
+            Err(Status::not_found("there is no such entry"))
+        } else {
+            Ok(rows)
+        }
+    }
+
+    fn rows(&self, wanted: &pb::TableEntry) -> Result<Vec<Row>> {
+        if !wanted.r#match.is_empty() && (wanted.table_id == 0 || wanted.is_default_action) {
+            return invalid("a match needs a table, and does not go with is_default_action");
+        }
+        let mut rows = Vec::new();
+        for (_, ids) in self.schema.tables.select(wanted.table_id)? {
+            let table = self.schema.table(ids);
+            let row = |entry, counters: &[(CounterId, Count)], rates: Option<MeterRates>| Row {
+                entry,
+                count: counters.first().map(|(_, count)| codec::encode_count(*count)),
+                has_meter: self.schema.has_direct_meter(ids.table),
+                rates: rates.map(codec::encode_rates),
+            };
+            if wanted.is_default_action {
+                let it = self.kernel.default_action(ids.table).map_err(kernel_failure)?;
+                let entry = pb::TableEntry {
+                    table_id: ids.id,
+                    is_default_action: true,
+                    is_const: table.default_is_const,
+                    action: it.action.and_then(|call| encode_target(self.store, ids, &Target::Action(call))),
+                    ..Default::default()
+                };
+                rows.push(row(entry, &it.counters, it.meter));
+                continue;
+            }
+            let key = (!wanted.r#match.is_empty())
+                .then(|| codec::decode_key(table, ids, &wanted.r#match))
+                .transpose()?;
+            let entries = self.kernel.entries(ids.table).map_err(kernel_failure)?;
+            for it in entries.iter().filter(|it| key.as_ref().is_none_or(|key| *key == it.entry.key)) {
+                let mut entry = encode_entry(self.store, ids, &it.entry);
+                let idle = it.idle.filter(|_| wanted.time_since_last_hit.is_some());
+                entry.time_since_last_hit = idle.map(|time| pb::table_entry::IdleTimeout {
+                    elapsed_ns: codec::saturate(time.as_nanos()),
+                });
+                if passes(wanted, &entry) {
+                    rows.push(row(entry, &it.counters, it.entry.meter.as_deref().copied()));
+                }
+            }
+        }
+        Ok(rows)
+    }
+}
+
+/// A field that is unset lets every entry through.
+fn passes(filter: &pb::TableEntry, entry: &pb::TableEntry) -> bool {
+    let action = match [filter, entry].map(|it| it.action.as_ref().and_then(|action| action.r#type.as_ref()))
+    {
+        [None, _] => true,
+        [Some(Action::Action(wanted)), Some(Action::Action(found))] => {
+            [0, found.action_id].contains(&wanted.action_id)
+        }
+        [wanted, found] => wanted == found,
+    };
+    action
+        && [0, entry.priority].contains(&filter.priority)
+        && [0, entry.controller_metadata].contains(&filter.controller_metadata)
+        && (filter.metadata.is_empty() || filter.metadata == entry.metadata)
+}
+
+fn key_of(entry: pb::TableEntry) -> pb::TableEntry {
+    let pb::TableEntry { table_id, r#match, priority, is_default_action, .. } = entry;
+    pb::TableEntry { table_id, r#match, priority, is_default_action, ..Default::default() }
+}
+
+/// An entry that the controller has not written is constant to it.
+pub fn encode_entry(store: &Store, ids: &TableIds, entry: &Entry) -> pb::TableEntry {
+    let record = store.content.tables.get(&ids.table).and_then(|table| table.entries.get(&identity(entry)));
+    pb::TableEntry {
+        table_id: ids.id,
+        r#match: codec::encode_key(store.schema.table(ids), ids, &entry.key),
+        priority: entry.priority.try_into().unwrap_or(i32::MAX),
+        action: encode_target(store, ids, &entry.target),
+        idle_timeout_ns: codec::saturate(entry.idle_timeout_ns),
+        metadata: record.map(|it| it.metadata.clone()).unwrap_or_default(),
+        controller_metadata: record.map_or(0, |it| it.controller_metadata),
+        is_const: record.is_none(),
+        ..Default::default()
+    }
+}
+
+fn encode_target(store: &Store, ids: &TableIds, target: &Target) -> Option<pb::TableAction> {
+    let action = match target {
+        Target::Nothing => return None,
+        Target::Action(call) => Action::Action(codec::encode_action(ids, call)),
+        Target::Member(id) => Action::ActionProfileMemberId(id.0),
+        Target::Group(id) if ONE_SHOT_IDS.contains(&id.0) => {
+            let profile = store.content.profiles.get(&store.schema.table(ids).profile?);
+            let one_shot = profile.and_then(|profile| {
+                let action = |it: &WeightedMember| pb::ActionProfileAction {
+                    action: profile.members.get(&it.member).map(|call| codec::encode_action(ids, call)),
+                    weight: it.weight as i32,
+                    ..Default::default()
+                };
+                let action_profile_actions = profile.groups.get(id)?.members.iter().map(action).collect();
+                Some(Action::ActionProfileActionSet(pb::ActionProfileActionSet { action_profile_actions }))
+            });
+            one_shot.unwrap_or(Action::ActionProfileGroupId(id.0))
+        }
+        Target::Group(id) => Action::ActionProfileGroupId(id.0),
+    };
+    Some(pb::TableAction { r#type: Some(action) })
+}

@@ -1,0 +1,66 @@
+//! Turns the `@controller_header`s at the front of a frame into metadata, and back.
+
+use num_bigint::BigUint;
+use p4k_artifact::Value;
+use p4k_artifact::interface::Field;
+
+use crate::codec::{arrange, invalid};
+use crate::{Result, bytes, pb};
+
+const ETHERNET_HEADER_BYTES: usize = 14;
+
+fn header_bits(header: &[(u32, Field)]) -> u32 {
+    header.iter().map(|(_, field)| field.width).sum()
+}
+
+/// `None` if the frame is shorter than the header.
+pub fn packet_in(header: &[(u32, Field)], frame: &[u8]) -> Option<pb::PacketIn> {
+    let (front, payload) = frame.split_at_checked(header_bits(header).div_ceil(8) as usize)?;
+    let (bits, mut rest) = (BigUint::from_bytes_be(front), 8 * front.len() as u32);
+    let metadata = header.iter().map(|(id, field)| {
+        rest -= field.width;
+        pb::PacketMetadata {
+            metadata_id: *id,
+            value: bytes::encode(&Value(&bits >> rest & Value::ones(field.width).0)),
+        }
+    });
+    Some(pb::PacketIn { payload: payload.to_vec(), metadata: metadata.collect() })
+}
+
+/// A field that is left out, as padding often is, is zero.
+pub fn packet_out(header: &[(u32, Field)], packet: &pb::PacketOut) -> Result<Vec<u8>> {
+    let ids: Vec<_> = header.iter().map(|(id, _)| *id).collect();
+    let given = arrange("metadata", &ids, packet.metadata.iter().map(|it| (it.metadata_id, &it.value)))?;
+    // A leading one keeps the header's leading zeros.
+    let mut bits = BigUint::from(1u8);
+    for ((_, field), value) in header.iter().zip(given) {
+        let value = value.map(|value| bytes::decode(value, field)).transpose()?.unwrap_or_default();
+        bits = bits << field.width | value.0;
+    }
+    let padding = header_bits(header).next_multiple_of(8) - header_bits(header);
+    let frame = [&(bits << padding).to_bytes_be()[1..], &packet.payload].concat();
+    if frame.len() < ETHERNET_HEADER_BYTES { invalid("a frame has at least 14 bytes") } else { Ok(frame) }
+}
+
+#[cfg(test)]
+mod tests {
+    use p4k_artifact::interface::FieldKind;
+
+    use super::*;
+
+    #[test]
+    fn fields_that_straddle_bytes_survive_both_ways() {
+        let field =
+            |id, width| (id, Field { name: "f".into(), width, kind: FieldKind::Unsigned, type_name: None });
+        let header = [field(1, 8), field(2, 9), field(3, 7)];
+        let frame = [&[0, 0x81, 0x85][..], &[7; 14]].concat();
+        let pb::PacketIn { payload, metadata } = packet_in(&header, &frame).unwrap();
+        assert_eq!(Vec::from_iter(metadata.iter().map(|it| &*it.value)), [&[0][..], &[1, 3], &[5]]);
+        assert_eq!(packet_out(&header, &pb::PacketOut { payload, metadata }).unwrap(), frame);
+        assert_eq!(packet_in(&header, &[0, 0]), None);
+        assert_eq!(
+            packet_out(&[], &pb::PacketOut { payload: frame.clone(), metadata: vec![] }).unwrap(),
+            frame
+        );
+    }
+}

@@ -1,0 +1,189 @@
+//! What controllers have written to one pipeline.
+
+mod entries;
+mod refit;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+pub use entries::{Entries, Identity, Record, identity};
+use p4k_artifact::state::{
+    ActionCall, Batch, CellSettings, CloneSession, MeterRates, PipelineState, WeightedMember,
+};
+use p4k_artifact::{
+    DigestId, GroupId, Interface, MemberId, MeterId, MulticastId, ProfileId, SessionId, TableId,
+};
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+use crate::info::P4Info;
+use crate::schema::Schema;
+use crate::{Result, Status, p4info};
+
+/// The owner of a controller's entries.
+pub const OWNER: &str = "P4Runtime";
+/// The ids of the groups and members that stand for one-shot action sets. Those above are the resources'.
+pub const ONE_SHOT_IDS: Range<u32> = 0x7000_0000..0x8000_0000;
+
+/// Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Store {
+    pub(crate) schema: Arc<Schema>,
+    pub(crate) config: Arc<Config>,
+    pub(crate) content: Content,
+}
+
+/// A store as it is kept across restarts.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Saved {
+    interface: Arc<Interface>,
+    config: Arc<Config>,
+    content: Content,
+}
+
+/// What `SetForwardingPipelineConfig` gave.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Config {
+    /// Without one, the program's own is in use.
+    pub p4info: Option<Vec<u8>>,
+    pub cookie: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Content {
+    pub tables: BTreeMap<TableId, TableContent>,
+    pub profiles: BTreeMap<ProfileId, Arc<ProfileContent>>,
+    pub meters: BTreeMap<MeterId, Arc<CellSettings<MeterRates>>>,
+    pub clone_sessions: BTreeMap<SessionId, Arc<Replication>>,
+    pub multicast_groups: BTreeMap<MulticastId, Arc<Replication>>,
+    pub digests: BTreeMap<DigestId, DigestConfig>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct TableContent {
+    pub entries: Entries,
+    pub default_action: Option<ActionCall>,
+    pub default_meter: Option<MeterRates>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ProfileContent {
+    pub members: BTreeMap<MemberId, ActionCall>,
+    pub groups: BTreeMap<GroupId, Group>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Group {
+    pub members: Vec<WeightedMember>,
+    pub max_size: i32,
+}
+
+/// A clone session, or a multicast group, which has only replicas.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Replication {
+    pub session: CloneSession,
+    pub ports_as_bytes: bool,
+    pub metadata: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct DigestConfig {
+    pub max_timeout_ns: u64,
+    pub max_list_size: u32,
+    pub ack_timeout_ns: u64,
+}
+
+impl Store {
+    pub fn new(interface: &Interface) -> Self {
+        Self::with_own_p4info(Arc::new(interface.clone()), Content::default())
+    }
+
+    pub fn interface(&self) -> &Interface {
+        &self.schema.interface
+    }
+
+    pub fn save(&self) -> Saved {
+        Saved {
+            interface: self.schema.interface.clone(),
+            config: self.config.clone(),
+            content: self.content.clone(),
+        }
+    }
+
+    pub fn restore(saved: Saved) -> Self {
+        let store = Self::with_own_p4info(saved.interface, saved.content);
+        store.configured(saved.config).unwrap_or(store)
+    }
+
+    /// This store for another program. It keeps what has the same name and shape there, and the controller's P4Info
+    /// only if that still fits.
+    pub fn refit(&self, interface: &Interface) -> Self {
+        if self.interface() == interface {
+            return self.clone();
+        }
+        let content = refit::refit(&self.content, self.interface(), interface);
+        Self::restore(Saved { interface: Arc::new(interface.clone()), config: self.config.clone(), content })
+    }
+
+    /// Adds the controller's state to that of the resources, which win wherever the two meet.
+    pub fn overlay(&self, state: &mut PipelineState) {
+        let owner = Arc::<str>::from(OWNER);
+        for (id, ours) in &self.content.tables {
+            let (table, mut entries) = (state.tables.entry(*id).or_default(), ours.entries.clone());
+            if entries.len() > 0 {
+                let declared = table.batches.iter().flat_map(|batch| &*batch.entries).map(identity);
+                declared.filter(|it| ours.entries.get(it).is_some()).for_each(|it| drop(entries.remove(&it)));
+            }
+            table.batches.extend(entries.batches().map(|entries| Batch { owner: owner.clone(), entries }));
+            if table.default_action.is_none() && ours.default_action.is_some() {
+                (table.default_action, table.default_owner) =
+                    (ours.default_action.clone(), Some(owner.clone()));
+            }
+            table.default_meter = table.default_meter.or(ours.default_meter);
+        }
+        for (id, ours) in &self.content.profiles {
+            let profile = state.profiles.entry(*id).or_default();
+            fill(&mut profile.members, &ours.members, Clone::clone);
+            fill(&mut profile.groups, &ours.groups, |group| group.members.clone());
+        }
+        for (id, ours) in &self.content.meters {
+            let meter = state.meters.entry(*id).or_default();
+            if meter.all.is_none() {
+                meter.all = ours.all;
+                fill(&mut meter.cells, &ours.cells, Clone::clone);
+            }
+        }
+        fill(&mut state.clone_sessions, &self.content.clone_sessions, |it| it.session.clone());
+        fill(&mut state.multicast_groups, &self.content.multicast_groups, |it| it.session.replicas.clone());
+    }
+
+    pub(crate) fn configured(&self, config: Arc<Config>) -> Result<Self> {
+        let info = match &config.p4info {
+            Some(bytes) => P4Info::decode(bytes.as_slice())
+                .map_err(|error| Status::invalid_argument(error.to_string()))?,
+            None => p4info::build(self.interface()),
+        };
+        let schema = Arc::new(Schema::of(self.schema.interface.clone(), &info)?);
+        Ok(Self { schema, config, content: self.content.clone() })
+    }
+
+    fn with_own_p4info(interface: Arc<Interface>, content: Content) -> Self {
+        let schema = Schema::of(interface.clone(), &p4info::build(&interface)).unwrap_or_else(|status| {
+            tracing::warn!(why = status.message(), "P4Runtime cannot describe the program");
+            Schema { interface, ..Schema::default() }
+        });
+        Self { schema: Arc::new(schema), config: Arc::default(), content }
+    }
+}
+
+fn fill<K: Ord + Copy, V, T>(
+    target: &mut BTreeMap<K, T>,
+    source: &BTreeMap<K, V>,
+    convert: impl Fn(&V) -> T,
+) {
+    for (key, value) in source {
+        target.entry(*key).or_insert_with(|| convert(value));
+    }
+}

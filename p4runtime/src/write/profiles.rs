@@ -1,0 +1,195 @@
+//! The members and groups of action profiles, and one-shot action sets.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use p4k_artifact::interface::{ActionScope, Table};
+use p4k_artifact::state::{Target, WeightedMember};
+use p4k_artifact::{GroupId, MemberId, ProfileId};
+
+use super::tables::call;
+use super::{Writer, check_presence};
+use crate::codec::invalid;
+use crate::pb::table_action::Type as Action;
+use crate::pb::update::Type;
+use crate::schema::TableIds;
+use crate::store::{Group, ONE_SHOT_IDS, ProfileContent};
+use crate::{Result, Status, pb};
+
+impl Writer<'_> {
+    pub(super) fn member(&mut self, kind: Type, given: &pb::ActionProfileMember) -> Result<()> {
+        let (profile, id) = (*self.schema.profiles.get(given.action_profile_id)?, MemberId(given.member_id));
+        let is_declared = self.declared.profiles.get(&profile).is_some_and(|it| it.members.contains_key(&id));
+        check_id(id.0, is_declared)?;
+        check_presence(kind, "member", is_declared, self.profile(profile).members.contains_key(&id))?;
+        if kind == Type::Delete {
+            let in_group =
+                self.profile(profile).groups.values().flat_map(|it| &it.members).any(|it| it.member == id);
+            if in_group || self.is_used(profile, &Target::Member(id)) {
+                return Err(Status::failed_precondition("a group or an entry uses the member"));
+            }
+            self.profile(profile).members.remove(&id);
+            return Ok(());
+        }
+        let ids = self.schema.user_of(profile)?;
+        let action = call(self.schema.table(ids), ids, given.action.as_ref(), ActionScope::TableOnly)?;
+        self.check_room(profile, usize::from(kind == Type::Insert))?;
+        self.profile(profile).members.insert(id, action);
+        Ok(())
+    }
+
+    pub(super) fn group(&mut self, kind: Type, given: &pb::ActionProfileGroup) -> Result<()> {
+        let (profile, id) = (*self.schema.profiles.get(given.action_profile_id)?, GroupId(given.group_id));
+        self.check_selector(profile)?;
+        let is_declared = self.declared.profiles.get(&profile).is_some_and(|it| it.groups.contains_key(&id));
+        let old_size = self.profile(profile).groups.get(&id).map(|group| group.max_size);
+        check_id(id.0, is_declared)?;
+        check_presence(kind, "group", is_declared, old_size.is_some())?;
+        if kind == Type::Delete {
+            if self.is_used(profile, &Target::Group(id)) {
+                return Err(Status::failed_precondition("an entry uses the group"));
+            }
+            self.profile(profile).groups.remove(&id);
+            return Ok(());
+        }
+        let (mut members, mut seen) = (Vec::new(), BTreeSet::new());
+        for it in &given.members {
+            if !seen.insert(it.member_id) {
+                return invalid(format!("member {} is given twice", it.member_id));
+            }
+            members.push(WeightedMember {
+                member: self.own_member(profile, it.member_id)?,
+                weight: weight(it.weight)?,
+            });
+        }
+        if given.max_size < 0 || old_size.is_some_and(|old| old != given.max_size) {
+            return invalid("max_size can neither be negative nor change");
+        }
+        if given.max_size > 0
+            && members.iter().map(|it| i64::from(it.weight)).sum::<i64>() > given.max_size.into()
+        {
+            return Err(Status::resource_exhausted("the members' weights add up to more than max_size"));
+        }
+        self.profile(profile).groups.insert(id, Group { members, max_size: given.max_size });
+        Ok(())
+    }
+
+    pub(super) fn indirect_target(
+        &mut self,
+        ids: &TableIds,
+        profile: ProfileId,
+        action: &Action,
+    ) -> Result<Target> {
+        match action {
+            Action::Action(_) => {
+                invalid("the table has an action profile, so give a member, a group or an action set")
+            }
+            Action::ActionProfileMemberId(id) => self.own_member(profile, *id).map(Target::Member),
+            Action::ActionProfileGroupId(id) => {
+                match *id < ONE_SHOT_IDS.start && self.profile(profile).groups.contains_key(&GroupId(*id)) {
+                    true => Ok(Target::Group(GroupId(*id))),
+                    false => Err(Status::not_found(format!("the controller has no group {id}"))),
+                }
+            }
+            Action::ActionProfileActionSet(set) => self.one_shot(ids, profile, &set.action_profile_actions),
+        }
+    }
+
+    /// Frees the one-shot action set of an entry that goes.
+    pub(super) fn release(&mut self, table: &Table, target: Option<Target>) {
+        if let (Some(profile), Some(Target::Group(id))) = (table.profile, target)
+            && ONE_SHOT_IDS.contains(&id.0)
+        {
+            let profile = self.profile(profile);
+            for gone in profile.groups.remove(&id).unwrap_or_default().members {
+                profile.members.remove(&gone.member);
+            }
+        }
+    }
+
+    fn one_shot(
+        &mut self,
+        ids: &TableIds,
+        profile: ProfileId,
+        actions: &[pb::ActionProfileAction],
+    ) -> Result<Target> {
+        self.check_selector(profile)?;
+        let decode = |it: &pb::ActionProfileAction| {
+            Ok((
+                call(self.schema.table(ids), ids, it.action.as_ref(), ActionScope::TableOnly)?,
+                weight(it.weight)?,
+            ))
+        };
+        let actions = actions.iter().map(decode).collect::<Result<Vec<_>>>()?;
+        self.check_room(profile, actions.len())?;
+        let (profile, mut group) = (self.profile(profile), Group::default());
+        let mut unused = ONE_SHOT_IDS.map(MemberId);
+        for (action, weight) in actions {
+            let member = unused.find(|id| !profile.members.contains_key(id)).unwrap_or_default();
+            profile.members.insert(member, action);
+            group.members.push(WeightedMember { member, weight });
+        }
+        let id = ONE_SHOT_IDS.map(GroupId).find(|id| !profile.groups.contains_key(id)).unwrap_or_default();
+        profile.groups.insert(id, group);
+        Ok(Target::Group(id))
+    }
+
+    /// A resource's member could go at any time, so a controller cannot build on it.
+    fn own_member(&mut self, profile: ProfileId, id: u32) -> Result<MemberId> {
+        match id < ONE_SHOT_IDS.start && self.profile(profile).members.contains_key(&MemberId(id)) {
+            true => Ok(MemberId(id)),
+            false => Err(Status::not_found(format!("the controller has no member {id}"))),
+        }
+    }
+
+    fn profile(&mut self, id: ProfileId) -> &mut ProfileContent {
+        Arc::make_mut(self.content.profiles.entry(id).or_default())
+    }
+
+    fn is_used(&self, profile: ProfileId, target: &Target) -> bool {
+        let tables = self.content.tables.iter();
+        let users =
+            tables.filter(|(id, _)| self.schema.interface.tables[id.index()].profile == Some(profile));
+        users.flat_map(|(_, table)| table.entries.iter()).any(|record| record.entry.target == *target)
+    }
+
+    fn check_selector(&self, profile: ProfileId) -> Result<()> {
+        let profile = &self.schema.interface.profiles[profile.index()];
+        if profile.has_selector {
+            Ok(())
+        } else {
+            invalid(format!("`{}` has no selector, and so no groups", profile.name))
+        }
+    }
+
+    fn check_room(&mut self, id: ProfileId, more: usize) -> Result<()> {
+        let profile = &self.schema.interface.profiles[id.index()];
+        let declared = self.declared.profiles.get(&id).map_or(0, |it| it.members.len());
+        if more > 0 && declared + self.profile(id).members.len() + more > profile.size as usize {
+            return Err(Status::resource_exhausted(format!(
+                "`{}` holds {} members",
+                profile.name, profile.size
+            )));
+        }
+        Ok(())
+    }
+}
+
+fn check_id(id: u32, is_declared: bool) -> Result<()> {
+    match id {
+        _ if is_declared => Ok(()),
+        0 => invalid("the id 0 stands for all, and names none"),
+        _ if id >= ONE_SHOT_IDS.start => {
+            Err(Status::out_of_range(format!("an id is less than {:#x}", ONE_SHOT_IDS.start)))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn weight(given: i32) -> Result<u32> {
+    if (1..=u16::MAX.into()).contains(&given) {
+        Ok(given as u32)
+    } else {
+        invalid("a weight is from 1 to 65535")
+    }
+}
