@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use p4k_artifact::Artifact;
+use p4k_p4runtime::p4info::{self, Format};
 
 use crate::exit::{Failure, Outcome};
 use crate::source::{self, Source};
@@ -24,6 +25,9 @@ pub struct Args {
     /// Also load the program into the kernel, attached to nothing (needs root)
     #[arg(long)]
     verify: bool,
+    /// Write the P4Info to this file: JSON for .json, binary for .bin or .binpb, and otherwise text
+    #[arg(long, value_name = "FILE")]
+    p4info: Option<PathBuf>,
     /// Write the generated C to this file, for debugging
     #[arg(long, value_name = "FILE")]
     emit_c: Option<PathBuf>,
@@ -41,6 +45,14 @@ pub fn run(args: Args) -> Outcome {
     let (artifact, c) = source::build(&args.source.compile()?, args.mode == Mode::Xdp)?;
     if let Some(path) = &args.emit_c {
         write(path, c.as_bytes())?;
+    }
+    if let Some(path) = &args.p4info {
+        let format = match path.extension().and_then(|extension| extension.to_str()) {
+            Some("json") => Format::Json,
+            Some("bin" | "binpb" | "pb") => Format::Binary,
+            _ => Format::Text,
+        };
+        write(path, &p4info::write(&artifact.interface, format).map_err(Failure::input)?)?;
     }
     if args.verify {
         verify(&artifact)?;

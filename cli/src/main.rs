@@ -4,22 +4,28 @@
 
 mod check;
 mod compile;
+mod completion;
 mod doctor;
 mod exit;
+mod inspect;
 mod run;
 mod source;
 mod terminal;
 mod test;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 #[derive(Parser)]
 #[command(name = "p4k", version, about, after_help = exit::HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// As with kubectl, these may also come before the verb.
+    #[command(flatten)]
+    target: inspect::Target,
 }
 
 #[derive(Subcommand)]
@@ -34,18 +40,33 @@ enum Command {
     Run(run::Args),
     /// Say what this machine lacks for running pipelines
     Doctor(doctor::Args),
+    #[command(flatten)]
+    Inspect(Box<inspect::Command>),
+    /// Print a shell's completion script
+    Completion(completion::Args),
 }
 
-fn run(command: Command) -> exit::Outcome {
+fn run(Cli { command, target }: Cli) -> exit::Outcome {
     match command {
         Command::Compile(args) => compile::run(args),
         Command::Check(args) => check::run(args),
         Command::Test(args) => test::run(args),
         Command::Run(args) => run::run(args),
         Command::Doctor(args) => doctor::run(args),
+        Command::Inspect(command) => inspect::run(*command, target),
+        Command::Completion(args) => completion::run(args, Cli::command()),
     }
 }
 
 fn main() -> ExitCode {
-    exit::report(run(Cli::parse().command))
+    let invoked_as = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let command = match invoked_as.file_name().and_then(|name| name.to_str()) {
+        Some("kubectl-p4") => Cli::command().bin_name("kubectl p4"),
+        Some(completion::KUBECTL_HELPER) => {
+            let words = Vec::from_iter(std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()));
+            return exit::report(completion::for_kubectl(&Cli::command(), &words));
+        }
+        _ => Cli::command(),
+    };
+    exit::report(run(Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())))
 }

@@ -17,7 +17,7 @@ pub struct Source {
     #[arg(value_name = "FILE.p4")]
     pub path: PathBuf,
     #[command(flatten)]
-    preprocessor: Preprocessor,
+    pub preprocessor: Preprocessor,
 }
 
 #[derive(clap::Args)]

@@ -10,14 +10,13 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use prometheus_client::encoding::text::encode;
+use prometheus_client::encoding::prometheus_text;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::time::{sleep, timeout};
 
 /// A connection serves one request, and an idle one must not hold a descriptor for ever.
 const CONNECTION_TIME: Duration = Duration::from_secs(15);
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// Serves until the task is dropped. `/readyz` succeeds while `ready` is set.
 pub async fn serve(listener: TcpListener, metrics: Arc<Registry>, ready: Arc<AtomicBool>) {
@@ -47,8 +46,11 @@ fn respond(path: &str, metrics: &Registry, ready: bool) -> Response<String> {
         "/readyz" if !ready => StatusCode::SERVICE_UNAVAILABLE,
         "/healthz" | "/readyz" => StatusCode::OK,
         "/metrics" => {
-            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(OPEN_METRICS));
-            encode(response.body_mut(), metrics)
+            response
+                .headers_mut()
+                .insert(CONTENT_TYPE, HeaderValue::from_static(prometheus_text::CONTENT_TYPE));
+            // `promtool check metrics` does not read OpenMetrics.
+            prometheus_text::encode(response.body_mut(), metrics)
                 .map_or(StatusCode::INTERNAL_SERVER_ERROR, |()| StatusCode::OK)
         }
         _ => StatusCode::NOT_FOUND,

@@ -1,6 +1,7 @@
 //! `p4k run`: applies manifests to this machine's interfaces, and follows their edits.
 
 mod follow;
+mod listeners;
 mod machine;
 mod resources;
 
@@ -12,6 +13,7 @@ use anyhow::anyhow;
 use p4k_node_agent::engine::{Engine, Handle, Status};
 
 use self::follow::Follower;
+use self::listeners::Listeners;
 use self::machine::Machine;
 use self::resources::Resources;
 use crate::exit::{Failure, Outcome};
@@ -24,6 +26,8 @@ pub struct Args {
     paths: Vec<PathBuf>,
     #[command(flatten)]
     machine: Machine,
+    #[command(flatten)]
+    listeners: Listeners,
     #[command(flatten)]
     log: p4k_service::LogOptions,
 }
@@ -45,8 +49,9 @@ pub fn run(args: Args) -> Outcome {
         false => Failure::environment(error),
     })?;
     let has_adopted = datapath.pipelines().next().is_some();
-    let engine =
-        Handle::spawn(Engine::new(datapath).map_err(Failure::environment)?).map_err(Failure::environment)?;
+    let mut engine = Engine::new(datapath).map_err(Failure::environment)?;
+    engine.serve_controllers(args.listeners.devices());
+    let engine = Handle::spawn(engine).map_err(Failure::environment)?;
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
     runtime.map_err(Failure::environment)?.block_on(async {
         let outcome = tokio::select! {
@@ -65,6 +70,7 @@ pub fn run(args: Args) -> Outcome {
 
 /// Returns only if the first manifests cannot be applied, or the engine stops.
 async fn serve(args: &Args, mut resources: Resources, mut follower: Follower, engine: &Handle) -> Outcome {
+    let _listening = args.listeners.start(engine).await.map_err(Failure::Environment)?;
     let mut statuses = engine.status();
     let (mut shown, mut is_first, mut is_edited) = (BTreeSet::new(), true, true);
     loop {

@@ -5,4 +5,7 @@
 mod check;
 mod compile;
 mod examples;
+mod inspect;
+mod lab;
+mod p4runtime;
 mod run;

@@ -85,9 +85,18 @@ pub struct Run {
 
 impl Run {
     pub fn start() -> Self {
+        Self::start_with(&[])
+    }
+
+    pub fn start_with(flags: &[&str]) -> Self {
         let mut command = Command::new(env!("CARGO_BIN_EXE_p4k"));
-        let mut child =
-            command.args(["run", FOLDER]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child = command
+            .args(["run", FOLDER])
+            .args(flags)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         let (sender, lines) = mpsc::channel();
         let streams: [Box<dyn Read + Send>; 2] =
             [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
@@ -108,7 +117,7 @@ impl Run {
         }
     }
 
-    fn end(&mut self, signal: Option<Signal>) -> Option<i32> {
+    pub fn end(&mut self, signal: Option<Signal>) -> Option<i32> {
         kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
         self.child.wait().unwrap().code()
     }

@@ -45,7 +45,8 @@ impl Punts {
 
     /// Waits until there are frames or the time is up. Those of one CPU are in order.
     pub fn poll(&mut self, timeout: Duration) -> Result<Vec<Punt>> {
-        match self.buffer.poll(timeout) {
+        // A perf buffer tells only the first to ask that it is ready, and that may have been the caller's own epoll.
+        match self.buffer.poll(timeout).and_then(|()| self.buffer.consume()) {
             Err(error) if error.kind() != libbpf_rs::ErrorKind::Interrupted => Err(io::Error::other(error)),
             _ => Ok(self.received.try_iter().collect()),
         }

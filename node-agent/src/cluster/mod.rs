@@ -9,6 +9,7 @@ mod releases;
 mod reporter;
 mod uninstall;
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -19,13 +20,13 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 pub use options::Options;
 use p4k_cni::{Installation, Settings};
 use p4k_datapath::Datapath;
-use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 pub use uninstall::uninstall;
 
-use crate::engine::{Engine, Handle, Status};
+use crate::api::{Api, Authority, Credentials};
+use crate::engine::{Devices, Engine, Handle, Status};
 
 /// The pause before something that has failed is tried again.
 const RETRY: Duration = Duration::from_secs(2);
@@ -38,11 +39,20 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let config = Config::infer().await.context("cannot find the API server's address")?;
     let client = Client::try_from(config.clone())?;
     let engine = start_engine(&options)?;
-    let (ready, metrics) = (Arc::new(AtomicBool::new(false)), Registry::default());
+    let (ready, metrics) = (Arc::new(AtomicBool::new(false)), crate::metrics::registry(&engine));
     let address = options.http_address;
     let http = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
 
     let mut tasks = JoinSet::new();
+    if let Some(folder) = options.api_tls_dir.clone() {
+        let (credentials, authority) =
+            (Credentials { folder, client: client.clone() }, Authority::new(client.clone()));
+        tasks.spawn(Api::new(engine.clone()).serve_tls(
+            api_listeners(&options).await?,
+            credentials,
+            authority,
+        ));
+    }
     let installation = options.installation()?;
     if installation.is_some() {
         tasks.spawn(cni::serve(cni::listen(&options.cni_socket)?, engine.clone()));
@@ -65,6 +75,17 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// On the address of the metrics, and on the loopback, which is where a port-forward arrives.
+async fn api_listeners(options: &Options) -> anyhow::Result<Vec<TcpListener>> {
+    let (ip, mut listeners) = (options.http_address.ip(), Vec::new());
+    let loopback = (!ip.is_loopback() && !ip.is_unspecified()).then_some(Ipv4Addr::LOCALHOST.into());
+    for address in loopback.into_iter().chain([ip]).map(|ip| SocketAddr::new(ip, options.api_port)) {
+        listeners
+            .push(TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?);
+    }
+    Ok(listeners)
+}
+
 fn start_engine(options: &Options) -> anyhow::Result<Handle> {
     // Every map of every pipeline takes a descriptor.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -76,6 +97,7 @@ fn start_engine(options: &Options) -> anyhow::Result<Handle> {
     tracing::info!(pipelines = datapath.pipelines().count(), "opened the datapath");
     let mut engine = Engine::new(datapath)?;
     engine.guard_host_interfaces();
+    engine.serve_controllers(Devices::OptIn);
     Ok(Handle::spawn(engine)?)
 }
 

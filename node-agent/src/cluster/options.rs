@@ -17,6 +17,12 @@ pub struct Options {
     /// Where to serve /healthz, /readyz and /metrics.
     #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464")]
     pub http_address: SocketAddr,
+    /// The folder of the API's tls.crt and tls.key. Without it, neither `p4k` nor a controller can reach the agent.
+    #[arg(long, env = "P4K_API_TLS_DIR")]
+    pub api_tls_dir: Option<PathBuf>,
+    /// The port of the API, which serves `p4k` and P4Runtime.
+    #[arg(long, env = "P4K_API_PORT", default_value_t = 9559)]
+    pub api_port: u16,
     /// Where to pin programs and maps, in a BPF file system.
     #[arg(long, env = "P4K_PIN_DIR", default_value = "/sys/fs/bpf/p4k")]
     pub pin_dir: PathBuf,

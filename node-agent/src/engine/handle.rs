@@ -10,6 +10,7 @@ use p4k_datapath::net::Monitor;
 use tokio::sync::{oneshot, watch};
 
 use super::{Engine, Status};
+use crate::metrics::Passes;
 
 const CHORES_EVERY: Duration = Duration::from_secs(1);
 /// A stream of requests holds off a pass for no longer than this.
@@ -28,6 +29,7 @@ enum Request {
 pub struct Handle {
     requests: mpsc::Sender<Request>,
     status: watch::Receiver<Option<Status>>,
+    passes: Passes,
 }
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -39,7 +41,7 @@ impl Handle {
     pub fn spawn(engine: Engine) -> io::Result<Self> {
         let monitor = Monitor::open().map_err(io::Error::other)?;
         let (requests, received) = mpsc::channel();
-        let handle = Self { requests, status: engine.status.subscribe() };
+        let handle = Self { requests, status: engine.status.subscribe(), passes: engine.passes.clone() };
         thread::Builder::new().name("engine".into()).spawn(move || serve(engine, &received))?;
         let follower = handle.clone();
         thread::Builder::new().name("netlink".into()).spawn(move || follower.follow(&monitor))?;
@@ -69,6 +71,10 @@ impl Handle {
     /// Absent until the first pass. It closes if the engine's thread dies.
     pub fn status(&self) -> watch::Receiver<Option<Status>> {
         self.status.clone()
+    }
+
+    pub(crate) fn passes(&self) -> &Passes {
+        &self.passes
     }
 
     /// Ends the thread, between two passes. The datapath stays as it is.

@@ -1,6 +1,7 @@
 //! Makes the datapath equal a [`World`], and reports on it. It does no I/O but the datapath's.
 
 mod admission;
+mod controllers;
 mod desired;
 mod guard;
 mod handle;
@@ -16,11 +17,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use controllers::{Device, Devices};
 pub use desired::kernel_name;
 pub use guard::Contact;
 pub use handle::{Handle, Stopped};
 use p4k_artifact::state::PipelineState;
-use p4k_artifact::{Artifact, Interface, PortId};
+use p4k_artifact::{Artifact, PortId};
 use p4k_crds::PipelineReport;
 use p4k_crds::release::Revision;
 use p4k_datapath::{Datapath, Error, PortStatus};
@@ -28,25 +30,24 @@ use p4k_plan::{PipelineName, Pod, Ports};
 use tokio::sync::watch;
 pub use world::{ArtifactProblem, KnownPod, Wanted, World};
 
+use self::controllers::Controllers;
 use self::guard::Guard;
 use self::locator::Locator;
 use self::memory::Memory;
 use self::tracker::Tracker;
 use self::undo::Exposure;
+use crate::metrics::Passes;
 
 /// How often everything is looked at again although nothing is known to have changed.
 const RESYNC: Duration = Duration::from_secs(30);
 /// How soon a pass that left something undone is repeated.
 const RETRY: Duration = Duration::from_secs(2);
 
-/// Adds to what the resources ask of a pipeline, as a controller does. It runs in every pass, and is given the
-/// interface of the program that the state is for.
-pub type Overlay = Box<dyn FnMut(&PipelineName, &Interface, &mut PipelineState) + Send>;
-
 pub struct Engine {
     /// Call [`Self::touch`] after changing it.
     pub world: World,
-    pub overlay: Option<Overlay>,
+    controllers: Controllers,
+    passes: Passes,
     datapath: Datapath,
     trackers: BTreeMap<PipelineName, Tracker>,
     locator: Locator,
@@ -73,6 +74,9 @@ pub struct Status {
 /// A pipeline as it runs.
 #[derive(Clone, Copy, Debug)]
 pub struct Running<'a> {
+    pub uid: &'a str,
+    /// What the resources ask for, without what controllers add.
+    pub declared: &'a PipelineState,
     pub revision: &'a Revision,
     pub artifact: &'a Arc<Artifact>,
     pub ports: &'a Ports,
@@ -93,7 +97,8 @@ impl Engine {
         let now = Instant::now();
         Ok(Self {
             world: World::default(),
-            overlay: None,
+            controllers: Controllers::default(),
+            passes: Passes::default(),
             datapath,
             trackers,
             locator,
@@ -135,6 +140,8 @@ impl Engine {
             self.next_pass = Instant::now() + RETRY;
         }
         self.has_objects_to_keep = true;
+        self.follow_programs();
+        self.passes.seconds.observe(started.elapsed().as_secs_f64());
         tracing::debug!(took = ?started.elapsed(), "made a pass");
         let status = Some(Status { pipelines, namespaces: self.world.namespaces_here() });
         self.status.send_if_modified(|known| std::mem::replace(known, status) != *known);
@@ -156,7 +163,14 @@ impl Engine {
     pub fn running(&self, name: &PipelineName) -> Option<Running<'_>> {
         let tracker = self.trackers.get(name)?;
         let (stage, ports, statuses) = (tracker.running.as_ref()?, &tracker.ports, &tracker.statuses);
-        Some(Running { revision: &stage.revision, artifact: &stage.artifact, ports, statuses })
+        Some(Running {
+            uid: &tracker.uid,
+            declared: &tracker.declared,
+            revision: &stage.revision,
+            artifact: &stage.artifact,
+            ports,
+            statuses,
+        })
     }
 
     /// The cluster's pods in a namespace that has a pipeline, with their attachments if they are here.
@@ -171,6 +185,7 @@ impl Engine {
         {
             tracing::warn!(%error, "cannot note the objects in effect");
         }
+        self.controllers.save(&self.datapath);
         for state in self.datapath.pipelines().filter_map(|name| self.datapath.state(name)) {
             if let Err(error) = state.expire() {
                 tracing::warn!(%error, "cannot expire learnt entries");
@@ -196,6 +211,7 @@ impl Engine {
     /// The last reports, each waiting for the pass that has just failed.
     fn reports_after(&mut self, error: &Error) -> Vec<PipelineReport> {
         tracing::error!(%error, "cannot update the datapath; retrying");
+        self.passes.errors.inc();
         self.next_pass = Instant::now() + RETRY;
         let last = self.status().unwrap_or_default().pipelines;
         let report = |(name, tracker): (&PipelineName, &mut Tracker)| {

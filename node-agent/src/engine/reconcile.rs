@@ -48,6 +48,8 @@ impl Engine {
         self.load_new_revisions(&mut proposals)?;
         for (name, tracker) in &mut self.trackers {
             tracker.ports = proposals[name].run.as_ref().map(|run| run.ports.clone()).unwrap_or_default();
+            tracker.declared =
+                proposals[name].run.as_ref().map(|run| run.plan.state.clone()).unwrap_or_default();
             tracker.numbers = tracker.ports.numbers.clone();
         }
         // A change may cut the node off at once, so it is on trial, and on record, before it is made.
@@ -109,15 +111,12 @@ impl Engine {
         Ok(())
     }
 
-    fn desired(&mut self, proposals: &Proposals) -> Desired {
+    fn desired(&self, proposals: &Proposals) -> Desired {
         let mut desired = desired(proposals);
-        if let Some(overlay) = &mut self.overlay {
-            for name in proposals.keys() {
-                if let Some(program) =
-                    desired.get_mut(&kernel_name(name)).and_then(|pipeline| pipeline.program.as_mut())
-                {
-                    overlay(name, &program.artifact.interface, &mut program.state);
-                }
+        for (name, tracker) in &self.trackers {
+            let run = proposals.get(name).and_then(|proposal| proposal.run.as_ref());
+            if let Some((run, pipeline)) = run.zip(desired.get_mut(&kernel_name(name))) {
+                self.controllers.overlay(&tracker.uid, &run.spec, pipeline);
             }
         }
         desired

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use p4k_artifact::state::PipelineState;
 use p4k_artifact::{Artifact, PortId};
 use p4k_crds::release::Revision;
 use p4k_crds::{Failure, Kind, Object, P4PipelineSpec};
@@ -23,6 +24,7 @@ pub struct Tracker {
     pub numbers: PortNumbers,
     /// As last applied.
     pub ports: Ports,
+    pub declared: PipelineState,
     pub statuses: BTreeMap<PortId, PortStatus>,
     pub holds_its_state: bool,
 }

@@ -24,6 +24,11 @@ pub fn prepare(sh: &Shell, workdir: &Workdir) -> Result<()> {
     etcd.start(cmd!(sh, "etcd --data-dir={state}/etcd {urls...}"))?;
 
     quietly(cmd!(sh, "openssl ecparam -name prime256v1 -genkey -noout -out {state}/service-accounts.key"))?;
+    let (key, authority) = ("ec_paramgen_curve:prime256v1", workdir.client_authority());
+    quietly(cmd!(
+        sh,
+        "openssl req -x509 -newkey ec -pkeyopt {key} -nodes -subj /CN=clients -keyout {authority}.key -out {authority}.crt"
+    ))?;
     let token = quietly(cmd!(sh, "openssl rand -hex 16"))?;
     fs::write(state.join("tokens"), format!("{token},admin,admin,system:masters\n"))?;
     let kubeconfig = format!(
@@ -55,10 +60,12 @@ users: [{{name: admin, user: {{token: \"{token}\"}}}}]
 
 pub fn start_api_server(sh: &Shell, workdir: &Workdir) -> Result<()> {
     let (state, logs, daemon) = (workdir.state(), workdir.logs(), Daemon::new("apiserver", &workdir.logs()));
+    let authority = workdir.client_authority();
     daemon.start(cmd!(
         sh,
         "kube-apiserver --etcd-servers=http://{ETCD} --cert-dir={state}/certificates --secure-port=443
             --advertise-address={CONTROL_PLANE} --service-cluster-ip-range={SERVICE_RANGE}
+            --client-ca-file={authority}.crt
             --token-auth-file={state}/tokens --authorization-mode=RBAC --allow-privileged
             --enable-admission-plugins=OwnerReferencesPermissionEnforcement
             --kubelet-preferred-address-types=InternalIP --service-account-issuer=local

@@ -65,6 +65,11 @@ impl Workdir {
         self.root.join("kubeconfig")
     }
 
+    /// With `.crt` and `.key`, what signs client certificates.
+    pub fn client_authority(&self) -> PathBuf {
+        self.root.join("client-ca")
+    }
+
     pub fn images(&self) -> PathBuf {
         self.root.join("images")
     }

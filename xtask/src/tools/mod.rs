@@ -36,6 +36,7 @@ const CLUSTER: &[Need] = &[
 const TESTS: &[Need] = &[
     Need::program("shellcheck", "shellcheck"),
     Need::program("tcpdump", "tcpdump"),
+    Need::program("tshark", "tshark"),
     Need::program("bpftool", "bpftool"),
     Need::program("lua5.1", "lua5.1"),
 ];
@@ -75,7 +76,10 @@ pub fn for_local_cluster() -> Result<Vec<PathBuf>> {
 /// To lint, and to run the tests that need no cluster.
 pub fn for_tests() -> Result<Vec<PathBuf>> {
     debian::install(&[BUILD, NETWORK, CLUSTER, TESTS].concat())?;
-    Ok([for_any_cluster()?, vec![python::environment("test")?]].concat())
+    // p4runtime-shell needs an older protobuf than finsy, which is among the tests' packages.
+    let python = vec![python::environment("test")?, python::environment("p4runtime-shell")?];
+    let prometheus = debian::unpack("prometheus", &[Need::program("prometheus", "promtool")])?;
+    Ok([for_any_cluster()?, python, prometheus].concat())
 }
 
 /// To boot Debian's kernel. The second result is the folder that its package is unpacked in.

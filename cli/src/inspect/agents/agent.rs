@@ -1,0 +1,115 @@
+//! One request to one agent.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use futures::stream::{self, LocalBoxStream, StreamExt};
+use http_body_util::BodyExt;
+use hyper::StatusCode;
+use hyper::body::Incoming;
+use hyper::header::{CONTENT_TYPE, HOST};
+use hyper_util::rt::TokioIo;
+use p4k_inspect::Request;
+use serde::de::DeserializeOwned;
+use tokio::net::UnixStream;
+
+use super::cluster::{Address, Cluster, Duplex};
+
+/// An agent that is loading a large program answers only afterwards.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub enum Agent {
+    Local(PathBuf),
+    Remote(Arc<Cluster>, Address),
+}
+
+#[derive(Debug)]
+pub enum Fault {
+    /// The pipeline does not run there.
+    Absent,
+    Invalid(String),
+    Denied(String),
+    Unreachable(anyhow::Error),
+}
+
+impl Agent {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Local(_) => "local",
+            Self::Remote(_, address) => &address.node,
+        }
+    }
+
+    pub async fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Fault> {
+        let bytes = self.post(request).await?.collect().await.context("the answer was cut short")?.to_bytes();
+        Ok(decode(&bytes)?)
+    }
+
+    pub async fn follow<T: DeserializeOwned + 'static>(
+        &self,
+        request: &Request,
+    ) -> Result<LocalBoxStream<'static, anyhow::Result<T>>, Fault> {
+        let mut pending = Vec::new();
+        let parts = self.post(request).await?.into_data_stream().map(move |part| {
+            let Ok(part) = part else { return vec![Err(anyhow::anyhow!("the connection was lost"))] };
+            pending.extend_from_slice(&part);
+            let whole = pending.iter().rposition(|byte| *byte == b'\n').map_or(0, |last| last + 1);
+            let items = pending[..whole].split_inclusive(|byte| *byte == b'\n').map(decode).collect();
+            pending.drain(..whole);
+            items
+        });
+        Ok(parts.flat_map(stream::iter).boxed_local())
+    }
+
+    async fn post(&self, request: &Request) -> Result<Incoming, Fault> {
+        let response = tokio::time::timeout(ANSWER_TIMEOUT, self.send(request))
+            .await
+            .context("it does not answer")??;
+        let (status, body) = (response.status(), response.into_body());
+        if status == StatusCode::OK {
+            return Ok(body);
+        }
+        let message =
+            String::from_utf8_lossy(&body.collect().await.unwrap_or_default().to_bytes()).into_owned();
+        Err(match status {
+            StatusCode::NOT_FOUND => Fault::Absent,
+            StatusCode::BAD_REQUEST => Fault::Invalid(message),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Fault::Denied(message),
+            _ => Fault::Unreachable(anyhow::anyhow!(message)),
+        })
+    }
+
+    async fn send(&self, request: &Request) -> anyhow::Result<hyper::Response<Incoming>> {
+        let builder = hyper::Request::post(p4k_inspect::PATH)
+            .header(HOST, p4k_inspect::SERVICE)
+            .header(CONTENT_TYPE, "application/json");
+        let mut request = builder.body(serde_json::to_string(request)?)?;
+        let stream: Box<dyn Duplex> = match self {
+            Self::Local(path) => Box::new(
+                UnixStream::connect(path)
+                    .await
+                    .with_context(|| format!("cannot connect to {}", path.display()))?,
+            ),
+            Self::Remote(cluster, address) => {
+                request.headers_mut().extend(cluster.headers.clone());
+                cluster.connect(address).await?
+            }
+        };
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection);
+        Ok(sender.send_request(request).await?)
+    }
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> anyhow::Result<T> {
+    serde_json::from_slice(bytes).context("cannot read the answer; is this the agent's release of p4k?")
+}
+
+impl From<anyhow::Error> for Fault {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Unreachable(error)
+    }
+}

@@ -1,0 +1,58 @@
+//! A trace as people read it.
+
+use super::steps::{Kind, LookupText, Step, Verdict};
+use super::{Leg, Trace};
+use crate::inspect::output::bold;
+
+pub fn render(trace: &Trace) -> String {
+    let notes = trace.notes.iter().map(|note| format!("note: {note}\n"));
+    Vec::from_iter(trace.legs.iter().map(leg).chain(notes)).join("\n")
+}
+
+fn leg(leg: &Leg) -> String {
+    let Leg { namespace, pipeline, node, from, frame, .. } = leg;
+    let mut lines = vec![format!(
+        "{} on {node}: {} bytes from {from}",
+        bold(format_args!("{namespace}/{pipeline}")),
+        frame.len() / 2
+    )];
+    for Step { depth, kind } in &leg.steps {
+        lines.extend(step(kind).lines().map(|line| format!("{}{line}", "  ".repeat(*depth))));
+    }
+    let (copies, own): (Vec<&Verdict>, Vec<_>) = leg.verdicts.iter().partition(|verdict| verdict.copy);
+    lines.extend(copies.iter().map(|it| format!("copy: {}", it.text)));
+    lines.extend(own.iter().map(|it| bold(format_args!("verdict: {}", it.text))));
+    lines
+        .extend(own.is_empty().then(|| bold(format_args!("verdict: multicast, in {} copies", copies.len()))));
+    lines.join("\n") + "\n"
+}
+
+fn step(kind: &Kind) -> String {
+    match kind {
+        Kind::Stage { name } => name.clone(),
+        Kind::State { name } => format!("state    {name}"),
+        Kind::Extract { header, fields } => format!("extract  {header}: {}", fields.joined(" ")),
+        Kind::TooShort { header } => {
+            format!("error    the frame ends before {}", header.as_deref().unwrap_or("the parser does"))
+        }
+        Kind::Lookup(lookup) => table(lookup),
+        Kind::Set { field, from, to } => format!("set      {field}: {from} -> {to}"),
+        Kind::Emit { header } => format!("emit     {header}"),
+        Kind::Digest { name, fields } => format!("digest   {name}: {}", fields.joined(" ")),
+        Kind::Log { text } => format!("log      {text}"),
+        Kind::Verdict(Verdict { frame: Some(frame), .. }) => format!("out      {frame}"),
+        Kind::Verdict(_) => "drop".into(),
+    }
+}
+
+fn table(LookupText { table, key, hit, runs, owner }: &LookupText) -> String {
+    let outcome = match hit {
+        Some(entry) => {
+            let priority = entry.priority.map_or(String::new(), |priority| format!(", priority {priority}"));
+            format!("hit    {}{priority}, from {owner}", entry.key_text())
+        }
+        None => "miss".into(),
+    };
+    let action = runs.action.as_ref().map_or(String::new(), |_| format!("\n  run    {runs}"));
+    format!("table    {table}: {}\n  {outcome}{action}", key.joined(" "))
+}

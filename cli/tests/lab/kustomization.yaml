@@ -1,0 +1,3 @@
+resources: [resources.yaml]
+configMapGenerator:
+  - {name: lab, files: [main.p4], options: {disableNameSuffixHash: true}}

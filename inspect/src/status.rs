@@ -1,0 +1,122 @@
+//! One pipeline on one node, in brief. `p4k status -o json` prints these as they are.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct PipelineStatus {
+    pub namespace: String,
+    pub name: String,
+    pub node: String,
+    /// Empty while no program runs.
+    pub revision: String,
+    pub priority: i32,
+    /// Why the pipeline or one of its objects is not fully in effect.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    /// Its number for P4Runtime, as text because JSON readers round large numbers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device_id: Option<String>,
+    pub packets: u64,
+    pub bytes: u64,
+    /// By reason.
+    pub drops: BTreeMap<String, u64>,
+    pub lost_digests: u64,
+    pub ports: Vec<PortStatus>,
+    pub tables: Vec<TableStatus>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct PortStatus {
+    pub id: u32,
+    pub name: String,
+    pub mode: Mode,
+    /// Why it has failed, or runs in TC although XDP was wanted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
+    /// The node's interface.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub interface: Option<String>,
+    /// The program also sees what the node sends towards the port.
+    pub both_ways: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod: Option<PodEnd>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link: Option<Link>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Mode {
+    #[serde(rename = "TC")]
+    Tc,
+    #[serde(rename = "XDP")]
+    Xdp,
+    Link,
+    #[default]
+    Down,
+    Failed,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct PodEnd {
+    pub name: String,
+    pub mac: String,
+    pub ips: Vec<IpAddr>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Link {
+    pub namespace: String,
+    pub pipeline: String,
+    pub port: String,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct TableStatus {
+    pub name: String,
+    pub entries: u32,
+    /// Those that the data plane wrote, which have as much room again.
+    pub learnt: u32,
+    pub capacity: u32,
+}
+
+impl Mode {
+    pub const ALL: [Self; 5] = [Self::Tc, Self::Xdp, Self::Link, Self::Down, Self::Failed];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Tc => "TC",
+            Self::Xdp => "XDP",
+            Self::Link => "Link",
+            Self::Down => "Down",
+            Self::Failed => "Failed",
+        }
+    }
+
+    pub fn is_up(self) -> bool {
+        matches!(self, Self::Tc | Self::Xdp | Self::Link)
+    }
+}
+
+impl PortStatus {
+    /// Whether `word` is the port's name or number, or its pod's name.
+    pub fn answers_to(&self, word: &str) -> bool {
+        self.name == word
+            || word.parse() == Ok(self.id)
+            || self.pod.as_ref().is_some_and(|pod| pod.name == word)
+    }
+
+    /// What is at the other end.
+    pub fn far_end(&self) -> String {
+        match (&self.pod, &self.link, &self.interface) {
+            (Some(pod), ..) => format!("pod {}", pod.name),
+            (_, Some(link), _) => format!("pipeline {}/{} port {}", link.namespace, link.pipeline, link.port),
+            (.., Some(interface)) => format!("interface {interface}"),
+            _ => "nothing".into(),
+        }
+    }
+}
