@@ -54,6 +54,14 @@ operator:
 agent:
   # Health checks and metrics, on each node's own address.
   httpPort: 9464
+  # What `p4k` and P4Runtime controllers talk to, on each node's own address.
+  api:
+    enabled: true
+    port: 9559
+    # A kubernetes.io/tls Secret for the name p4k-agent.NAMESPACE.svc, and its authority in PEM. Without them the
+    # chart makes a certificate, and keeps it across upgrades where Helm can look it up (Argo CD cannot).
+    tlsSecret: ""
+    caBundle: ""
   # How many agents an upgrade restarts at once. Packets flow meanwhile.
   maxUnavailable: 25%
   priorityClassName: system-node-critical
@@ -64,6 +72,15 @@ agent:
   tolerations: [{operator: Exists}]
   affinity: {}
   podAnnotations: {}
+
+monitoring:
+  # These two need the Prometheus Operator's CRDs.
+  serviceMonitor: false
+  alerts: false
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard: false
+  # Added to all three, for the selectors of Prometheus and Grafana.
+  labels: {}
 
 uninstall:
   # Detaches every pipeline and removes the CNI plugin from each node before the agents go.

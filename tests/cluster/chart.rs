@@ -41,8 +41,8 @@ fn values_are_checked_and_host_access_can_be_given_to_none() {
 fn our_processes_have_only_the_rights_that_they_are_said_to() {
     let _cluster = Cluster::shared();
     let status = |pod: &Pod| fs::read_to_string(pod.proc("status")).unwrap();
-    // NET_BROADCAST, NET_ADMIN, SYS_ADMIN, PERFMON and BPF.
-    let capabilities = 1u64 << 11 | 1 << 12 | 1 << 21 | 1 << 38 | 1 << 39;
+    // NET_BROADCAST, NET_ADMIN, NET_RAW, SYS_ADMIN, PERFMON and BPF.
+    let capabilities = 1u64 << 11 | 1 << 12 | 1 << 13 | 1 << 21 | 1 << 38 | 1 << 39;
     assert_mentions(&status(&NODES[0].agent()), &[&format!("CapEff:\t{capabilities:016x}")]);
 
     let operators =

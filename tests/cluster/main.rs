@@ -7,6 +7,7 @@ mod chart;
 mod composition;
 mod example;
 mod gitops;
+mod inspect;
 mod long;
 mod manual;
 mod pods;

@@ -104,6 +104,11 @@ impl Cluster {
         fs::read_to_string(self.folder().join("image-tag")).unwrap()
     }
 
+    /// With `.crt` and `.key`, what signs the client certificates that the API server accepts.
+    pub fn client_authority(&self) -> PathBuf {
+        self.folder().join("client-ca")
+    }
+
     fn folder(&self) -> PathBuf {
         env::var_os("P4K_CLUSTER_DIR").expect("run this test with `cargo xtask test`").into()
     }

@@ -11,6 +11,12 @@ rules:
   - apiGroups: [""]
     resources: [pods, nodes]
     verbs: [get, list, watch]
+  {{- if .Values.agent.api.enabled }}
+  # To ask who a caller is and what they may do; a review stores nothing.
+  - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
+  - {apiGroups: [""], resources: [configmaps], resourceNames: [extension-apiserver-authentication], verbs: [get]}
+  {{- end }}
   # All that an agent writes.
   - apiGroups: [p4k.dev]
     resources: [p4nodestates, p4nodestates/status]

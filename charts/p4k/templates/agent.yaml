@@ -1,4 +1,5 @@
 {{- $agent := list $ "agent" }}
+{{- $api := .Values.agent.api }}
 {{- /* The runtimes' default AppArmor profile forbids writing to /sys/fs/bpf. */}}
 {{- $hasAppArmorField := semverCompare ">=1.30.0-0" .Capabilities.KubeVersion.Version }}
 {{- $annotations := deepCopy (.Values.agent.podAnnotations | default dict) }}
@@ -39,6 +40,12 @@ spec:
               valueFrom: {fieldRef: {fieldPath: status.hostIP}}
             - name: P4K_HTTP_ADDRESS
               value: "$(NODE_IP):{{ .Values.agent.httpPort }}"
+            {{- if $api.enabled }}
+            - name: P4K_API_PORT
+              value: {{ $api.port | quote }}
+            - name: P4K_API_TLS_DIR
+              value: /etc/p4k/tls
+            {{- end }}
             {{- if .Values.cni.enabled }}
             - name: P4K_CNI_CONF_DIR
               value: {{ .Values.cni.confDir | quote }}
@@ -47,6 +54,9 @@ spec:
             {{- end }}
           ports:
             - {name: http, containerPort: {{ .Values.agent.httpPort }}, protocol: TCP}
+            {{- if $api.enabled }}
+            - {name: api, containerPort: {{ $api.port }}, protocol: TCP}
+            {{- end }}
           {{- include "p4k.probes" . | nindent 10 }}
           resources: {{ toJson (.Values.agent.resources | default dict) }}
           securityContext:
@@ -58,6 +68,7 @@ spec:
                 - BPF # load programs and make maps
                 - PERFMON # the verifier's rules for privileged programs
                 - NET_ADMIN # attach programs and change offloads
+                - NET_RAW # capture frames, and send a controller's
                 - SYS_ADMIN # enter pods' network namespaces, and find attached programs by id
                 - NET_BROADCAST # hear of changes to interfaces inside pods
             seccompProfile: {type: RuntimeDefault}
@@ -69,6 +80,9 @@ spec:
             - {name: bpffs, mountPath: /sys/fs/bpf, mountPropagation: HostToContainer}
             - {name: netns, mountPath: /var/run/netns, mountPropagation: HostToContainer, readOnly: true}
             - {name: run, mountPath: /run/p4k}
+            {{- if $api.enabled }}
+            - {name: tls, mountPath: /etc/p4k/tls, readOnly: true}
+            {{- end }}
             {{- if .Values.cni.enabled }}
             - {name: cni-conf, mountPath: {{ .Values.cni.confDir | quote }}}
             - {name: cni-bin, mountPath: {{ .Values.cni.binDir | quote }}}
@@ -77,6 +91,10 @@ spec:
         - {name: bpffs, hostPath: {path: /sys/fs/bpf, type: Directory}}
         - {name: netns, hostPath: {path: /var/run/netns, type: DirectoryOrCreate}}
         - {name: run, hostPath: {path: /run/p4k, type: DirectoryOrCreate}}
+        {{- if $api.enabled }}
+        # Optional, so that a certificate that is late holds up no pipeline.
+        - {name: tls, secret: {secretName: {{ $api.tlsSecret | default "p4k-agent" | quote }}, optional: true}}
+        {{- end }}
         {{- if .Values.cni.enabled }}
         - {name: cni-conf, hostPath: {path: {{ .Values.cni.confDir | quote }}, type: DirectoryOrCreate}}
         - {name: cni-bin, hostPath: {path: {{ .Values.cni.binDir | quote }}, type: DirectoryOrCreate}}
