@@ -23,6 +23,11 @@ pub fn mac_of(entry: usize) -> u64 {
     0x0600_0000_0000 | (entry as u64).wrapping_mul(0x9e37_79b9_7f4b) & 0xff_ffff_ffff
 }
 
+/// Routes share 256 next hops.
+pub fn next_hop_of(route: usize) -> u64 {
+    mac_of(route % 256)
+}
+
 pub fn stations(count: usize) -> Vec<Entry> {
     (0..count).map(|at| entry(vec![Match::Exact(mac_of(at).into())], 0, &[OUT_PORT])).collect()
 }
@@ -74,7 +79,7 @@ impl Routes {
         self.prefixes
             .iter()
             .enumerate()
-            .map(|(at, prefix)| entry(key(prefix), 0, &[OUT_PORT, mac_of(at)]))
+            .map(|(at, prefix)| entry(key(prefix), 0, &[OUT_PORT, next_hop_of(at)]))
             .collect()
     }
 

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use libbpf_rs::{Link, MapCore, MapFlags, ObjectBuilder};
 
-use crate::entries::mac_of;
+use crate::entries::{mac_of, next_hop_of};
 use crate::packets::mac;
 
 pub enum HandWritten {
@@ -22,7 +22,7 @@ impl HandWritten {
             Self::Router { prefixes } => {
                 let route = |(at, &(address, length)): (usize, &(u128, u32))| {
                     let key = [length.to_ne_bytes(), (address as u32).to_be_bytes()].concat();
-                    (key, [&to[..], &mac(mac_of(at)), &[0; 2]].concat())
+                    (key, [&to[..], &mac(next_hop_of(at)), &[0; 2]].concat())
                 };
                 ("route", "routes", prefixes.iter().enumerate().map(route).collect())
             }

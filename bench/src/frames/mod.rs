@@ -21,6 +21,7 @@ use crate::Options;
 use crate::report::{Samples, print_table};
 
 const ROUNDS: u32 = 41;
+const WARM_UP_FRAMES: usize = 2048;
 const FRAMES_PER_ROUND: usize = 4096;
 
 /// Frames for one port, and what must come of them.
@@ -88,7 +89,7 @@ fn measure(rig: &Rig, lanes: Vec<Lane>, rounds: u32) -> Result<Vec<Contender>> {
             let Contender { lane, timers, .. } = contender;
             let times = FRAMES_PER_ROUND.div_ceil(lane.sender.len());
             let frames = (times * lane.sender.len()) as f64;
-            rig.deliver(lane, 1)?;
+            rig.deliver(lane, WARM_UP_FRAMES.div_ceil(lane.sender.len()))?;
             let (before, started) = (timers.nanoseconds()?, Instant::now());
             rig.deliver(lane, times)?;
             let (elapsed, each) = (started.elapsed(), (timers.nanoseconds()? - before) as f64 / frames);

@@ -111,7 +111,9 @@ fn routing(width: u32, lengths: Lengths, count: usize, flows: usize) -> Result<W
     };
     let draws = (0..flows).map(|_| routes.draw(&mut random));
     let traffic =
-        one_way(draws.map(|(address, at)| (frame(ROUTER_MAC, address, 64), frame(mac_of(at), address, 63))));
+        one_way(draws.map(|(address, at)| {
+            (frame(ROUTER_MAC, address, 64), frame(entries::next_hop_of(at), address, 63))
+        }));
     let by_hand = is_ipv4.then_some(HandWritten::Router { prefixes: routes.prefixes });
     Ok(Work { by_hand, ..Work::new(artifact, state, traffic) })
 }

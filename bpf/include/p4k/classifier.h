@@ -11,6 +11,8 @@
 struct p4k_group {
 	/* In the group that ends the list, in an empty bucket and at a chain's end, a row is all ones. */
 	u32 best_row;
+	/* A bucket's low three bits, unless zero, are the next three of the hash of every rule in its chain. That
+	 * spares most other keys a row, which in a large table is a cache miss. */
 	u32 buckets;
 	u32 shift, next;
 	u64 mask[];
@@ -57,10 +59,16 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 #pragma unroll
 			for (u32 i = 0; i < table.key_words; i++)
 				hash = p4k_mix(hash, key[i] & group->mask[i]);
-			candidate = p4k_u32_at(table, group->buckets, hash >> group->shift);
+			hash >>= group->shift;
+			candidate = p4k_u32_at(table, group->buckets, hash >> 3);
 			next_group = group->next;
 			if (!p4k_precedes(candidate, best))
 				continue;
+			if (candidate & 7 && (candidate ^ hash) & 7) {
+				candidate = best;
+				continue;
+			}
+			candidate &= ~7;
 		}
 
 		const u64 *row = p4k_words(table, candidate);

@@ -118,6 +118,17 @@ fn a_large_classifier_stays_right_as_batches_come_and_go() {
     }
 }
 
+#[test]
+fn routes_that_share_next_hops_are_found_and_read_back() {
+    let (interface, mut state, probes) = load(vec![table("routes", &[(Lpm, 32)], 500)]);
+    let (table, mut generator) = (&interface.tables[0], Generator::new(4));
+    let mut entries = generator.entries(table, 500);
+    (0..).zip(&mut entries).for_each(|(at, entry)| entry.target = Target::Action(mark(1 + at % 31)));
+    state.sync(&holding(0, vec![batch(entries.clone())])).unwrap();
+    compare(&probes, 0, table, &entries, &mut generator, 400);
+    assert!(state.entries(TableId(0)).unwrap().iter().map(|it| &it.entry).eq(&entries));
+}
+
 /// Neighbouring host routes need the most nodes that a trie can have.
 #[test]
 fn a_table_holds_its_size_in_the_least_favourable_prefixes() {
