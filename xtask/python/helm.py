@@ -43,15 +43,18 @@ def change_release(arguments: argparse.Namespace) -> None:
             create = arguments.create_namespace
             config.install(arguments.chart, name, values(arguments), create_namespace=create, **waiting)
         else:
-            config.upgrade(arguments.chart, name, values(arguments), reuse_values=arguments.reuse_values, **waiting)
+            config.upgrade(
+                arguments.chart, name, values(arguments), reuse_values=arguments.reuse_values, **waiting
+            )
         release = config.status(name)
         print(f"NAME: {name}\nSTATUS: {release['status']}\nREVISION: {release['revision']}")
 
 
 def template(arguments: argparse.Namespace) -> None:
+    overrides = values(arguments)
     with helm.Chart.load(arguments.chart) as chart:
-        chart.validate_schema(values(arguments))
-        rendered = chart.render(values(arguments), name=arguments.name, namespace=arguments.namespace)
+        chart.validate_schema(overrides)
+        rendered = chart.render(overrides, name=arguments.name, namespace=arguments.namespace)
     for path, manifest in sorted(rendered.items()):
         if path.endswith(".yaml") and manifest.strip():
             print(f"---\n# Source: {path}\n{manifest.strip()}")
@@ -66,7 +69,10 @@ def lint(arguments: argparse.Namespace) -> None:
 
 
 def package(arguments: argparse.Namespace) -> None:
-    print("Successfully packaged chart and saved it to:", helm.package(arguments.chart, destination=arguments.destination))
+    print(
+        "Successfully packaged chart and saved it to:",
+        helm.package(arguments.chart, destination=arguments.destination),
+    )
 
 
 def parser() -> argparse.ArgumentParser:

@@ -8,10 +8,10 @@ mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs devtmpfs /dev
 
-# The kernel asks for most modules when it needs them; a device node does not exist until then.
+# The kernel asks for a module when it needs one, but when two tests need it at once, one of them fails.
 ln -s /bin/busybox /sbin/modprobe
 depmod
-modprobe tun
+modprobe -a bridge cls_bpf sch_htb sch_ingress tun veth
 echo "Linux $(uname -r)"
 
 failures=0

@@ -10,8 +10,6 @@ use crate::cargo::{self, Built, Profile};
 use crate::project::{self, say};
 use crate::{cluster, process, tools, vm};
 
-const CLUSTER_NODES: u8 = 3;
-
 #[derive(Args)]
 pub struct Options {
     /// Run only the tests whose names contain one of these
@@ -64,12 +62,7 @@ pub fn run(options: &Options) -> Result<u8> {
         let folders = [tools::for_local_cluster()?, folders].concat();
         let built = cargo::build_product(profile, &["--test=cluster"])?;
         let command = cluster_tests(&built, options.long, &options.filters)?;
-        code |= cluster::run_local(
-            &cluster::Options::with_nodes(CLUSTER_NODES),
-            folders,
-            Some(&built),
-            &command,
-        )?;
+        code |= cluster::run_local(&cluster::Options::for_tests(), folders, Some(&built), &command)?;
     }
     Ok(u8::from(code != 0))
 }

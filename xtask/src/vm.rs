@@ -22,14 +22,15 @@ use crate::{interrupt, tools};
 
 /// The folders of the packages whose tests depend on the kernel.
 const PACKAGES: [&str; 2] = ["datapath", "stf"];
-const PROGRAMS: [&str; 5] = ["clang-19", "ethtool", "ip", "iperf3", "tc"];
+/// With a real `sh`, because busybox's would run its own `ip`.
+const PROGRAMS: [&str; 7] = ["bpftool", "clang-19", "ethtool", "ip", "iperf3", "sh", "tc"];
 const VERDICT: &str = "test binaries that failed in the guest: ";
 
 pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
     ensure!(cfg!(target_arch = "x86_64"), "the guest is x86-64, and runs this machine's programs");
     let (folders, kernel) = tools::for_virtual_machine()?;
     let search_path = tools::search_path(folders)?;
-    let mut built = cargo::build(profile, &["--workspace", "--tests"])?;
+    let mut built = cargo::build(profile, &["--workspace", "--test=it"])?;
     built.tests.retain(|tests| PACKAGES.iter().any(|package| tests.folder.ends_with(package)));
 
     interrupt::defer()?;
@@ -111,6 +112,9 @@ fn watch(mut qemu: Command) -> Result<u8> {
     for line in BufReader::new(guest.stdout.take().context("QEMU has no output")?).split(b'\n') {
         let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
         println!("{line}");
+        if interrupt::happened() {
+            guest.kill()?;
+        }
         failures = failures.or(line.strip_prefix(VERDICT).map(String::from));
     }
     guest.wait()?;

@@ -54,8 +54,9 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn with_nodes(nodes: u8) -> Self {
-        Self { nodes, ..Self::default() }
+    /// Upgrading every agent at once is both quicker and the harder case.
+    pub fn for_tests() -> Self {
+        Self { nodes: 3, set: vec!["agent.maxUnavailable=100%".into()], ..Self::default() }
     }
 }
 

@@ -85,7 +85,7 @@ pub fn for_tests() -> Result<Vec<PathBuf>> {
 /// To boot Debian's kernel. The second result is the folder that its package is unpacked in.
 pub fn for_virtual_machine() -> Result<(Vec<PathBuf>, PathBuf)> {
     let emulator = [Need::program("qemu-system-x86", "qemu-system-x86_64"), Need::program("cpio", "cpio")];
-    debian::install(&[BUILD, NETWORK, &emulator].concat())?;
+    debian::install(&[BUILD, NETWORK, TESTS, &emulator].concat())?;
     let kernel = crate::project::cached("debian-kernel", |root| {
         debian::download_into(root, &[&debian::first_dependency("linux-image-cloud-amd64")?])
     })?;
