@@ -68,5 +68,6 @@ fn a_second_interface_is_attached_before_the_plugin_returns() {
     eventually("the open port is reached", || client.reaches_at(&server, ([10, 245, 0, 3], OPEN).into()));
     arrivals.set_nonblocking(true).unwrap();
     assert!(arrivals.recv(&mut [0; 8]).is_err(), "the first datagram leaked");
+    drop(arrivals);
     client.assert_filtered(&server, OPEN, CLOSED);
 }

@@ -60,12 +60,11 @@ fn a_host_interface_and_too_much_memory_are_refused() {
     assert_mentions(&namespace.await_stalled(&pipeline), &["hostInterface", "hostAccess"]);
     assert_eq!(NODES[0].report(&namespace.name, "gate")["revision"].as_str().unwrap_or_default(), "");
 
-    let registers = "Register<bit<512>, bit<32>>(16000000) one; Register<bit<512>, bit<32>>(16000000) two;";
-    let source = edit(
-        gate::SOURCE,
-        "action allow() {}",
-        &format!("{registers} action allow() {{ one.write(0, two.read(0)); }}"),
-    );
+    // Each fits in a map, and together they pass the chart's 1 GiB.
+    let registers =
+        ["one", "two", "three"].map(|name| format!("Register<bit<512>, bit<32>>(6000000) {name};"));
+    let action = "action allow() { one.write(0, two.read(0) + three.read(0)); }";
+    let source = edit(gate::SOURCE, "action allow() {}", &(registers.concat() + action));
     let pipeline = with_source(source);
     namespace.apply(&[&pipeline]);
     assert_mentions(&namespace.await_stalled(&pipeline), &["namespace"]);

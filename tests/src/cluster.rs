@@ -75,7 +75,8 @@ impl Cluster {
     pub fn await_no_pipelines(&self) {
         eventually("no node reports a pipeline", || {
             let states = kubectl("get p4nodestates").items();
-            states.len() >= NODES.len() && states.iter().all(|state| state["status"]["pipelines"].is_null())
+            states.len() >= NODES.len()
+                && states.iter().all(|state| state["status"]["pipelines"][0].is_null())
         });
     }
 

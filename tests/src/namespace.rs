@@ -103,7 +103,9 @@ impl Namespace<'_> {
         let reports = [
             self.kubectl(&format!("get p4k --output={conditions}")),
             self.kubectl("get pods --output=wide"),
-            self.kubectl("get events --field-selector=type=Warning"),
+            self.kubectl(
+                "get events --field-selector=type=Warning,reason!=Unhealthy,reason!=MissingClusterDNS",
+            ),
             kubectl("get p4nodestates --output=custom-columns=NODE:.metadata.name,REPORT:.status.pipelines"),
             kubectl(&format!("-n {SYSTEM_NAMESPACE} logs -l app.kubernetes.io/name=p4k --prefix --tail=10")),
         ];

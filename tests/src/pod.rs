@@ -26,6 +26,7 @@ impl PodSpec {
             "spec": {
                 "nodeName": node.name,
                 "terminationGracePeriodSeconds": 0,
+                "dnsPolicy": "Default",
                 "automountServiceAccountToken": false,
                 "containers": [{"name": "main", "image": "localhost/busybox:test"}],
             },
@@ -113,7 +114,13 @@ impl Pod {
 
     /// A UDP socket that holds many seconds of traffic, so that a busy machine does not look like loss.
     pub fn udp(&self, port: u16) -> UdpSocket {
-        let socket = self.inside(|| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, port)).unwrap());
+        // A process that another test is starting keeps a closed socket bound for a moment.
+        let mut bound = None;
+        eventually(&format!("port {port} is free"), || {
+            bound = self.inside(|| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, port)).ok());
+            bound.is_some()
+        });
+        let socket = bound.unwrap();
         enlarge(&socket);
         socket
     }

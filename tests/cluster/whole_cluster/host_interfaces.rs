@@ -31,6 +31,7 @@ fn a_rollout_halts_at_the_first_failure_and_goes_on_when_it_is_mended() {
     let old = reports()[0]["revision"].clone();
 
     let mut pipeline = on_interface("new0");
+    pipeline["spec"]["mode"] = "XDP".into();
     pipeline["spec"]["rollout"] = json!({"maxUnavailable": 1});
     namespace.apply(&[&pipeline]);
     assert_mentions(&namespace.await_stalled(&pipeline), &["new0"]);
