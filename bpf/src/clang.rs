@@ -11,7 +11,6 @@ pub const DEFAULT_STACK_BYTES: u32 = 512;
 
 const FLAGS: &[&str] = &[
     "--target=bpfel",
-    "-mcpu=v3",
     "-O2",
     "-g",
     "-std=gnu17",
@@ -19,11 +18,17 @@ const FLAGS: &[&str] = &[
     "-fno-builtin",
     "-fno-strict-aliasing",
     "-fno-jump-tables",
+    "-fno-crash-diagnostics",
     "-fdebug-compilation-dir=.",
     "-Werror=implicit-function-declaration",
     "-Wno-parentheses-equality",
     "-I.",
 ];
+
+/// What Linux 6.1 can run.
+const PORTABLE: &str = "-mcpu=v3";
+/// For a program with a jump of more than 32,767 instructions, which needs Linux 6.6.
+const LONG_JUMPS: &str = "-mcpu=v4";
 
 #[derive(Clone, Debug)]
 pub struct Clang {
@@ -57,6 +62,15 @@ impl Clang {
 
     /// Fails if any one function needs more than `stack_bytes`. Equal sources give equal objects.
     pub fn compile(&self, source: &str, stack_bytes: u32) -> Result<Vec<u8>, ClangError> {
+        match self.compile_for(PORTABLE, source, stack_bytes) {
+            Err(ClangError::Failed { output, .. }) if output.contains("Branch target out of insn range") => {
+                self.compile_for(LONG_JUMPS, source, stack_bytes)
+            }
+            result => result,
+        }
+    }
+
+    fn compile_for(&self, processor: &str, source: &str, stack_bytes: u32) -> Result<Vec<u8>, ClangError> {
         let folder = tempfile::Builder::new().prefix("p4k-").tempdir()?;
         fs::create_dir(folder.path().join("p4k"))?;
         for (name, text) in HEADERS.iter().chain(&[("program.c", source)]) {
@@ -65,6 +79,7 @@ impl Clang {
         let finished = Command::new(&self.program)
             .current_dir(folder.path())
             .args(FLAGS)
+            .arg(processor)
             .args(["-mllvm", &format!("-bpf-stack-size={stack_bytes}"), "-c", "program.c", "-o", "program.o"])
             .stdin(Stdio::null())
             .output()
@@ -77,5 +92,26 @@ impl Clang {
             return Err(ClangError::StackExceeded);
         }
         Err(ClangError::Failed { status: finished.status, output: output.chars().take(4000).collect() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn program(body: &str) -> Result<Vec<u8>, ClangError> {
+        let source = format!(
+            "#include <p4k/kernel.h>\nSEC(\"tc\") int f(volatile struct __sk_buff *skb) {{ {body} return 0; }}"
+        );
+        Clang::from_environment().compile(&source, 64)
+    }
+
+    #[test]
+    fn too_much_stack_is_told_from_other_failures() {
+        assert!(matches!(
+            program("volatile u64 a[20]; a[skb->len & 15] = 1;"),
+            Err(ClangError::StackExceeded)
+        ));
+        assert!(matches!(program("nonsense"), Err(ClangError::Failed { .. })));
     }
 }

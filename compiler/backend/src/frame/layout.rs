@@ -9,8 +9,9 @@ use crate::flatten::Flat;
 use crate::graph::{BlockId, Effect, Exit, Inst, KeptFrame, Stage};
 use crate::optimise::Liveness;
 
-/// Past this many steps the analysis gives up, and everything is decided at run time.
+/// Past either of these the analysis gives up, and everything is decided at run time.
 const MAX_STEPS: usize = 300_000;
+const MAX_STATES_OF_A_BLOCK: usize = 1000;
 
 /// An instruction's block and its position there.
 pub type Place = (BlockId, usize);
@@ -215,7 +216,7 @@ impl Analysis<'_> {
         state.bits.retain(|&bit, _| self.liveness.at_start(target).contains(bit));
         self.steps += 1 + (state.origins.len() + state.emitted.len()) / 8;
         arrivals[target].insert(state);
-        (self.steps < MAX_STEPS).then_some(())
+        (self.steps < MAX_STEPS && arrivals[target].len() <= MAX_STATES_OF_A_BLOCK).then_some(())
     }
 
     fn leave(&self, exit: &Exit, state: State) -> Vec<(BlockId, State)> {
