@@ -16,6 +16,8 @@ const LONGEST_RUN: Duration = Duration::from_secs(900);
 const GRACE: Duration = Duration::from_secs(10);
 
 /// Numbered UDP and a TCP stream to an open port, and UDP to a closed one, until it is dropped.
+///
+/// It keeps both ports bound, so probe other ports meanwhile.
 pub struct Traffic {
     tally: Arc<Tally>,
     closed: UdpSocket,
