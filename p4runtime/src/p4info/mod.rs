@@ -10,7 +10,7 @@ use prost_reflect::text_format::FormatOptions;
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor};
 
 pub(crate) use self::build::build;
-use crate::info::P4Info;
+use crate::info::{Action, P4Info};
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 const TEXT_HEADER: &str = "# proto-file: p4/config/v1/p4info.proto\n# proto-message: p4.config.v1.P4Info\n";
@@ -44,10 +44,18 @@ pub fn write(interface: &Interface, format: Format) -> Result<Vec<u8>, Invalid> 
 /// Where the names, widths and match kinds of a P4Info in text format differ from the program's.
 pub fn differences(interface: &Interface, text: &str) -> Result<Vec<String>, Invalid> {
     let message = DynamicMessage::parse_text_format(descriptor()?, text).map_err(invalid)?;
-    let theirs: P4Info = message.transcode_to().map_err(invalid)?;
-    crate::schema::Schema::of(interface.clone().into(), &theirs)
-        .map_err(|status| invalid(status.message()))?;
-    Ok(compare::differences(&build(interface), &theirs))
+    let mut theirs: P4Info = message.transcode_to().map_err(invalid)?;
+    // A file may refer to an action that it does not describe. The id, a hash of the name, then says which.
+    let (ours, id) = (build(interface), |it: &Action| it.preamble.as_ref().map(|it| it.id));
+    let described = Vec::from_iter(theirs.actions.iter().map(id));
+    let used = Vec::from_iter(theirs.tables.iter().flat_map(|it| &it.action_refs).map(|it| Some(it.id)));
+    theirs.actions.extend(
+        ours.actions.iter().filter(|it| used.contains(&id(it)) && !described.contains(&id(it))).cloned(),
+    );
+    let mut differences = compare::differences(&ours, &theirs);
+    let refusal = crate::schema::Schema::of(interface.clone().into(), &theirs).err();
+    differences.extend(refusal.map(|status| status.message().into()));
+    Ok(differences)
 }
 
 fn descriptor() -> Result<MessageDescriptor, Invalid> {
