@@ -41,7 +41,8 @@ def destination(mac: int, port: int = 1) -> fy.P4TableEntry:
 
 
 async def read(switch: fy.Switch, entity: Any) -> list[Any]:
-    return [found async for found in switch.read([entity])]
+    entities: Any = switch.read([entity])
+    return [found async for found in entities]
 
 
 async def codes(request: Awaitable[object]) -> dict[int, Code] | Code:
@@ -183,7 +184,8 @@ async def refusals(switch: fy.Switch) -> None:
     rule = fy.P4TableEntry(
         "acl", match=fy.Match(dst=(1, 1), protocol=6), priority=1, action=fy.Action("deny")
     )
-    raw: list[Any] = [(+rule).encode_update(switch.p4info) for _ in range(7)]
+    insertion = +rule
+    raw: list[Any] = [insertion.encode_update(switch.p4info) for _ in range(7)]
     too_wide, empty, outside_mask, no_priority, wildcard, no_table, padded = (
         it.entity.table_entry for it in raw
     )
