@@ -71,7 +71,8 @@ impl Writer<'_> {
             };
             format!("{keyset}: {};", writer.dice.pick(&targets))
         });
-        if !self.dice.one_in(8) {
+        // A loop needs a way out.
+        if !self.dice.one_in(8) || member.stack_size.is_some() {
             cases.push(format!("default: {next};"));
         }
         format!("transition select({key}) {}", braces(&cases))
