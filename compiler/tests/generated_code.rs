@@ -72,6 +72,13 @@ fn adding_and_removing_headers_resizes_once() {
 }
 
 #[test]
+fn assigning_a_whole_header_that_is_known_to_be_valid_resizes_nothing() {
+    assert!(!traits("hdr.ethernet = { 1, 2, 3 };").breaks_offloads);
+    assert!(!traits("if (hdr.tag.isValid() && hdr.tag.tci > 9) { hdr.tag = { 1, 2 }; }").breaks_offloads);
+    assert!(traits("if (hdr.tag.isValid() || hdr.tag.tci < 9) { hdr.tag = { 1, 2 }; }").breaks_offloads);
+}
+
+#[test]
 fn only_an_edit_that_can_touch_a_pseudo_header_looks_for_an_unfinished_checksum() {
     assert!(function("hdr.ipv4.dst = 1;").contains("p4k_before_edit"));
     assert!(

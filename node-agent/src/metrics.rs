@@ -90,9 +90,10 @@ struct LastReading {
 }
 
 type Labels = Vec<(&'static str, String)>;
+type Samples = Vec<(Labels, u64)>;
 
 #[derive(Debug, Default)]
-struct Reading(BTreeMap<&'static str, (Metric, Vec<(Labels, u64)>)>);
+struct Reading(BTreeMap<&'static str, (Metric, Samples)>);
 
 impl Collector for Pipelines {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {

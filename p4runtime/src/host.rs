@@ -18,9 +18,11 @@ pub trait Host: Send + Sync {
     fn admit<'a>(&'a self, headers: &'a HeaderMap, device_id: u64) -> BoxFuture<'a, Result<Arc<dyn Device>>>;
 }
 
+pub type Work = Box<dyn FnOnce(&mut dyn Pipeline) + Send>;
+
 pub trait Device: Send + Sync {
     /// Runs `work` where nothing else changes the pipeline, or drops it if the device has gone.
-    fn enter(&self, work: Box<dyn FnOnce(&mut dyn Pipeline) + Send>);
+    fn enter(&self, work: Work);
 
     /// What the data plane says from now on. It ends when the device goes.
     fn events(&self) -> BoxStream<'static, Event>;

@@ -11,6 +11,8 @@ use crate::info::match_field::{Match, MatchType};
 use crate::info::{self, P4Info, Preamble};
 use crate::{Result, Status};
 
+type PreambleOf<I> = fn(&I) -> &Option<Preamble>;
+
 #[derive(Debug, Default)]
 pub struct Schema {
     pub interface: Arc<Interface>,
@@ -68,7 +70,7 @@ impl<T> Ids<T> {
     /// Finds each of `theirs` among `ours`, and has `make` check it.
     fn join<'a, I>(
         what: &'static str,
-        (theirs, preamble): (&'a [I], fn(&I) -> &Option<Preamble>),
+        (theirs, preamble): (&'a [I], PreambleOf<I>),
         ours: impl Iterator<Item = &'a str> + Clone,
         make: impl Fn(&I, u32, u32) -> Result<T>,
     ) -> Result<Self> {

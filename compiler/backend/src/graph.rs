@@ -5,6 +5,9 @@ use std::sync::Arc;
 use p4k_artifact::{ActionId, CounterId, DigestId, MeterId, RegisterId, TableId};
 use p4k_ir::{DropReason, Expr, ExprKind, Path, SegmentId, VarId};
 
+/// No frame is shorter than an Ethernet header.
+pub const MIN_FRAME_BYTES: u32 = 14;
+
 pub type BlockId = usize;
 
 /// Block 0 is the entry, and after [`Graph::tidy`] every edge leads to a later block.

@@ -70,6 +70,6 @@ pub fn user_of(certificate: &CertificateDer) -> Option<User> {
         let attributes = subject.0.iter().flat_map(|part| part.0.iter()).filter(move |it| it.oid == kind);
         attributes.filter_map(|it| String::from_utf8(it.value.value().to_vec()).ok())
     };
-    let name = values(COMMON_NAME).last().filter(|name| !name.is_empty())?;
+    let name = values(COMMON_NAME).next_back().filter(|name| !name.is_empty())?;
     Some(User::authenticated(name, values(ORGANIZATION_NAME).collect()))
 }

@@ -8,9 +8,7 @@ use std::collections::BTreeSet;
 use p4k_ir::{BinaryOp, Copies, Expr, Op, Program, SegmentId, Stmt, VarId, Verdict};
 
 use super::Flattener;
-use crate::graph::{Effect, Exit, Graph, Inst, Stage};
-
-const MIN_FRAME_BYTES: u32 = 14;
+use crate::graph::{Effect, Exit, Graph, Inst, MIN_FRAME_BYTES, Stage};
 
 #[derive(Clone)]
 pub struct Bridge {

@@ -3,10 +3,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use p4k_ir::{Expr, ExprKind, Program, SegmentId, VarId, evaluate};
+use p4k_ir::{BinaryOp, Expr, ExprKind, Program, SegmentId, VarId, evaluate};
 
 use crate::flatten::Flat;
-use crate::graph::{BlockId, Effect, Exit, Inst, KeptFrame, Stage};
+use crate::graph::{BlockId, Effect, Exit, Inst, KeptFrame, MIN_FRAME_BYTES, Stage};
 use crate::optimise::Liveness;
 
 /// Past either of these the analysis gives up, and everything is decided at run time.
@@ -197,7 +197,9 @@ impl Analysis<'_> {
                     continue;
                 }
                 for state in &mut states {
-                    if let Some(target) = inst.otherwise {
+                    if let Some(target) = inst.otherwise
+                        && self.may_fail(state, inst)
+                    {
                         self.arrive(&mut arrivals, target, state.clone())?;
                     }
                     self.step(state, inst, (id, index));
@@ -210,6 +212,13 @@ impl Analysis<'_> {
             }
         }
         Some(())
+    }
+
+    /// Every frame holds an Ethernet header.
+    fn may_fail(&self, state: &State, inst: &Inst) -> bool {
+        let Effect::Extract { segment, .. } = inst.effect else { return true };
+        let end = state.cursor.plus(&self.size(state, segment, Place::default()));
+        end.as_u32().is_none_or(|end| end > MIN_FRAME_BYTES)
     }
 
     fn arrive(&mut self, arrivals: &mut [BTreeSet<State>], target: BlockId, mut state: State) -> Option<()> {
@@ -240,6 +249,19 @@ impl Analysis<'_> {
     }
 
     fn bit(&self, state: &State, expr: &Expr) -> Option<bool> {
+        match &expr.kind {
+            ExprKind::Not(inner) => return self.bit(state, inner).map(|value| !value),
+            // One known operand can be enough.
+            ExprKind::Binary(op @ (BinaryOp::And | BinaryOp::Or), a, b) => {
+                let (decisive, operands) = (*op == BinaryOp::Or, [self.bit(state, a), self.bit(state, b)]);
+                return if operands.contains(&Some(decisive)) {
+                    Some(decisive)
+                } else {
+                    operands[0].and(operands[1])
+                };
+            }
+            _ => {}
+        }
         let value = evaluate(expr, &mut |leaf| match leaf.kind {
             ExprKind::Var(bit) if self.tracked.contains(&bit) => match state.bits.get(&bit) {
                 None => Some(0u8.into()),

@@ -126,7 +126,13 @@ impl Checker<'_> {
                 (subjects, cases)
             }
         };
-        Ok(State { name: written.name.name.to_string(), body, subjects, cases, stacks: std::mem::take(&mut self.stacks) })
+        Ok(State {
+            name: written.name.name.to_string(),
+            body,
+            subjects,
+            cases,
+            stacks: std::mem::take(&mut self.stacks),
+        })
     }
 
     fn subject(&mut self, written: &ast::Expr) -> Result<crate::hir::Expr> {
