@@ -123,7 +123,7 @@ impl Sender {
             .writes
             .get_or_create(&[("target", target), ("result", if error.is_some() { "error" } else { "ok" })])
             .inc();
-        tracing::warn!(error = error?, "cannot write a {target}");
+        tracing::warn!(error = error?, "cannot write the {target}");
         sleep(pause).await;
         Some(write).filter(|write| !matches!(write, Write::Event { .. }))
     }

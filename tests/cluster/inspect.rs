@@ -52,9 +52,9 @@ fn a_trace_of_the_example_names_the_entry_that_drops() {
     assert_eq!(denied(), 0);
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("client.pcapng");
+    let verb = format!("capture guard -p client --duration 8 -w {}", file.display());
     std::thread::scope(|scope| {
-        let capture =
-            scope.spawn(|| p4(&namespace, "capture guard -p client --duration 4 -w").arg(&file).ok());
+        let capture = scope.spawn(|| p4(&namespace, &verb).ok());
         while !capture.is_finished() {
             client.exec(&format!("timeout 1 nc {} 9000", web.ip)).fails();
         }
