@@ -51,14 +51,17 @@ impl Node {
 
     /// The paths of all that is pinned.
     pub fn pins(self) -> BTreeSet<String> {
-        self.shell("find /sys/fs/bpf -type f ! -name '*.debug'").lines().map(String::from).collect()
+        undisturbed(|| self.run("find /sys/fs/bpf -type f ! -name *.debug"))
+            .lines()
+            .map(String::from)
+            .collect()
     }
 
     /// What the node's pins keep alive.
     pub fn kernel_objects(self) -> KernelObjects {
         let mut objects = BTreeSet::new();
         for kind in KINDS {
-            for object in listed(self.run("bpftool --bpffs"), kind)
+            for object in listed(|| self.run("bpftool --bpffs"), kind)
                 .iter()
                 .filter(|it| it["pinned"].as_array().is_some_and(|pins| !pins.is_empty()))
             {
@@ -76,18 +79,23 @@ impl KernelObjects {
     /// Those that the kernel still has.
     pub fn alive(&self) -> Self {
         let of_kind = |kind| {
-            listed(run("bpftool"), kind).into_iter().filter_map(move |it| Some((kind, it["id"].as_u64()?)))
+            listed(|| run("bpftool"), kind).into_iter().filter_map(move |it| Some((kind, it["id"].as_u64()?)))
         };
         Self(KINDS.into_iter().flat_map(of_kind).filter(|object| self.0.contains(object)).collect())
     }
 }
 
-fn listed(bpftool: Run, kind: &str) -> Vec<Value> {
-    // bpftool fails when an object goes away under it, but lists the rest.
-    let (Ok(output) | Err(output)) = bpftool.arg("--json").arg(kind).arg("show").result();
-    serde_json::Deserializer::from_str(&output)
-        .into_iter()
-        .next()
-        .expect("a list")
-        .expect("JSON from bpftool")
+fn listed(bpftool: impl Fn() -> Run, kind: &str) -> Vec<Value> {
+    serde_json::from_str(&undisturbed(|| bpftool().arg("--json").arg(kind).arg("show")))
+        .expect("a list from bpftool")
+}
+
+/// The output of a listing, which fails when something goes away under it.
+fn undisturbed(listing: impl Fn() -> Run) -> String {
+    let mut output = None;
+    eventually("a listing runs to its end", || {
+        output = listing().result().ok();
+        output.is_some()
+    });
+    output.unwrap()
 }

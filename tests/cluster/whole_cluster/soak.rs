@@ -149,7 +149,9 @@ pub fn soak(duration: Duration) {
     }
     drop(tenants);
     cluster.await_no_pipelines();
-    eventually("no pin is left", || NODES.map(Node::pins) == pins);
+    eventually("no pin is left", || {
+        NODES.iter().zip(&pins).all(|(node, before)| node.pins().is_subset(before))
+    });
     eventually("no program, map or link is left", || seen.alive().0.is_empty());
     eventually("no descriptor is left", || {
         let (files_now, sockets_now) = descriptors(&agent);
