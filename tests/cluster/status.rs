@@ -58,6 +58,8 @@ fn bad_entries_stall_and_others_apply() {
     let cases = [
         (no_table, vec!["spec.table", "rulez", "rules"]),
         (entry("no-key", "sevrice", json!(CLOSED)), vec!["spec.entries[0].match", "sevrice", "meta.service"]),
+        // An API server that dropped the null would turn this into a match of everything.
+        (entry("null", "service", json!(null)), vec!["service"]),
         (entry("too-wide", "service", json!(70000)), vec!["spec.entries[0].match", "70000", "16"]),
         (
             gate::entries("no-action", json!([gate::rule(CLOSED, 1, "permit")])),
