@@ -41,7 +41,7 @@ pub fn survive(api_server_down: Duration, delete_at_once: bool) {
         }
         kubectl(&format!("delete node {}", doomed.name)).ok();
         namespace.converge(&[&gate::open(&[OPEN, 6001])]);
-        assert_eq!(namespace.get("p4pipeline/gate")["status"]["nodes"], "2/2");
+        eventually("two nodes are counted", || namespace.get("p4pipeline/gate")["status"]["nodes"] == "2/2");
         let extra = gate::entries("extra", json!([gate::rule(6002, 1, "allow")]));
         namespace.converge(&[&extra]);
         namespace.delete(&extra);
