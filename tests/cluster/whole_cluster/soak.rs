@@ -162,6 +162,10 @@ pub fn soak(duration: Duration) {
         memory.chunks(memory.len().div_ceil(3)).map(|third| third.iter().max().unwrap()).collect();
     println!("seed {seed}: {steps} changes, {} kills, {} kernel objects followed", steps / 20, seen.0.len());
     println!("the agent's peak heap in each third of the run, in KiB: {peaks:?}");
+    // The heap takes minutes to reach its working size.
+    if duration >= Duration::from_mins(10) {
+        assert!(*peaks[2] <= peaks[1] + peaks[1] / 10, "the agent's heap is still growing");
+    }
 }
 
 #[test]
