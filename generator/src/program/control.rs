@@ -36,7 +36,8 @@ impl Writer<'_> {
                 common_places,
             };
             let mut body = vec![prologue];
-            body.extend(writer.statements(&mut control, if is_egress { 4 } else { 9 }, 2));
+            let most = if is_egress { writer.size } else { 2 * writer.size + 1 };
+            body.extend(writer.statements(&mut control, most, writer.size.min(2)));
             if writer.dice.one_in(2) {
                 body.push(format!("if ({}) {{ {} }}", writer.condition(0), writer.forwarding(&control)));
             }

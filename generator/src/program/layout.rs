@@ -57,11 +57,11 @@ impl Place {
 }
 
 impl Layout {
-    pub fn new(dice: &mut Dice) -> Self {
+    pub fn new(dice: &mut Dice, size: u32) -> Self {
         let fields = vec![Place::new("dst", 48), Place::new("src", 48), Place::new("kind", 16)];
         let mut types = vec![HeaderType { name: "ethernet_t".into(), fields, has_varbit: false }];
         let mut members = vec![Member { name: "ethernet".into(), kind: 0, stack_size: None }];
-        for number in 1..=dice.roll(1..=5) {
+        for number in 1..=dice.roll(1..=size + 1) {
             let is_new = types.len() == 1 || !dice.one_in(3);
             if is_new {
                 types.push(header_type(dice, number));

@@ -13,9 +13,11 @@ use layout::{Layout, Place};
 use crate::dice::Dice;
 
 pub fn generate(dice: &mut Dice, architecture: Architecture) -> String {
-    let layout = Layout::new(dice);
+    // Most programs are small: they compile faster, and less of what one statement does is hidden by the next.
+    let size = dice.pick(&[1, 1, 1, 1, 2, 2, 2, 4]);
+    let layout = Layout::new(dice, size);
     let places = layout.places();
-    Writer { dice, architecture, layout: &layout, places, names: 0 }.program()
+    Writer { dice, architecture, layout: &layout, places, names: 0, size }.program()
 }
 
 struct Writer<'a> {
@@ -25,6 +27,8 @@ struct Writer<'a> {
     /// What can be read here.
     places: Vec<Place>,
     names: u32,
+    /// From 1 to 4; it scales the numbers of headers and statements.
+    size: u32,
 }
 
 impl Writer<'_> {
