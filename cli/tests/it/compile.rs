@@ -122,3 +122,41 @@ fn the_model_needs_neither_root_nor_clang() {
     assert_ends(as_nobody("model").env("PATH", ""), 0, "passed");
     assert_ends(&mut as_nobody("tc"), 2, "need root");
 }
+
+/// Each would take far more than the cap if it were expanded first and measured afterwards.
+#[test]
+fn what_is_past_a_limit_is_refused_under_a_cap_on_memory_and_time() {
+    let project = Project::new();
+    let doubling = |first: &str, next: &str| {
+        let level = |n: u32| next.replace('@', &n.to_string()).replace('$', &(n + 1).to_string());
+        format!("{first}\n{}\n", Vec::from_iter((0..60).map(level)).join("\n"))
+    };
+    let calls = doubling("void f0() {}", "void f$() { f@(); f@(); }");
+    let controls = doubling("control C0() { apply {} }", "control C$() { C@() x; C@() y; apply {} }");
+    let programs = [
+        (doubling("", "#define M$ M@ M@") + "M60", "", "tokens"),
+        ("#include \"main.p4\"\n#include \"main.p4\"".into(), "", "includes nest"),
+        (format!("const int x = {};", "(".repeat(500_000)), "", "nests more than"),
+        ("const int x = 1 << (1 << 40);".into(), "", "an integer has at most"),
+        ("header h {} typedef h[2000000000] t;".into(), "", "must be from 0 to"),
+        (doubling("struct s0 {}", "struct s$ { s@ x; s@ y; }"), "", "parts"),
+        (calls, "f60();", "too large"),
+        (controls, "C60.apply();", "instances"),
+    ];
+    let aliases = doubling("l0: &l0 [a, a]", "l$: &l$ [*l@, *l@]");
+    let manifests = [(aliases, "alias"), ("[".repeat(500_000), "recursion limit")];
+
+    let assert_refused = |arguments: &str, reason| {
+        let mut capped = Command::new("prlimit");
+        capped.args(["--data=1073741824", "--cpu=60", env!("CARGO_BIN_EXE_p4k")]).args(arguments.split(' '));
+        assert_ends(capped.current_dir(project.0.path()), 1, reason);
+    };
+    for (top, statement, reason) in programs {
+        project.write("main.p4", format!("{top}\n{}", PROGRAM.replace("s.egress_spec = PORT;", statement)));
+        assert_refused(&format!("compile {SOURCE}"), reason);
+    }
+    for (text, reason) in manifests {
+        project.write("large.yaml", text);
+        assert_refused("check large.yaml", reason);
+    }
+}
