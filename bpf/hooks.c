@@ -4,13 +4,12 @@
 #include <p4k/resize.h>
 #include <p4k/ticket.h>
 
-MAP(p4k_entries, BPF_MAP_TYPE_ARRAY, 4, 4, P4K_MAX_INTERFACES * P4K_HOOKS, 0);
+P4K_ARRAY(volatile u64, p4k_entries, P4K_MAX_INTERFACES * P4K_HOOKS);
 
 INLINE int start_chain(void *ctx, enum p4k_hook hook)
 {
 	const int xdp = hook == P4K_HOOK_XDP, next = xdp ? XDP_PASS : TC_NEXT;
-	const volatile u32 *entry = p4k_element(&p4k_entries, p4k_config.slot * P4K_HOOKS + hook);
-	u32 first = entry ? *entry : 0;
+	u32 first = p4k_entries[p4k_config.slot * P4K_HOOKS + hook];
 	if (!first)
 		return next;
 	struct p4k_run run = { ctx, xdp, p4k_element(&p4k_context, 0) };

@@ -8,7 +8,7 @@ use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
 use serde::{Deserialize, Serialize};
 
-use crate::Interface;
+use crate::{Inconsistency, Interface};
 
 /// Covers the envelope, the description, and the maps that the object shares with its loader.
 pub const FORMAT_VERSION: u32 = 1;
@@ -55,6 +55,8 @@ pub enum ArtifactError {
     Damaged(#[from] std::io::Error),
     #[error("the artifact's description is invalid: {0}")]
     Description(#[from] serde_json::Error),
+    #[error("the artifact's description is invalid: {0}")]
+    Inconsistent(#[from] Inconsistency),
 }
 
 impl Artifact {
@@ -89,13 +91,16 @@ impl Artifact {
             .ok()
             .and_then(|length| rest.split_at_checked(length))
             .ok_or(ArtifactError::Truncated)?;
-        Ok(Self { object: object.to_vec(), ..serde_json::from_slice(description)? })
+        let artifact = Self { object: object.to_vec(), ..serde_json::from_slice(description)? };
+        artifact.interface.check()?;
+        Ok(artifact)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::interface::{Cells, Counter, CounterUnit};
 
     fn sample() -> Artifact {
         let traits = Traits { replicates: true, ..Traits::default() };
@@ -112,6 +117,15 @@ mod tests {
         let mut bytes = sample().to_bytes().unwrap();
         bytes[4] = 99;
         assert!(matches!(Artifact::from_bytes(&bytes), Err(ArtifactError::TooNew(99))));
+    }
+
+    #[test]
+    fn an_id_that_leads_nowhere_is_refused() {
+        let mut artifact = sample();
+        let cells = Cells::Direct(crate::TableId(0));
+        artifact.interface.counters.push(Counter { name: "hits".into(), cells, unit: CounterUnit::Bytes });
+        let error = Artifact::from_bytes(&artifact.to_bytes().unwrap()).unwrap_err();
+        assert!(error.to_string().ends_with("`hits` has an unknown table"), "{error}");
     }
 
     #[test]

@@ -6,9 +6,10 @@ use anyhow::{Context, Result};
 use p4k_artifact::state::{Entry, PipelineState};
 use p4k_datapath::state::State;
 
+use crate::Options;
 use crate::entries::{self, IPV4_LENGTHS, IPV6_LENGTHS, OUT_PORT, Routes, Rules, mac_of};
+use crate::programs::{self, Source};
 use crate::report::{Samples, print_table};
-use crate::{Options, programs};
 
 const SIZES: [usize; 2] = [10_000, 100_000];
 const CHANGES: u32 = 100;
@@ -30,7 +31,7 @@ pub fn run(options: &Options) -> Result<()> {
     let mut rows = Vec::new();
     for (name, program, table, entries) in KINDS {
         let interface =
-            programs::analyse_own(program, &[&format!("SIZE={}", SIZES[1]), "PORTS=range"])?.interface;
+            Source::own(program, &[&format!("SIZE={}", SIZES[1]), "PORTS=range"]).analyse()?.interface;
         let fill = |size| -> Result<_> {
             let (mut state, desired) =
                 (State::create(&interface, None)?, programs::state(&interface, &[(table, &entries(size))]));

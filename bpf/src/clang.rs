@@ -1,6 +1,6 @@
 //! Compiles C against our headers into a BPF object.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
@@ -58,6 +58,10 @@ impl Clang {
             program: env::var_os("P4K_CLANG")
                 .unwrap_or_else(|| if has_19() { "clang-19" } else { "clang" }.into()),
         }
+    }
+
+    pub fn program(&self) -> &OsStr {
+        &self.program
     }
 
     /// Fails if any one function needs more than `stack_bytes`. Equal sources give equal objects.

@@ -44,7 +44,7 @@ fn source(program: &Program) -> String {
 
 /// The TC program alone, without the declarations before it.
 fn function(apply: &str) -> String {
-    source(&program("", apply)).split_once("SEC(\"tc\")").unwrap().1.to_owned()
+    source(&program("", apply)).split_once("p4k_tc_body").unwrap().1.to_owned()
 }
 
 fn traits(apply: &str) -> Traits {

@@ -3,6 +3,7 @@
 use p4k_artifact::state::Replica;
 
 use crate::Xdp2Tc;
+use crate::kernel::memory::{halves, pair};
 
 pub const MAX_PROGRAMS: u32 = 4096;
 pub const DIRECT_PROGRAMS: u32 = 64;
@@ -34,7 +35,7 @@ impl Hook {
         }
     }
 
-    /// The key in `p4k_entries` for the interface with this slot.
+    /// The position in `p4k_entries` for the interface with this slot.
     pub fn entry(self, slot: u32) -> u32 {
         slot * Self::ALL.len() as u32 + self as u32
     }
@@ -69,12 +70,13 @@ pub struct Hop {
 }
 
 impl Hop {
-    pub fn encode(self) -> Vec<u8> {
-        [self.program, self.ingress_port, self.max_skip, 0].map(u32::to_ne_bytes).concat()
+    pub fn encode(self) -> u64 {
+        pair(self.program | self.max_skip << 16, self.ingress_port)
     }
 
-    pub fn decode(bytes: &[u8]) -> Self {
-        Self { program: word(bytes, 0), ingress_port: word(bytes, 1), max_skip: word(bytes, 2) }
+    pub fn decode(word: u64) -> Self {
+        let (low, ingress_port) = halves(word);
+        Self { program: low & 0xffff, max_skip: low >> 16, ingress_port }
     }
 }
 
@@ -86,14 +88,14 @@ pub enum PortRecord {
 }
 
 impl PortRecord {
-    pub const NONE: [u8; 16] = [0; 16];
+    pub const NONE: [u64; 2] = [0; 2];
     const INTERFACE: u8 = 1;
     const LINK: u8 = 2;
     const DOWN: u8 = 3;
     const HOOKED: u8 = 1;
     const PEER: u8 = 2;
 
-    pub fn encode(self) -> Vec<u8> {
+    pub fn encode(self) -> [u64; 2] {
         let (target, kind, flags, mac) = match self {
             Self::Interface { index, hooked, peer_mac } => {
                 let flags = u8::from(hooked) * Self::HOOKED + u8::from(peer_mac.is_some()) * Self::PEER;
@@ -102,18 +104,22 @@ impl PortRecord {
             Self::Link { hop } => (hop, Self::LINK, 0, [0; 6]),
             Self::Down => (0, Self::DOWN, 0, [0; 6]),
         };
-        [&target.to_ne_bytes()[..], &[kind, flags], &mac, &[0; 4]].concat()
+        let mut address = [0; 8];
+        address[..6].copy_from_slice(&mac);
+        [pair(target, u32::from_le_bytes([kind, flags, 0, 0])), u64::from_le_bytes(address)]
     }
 
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let [_, _, _, _, kind, flags, mac @ ..] = *bytes.first_chunk::<12>()?;
+    pub fn decode(words: &[u64]) -> Option<Self> {
+        let [first, address] = *words.first_chunk()?;
+        let ([_, _, _, _, kind, flags, ..], [mac @ .., _, _]) = (first.to_le_bytes(), address.to_le_bytes());
+        let (target, _) = halves(first);
         match kind {
             Self::INTERFACE => Some(Self::Interface {
-                index: word(bytes, 0),
+                index: target,
                 hooked: flags & Self::HOOKED != 0,
                 peer_mac: (flags & Self::PEER != 0).then_some(mac),
             }),
-            Self::LINK => Some(Self::Link { hop: word(bytes, 0) }),
+            Self::LINK => Some(Self::Link { hop: target }),
             Self::DOWN => Some(Self::Down),
             _ => None,
         }

@@ -2,15 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use libbpf_rs::MapHandle;
-
 use crate::abi::{Hop, MAX_HOPS};
 use crate::error::{Error, Result};
-use crate::kernel::maps;
+use crate::kernel::Words;
 
 #[derive(Debug)]
 pub struct Chains {
-    map: MapHandle,
+    map: Words,
     /// Each chain's first hop.
     starts: BTreeMap<Vec<Hop>, u32>,
     /// Each chain's first hop and its length, the end marker included.
@@ -20,8 +18,8 @@ pub struct Chains {
 }
 
 impl Chains {
-    pub fn adopt(map: MapHandle) -> Result<Self> {
-        let hops: Vec<_> = maps::read_all(&map)?.map(|(_, hop)| Hop::decode(&hop)).collect();
+    pub fn adopt(map: Words) -> Result<Self> {
+        let hops: Vec<_> = map.read_all()?.into_iter().map(Hop::decode).collect();
         let mut chains = Self::empty(map);
         let mut first = 0;
         for chain in hops.split(|hop| hop.program == 0) {
@@ -33,7 +31,7 @@ impl Chains {
         Ok(chains)
     }
 
-    pub fn empty(map: MapHandle) -> Self {
+    pub fn empty(map: Words) -> Self {
         Self { map, starts: BTreeMap::new(), extents: BTreeMap::new(), cursor: 1 }
     }
 
@@ -48,7 +46,7 @@ impl Chains {
         let room = |from| find_room(&self.extents, from, chain.len() as u32 + 1);
         let first =
             room(self.cursor).or_else(|| room(1)).ok_or(Error::Full { what: "hops", limit: MAX_HOPS })?;
-        maps::write_from(&self.map, first, &chain.iter().flat_map(|hop| hop.encode()).collect::<Vec<_>>())?;
+        self.map.write(first, &chain.iter().map(|hop| hop.encode()).collect::<Vec<_>>())?;
         self.note(chain, first);
         Ok(first)
     }
@@ -62,7 +60,7 @@ impl Chains {
     pub fn erase(&mut self, chains: &[u32]) -> Result<()> {
         let outcome = chains.iter().try_for_each(|first| {
             let length = self.extents.get(first).copied().unwrap_or_default();
-            maps::write_from(&self.map, *first, &Hop::default().encode().repeat(length as usize))?;
+            self.map.write(*first, &vec![Hop::default().encode(); length as usize])?;
             self.extents.remove(first);
             Ok(())
         });

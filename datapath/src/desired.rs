@@ -1,21 +1,14 @@
 //! What the kernel should be running.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::sync::Arc;
 
 use p4k_artifact::state::PipelineState;
-use p4k_artifact::{Artifact, PortId};
+use p4k_artifact::{Artifact, PipelineName, PortId};
 use serde::{Deserialize, Serialize};
 
 /// Every pipeline of the machine. One that is absent is removed.
 pub type Desired = BTreeMap<PipelineName, Pipeline>;
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct PipelineName {
-    pub namespace: String,
-    pub name: String,
-}
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Pipeline {
@@ -79,18 +72,6 @@ pub enum Offloads {
     Auto,
     Keep,
     Disable,
-}
-
-impl PipelineName {
-    pub fn new(namespace: impl Into<String>, name: impl Into<String>) -> Self {
-        Self { namespace: namespace.into(), name: name.into() }
-    }
-}
-
-impl fmt::Display for PipelineName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.namespace, self.name)
-    }
 }
 
 impl Pipeline {

@@ -22,10 +22,11 @@ mod verify;
 mod wiring;
 
 pub use datapath::Datapath;
-pub use desired::{Desired, Mode, Offloads, Pipeline, PipelineName, Port, Program, Traffic, Xdp2Tc};
+pub use desired::{Desired, Mode, Offloads, Pipeline, Port, Program, Traffic, Xdp2Tc};
 pub use error::Error;
 pub use kernel::Features;
 pub use kernel::bpffs::is_bpffs;
+pub use p4k_artifact::PipelineName;
 pub use pipeline::{DropReason, Inlet, Punt, Punts, Stats};
 pub use report::{PipelineReport, PortStatus, Report};
 pub use verify::{verify, verify_kernel};

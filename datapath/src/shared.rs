@@ -7,10 +7,10 @@ use libbpf_rs::{MapHandle, OpenObject};
 use serde::{Deserialize, Serialize};
 
 use crate::Xdp2Tc;
-use crate::abi::{Config, DIRECT_PROGRAMS};
+use crate::abi::{Config, DIRECT_PROGRAMS, Hook, MAX_HOPS, MAX_INTERFACES};
 use crate::error::{Doing, Error, Result};
 use crate::kernel::loader::{self, Maps};
-use crate::kernel::{blob, bpffs, maps, sys};
+use crate::kernel::{Words, blob, bpffs, maps, sys};
 
 /// Covers the names and contents of all pins.
 pub const FORMAT_VERSION: u32 = 1;
@@ -37,6 +37,7 @@ struct Format {
 pub struct Shared {
     secret: u64,
     maps: Maps,
+    words: [Words; 2],
     retired_xdp: OwnedFd,
     retired_tc: OwnedFd,
 }
@@ -48,6 +49,8 @@ impl Shared {
         bpffs::create(&folder.join(MAPS))?;
         let loaded = loader::load(loader::open(HOOKS_OBJECT, config, &[RETIRED_XDP, RETIRED_TC])?)?;
         loaded.pin_maps(&folder.join(MAPS), |_| true)?;
+        Words::create(ENTRIES, MAX_INTERFACES * Hook::ALL.len() as u32)?.pin(folder)?;
+        Words::create(HOPS, MAX_HOPS)?.pin(folder)?;
         for name in [RETIRED_XDP, RETIRED_TC] {
             sys::pin(loaded.program(name)?.as_fd(), &folder.join(name)).doing(format_args!("pin {name}"))?;
         }
@@ -79,13 +82,14 @@ impl Shared {
         let program = |name| sys::pinned(&folder.join(name)).doing(format_args!("open {name}"));
         Ok(Self {
             secret,
+            words: [Words::open(folder, ENTRIES)?, Words::open(folder, HOPS)?],
             retired_xdp: program(RETIRED_XDP)?,
             retired_tc: program(RETIRED_TC)?,
             maps: bpffs::list(&folder.join(MAPS))?.into_iter().map(open).collect::<Result<_>>()?,
         })
     }
 
-    pub fn map(&self, name: &str) -> Result<&MapHandle> {
+    fn map(&self, name: &str) -> Result<&MapHandle> {
         self.maps.get(name).ok_or_else(|| Error::Lacks(format!("map {name}")))
     }
 
@@ -99,6 +103,7 @@ impl Shared {
     ) -> Result<OpenObject> {
         let mut open = loader::open(object, Config { secret: self.secret, slot, xdp2tc }, programs)?;
         self.maps.iter().try_for_each(|(name, map)| loader::share(&mut open, name, map))?;
+        self.words.iter().try_for_each(|words| words.bind(&mut open))?;
         Ok(open)
     }
 

@@ -19,7 +19,7 @@ use prometheus_client::metrics::{counter, histogram};
 use prometheus_client::registry::Registry;
 
 use crate::api::status;
-use crate::engine::{Engine, Handle, kernel_name};
+use crate::engine::{Engine, Handle};
 
 /// Anyone may scrape, and must not be able to keep the engine busy: it rests this many times as long as it read.
 const REST: u32 = 10;
@@ -141,8 +141,7 @@ impl Reading {
         for status in status::list(engine, None) {
             reading.add_pipeline(&status);
             let name = PipelineName::new(&status.namespace, &status.name);
-            if let Some((running, state)) =
-                engine.running(&name).zip(engine.datapath().state(&kernel_name(&name)))
+            if let Some((running, state)) = engine.running(&name).zip(engine.datapath().state(&name))
                 && let Some(metrics) = &running.revision.spec.metrics
                 && let Ok(counters) = p4k_plan::exported_counters(&running.revision.spec, state.interface())
                 && let Err(error) =

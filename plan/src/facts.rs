@@ -1,16 +1,9 @@
 //! What planning needs to know of nodes and pods.
 
-use std::fmt;
 use std::net::IpAddr;
 
 use k8s_openapi::api::core::v1 as api;
 use p4k_crds::{LabelSelector, Labels};
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct PipelineName {
-    pub namespace: String,
-    pub name: String,
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Node {
@@ -43,18 +36,6 @@ pub struct Attachment {
     pub mac: [u8; 6],
     /// Known before the pod's status has them.
     pub ips: Vec<IpAddr>,
-}
-
-impl PipelineName {
-    pub fn new(namespace: impl Into<String>, name: impl Into<String>) -> Self {
-        Self { namespace: namespace.into(), name: name.into() }
-    }
-}
-
-impl fmt::Display for PipelineName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.namespace, self.name)
-    }
 }
 
 impl Node {

@@ -20,7 +20,8 @@ mod sources;
 mod spec;
 
 pub use catalog::{Catalog, Objects};
-pub use facts::{Attachment, Node, PipelineName, Pod};
+pub use facts::{Attachment, Node, Pod};
+pub use p4k_artifact::PipelineName;
 pub use pipeline::{HostAccess, check_pipeline, exported_counters, max_series, max_unavailable, priority};
 pub use planner::{Misfit, Plan, Planner};
 pub use ports::{Binding, Endpoint, PortNumbers, Ports, check_links, selects};

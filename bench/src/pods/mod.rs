@@ -15,7 +15,7 @@ use p4k_datapath::{Datapath, Desired, Mode, Offloads, Pipeline, PipelineName, Po
 
 use crate::entries::Rules;
 use crate::packets::mac;
-use crate::programs::{self, entry};
+use crate::programs::{self, Source, entry};
 
 /// Of the client, at port 1, and of the server, at port 2.
 const ADDRESSES: [Ipv4Addr; 2] = [Ipv4Addr::new(10, 0, 0, 1), Ipv4Addr::new(10, 0, 0, 2)];
@@ -90,7 +90,7 @@ impl Pod {
 
 /// With entries for whichever of the tables it has. None of the firewall's 1,000 rules matches the pods.
 fn pipeline(program: &str, defines: &[&str]) -> Result<Pipeline> {
-    let artifact = programs::own(program, defines)?;
+    let artifact = Source::own(program, defines).compile()?;
     let address = |end: usize| u64::from(ADDRESSES[end].to_bits()).into();
     let stations = [0, 1].map(|end| entry(vec![Match::Exact(MACS[end].into())], 0, &[1 + end as u64]));
     let neighbours = [0, 1].map(|end| entry(vec![Match::Exact(address(end))], 0, &[MACS[end]]));

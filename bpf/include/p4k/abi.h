@@ -38,11 +38,10 @@ struct p4k_config {
 
 /* A chain is consecutive hops that end with one whose program is zero. Hop 0 is the empty chain. */
 struct p4k_hop {
-	u32 program;
-	u32 ingress_port;
+	u16 program;
 	/* How many of the hops that follow may be skipped: those up to the first of another namespace. */
-	u32 max_skip;
-	u32 reserved;
+	u16 max_skip;
+	u32 ingress_port;
 };
 
 enum p4k_port_kind {
@@ -61,11 +60,17 @@ enum p4k_port_kind {
 #define P4K_PORT_PEER 2
 
 struct p4k_port {
-	u32 target;
-	u8 kind;
-	u8 flags;
-	u8 peer_mac[6];
-	u32 reserved;
+	/* The loader writes this word last, and programs read it once. */
+	union {
+		struct {
+			u32 target;
+			u8 kind;
+			u8 flags;
+		};
+		u64 word;
+	};
+	/* Six bytes as a frame has them, and two of zeros. */
+	u64 peer_mac;
 };
 
 /* The key of `p4k_replicas` is kind << 32 | id. The one flood set has id 0 and lists every port. */
@@ -108,15 +113,15 @@ struct p4k_punt {
 };
 
 /* Maps of the node, which hooks.c and every pipeline declare alike and share by name:
- *   p4k_entries    array: slot * P4K_HOOKS + hook -> first hop (hooks only)
- *   p4k_hops       array of struct p4k_hop
+ *   p4k_entries    memory: a word at slot * P4K_HOOKS + hook is the first hop (hooks only)
+ *   p4k_hops       memory: struct p4k_hop
  *   p4k_xdp_progs  program array
  *   p4k_tc_progs   program array
  *   p4k_context    per-CPU, private to the programs
  *   p4k_tickets    private to the programs; the loader gives it P4K_TICKETS_PER_CPU for each possible CPU
  *
  * Maps of one pipeline, besides those of its tables and externs:
- *   p4k_low_ports  array: port number below P4K_LOW_PORTS -> struct p4k_port
+ *   p4k_low_ports  memory: a struct p4k_port for each number below P4K_LOW_PORTS
  *   p4k_high_ports hash: any other number, the CPU port's included -> struct p4k_port
  *   p4k_replicas   hash of arrays (BPF_F_INNER_MAP), each exactly as long as its struct p4k_replica list
  *   p4k_stats      per-CPU array of one struct p4k_stats

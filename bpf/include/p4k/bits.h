@@ -67,9 +67,8 @@ INLINE u64 p4k_fold16(u64 sum)
 	return p4k_fold16_of32((sum & 0xffff) + (sum >> 16));
 }
 
-/* An entry of a CRC's table, indexed by a value's low byte. The mask is in assembly for the verifier's sake. */
+/* An entry of a CRC's table, indexed by a value's low byte. */
 INLINE u64 p4k_crc_entry(const u32 *table, u64 value)
 {
-	asm("%0 &= 255" : "+r"(value));
-	return table[value];
+	return table[P4K_WITHIN(value, 256)];
 }

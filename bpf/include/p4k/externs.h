@@ -3,9 +3,6 @@
 #pragma once
 #include "bits.h"
 
-/* Declares a map that programs address directly. The loader supplies it. */
-#define P4K_MEMORY(name, bytes) u8 name[bytes] __attribute__((section(".bss." #name), aligned(8)))
-
 /* A cell's address. The index is in range already; this shows the verifier so, whatever LLVM has done. */
 INLINE void *p4k_cell(u8 *cells, u64 index, u64 count, u32 stride)
 {

@@ -11,12 +11,27 @@ typedef long long s64;
 
 #define NULL ((void *)0)
 #define SEC(name) __attribute__((section(name), used))
-#define INLINE static inline __attribute__((always_inline, unused))
+/* Only maps and functions need type information, and describing the rest would double clang's time. */
+#define INLINE static inline __attribute__((always_inline, unused, nodebug))
 #define NOINLINE __attribute__((noinline))
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 /* Hides what the optimiser knows of a value, so that a check which the verifier needs is kept. */
 #define OPAQUE(value) asm volatile("" : "+r"(value))
+
+/* Makes the optimiser read memory anew, where it would carry what it had stored there in registers. */
+#define P4K_FORGET() asm volatile("" ::: "memory")
+
+/* Masks an index for the verifier, so the optimiser must not see it. `count` is a power of two. */
+#define P4K_WITHIN(index, count)                                       \
+	({                                                             \
+		u64 within_ = (index);                                 \
+		asm("%0 &= %1" : "+r"(within_) : "i"((count) - 1));    \
+		within_;                                               \
+	})
+
+/* A map of one value, which programs address directly and so with no lookup. The loader supplies it. */
+#define P4K_ARRAY(type, name, count) type name[count] __attribute__((section(".bss." #name), aligned(8)))
 
 /* libbpf reads a map's definition from these types. */
 #define MAP_NUMBER(name, number) int (*name)[number]

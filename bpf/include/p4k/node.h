@@ -59,7 +59,7 @@ struct p4k_trip {
 	/* One more than the number of the hand-over from XDP, or zero for a copy. */
 	u32 resume;
 	u32 reserved;
-};
+} __attribute__((aligned(8)));
 
 /* BPF programs run with bottom halves off, so only making a copy, which saves `trip`, can nest them. */
 struct p4k_context {
@@ -81,7 +81,7 @@ struct p4k_run {
 const volatile struct p4k_config p4k_config SEC(".rodata.p4k");
 char p4k_licence[] SEC("license") = "GPL";
 
-MAP(p4k_hops, BPF_MAP_TYPE_ARRAY, 4, sizeof(struct p4k_hop), P4K_MAX_HOPS, 0);
+P4K_ARRAY(struct p4k_hop, p4k_hops, P4K_MAX_HOPS);
 MAP(p4k_xdp_progs, BPF_MAP_TYPE_PROG_ARRAY, 4, 4, P4K_MAX_PROGRAMS, 0);
 MAP(p4k_tc_progs, BPF_MAP_TYPE_PROG_ARRAY, 4, 4, P4K_MAX_PROGRAMS, 0);
 MAP(p4k_context, BPF_MAP_TYPE_PERCPU_ARRAY, 4, sizeof(struct p4k_context), 1, 0);
@@ -128,16 +128,21 @@ INLINE void p4k_call_pipeline(struct p4k_run run, u32 program)
 	}
 }
 
+INLINE struct p4k_hop p4k_hop(u32 index)
+{
+	return p4k_hops[P4K_WITHIN(index, P4K_MAX_HOPS)];
+}
+
 /* Runs the pipeline of a hop. Returns 0 at the end of a chain, and 1 if the kernel refuses the call. */
 INLINE int p4k_enter(struct p4k_run run, u32 index)
 {
-	const struct p4k_hop *hop = p4k_element(&p4k_hops, index);
-	if (!hop || !hop->program)
+	struct p4k_hop hop = p4k_hop(index);
+	if (!hop.program)
 		return 0;
 	run.context->trip.hop = index;
-	run.context->trip.ingress_port = hop->ingress_port;
+	run.context->trip.ingress_port = hop.ingress_port;
 	run.context->trip.path = P4K_FROM_PORT;
-	p4k_call_pipeline(run, hop->program);
+	p4k_call_pipeline(run, hop.program);
 	return 1;
 }
 

@@ -54,8 +54,35 @@ NOINLINE int p4k_tc_resize(struct __sk_buff *skb, s32 growth)
 	return p4k_skb_store(skb, to, context->bounce, kept, 0) != 0;
 }
 
+/* Does the same for an IP frame that is long enough, which is nearly any, with one helper call instead of four.
+ * It is not for hooks: in a program that writes frames directly, the kernel first makes each one private. */
+INLINE int p4k_tc_resize_directly(struct p4k_run run, s32 growth)
+{
+	struct __sk_buff *skb = run.ctx;
+	u32 from = growth < 0 ? -growth : 0, to = growth < 0 ? 0 : growth;
+	u64 *link, *kept = (u64 *)run.context->bounce;
+	if (unlikely(skb->protocol != P4K_IPV4 && skb->protocol != P4K_IPV6))
+		goto in_general;
+	P4K_MOVING_WINDOW(struct __sk_buff, link, run, from, P4K_LINK_BYTES, in_general);
+#pragma unroll
+	for (int word = 0; word < P4K_LINK_BYTES / 8; word++)
+		kept[word] = link[word];
+	if (unlikely(p4k_adjust_room(skb, growth)))
+		goto in_general;
+	run.context->trip.flags |= P4K_RESHAPED;
+	P4K_MOVING_WINDOW(struct __sk_buff, link, run, to, P4K_LINK_BYTES, not_linear);
+#pragma unroll
+	for (int word = 0; word < P4K_LINK_BYTES / 8; word++)
+		link[word] = kept[word];
+	return 0;
+not_linear:
+	return p4k_skb_store(skb, to, kept, P4K_LINK_BYTES, 0) != 0;
+in_general:
+	return p4k_tc_resize(skb, growth);
+}
+
 /* Returns 0 on success. Where XDP fails, for lack of headroom or because the frame needs padding, TC can go on. */
 INLINE int p4k_resize(struct p4k_run run, s32 growth)
 {
-	return run.xdp ? bpf_xdp_adjust_head(run.ctx, -growth) != 0 : p4k_tc_resize(run.ctx, growth);
+	return run.xdp ? bpf_xdp_adjust_head(run.ctx, -growth) != 0 : p4k_tc_resize_directly(run, growth);
 }

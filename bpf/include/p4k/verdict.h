@@ -7,7 +7,7 @@
 #define P4K_PORT_RECIRCULATE 0xfffffffa
 #define P4K_PACKET_HOST 0
 
-MAP(p4k_low_ports, BPF_MAP_TYPE_ARRAY, 4, sizeof(struct p4k_port), P4K_LOW_PORTS, 0);
+P4K_ARRAY(struct p4k_port, p4k_low_ports, P4K_LOW_PORTS);
 MAP(p4k_high_ports, BPF_MAP_TYPE_HASH, 4, sizeof(struct p4k_port), P4K_MAX_HIGH_PORTS, BPF_F_NO_PREALLOC);
 MAP(p4k_stats, BPF_MAP_TYPE_PERCPU_ARRAY, 4, sizeof(struct p4k_stats), 1, 0);
 MAP(p4k_punts, BPF_MAP_TYPE_PERF_EVENT_ARRAY, 4, 4, 0, 0);
@@ -33,59 +33,57 @@ INLINE void p4k_count_arrival(struct p4k_run run)
 INLINE int p4k_drop(struct p4k_run run, u64 reason)
 {
 	struct p4k_stats *stats = p4k_element(&p4k_stats, 0);
-	asm("%0 &= 7" : "+r"(reason));
 	if (stats)
-		stats->drops[reason] += p4k_wire_frames(run);
+		stats->drops[P4K_WITHIN(reason, 8)] += p4k_wire_frames(run);
 	return p4k_discard(run);
 }
 
-INLINE const struct p4k_port *p4k_port(u32 number)
+INLINE struct p4k_port p4k_port(u32 number)
 {
-	/* Two calls: the kernel inlines a lookup only where it knows the map. */
-	const struct p4k_port *port = p4k_element(&p4k_low_ports, number);
-	return likely(port) ? port : p4k_element(&p4k_high_ports, number);
+	const struct p4k_port *port = &p4k_low_ports[P4K_WITHIN(number, P4K_LOW_PORTS)];
+	if (unlikely(number >= P4K_LOW_PORTS) && !(port = p4k_element(&p4k_high_ports, number)))
+		return (struct p4k_port){};
+	return (struct p4k_port){ .word = *(volatile u64 *)&port->word, .peer_mac = port->peer_mac };
 }
 
 INLINE u32 p4k_zero_passes_on(void)
 {
-	const struct p4k_port *port = p4k_element(&p4k_low_ports, 0);
-	return !port || port->kind == P4K_PORT_NONE;
+	return p4k_low_ports[0].kind == P4K_PORT_NONE;
 }
 
 /* Whether the egress stage runs for this port. */
 INLINE int p4k_port_exists(u32 number)
 {
-	const struct p4k_port *port = p4k_port(number);
-	return likely(port && (port->kind == P4K_PORT_INTERFACE || port->kind == P4K_PORT_LINK)) ||
-	       number == P4K_PORT_CPU || number == P4K_PORT_RECIRCULATE;
+	u8 kind = p4k_port(number).kind;
+	return likely(kind == P4K_PORT_INTERFACE || kind == P4K_PORT_LINK) || number == P4K_PORT_CPU ||
+	       number == P4K_PORT_RECIRCULATE;
 }
 
 /* Entering the peer's namespace directly skips its driver, so nothing that the driver decides may differ. */
-INLINE int p4k_suits_peer(struct p4k_run run, const struct p4k_port *port)
+INLINE int p4k_suits_peer(struct p4k_run run, struct p4k_port port)
 {
 	u8 *ethernet;
-	if (!(port->flags & P4K_PORT_PEER) || run.context->trip.flags & (P4K_AT_EGRESS | P4K_RESHAPED))
+	if (!(port.flags & P4K_PORT_PEER) || run.context->trip.flags & (P4K_AT_EGRESS | P4K_RESHAPED))
 		return 0;
 	P4K_WINDOW(struct __sk_buff, ethernet, run, 0, P4K_ETHERNET_BYTES, too_short);
-	return *(u32 *)ethernet == *(u32 *)port->peer_mac &&
-	       *(u16 *)(ethernet + 4) == *(u16 *)(port->peer_mac + 4) &&
+	return *(u64 *)ethernet << 16 == port.peer_mac << 16 &&
 	       *(u16 *)(ethernet + 12) == ((struct __sk_buff *)run.ctx)->protocol;
 too_short:
 	return 0;
 }
 
-INLINE int p4k_transmit(struct p4k_run run, const struct p4k_port *port, u32 class_of_service)
+INLINE int p4k_transmit(struct p4k_run run, struct p4k_port port, u32 class_of_service)
 {
 	struct __sk_buff *skb = run.ctx;
 	if (run.xdp)
-		return bpf_redirect(port->target, 0);
+		return bpf_redirect(port.target, 0);
 	if (!class_of_service && p4k_suits_peer(run, port)) {
 		bpf_skb_change_type(skb, P4K_PACKET_HOST);
-		return bpf_redirect_peer(port->target, 0);
+		return bpf_redirect_peer(port.target, 0);
 	}
-	if (port->flags & P4K_PORT_HOOKED)
+	if (port.flags & P4K_PORT_HOOKED)
 		p4k_set_mark(skb, P4K_MARK_FINISHED);
-	return bpf_redirect(port->target, 0);
+	return bpf_redirect(port.target, 0);
 }
 
 INLINE int p4k_punt(struct p4k_run run)
@@ -99,15 +97,15 @@ INLINE int p4k_punt(struct p4k_run run)
 
 INLINE int p4k_send(struct p4k_run run, u32 number, u32 class_of_service)
 {
-	const struct p4k_port *port = p4k_port(number);
+	struct p4k_port port = p4k_port(number);
 	if (!run.xdp && class_of_service)
 		((struct __sk_buff *)run.ctx)->priority = class_of_service;
-	if (likely(port && port->kind == P4K_PORT_INTERFACE))
+	if (likely(port.kind == P4K_PORT_INTERFACE))
 		return p4k_transmit(run, port, class_of_service);
-	if (port && port->kind == P4K_PORT_LINK) {
-		if (run.context->trip.passes++ >= P4K_MAX_PASSES || p4k_enter(run, port->target))
+	if (port.kind == P4K_PORT_LINK) {
+		if (run.context->trip.passes++ >= P4K_MAX_PASSES || p4k_enter(run, port.target))
 			return P4K_FAILED(P4K_DROP_LOOP);
-	} else if (!port && number == P4K_PORT_CPU) {
+	} else if (port.kind == P4K_PORT_NONE && number == P4K_PORT_CPU) {
 		return p4k_punt(run) ? P4K_FAILED(P4K_DROP_NO_CONTROLLER) : p4k_discard(run);
 	}
 	return P4K_FAILED(P4K_DROP_NO_PORT);
@@ -116,11 +114,8 @@ INLINE int p4k_send(struct p4k_run run, u32 number, u32 class_of_service)
 INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
 {
 	const struct p4k_trip *trip = &run.context->trip;
-	if (skip) {
-		const struct p4k_hop *hop = p4k_element(&p4k_hops, trip->hop);
-		if (hop && skip > hop->max_skip)
-			skip = hop->max_skip;
-	}
+	if (skip && skip > p4k_hop(trip->hop).max_skip)
+		skip = p4k_hop(trip->hop).max_skip;
 	if (p4k_enter(run, trip->hop + 1 + skip))
 		return P4K_FAILED(P4K_DROP_LOOP);
 	if (run.xdp)

@@ -312,6 +312,13 @@ impl Graph {
         self.blocks.iter().flat_map(|block| &block.insts)
     }
 
+    /// How many edges lead to each block.
+    pub fn arrivals(&self) -> Vec<usize> {
+        let mut arrivals = vec![0; self.blocks.len()];
+        self.blocks.iter().flat_map(Block::successors).for_each(|target| arrivals[target] += 1);
+        arrivals
+    }
+
     pub fn has(&self, wanted: impl Fn(&Effect) -> bool) -> bool {
         self.insts().any(|inst| wanted(&inst.effect))
     }

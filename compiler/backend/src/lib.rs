@@ -32,6 +32,13 @@ pub enum BackendError {
     TooManyVariables { bytes: u32, limit: u32 },
 }
 
+impl BackendError {
+    /// Whether the compiler is at fault, not the program.
+    pub fn is_internal(&self) -> bool {
+        matches!(self, Self::InvalidIr(_))
+    }
+}
+
 /// A program as BPF programs, ready to be written as C.
 pub struct Plan<'a> {
     interface: &'a Interface,

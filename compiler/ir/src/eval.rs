@@ -72,7 +72,8 @@ fn ones(width: u32) -> BigUint {
     Value::ones(width).0
 }
 
-fn bytes(value: &BigUint, width: u32) -> Vec<u8> {
+/// A value of whole bytes as a wire carries it, the most significant first.
+pub fn bytes(value: &BigUint, width: u32) -> Vec<u8> {
     let mut bytes = value.to_bytes_le();
     bytes.resize(width as usize / 8, 0);
     bytes.reverse();

@@ -17,7 +17,7 @@ mod program;
 mod stmt;
 mod validate;
 
-pub use eval::evaluate;
+pub use eval::{bytes, evaluate};
 pub use expr::{BinaryOp, Comparison, Expr, ExprKind, Input, Path};
 pub use packed::PackError;
 pub use program::{MAX_PASSES, MAX_REPLICATION_DEPTH, Program, Segment, SegmentId, Var, VarId};

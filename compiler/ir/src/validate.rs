@@ -16,6 +16,7 @@ type Checked<T = ()> = Result<T, InvalidIr>;
 
 pub fn validate(program: &Program) -> Checked {
     let mut validator = Validator { program, labels: HashSet::new(), tables: Vec::new() };
+    program.interface.check().map_err(|fault| InvalidIr(fault.to_string()))?;
     require(program.vars.iter().all(|var| var.width > 0), "a variable has no bits")?;
     validator.segments()?;
     for stage in [&program.ingress, &program.egress] {

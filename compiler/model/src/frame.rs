@@ -81,10 +81,7 @@ pub fn unpack(bytes: &[u8], widths: &[u32]) -> Vec<Value> {
 pub fn pack<'a>(fields: impl Iterator<Item = (&'a Value, u32)>) -> Vec<u8> {
     let (all, bits) = fields
         .fold((BigUint::ZERO, 0), |(all, bits), (value, width)| (all << width | &value.0, bits + width));
-    let mut bytes = all.to_bytes_le();
-    bytes.resize(bits as usize / 8, 0);
-    bytes.reverse();
-    bytes
+    p4k_ir::bytes(&all, bits)
 }
 
 #[cfg(test)]

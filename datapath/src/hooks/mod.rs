@@ -9,17 +9,16 @@ use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
-use libbpf_rs::{MapCore, MapFlags, MapHandle};
 use sha2::{Digest, Sha256};
 
 use self::attachment::{Method, Site};
 use self::owner::{Claim, Owner};
 use crate::Xdp2Tc;
-use crate::abi::{self, Hook, MAX_INTERFACES};
-use crate::error::{Doing, Error, Result};
-use crate::kernel::{Features, bpffs, loader, maps};
+use crate::abi::{Hook, MAX_INTERFACES};
+use crate::error::{Error, Result};
+use crate::kernel::{Features, Words, bpffs, loader};
 use crate::net::{IfIndex, Interface};
-use crate::shared::{ENTRIES, HOOKS_OBJECT, Shared};
+use crate::shared::{HOOKS_OBJECT, Shared};
 
 /// In the folder of an interface whose hooks are this release's.
 static BUILD: LazyLock<String> =
@@ -28,7 +27,7 @@ static BUILD: LazyLock<String> =
 #[derive(Debug)]
 pub struct Hooks {
     folder: PathBuf,
-    entries: MapHandle,
+    entries: Words,
     claim: Claim,
     interfaces: BTreeMap<IfIndex, Hooked>,
 }
@@ -45,9 +44,8 @@ struct Hooked {
 }
 
 impl Hooks {
-    pub fn adopt(folder: PathBuf, shared: &Shared) -> Result<Self> {
-        let entries = MapHandle::try_from(shared.map(ENTRIES)?).doing("duplicate a descriptor")?;
-        let claim = Claim::on(&entries)?;
+    pub fn adopt(folder: PathBuf, entries: Words) -> Result<Self> {
+        let (claim, firsts) = (Claim::on(entries.map())?, entries.read_all()?);
         let mut interfaces = BTreeMap::new();
         for name in bpffs::list(&folder)? {
             let Some((Ok(index), Ok(slot))) = name.split_once('-').map(|(a, b)| (a.parse(), b.parse()))
@@ -58,9 +56,8 @@ impl Hooks {
             hooked.is_outdated = !hooked.folder.join(&*BUILD).exists();
             for hook in Hook::ALL {
                 let Some(method) = hooked.site(IfIndex(index), hook, &claim).method() else { continue };
-                let entry =
-                    entries.lookup(&hook.entry(slot).to_ne_bytes(), MapFlags::ANY).doing("read an entry")?;
-                hooked.hooks.insert(hook, (method, abi::word(&entry.unwrap_or_default(), 0)));
+                let first = firsts.get(hook.entry(slot) as usize).map_or(0, |&first| first as u32);
+                hooked.hooks.insert(hook, (method, first));
             }
             interfaces.insert(IfIndex(index), hooked);
         }
@@ -134,7 +131,7 @@ impl Hooks {
         }
         for hook in missing {
             let method = if hook == Hook::Xdp || features.tcx { Method::Link } else { Method::Filter };
-            maps::write(&self.entries, hook.entry(slot), &[0; 4])?;
+            self.entries.write(hook.entry(slot), &[0])?;
             hooked.site(index, hook, &self.claim).attach(method, loaded.program(hook.program())?.as_fd())?;
             hooked.hooks.insert(hook, (method, 0));
         }
@@ -147,7 +144,7 @@ impl Hooks {
         let Some((_, entry)) = hooked.hooks.get_mut(&hook).filter(|(_, entry)| *entry != first) else {
             return Ok(());
         };
-        maps::write(&self.entries, hook.entry(hooked.slot), &first.to_ne_bytes())?;
+        self.entries.write(hook.entry(hooked.slot), &[first.into()])?;
         *entry = first;
         Ok(())
     }

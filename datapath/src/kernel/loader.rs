@@ -52,7 +52,9 @@ pub fn open(object: &[u8], config: Config, wanted: &[&str]) -> Result<OpenObject
 
 /// Has the object use `map` in place of its own of that name, if it has one.
 pub fn share(open: &mut OpenObject, name: &str, map: &MapHandle) -> Result<()> {
-    match open.maps_mut().find(|own| own.name() == name) {
+    // libbpf cuts the names of `.bss` sections to the length that the kernel keeps.
+    let cut = name.get(..libbpf_sys::BPF_OBJ_NAME_LEN as usize - 1).unwrap_or(name);
+    match open.maps_mut().find(|own| own.name() == name || own.name() == cut) {
         Some(mut own) => own.reuse_fd(map.as_fd()).doing(format_args!("share the map {name}")),
         None => Ok(()),
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 use std::{panic, thread};
 
-use libbpf_rs::libbpf_sys::bpf_map_create_opts;
+use libbpf_rs::libbpf_sys::{BPF_F_MMAPABLE, bpf_map_create_opts};
 use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType};
 
 use crate::error::{Doing, Result};
@@ -13,7 +13,7 @@ use crate::error::{Doing, Result};
 /// Hash maps refuse a batch that is smaller than a bucket; no bucket comes near this.
 const READ_BATCH: u32 = 4096;
 
-fn options() -> bpf_map_create_opts {
+pub fn options() -> bpf_map_create_opts {
     bpf_map_create_opts { sz: size_of::<bpf_map_create_opts>() as _, ..Default::default() }
 }
 
@@ -23,8 +23,15 @@ pub fn array_of(name: &str, value_bytes: u32, values: &[u8], flags: u32) -> Resu
     let options = bpf_map_create_opts { map_flags: flags, ..options() };
     let map = MapHandle::create(MapType::Array, Some(name), 4, value_bytes, count, &options)
         .doing(format_args!("create the map {name}"))?;
-    write_from(&map, 0, values)?;
+    write_batch(&map, &(0..count).flat_map(u32::to_ne_bytes).collect::<Vec<_>>(), values)?;
     Ok(map)
+}
+
+/// An array of one value, which a process can map.
+pub fn memory(name: &str, bytes: u32) -> Result<MapHandle> {
+    let options = bpf_map_create_opts { map_flags: BPF_F_MMAPABLE, ..options() };
+    MapHandle::create(MapType::Array, Some(name), 4, bytes, 1, &options)
+        .doing(format_args!("create the map {name}"))
 }
 
 pub fn open(path: &Path) -> Result<MapHandle> {
@@ -39,12 +46,6 @@ pub fn read_all(map: &MapHandle) -> Result<impl Iterator<Item = (Vec<u8>, Vec<u8
 pub fn write(map: &MapHandle, key: u32, value: &[u8]) -> Result<()> {
     map.update(&key.to_ne_bytes(), value, MapFlags::ANY)
         .doing(format_args!("write to the map {}", map.name().display()))
-}
-
-/// Writes consecutive elements of an array in one call.
-pub fn write_from(map: &MapHandle, first: u32, values: &[u8]) -> Result<()> {
-    let count = (values.len() / map.value_size() as usize) as u32;
-    write_batch(map, &(first..first + count).flat_map(u32::to_ne_bytes).collect::<Vec<_>>(), values)
 }
 
 pub fn write_batch(map: &MapHandle, keys: &[u8], values: &[u8]) -> Result<()> {

@@ -12,17 +12,15 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use libbpf_rs::MapHandle;
-
 use crate::abi::Hook;
 use crate::chains::Chains;
-use crate::error::{Doing, Error, Result};
+use crate::error::{Error, Result};
 use crate::hooks::Hooks;
-use crate::kernel::Features;
+use crate::kernel::{Features, Words};
 use crate::net::{IfIndex, Interfaces};
 use crate::offloads::OffloadKeeper;
 use crate::pipeline::Pipelines;
-use crate::shared::{HOPS, Shared};
+use crate::shared::{ENTRIES, HOPS, Shared};
 use crate::wiring::{Target, Wiring};
 use crate::{Desired, PipelineName, PipelineReport, PortStatus, Report};
 
@@ -60,12 +58,12 @@ impl Node {
         Shared::adopt(folder)?.map(|shared| Self::open(folder, shared, Chains::adopt)).transpose()
     }
 
-    fn open(folder: &Path, shared: Shared, chains: fn(MapHandle) -> Result<Chains>) -> Result<Self> {
+    fn open(folder: &Path, shared: Shared, chains: fn(Words) -> Result<Chains>) -> Result<Self> {
         Ok(Self {
             folder: folder.to_owned(),
             pipelines: Pipelines::adopt(folder.join("programs"))?,
-            chains: chains(MapHandle::try_from(shared.map(HOPS)?).doing("duplicate a descriptor")?)?,
-            hooks: Hooks::adopt(folder.join("interfaces"), &shared)?,
+            chains: chains(Words::open(folder, HOPS)?)?,
+            hooks: Hooks::adopt(folder.join("interfaces"), Words::open(folder, ENTRIES)?)?,
             offloads: OffloadKeeper::open(folder.join("offloads"))?,
             verified: None,
             driver_refusals: BTreeMap::new(),

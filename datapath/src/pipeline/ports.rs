@@ -8,26 +8,39 @@ use p4k_artifact::PortId;
 
 use crate::abi::{self, LOW_PORTS, PortRecord};
 use crate::error::Result;
-use crate::kernel::maps;
+use crate::kernel::memory::words_of;
+use crate::kernel::{Words, maps};
 
-pub const LOW: &str = "p4k_low_ports";
+const LOW: &str = "p4k_low_ports";
 pub const HIGH: &str = "p4k_high_ports";
+
+const WORDS: u32 = PortRecord::NONE.len() as u32;
 
 pub type PortRecords = BTreeMap<PortId, PortRecord>;
 
 #[derive(Debug)]
 pub struct Ports {
-    low: MapHandle,
+    low: Words,
     high: MapHandle,
     held: PortRecords,
 }
 
 impl Ports {
+    /// The map of the low ports, for a program that is about to be loaded.
+    pub fn create_low() -> Result<Words> {
+        Words::create(LOW, LOW_PORTS * WORDS)
+    }
+
     pub fn open(folder: &Path) -> Result<Self> {
-        let (low, high) = (maps::open(&folder.join(LOW))?, maps::open(&folder.join(HIGH))?);
-        let held = maps::read_all(&low)?
-            .chain(maps::read_all(&high)?)
-            .filter_map(|(id, record)| Some((PortId(abi::word(&id, 0)), PortRecord::decode(&record)?)))
+        let (low, high) = (Words::open(folder, LOW)?, maps::open(&folder.join(HIGH))?);
+        let low_words = low.read_all()?;
+        let held = (0..)
+            .zip(low_words.chunks(WORDS as usize).map(PortRecord::decode))
+            .chain(
+                maps::read_all(&high)?
+                    .map(|(id, it)| (abi::word(&id, 0), PortRecord::decode(&words_of(&it)))),
+            )
+            .filter_map(|(id, record)| Some((PortId(id), record?)))
             .collect();
         Ok(Self { low, high, held })
     }
@@ -38,7 +51,11 @@ impl Ports {
 
     pub fn set(&mut self, id: PortId, record: PortRecord) -> Result<()> {
         if self.held.get(&id) != Some(&record) {
-            maps::write(if id.0 < LOW_PORTS { &self.low } else { &self.high }, id.0, &record.encode())?;
+            if id.0 < LOW_PORTS {
+                self.low.write(id.0 * WORDS, &record.encode())?;
+            } else {
+                maps::write(&self.high, id.0, record.encode().map(u64::to_ne_bytes).as_flattened())?;
+            }
             self.held.insert(id, record);
         }
         Ok(())
@@ -48,7 +65,7 @@ impl Ports {
     pub fn sync(&mut self, wanted: &PortRecords) -> Result<()> {
         for id in Vec::from_iter(self.held.keys().copied().filter(|id| !wanted.contains_key(id))) {
             if id.0 < LOW_PORTS {
-                maps::write(&self.low, id.0, &PortRecord::NONE)?;
+                self.low.write(id.0 * WORDS, &PortRecord::NONE)?;
             } else {
                 maps::delete(&self.high, &id.0.to_ne_bytes())?;
             }

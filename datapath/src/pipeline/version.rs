@@ -73,10 +73,13 @@ impl Version {
         }
         let state = State::create(&artifact.interface, previous.map(|previous| &previous.state))?;
         state.bind(&mut open)?;
+        let low_ports = Ports::create_low()?;
+        low_ports.bind(&mut open)?;
         let loaded = loader::load(open)?;
 
         bpffs::create(&folder)?;
-        loaded.pin_maps(&folder, |name| [ports::LOW, ports::HIGH, REPLICAS, STATS, PUNTS].contains(&name))?;
+        loaded.pin_maps(&folder, |name| [ports::HIGH, REPLICAS, STATS, PUNTS].contains(&name))?;
+        low_ports.pin(&folder)?;
         state.pin(&folder)?;
         blob::write(&folder.join(ARTIFACT), &artifact.to_bytes().doing("store the artifact")?)?;
         for (name, array, slot, _) in places {

@@ -3,7 +3,6 @@
 use std::os::fd::AsFd;
 use std::path::Path;
 
-use libbpf_rs::libbpf_sys::{BPF_F_MMAPABLE, bpf_map_create_opts};
 use libbpf_rs::{MapCore, MapHandle, MapType, OpenObject};
 use p4k_artifact::layout::{COUNTER_WORDS, CellArray, Layout, MapId, MapKind};
 
@@ -31,13 +30,11 @@ fn shape(kind: MapKind) -> (MapType, u32, u32, u32) {
 }
 
 fn create(id: MapId, kind: MapKind) -> Result<MapHandle> {
-    let options = bpf_map_create_opts {
-        sz: size_of::<bpf_map_create_opts>() as _,
-        map_flags: if matches!(kind, MapKind::Memory { .. }) { BPF_F_MMAPABLE } else { 0 },
-        ..Default::default()
-    };
+    if let MapKind::Memory { bytes } = kind {
+        return kernel::maps::memory(&id.name(), bytes);
+    }
     let (map_type, key_bytes, value_bytes, entries) = shape(kind);
-    MapHandle::create(map_type, Some(id.name()), key_bytes, value_bytes, entries, &options)
+    MapHandle::create(map_type, Some(id.name()), key_bytes, value_bytes, entries, &kernel::maps::options())
         .doing(format_args!("create a map for tables and externs ({kind:?})"))
 }
 

@@ -9,7 +9,7 @@ mod error;
 mod index;
 mod learnt;
 mod maps;
-mod memory;
+
 mod meters;
 mod profile;
 mod read;
@@ -35,6 +35,7 @@ pub use read::{InstalledDefault, InstalledEntry, Occupancy};
 use table::{Table, TableView};
 
 use crate::error::Result;
+use crate::kernel::memory;
 
 /// The maps of one version of a program.
 pub struct State {

@@ -17,7 +17,7 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::broadcast::{self, Receiver, Sender};
 use tokio::time::{sleep, timeout};
 
-use crate::engine::{Engine, Handle, kernel_name};
+use crate::engine::{Engine, Handle};
 
 /// How far a listener may fall behind before it misses some.
 const BACKLOG: usize = 512;
@@ -107,7 +107,7 @@ fn is_running(engine: &Engine, (name, uid): &Source) -> bool {
 }
 
 async fn pump_frames(engine: Handle, source: Source, sender: Sender<Vec<u8>>) -> anyhow::Result<()> {
-    let name = kernel_name(&source.0);
+    let name = source.0.clone();
     let punts = engine.call(move |engine| engine.datapath().punts(&name)).await??;
     // SAFETY: `Punts` owns its one descriptor for as long as it lives.
     let mut punts = unsafe { AsyncFd::register_with_interest(punts, Interest::READABLE) }
@@ -159,7 +159,7 @@ struct Look {
 }
 
 fn look(engine: &Engine, name: &PipelineName) -> anyhow::Result<Look> {
-    let (datapath, name) = (engine.datapath(), kernel_name(name));
+    let (datapath, name) = (engine.datapath(), name.clone());
     let (artifact, state) = datapath.artifact(&name).zip(datapath.state(&name)).context("no program runs")?;
     let tables = (0..artifact.interface.tables.len() as u32).map(TableId);
     let idle = tables.map(|id| Ok((id, state.idle_entries(id)?))).collect::<anyhow::Result<_>>()?;

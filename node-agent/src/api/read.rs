@@ -10,13 +10,13 @@ use p4k_inspect::{OwnedEntry, Pick, Selection, Snapshot, TableContents, owners};
 use p4k_plan::PipelineName;
 
 use super::{Refusal, invalid, status};
-use crate::engine::{Engine, kernel_name};
+use crate::engine::Engine;
 
 /// Most cells are as they started, so a large array is sifted in parts.
 const CELLS_AT_ONCE: u32 = 4096;
 
 pub fn kernel<'a>(engine: &'a Engine, name: &PipelineName) -> Result<&'a State, Refusal> {
-    engine.datapath().state(&kernel_name(name)).ok_or_else(|| Refusal::NotHere(name.clone()))
+    engine.datapath().state(name).ok_or_else(|| Refusal::NotHere(name.clone()))
 }
 
 pub fn snapshot(engine: &Engine, name: &PipelineName, selection: &Selection) -> Result<Snapshot, Refusal> {
@@ -26,7 +26,7 @@ pub fn snapshot(engine: &Engine, name: &PipelineName, selection: &Selection) -> 
     if let Some(device) = engine.devices().find(|device| device.name == *name) {
         device.store.borrow().overlay(&mut wanted);
     }
-    let artifact = engine.datapath().artifact(&kernel_name(name)).filter(|_| selection.ir);
+    let artifact = engine.datapath().artifact(name).filter(|_| selection.ir);
     let ir = artifact.map(|artifact| artifact.ir.clone()).unwrap_or_default();
     let mut snapshot = Snapshot {
         status: status::of(engine, name),

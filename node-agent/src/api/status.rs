@@ -6,7 +6,7 @@ use p4k_datapath::{self as datapath, DropReason};
 use p4k_inspect::{Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus};
 use p4k_plan::{Binding, Endpoint, PipelineName, Pod};
 
-use crate::engine::{Engine, Running, kernel_name};
+use crate::engine::{Engine, Running};
 
 pub fn list(engine: &Engine, namespace: Option<&str>) -> Vec<PipelineStatus> {
     let reports = engine.status().unwrap_or_default().pipelines;
@@ -30,8 +30,8 @@ pub fn of(engine: &Engine, name: &PipelineName) -> PipelineStatus {
 
 fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
     let name = PipelineName::new(&report.namespace, &report.name);
-    let (running, state) = (engine.running(&name), engine.datapath().state(&kernel_name(&name)));
-    let stats = engine.datapath().stats(&kernel_name(&name)).unwrap_or_default();
+    let (running, state) = (engine.running(&name), engine.datapath().state(&name));
+    let stats = engine.datapath().stats(&name).unwrap_or_default();
     let of_object = report.problems.first().map(|it| format!("{}/{}: {}", it.kind, it.name, it.message));
     let tables = state.into_iter().flat_map(|state| {
         (0..).map(TableId).zip(&state.interface().tables).filter_map(|(id, table)| {

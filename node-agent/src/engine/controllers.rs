@@ -12,7 +12,7 @@ use p4k_plan::PipelineName;
 use sha2::{Digest, Sha256};
 use tokio::sync::watch;
 
-use super::{Engine, kernel_name};
+use super::Engine;
 
 const NOTE: &str = "controller-";
 
@@ -120,10 +120,10 @@ impl Engine {
 
     /// Has a frame enter the device's pipeline from the CPU port.
     pub fn inject(&mut self, device: &Device, frame: &[u8]) -> Result<(), p4k_datapath::Error> {
-        let gone = || p4k_datapath::Error::NotRunning(kernel_name(&device.name));
+        let gone = || p4k_datapath::Error::NotRunning(device.name.clone());
         let controlled = self.controllers.by_uid.get_mut(&device.uid).ok_or_else(gone)?;
         if controlled.inlet.is_none() {
-            controlled.inlet = Some(self.datapath.inlet(&kernel_name(&device.name))?);
+            controlled.inlet = Some(self.datapath.inlet(&device.name)?);
             self.reconcile();
         }
         self.controllers
@@ -174,7 +174,7 @@ struct Driven<'a> {
 
 impl Pipeline for Driven<'_> {
     fn kernel(&self) -> Result<&State, Status> {
-        let state = self.engine.datapath.state(&kernel_name(&self.device.name));
+        let state = self.engine.datapath.state(&self.device.name);
         state
             .filter(|state| state.interface() == self.store.interface())
             .ok_or(Status::unavailable("the program is changing"))

@@ -4,17 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use p4k_artifact::PortId;
 use p4k_crds as crds;
-use p4k_datapath::{self as datapath, Desired, Mode, Offloads, Pipeline, Port, Program, Traffic, Xdp2Tc};
+use p4k_datapath::{Desired, Mode, Offloads, Pipeline, Port, Program, Traffic, Xdp2Tc};
 use p4k_plan::{Endpoint, PipelineName, Ports};
 
 use super::tracker::{Proposal, Run};
 
 pub type Proposals = BTreeMap<PipelineName, Proposal>;
-
-/// The datapath's name for a pipeline.
-pub fn kernel_name(name: &PipelineName) -> datapath::PipelineName {
-    datapath::PipelineName::new(&name.namespace, &name.name)
-}
 
 pub fn desired(proposals: &Proposals) -> Desired {
     let pipeline = |run: &Run| Pipeline {
@@ -35,7 +30,7 @@ pub fn desired(proposals: &Proposals) -> Desired {
     };
     proposals
         .iter()
-        .filter_map(|(name, proposal)| Some((kernel_name(name), pipeline(proposal.run.as_ref()?))))
+        .filter_map(|(name, proposal)| Some((name.clone(), pipeline(proposal.run.as_ref()?))))
         .collect()
 }
 
@@ -56,7 +51,7 @@ fn port(id: PortId, ports: &Ports, proposals: &Proposals) -> Port {
         Endpoint::Link { pipeline, .. } => {
             let peer = proposals.get(pipeline).and_then(|proposal| proposal.run.as_ref());
             let far = peer.and_then(|peer| ports.far_end(id, &peer.ports));
-            far.map_or(Port::Down, |port| Port::Link { pipeline: kernel_name(pipeline), port })
+            far.map_or(Port::Down, |port| Port::Link { pipeline: pipeline.clone(), port })
         }
         Endpoint::Down => Port::Down,
     }

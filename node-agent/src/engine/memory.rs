@@ -11,7 +11,6 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::desired::kernel_name;
 use super::locator::Owners;
 use super::tracker::{Freeze, Snapshot, Stage, Tracker};
 
@@ -66,7 +65,7 @@ impl Memory {
         }
         let restore = |note: &PipelineNote| {
             let name = PipelineName::new(&note.namespace, &note.name);
-            let running = note.running.clone().zip(datapath.artifact(&kernel_name(&name)).cloned());
+            let running = note.running.clone().zip(datapath.artifact(&name).cloned());
             let snapshot = running.map(|(mut revision, artifact)| {
                 // The process may have died between loading a program and noting it.
                 if !artifact.to_bytes().is_ok_and(|bytes| digest(&bytes) == revision.artifact.digest) {

@@ -18,7 +18,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use controllers::{Device, Devices};
-pub use desired::kernel_name;
 pub use guard::Contact;
 pub use handle::{Handle, Stopped};
 use p4k_artifact::state::PipelineState;

@@ -4,7 +4,7 @@ use p4k_crds::PipelineReport;
 use p4k_datapath::{Desired, Error, PortStatus};
 use p4k_plan::{PipelineName, Pod};
 
-use super::desired::{Proposals, desired, kernel_name};
+use super::desired::{Proposals, desired};
 use super::tracker::{Proposal, Tracker};
 use super::{Engine, report};
 
@@ -60,7 +60,7 @@ impl Engine {
 
         let mut reports = Vec::new();
         for (name, proposal) in proposals {
-            let outcome = outcomes.remove(&kernel_name(&name)).unwrap_or_default();
+            let outcome = outcomes.remove(&name).unwrap_or_default();
             reports.push(report::report(
                 &name,
                 &self.trackers[&name],
@@ -101,7 +101,7 @@ impl Engine {
         let errors = self.datapath.load(&desired)?;
         for (name, revision) in new {
             let Some(tracker) = self.trackers.get_mut(&name) else { continue };
-            if let Some(error) = errors.get(&kernel_name(&name)) {
+            if let Some(error) = errors.get(&name) {
                 tracker.refusal = Some(report::refusal(revision, error));
                 proposals.insert(name.clone(), self.propose(&name));
             } else {
@@ -115,7 +115,7 @@ impl Engine {
         let mut desired = desired(proposals);
         for (name, tracker) in &self.trackers {
             let run = proposals.get(name).and_then(|proposal| proposal.run.as_ref());
-            if let Some((run, pipeline)) = run.zip(desired.get_mut(&kernel_name(name))) {
+            if let Some((run, pipeline)) = run.zip(desired.get_mut(name)) {
                 self.controllers.overlay(&tracker.uid, &run.spec, pipeline);
             }
         }

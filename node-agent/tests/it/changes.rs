@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use p4k_artifact::Artifact;
 use p4k_datapath::sandbox::Tap;
-use p4k_node_agent::engine::kernel_name;
 use serde_json::json;
 
 use crate::node::{BLOCKED, DENIED, Fate, Node, deny_bad_pods, ip, name, pod_ports};
@@ -61,7 +60,7 @@ fn a_pipeline_that_is_created_again_inherits_nothing_and_deletion_leaves_no_pin(
     assert_eq!(node.fate(&tap), Fate::Dropped);
     node.engine.world.pipelines.get_mut(&name()).unwrap().uid = "second".into();
     assert_eq!(node.reconcile().uid, "second");
-    assert_eq!(node.engine.datapath().stats(&kernel_name(&name())).unwrap().packets, 0);
+    assert_eq!(node.engine.datapath().stats(&name()).unwrap().packets, 0);
     node.engine.do_chores();
     node.engine.world.pipelines.clear();
     node.reconcile();

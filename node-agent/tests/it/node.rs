@@ -11,7 +11,7 @@ use p4k_crds::release::{ArtifactRef, Revision};
 use p4k_crds::{Kind, Object, PipelineReport};
 use p4k_datapath::sandbox::{Namespace, Sandbox, Tap};
 use p4k_datapath::{Datapath, DropReason};
-use p4k_node_agent::engine::{Engine, KnownPod, Wanted, kernel_name};
+use p4k_node_agent::engine::{Engine, KnownPod, Wanted};
 use p4k_plan::{PipelineName, Pod};
 use serde_json::{Value, json};
 
@@ -146,7 +146,7 @@ impl Node {
         let counts = || {
             self.engine
                 .datapath()
-                .stats(&kernel_name(&name()))
+                .stats(&name())
                 .map_or((0, 0), |stats| (stats.packets, stats.drops[&DropReason::Program]))
         };
         let before = counts();

@@ -73,8 +73,12 @@ impl<'a> Function<'a> {
         for var in liveness.at_start(0).iter() {
             function.set(var, vec![ZERO.to_owned(); limb_count(graph.width(var))]);
         }
+        let arrivals = graph.arrivals();
         for (id, block) in graph.blocks.iter().enumerate() {
             _ = writeln!(function.body, "b{id}:;");
+            if storage == Storage::Crossing && arrivals[id] > 1 {
+                function.line("P4K_FORGET();");
+            }
             function.open_area = None;
             for inst in &block.insts {
                 function.spilled = 0;
@@ -93,7 +97,8 @@ impl<'a> Function<'a> {
             Role::TcCopy => ("tc", "p4k_tc_copy"),
         };
         let is_xdp = self.role == Role::Xdp;
-        let mut text = format!("\nSEC(\"{section}\") int {name}({} *ctx)\n{{\n", self.context_type());
+        let parameter = format!("{} *ctx", self.context_type());
+        let mut text = format!("\nINLINE int {name}_body({parameter})\n{{\n");
         _ = writeln!(
             text,
             "\tconst struct p4k_run run = {{ ctx, {}, p4k_element(&p4k_context, 0) }};",
@@ -108,13 +113,15 @@ impl<'a> Function<'a> {
         }
         if self.uses_scratch {
             let depth = if is_xdp { "0" } else { "run.context->depth" };
-            _ = writeln!(text, "\tvolatile struct p4k_scratch *s = p4k_element(&p4k_scratch, {depth});");
+            let qualifier = if self.storage == Storage::All { "volatile " } else { "" };
+            _ = writeln!(text, "\t{qualifier}struct p4k_scratch *s = p4k_element(&p4k_scratch, {depth});");
             text += "\tif (!s) return p4k_discard(run);\n";
         }
         if self.role != Role::TcCopy {
             text += "\tif (run.context->trip.path == P4K_FROM_PORT) p4k_count_arrival(run);\n";
         }
-        text + &self.body + &tails + "}\n"
+        let entry = format!("SEC(\"{section}\") int {name}({parameter}) {{ return {name}_body(ctx); }}");
+        format!("{text}{}{tails}}}\n{entry}\n", self.body)
     }
 
     pub fn context_type(&self) -> &'static str {

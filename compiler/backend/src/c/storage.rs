@@ -19,7 +19,7 @@ const MAX_MEMORY_BYTES: u32 = 32_000;
 pub enum Storage {
     /// Registers and the stack.
     Local,
-    /// The map holds what one block leaves for another.
+    /// The map holds what one block leaves for another, and is read anew wherever paths join.
     Crossing,
     /// The map holds every variable, and the intermediate results of wide arithmetic.
     All,

@@ -7,7 +7,7 @@ use p4k_ir::{BinaryOp, Comparison, Expr, ExprKind, VarId};
 
 use super::Liveness;
 use super::simplify::simplify;
-use crate::graph::{BlockId, Effect, Exit, Graph, Inst};
+use crate::graph::{BlockId, Effect, Exit, Graph, Inst, MIN_FRAME_BYTES};
 
 /// The variables that equal a constant or another variable.
 #[derive(Clone, Default)]
@@ -112,6 +112,7 @@ pub fn propagate(graph: &mut Graph) {
         let Some(mut known) = arrivals.known[id].take() else { continue };
         for inst in &mut block.insts {
             inst.args.iter_mut().for_each(|arg| known.rewrite(arg));
+            inst.otherwise = inst.otherwise.filter(|_| !loads_what_every_frame_has(inst));
             if let Some(target) = inst.otherwise {
                 arrivals.add(target, &known);
             }
@@ -131,6 +132,11 @@ pub fn propagate(graph: &mut Graph) {
         }
     }
     graph.tidy();
+}
+
+fn loads_what_every_frame_has(inst: &Inst) -> bool {
+    let Effect::Load { bytes, .. } = inst.effect else { return false };
+    inst.args[0].as_u64().is_some_and(|offset| offset + u64::from(bytes) <= MIN_FRAME_BYTES.into())
 }
 
 fn does_nothing(inst: &Inst) -> bool {

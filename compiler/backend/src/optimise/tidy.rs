@@ -55,10 +55,7 @@ impl Graph {
     }
 
     fn merge_chains(&mut self) {
-        let mut arrivals = vec![0; self.blocks.len()];
-        for target in self.blocks.iter().flat_map(|block| block.successors()) {
-            arrivals[target] += 1;
-        }
+        let arrivals = self.arrivals();
         for id in 0..self.blocks.len() {
             while let Exit::Jump(next) = self.blocks[id].exit
                 && arrivals[next] == 1

@@ -39,7 +39,7 @@ pub fn declarations(interface: &Interface) -> Result<String, TooLarge> {
 fn map_declaration(id: MapId, kind: MapKind) -> String {
     let name = id.name();
     match kind {
-        MapKind::Memory { bytes } => format!("P4K_MEMORY({name}, {bytes});"),
+        MapKind::Memory { bytes } => format!("P4K_ARRAY(u8, {name}, {bytes});"),
         MapKind::Counters { cells } => {
             format!("MAP({name}, BPF_MAP_TYPE_PERCPU_ARRAY, 4, {}, {cells}, 0);", COUNTER_WORDS * 8)
         }

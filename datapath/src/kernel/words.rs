@@ -1,0 +1,56 @@
+//! A `P4K_ARRAY`: a map of one value, which programs address directly.
+
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use libbpf_rs::{MapCore, MapHandle, OpenObject};
+
+use super::memory::{self, Window};
+use super::{loader, maps, sys};
+use crate::error::{Doing, Result};
+
+#[derive(Debug)]
+pub struct Words {
+    name: &'static str,
+    map: MapHandle,
+}
+
+impl Words {
+    pub fn create(name: &'static str, count: u32) -> Result<Self> {
+        Ok(Self { name, map: maps::memory(name, count * 8)? })
+    }
+
+    pub fn open(folder: &Path, name: &'static str) -> Result<Self> {
+        Ok(Self { name, map: maps::open(&folder.join(name))? })
+    }
+
+    pub fn pin(&self, folder: &Path) -> Result<()> {
+        sys::pin(self.map.as_fd(), &folder.join(self.name)).doing(format_args!("pin the map {}", self.name))
+    }
+
+    /// Has the object use these words when it is loaded.
+    pub fn bind(&self, object: &mut OpenObject) -> Result<()> {
+        loader::share(object, &format!(".bss.{}", self.name), &self.map)
+    }
+
+    pub fn map(&self) -> &MapHandle {
+        &self.map
+    }
+
+    pub fn read_all(&self) -> Result<Vec<u64>> {
+        Ok(memory::load(&self.window(0, self.map.value_size() as usize / 8)?))
+    }
+
+    /// Programs see each word whole, and the first one last.
+    pub fn write(&self, first: u32, words: &[u64]) -> Result<()> {
+        let window = self.window(first as usize, words.len())?;
+        for (word, &value) in window.iter().zip(words).rev() {
+            word.store(value, std::sync::atomic::Ordering::SeqCst);
+        }
+        Ok(())
+    }
+
+    fn window(&self, first: usize, count: usize) -> Result<Window> {
+        Window::map(self.map.as_fd(), first * 8, count * 8).doing(format_args!("map {}", self.name))
+    }
+}
