@@ -40,6 +40,14 @@ enum Task {
     /// Run the public P4 test sets: P4C_CHECKOUT [P4_SPEC_CHECKOUT]
     #[command(disable_help_flag = true)]
     Conformance(Forwarded),
+    /// Fuzz the parsers with cargo-fuzz
+    Fuzz {
+        /// How long to run each target
+        #[arg(long, default_value_t = 60)]
+        seconds: u32,
+        /// preprocessor, p4, stf, values, artifact or cni; all of them by default
+        targets: Vec<String>,
+    },
     /// Install what building, linting and testing need, and print the PATH that finds it
     Setup,
     #[command(flatten)]
@@ -73,6 +81,12 @@ fn run(task: Task) -> Result<u8> {
         Task::Enter(options) => cluster::enter(&options),
         Task::Bench(forwarded) => delegate("p4k-bench", &forwarded),
         Task::Conformance(forwarded) => delegate("p4k-conformance", &forwarded),
+        Task::Fuzz { seconds, targets } => {
+            tools::for_fuzzing()?;
+            let mut script = Command::new("bash");
+            script.arg(project::root().join("xtask/scripts/fuzz.sh")).arg(project::cache()?);
+            process::exit_code(script.arg(seconds.to_string()).args(targets))
+        }
         Task::Setup => {
             println!("{}", tools::search_path(tools::for_tests()?)?.to_string_lossy());
             Ok(0)

@@ -55,6 +55,11 @@ pub fn for_datapath() -> Result<()> {
     debian::install(&[BUILD, NETWORK].concat())
 }
 
+/// libFuzzer is C++.
+pub fn for_fuzzing() -> Result<()> {
+    debian::install(&[BUILD, &[Need::program("g++", "c++")]].concat())
+}
+
 /// To build the images and talk to a cluster.
 pub fn for_any_cluster() -> Result<Vec<PathBuf>> {
     debian::install(&[BUILD, NETWORK, CLUSTER].concat())?;
