@@ -5,7 +5,9 @@ mod changes;
 mod compile;
 mod entries;
 mod frames;
+mod growth;
 mod packets;
+mod peer;
 mod pods;
 mod programs;
 mod report;
@@ -34,6 +36,9 @@ struct Options {
     /// Also measure l2l3-acl, upf and bng from this checkout of p4lang/p4c
     #[arg(long, value_name = "CHECKOUT")]
     p4c: Option<PathBuf>,
+    /// A further flag for p4c-ebpf, which runs too if it and nikss-ctl are on the search path
+    #[arg(long, value_name = "FLAG", allow_hyphen_values = true)]
+    peer_flag: Vec<String>,
     /// Measure this program instead, with the entries and packets of this STF file
     #[arg(long, num_args = 2, value_names = ["FILE.p4", "FILE.stf"])]
     program: Vec<PathBuf>,
@@ -54,6 +59,8 @@ enum Part {
     Changes,
     /// Compile times
     Compile,
+    /// Compile times of programs ten times the usual size
+    Growth,
 }
 
 fn main() -> ExitCode {
@@ -74,9 +81,10 @@ fn run(options: &Options) -> Result<()> {
         [] => true,
         parts => parts.contains(&part),
     };
+    let peer = peer::Peer::find(options)?;
     println!("{}", report::machine()?);
     if wants(Part::Frames) {
-        frames::run(&sandbox, options)?;
+        frames::run(&sandbox, options, peer.as_ref())?;
     }
     if wants(Part::Throughput) || wants(Part::Latency) {
         let networks = pods::Networks::build(&sandbox)?;
@@ -91,7 +99,10 @@ fn run(options: &Options) -> Result<()> {
         changes::run(options)?;
     }
     if wants(Part::Compile) {
-        compile::run(options)?;
+        compile::run(options, peer.as_ref())?;
+    }
+    if wants(Part::Growth) {
+        growth::run()?;
     }
     Ok(())
 }

@@ -1,60 +1,49 @@
 //! Compiles the benchmarks' programs, and gives them entries.
 
-use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use p4k_artifact::state::{ActionCall, Batch, Entry, Match, PipelineState, Target};
 use p4k_artifact::{ActionId, Artifact, Interface, TableId, names};
-use p4k_compiler::frontend::{self, Colour, Files};
+use p4k_compiler::frontend::{self, Colour};
 use p4k_compiler::{Folders, Options};
 use p4k_ir::Program;
 
 /// As many entries as one TableEntry object might hold.
 const BATCH: usize = 1000;
 
-macro_rules! sources {
-    ($($name:literal),*) => { [$(($name, include_str!(concat!("../programs/", $name)))),*] };
+pub struct Source {
+    pub path: PathBuf,
+    pub defines: Vec<(String, String)>,
 }
 
-const SOURCES: &[(&str, &str)] = &sources![
-    "classifier.p4",
-    "common.p4",
-    "firewall.p4",
-    "main.p4",
-    "monitor.p4",
-    "network.p4",
-    "router4.p4",
-    "router6.p4",
-    "switch.p4",
-    "wire.p4"
-];
+impl Source {
+    /// One of ours. Each of `defines` is `NAME` or `NAME=VALUE`.
+    pub fn own(name: &str, defines: &[&str]) -> Self {
+        let defines = defines.iter().map(|define| define.split_once('=').unwrap_or((define, "1")));
+        Self {
+            path: Path::new(env!("CARGO_MANIFEST_DIR")).join("programs").join(name),
+            defines: defines.map(|(name, value)| (name.to_owned(), value.to_owned())).collect(),
+        }
+    }
 
-/// One of ours. Each of `defines` is `NAME` or `NAME=VALUE`.
-pub fn analyse_own(name: &str, defines: &[&str]) -> Result<Program> {
-    let files: BTreeMap<_, _> = SOURCES.iter().map(|&(name, text)| (name.to_owned(), text)).collect();
-    analyse(&files, name, defines)
-}
+    pub fn file(path: PathBuf) -> Self {
+        Self { path, defines: Vec::new() }
+    }
 
-pub fn analyse_file(path: &Path) -> Result<Program> {
-    analyse(&Folders(Vec::new()), &path.to_string_lossy(), &[])
-}
+    pub fn analyse(&self) -> Result<Program> {
+        let compiled = frontend::compile(&Folders(Vec::new()), &self.path.to_string_lossy(), &self.defines);
+        Ok(compiled.map_err(|errors| anyhow!(errors.render(Colour::Plain)))?.program)
+    }
 
-fn analyse(files: &dyn Files, main: &str, defines: &[&str]) -> Result<Program> {
-    let defines = defines.iter().map(|define| define.split_once('=').unwrap_or((define, "1")));
-    let defines: Vec<_> = defines.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
-    let compiled =
-        frontend::compile(files, main, &defines).map_err(|errors| anyhow!(errors.render(Colour::Plain)))?;
-    Ok(compiled.program)
+    pub fn compile(&self) -> Result<Arc<Artifact>> {
+        build(&self.analyse()?)
+    }
 }
 
 pub fn build(program: &Program) -> Result<Arc<Artifact>> {
     Ok(Arc::new(p4k_compiler::build(program, &Options { xdp: true })?))
-}
-
-pub fn own(name: &str, defines: &[&str]) -> Result<Arc<Artifact>> {
-    build(&analyse_own(name, defines)?)
 }
 
 /// An entry that runs its table's first action.

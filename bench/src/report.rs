@@ -20,6 +20,11 @@ impl Samples {
         sorted.get(rank.saturating_sub(1)).copied().unwrap_or(f64::NAN)
     }
 
+    /// Combines the samples of each round.
+    pub fn zip_with(&self, other: &Self, combine: impl Fn(f64, f64) -> f64) -> Self {
+        self.0.iter().zip(&other.0).map(|(&ours, &theirs)| combine(ours, theirs)).collect()
+    }
+
     pub fn median(&self) -> f64 {
         self.quantile(0.5)
     }

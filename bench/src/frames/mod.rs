@@ -5,6 +5,7 @@ mod outside;
 pub mod p4c;
 mod rig;
 mod sender;
+mod tables;
 mod timing;
 mod work;
 
@@ -14,11 +15,13 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use p4k_artifact::PortId;
 use p4k_datapath::sandbox::Sandbox;
-use rig::{Hook, Lane, Rig};
+pub use rig::Hook;
+use rig::{Lane, Rig};
 use timing::Timers;
 
 use crate::Options;
-use crate::report::{Samples, print_table};
+use crate::peer::Peer;
+use crate::report::Samples;
 
 const ROUNDS: u32 = 41;
 const WARM_UP_FRAMES: usize = 2048;
@@ -43,13 +46,14 @@ struct Contender {
 /// A row of the table. Its contenders are positions in the list of all.
 struct Row {
     name: String,
-    xdp: usize,
-    tc: usize,
+    /// In XDP and in TC.
+    ours: [usize; 2],
+    peer: [Option<usize>; 2],
     by_hand: Option<usize>,
     memory_bytes: u64,
 }
 
-pub fn run(sandbox: &Sandbox, options: &Options) -> Result<()> {
+pub fn run(sandbox: &Sandbox, options: &Options, peer: Option<&Peer>) -> Result<()> {
     let mut rig = Rig::new(sandbox)?;
     let mut lanes = vec![rig.idle_lane(Hook::Xdp)?, rig.idle_lane(Hook::Tc)?];
     let mut rows = Vec::new();
@@ -60,16 +64,20 @@ pub fn run(sandbox: &Sandbox, options: &Options) -> Result<()> {
             lanes.push(lane.with_context(|| format!("cannot set up {name}"))?);
             Ok(lanes.len() - 1)
         };
-        let (xdp, tc) = (add(rig.p4k_lane(&work, Hook::Xdp))?, add(rig.p4k_lane(&work, Hook::Tc))?);
+        let ours = [add(rig.p4k_lane(&work, Hook::Xdp))?, add(rig.p4k_lane(&work, Hook::Tc))?];
         let by_hand =
             work.by_hand.as_ref().map(|it| add(rig.hand_written_lane(it, &work.traffic))).transpose()?;
-        rows.push(Row { xdp, tc, by_hand, memory_bytes: work.memory_bytes()?, name });
+        let peer = [Hook::Xdp, Hook::Tc].map(|hook| {
+            let lane = rig.peer_lane(peer.filter(|_| work.suits_the_peer())?, &work, hook);
+            add(lane).inspect_err(|error| eprintln!("  p4c-ebpf is left out in {hook:?}: {error:#}")).ok()
+        });
+        rows.push(Row { ours, peer, by_hand, memory_bytes: work.memory_bytes()?, name });
     }
     ensure!(!rows.is_empty(), "no work has `{}` in its name", options.only);
 
     eprintln!("measuring");
     let contenders = measure(&rig, lanes, ROUNDS * options.patience)?;
-    report(&rows, &contenders);
+    tables::print(&rows, &contenders);
     Ok(())
 }
 
@@ -96,38 +104,11 @@ fn measure(rig: &Rig, lanes: Vec<Lane>, rounds: u32) -> Result<Vec<Contender>> {
             if let Some(idle) = idle.get_mut(at) {
                 *idle = each;
             }
-            contender.nanoseconds.push(each - idle[lane.hook as usize] * timers.len() as f64);
+            let [xdp, tc] =
+                [timers.count_at(Hook::Xdp)?, timers.count_at(Hook::Tc)?].map(|count| count as f64);
+            contender.nanoseconds.push(each - idle[0] * xdp - idle[1] * tc);
             contender.millions_per_second.push(frames / elapsed.as_secs_f64() / 1e6);
         }
     }
     Ok(contenders)
-}
-
-fn report(rows: &[Row], contenders: &[Contender]) {
-    let line = |row: &Row| {
-        let columns = [Some(row.xdp), Some(row.tc), row.by_hand].map(|at| at.map(|at| &contenders[at]));
-        let rates = columns.iter().flatten().map(|it| format!("{:.2}", it.millions_per_second.median()));
-        let mut cells = vec![row.name.clone()];
-        cells.extend(columns.map(|it| it.map(|it| it.nanoseconds.summary(0)).unwrap_or_default()));
-        cells.push(rates.collect::<Vec<_>>().join(", "));
-        cells.push(format!("{:.1}", row.memory_bytes as f64 / f64::from(1 << 20)));
-        cells
-    };
-    let header = ["Work", "XDP, ns", "TC, ns", "Hand-written XDP, ns", "Million frames/s", "Maps, MiB"];
-    print_table("Cost of a frame", &header, rows.iter().map(line));
-
-    let cost = |name: &str| {
-        let row = rows.iter().find(|row| row.name == name)?;
-        Some([row.xdp, row.tc].map(|at| contenders[at].nanoseconds.median()))
-    };
-    let step = |(what, name): (&str, &str)| {
-        let (with, without) = (cost(name)?, cost(work::L2)?);
-        let each = |at: usize| format!("{:.0}", (with[at] - without[at]) / work::EXTRA_STAGES as f64);
-        Some(vec![what.to_owned(), each(0), each(1)])
-    };
-    let steps = [("Passive function in a chain", work::CHAIN), ("Link hop", work::LINKS)];
-    let steps: Vec<_> = steps.into_iter().filter_map(step).collect();
-    if !steps.is_empty() {
-        print_table("Cost of one more pipeline", &["Step", "XDP, ns", "TC, ns"], steps);
-    }
 }

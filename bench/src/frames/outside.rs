@@ -18,7 +18,8 @@ pub fn from_files(program: &Path, script: &Path) -> Result<Work> {
 }
 
 pub fn from_script(program: &Path, text: &str) -> Result<Work> {
-    let program = programs::analyse_file(program)?;
+    let source = programs::Source::file(program.into());
+    let program = source.analyse()?;
     let script = Script::parse(text, &program).map_err(|problems| {
         anyhow!(
             problems.iter().take(10).map(|problem| format!("line {problem}")).collect::<Vec<_>>().join("\n")
@@ -46,5 +47,5 @@ pub fn from_script(program: &Path, text: &str) -> Result<Work> {
         }
     }
     ensure!(!traffic.expected.is_empty(), "no frame leaves a port; name the egress port in an `expect` line");
-    Ok(Work::new(programs::build(&program)?, state, traffic))
+    Ok(Work::new(source, programs::build(&program)?, state, traffic))
 }

@@ -166,7 +166,7 @@ fn downstream(flows: usize) -> Scenario {
             "add t_line_map s_tag:10 c_tag:1 set_line(line_id:1)",
             "add t_line_session_map line_id:1 set_session(pppoe_session_id:1)",
             "add t_qos_v4 1 line_id:1 ipv4_dscp:46 qos_prio()",
-            "meter_array_set_rates m_besteff 10000:1000000 10000:1000000",
+            "meter_set_rates m_besteff 1 10000:1000000 10000:1000000",
         ]
         .map(str::to_owned),
     );

@@ -18,6 +18,7 @@ use super::by_hand::HandWritten;
 use super::sender::Sender;
 use super::work::{EXTRA_STAGES, Prelude, Work};
 use crate::packets::{Flow, ROUTER_MAC};
+use crate::peer::Peer;
 
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
 /// Few enough for a socket's queue.
@@ -42,7 +43,6 @@ pub struct Rig<'a> {
 }
 
 pub struct Lane {
-    pub hook: Hook,
     pub sender: Sender,
     /// How many frames come out for one round of those that go in.
     outputs: usize,
@@ -85,7 +85,7 @@ impl<'a> Rig<'a> {
         let traffic = Traffic { ports: [ingress].into(), ingress, frames, expected: Vec::new() };
         let veths = self.add_veths(&traffic, hook)?;
         self.attach_fixture("nothing", hook, &veths.near(ingress))?;
-        self.open_lane(&veths, &traffic, hook)
+        self.open_lane(&veths, &traffic)
     }
 
     pub fn hand_written_lane(&mut self, program: &HandWritten, traffic: &Traffic) -> Result<Lane> {
@@ -93,7 +93,19 @@ impl<'a> Rig<'a> {
         let [from, to] =
             [traffic.ingress, traffic.expected[0].0].map(|port| if_nametoindex(&*veths.near(port)));
         self.links.push(program.attach(&self.by_hand, from?, to?)?);
-        self.open_lane(&veths, traffic, Hook::Xdp).context("by hand")
+        self.open_lane(&veths, traffic).context("by hand")
+    }
+
+    pub fn peer_lane(&mut self, peer: &Peer, work: &Work, hook: Hook) -> Result<Lane> {
+        let veths = self.add_veths(&work.traffic, hook)?;
+        let pipeline = peer.load(&work.source, hook, self.lanes)?;
+        let mut ports = BTreeMap::new();
+        for &port in &work.traffic.ports {
+            pipeline.add_port(&veths.near(port))?;
+            ports.insert(port, if_nametoindex(&*veths.near(port))?);
+        }
+        pipeline.fill(&work.artifact.interface, &work.state, &ports)?;
+        self.open_lane(&veths, &work.traffic)
     }
 
     pub fn p4k_lane(&mut self, work: &Work, hook: Hook) -> Result<Lane> {
@@ -108,7 +120,7 @@ impl<'a> Rig<'a> {
             let fell_back = |status: &PortStatus| matches!(status, PortStatus::Tc { why_not_xdp: Some(_) });
             ensure!(!report.ports.values().any(fell_back), "it does not run in XDP: {:?}", report.ports);
         }
-        self.open_lane(&veths, &work.traffic, hook).with_context(|| format!("in {hook:?}"))
+        self.open_lane(&veths, &work.traffic).with_context(|| format!("in {hook:?}"))
     }
 
     /// Sends the lane's frames `times` over, and fails unless all that must come out does.
@@ -160,7 +172,7 @@ impl<'a> Rig<'a> {
     }
 
     /// Sends each frame once, and compares what comes out with what must, byte for byte.
-    fn open_lane(&self, veths: &Veths, traffic: &Traffic, hook: Hook) -> Result<Lane> {
+    fn open_lane(&self, veths: &Veths, traffic: &Traffic) -> Result<Lane> {
         let sender = Sender::open(&self.feeder, &veths.far(traffic.ingress), &traffic.frames)?;
         let taps = traffic.ports.iter().map(|&port| Ok((port, Tap::open(&veths.far(port))?)));
         let taps = taps.collect::<Result<BTreeMap<_, _>>>()?;
@@ -191,7 +203,7 @@ impl<'a> Rig<'a> {
                 [seen, expected].map(|(port, frame)| format!("{} at port {port}", hex::encode(frame)));
             bail!("expected {expected}, and got {seen}");
         }
-        Ok(Lane { hook, sender, outputs: expected.len() })
+        Ok(Lane { sender, outputs: expected.len() })
     }
 }
 

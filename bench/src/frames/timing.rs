@@ -6,6 +6,8 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use anyhow::{Context, Result, ensure};
 use libbpf_rs::{Program, libbpf_sys as bpf};
 
+use super::Hook;
+
 /// The kernel keeps its account while the descriptor is open.
 pub fn enable() -> Result<OwnedFd> {
     // SAFETY: no memory is passed.
@@ -36,8 +38,10 @@ impl Timers {
         Ok(Self(candidates.into_iter().map(|(_, program)| program).collect()))
     }
 
-    pub fn len(&self) -> usize {
-        self.0.len()
+    /// How many of the programs run at `hook`.
+    pub fn count_at(&self, hook: Hook) -> Result<usize> {
+        let kind = if hook == Hook::Xdp { bpf::BPF_PROG_TYPE_XDP } else { bpf::BPF_PROG_TYPE_SCHED_CLS };
+        self.0.iter().map(|program| Ok(usize::from(info(program)?.type_ == kind))).sum()
     }
 
     pub fn nanoseconds(&self) -> Result<u64> {

@@ -3,27 +3,31 @@
 use std::sync::Arc;
 
 use anyhow::Result;
+use p4k_artifact::interface::MatchKind;
 use p4k_artifact::layout::Layout;
-use p4k_artifact::state::PipelineState;
+use p4k_artifact::state::{Entry, PipelineState};
 use p4k_artifact::{Artifact, PortId};
 
 use super::by_hand::HandWritten;
 use super::{Traffic, outside, p4c};
+use crate::Options;
 use crate::entries::{
     self, IPV4_LENGTHS, IPV6_LENGTHS, Lengths, OUT_PORT, Routes, Rules, TEN_LENGTHS, mac_of,
 };
 use crate::packets::{Flow, ROUTER_MAC, ipv6_frame};
-use crate::{Options, programs};
+use crate::programs::{self, Source};
 
 pub const L2: &str = "L2 forwarding";
 pub const CHAIN: &str = "L2 forwarding after 8 passive functions";
 pub const LINKS: &str = "L2 forwarding after 8 links";
 pub const EXTRA_STAGES: usize = 8;
 
+const MOST_ENTRIES_FOR_THE_PEER: usize = 20_000;
 const STATIONS: usize = 1024;
 const SOURCE: u32 = 0xc000_0201;
 
 pub struct Work {
+    pub source: Source,
     pub artifact: Arc<Artifact>,
     pub state: PipelineState,
     pub traffic: Traffic,
@@ -39,8 +43,24 @@ pub enum Prelude {
 }
 
 impl Work {
-    pub fn new(artifact: Arc<Artifact>, state: PipelineState, traffic: Traffic) -> Self {
-        Self { artifact, state, traffic, prelude: None, by_hand: None }
+    pub fn new(source: Source, artifact: Arc<Artifact>, state: PipelineState, traffic: Traffic) -> Self {
+        Self { source, artifact, state, traffic, prelude: None, by_hand: None }
+    }
+
+    /// For a program of ours that has one table.
+    fn of_table(source: Source, table: &str, entries: &[Entry], traffic: Traffic) -> Result<Self> {
+        let artifact = source.compile()?;
+        let state = programs::state(&artifact.interface, &[(table, entries)]);
+        Ok(Self::new(source, artifact, state, traffic))
+    }
+
+    /// NIKSS runs one pipeline on an interface and takes a process for each entry, and p4c-ebpf has no ranges.
+    pub fn suits_the_peer(&self) -> bool {
+        let batches = self.state.tables.values().flat_map(|table| &table.batches);
+        let mut keys = self.artifact.interface.tables.iter().flat_map(|table| &table.keys);
+        self.prelude.is_none()
+            && batches.map(|batch| batch.entries.len()).sum::<usize>() <= MOST_ENTRIES_FOR_THE_PEER
+            && keys.all(|key| key.kind != MatchKind::Range)
     }
 
     /// Of the main program's tables and externs.
@@ -60,8 +80,8 @@ pub fn list(options: &Options) -> Vec<(String, Preparation<'_>)> {
     let after = move |prelude| Ok(Work { prelude: Some(prelude), by_hand: None, ..switching(flows)? });
     let own: [(&str, Preparation); _] = [
         (L2, Box::new(move || switching(flows))),
-        (CHAIN, Box::new(move || after(Prelude::Chain(programs::own("monitor.p4", &[])?)))),
-        (LINKS, Box::new(move || after(Prelude::Links(programs::own("wire.p4", &[])?)))),
+        (CHAIN, Box::new(move || after(Prelude::Chain(Source::own("monitor.p4", &[]).compile()?)))),
+        (LINKS, Box::new(move || after(Prelude::Links(Source::own("wire.p4", &[]).compile()?)))),
         ("1,000 IPv4 prefixes of 10 lengths", Box::new(move || routing(32, TEN_LENGTHS, 1000, flows))),
         ("1,000,000 IPv4 prefixes", Box::new(move || routing(32, IPV4_LENGTHS, 1_000_000, flows))),
         ("1,000 IPv6 prefixes", Box::new(move || routing(128, IPV6_LENGTHS, 1000, flows))),
@@ -92,19 +112,18 @@ fn one_way(pairs: impl Iterator<Item = (Vec<u8>, Vec<u8>)>) -> Traffic {
 
 fn switching(flows: usize) -> Result<Work> {
     let count = flows.max(STATIONS);
-    let artifact = programs::own("switch.p4", &[&format!("SIZE={count}")])?;
-    let state = programs::state(&artifact.interface, &[("stations", &entries::stations(count))]);
+    let source = Source::own("switch.p4", &[&format!("SIZE={count}")]);
     let frames = (0..flows).map(|at| Flow::udp(SOURCE, at as u32).frame(mac_of(at), 64));
-    let work = Work::new(artifact, state, one_way(frames.map(|frame| (frame.clone(), frame))));
+    let traffic = one_way(frames.map(|frame| (frame.clone(), frame)));
+    let work = Work::of_table(source, "stations", &entries::stations(count), traffic)?;
     Ok(Work { by_hand: Some(HandWritten::Switch { stations: count }), ..work })
 }
 
 fn routing(width: u32, lengths: Lengths, count: usize, flows: usize) -> Result<Work> {
     let is_ipv4 = width == 32;
-    let artifact =
-        programs::own(if is_ipv4 { "router4.p4" } else { "router6.p4" }, &[&format!("SIZE={count}")])?;
+    let source = Source::own(if is_ipv4 { "router4.p4" } else { "router6.p4" }, &[&format!("SIZE={count}")]);
     let (routes, mut random) = (Routes::new(width, lengths, count), entries::seeded());
-    let state = programs::state(&artifact.interface, &[("routes", &routes.entries())]);
+
     let frame = |mac, address: u128, hops| match is_ipv4 {
         true => Flow::udp(SOURCE, address as u32).frame(mac, hops),
         false => ipv6_frame(mac, address, hops),
@@ -114,16 +133,15 @@ fn routing(width: u32, lengths: Lengths, count: usize, flows: usize) -> Result<W
         one_way(draws.map(|(address, at)| {
             (frame(ROUTER_MAC, address, 64), frame(entries::next_hop_of(at), address, 63))
         }));
-    let by_hand = is_ipv4.then_some(HandWritten::Router { prefixes: routes.prefixes });
-    Ok(Work { by_hand, ..Work::new(artifact, state, traffic) })
+    let work = Work::of_table(source, "routes", &routes.entries(), traffic)?;
+    Ok(Work { by_hand: is_ipv4.then_some(HandWritten::Router { prefixes: routes.prefixes }), ..work })
 }
 
 fn classifying(rules: Rules, port_kind: &str, flows: usize) -> Result<Work> {
     let (entries, mut random) = (rules.entries(|at| vec![OUT_PORT, mac_of(at)]), entries::seeded());
-    let artifact =
-        programs::own("classifier.p4", &[&format!("SIZE={}", entries.len()), &format!("PORTS={port_kind}")])?;
-    let state = programs::state(&artifact.interface, &[("rules", &entries)]);
+    let source =
+        Source::own("classifier.p4", &[&format!("SIZE={}", entries.len()), &format!("PORTS={port_kind}")]);
     let draws = (0..flows).map(|_| rules.draw(&mut random));
     let traffic = one_way(draws.map(|(flow, at)| (flow.frame(ROUTER_MAC, 64), flow.frame(mac_of(at), 64))));
-    Ok(Work::new(artifact, state, traffic))
+    Work::of_table(source, "rules", &entries, traffic)
 }
