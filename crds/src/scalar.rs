@@ -132,11 +132,7 @@ macro_rules! schema {
 
 // A structural schema has no union of string, number and boolean, so `Scalar` checks the type itself.
 schema!(Scalar, { "x-kubernetes-preserve-unknown-fields": true });
-// The API server would drop a null that is not allowed, and a key that is left out matches anything.
-schema!(Scalars, {
-    "type": "object",
-    "additionalProperties": { "x-kubernetes-preserve-unknown-fields": true, "nullable": true }
-});
+schema!(Scalars, { "type": "object", "additionalProperties": { "x-kubernetes-preserve-unknown-fields": true } });
 schema!(Number, { "x-kubernetes-int-or-string": true });
 
 #[cfg(test)]
