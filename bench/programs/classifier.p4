@@ -10,8 +10,8 @@ INGRESS {
     }
     table rules {
         key = {
-            hdr.ipv4.src: ternary; hdr.ipv4.dst: ternary; hdr.ipv4.protocol: ternary;
-            hdr.l4.src: PORTS; hdr.l4.dst: PORTS;
+            hdr.ipv4.src: ternary; hdr.ipv4.dst: ternary;
+            hdr.l4.src: PORTS; hdr.l4.dst: PORTS; hdr.ipv4.protocol: ternary;
         }
         actions = { forward; }
         size = SIZE;

@@ -7,8 +7,8 @@ INGRESS {
     action deny() { ingress_drop(ostd); }
     table rules {
         key = {
-            hdr.ipv4.src: ternary; hdr.ipv4.dst: ternary; hdr.ipv4.protocol: ternary;
-            hdr.l4.src: ternary; hdr.l4.dst: ternary;
+            hdr.ipv4.src: ternary; hdr.ipv4.dst: ternary;
+            hdr.l4.src: ternary; hdr.l4.dst: ternary; hdr.ipv4.protocol: ternary;
         }
         actions = { deny; }
     }

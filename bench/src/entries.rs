@@ -168,7 +168,9 @@ impl Rules {
             }
         };
         let entry = |(at, rule): (usize, &Rule)| {
-            entry(rule.iter().enumerate().map(key).collect(), (self.rules.len() - at) as u32, &params(at))
+            // p4c-ebpf wants the widest keys first.
+            let keys = [0, 1, 3, 4, 2].map(|field| key((field, &rule[field])));
+            entry(keys.into(), (self.rules.len() - at) as u32, &params(at))
         };
         self.rules.iter().enumerate().map(entry).collect()
     }

@@ -125,7 +125,11 @@ fn output(command: &mut Command) -> Result<String> {
         finished.status.success(),
         "`{name} {}` failed: {}",
         command.get_args().collect::<Vec<_>>().join(OsStr::new(" ")).display(),
-        String::from_utf8_lossy(&finished.stderr).lines().last().unwrap_or_default()
+        complaint(&String::from_utf8_lossy(&finished.stderr))
     );
     Ok(String::from_utf8_lossy(&finished.stdout).into_owned())
+}
+
+fn complaint(errors: &str) -> &str {
+    errors.lines().find(|line| line.contains("error:")).or(errors.lines().last()).unwrap_or_default()
 }

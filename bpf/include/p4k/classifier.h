@@ -40,16 +40,18 @@ INLINE u32 p4k_precedes(u64 row, u64 other)
 
 /* The verifier follows every turn of a loop, so one call takes this many steps, and rarely needs more. */
 #define P4K_STEPS_PER_CALL 16
+/* Enough for most lookups in a table of one group, which then need no call: a return can cost as much. */
+#define P4K_STEPS_INLINE 3
 #define P4K_UNFINISHED 0
 
 /* Returns the best row, or P4K_UNFINISHED with the cursor where the search must go on. */
-INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_cursor *cursor,
+INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_cursor *cursor, u32 steps,
 			u32 (*in_ranges)(const u64 *key, const u64 *row))
 {
 	u64 next_group = cursor->group, candidate = cursor->row, best = cursor->best;
 
 #pragma nounroll
-	for (u32 step = 0; step < P4K_STEPS_PER_CALL; step++) {
+	for (u32 step = 0; step < steps; step++) {
 		if (!p4k_precedes(candidate, best)) {
 			const struct p4k_group *group = (const void *)p4k_words(table, next_group);
 			u64 hash = 0;
@@ -97,7 +99,8 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 	{                                                                                      \
 		if (!search)                                                                   \
 			return P4K_UNFINISHED;                                                 \
-		return p4k_classify(name, search->key, &search->cursor, name##_in_ranges);     \
+		return p4k_classify(name, search->key, &search->cursor, P4K_STEPS_PER_CALL,    \
+				    name##_in_ranges);                                         \
 	}                                                                                      \
 	static long name##_resume(u32 turn, struct name##_search **search)                     \
 	{                                                                                      \
@@ -117,7 +120,12 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 	}                                                                                      \
 	INLINE u32 name##_find(struct p4k_root root, struct name##_search *search)             \
 	{                                                                                      \
-		search->cursor = (struct p4k_cursor){ root.index, ~0U, root.miss };            \
-		u32 best = name##_steps(search);                                               \
+		struct p4k_cursor cursor = { root.index, ~0U, root.miss };                     \
+		u32 best = p4k_classify(name, search->key, &cursor, P4K_STEPS_INLINE,          \
+					name##_in_ranges);                                     \
+		if (likely(best != P4K_UNFINISHED))                                            \
+			return best;                                                           \
+		search->cursor = cursor;                                                       \
+		best = name##_steps(search);                                                   \
 		return likely(best != P4K_UNFINISHED) ? best : name##_finish(search);          \
 	}

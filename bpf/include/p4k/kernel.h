@@ -22,6 +22,19 @@ typedef long long s64;
 /* Makes the optimiser read memory anew, where it would carry what it had stored there in registers. */
 #define P4K_FORGET() asm volatile("" ::: "memory")
 
+/* Zeroes a struct up to its member `not_cleared`. */
+#define P4K_CLEAR(pointer)                                                                              \
+	_Pragma("unroll") for (u32 at_ = 0; at_ < __builtin_offsetof(typeof(*pointer), not_cleared); at_ += 8) \
+		*(volatile u64 *)((u8 *)(pointer) + at_) = 0
+
+/* Has a large struct addressed from its 128th byte, since x86 encodes offsets from -128 to 127 in one byte. */
+#define P4K_CENTRE(pointer)                                    \
+	if (sizeof(*pointer) > 128) {                          \
+		u8 *centre_ = (u8 *)(pointer) + 128;           \
+		OPAQUE(centre_);                               \
+		pointer = (void *)(centre_ - 128);             \
+	}
+
 /* Masks an index for the verifier, so the optimiser must not see it. `count` is a power of two. */
 #define P4K_WITHIN(index, count)                                       \
 	({                                                             \

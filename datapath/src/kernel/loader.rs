@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::ffi::CStr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Once;
@@ -12,7 +13,7 @@ use super::sys;
 use crate::abi::{self, Config};
 use crate::error::{Doing, Error, Result};
 
-/// Only what the verifier writes is ever touched. Of a longer log, recent kernels keep the end.
+/// Of a longer log, recent kernels keep the end.
 const LOG_BYTES: usize = 16 << 20;
 
 thread_local! {
@@ -63,7 +64,9 @@ pub fn share(open: &mut OpenObject, name: &str, map: &MapHandle) -> Result<()> {
 pub fn load(mut open: OpenObject) -> Result<Loaded> {
     let mut logs = Vec::new();
     for program in open.progs_mut().filter(|program| program.autoload()) {
-        let mut log = vec![0u8; LOG_BYTES];
+        // Zeroing all of it would take longer than loading a small program does.
+        let mut log = Vec::with_capacity(LOG_BYTES);
+        log.push(0u8);
         let (handle, buffer) = (program.as_libbpf_object().as_ptr(), log.as_mut_ptr().cast());
         // SAFETY: the buffer has this size, and libbpf writes to it only within `load`, which `logs` outlives.
         unsafe { libbpf_sys::bpf_program__set_log_buf(handle, buffer, LOG_BYTES as _) };
@@ -74,8 +77,8 @@ pub fn load(mut open: OpenObject) -> Result<Loaded> {
     if result.is_err()
         && let Some((program, log)) = logs.into_iter().find(|(_, log)| log[0] != 0)
     {
-        let log =
-            String::from_utf8_lossy(log.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned();
+        // SAFETY: the kernel and libbpf end what they write there with a zero, within the buffer.
+        let log = unsafe { CStr::from_ptr(log.as_ptr().cast()) }.to_string_lossy().into_owned();
         return Err(Error::Rejected { program, summary: summarise(&log), log });
     }
     let action = match LAST_WARNINGS.take().first() {

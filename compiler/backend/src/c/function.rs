@@ -70,9 +70,7 @@ impl<'a> Function<'a> {
             temporaries: 0,
             spilled: 0,
         };
-        for var in liveness.at_start(0).iter() {
-            function.set(var, vec![ZERO.to_owned(); limb_count(graph.width(var))]);
-        }
+        function.zero(liveness.at_start(0).iter());
         let arrivals = graph.arrivals();
         for (id, block) in graph.blocks.iter().enumerate() {
             _ = writeln!(function.body, "b{id}:;");
@@ -87,6 +85,20 @@ impl<'a> Function<'a> {
             function.exit(&block.exit);
         }
         function.finish()
+    }
+
+    fn zero(&mut self, vars: impl Iterator<Item = VarId>) {
+        let (in_memory, local): (Vec<_>, Vec<_>) = vars.partition(|var| self.in_memory[var.0 as usize]);
+        for var in local {
+            self.set(var, vec![ZERO.to_owned(); limb_count(self.graph.width(var))]);
+        }
+        for &var in &in_memory {
+            self.needs.scratch.cleared_value(format!("v{}", var.0), self.graph.width(var));
+        }
+        if !in_memory.is_empty() {
+            self.uses_scratch = true;
+            self.line("P4K_CLEAR(s);");
+        }
     }
 
     fn finish(mut self) -> String {
@@ -115,7 +127,7 @@ impl<'a> Function<'a> {
             let depth = if is_xdp { "0" } else { "run.context->depth" };
             let qualifier = if self.storage == Storage::All { "volatile " } else { "" };
             _ = writeln!(text, "\t{qualifier}struct p4k_scratch *s = p4k_element(&p4k_scratch, {depth});");
-            text += "\tif (!s) return p4k_discard(run);\n";
+            text += "\tif (!s) return p4k_discard(run);\n\tP4K_CENTRE(s);\n";
         }
         if self.role != Role::TcCopy {
             text += "\tif (run.context->trip.path == P4K_FROM_PORT) p4k_count_arrival(run);\n";

@@ -4,7 +4,7 @@
 //! knows nothing of a map's contents. So a per-CPU map serves both a program that outgrows the stack and one
 //! with too many paths: through it, verifying takes time in proportion to the program's length.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::limbs::limb_count;
 use super::verifier;
@@ -37,6 +37,8 @@ impl Storage {
 pub struct Memory {
     /// Each one's size in bytes.
     members: BTreeMap<String, u32>,
+    /// These lie together at the front, so that `P4K_CLEAR` zeroes several with each store.
+    cleared: BTreeSet<String>,
 }
 
 impl Memory {
@@ -51,6 +53,12 @@ impl Memory {
         };
         self.members.insert(name, bytes);
         limbs
+    }
+
+    /// Like [`Self::value`], for one that `P4K_CLEAR` must zero.
+    pub fn cleared_value(&mut self, name: String, width: u32) {
+        self.value(name.clone(), width);
+        self.cleared.insert(name);
     }
 
     /// Makes sure of an array of at least `limbs`, and of two at least, so that it is an array.
@@ -70,12 +78,17 @@ impl Memory {
         if members.is_empty() {
             return Ok(String::new());
         }
-        members.sort_by_key(|&(_, bytes)| std::cmp::Reverse(bytes));
-        let members = members.iter().map(|&(name, bytes)| match bytes {
+        // The smallest first, so that most are within reach of a short instruction.
+        members.sort_by_key(|&(_, bytes)| bytes);
+        let (cleared, others): (Vec<_>, Vec<_>) =
+            members.into_iter().partition(|(name, _)| self.cleared.contains(*name));
+        let declare = |&(name, bytes): &(&String, u32)| match bytes {
             0..=8 => format!("\tu{} {name};\n", 8 * bytes),
             _ => format!("\tu64 {name}[{}];\n", bytes / 8),
-        });
-        let members: String = members.collect();
+        };
+        let end_of_cleared = ["\tu64 not_cleared[0];\n".to_owned()];
+        let members: String =
+            cleared.iter().map(declare).chain(end_of_cleared).chain(others.iter().map(declare)).collect();
         Ok(format!(
             "struct {name} {{\n{members}}};\nMAP({name}, {map_type}, 4, sizeof(struct {name}), {entries}, 0);\n"
         ))
