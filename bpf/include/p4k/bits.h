@@ -29,9 +29,14 @@ INLINE u64 p4k_borrow(u64 a, u64 b, u64 difference)
 	return ((~a & b) | (~(a ^ b) & p4k_hidden(difference))) >> 63;
 }
 
+/* Newer verifiers take two paths wherever a register that is 0 or -1 is masked, so it must be the mask. */
 INLINE u64 p4k_choose(u64 condition, u64 then, u64 otherwise)
 {
-	return otherwise ^ ((then ^ otherwise) & p4k_hidden(-condition));
+	u64 change = then ^ otherwise;
+	if (__builtin_constant_p(condition))
+		return condition ? then : otherwise;
+	asm("%0 &= %1" : "+r"(change) : "r"(p4k_hidden(-condition)));
+	return otherwise ^ change;
 }
 
 /* BPF defines division by zero as the IR does, but C does not. */

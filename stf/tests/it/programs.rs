@@ -32,6 +32,11 @@ fn parsing_deparsing_and_wide_arithmetic() {
 }
 
 #[test]
+fn many_shifts_by_run_time_counts_pass_the_verifier() {
+    run("shifts");
+}
+
+#[test]
 fn v1models_paths_and_externs() {
     run("v1model");
 }

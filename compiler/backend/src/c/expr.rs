@@ -82,7 +82,7 @@ impl Function<'_> {
 
     /// All ones if the value's top bit is set, else zero.
     pub fn sign_mask(&mut self, value: &[String], width: u32) -> String {
-        self.hold(format!("p4k_hidden(-{})", window(value, i64::from(width) - 1)), value.len())
+        self.hold(format!("p4k_choose({}, ~0ULL, 0)", window(value, i64::from(width) - 1)), value.len())
     }
 
     fn sign_extend(&mut self, narrow: &Expr, width: u32) -> Limbs {
