@@ -43,8 +43,8 @@ impl Case {
         }
         let artifact = Arc::new(p4k_compiler::build(&program, &Options { xdp: true }).context("back end")?);
         for hook in [Hook::Tc, Hook::Xdp(self.dice.pick(&[Xdp2Tc::Auto, Xdp2Tc::CpuMap, Xdp2Tc::Head]))] {
-            let seen =
-                p4k_stf::run_in_kernel(&script, &artifact, hook).with_context(|| format!("{hook:?}"))?;
+            let run = if self.dice.one_in(8) { p4k_stf::run_in_kernel } else { p4k_stf::run_on_clsact };
+            let seen = run(&script, &artifact, hook).with_context(|| format!("{hook:?}"))?;
             match script.judge(&seen).first() {
                 Some(problem) => bail!("{hook:?}: line {problem}"),
                 None if seen != wanted => bail!("{hook:?}: there is a digest that the model does not make"),

@@ -10,6 +10,6 @@ mod pattern;
 mod script;
 mod transcript;
 
-pub use engine::{Hook, RunError, fits_a_wire, run_in_kernel, run_on_model};
+pub use engine::{Hook, RunError, fits_a_wire, run_in_kernel, run_on_clsact, run_on_model};
 pub use script::{Problem, Script, Sink, Source, Step};
 pub use transcript::{Observation, Seen, Transcript};

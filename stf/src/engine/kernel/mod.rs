@@ -57,9 +57,24 @@ pub fn fits_a_wire(frame: &[u8]) -> bool {
 
 /// Plays a script on veths in a private network namespace, which is gone afterwards. It needs root.
 pub fn run_in_kernel(script: &Script, artifact: &Arc<Artifact>, hook: Hook) -> Result<Transcript, RunError> {
+    run(script, artifact, hook, |_| {})
+}
+
+/// Like [`run_in_kernel`], but never with tcx, where each attachment holds up all others on the machine for a
+/// grace period.
+pub fn run_on_clsact(script: &Script, artifact: &Arc<Artifact>, hook: Hook) -> Result<Transcript, RunError> {
+    run(script, artifact, hook, Datapath::use_clsact)
+}
+
+fn run(
+    script: &Script,
+    artifact: &Arc<Artifact>,
+    hook: Hook,
+    adjust: fn(&mut Datapath),
+) -> Result<Transcript, RunError> {
     script.suits_kernel()?;
     // A thread cannot leave a sandbox.
-    let run = || play(script, &artifact.interface, &mut Kernel::start(script, artifact, hook)?);
+    let run = || play(script, &artifact.interface, &mut Kernel::start(script, artifact, hook, adjust)?);
     thread::scope(|scope| scope.spawn(run).join()).unwrap_or_else(|cause| panic::resume_unwind(cause))
 }
 
@@ -73,7 +88,12 @@ struct Kernel {
 }
 
 impl Kernel {
-    fn start(script: &Script, artifact: &Arc<Artifact>, hook: Hook) -> Played<Self> {
+    fn start(
+        script: &Script,
+        artifact: &Arc<Artifact>,
+        hook: Hook,
+        adjust: fn(&mut Datapath),
+    ) -> Played<Self> {
         let sandbox = Sandbox::enter()?;
         if hook == Hook::Xdp(Xdp2Tc::Meta) && !Features::probe()?.xdp_meta {
             return Err(RunError::Unsupported("this kernel has no XDP metadata, which `meta` needs".into()));
@@ -99,6 +119,7 @@ impl Kernel {
             );
         }
         let (name, mut datapath) = (PipelineName::new("stf", "test"), Datapath::ephemeral()?);
+        adjust(&mut datapath);
         apply(&mut datapath, &name, &pipeline)?;
         let mut kernel =
             Self { punts: datapath.punts(&name)?, digests: None, name, pipeline, datapath, wires };
