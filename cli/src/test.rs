@@ -48,6 +48,9 @@ pub fn run(args: Args) -> Outcome {
     let text = source::read_text(&args.test)?;
     let program = args.source.compile()?;
     let script = Script::parse(&text, &program).map_err(|problems| args.fail(&problems))?;
+    if script.frames().next().is_none() && script.checks() == 0 {
+        return Err(Failure::Input(anyhow!("{} sends no packet and checks nothing", args.test.display())));
+    }
     let played = match args.hook() {
         None => p4k_stf::run_on_model(&script, &program),
         Some(hook) => {

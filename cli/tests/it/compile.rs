@@ -72,6 +72,8 @@ fn wrong_input_is_1_and_a_wrong_environment_is_2() {
     let project = Project::new();
     project.assert("compile main.p4 -I lib", 1, "main.p4:4:92");
     project.assert("compile main.p4 -D PORT=2", 1, "types.p4");
+    project.write("empty.stf", "# packet 1 ab{14}");
+    project.assert(&format!("test {SOURCE} empty.stf"), 1, "sends no packet and checks nothing");
     project.assert("compile absent.p4", 2, "cannot read absent.p4");
     project.assert("compile lib", 2, "cannot read lib");
     project.assert("compile main.p4 --mode fast", 2, "possible values");
