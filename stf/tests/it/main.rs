@@ -4,5 +4,6 @@
 
 mod examples;
 mod programs;
+mod released;
 mod runner;
 mod scripts;
