@@ -46,5 +46,8 @@ fn measure(name: String, source: &Source, rounds: u32, peer: Option<&Peer>) -> R
     }
     let mut columns = vec![front, all];
     columns.extend(peer.map(|_| [their_compiler, their_clang]).into_iter().flatten());
-    Ok([name].into_iter().chain(columns.iter().map(|times| format!("{:.0}", times.median()))).collect())
+    // The peer has no times for a program that it refuses.
+    let cell =
+        |times: &Samples| Some(times.median()).filter(|time| !time.is_nan()).map(|time| format!("{time:.0}"));
+    Ok([name].into_iter().chain(columns.iter().map(|times| cell(times).unwrap_or_default())).collect())
 }
