@@ -14,7 +14,7 @@ use crate::dice::Dice;
 
 pub fn generate(dice: &mut Dice, architecture: Architecture) -> String {
     // Most programs are small: they compile faster, and less of what one statement does is hidden by the next.
-    let size = dice.pick(&[1, 1, 1, 1, 2, 2, 2, 4]);
+    let size = if dice.one_in(4) { dice.pick(&[2, 2, 2, 4]) } else { 1 };
     let layout = Layout::new(dice, size);
     let places = layout.places();
     Writer { dice, architecture, layout: &layout, places, names: 0, size }.program()
