@@ -59,6 +59,11 @@ pub fn find(interface: IfIndex, hook: Hook, claim: &Claim) -> Option<u32> {
 }
 
 pub fn detach(interface: IfIndex, hook: Hook, folder: &Path, claim: &Claim) -> Result<()> {
+    // The interface can go at any step, and takes its qdisc and filters with it.
+    remove(interface, hook, folder, claim).or_else(|error| qdisc(interface)?.map_or(Ok(()), |_| Err(error)))
+}
+
+fn remove(interface: IfIndex, hook: Hook, folder: &Path, claim: &Claim) -> Result<()> {
     // libbpf-rs wants a descriptor even for the calls that use none.
     let unused = io::stdin();
     if let Some(priority) = find(interface, hook, claim) {
