@@ -58,8 +58,6 @@ fn bad_entries_stall_and_others_apply() {
     let cases = [
         (no_table, vec!["spec.table", "rulez", "rules"]),
         (entry("no-key", "sevrice", json!(CLOSED)), vec!["spec.entries[0].match", "sevrice", "meta.service"]),
-        // An API server that dropped the null would turn this into a match of everything.
-        (entry("null", "service", json!(null)), vec!["service"]),
         (entry("too-wide", "service", json!(70000)), vec!["spec.entries[0].match", "70000", "16"]),
         (
             gate::entries("no-action", json!([gate::rule(CLOSED, 1, "permit")])),
@@ -70,6 +68,10 @@ fn bad_entries_stall_and_others_apply() {
     // The schema cannot refuse this one, so whatever watches entries has to get past it.
     let malformed = entry("malformed", "service", json!({"nested": [1.5, null]}));
     let _ = namespace.kubectl("apply --validate=false -f -").input(&malformed).result();
+    // An API server that dropped the null would turn this into a match of everything.
+    let null = entry("null", "service", json!(null));
+    namespace.kubectl("create --validate=false -f -").input(&null).ok();
+    assert_mentions(&namespace.await_stalled(&null), &["the value is missing"]);
     for (object, words) in &cases {
         assert_mentions(&namespace.await_stalled(object), words);
     }
