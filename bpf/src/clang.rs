@@ -38,10 +38,12 @@ pub struct Clang {
 #[derive(Debug, thiserror::Error)]
 pub enum ClangError {
     #[error("cannot run {0:?}; install clang 19, or name it in P4K_CLANG: {1}")]
-    Missing(OsString, #[source] io::Error),
+    Missing(OsString, io::Error),
     #[error("cannot use a temporary folder: {0}")]
     Folder(#[from] io::Error),
-    #[error("the program needs more than the BPF stack")]
+    #[error(
+        "the program needs more than the BPF stack; narrow its widest table key, register cell or digest"
+    )]
     StackExceeded,
     #[error("clang failed ({status}): {output}")]
     Failed { status: std::process::ExitStatus, output: String },
@@ -117,5 +119,21 @@ mod tests {
             Err(ClangError::StackExceeded)
         ));
         assert!(matches!(program("nonsense"), Err(ClangError::Failed { .. })));
+    }
+
+    #[test]
+    fn a_bounds_check_can_jump_over_a_long_program() {
+        let source = r#"#include <p4k/frame.h>
+            SEC("tc") int f(struct __sk_buff *skb) {
+                u8 *byte;
+                P4K_WINDOW(struct __sk_buff, byte, ((struct p4k_run){ skb }), 0, 1, too_short);
+                asm volatile(".rept 40000\nr0 = 0\n.endr" ::: "r0");
+                *byte = 0;
+            too_short:
+                return 0;
+            }"#;
+        let clang = Clang::from_environment();
+        assert!(matches!(clang.compile_for(PORTABLE, source, 64), Err(ClangError::Failed { .. })));
+        clang.compile(source, 64).unwrap();
     }
 }

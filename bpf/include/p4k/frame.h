@@ -20,6 +20,13 @@
 #define P4K_PUT4(at, value) (*(u32 *)(at) = __builtin_bswap32(value))
 #define P4K_PUT8(at, value) (*(u64 *)(at) = __builtin_bswap64(value))
 
+/* LLVM lengthens its own jumps where it must, but not those in assembly. */
+#if __BPF_CPU_VERSION__ >= 4
+#define P4K_JUMP_IF_ABOVE(left, right, label) "if " left " <= " right " goto +1\ngotol %l[" #label "]\n"
+#else
+#define P4K_JUMP_IF_ABOVE(left, right, label) "if " left " > " right " goto %l[" #label "]\n"
+#endif
+
 /* In assembly, because LLVM rewrites bounds checks into forms that the verifier cannot follow. */
 #define P4K_BOUNDS(type, check, constraint, pointer, run, offset, size, too_short)                  \
 	do {                                                                                        \
@@ -29,7 +36,7 @@
 			       "%[p] += %[at]\n"                                                    \
 			       "%[last] = %[p]\n"                                                   \
 			       "%[last] += %[bytes]\n"                                              \
-			       "if %[last] > %[end] goto %l[" #too_short "]"                        \
+			       P4K_JUMP_IF_ABOVE("%[last]", "%[end]", too_short)                    \
 			 : [p] "=&r"(pointer), [last] "=&r"(last_), [end] "=&r"(end_)               \
 			 : [ctx] "r"((run).ctx), [at] constraint((u64)(offset)), [bytes] "i"(size), \
 			   [limit] "i"(P4K_MAX_OFFSET), [data] "i"(__builtin_offsetof(type, data)), \
@@ -42,7 +49,7 @@
 #define P4K_WINDOW(type, pointer, run, offset, size, too_short) \
 	P4K_BOUNDS(type, "", "i", pointer, run, offset, size, too_short)
 #define P4K_MOVING_WINDOW(type, pointer, run, offset, size, too_short) \
-	P4K_BOUNDS(type, "if %[at] > %[limit] goto %l[" #too_short "]\n", "r", pointer, run, offset, size, too_short)
+	P4K_BOUNDS(type, P4K_JUMP_IF_ABOVE("%[at]", "%[limit]", too_short), "r", pointer, run, offset, size, too_short)
 
 #define P4K_LINEAR_BYTES(type, context)                                                      \
 	({                                                                                   \

@@ -65,23 +65,17 @@ enum {
 	BPF_MAP_TYPE_ARRAY = 2,
 	BPF_MAP_TYPE_PROG_ARRAY = 3,
 	BPF_MAP_TYPE_PERF_EVENT_ARRAY = 4,
-	BPF_MAP_TYPE_PERCPU_HASH = 5,
 	BPF_MAP_TYPE_PERCPU_ARRAY = 6,
-	BPF_MAP_TYPE_LRU_HASH = 9,
 	BPF_MAP_TYPE_LPM_TRIE = 11,
-	BPF_MAP_TYPE_ARRAY_OF_MAPS = 12,
 	BPF_MAP_TYPE_HASH_OF_MAPS = 13,
 	BPF_MAP_TYPE_RINGBUF = 27,
 };
 
 #define BPF_F_NO_PREALLOC (1 << 0)
-#define BPF_F_RDONLY_PROG (1 << 7)
-#define BPF_F_MMAPABLE (1 << 10)
 #define BPF_F_INNER_MAP (1 << 12)
 /* The most turns that bpf_loop takes. */
 #define P4K_MAX_LOOPS (1 << 23)
 #define BPF_ANY 0
-#define BPF_NOEXIST 1
 #define BPF_F_INGRESS 1
 #define BPF_F_CURRENT_CPU 0xffffffffULL
 #define BPF_ADJ_ROOM_MAC 1
@@ -103,10 +97,6 @@ struct __sk_buff {
 	u32 wire_len, gso_segs;
 	u64 sk;
 	u32 gso_size;
-};
-
-struct bpf_spin_lock {
-	u32 val;
 };
 
 #define HELPER(number, result, name, ...) static result (*const name)(__VA_ARGS__) = (void *)number
@@ -133,14 +123,8 @@ HELPER(43, long, bpf_skb_change_head, void *skb, u32 length, u64 flags);
 HELPER(44, long, bpf_xdp_adjust_head, void *xdp, int delta);
 HELPER(50, long, bpf_skb_adjust_room, void *skb, s32 delta, u32 mode, u64 flags);
 HELPER(54, long, bpf_xdp_adjust_meta, void *xdp, int delta);
-HELPER(65, long, bpf_xdp_adjust_tail, void *xdp, int delta);
-HELPER(93, long, bpf_spin_lock, struct bpf_spin_lock *lock);
-HELPER(94, long, bpf_spin_unlock, struct bpf_spin_lock *lock);
-HELPER(130, long, bpf_ringbuf_output, void *ring, void *data, u64 size, u64 flags);
 HELPER(131, void *, bpf_ringbuf_reserve, void *ring, u64 size, u64 flags);
 HELPER(132, void, bpf_ringbuf_submit, void *data, u64 flags);
 HELPER(155, long, bpf_redirect_peer, u32 ifindex, u64 flags);
 HELPER(160, u64, bpf_ktime_get_coarse_ns, void);
 HELPER(181, long, bpf_loop, u32 count, void *callback, void *data, u64 flags);
-HELPER(189, long, bpf_xdp_load_bytes, void *xdp, u32 offset, void *to, u32 length);
-HELPER(190, long, bpf_xdp_store_bytes, void *xdp, u32 offset, const void *from, u32 length);

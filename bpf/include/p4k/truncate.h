@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* Cutting off the end of a frame. */
+/* Cutting off the end of a frame, which only TC does. */
 #pragma once
 #include "resize.h"
 
@@ -35,10 +35,6 @@ INLINE void p4k_truncate(struct p4k_run run, u32 limit)
 	u32 length = p4k_length(run), kept = limit < P4K_ETHERNET_BYTES ? P4K_ETHERNET_BYTES : limit;
 	if (!limit || kept >= length)
 		return;
-	if (run.xdp) {
-		bpf_xdp_adjust_tail(run.ctx, kept - length);
-		return;
-	}
 	p4k_tc_truncate(run.ctx, kept);
 	run.context->trip.extra_frames = run.context->trip.extra_bytes = run.context->trip.pending.transport_bytes = 0;
 }

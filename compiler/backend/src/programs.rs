@@ -52,7 +52,7 @@ pub fn split(mut graph: Graph, with_xdp: bool) -> Vec<BpfProgram> {
 fn is_idle(effect: &Effect, role: Role) -> bool {
     match effect {
         Effect::NeedsTc => true,
-        Effect::Pull | Effect::BeforeEdit | Effect::AfterEdit => role == Role::Xdp,
+        Effect::Pull | Effect::BeforeEdit | Effect::AfterEdit | Effect::Truncate => role == Role::Xdp,
         _ => false,
     }
 }

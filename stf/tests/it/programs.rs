@@ -37,6 +37,11 @@ fn many_shifts_by_run_time_counts_pass_the_verifier() {
 }
 
 #[test]
+fn checksums_over_more_than_the_stack_holds() {
+    run("sums");
+}
+
+#[test]
 fn v1models_paths_and_externs() {
     run("v1model");
 }

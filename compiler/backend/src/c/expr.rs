@@ -4,7 +4,7 @@ use p4k_ir::hash::Crc;
 use p4k_ir::{BinaryOp, Comparison, Expr, ExprKind, Input};
 
 use super::crc_table_name;
-use super::function::Function;
+use super::function::{Function, line};
 use super::limbs::{Limbs, ZERO, joined, limb_count, limb_widths, literal, masked, ones, slice, window};
 
 impl Function<'_> {
@@ -42,13 +42,7 @@ impl Function<'_> {
             ExprKind::SignExtend(narrow) => self.sign_extend(narrow, width),
             ExprKind::Concat(parts) => self.concat(parts, width),
             ExprKind::Crc(crc, register, data) => vec![self.crc(*crc, register, data)],
-            ExprKind::OnesSum(data) => {
-                let limbs = self.value(data);
-                let halves =
-                    (0..data.width).step_by(32).flat_map(|low| slice(&limbs, data.width, low.into(), 32));
-                let fold = if data.width <= 32 { "p4k_fold16_of32" } else { "p4k_fold16" };
-                vec![format!("{fold}({})", joined(" + ", halves))]
-            }
+            ExprKind::OnesSum(data) => vec![self.ones_sum(data)],
         };
         self.hold_all(limbs)
     }
@@ -107,8 +101,29 @@ impl Function<'_> {
             for index in low / 64..(low + part.width).div_ceil(64) {
                 terms[index as usize].push(window(&value, i64::from(64 * index) - i64::from(low)));
             }
+            // Each limb is put away once it is whole, or all the parts would wait on the stack.
+            for index in low.div_ceil(64)..(low + part.width).div_ceil(64) {
+                let whole = joined(" | ", std::mem::take(&mut terms[index as usize]));
+                terms[index as usize].push(self.hold(whole, limb_count(width)));
+            }
         }
-        terms.into_iter().map(|terms| joined(" | ", terms)).collect()
+        terms.concat()
+    }
+
+    fn ones_sum(&mut self, data: &Expr) -> String {
+        /// How many halves of limbs are added at once. LLVM would load all of a longer sum's before adding any.
+        const AT_ONCE: usize = 16;
+        let limbs = self.value(data);
+        let halves: Vec<String> =
+            (0..data.width).step_by(32).flat_map(|low| slice(&limbs, data.width, low.into(), 32)).collect();
+        let fold = if data.width <= 32 { "p4k_fold16_of32" } else { "p4k_fold16" };
+        let sums = halves.chunks(AT_ONCE).map(|some| joined(" + ", some.iter().cloned()));
+        let sum = sums.reduce(|so_far, more| {
+            let so_far = self.copy(&so_far, 1);
+            line!(self, "OPAQUE({so_far});");
+            format!("{so_far} + {more}")
+        });
+        format!("{fold}({})", sum.as_deref().unwrap_or(ZERO))
     }
 
     fn crc(&mut self, crc: Crc, register: &Expr, data: &Expr) -> String {

@@ -190,7 +190,7 @@ impl<'a> Function<'a> {
         value.iter().map(|limb| self.copy(limb, value.len())).collect()
     }
 
-    fn copy(&mut self, limb: &str, limbs: usize) -> String {
+    pub fn copy(&mut self, limb: &str, limbs: usize) -> String {
         if self.storage == Storage::All && limbs > 1 {
             let place = format!("s->temporary[{}]", self.spilled);
             self.spilled += 1;

@@ -3,7 +3,7 @@
 //! The verifier merges two paths only where it knows the same of each live variable on both. So this follows
 //! the graph as it would, with a set of states for each block.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use p4k_ir::{BinaryOp, Expr, ExprKind, VarId, evaluate};
@@ -14,6 +14,8 @@ use crate::optimise::Liveness;
 
 /// A third of the instructions that the verifier will follow, since it merges less often than it could.
 const MAX_WORK: u64 = 330_000;
+/// Bounds the estimate's own time. States that add up to this are too large for the stack anyway.
+const MAX_FACTS: usize = 2_000_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Knowledge {
@@ -27,13 +29,14 @@ type State = BTreeMap<VarId, Knowledge>;
 
 pub fn can_follow(graph: &Graph) -> bool {
     let liveness = Liveness::of(graph);
-    let mut arrivals = vec![BTreeSet::new(); graph.blocks.len()];
+    let mut arrivals = vec![HashSet::new(); graph.blocks.len()];
     arrivals[0].insert(liveness.at_start(0).iter().map(|var| (var, Knowledge::Value(0))).collect::<State>());
-    let mut work = 0;
+    let (mut work, mut facts) = (0, 0);
     for (id, block) in graph.blocks.iter().enumerate() {
         let states = std::mem::take(&mut arrivals[id]);
         work += states.len() as u64 * (block.insts.iter().map(cost).sum::<u64>() + exit_cost(&block.exit));
-        if work > MAX_WORK {
+        facts += states.iter().map(State::len).sum::<usize>();
+        if work > MAX_WORK || facts > MAX_FACTS {
             return false;
         }
         let mut arrive = |target: BlockId, mut state: State| {

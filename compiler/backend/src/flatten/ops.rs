@@ -21,7 +21,13 @@ impl Flattener<'_> {
             }
             Op::Emit(segment) => Effect::Emit(*segment),
             Op::Deparse => Effect::Deparse,
-            Op::Truncate(_) => Effect::Truncate,
+            Op::Truncate(_) => {
+                // XDP would leave the kernel's record of the frame's headers pointing past its end, and TC can
+                // then no longer shorten it.
+                let cuts = !args[0].clone().equals(Expr::zero(32));
+                self.out.when(cuts, |out| out.effect(Effect::NeedsTc, Vec::new()));
+                Effect::Truncate
+            }
             Op::FrameLength(length) => return self.measure(*length),
             Op::PayloadSum(_) => Effect::PayloadSum,
             Op::Now(_) => Effect::Now,
