@@ -1,9 +1,13 @@
 //! Source files on disk.
 
 use std::fs;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use p4k_frontend::{File, Files};
+
+/// More than the front end takes, so that it refuses what has been cut.
+const MAX_READ_BYTES: u64 = 64 << 20;
 
 /// Finds an include beside the file that includes it, and then in each of these folders, as `-I` does.
 #[derive(Clone, Debug, Default)]
@@ -11,8 +15,11 @@ pub struct Folders(pub Vec<PathBuf>);
 
 impl Files for Folders {
     fn find(&self, name: &str, from: Option<&str>) -> Option<File> {
-        let read =
-            |path: PathBuf| Some(File { bytes: fs::read(&path).ok()?, name: path.to_string_lossy().into() });
+        let read = |path: PathBuf| {
+            let mut bytes = Vec::new();
+            fs::File::open(&path).ok()?.take(MAX_READ_BYTES).read_to_end(&mut bytes).ok()?;
+            Some(File { bytes, name: path.to_string_lossy().into() })
+        };
         let Some(from) = from else {
             return read(name.into());
         };

@@ -39,14 +39,22 @@ fn normalise(path: &str) -> String {
     parts.join("/")
 }
 
-/// Reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, or else Latin-1.
+/// Reads text as editors save it: UTF-8, UTF-16 or UTF-32, or else Latin-1.
 /// Every kind of line end becomes `\n`.
 pub fn decode(bytes: &[u8]) -> String {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
         String::from_utf16_lossy(&units)
     };
+    let utf32 = |unit: fn([u8; 4]) -> u32| {
+        let character = |&bytes| char::from_u32(unit(bytes)).unwrap_or(char::REPLACEMENT_CHARACTER);
+        bytes.as_chunks().0.iter().map(character).collect()
+    };
+    // Latin-1 has control codes where Windows has quotes and dashes, and YAML allows none in a comment.
+    let latin1 = |&byte: &u8| if byte < 0xa0 { char::REPLACEMENT_CHARACTER } else { char::from(byte) };
     let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [1..=255, 0, 0, 0, ..] => utf32(u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=255, ..] => utf32(u32::from_be_bytes),
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
         _ => {
@@ -54,7 +62,7 @@ pub fn decode(bytes: &[u8]) -> String {
             let mut text = String::with_capacity(bytes.len());
             for chunk in bytes.utf8_chunks() {
                 text.push_str(chunk.valid());
-                text.extend(chunk.invalid().iter().copied().map(char::from));
+                text.extend(chunk.invalid().iter().map(latin1));
             }
             text
         }

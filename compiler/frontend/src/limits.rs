@@ -26,6 +26,8 @@ pub const LOWERING_STEPS: usize = 2_000_000;
 pub const LOOP_ITERATIONS: usize = 1_024;
 /// Of a `for` loop whose end depends on the frame. A frame that needs more is dropped.
 pub const UNCERTAIN_ITERATIONS: usize = 256;
+/// The same, for all of a program's loops together.
+pub const UNCERTAIN_ITERATIONS_IN_ALL: usize = 16_384;
 /// How often a parser may go round a loop that no header stack bounds: enough for TCP's options.
 pub const PARSER_LOOPS: u32 = 40;
 /// Entries of a table, or cells of an extern.

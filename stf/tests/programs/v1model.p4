@@ -37,6 +37,7 @@ control In(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t
         hdr.log.ingress_type = (bit<8>) std.instance_type;
         if (std.instance_type != 0) {
             std.egress_spec = 2;
+            if (hdr.order.verb == 16) { clone(CloneType.I2E, 1); }
             return;
         }
         meta = { 0xaa, 0xbb };
@@ -45,12 +46,15 @@ control In(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t
             2: { std.mcast_grp = 1; }
             3: { clone_preserving_field_list(CloneType.I2E, 1, 1); }
             4: { resubmit_preserving_field_list(1); }
-            7: { truncate((bit<32>) hdr.log.value); }
+            7:
+            16: { truncate((bit<32>) hdr.log.value); }
             9: { meta.kept = (bit<8>) std.checksum_error; }
             10: { metered.apply(); }
             11: { digest<report_t>(1, { (bit<8>) std.ingress_port }); }
             12: { assert(hdr.order.port != 2); }
             13: { std.egress_spec = 510; }
+            14: { clone3(CloneType.I2E, 1, { meta.lost, std }); }
+            15: { resubmit(meta); }
         }
     }
 }
@@ -60,7 +64,7 @@ control Out(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_
         hdr.log = { hdr.log.ingress_type, (bit<8>) std.instance_type, meta.kept, meta.lost, std.egress_rid };
         if (std.instance_type == 0 && hdr.log.ingress_type == 0) {
             if (hdr.order.verb == 5) { clone_preserving_field_list(CloneType.E2E, 1, 1); }
-            if (hdr.order.verb == 6) { recirculate_preserving_field_list(1); }
+            if (hdr.order.verb == 6 || hdr.order.verb == 16) { recirculate_preserving_field_list(1); }
         }
     }
 }

@@ -36,6 +36,10 @@ impl Checker<'_> {
                 }
                 Ok(convert(value, to, span))
             }
+            // The specification asks for a cast here, but p4c does not, and public programs rely on that.
+            (Type::Int, Type::New(_), _) if matches!(to.representation(), Type::Bits { .. }) => {
+                Ok(convert(self.coerce(value, to.representation())?, to, span))
+            }
             (Type::Enum(declared), Type::Bits { .. }, _) if declared.underlying.as_ref() == Some(to) => {
                 Ok(convert(value, to, span))
             }

@@ -19,6 +19,8 @@ pub struct Builder {
     pub program: Program,
     /// A measure of the work done so far.
     pub steps: usize,
+    /// How many iterations of `for` loops depend on the frame.
+    pub uncertain_iterations: usize,
     /// Each variable that is a stack's next index, with the stack's size.
     pub stack_indexes: BTreeMap<VarId, u32>,
     /// `None` where the code cannot be reached.

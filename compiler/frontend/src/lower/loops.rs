@@ -16,9 +16,12 @@ impl Lowerer<'_> {
         let mut uncertain = 0;
         self.unroll(condition.span, |lowerer, end| {
             let holds = lowerer.bits(condition)?;
-            uncertain += usize::from(holds.as_const().is_none());
+            let is_certain = holds.as_const().is_some();
             lowerer.code.goto_if(not(holds), end);
-            lowerer.bound_loop(uncertain, condition.span);
+            if !is_certain {
+                uncertain += 1;
+                lowerer.bound_loop(uncertain, condition.span)?;
+            }
             lowerer.landing(Jump::Continue, |lowerer, _| lowerer.statements(body))?;
             lowerer.statements(update)
         })
@@ -42,13 +45,22 @@ impl Lowerer<'_> {
     }
 
     /// `uncertain` is how often it has depended on the frame whether the loop goes on.
-    fn bound_loop(&mut self, uncertain: usize, span: Span) {
-        let bound = limits::UNCERTAIN_ITERATIONS;
+    fn bound_loop(&mut self, uncertain: usize, span: Span) -> Result<()> {
+        let (bound, in_all) = (limits::UNCERTAIN_ITERATIONS, limits::UNCERTAIN_ITERATIONS_IN_ALL);
+        self.code.uncertain_iterations += 1;
+        if self.code.uncertain_iterations > in_all {
+            unsupported!(
+                span,
+                "loops whose end depends on the frame unroll to more than {in_all} iterations; bound them \
+                 with a constant, as in `i < 8 && i < count`"
+            )
+        }
         if uncertain > bound && self.code.is_reachable() {
             self.problems
                 .warn(span, format!("a frame that takes this loop past {bound} iterations is dropped"));
             self.abort();
         }
+        Ok(())
     }
 
     pub(super) fn for_each(
@@ -78,7 +90,7 @@ impl Lowerer<'_> {
                         fold(low.clone().binary(p4k_ir::BinaryOp::Add, Expr::constant(low.width, offset)));
                     lowerer.code.goto_if(less(high.clone(), value.clone(), ty.is_signed()), end);
                     if value.as_const().is_none() || high.as_const().is_none() {
-                        lowerer.bound_loop(offset as usize + 1, span);
+                        lowerer.bound_loop(offset as usize + 1, span)?;
                     }
                     run(lowerer, Value::bits(value.clone()))?;
                     let has_run_through = u64::from(offset) + 1 == 1u64.unbounded_shl(low.width);

@@ -41,19 +41,26 @@ const SYMBOLS: [&str; 27] = [
     "..", "+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "+:", "##",
 ];
 
-pub fn tokenize(text: &str, file: u32) -> Result<Vec<Token>> {
-    let mut tokens = Vec::new();
+/// `swallowed` is told of each `//` comment that a final backslash carries over a line of code.
+pub fn tokenize(text: &str, file: u32, mut swallowed: impl FnMut(Span)) -> Result<Vec<Token>> {
+    let mut tokens = Vec::<Token>::new();
     let (mut at, mut starts_line, mut follows_space) = (0, true, false);
     while let Some(first) = text[at..].chars().next() {
         let rest = &text[at..];
         let span = |length: usize| Span { file, start: at as u32, end: (at + length) as u32 };
         if let Some(length) = blank_length(rest, first, span(2))? {
+            let is_code =
+                |line: &str| !matches!(line.trim(), "" | "\\") && !line.trim_start().starts_with("//");
+            if rest.starts_with("//") && rest[..length].lines().any(is_code) {
+                swallowed(span(2));
+            }
             starts_line |= first == '\n';
             follows_space = true;
             at += length;
             continue;
         }
-        let (kind, length) = token_at(rest, first);
+        let in_annotation = matches!(&tokens[..], [.., at, _, open] if at.is("@") && open.is("("));
+        let (kind, length) = token_at(rest, first, in_annotation);
         ensure!(
             tokens.len() < limits::TOKENS,
             span(length),
@@ -76,7 +83,10 @@ fn blank_length(rest: &str, first: char, span: Span) -> Result<Option<usize>> {
         Some(first.len_utf8())
     } else if rest.starts_with("//") {
         let mut ends = rest.match_indices('\n').map(|(end, _)| end);
-        Some(ends.find(|&end| !rest[..end].ends_with('\\')).unwrap_or(rest.len()))
+        // In Shift-JIS and Big5, the byte of a backslash can be the second half of a character.
+        let continues =
+            |line: &str| line.strip_suffix('\\').is_some_and(|line| line.ends_with(|c: char| c.is_ascii()));
+        Some(ends.find(|&end| !continues(&rest[..end])).unwrap_or(rest.len()))
     } else if let Some(comment) = rest.strip_prefix("/*") {
         let Some(length) = comment.find("*/") else { bail!(span, "this comment has no end") };
         Some(length + 4)
@@ -87,13 +97,13 @@ fn blank_length(rest: &str, first: char, span: Span) -> Result<Option<usize>> {
     })
 }
 
-fn token_at(rest: &str, first: char) -> (TokenKind, usize) {
+fn token_at(rest: &str, first: char, in_annotation: bool) -> (TokenKind, usize) {
     let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_';
     if is_word(first) {
         let kind = if first.is_ascii_digit() { TokenKind::Number } else { TokenKind::Word };
         return (kind, rest.find(|c| !is_word(c)).unwrap_or(rest.len()));
     }
-    if let Some(length) = (first == '"').then(|| string_length(rest)).flatten() {
+    if let Some(length) = (first == '"').then(|| string_length(rest, in_annotation)).flatten() {
         return (TokenKind::String, length);
     }
     let symbol = SYMBOLS.iter().find(|symbol| rest.starts_with(**symbol));
@@ -101,14 +111,15 @@ fn token_at(rest: &str, first: char) -> (TokenKind, usize) {
 }
 
 /// A string may span lines, but not into a directive: text that `#if` skips may hold a lone quote.
-fn string_length(rest: &str) -> Option<usize> {
+/// An annotation's string is sure to be one, and keeps its directives as text.
+fn string_length(rest: &str, in_annotation: bool) -> Option<usize> {
     let mut bytes = rest.bytes().enumerate().skip(1);
     while let Some((at, byte)) = bytes.next() {
         match byte {
             b'"' => return Some(at + 1),
             _ if at > limits::STRING_BYTES + 1 => return Some(rest.floor_char_boundary(at + 4)),
             b'\\' => drop(bytes.next()),
-            b'\n' if rest[at + 1..].starts_with('#') => return None,
+            b'\n' if !in_annotation && rest[at + 1..].starts_with('#') => return None,
             _ => {}
         }
     }

@@ -209,7 +209,7 @@ impl Macros {
 }
 
 fn paste(left: &Token, right: &Token, span: Span) -> Result<Vec<Token>> {
-    let Ok(mut tokens) = tokenize(&format!("{}{}", left.text, right.text), span.file) else {
+    let Ok(mut tokens) = tokenize(&format!("{}{}", left.text, right.text), span.file, drop) else {
         bail!(span, "`##` does not make a token here")
     };
     for (position, token) in tokens.iter_mut().enumerate() {

@@ -14,8 +14,10 @@ use crate::problem::{Problem, Problems, Result, bail, ensure};
 use crate::source::{Sources, Span};
 use crate::{File, Files, decode, limits};
 
-const BUILT_IN: [(&str, &str); 8] = [
-    ("bmv2/pna.p4", "#define PNA_VERSION 7\n#include <pna.p4>"),
+const PNA_7: &str = "#define PNA_VERSION 7\n#include <pna.p4>";
+const BUILT_IN: [(&str, &str); 9] = [
+    ("bmv2/pna.p4", PNA_7),
+    ("tc/pna.p4", PNA_7),
     ("core.p4", include_str!("../../include/core.p4")),
     ("p4k.p4", include_str!("../../include/p4k.p4")),
     ("p4k/portable.p4", include_str!("../../include/portable.p4")),
@@ -95,7 +97,9 @@ impl Preprocessor<'_> {
         ensure!(fits, start, "the program's source is larger than {} MiB", limits::SOURCE_BYTES >> 20);
 
         let mut open: Vec<Conditional> = Vec::new();
-        for line in lexer::tokenize(&text, start.file)?.chunk_by(|_, next| !next.starts_line) {
+        let warn =
+            |span| self.problems.warn(span, "this comment ends in `\\`, and so takes in the next line");
+        for line in lexer::tokenize(&text, start.file, warn)?.chunk_by(|_, next| !next.starts_line) {
             let is_active = open.last().is_none_or(|conditional| conditional.is_active);
             match line {
                 [hash, name, rest @ ..] if hash.is("#") => {
@@ -197,8 +201,9 @@ impl Preprocessor<'_> {
         let between = |open, close| Some(target.strip_prefix(open)?.split_once(close)?.0);
         let own = |name| self.files.find(name, Some(self.sources.name(directive.span)));
         let (name, file) = match (between('<', '>'), between('"', '"')) {
-            (Some(name), _) => (name, built_in(name).or_else(|| own(name))),
-            (_, Some(name)) => (name, own(name).or_else(|| built_in(name))),
+            // P4TC's header has more than ours, so a program's own copy comes first.
+            (Some(name), _) if name != "tc/pna.p4" => (name, built_in(name).or_else(|| own(name))),
+            (Some(name), _) | (_, Some(name)) => (name, own(name).or_else(|| built_in(name))),
             _ => bail!(span, "expected \"file\" or <file> after `#include`"),
         };
         let Some(file) = file else {

@@ -179,3 +179,13 @@ fn passing_headers_assigns_none_of_their_fields() {
     assert_eq!(fields.len(), 3);
     assert_eq!(count(&program, |stmt| matches!(stmt, Stmt::Assign(var, _) if fields.contains(&var))), 0);
 }
+
+#[test]
+fn a_bare_number_takes_a_new_type() {
+    let parts = Parts {
+        top: "type bit<32> vrf_t; const vrf_t DEFAULT = 7;",
+        apply: "vrf_t vrf = (vrf_t) hdr.data.a; if (vrf == 0) { vrf = DEFAULT; } hdr.data.result = (bit<64>) (bit<32>) vrf;",
+        ..Parts::default()
+    };
+    assert_eq!([0, 3].map(|a| result(&parts.compile(), a, 0)), [7, 3]);
+}

@@ -49,6 +49,20 @@ fn nesting_just_below_the_limit_compiles() {
 }
 
 #[test]
+fn nested_loops_that_depend_on_the_frame_are_bounded() {
+    let nested = |bound: &str| {
+        let each = |name| {
+            format!(
+                "for (bit<32> {name} = 0; {name} < {bound} && {name} < (bit<32>) hdr.data.a; {name} += 1)"
+            )
+        };
+        format!("{} {} {{ hdr.data.result += 1; }}", each("i"), each("j"))
+    };
+    assert_refused(&applying("", &nested("250")), "unroll to more than");
+    assert_eq!(result(&Parts { apply: &nested("8"), ..Parts::default() }.compile(), 3, 0), 9);
+}
+
+#[test]
 fn preprocessing_is_bounded() {
     assert_refused("#include \"main.p4\"", "includes nest");
     assert_refused(&format!("{}M40", levels(40, |a, b| format!("#define M{b} M{a} M{a}"))), "tokens");

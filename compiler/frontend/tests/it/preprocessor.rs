@@ -88,3 +88,17 @@ fn every_encoding_gives_the_same_text() {
         assert_eq!(decode(&bytes), text);
     }
 }
+
+#[test]
+fn a_comment_never_takes_in_a_line_silently() {
+    let shift_jis =
+        BTreeMap::from([("main.p4".to_owned(), b"// \x94\x5c\nconst int a = 1;\nconst int b = a;")]);
+    assert!(p4k_frontend::check(&shift_jis, "main.p4", &[]).unwrap().is_empty());
+    assert!(check("// C:\\\nconst int a = 1;").unwrap().to_string().contains("takes in the next line"));
+    assert!(check("// /\\\n// \\/").unwrap().is_empty());
+}
+
+#[test]
+fn an_annotations_string_may_hold_directives() {
+    check("@restriction(\"\n#ifdef STRICT\n  a;\n#endif\n\") const int a = 1;").unwrap();
+}

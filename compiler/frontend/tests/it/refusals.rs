@@ -34,6 +34,10 @@ fn declarations() {
         ("parser p() { state other { transition accept; } }", "no `start`"),
         ("parser p() { state start { transition start; } }", "never reaches"),
         ("parser p(packet_in b, out s_t s) { state start { b.extract(s); } }", "only a header"),
+        (
+            "header_union u { h_t h; } parser p(packet_in b) { state start { u x = b.lookahead<u>(); } }",
+            "fixed width",
+        ),
     ];
     assert_refused(&cases, str::to_owned);
 }
@@ -44,7 +48,7 @@ fn statements() {
         ("input = 1;", "cannot be written to"),
         ("s.h.a = 16w1;", "expected `bit<8>`, found `bit<16>`"),
         ("s.h.a = (bit<8>) 16s1;", "cannot cast"),
-        ("n_t n = 1;", "expected `n_t`"),
+        ("n_t n = input;", "expected `n_t`"),
         ("s.h.a = input[8:1];", "out of bounds"),
         ("s.stack[2].a = 1;", "out of bounds"),
         ("s.stack.next.a = 1;", "only be used in a parser"),

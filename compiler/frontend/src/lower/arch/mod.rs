@@ -17,6 +17,7 @@ use super::externs::{Extern, Operands};
 use super::facts::Facts;
 use super::leaves::member;
 use super::value::{Binding, BlockInstance, Slot, Value};
+use crate::hir::Call;
 use crate::hir::{self, Jump};
 use crate::problem::{Problem, Result, ensure, unsupported};
 use crate::scalar::{and, equals_number, resize, select};
@@ -115,11 +116,16 @@ impl Lowerer<'_> {
         }
     }
 
-    pub(super) fn architecture_function(&mut self, name: &str, args: &Operands) -> Result<Option<Value>> {
+    pub(super) fn architecture_function(
+        &mut self,
+        name: &str,
+        call: &Call,
+        args: &Operands,
+    ) -> Result<Option<Value>> {
         if !matches!(name, "p4k_skip" | "p4k_bypass_egress") {
             return match self.code.program.interface.architecture {
                 Architecture::Psa => self.psa_function(name, args),
-                Architecture::V1Model => self.v1model_function(name, args),
+                Architecture::V1Model => self.v1model_function(name, call, args),
                 Architecture::Pna => self.pna_function(name, args),
             };
         }

@@ -10,6 +10,7 @@ use p4k_ir::{BinaryOp, Carry, Copies, DropReason, Expr, Input, Op, Path, VarId, 
 
 use super::Given::{Data, PacketIn, PacketOut};
 use super::{Ports, came_by, carry, input, misdeclared};
+use crate::hir::{self, Call};
 use crate::lower::Lowerer;
 use crate::lower::builder::Builder;
 use crate::lower::externs::{Algorithm, Operands};
@@ -24,10 +25,13 @@ const SPECIAL_PORTS: [(u32, PortId); 2] = [(510, CPU), (509, FLOOD)];
 /// What a request holds for a call that preserves nothing. One that names list n holds `LISTED + n`.
 const UNLISTED: u32 = 1;
 const LISTED: u32 = 256;
+/// A call that names its fields itself holds this plus their position in `Requests::given`.
+const GIVEN: u32 = 512;
 
 #[derive(Clone)]
 pub struct Requests {
     standard: Slot,
+    metadata: Slot,
     /// These three are zero until they are asked for.
     clone: VarId,
     resubmit: VarId,
@@ -36,26 +40,41 @@ pub struct Requests {
     truncate_to: VarId,
     /// Each value that a request's variable is given.
     made: BTreeSet<(VarId, u32)>,
+    given: Vec<Vec<VarId>>,
 }
 
 struct Switch<'a> {
     blocks: [&'a BlockInstance; 6],
     headers: Slot,
-    metadata: Slot,
     requests: Requests,
     ports: Ports,
 }
 
-/// The fields that a request preserves.
-fn preserved(slot: &Slot, request: u32) -> Vec<Slot> {
+/// The fields that are annotated with a request's field list.
+fn listed(slot: &Slot, request: u32) -> Vec<Slot> {
     let Type::Record(record) = &slot.ty else { return Vec::new() };
     let is_listed = |field: &crate::types::Field| {
         request >= LISTED && field.field_lists.contains(&(request - LISTED).into())
     };
     let fields = record.fields.iter().zip(slot.components());
     fields
-        .flat_map(|(field, slot)| if is_listed(field) { vec![slot] } else { preserved(&slot, request) })
+        .flat_map(|(field, slot)| if is_listed(field) { vec![slot] } else { listed(&slot, request) })
         .collect()
+}
+
+impl Requests {
+    /// The request that preserves `vars`, if they are all metadata.
+    fn give(&mut self, vars: Vec<VarId>) -> Option<u32> {
+        let known: BTreeSet<VarId> = self.metadata.vars().chain(self.standard.vars()).collect();
+        if !vars.iter().all(|var| known.contains(var)) {
+            return None;
+        }
+        let position = self.given.iter().position(|given| *given == vars).unwrap_or_else(|| {
+            self.given.push(vars);
+            self.given.len() - 1
+        });
+        u16::try_from(GIVEN as usize + position).ok().map(u32::from)
+    }
 }
 
 impl Lowerer<'_> {
@@ -65,18 +84,19 @@ impl Lowerer<'_> {
         };
         let requests = Requests {
             standard: self.slot_for(parser, 3)?,
+            metadata: self.slot_for(parser, 2)?,
             clone: self.code.var("clone", 16),
             resubmit: self.code.var("resubmit", 16),
             recirculate: self.code.var("recirculate", 16),
             session: self.code.var("clone_session", 32),
             truncate_to: self.code.var("truncate_to", 32),
             made: BTreeSet::new(),
+            given: Vec::new(),
         };
         self.requests.v1model = Some(requests.clone());
         let switch = Switch {
             blocks: [parser, verifier, ingress, egress, updater, deparser],
             headers: self.slot_for(parser, 1)?,
-            metadata: self.slot_for(parser, 2)?,
             requests,
             ports: Ports::new(9, SPECIAL_PORTS.into()),
         };
@@ -91,11 +111,20 @@ impl Lowerer<'_> {
         made.filter(|(var, _)| *var == request).map(|(_, value)| *value).collect()
     }
 
-    /// Runs `then` if the request was made, with the metadata that its field list preserves.
-    fn on_request(&mut self, switch: &Switch, request: VarId, mut then: impl FnMut(&mut Builder, Carry)) {
+    fn preserved(&self, request: u32) -> Carry {
+        let Some(requests) = &self.requests.v1model else { return Carry::default() };
+        match request.checked_sub(GIVEN) {
+            Some(position) => Carry { vars: requests.given[position as usize].clone(), cursor: false },
+            None => carry(&listed(&requests.metadata, request)),
+        }
+    }
+
+    /// Runs `then` if the request was made, with the metadata that it preserves.
+    fn on_request(&mut self, request: VarId, mut then: impl FnMut(&mut Builder, Carry)) {
         for value in self.made(request) {
-            let is_made = equals_number(&self.code.read(request), value);
-            self.code.when(is_made, |code| then(code, carry(&preserved(&switch.metadata, value))));
+            let (is_made, preserved) =
+                (equals_number(&self.code.read(request), value), self.preserved(value));
+            self.code.when(is_made, |code| then(code, preserved));
         }
     }
 
@@ -104,7 +133,7 @@ impl Lowerer<'_> {
     }
 
     fn v1model_parse(&mut self, switch: &Switch) -> Result<()> {
-        let Switch { headers, metadata, requests: Requests { standard, .. }, .. } = switch;
+        let Switch { headers, requests: Requests { standard, metadata, .. }, .. } = switch;
         self.put(standard, "ingress_port", switch.ports.to_program(input(Input::IngressPort)));
         self.put(standard, "packet_length", input(Input::FrameLength));
         let error = self.parse(|lowerer| {
@@ -115,7 +144,7 @@ impl Lowerer<'_> {
     }
 
     fn v1model_deparse(&mut self, switch: &Switch) -> Result<()> {
-        self.run(switch.blocks[4], &[Data(&switch.headers), Data(&switch.metadata)])?;
+        self.run(switch.blocks[4], &[Data(&switch.headers), Data(&switch.requests.metadata)])?;
         self.run(switch.blocks[5], &[PacketOut, Data(&switch.headers)])?;
         self.code.op(Op::Deparse);
         if !self.made(switch.requests.truncate_to).is_empty() {
@@ -132,19 +161,19 @@ impl Lowerer<'_> {
     }
 
     fn v1model_ingress(&mut self, switch: &Switch) -> Result<()> {
-        let Switch { headers, metadata, requests, .. } = switch;
-        let standard = &requests.standard;
+        let Switch { headers, requests, .. } = switch;
+        let Requests { standard, metadata, .. } = requests;
         self.put_instance_type(standard, &[(Path::Recirculate, 4), (Path::Resubmit, 6)]);
         let now = self.microseconds();
         self.put(standard, "ingress_global_timestamp", now);
         self.v1model_parse(switch)?;
         self.run(switch.blocks[2], &[Data(headers), Data(metadata), Data(standard)])?;
 
-        self.on_request(switch, requests.clone, |code, mut carry| {
+        self.on_request(requests.clone, |code, mut carry| {
             carry.vars.push(requests.clone);
             code.op(Op::Replicate { copies: Copies::Session(code.read(requests.session)), carry });
         });
-        self.on_request(switch, requests.resubmit, |code, carry| code.verdict(Verdict::Resubmit(carry)));
+        self.on_request(requests.resubmit, |code, carry| code.verdict(Verdict::Resubmit(carry)));
         let mut everything = Carry { cursor: true, ..carry([headers, metadata, standard]) };
         everything.vars.extend([requests.recirculate, requests.truncate_to]);
         let (specified, class_of_service) =
@@ -169,7 +198,7 @@ impl Lowerer<'_> {
         let request = switch.requests.clone;
         let mut saved = Vec::new();
         for value in self.made(request) {
-            let vars = carry(&preserved(&switch.metadata, value)).vars;
+            let vars = self.preserved(value).vars;
             saved.push((
                 value,
                 vars.into_iter()
@@ -188,8 +217,8 @@ impl Lowerer<'_> {
     }
 
     fn v1model_egress(&mut self, switch: &Switch) -> Result<()> {
-        let Switch { headers, metadata, requests, .. } = switch;
-        let standard = &requests.standard;
+        let Switch { headers, requests, .. } = switch;
+        let Requests { standard, metadata, .. } = requests;
         let mut clones = !self.made(requests.clone).is_empty();
         if clones {
             self.when(came_by(Path::CloneOfIngress), |lowerer| lowerer.v1model_reparse(switch))?;
@@ -213,7 +242,7 @@ impl Lowerer<'_> {
         self.run(switch.blocks[3], &[Data(headers), Data(metadata), Data(standard)])?;
 
         clones |= !self.made(requests.clone).is_empty();
-        self.on_request(switch, requests.clone, |code, preserved| {
+        self.on_request(requests.clone, |code, preserved| {
             let carry = Carry { vars: headers.vars().chain(preserved.vars).collect(), cursor: true };
             code.op(Op::Replicate { copies: Copies::Session(code.read(requests.session)), carry });
         });
@@ -225,9 +254,7 @@ impl Lowerer<'_> {
         if clones {
             self.code.op(Op::Truncate(input(Input::TruncateTo)));
         }
-        self.on_request(switch, requests.recirculate, |code, carry| {
-            code.verdict(Verdict::Recirculate(carry))
-        });
+        self.on_request(requests.recirculate, |code, carry| code.verdict(Verdict::Recirculate(carry)));
         self.code.verdict(Verdict::Send {
             port: input(Input::EgressPort),
             class_of_service: input(Input::ClassOfService),
@@ -235,12 +262,35 @@ impl Lowerer<'_> {
         Ok(())
     }
 
+    /// The variables of a field, or of a list of fields.
+    fn named_vars(&self, fields: &hir::Expr) -> Option<Vec<VarId>> {
+        let hir::ExprKind::Aggregate(items) = &fields.kind else {
+            return Some(self.fixed_slot(fields)?.vars().collect());
+        };
+        Some(items.iter().map(|(_, item)| self.named_vars(item)).collect::<Option<Vec<_>>>()?.concat())
+    }
+
     /// `list` is the position of the argument that says what to preserve.
-    fn request(&mut self, var: VarId, name: &str, args: &Operands, list: usize) -> Result<Value> {
+    fn request(
+        &mut self,
+        var: VarId,
+        name: &str,
+        call: &Call,
+        args: &Operands,
+        list: usize,
+    ) -> Result<Value> {
         let value = if name.ends_with("_preserving_field_list") {
             LISTED + args.constant(list)?.min(u8::MAX.into()) as u32
         } else if args.leaves(list).is_ok_and(|leaves| !leaves.is_empty()) {
-            unsupported!(args.span, "`{name}` cannot preserve fields; use its `_preserving_field_list` form")
+            let fields = call.args.iter().find(|arg| arg.position == list);
+            let vars = fields.and_then(|fields| self.named_vars(&fields.value));
+            let Some(value) = vars.and_then(|vars| self.requests.v1model.as_mut()?.give(vars)) else {
+                unsupported!(
+                    args.span,
+                    "`{name}` can preserve only fields of the user's and the standard metadata"
+                )
+            };
+            value
         } else {
             UNLISTED
         };
@@ -249,7 +299,12 @@ impl Lowerer<'_> {
         Ok(Value::VOID)
     }
 
-    pub(super) fn v1model_function(&mut self, name: &str, args: &Operands) -> Result<Option<Value>> {
+    pub(super) fn v1model_function(
+        &mut self,
+        name: &str,
+        call: &Call,
+        args: &Operands,
+    ) -> Result<Option<Value>> {
         let Some(requests) = self.requests.v1model.clone() else { return Ok(None) };
         match name {
             "mark_to_drop" => {
@@ -261,13 +316,13 @@ impl Lowerer<'_> {
             }
             "clone" | "clone3" | "clone_preserving_field_list" => {
                 self.code.assign(requests.session, args.bits(1)?);
-                self.request(requests.clone, name, args, 2)?;
+                self.request(requests.clone, name, call, args, 2)?;
             }
             "resubmit" | "resubmit_preserving_field_list" => {
-                return self.request(requests.resubmit, name, args, 0).map(Some);
+                return self.request(requests.resubmit, name, call, args, 0).map(Some);
             }
             "recirculate" | "recirculate_preserving_field_list" => {
-                return self.request(requests.recirculate, name, args, 0).map(Some);
+                return self.request(requests.recirculate, name, call, args, 0).map(Some);
             }
             "truncate" => {
                 self.code.assign(requests.truncate_to, args.bits(0)?);

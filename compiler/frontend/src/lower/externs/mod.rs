@@ -84,7 +84,13 @@ impl Lowerer<'_> {
             "Checksum16" => Extern::Hash(Algorithm::OnesComplement),
             "Checksum" => self.declare_checksum(name, Algorithm::of(&args, 0)?),
             "InternetChecksum" => self.declare_checksum(name, Algorithm::OnesComplement),
-            "Random" => Extern::Random(args.bits(0)?, args.bits(1)?),
+            "Random" => {
+                let (least, greatest) = (args.bits(0)?, args.bits(1)?);
+                if !args.get(0)?.ty.is_signed() && least.as_const() > greatest.as_const() {
+                    self.problems.warn(span, "this `Random`'s minimum is above its maximum");
+                }
+                Extern::Random(least, greatest)
+            }
             "Digest" if let [ty] = types => Extern::Digest(self.declare_digest(name, ty, span)?),
             "Map" if let [key, value] = types => self.declare_map(name, key, value, &args)?,
             "ipsec_accelerator" => unsupported!(span, "p4k has no IPsec accelerator"),
@@ -148,7 +154,7 @@ impl Lowerer<'_> {
             })?,
             "p4k_log" | "log_msg" => self.log(&args)?,
             _ => {
-                let Some(result) = self.architecture_function(name, &args)? else {
+                let Some(result) = self.architecture_function(name, call, &args)? else {
                     unsupported!(span, "p4k does not implement the extern `{name}`")
                 };
                 return args.checked(result);
