@@ -51,8 +51,12 @@ INLINE int redeem(struct __sk_buff *skb, struct p4k_stub stub, enum p4k_xdp2tc p
 	struct p4k_ticket *ticket = p4k_element(&p4k_tickets, stub.ticket);
 	if (!run.context || !ticket || !stub.nonce || ticket->nonce != stub.nonce)
 		return TC_DROP;
-	ticket->nonce = 0;
+	u32 ethernet[4];
+	__builtin_memcpy(ethernet, &ticket->addresses, sizeof(ethernet));
 	run.context->trip = ticket->trip;
+	/* Only now is it sure that the issuing CPU had not begun to reuse the ticket. */
+	if (__sync_val_compare_and_swap(&ticket->nonce, stub.nonce, 0) != stub.nonce)
+		return TC_DROP;
 	run.context->trip.flags = P4K_RESHAPED;
 	run.context->ticket = stub.ticket;
 	run.context->copies_made = 0;
@@ -62,7 +66,7 @@ INLINE int redeem(struct __sk_buff *skb, struct p4k_stub stub, enum p4k_xdp2tc p
 	} else if (place == P4K_XDP2TC_HEAD) {
 		failed = p4k_tc_resize(skb, -P4K_ETHERNET_BYTES);
 	} else {
-		failed = bpf_skb_store_bytes(skb, 0, &ticket->addresses, P4K_ETHERNET_BYTES, 0);
+		failed = bpf_skb_store_bytes(skb, 0, ethernet, P4K_ETHERNET_BYTES, 0);
 	}
 	if (!failed)
 		p4k_tail_call(run, run.context->trip.program);

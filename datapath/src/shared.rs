@@ -37,7 +37,8 @@ struct Format {
 pub struct Shared {
     secret: u64,
     maps: Maps,
-    words: [Words; 2],
+    entries: Words,
+    hops: Words,
     retired_xdp: OwnedFd,
     retired_tc: OwnedFd,
 }
@@ -82,7 +83,8 @@ impl Shared {
         let program = |name| sys::pinned(&folder.join(name)).doing(format_args!("open {name}"));
         Ok(Self {
             secret,
-            words: [Words::open(folder, ENTRIES)?, Words::open(folder, HOPS)?],
+            entries: Words::open(folder, ENTRIES)?,
+            hops: Words::open(folder, HOPS)?,
             retired_xdp: program(RETIRED_XDP)?,
             retired_tc: program(RETIRED_TC)?,
             maps: bpffs::list(&folder.join(MAPS))?.into_iter().map(open).collect::<Result<_>>()?,
@@ -102,8 +104,11 @@ impl Shared {
         programs: &[&str],
     ) -> Result<OpenObject> {
         let mut open = loader::open(object, Config { secret: self.secret, slot, xdp2tc }, programs)?;
-        self.maps.iter().try_for_each(|(name, map)| loader::share(&mut open, name, map))?;
-        self.words.iter().try_for_each(|words| words.bind(&mut open))?;
+        self.maps.iter().try_for_each(|(name, map)| loader::offer(&mut open, name, map).map(drop))?;
+        self.hops.bind(&mut open)?;
+        if object == HOOKS_OBJECT {
+            self.entries.bind(&mut open)?;
+        }
         Ok(open)
     }
 

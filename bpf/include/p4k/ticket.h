@@ -29,11 +29,14 @@ INLINE u32 p4k_stub_secret(void)
 	return p4k_config.secret >> 32;
 }
 
-/* Picks the ticket for this CPU's next hand-over. */
+/* Picks the ticket for this CPU's next hand-over, and voids it for a frame that may still be waiting with it. */
 INLINE void p4k_take_ticket(struct p4k_run run)
 {
 	u32 place = run.context->tickets_issued++ % P4K_TICKETS_PER_CPU;
 	run.context->ticket = bpf_get_smp_processor_id() * P4K_TICKETS_PER_CPU + place;
+	struct p4k_ticket *ticket = p4k_element(&p4k_tickets, run.context->ticket);
+	if (ticket && unlikely(ticket->nonce))
+		__sync_lock_test_and_set(&ticket->nonce, 0);
 }
 
 /* Returns 0 if the frame is ready for XDP_PASS. `number` tells the pipeline where to go on. */

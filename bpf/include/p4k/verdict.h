@@ -6,6 +6,8 @@
 #define P4K_PORT_CPU 0xfffffffd
 #define P4K_PORT_RECIRCULATE 0xfffffffa
 #define P4K_PACKET_HOST 0
+/* A perf record's size has 16 bits, and the kernel lets it wrap. */
+#define P4K_MAX_PUNT_BYTES (0xffff - 32)
 
 P4K_ARRAY(struct p4k_port, p4k_low_ports, P4K_LOW_PORTS);
 MAP(p4k_high_ports, BPF_MAP_TYPE_HASH, 4, sizeof(struct p4k_port), P4K_MAX_HIGH_PORTS, BPF_F_NO_PREALLOC);
@@ -89,6 +91,8 @@ INLINE int p4k_transmit(struct p4k_run run, struct p4k_port port, u32 class_of_s
 INLINE int p4k_punt(struct p4k_run run)
 {
 	struct p4k_punt punt = { run.context->trip.ingress_port, p4k_length(run) };
+	if (punt.length > P4K_MAX_PUNT_BYTES)
+		return 1;
 	return bpf_perf_event_output(run.ctx, &p4k_punts, BPF_F_CURRENT_CPU | (u64)punt.length << 32, &punt, sizeof(punt));
 }
 

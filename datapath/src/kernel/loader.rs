@@ -51,13 +51,18 @@ pub fn open(object: &[u8], config: Config, wanted: &[&str]) -> Result<OpenObject
     Ok(open)
 }
 
-/// Has the object use `map` in place of its own of that name, if it has one.
+/// Has the object use `map` in place of its own of that name.
 pub fn share(open: &mut OpenObject, name: &str, map: &MapHandle) -> Result<()> {
+    offer(open, name, map)?.then_some(()).ok_or_else(|| Error::Lacks(format!("map {name}")))
+}
+
+/// Like [`share`], for a map that not every object has. Returns whether this one does.
+pub fn offer(open: &mut OpenObject, name: &str, map: &MapHandle) -> Result<bool> {
     // libbpf cuts the names of `.bss` sections to the length that the kernel keeps.
     let cut = name.get(..libbpf_sys::BPF_OBJ_NAME_LEN as usize - 1).unwrap_or(name);
     match open.maps_mut().find(|own| own.name() == name || own.name() == cut) {
-        Some(mut own) => own.reuse_fd(map.as_fd()).doing(format_args!("share the map {name}")),
-        None => Ok(()),
+        Some(mut own) => own.reuse_fd(map.as_fd()).doing(format_args!("share the map {name}")).map(|()| true),
+        None => Ok(false),
     }
 }
 

@@ -3,7 +3,7 @@
 use std::io;
 
 use rtnetlink::packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+    DecodeError, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
 };
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
@@ -66,7 +66,7 @@ impl Netlink {
         loop {
             let (datagram, _) = self.socket.recv_from_full()?;
             for bytes in messages(&datagram) {
-                let reply = match NetlinkMessage::<RouteNetlinkMessage>::deserialize(bytes) {
+                let reply = match decode(bytes).or_else(|error| decode(&readable_part(bytes).ok_or(error)?)) {
                     Ok(reply) if reply.header.sequence_number == self.sequence => reply,
                     Ok(_) => continue,
                     Err(error) => {
@@ -97,4 +97,31 @@ fn messages(mut datagram: &[u8]) -> impl Iterator<Item = &[u8]> {
         datagram = datagram.get(length.next_multiple_of(4)..).unwrap_or_default();
         Some(message)
     })
+}
+
+fn decode(bytes: &[u8]) -> Result<NetlinkMessage<RouteNetlinkMessage>, DecodeError> {
+    NetlinkMessage::deserialize(bytes)
+}
+
+/// A message about a link or an address, without the attributes that cannot be read. A pod can give its
+/// interface a name or an alias that is not UTF-8, and must not vanish from our sight that way.
+fn readable_part(message: &[u8]) -> Option<Vec<u8>> {
+    let header_bytes = match u16::from_ne_bytes(*message.get(4..)?.first_chunk()?) {
+        libc::RTM_NEWLINK => 32,
+        libc::RTM_NEWADDR => 24,
+        _ => return None,
+    };
+    let (header, mut rest) = message.split_at_checked(header_bytes)?;
+    let with = |attributes: &[u8]| {
+        [&((header.len() + attributes.len()) as u32).to_ne_bytes(), &header[4..], attributes].concat()
+    };
+    let mut kept = Vec::new();
+    while let Some(length) = rest.first_chunk().map(|&length| usize::from(u16::from_ne_bytes(length))) {
+        let attribute;
+        (attribute, rest) = rest.split_at(length.max(4).next_multiple_of(4).min(rest.len()));
+        if decode(&with(attribute)).is_ok() {
+            kept.extend(attribute);
+        }
+    }
+    Some(with(&kept))
 }

@@ -26,6 +26,10 @@ pub struct Replicas {
     held: Lists,
 }
 
+/// The keys of the lists that are no longer wanted.
+#[derive(Default)]
+pub struct Stale(Vec<u64>);
+
 impl Replicas {
     pub fn open(folder: &Path) -> Result<Self> {
         let map = maps::open(&folder.join(REPLICAS))?;
@@ -41,8 +45,12 @@ impl Replicas {
         Ok(Self { map, held })
     }
 
-    /// Without a `state`, sessions and groups stay as they are.
-    pub fn sync(&mut self, state: Option<&PipelineState>, flood: impl Iterator<Item = PortId>) -> Result<()> {
+    /// Writes the lists that are new or differ. Without a `state`, sessions and groups stay as they are.
+    pub fn write(
+        &mut self,
+        state: Option<&PipelineState>,
+        flood: impl Iterator<Item = PortId>,
+    ) -> Result<Stale> {
         let mut wanted = state.map_or_else(|| self.held.clone(), lists);
         let flood: Vec<_> = flood.map(|port| Replica { port, instance: 0 }).collect();
         wanted.insert(ReplicaKind::Flood.key(0), encode(&flood, 0, 0));
@@ -62,10 +70,24 @@ impl Replicas {
             self.held.extend(batch.iter().map(|(key, _)| (**key, Vec::new())));
             maps::write_maps(&self.map, keys, lists)?;
         }
-        for key in self.held.keys().filter(|key| !wanted.contains_key(key)) {
-            maps::delete(&self.map, &key.to_ne_bytes())?;
+        let stale = self.held.keys().copied().filter(|key| !wanted.contains_key(key)).collect();
+        self.held.extend(wanted);
+        Ok(Stale(stale))
+    }
+
+    /// Call it once no entry names them.
+    pub fn remove(&mut self, Stale(keys): Stale) -> Result<()> {
+        if keys.is_empty() {
+            return Ok(());
         }
-        self.held = wanted;
+        // A frame may have matched such an entry a moment ago.
+        maps::grace_period()?;
+        // Each call waits for another grace period. A batch stops at a key that a failed write left absent.
+        let bytes: Vec<_> = keys.iter().flat_map(|key| key.to_ne_bytes()).collect();
+        if self.map.delete_batch(&bytes, keys.len() as u32, MapFlags::ANY, MapFlags::ANY).is_err() {
+            keys.iter().try_for_each(|key| maps::delete(&self.map, &key.to_ne_bytes()))?;
+        }
+        keys.iter().for_each(|key| drop(self.held.remove(key)));
         Ok(())
     }
 }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ports::{self, Ports};
 use super::punts::PUNTS;
-use super::replicas::{REPLICAS, Replicas};
+use super::replicas::{REPLICAS, Replicas, Stale};
 use super::stats::STATS;
 use crate::abi::{TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
 use crate::error::{Doing, Error, Result};
@@ -123,10 +123,14 @@ impl Version {
 
     /// Without a `state`, only the flood set follows the ports.
     pub fn fill(&mut self, state: Option<&PipelineState>, flood: impl Iterator<Item = PortId>) -> Result<()> {
-        // Lists come first, since a new entry may name a new one.
-        let lists = if self.artifact.traits.replicates { self.replicas.sync(state, flood) } else { Ok(()) };
+        // A new entry may name a new list, and an old entry an old one.
+        let stale = if self.artifact.traits.replicates {
+            self.replicas.write(state, flood)
+        } else {
+            Ok(Stale::default())
+        };
         state.map_or(Ok(()), |state| self.state.sync(state))?;
-        lists
+        self.replicas.remove(stale?)
     }
 
     pub fn traits(&self) -> Traits {

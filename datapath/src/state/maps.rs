@@ -1,5 +1,6 @@
 //! Creates, shares and pins the maps of a layout.
 
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::path::Path;
 
@@ -102,6 +103,11 @@ impl Maps {
     }
 
     pub fn cells(&self, cells: &CellArray) -> Result<Window> {
-        self.window(cells.map, cells.offset, cells.count * cells.stride)
+        self.some_cells(cells, &(0..cells.count))
+    }
+
+    /// Mapping takes time in proportion to the size, so a few cells of a large array are mapped alone.
+    pub fn some_cells(&self, cells: &CellArray, range: &Range<u32>) -> Result<Window> {
+        self.window(cells.map, cells.offset_of(range.start), range.len() as u32 * cells.stride)
     }
 }

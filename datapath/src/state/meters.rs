@@ -1,6 +1,7 @@
 //! Sets the token buckets of `externs.h`.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use p4k_artifact::MeterId;
@@ -35,12 +36,17 @@ pub fn sync(storage: &Storage, desired: &BTreeMap<MeterId, CellSettings<MeterRat
 
 pub struct Meters {
     window: Window,
+    first: u32,
     now: u64,
 }
 
 impl Meters {
     pub fn open(maps: &Maps, cells: &CellArray) -> Result<Self> {
-        Ok(Self { window: maps.cells(cells)?, now: memory::now()? })
+        Self::open_some(maps, cells, &(0..cells.count))
+    }
+
+    pub fn open_some(maps: &Maps, cells: &CellArray, range: &Range<u32>) -> Result<Self> {
+        Ok(Self { window: maps.some_cells(cells, range)?, first: range.start, now: memory::now()? })
     }
 
     pub fn get(&self, cell: u32) -> Option<MeterRates> {
@@ -72,7 +78,7 @@ impl Meters {
     }
 
     fn words(&self, cell: u32) -> &[AtomicU64] {
-        &self.window[(cell * METER_WORDS) as usize..][..METER_WORDS as usize]
+        &self.window[((cell - self.first) * METER_WORDS) as usize..][..METER_WORDS as usize]
     }
 }
 

@@ -9,7 +9,6 @@ mod error;
 mod index;
 mod learnt;
 mod maps;
-
 mod meters;
 mod profile;
 mod read;

@@ -132,22 +132,40 @@ impl State {
     /// The rates of the cells in `range` that exist.
     pub fn meter(&self, id: MeterId, range: Range<u32>) -> Result<Vec<Option<MeterRates>>> {
         let cells = self.storage.layout.meters.get(id.index()).ok_or(StateError::unknown("meter", id.0))?;
-        let meters = Meters::open(&self.storage.maps, cells)?;
-        Ok(clip(range, cells).map(|cell| meters.get(cell)).collect())
+        let range = clip(range, cells);
+        let meters = Meters::open_some(&self.storage.maps, cells, &range)?;
+        Ok(range.map(|cell| meters.get(cell)).collect())
     }
 
     /// The fields of the cells in `range` that exist.
     pub fn register(&self, id: RegisterId, range: Range<u32>) -> Result<Vec<Vec<Value>>> {
-        let register = self.open_register(id)?;
-        Ok(clip(range, &self.storage.layout.registers[id.index()].cells)
-            .map(|at| register.read(at))
-            .collect())
+        let (register, range) = self.open_register(id, range)?;
+        Ok(range.map(|at| register.read(at)).collect())
     }
 
     pub fn write_register(&self, id: RegisterId, index: u32, fields: &[Value]) -> Result<()> {
-        let (register, declared) = (self.open_register(id)?, &self.interface().registers[id.index()]);
-        StateError::check_index(&declared.name, index, declared.size)?;
-        register.write(index, fields);
+        self.fill_register(id, index..index.saturating_add(1), fields)?;
+        let declared = &self.interface().registers[id.index()];
+        Ok(StateError::check_index(&declared.name, index, declared.size)?)
+    }
+
+    /// Writes the cells in `range` that exist.
+    pub fn fill_register(&self, id: RegisterId, range: Range<u32>, fields: &[Value]) -> Result<()> {
+        let (register, range) = self.open_register(id, range)?;
+        range.for_each(|at| register.write(at, fields));
+        Ok(())
+    }
+
+    /// Sets some fields, given by their positions, of the cells in `range` that exist.
+    pub fn edit_register(&self, id: RegisterId, range: Range<u32>, changes: &[(usize, Value)]) -> Result<()> {
+        let (register, range) = self.open_register(id, range)?;
+        for at in range {
+            let mut fields = register.read(at);
+            for (position, value) in changes {
+                fields.get_mut(*position).into_iter().for_each(|field| field.clone_from(value));
+            }
+            register.write(at, &fields);
+        }
         Ok(())
     }
 
@@ -166,13 +184,14 @@ impl State {
         Ok(self.storage.layout.counters.get(id.index()).ok_or(StateError::unknown("counter", id.0))?)
     }
 
-    fn open_register(&self, id: RegisterId) -> Result<Register<'_>> {
+    fn open_register(&self, id: RegisterId, range: Range<u32>) -> Result<(Register<'_>, Range<u32>)> {
         let layout =
             self.storage.layout.registers.get(id.index()).ok_or(StateError::unknown("register", id.0))?;
-        Register::open(&self.storage.maps, layout)
+        let range = clip(range, &layout.cells);
+        Ok((Register::open(&self.storage.maps, layout, &range)?, range))
     }
 }
 
 fn clip(range: Range<u32>, cells: &CellArray) -> Range<u32> {
-    range.start..range.end.min(cells.count)
+    Some(range.start..range.end.min(cells.count)).filter(|range| !range.is_empty()).unwrap_or_default()
 }

@@ -1,7 +1,8 @@
 //! Reads and writes registers as programs do: a cell at a time, and whole.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering, fence};
 use std::time::{Duration, Instant};
 
 use p4k_artifact::layout::RegisterLayout;
@@ -15,12 +16,13 @@ use crate::error::Result;
 
 /// A lock that is held for longer was left by a process that died.
 const LOCK_PATIENCE: Duration = Duration::from_millis(200);
+const UNLOCKED_READS: usize = 1000;
 
 /// Gives new registers their declared values.
 pub fn initialise(storage: &Storage) -> Result<()> {
     for (declared, layout) in storage.interface.registers.iter().zip(&storage.layout.registers) {
         if storage.maps.is_new(layout.cells.map) && declared.initial.iter().any(|value| !value.fits(0)) {
-            let register = Register::open(&storage.maps, layout)?;
+            let register = Register::open(&storage.maps, layout, &(0..declared.size))?;
             let words = register.pack(&declared.initial);
             (0..declared.size).for_each(|index| memory::store(register.cell(index), &words));
         }
@@ -33,8 +35,10 @@ pub fn initialise(storage: &Storage) -> Result<()> {
 pub fn sync(storage: &Storage, desired: &BTreeMap<RegisterId, CellSettings<Vec<Value>>>) -> Result<()> {
     let unset = CellSettings::default();
     for (id, layout) in (0..).map(RegisterId).zip(&storage.layout.registers) {
-        let (register, settings) =
-            (Register::open(&storage.maps, layout)?, desired.get(&id).unwrap_or(&unset));
+        let (register, settings) = (
+            Register::open(&storage.maps, layout, &(0..layout.cells.count))?,
+            desired.get(&id).unwrap_or(&unset),
+        );
         let notes = storage.maps.window(layout.cells.map, layout.settings_offset, 4 * layout.cells.count)?;
         let all = settings.all.as_ref().map(|values| register.pack(values));
         for index in 0..layout.cells.count {
@@ -62,15 +66,26 @@ fn fingerprint(words: &[u64]) -> u32 {
 pub struct Register<'a> {
     layout: &'a RegisterLayout,
     window: Window,
+    first: u32,
 }
 
 impl<'a> Register<'a> {
-    pub fn open(maps: &Maps, layout: &'a RegisterLayout) -> Result<Self> {
-        Ok(Self { layout, window: maps.cells(&layout.cells)? })
+    pub fn open(maps: &Maps, layout: &'a RegisterLayout, range: &Range<u32>) -> Result<Self> {
+        Ok(Self { layout, window: maps.some_cells(&layout.cells, range)?, first: range.start })
     }
 
+    /// Programs spin on a cell's lock, and this thread can be preempted, so it is taken only as a last resort.
     pub fn read(&self, index: u32) -> Vec<Value> {
-        self.layout.fields.unpack(&self.locked(index, memory::load))
+        let (cell, lock) = self.cell(index).split_at(self.layout.fields.words as usize);
+        let at_rest = || {
+            let before = memory::load(cell);
+            fence(Ordering::Acquire);
+            let is_free = lock.iter().all(|lock| lock.load(Ordering::Acquire) == 0);
+            (lock.is_empty() || is_free && before == memory::load(cell)).then_some(before)
+        };
+        let words =
+            (0..UNLOCKED_READS).find_map(|_| at_rest()).unwrap_or_else(|| self.locked(index, memory::load));
+        self.layout.fields.unpack(&words)
     }
 
     pub fn write(&self, index: u32, values: &[Value]) {
@@ -87,7 +102,7 @@ impl<'a> Register<'a> {
     /// With its lock, if it has one.
     fn cell(&self, index: u32) -> &[AtomicU64] {
         let words = self.layout.cells.stride as usize / 8;
-        &self.window[index as usize * words..][..words]
+        &self.window[(index - self.first) as usize * words..][..words]
     }
 
     fn locked<T>(&self, index: u32, access: impl FnOnce(&[AtomicU64]) -> T) -> T {

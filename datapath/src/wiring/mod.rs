@@ -18,6 +18,9 @@ use crate::{Mode, Offloads, Pipeline, PipelineName, Port, PortStatus, Traffic};
 /// The most pipelines on one interface. The kernel allows 33 tail calls, and links and loops need some too.
 pub const MAX_CHAIN: usize = 16;
 
+/// Link ports take the node's hops, which one namespace must not be able to use up.
+const MAX_LINKS_OF_A_NAMESPACE: usize = 2048;
+
 /// A pipeline that has a program in the kernel.
 #[derive(Clone, Copy, Debug)]
 pub struct Member<'a> {
@@ -173,7 +176,9 @@ impl Wiring {
         let mut ordered: Vec<_> = members.iter().collect();
         ordered.sort_by_key(|(name, member)| (member.pipeline.priority, **name));
         let mut stops = BTreeMap::<_, Vec<Stop>>::new();
+        let mut links = BTreeMap::<_, usize>::new();
         for (&name, &member) in ordered {
+            let links = links.entry(&name.namespace).or_default();
             let mut place = |port, interface: &Interface, traffic, offloads| {
                 if interface.kind == Kind::NotEthernet {
                     return Target::Refused(format!("{} does not carry Ethernet frames", interface.name));
@@ -195,6 +200,12 @@ impl Wiring {
                         interfaces.named(name).map(|interface| place(id, interface, *traffic, *offloads))
                     }
                     Port::Link { pipeline, port } => members.get(pipeline).map(|far| {
+                        *links += 1;
+                        if *links > MAX_LINKS_OF_A_NAMESPACE {
+                            return Target::Refused(format!(
+                                "a namespace has at most {MAX_LINKS_OF_A_NAMESPACE} link ports on a node"
+                            ));
+                        }
                         Target::Link(Hop { program: far.slot, ingress_port: port.0, max_skip: 0 })
                     }),
                     Port::Down => None,

@@ -104,3 +104,13 @@ fn ports_that_cannot_be_attached_say_why() {
     let reasons = ["pod already has 16 pipelines, the limit", "wg does not carry Ethernet frames"];
     assert_eq!(last, [refused(reasons[0]), refused(reasons[1]), Target::Down, Target::Down]);
 }
+
+#[test]
+fn one_namespace_cannot_take_every_hop() {
+    let linked = |name, links| (name, pipeline(Mode::Tc, 0, &vec![link("far"); links]), PLAIN);
+    let wiring =
+        wired(&[linked("a/far", MAX_LINKS_OF_A_NAMESPACE + 1), linked("b/near", 1)], &Refusals::new());
+    let refused =
+        |ports: &BTreeMap<_, _>| ports.values().filter(|it| matches!(it, Target::Refused(_))).count();
+    assert_eq!(Vec::from_iter(wiring.ports.values().map(refused)), [1, 0]);
+}

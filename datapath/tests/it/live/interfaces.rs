@@ -43,6 +43,17 @@ fn an_interface_that_is_recreated_is_attached_again() {
 }
 
 #[test]
+fn a_pod_keeps_its_pipeline_whatever_it_calls_its_interface() {
+    let mut rig = Rig::new();
+    let one = [("one", relay(&PLAIN, Mode::Tc, &all_ports(), &[(None, None, send(2, 1))]))];
+    rig.apply(&one);
+    shell(r#"ip -n pod0 link set eth0 alias "$(printf '\377')""#);
+    rig.datapath.recheck();
+    rig.apply(&one);
+    assert_eq!(rig.trail(0, 1, 0), [1]);
+}
+
+#[test]
 fn a_veth_that_cannot_take_xdp_puts_those_that_reach_it_in_tc() {
     let mut rig = Rig::new();
     shell("ip link set p1 mtu 9000; ip -n pod1 link set eth0 mtu 9000");

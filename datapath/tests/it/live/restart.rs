@@ -14,7 +14,9 @@ fn forwarder(mode: Mode, stamp: u8) -> Pipeline {
 
 /// Reads a frame without checking its length.
 fn unverifiable() -> Arc<Artifact> {
-    let source = "SEC(\"tc\") int p4k_tc(struct __sk_buff *skb) { return *(u8 *)(long)skb->data; }";
+    let source = "#include <p4k/verdict.h>
+        P4K_ARRAY(u64, p4k_s0, 1);
+        SEC(\"tc\") int p4k_tc(struct __sk_buff *skb) { return *(u8 *)(long)skb->data; }";
     let object = compile_c(source);
     Arc::new(Artifact {
         interface: Interface::default(),
