@@ -1,8 +1,10 @@
 //! A P4 program named on the command line.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use p4k_artifact::Artifact;
 use p4k_compiler::frontend::{self, Colour, Diagnostics};
 use p4k_compiler::{Folders, Options};
@@ -10,6 +12,8 @@ use p4k_ir::Program;
 
 use crate::exit::Failure;
 use crate::terminal;
+
+const MAX_TEXT_BYTES: u64 = 256 << 20;
 
 #[derive(clap::Args)]
 pub struct Source {
@@ -81,7 +85,15 @@ pub fn build(program: &Program, xdp: bool) -> Result<(Artifact, String), Failure
 
 /// Reads a text file in whichever encoding it was saved.
 pub fn read_text(path: &Path) -> Result<String, Failure> {
-    let bytes = std::fs::read(path).with_context(|| cannot_read(path)).map_err(Failure::Environment)?;
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes));
+    if read.with_context(|| cannot_read(path)).map_err(Failure::Environment)? as u64 > MAX_TEXT_BYTES {
+        return Err(Failure::Input(anyhow!(
+            "{} is larger than {} MiB",
+            path.display(),
+            MAX_TEXT_BYTES >> 20
+        )));
+    }
     Ok(frontend::decode(&bytes))
 }
 

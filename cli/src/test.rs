@@ -10,6 +10,8 @@ use crate::exit::{Failure, Outcome};
 use crate::source::{self, Source};
 use crate::terminal;
 
+const MAX_SHOWN: usize = 100;
+
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
@@ -87,8 +89,11 @@ impl Args {
     }
 
     fn fail(&self, problems: &[Problem]) -> Failure {
-        for problem in problems {
+        for problem in problems.iter().take(MAX_SHOWN) {
             terminal::complain("error", &format!("{}:{problem}", self.test.display()));
+        }
+        if problems.len() > MAX_SHOWN {
+            eprintln!("and {} more", problems.len() - MAX_SHOWN);
         }
         Failure::Reported
     }

@@ -11,7 +11,7 @@ use p4k_plan::Problem;
 
 use crate::node::{Node, Value};
 use crate::place::TextStart;
-use crate::{Finding, Place, yaml};
+use crate::{Finding, Place, shape};
 
 const TOP_FIELDS: &str = "apiVersion kind metadata spec status";
 const METADATA_FIELDS: &str = "name namespace labels annotations finalizers ownerReferences generateName uid \
@@ -45,6 +45,10 @@ impl Document {
         self.root.follow(field).0.place(&self.path)
     }
 
+    pub(crate) fn config_map_name(&self) -> Option<&str> {
+        self.root.get("spec")?.get("source")?.get("configMap")?.text_of("name")
+    }
+
     pub(crate) fn text_at(&self, field: &str) -> TextStart {
         self.root.follow(field).1.text_start(&self.path)
     }
@@ -58,6 +62,9 @@ impl Document {
         let Some(kind) = kind(path, root)? else { return Ok(None) };
         let (namespace, name) = identity(path, root, namespace)?;
         let spec = root.get("spec").ok_or_else(|| root.place(path).says("`spec` is missing"))?;
+        if let Some(list) = shape::list_for_map(kind, spec) {
+            return Err(list.place(path).says("this must be a map, not a list"));
+        }
         let uid = format!("{kind}/{namespace}/{name}");
         let object = Object {
             kind,
@@ -70,29 +77,20 @@ impl Document {
         };
         Ok(Some(Self { object, path: path.clone(), root: root.clone() }))
     }
-
-    /// Keys such as `n` and `on`, which are names here but would reach a cluster as `false` and `true`.
-    pub(crate) fn boolean_keys(&self) -> Vec<Finding> {
-        let (mut found, mut pending) = (Vec::new(), vec![&self.root]);
-        while let Some(node) = pending.pop() {
-            pending.extend(node.items());
-            for (name, key, value) in node.members() {
-                pending.push(value);
-                if let (Value::BareKey(_), Some(truth)) = (&key.value, yaml::boolean(name)) {
-                    found.push(
-                        key.place(&self.path)
-                            .says(format_args!("kubectl reads the key `{name}` as {truth}; quote it")),
-                    );
-                }
-            }
-        }
-        found
-    }
 }
 
 fn kind(path: &Arc<Path>, root: &Node) -> Result<Option<Kind>, Finding> {
-    let (version, name) =
-        (root.text_of("apiVersion").unwrap_or_default(), root.text_of("kind").unwrap_or_default());
+    let in_any_case = |field: &str| {
+        let member = root.members().find(|(name, ..)| name.eq_ignore_ascii_case(field));
+        member.and_then(|(.., value)| value.text()).unwrap_or_default()
+    };
+    let (version, name) = (in_any_case("apiVersion"), in_any_case("kind"));
+    if version.is_empty()
+        && name.is_empty()
+        && root.get("spec").is_some_and(|spec| spec.get("pipeline").is_some())
+    {
+        return Err(root.place(path).says("`apiVersion` and `kind` are missing"));
+    }
     let group = version.split('/').next().unwrap_or_default();
     let kind = Kind::from_name(name);
     // Other groups have a Meter or a Register too, so those are ours only under a group that is nearly ours.
@@ -123,13 +121,27 @@ fn check_fields(path: &Arc<Path>, map: &Node, valid: &str) -> Result<(), Finding
 pub fn identity(path: &Arc<Path>, root: &Node, namespace: Option<&str>) -> Result<(String, String), Finding> {
     let metadata = root.get("metadata").ok_or_else(|| root.place(path).says("`metadata` is missing"))?;
     check_fields(path, metadata, METADATA_FIELDS)?;
+    let mut values =
+        ["labels", "annotations"].into_iter().filter_map(|map| metadata.get(map)).flat_map(Node::members);
+    if let Some((name, _, value)) =
+        values.find(|(.., value)| matches!(value.value, Value::Bool(_) | Value::Number(_)))
+    {
+        return Err(value
+            .place(path)
+            .says(format_args!("the value of {} must be text; quote it", quote(name))));
+    }
     let read = |field| {
         let Some(node) = metadata.get(field) else { return Ok(None) };
         let text = node
             .text()
             .ok_or_else(|| node.place(path).says(format_args!("metadata.{field} must be text; quote it")))?;
-        let legal = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "-.".contains(c);
-        if text.len() > 253 || !text.chars().all(legal) || text.trim_matches(['-', '.']) != text {
+        let legal = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-';
+        let is_label =
+            |part: &str| !part.is_empty() && part.chars().all(legal) && part.trim_matches('-') == part;
+        if field == "namespace" && (text.len() > 63 || text.contains('.')) {
+            return Err(node.place(path).says("a namespace has at most 63 characters, and no dot"));
+        }
+        if text.len() > 253 || !text.is_empty() && !text.split('.').all(is_label) {
             let message = format!(
                 "{} is not a valid {field}; valid: lower-case letters and digits, with - or . between",
                 quote(text)

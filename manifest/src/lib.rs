@@ -3,8 +3,10 @@
 mod document;
 mod kustomize;
 mod node;
+mod pitfalls;
 mod place;
 mod reader;
+mod shape;
 mod yaml;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};

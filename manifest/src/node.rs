@@ -24,6 +24,8 @@ pub enum Value {
     Bool(bool),
     Number(serde_json::Number),
     Text(Arc<str>),
+    /// Bare digits after a leading zero, which kubectl reads as octal.
+    Octal(Arc<str>),
     /// A key without quotes.
     BareKey(Arc<str>),
     /// A `|` scalar, whose lines are the file's. The node's position is that of its first line.
@@ -36,7 +38,7 @@ pub enum Value {
 impl Node {
     pub fn text(&self) -> Option<&str> {
         match &self.value {
-            Value::Text(text) | Value::BareKey(text) | Value::Block(text) => Some(text),
+            Value::Text(text) | Value::Octal(text) | Value::BareKey(text) | Value::Block(text) => Some(text),
             _ => None,
         }
     }
@@ -107,7 +109,9 @@ impl Node {
             Value::Null => Json::Null,
             Value::Bool(truth) => (*truth).into(),
             Value::Number(number) => number.clone().into(),
-            Value::Text(text) | Value::BareKey(text) | Value::Block(text) => Json::from(&**text),
+            Value::Text(text) | Value::Octal(text) | Value::BareKey(text) | Value::Block(text) => {
+                Json::from(&**text)
+            }
             Value::List(items) => items.iter().map(|item| item.to_json("")).collect(),
             Value::Map(_) => self
                 .members()

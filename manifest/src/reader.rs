@@ -10,6 +10,7 @@ use p4k_crds::GROUP;
 
 use crate::document::{self, ConfigMap};
 use crate::node::{Node, Value};
+use crate::pitfalls::pitfalls;
 use crate::{Document, Finding, Manifests, Place, kustomize, yaml};
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
@@ -24,6 +25,10 @@ pub struct Reader {
     /// The files that wait until all kustomizations are read, and whether the user named each.
     loose: Vec<(PathBuf, bool)>,
     defined: HashMap<String, Place>,
+    /// The generated ConfigMaps whose names kustomize will change, by namespace and name.
+    pub hashed: Vec<((String, String), Place)>,
+    /// Whether some kustomization tells kustomize of more references to names.
+    pub knows_references: bool,
 }
 
 pub fn read<'a>(paths: impl Iterator<Item = &'a Path>) -> Manifests {
@@ -38,11 +43,15 @@ pub fn read<'a>(paths: impl Iterator<Item = &'a Path>) -> Manifests {
         match extension(&path).as_str() {
             "p4" => reader.found.programs.extend([path]),
             "yaml" | "yml" | "json" => reader.attempt(|reader| reader.file(&path, None, named)),
+            "stf" if named => {
+                reader.found.warnings.push(Place::file(&path).says("passed over; `p4k test` runs it"))
+            }
             "stf" | "md" => {}
             _ if named => reader.attempt(|reader| reader.file(&path, None, named)),
             _ => {}
         }
     }
+    reader.check_generated_names();
     reader.found
 }
 
@@ -118,7 +127,7 @@ impl Reader {
         pending.reverse();
         while let Some(root) = pending.pop() {
             match root.text_of("kind") {
-                Some(kind) if kind.ends_with("List") => {
+                Some(kind) if kind.ends_with("List") && root.get("spec").is_none() => {
                     pending.extend(root.items_of("items").iter().rev().cloned())
                 }
                 None if !root.items().is_empty() => pending.extend(root.items().iter().rev().cloned()),
@@ -138,7 +147,7 @@ impl Reader {
                     .place(path)
                     .says(format_args!("{} is also defined at {first}", document.object)));
             }
-            self.found.warnings.extend(document.boolean_keys());
+            self.found.warnings.extend(pitfalls(path, root));
             self.found.documents.push(document);
         }
         Ok(())

@@ -34,6 +34,12 @@ struct Open {
 
 /// The documents of a file, empty ones left out.
 pub fn parse(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
+    // Files that were joined may each have brought a byte-order mark.
+    let text = text.replace("\n\u{feff}", "\n");
+    parse_yaml(path, &text).or_else(|error| parse_yaml(path, &joined_json(&text).ok_or(error)?))
+}
+
+fn parse_yaml(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
     let (mut documents, mut open, mut anchors, mut aliased) =
         (Vec::new(), Vec::<Open>::new(), HashMap::new(), 0);
     let lines: Vec<&str> = text.lines().collect();
@@ -186,11 +192,30 @@ pub fn boolean(text: &str) -> Option<bool> {
 fn typed(text: &str) -> Value {
     match text {
         "" | "~" | "null" | "Null" | "NULL" => Value::Null,
-        _ => boolean(text)
-            .map(Value::Bool)
-            .or_else(|| number(text).map(Value::Number))
-            .unwrap_or_else(|| Value::Text(text.into())),
+        _ => {
+            boolean(text).map(Value::Bool).or_else(|| number(text).map(Value::Number)).unwrap_or_else(|| {
+                if is_octal(text) { Value::Octal(text.into()) } else { Value::Text(text.into()) }
+            })
+        }
     }
+}
+
+/// Whether reading it as octal gives another number than reading it as decimal does.
+fn is_octal(text: &str) -> bool {
+    text.starts_with('0') && u64::from_str_radix(text, 8).is_ok_and(|number| number > 7)
+}
+
+/// JSON objects that follow one another, as `jq` writes them, as one list on the same lines.
+fn joined_json(text: &str) -> Option<String> {
+    let mut stream = serde_json::Deserializer::from_str(text).into_iter::<serde_json::Map<_, _>>();
+    let mut parts = Vec::new();
+    let mut start = 0;
+    while let Some(object) = stream.next() {
+        object.ok()?;
+        parts.push(&text[start..stream.byte_offset()]);
+        start = stream.byte_offset();
+    }
+    (parts.len() > 1).then(|| format!("[{}]", parts.join(",")))
 }
 
 /// kubectl would read `010` as 8. It stays text here, for the field that gets it to refuse.

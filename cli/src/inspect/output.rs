@@ -75,13 +75,17 @@ pub fn columns<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item =
     let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max().filter(|width| *width > 0);
     let shown: Vec<_> = (0..N).filter_map(|at| Some((at, width(at)?.max(titles[at].len())))).collect();
     let line = |cells: [&str; N]| {
-        let padded = shown
-            .iter()
-            .map(|&(at, width)| format!("{:width$}", if cells[at].is_empty() { "-" } else { cells[at] }));
+        let padded =
+            shown.iter().map(|&(at, width)| pad(if cells[at].is_empty() { "-" } else { cells[at] }, width));
         Vec::from_iter(padded).join("   ").trim_end().to_owned()
     };
     let lines = rows.iter().map(|row| line(row.each_ref().map(String::as_str)));
     [bold(line(titles))].into_iter().chain(lines).map(|line| line + "\n").collect()
+}
+
+/// `format!` panics at a width of more than 65,535.
+fn pad(text: &str, width: usize) -> String {
+    text.to_owned() + &" ".repeat(width.saturating_sub(text.chars().count()))
 }
 
 /// Nothing for `None`.
@@ -113,5 +117,14 @@ impl Serialize for Pairs {
         serializer.collect_map(
             self.0.iter().map(|(name, value)| (if name.is_empty() { "value" } else { name }, value)),
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_column_may_have_any_width() {
+        let text = super::columns(["A", "B"], [["x".repeat(70_000), "1".into()], ["y".into(), "2".into()]]);
+        assert_eq!(text.lines().last().unwrap().len(), 70_004);
     }
 }

@@ -30,8 +30,8 @@ control D(packet_out pkt, in H hdr) { apply {} }
 V1Switch(P(), Sum(), C(), E(), Sum(), D()) main;
 ";
 const TYPES: &str = "struct H {} // for main\nstruct M {}\n";
-const KUSTOMIZATION: &str =
-    "resources: [app.yaml]\nconfigMapGenerator: [{name: code, files: [main.p4, types.p4]}]\n";
+const KUSTOMIZATION: &str = "resources: [app.yaml]\nconfigMapGenerator: [{name: code, files: [main.p4, types.p4]}]\n\
+    generatorOptions: {disableNameSuffixHash: true}\n";
 const APP: &str = "\
 apiVersion: p4k.dev/v1alpha1
 kind: P4Pipeline

@@ -35,7 +35,8 @@ fn a_place_in_a_program_is_a_place_in_its_manifest() {
 
 #[test]
 fn a_kustomization_holds_what_it_lists() {
-    let base = "resources: [pipeline.yaml, .]\nconfigMapGenerator: [{name: code, files: [main.p4=src/a.p4, src/b.h]}]";
+    let base = "resources: [pipeline.yaml, .]\nconfigMapGenerator: [{name: code, files: [main.p4=src/a.p4, src/b.h]}]\n\
+                generatorOptions: {disableNameSuffixHash: true}";
     let (manifests, findings) = load(&[
         ("app/kustomization.yaml", "namespace: shop\nresources: [base]\npatches: []"),
         ("app/unlisted.yaml", &pipeline("inline: ''")),
@@ -62,4 +63,32 @@ fn a_kustomization_holds_what_it_lists() {
     assert!(
         manifests.programs.len() == 1 && manifests.programs.iter().all(|path| path.ends_with("loose.p4"))
     );
+}
+
+#[test]
+fn a_rename_that_a_pipeline_would_not_follow_is_a_warning() {
+    let findings = |more: &str| {
+        let kustomization = format!("resources: [p.yaml]\nconfigMapGenerator: [{{name: code}}]\n{more}");
+        load(&[("kustomization.yaml", kustomization), ("p.yaml", pipeline("configMap: {name: code}"))])
+            .1
+            .concat()
+    };
+    assert!(findings("").contains("will rename ConfigMap code"));
+    assert_eq!(findings("configurations: [references.yaml]"), "");
+    assert!(findings("configurations: [references.yaml]\nnamePrefix: prod-").contains("`namePrefix`"));
+}
+
+#[test]
+fn a_list_is_not_taken_for_a_map() {
+    let (_, findings) = load(&[("a.yaml", pipeline("inline: ''\n  ports: [{name: a, podSelector: []}]"))]);
+    assert_eq!(findings, ["a.yaml:7:34: this must be a map, not a list"]);
+}
+
+#[test]
+fn a_kustomization_that_would_list_nothing_by_mistake_is_refused() {
+    for (text, cause) in
+        [("resource: [a.yaml]", "did you mean `resources`"), ("resources: a.yaml", "must be a list")]
+    {
+        assert!(load(&[("kustomization.yaml", text)]).1.concat().contains(cause), "{text}");
+    }
 }

@@ -48,6 +48,10 @@ fn every_way_to_save_a_manifest_reads_the_same() {
             .replace("- {match: {hdr.port: 1", "- &first {match: {hdr.port: 1")
             .replace("31}, action: deny", "31}, <<: *first")
             .into(),
+        [b"# don\x92t\n", CLEAN.as_bytes()].concat(),
+        marked.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+        format!("kind: Pod\n---\n{marked}").into(),
+        format!("{{\"kind\": \"Pod\"}}\n{JSON}\n").into(),
         JSON.into(),
         format!("[{JSON}]").into(),
         format!(r#"{{"apiVersion": "v1", "kind": "List", "items": [{JSON}]}}"#).into(),
@@ -82,6 +86,18 @@ fn a_mistake_has_its_line_and_cause() {
         ("  table", "\ttable", "a.yaml:6:1: YAML cannot be indented with tabs"),
         ("kind: ", "kind:\u{a0}", "a.yaml:2:6: a no-break space"),
         ("on.link", "n", "a.yaml:8:32: kubectl reads the key `n` as false; quote it"),
+        ("{name: acl}", "{name: 010}", "a.yaml:3:18: kubectl reads `010` as an octal number"),
+        ("{name: acl}", "{name: a..b}", "a.yaml:3:18: `a..b` is not a valid name"),
+        ("{name: acl}", "{name: acl, namespace: a.b}", "a namespace has at most 63 characters, and no dot"),
+        ("{name: acl}", "{name: acl, labels: {v: 1}}", "the value of `v` must be text"),
+        ("{hdr.port: 31}", "", "a.yaml:9:8: `match` is empty"),
+        (
+            "apiVersion: p4k.dev/v1alpha1\nkind",
+            "ApiVersion: p4k.dev/v1alpha1\nKind",
+            "unknown field `ApiVersion`",
+        ),
+        ("apiVersion: p4k.dev/v1alpha1\nkind: TableEntry\n", "", "`apiVersion` and `kind` are missing"),
+        ("TableEntry", "TableEntryList", "unknown kind `TableEntryList`"),
         ("spec:", &bomb, "aliases expand to more than 32 MiB"),
         ("31", &deep, "nested more than 64 deep"),
     ] {

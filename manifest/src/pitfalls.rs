@@ -1,0 +1,40 @@
+//! What is valid YAML, but would not mean in a cluster what its author is likely to think.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::node::{Node, Value};
+use crate::{Finding, yaml};
+
+/// The API server drops these when they have no value, and without them more is matched or selected.
+const NARROWING: [&str; 5] = ["match", "matchLabels", "matchExpressions", "nodeSelector", "forEachPod"];
+/// A P4 field gives these maps' values their meaning, and refuses a leading zero itself.
+const TYPED_BY_P4: [&str; 3] = ["match", "params", "fields"];
+
+pub fn pitfalls(path: &Arc<Path>, root: &Node) -> Vec<Finding> {
+    let (mut found, mut pending) = (Vec::new(), vec![(root, false)]);
+    while let Some((node, is_typed)) = pending.pop() {
+        if let (Value::Octal(digits), false) = (&node.value, is_typed) {
+            found.push(node.place(path).says(format_args!(
+                "kubectl reads `{digits}` as an octal number; quote it, or remove the zero"
+            )));
+        }
+        pending.extend(node.items().iter().map(|item| (item, false)));
+        for (name, key, value) in node.members() {
+            pending.push((value, is_typed || TYPED_BY_P4.contains(&name)));
+            if let (Value::BareKey(_), Some(truth)) = (&key.value, yaml::boolean(name)) {
+                found.push(
+                    key.place(path).says(format_args!("kubectl reads the key `{name}` as {truth}; quote it")),
+                );
+            }
+            if matches!(value.value, Value::Null) && NARROWING.contains(&name) && !is_typed {
+                found.push(
+                    key.place(path).says(format_args!(
+                        "`{name}` is empty, and so counts as absent; fill it or remove it"
+                    )),
+                );
+            }
+        }
+    }
+    found
+}
