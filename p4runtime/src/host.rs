@@ -14,6 +14,10 @@ use crate::{Result, Status, Store};
 
 /// One connection's view of the devices.
 pub trait Host: Send + Sync {
+    /// Turns away a sender who is not known at all, before a request is read.
+    fn authenticate<'a>(&'a self, _headers: &'a HeaderMap) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async { Ok(()) })
+    }
     /// The device, if it exists and the sender of `headers` may drive it.
     fn admit<'a>(&'a self, headers: &'a HeaderMap, device_id: u64) -> BoxFuture<'a, Result<Arc<dyn Device>>>;
 }
@@ -21,6 +25,10 @@ pub trait Host: Send + Sync {
 pub type Work = Box<dyn FnOnce(&mut dyn Pipeline) + Send>;
 
 pub trait Device: Send + Sync {
+    /// Tells it from the earlier devices that had its id.
+    fn incarnation(&self) -> &str {
+        ""
+    }
     /// Runs `work` where nothing else changes the pipeline, or drops it if the device has gone.
     fn enter(&self, work: Work);
 

@@ -33,13 +33,15 @@ struct Listener {
 }
 
 impl Host for Gate {
+    fn authenticate<'a>(&'a self, headers: &'a HeaderMap) -> BoxFuture<'a, Result<(), Status>> {
+        Box::pin(async { Ok(self.caller.authenticate(headers).await?) })
+    }
     fn admit<'a>(
         &'a self,
         headers: &'a HeaderMap,
         id: u64,
     ) -> BoxFuture<'a, Result<Arc<dyn p4k_p4runtime::Device>, Status>> {
         Box::pin(async move {
-            self.caller.authenticate(headers).await?;
             let device = self
                 .api
                 .engine
@@ -56,6 +58,9 @@ impl Host for Gate {
 }
 
 impl p4k_p4runtime::Device for Admitted {
+    fn incarnation(&self) -> &str {
+        &self.device.uid
+    }
     fn enter(&self, work: Box<dyn FnOnce(&mut dyn Pipeline) + Send>) {
         let device = self.device.clone();
         self.api.engine.send(move |engine| engine.drive(&device, work));

@@ -159,8 +159,8 @@ struct Look {
 }
 
 fn look(engine: &Engine, name: &PipelineName) -> anyhow::Result<Look> {
-    let (datapath, name) = (engine.datapath(), name.clone());
-    let (artifact, state) = datapath.artifact(&name).zip(datapath.state(&name)).context("no program runs")?;
+    let datapath = engine.datapath();
+    let (artifact, state) = datapath.artifact(name).zip(datapath.state(name)).context("no program runs")?;
     let tables = (0..artifact.interface.tables.len() as u32).map(TableId);
     let idle = tables.map(|id| Ok((id, state.idle_entries(id)?))).collect::<anyhow::Result<_>>()?;
     Ok(Look { artifact: artifact.clone(), reader: state.digests()?, idle })

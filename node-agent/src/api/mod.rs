@@ -13,7 +13,7 @@ mod write;
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use authority::Authority;
 use authority::{Caller, Right, Verb};
@@ -28,9 +28,10 @@ use p4k_inspect::{Query, Request};
 use p4k_plan::PipelineName;
 use serde::Serialize;
 pub use tls::Credentials;
+use tokio::sync::Mutex;
 
 use self::feeds::Feeds;
-use crate::engine::{Handle, Stopped};
+use crate::engine::{Engine, Handle, Stopped};
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
 /// How often a stream's right is checked again.
@@ -43,6 +44,8 @@ pub struct Api {
     engine: Handle,
     feeds: Feeds,
     p4runtime: p4k_p4runtime::Server,
+    /// Held by the one inspection that has the engine, and then for as long again.
+    turn: Arc<Mutex<()>>,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -61,7 +64,27 @@ enum Refusal {
 
 impl Api {
     pub fn new(engine: Handle) -> Self {
-        Self { feeds: Feeds::new(engine.clone()), engine, p4runtime: p4k_p4runtime::Server::default() }
+        Self {
+            feeds: Feeds::new(engine.clone()),
+            engine,
+            p4runtime: p4k_p4runtime::Server::default(),
+            turn: Arc::default(),
+        }
+    }
+
+    /// Runs work that may walk a whole array. However much of it is asked for, passes get half the engine's time.
+    async fn take_turn<T: Serialize + Send + 'static>(
+        &self,
+        work: impl FnOnce(&Engine) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<Body, Refusal> {
+        let (turn, runtime) = (self.turn.clone().lock_owned().await, tokio::runtime::Handle::current());
+        let timed = move |engine: &mut Engine| {
+            let (started, outcome) = (Instant::now(), work(engine));
+            let rest = started.elapsed();
+            runtime.spawn(async move { drop((tokio::time::sleep(rest).await, turn)) });
+            outcome
+        };
+        json(self.engine.call(timed).await??).await
     }
 
     async fn respond(
@@ -112,34 +135,22 @@ impl Api {
                 tokio::time::sleep(READMIT).await;
             }
         };
-        let engine = &self.engine;
         match query {
-            Query::Read(selection) => {
-                json(engine.call(move |it| read::snapshot(it, &name, &selection)).await??).await
-            }
+            Query::Read(selection) => self.take_turn(move |it| read::snapshot(it, &name, &selection)).await,
             Query::ResetCounter { name: counter, index } => {
-                json(
-                    engine
-                        .call(move |it| write::reset_counter(it, &name, &counter, index.as_deref()))
-                        .await??,
-                )
-                .await
+                self.take_turn(move |it| write::reset_counter(it, &name, &counter, index.as_deref())).await
             }
             Query::WriteRegister { name: register, index, fields } => {
-                json(
-                    engine
-                        .call(move |it| {
-                            write::write_register(it, &name, &register, index.as_deref(), &fields)
-                        })
-                        .await??,
-                )
+                self.take_turn(move |it| {
+                    write::write_register(it, &name, &register, index.as_deref(), &fields)
+                })
                 .await
             }
             Query::Messages { kinds, name: only, follow } => {
                 Ok(lines(messages::stream(self, name, kinds, only, follow).await?.take_until(revoked)))
             }
             Query::Capture { ports, snap_bytes } => {
-                Ok(lines(capture::stream(engine, name, ports, snap_bytes).await?.take_until(revoked)))
+                Ok(lines(capture::stream(&self.engine, name, ports, snap_bytes).await?.take_until(revoked)))
             }
         }
     }

@@ -57,11 +57,11 @@ pub fn write_register(
         changes.push((at, register.fields[at].parse(text).map_err(invalid)?));
     }
     let cell = cell(index, &register.index, register.size)?;
-    for at in cell.map_or(0..register.size, |cell| cell..cell + 1) {
-        let kept = if changes.is_empty() { None } else { kernel.register(id, at..at + 1)?.pop() };
-        let mut fields = kept.unwrap_or_else(|| register.initial.clone());
-        changes.iter().for_each(|(field, value)| fields[*field] = value.clone());
-        kernel.write_register(id, at, &fields)?;
+    let cells = cell.map_or(0..register.size, |cell| cell..cell + 1);
+    if changes.is_empty() {
+        kernel.fill_register(id, cells, &register.initial)?;
+    } else {
+        kernel.edit_register(id, cells, &changes)?;
     }
     tracing::info!(%pipeline, register = register.name, cell, "wrote a register");
     Ok(register.name.clone())

@@ -1,14 +1,17 @@
 //! `Read`: entries and cells from the kernel, and the rest from the state that it was last given.
 
+mod installed;
 mod tables;
 
 use std::collections::BTreeMap;
 
+use p4k_artifact::TableId;
 use p4k_artifact::interface::Cells;
 use p4k_artifact::state::{PipelineState, Replica, WeightedMember};
 use p4k_datapath::state::State;
 pub use tables::encode_entry;
 
+use self::installed::Installed;
 use crate::codec::{self, invalid};
 use crate::host::kernel_failure;
 use crate::pb::entity::Entity;
@@ -19,6 +22,10 @@ use crate::{Pipeline, Result, Status, Store, pb};
 
 /// Keeps one request from taking the node's memory.
 const MAX_ENTITIES: usize = 1 << 21;
+/// As encoded. One entity may be a whole group or value set.
+const MAX_BYTES: usize = 128 << 20;
+/// Keeps filters that find nothing from taking the agent's time.
+const MAX_ROWS_SEARCHED: usize = 1 << 23;
 
 struct Reader<'a> {
     kernel: &'a State,
@@ -27,14 +34,25 @@ struct Reader<'a> {
     /// The resources' state and the controller's together.
     state: PipelineState,
     found: Vec<Entity>,
+    found_bytes: usize,
+    rows_searched: usize,
+    tables: BTreeMap<TableId, Installed>,
 }
 
 /// What was found, and one result for each entity that was asked for.
 pub fn read(pipeline: &dyn Pipeline, wanted: &[pb::Entity]) -> Result<(Vec<Entity>, Vec<Result<()>>)> {
     let (store, mut state) = (pipeline.store(), pipeline.declared().clone());
     store.overlay(&mut state);
-    let mut reader =
-        Reader { kernel: pipeline.kernel()?, store, schema: &store.schema, state, found: Vec::new() };
+    let mut reader = Reader {
+        kernel: pipeline.kernel()?,
+        store,
+        schema: &store.schema,
+        state,
+        found: Vec::new(),
+        found_bytes: 0,
+        rows_searched: 0,
+        tables: BTreeMap::new(),
+    };
     let results = wanted.iter().map(|entity| reader.entity(entity)).collect();
     Ok((reader.found, results))
 }
@@ -46,6 +64,13 @@ pub fn size(cells: &Cells) -> u32 {
 impl Reader<'_> {
     fn entity(&mut self, wanted: &pb::Entity) -> Result<()> {
         self.check_room(1)?;
+        let earlier = self.found.len();
+        let outcome = self.find(wanted);
+        self.found_bytes += self.found[earlier..].iter().map(Entity::encoded_len).sum::<usize>();
+        outcome
+    }
+
+    fn find(&mut self, wanted: &pb::Entity) -> Result<()> {
         match &wanted.entity {
             None => invalid("the entity is empty"),
             Some(Entity::ExternEntry(_)) => Err(Status::unimplemented("there are no vendor externs")),
@@ -68,10 +93,16 @@ impl Reader<'_> {
     }
 
     fn check_room(&self, more: usize) -> Result<()> {
-        match self.found.len() + more <= MAX_ENTITIES {
-            true => Ok(()),
-            false => Err(Status::resource_exhausted(format!("a read gives at most {MAX_ENTITIES} entities"))),
+        if self.found.len() + more > MAX_ENTITIES || self.found_bytes > MAX_BYTES {
+            let limits = format!("{MAX_ENTITIES} entities and {} MiB", MAX_BYTES >> 20);
+            return Err(Status::resource_exhausted(format!("a read gives at most {limits}")));
         }
+        if self.rows_searched > MAX_ROWS_SEARCHED {
+            return Err(Status::resource_exhausted(format!(
+                "a read searches at most {MAX_ROWS_SEARCHED} entries"
+            )));
+        }
+        Ok(())
     }
 
     fn members(&mut self, wanted: &pb::ActionProfileMember) -> Result<()> {

@@ -1,10 +1,12 @@
 //! Table entries with their direct counters and meters, and value sets.
 
+use std::collections::btree_map::Entry::{Occupied, Vacant};
+
 use p4k_artifact::CounterId;
 use p4k_artifact::state::{Entry, MeterRates, Target, WeightedMember};
 use p4k_datapath::state::Count;
 
-use super::Reader;
+use super::{Installed, Reader};
 use crate::codec::{self, invalid};
 use crate::host::kernel_failure;
 use crate::pb::entity::Entity;
@@ -61,7 +63,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn rows_that_exist(&self, wanted: &pb::TableEntry) -> Result<Vec<Row>> {
+    fn rows_that_exist(&mut self, wanted: &pb::TableEntry) -> Result<Vec<Row>> {
         let rows = self.rows(wanted)?;
         if rows.is_empty() && !wanted.r#match.is_empty() {
             Err(Status::not_found("there is no such entry"))
@@ -70,7 +72,7 @@ impl Reader<'_> {
         }
     }
 
-    fn rows(&self, wanted: &pb::TableEntry) -> Result<Vec<Row>> {
+    fn rows(&mut self, wanted: &pb::TableEntry) -> Result<Vec<Row>> {
         if !wanted.r#match.is_empty() && (wanted.table_id == 0 || wanted.is_default_action) {
             return invalid("a match needs a table, and does not go with is_default_action");
         }
@@ -98,8 +100,14 @@ impl Reader<'_> {
             let key = (!wanted.r#match.is_empty())
                 .then(|| codec::decode_key(table, ids, &wanted.r#match))
                 .transpose()?;
-            let entries = self.kernel.entries(ids.table).map_err(kernel_failure)?;
-            for it in entries.iter().filter(|it| key.as_ref().is_none_or(|key| *key == it.entry.key)) {
+            let installed = match self.tables.entry(ids.table) {
+                Occupied(known) => known.into_mut(),
+                Vacant(unread) => {
+                    unread.insert(Installed::new(self.kernel.entries(ids.table).map_err(kernel_failure)?))
+                }
+            };
+            for it in installed.select(key.as_deref()) {
+                self.rows_searched += 1;
                 let mut entry = encode_entry(self.store, ids, &it.entry);
                 let idle = it.idle.filter(|_| wanted.time_since_last_hit.is_some());
                 entry.time_since_last_hit = idle.map(|time| pb::table_entry::IdleTimeout {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use prost::Message;
 
 use super::Call;
+use super::sealed::Sealed;
 use crate::codec::invalid;
 use crate::pb::get_forwarding_pipeline_config_request::ResponseType;
 use crate::pb::set_forwarding_pipeline_config_request::Action;
@@ -12,12 +13,9 @@ use crate::store::{Config, Content};
 use crate::{Result, Status, p4info, pb};
 
 impl Call {
-    pub(super) async fn set_config(
-        self,
-        request: pb::SetForwardingPipelineConfigRequest,
-    ) -> Result<pb::SetForwardingPipelineConfigResponse> {
-        let (device, action, id) =
-            (self.admit(request.device_id).await?, request.action(), request.device_id);
+    pub(super) async fn set_config(self, request: Sealed) -> Result<pb::SetForwardingPipelineConfigResponse> {
+        let (device, request) = self.open::<pb::SetForwardingPipelineConfigRequest>(request).await?;
+        let (action, id) = (request.action(), request.device_id);
         self.lobby.check_primary(id, &request.role, request.election_id)?;
         let config = match (action, request.config) {
             (Action::Unspecified, _) => return invalid("the request has no action"),
@@ -30,11 +28,13 @@ impl Call {
         };
         device
             .call(move |pipeline| {
+                // Another controller may have taken over while this waited.
+                self.lobby.check_primary(id, &request.role, request.election_id)?;
                 let mut store = pipeline.store().configured(config.clone())?;
                 match action {
                     Action::Verify | Action::Unspecified => return Ok(()),
                     // The writes that follow are for the saved config, so it is put in place now.
-                    Action::VerifyAndSave => _ = self.lobby.replace_saved(id, Some(config)),
+                    Action::VerifyAndSave => _ = self.lobby.replace_saved(id, Some(&config)),
                     Action::VerifyAndCommit | Action::Commit | Action::ReconcileAndCommit => {}
                 }
                 if matches!(action, Action::VerifyAndSave | Action::VerifyAndCommit) {

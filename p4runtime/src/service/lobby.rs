@@ -1,8 +1,7 @@
 //! The controllers that have a stream open, and what each is told of the elections.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use tokio::sync::watch;
 
@@ -28,8 +27,9 @@ struct Inner {
 #[derive(Debug, Default)]
 struct DeviceRoles {
     elections: BTreeMap<String, Election>,
-    /// What `VERIFY_AND_SAVE` has left for `COMMIT`.
-    saved: Option<Arc<Config>>,
+    /// What `VERIFY_AND_SAVE` has left for `COMMIT`. The store holds it, so it goes with the device.
+    saved: Weak<Config>,
+    incarnation: String,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -48,6 +48,14 @@ pub struct Seat {
 }
 
 impl Lobby {
+    /// A device that is made again under the same id starts with no elections.
+    pub fn meet(&self, device_id: u64, incarnation: &str) {
+        let mut inner = self.lock();
+        let device = inner.devices.entry(device_id).or_default();
+        if device.incarnation != incarnation {
+            *device = DeviceRoles { incarnation: incarnation.into(), ..DeviceRoles::default() };
+        }
+    }
     pub fn seat(self: &Arc<Self>, device_id: u64, role: String) -> Result<Seat> {
         let mut inner = self.lock();
         let elections = &mut inner.devices.entry(device_id).or_default().elections;
@@ -72,8 +80,9 @@ impl Lobby {
     }
 
     /// Returns the one that was there.
-    pub fn replace_saved(&self, device_id: u64, config: Option<Arc<Config>>) -> Option<Arc<Config>> {
-        std::mem::replace(&mut self.lock().devices.entry(device_id).or_default().saved, config)
+    pub fn replace_saved(&self, device_id: u64, config: Option<&Arc<Config>>) -> Option<Arc<Config>> {
+        let config = config.map(Arc::downgrade).unwrap_or_default();
+        std::mem::replace(&mut self.lock().devices.entry(device_id).or_default().saved, config).upgrade()
     }
 
     fn lock(&self) -> MutexGuard<'_, Inner> {
@@ -118,4 +127,21 @@ impl Drop for Seat {
 
 fn number(id: Option<pb::Uint128>) -> Option<u128> {
     id.map(|id| u128::from(id.high) << 64 | u128::from(id.low))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_device_that_is_made_again_forgets_the_highest_bid() {
+        let lobby = Arc::new(Lobby::default());
+        let wins = |incarnation, low| {
+            lobby.meet(1, incarnation);
+            let (seat, id) = (lobby.seat(1, String::new()).unwrap(), Some(pb::Uint128 { high: 0, low }));
+            seat.bid(id).unwrap();
+            lobby.check_primary(1, "", id).is_ok()
+        };
+        assert_eq!([wins("first", 9), wins("first", 1), wins("second", 1)], [true, false, true]);
+    }
 }

@@ -5,6 +5,7 @@ mod digests;
 mod election;
 mod lobby;
 mod packets;
+mod sealed;
 mod stream;
 
 use std::sync::Arc;
@@ -22,6 +23,7 @@ use tonic_prost::ProstCodec;
 use tower::service_fn;
 
 use self::lobby::Lobby;
+use self::sealed::{Sealed, SealedCodec};
 use crate::proto::google::rpc;
 use crate::{Device, Host, Result, Status, pb, read, write};
 
@@ -29,6 +31,12 @@ const PREFIX: &str = "/p4.v1.P4Runtime/";
 const API_VERSION: &str = "1.4.1";
 /// A device config comes with a P4Info, although it is not used.
 const MAX_REQUEST_BYTES: usize = 32 << 20;
+/// On a stream, where the largest is a frame.
+const MAX_MESSAGE_BYTES: usize = 1 << 20;
+/// For a request that holds only a few numbers.
+const MAX_QUESTION_BYTES: usize = 4096;
+const FOR_DEVICES: [&str; 5] =
+    ["Write", "Read", "SetForwardingPipelineConfig", "GetForwardingPipelineConfig", "StreamChannel"];
 const ENTITIES_PER_RESPONSE: usize = 1000;
 /// Clients refuse trailers of more than 8 KiB, and so would lose every code if each had a message.
 const EXPLAINED_ERRORS: usize = 8;
@@ -55,25 +63,29 @@ impl Server {
 
     pub async fn respond(&self, host: Arc<dyn Host>, request: Request<Incoming>) -> Response<Body> {
         let call = Call { lobby: self.lobby.clone(), host, headers: request.headers().clone() };
+        let method = request.uri().path().strip_prefix(PREFIX).unwrap_or_default().to_owned();
+        // A stranger's body is never read.
+        if FOR_DEVICES.contains(&&*method)
+            && let Err(status) = call.host.authenticate(&call.headers).await
+        {
+            return status.into_http();
+        }
         macro_rules! serve {
-            ($style:ident, $method:expr) => {{
+            ($style:ident, $method:expr, $codec:ident, $limit:expr) => {{
                 let service = service_fn(move |request: tonic::Request<_>| {
                     let reply = $method(call.clone(), request.into_inner());
                     async { reply.await.map(tonic::Response::new) }
                 });
-                Grpc::new(ProstCodec::default())
-                    .max_decoding_message_size(MAX_REQUEST_BYTES)
-                    .$style(service, request)
-                    .await
+                Grpc::new($codec::default()).max_decoding_message_size($limit).$style(service, request).await
             }};
         }
-        match request.uri().path().strip_prefix(PREFIX) {
-            Some("Write") => serve!(unary, Call::write),
-            Some("Read") => serve!(server_streaming, Call::read),
-            Some("SetForwardingPipelineConfig") => serve!(unary, Call::set_config),
-            Some("GetForwardingPipelineConfig") => serve!(unary, Call::get_config),
-            Some("StreamChannel") => serve!(streaming, Call::stream),
-            Some("Capabilities") => serve!(unary, Call::capabilities),
+        match &*method {
+            "Write" => serve!(unary, Call::write, SealedCodec, MAX_REQUEST_BYTES),
+            "Read" => serve!(server_streaming, Call::read, SealedCodec, MAX_REQUEST_BYTES),
+            "SetForwardingPipelineConfig" => serve!(unary, Call::set_config, SealedCodec, MAX_REQUEST_BYTES),
+            "GetForwardingPipelineConfig" => serve!(unary, Call::get_config, ProstCodec, MAX_QUESTION_BYTES),
+            "StreamChannel" => serve!(streaming, Call::stream, ProstCodec, MAX_MESSAGE_BYTES),
+            "Capabilities" => serve!(unary, Call::capabilities, ProstCodec, MAX_QUESTION_BYTES),
             _ => Status::unimplemented("there is no such method").into_http(),
         }
     }
@@ -81,15 +93,21 @@ impl Server {
 
 impl Call {
     async fn admit(&self, device_id: u64) -> Result<Arc<dyn Device>> {
-        self.host.admit(&self.headers, device_id).await
+        let device = self.host.admit(&self.headers, device_id).await?;
+        self.lobby.meet(device_id, device.incarnation());
+        Ok(device)
+    }
+
+    async fn open<T: Message + Default>(&self, request: Sealed) -> Result<(Arc<dyn Device>, T)> {
+        Ok((self.admit(request.device_id()?).await?, request.open()?))
     }
 
     async fn capabilities(self, _: pb::CapabilitiesRequest) -> Result<pb::CapabilitiesResponse> {
         Ok(pb::CapabilitiesResponse { p4runtime_api_version: API_VERSION.into() })
     }
 
-    async fn write(self, request: pb::WriteRequest) -> Result<pb::WriteResponse> {
-        let device = self.admit(request.device_id).await?;
+    async fn write(self, request: Sealed) -> Result<pb::WriteResponse> {
+        let (device, request) = self.open::<pb::WriteRequest>(request).await?;
         let results = device.call(move |pipeline| {
             self.lobby.check_primary(request.device_id, &request.role, request.election_id)?;
             write::write(pipeline, &request)
@@ -97,11 +115,8 @@ impl Call {
         summarise(&results.await?).map(|()| pb::WriteResponse {})
     }
 
-    async fn read(
-        self,
-        request: pb::ReadRequest,
-    ) -> Result<impl Stream<Item = Result<pb::ReadResponse>> + use<>> {
-        let device = self.admit(request.device_id).await?;
+    async fn read(self, request: Sealed) -> Result<impl Stream<Item = Result<pb::ReadResponse>> + use<>> {
+        let (device, request) = self.open::<pb::ReadRequest>(request).await?;
         let (found, results) = device.call(move |pipeline| read::read(pipeline, &request.entities)).await?;
         // Some clients expect a response even when it is empty.
         let parts = found.len().div_ceil(ENTITIES_PER_RESPONSE).max(1);

@@ -95,6 +95,25 @@ pub struct DigestConfig {
     pub ack_timeout_ns: u64,
 }
 
+impl Content {
+    /// The bytes of what no table's `size` bounds: metadata and replicas.
+    pub fn loose_bytes(&self) -> usize {
+        let records = self.tables.values().flat_map(|table| table.entries.iter());
+        let lists = self.clone_sessions.values().chain(self.multicast_groups.values());
+        let of_list = |it: &Arc<Replication>| it.metadata.len() + size_of_val(&*it.session.replicas);
+        records.map(|record| record.metadata.len()).chain(lists.map(of_list)).sum()
+    }
+}
+
+impl ProfileContent {
+    /// Frees a one-shot action set.
+    pub fn remove_with_members(&mut self, id: GroupId) {
+        for gone in self.groups.remove(&id).unwrap_or_default().members {
+            self.members.remove(&gone.member);
+        }
+    }
+}
+
 impl Store {
     pub fn new(interface: &Interface) -> Self {
         Self::with_own_p4info(Arc::new(interface.clone()), Content::default())

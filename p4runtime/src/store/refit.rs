@@ -1,13 +1,13 @@
 //! Carries a controller's state from one program to the next, by name.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use p4k_artifact::interface::{Cells, Field, Table};
 use p4k_artifact::state::{ActionCall, CellSettings, MeterRates, Target};
 use p4k_artifact::{ActionId, DigestId, Interface, MeterId, ProfileId, TableId};
 
-use super::{Content, ProfileContent, Record, TableContent};
+use super::{Content, ONE_SHOT_IDS, ProfileContent, Record, TableContent};
 
 pub fn refit(old: &Content, from: &Interface, to: &Interface) -> Content {
     let profile = |(id, content): (&ProfileId, &Arc<ProfileContent>)| {
@@ -44,13 +44,31 @@ pub fn refit(old: &Content, from: &Interface, to: &Interface) -> Content {
         let at = to.digests.iter().position(|digest| digest.name == from.digests[id.index()].name)?;
         Some((DigestId(at as u32), *config))
     };
-    Content {
+    let mut content = Content {
         tables: old.tables.iter().filter_map(table).collect(),
         meters: old.meters.iter().filter_map(meter).collect(),
         digests: old.digests.iter().filter_map(digest).collect(),
         clone_sessions: old.clone_sessions.clone(),
         multicast_groups: old.multicast_groups.clone(),
         profiles,
+    };
+    drop_orphans(&mut content, to);
+    content
+}
+
+/// A one-shot action set whose entry has gone could be neither read nor deleted.
+fn drop_orphans(content: &mut Content, interface: &Interface) {
+    for (id, profile) in &mut content.profiles {
+        let users =
+            content.tables.iter().filter(|(table, _)| interface.tables[table.index()].profile == Some(*id));
+        let mut orphans: BTreeSet<_> =
+            profile.groups.keys().copied().filter(|id| ONE_SHOT_IDS.contains(&id.0)).collect();
+        for record in users.flat_map(|(_, table)| table.entries.iter()) {
+            if let Target::Group(group) = &record.entry.target {
+                orphans.remove(group);
+            }
+        }
+        orphans.into_iter().for_each(|group| Arc::make_mut(profile).remove_with_members(group));
     }
 }
 

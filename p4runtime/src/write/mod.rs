@@ -21,6 +21,8 @@ use crate::schema::Schema;
 use crate::store::{Content, Identity, identity};
 use crate::{Pipeline, Result, Status, Store, pb};
 
+const MAX_LOOSE_BYTES: usize = 64 << 20;
+
 /// An update either fails and changes nothing here, or succeeds whole.
 struct Writer<'a> {
     schema: &'a Schema,
@@ -57,7 +59,8 @@ pub fn write(pipeline: &mut dyn Pipeline, request: &pb::WriteRequest) -> Result<
     let outcome =
         match request.atomicity() == Atomicity::RollbackOnError && results.iter().any(Result::is_err) {
             true => Err(Status::aborted("another update of the batch failed")),
-            false => pipeline.commit(Store { content, ..store.clone() }),
+            false => check_growth(request, &content)
+                .and_then(|()| pipeline.commit(Store { content, ..store.clone() })),
         };
     let outcome =
         outcome.and_then(|()| poke(pipeline.kernel()?, &store.schema, pokes).map_err(kernel_failure));
@@ -99,6 +102,20 @@ impl<'a> Writer<'a> {
     }
 }
 
+fn check_growth(request: &pb::WriteRequest, content: &Content) -> Result<()> {
+    let adds = |update: &pb::Update| match update.entity.as_ref().and_then(|it| it.entity.as_ref()) {
+        _ if update.r#type() == Type::Delete => false,
+        Some(Entity::TableEntry(entry)) => !entry.metadata.is_empty(),
+        other => matches!(other, Some(Entity::PacketReplicationEngineEntry(_))),
+    };
+    if request.updates.iter().any(adds) && content.loose_bytes() > MAX_LOOSE_BYTES {
+        let message =
+            format!("a device holds at most {} MiB of metadata and replicas", MAX_LOOSE_BYTES >> 20);
+        return Err(Status::resource_exhausted(message));
+    }
+    Ok(())
+}
+
 /// Whether an update may go ahead, given who has written its entity.
 fn check_presence(kind: Type, what: &str, is_declared: bool, is_written: bool) -> Result<()> {
     match kind {
@@ -130,9 +147,7 @@ fn poke(kernel: &State, schema: &Schema, pokes: Vec<Poke>) -> std::result::Resul
             Poke::Counter(id, mut range, count) => {
                 range.try_for_each(|at| kernel.write_counter(id, at, count))?
             }
-            Poke::Register(id, mut range, fields) => {
-                range.try_for_each(|at| kernel.write_register(id, at, &fields))?
-            }
+            Poke::Register(id, range, fields) => kernel.fill_register(id, range, &fields)?,
             Poke::Direct(table, entry, count) => {
                 if let std::collections::btree_map::Entry::Vacant(unread) = cells.entry(table) {
                     let entries =

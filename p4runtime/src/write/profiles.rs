@@ -1,6 +1,6 @@
 //! The members and groups of action profiles, and one-shot action sets.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use p4k_artifact::interface::{ActionScope, Table};
@@ -79,6 +79,7 @@ impl Writer<'_> {
         ids: &TableIds,
         profile: ProfileId,
         action: &Action,
+        old: Option<&Target>,
     ) -> Result<Target> {
         match action {
             Action::Action(_) => {
@@ -91,7 +92,9 @@ impl Writer<'_> {
                     false => Err(Status::not_found(format!("the controller has no group {id}"))),
                 }
             }
-            Action::ActionProfileActionSet(set) => self.one_shot(ids, profile, &set.action_profile_actions),
+            Action::ActionProfileActionSet(set) => {
+                self.one_shot(ids, profile, &set.action_profile_actions, old)
+            }
         }
     }
 
@@ -100,10 +103,7 @@ impl Writer<'_> {
         if let (Some(profile), Some(Target::Group(id))) = (table.profile, target)
             && ONE_SHOT_IDS.contains(&id.0)
         {
-            let profile = self.profile(profile);
-            for gone in profile.groups.remove(&id).unwrap_or_default().members {
-                profile.members.remove(&gone.member);
-            }
+            self.profile(profile).remove_with_members(id);
         }
     }
 
@@ -112,6 +112,7 @@ impl Writer<'_> {
         ids: &TableIds,
         profile: ProfileId,
         actions: &[pb::ActionProfileAction],
+        old: Option<&Target>,
     ) -> Result<Target> {
         self.check_selector(profile)?;
         let decode = |it: &pb::ActionProfileAction| {
@@ -121,15 +122,19 @@ impl Writer<'_> {
             ))
         };
         let actions = actions.iter().map(decode).collect::<Result<Vec<_>>>()?;
-        self.check_room(profile, actions.len())?;
+        let freed = match old {
+            Some(Target::Group(id)) if ONE_SHOT_IDS.contains(&id.0) => self.profile(profile).groups.get(id),
+            _ => None,
+        };
+        let freed = freed.map_or(0, |group| group.members.len());
+        self.check_room(profile, actions.len().saturating_sub(freed))?;
         let (profile, mut group) = (self.profile(profile), Group::default());
-        let mut unused = ONE_SHOT_IDS.map(MemberId);
         for (action, weight) in actions {
-            let member = unused.find(|id| !profile.members.contains_key(id)).unwrap_or_default();
+            let member = unused(&profile.members, MemberId, |id| id.0);
             profile.members.insert(member, action);
             group.members.push(WeightedMember { member, weight });
         }
-        let id = ONE_SHOT_IDS.map(GroupId).find(|id| !profile.groups.contains_key(id)).unwrap_or_default();
+        let id = unused(&profile.groups, GroupId, |id| id.0);
         profile.groups.insert(id, group);
         Ok(Target::Group(id))
     }
@@ -173,6 +178,17 @@ impl Writer<'_> {
         }
         Ok(())
     }
+}
+
+/// A one-shot id that is free: the next after the last, until those run out.
+fn unused<K: Ord + Default, V>(taken: &BTreeMap<K, V>, id: fn(u32) -> K, number: fn(&K) -> u32) -> K {
+    let last = taken.range(id(ONE_SHOT_IDS.start)..id(ONE_SHOT_IDS.end)).next_back();
+    let next = last.map_or(ONE_SHOT_IDS.start, |(last, _)| number(last) + 1);
+    (next..ONE_SHOT_IDS.end)
+        .chain(ONE_SHOT_IDS)
+        .map(id)
+        .find(|id| !taken.contains_key(id))
+        .unwrap_or_default()
 }
 
 fn check_id(id: u32, is_declared: bool) -> Result<()> {

@@ -52,7 +52,7 @@ impl<'a> Writer<'a> {
             (Some(Action::Action(action)), None, _) => {
                 Target::Action(call(table, ids, Some(action), ActionScope::TableOnly)?)
             }
-            (Some(action), Some(profile), _) => self.indirect_target(ids, profile, action)?,
+            (Some(action), Some(profile), _) => self.indirect_target(ids, profile, action, old.as_ref())?,
             (Some(_), None, _) => return invalid(format!("`{}` has no action profile", table.name)),
         };
         self.release(table, old.filter(|old| *old != target));
