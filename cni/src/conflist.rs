@@ -36,6 +36,13 @@ pub(crate) fn primary(files: &Files) -> Option<(&String, &Vec<u8>)> {
     files.iter().find(|(name, _)| !name.ends_with(WRAPPER_SUFFIX))
 }
 
+/// The plugins that the primary configuration runs; none while there is no readable one.
+pub(crate) fn plugins(files: &Files) -> Vec<String> {
+    let config = primary(files).and_then(|(_, text)| parse(text)).unwrap_or_default();
+    let listed = config["plugins"].as_array().into_iter().flatten().chain([&config]);
+    listed.filter_map(|plugin| Some(plugin["type"].as_str()?.into())).collect()
+}
+
 pub(crate) fn chain(files: &Files) -> Result<Vec<Edit>, ConfigError> {
     let wanted = primary(files).map(|(name, text)| chained(name, text)).transpose()?;
     let stale_wrappers = files

@@ -51,6 +51,29 @@ impl Installation {
         write_if_different(&path, &text, 0o644)
     }
 
+    /// Says why the folders do not look like the container runtime's. A chained plugin that the runtime cannot
+    /// find would keep every pod on the node from starting.
+    pub fn doubt(&self) -> Option<String> {
+        let plugins = self.read_configs().map(|files| conflist::plugins(&files)).unwrap_or_default();
+        if plugins.is_empty() {
+            return Some(self.lacks_primary());
+        }
+        let is_reachable =
+            plugins.iter().any(|plugin| plugin == PLUGIN_NAME || self.bin_dir.join(plugin).exists());
+        (!is_reachable).then(|| {
+            format!(
+                "{} has none of the plugins {}; set the chart's cni.binDir",
+                self.bin_dir.display(),
+                plugins.join(", ")
+            )
+        })
+    }
+
+    /// What [`Chain::NoPrimary`] means, for people.
+    pub fn lacks_primary(&self) -> String {
+        format!("{} has no network configuration; is the chart's cni.confDir right?", self.conf_dir.display())
+    }
+
     /// Copies the plugin, then chains it.
     pub fn install(&self) -> Result<Chain, InstallError> {
         let binary = fs::read(&self.plugin).map_err(failed("read", &self.plugin))?;

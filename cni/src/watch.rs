@@ -3,6 +3,7 @@
 use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::AsFd;
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
@@ -11,6 +12,10 @@ use crate::install::{Chain, InstallError, Installation, failed};
 
 /// Covers what inotify misses, such as a change behind a symbolic link or a deleted plugin.
 const RECHECK_MILLISECONDS: u16 = 5000;
+
+/// A primary CNI that undoes each insertion this soon is defending its file, and a fight would take a CPU.
+const FIGHT: Duration = Duration::from_secs(10);
+const ROUNDS_BEFORE_RESTING: u32 = 5;
 
 /// Keeps the plugin installed until it is dropped. Dropping it leaves the plugin in place.
 #[derive(Debug)]
@@ -48,6 +53,7 @@ fn keep_installed(
     mut report: impl FnMut(Result<Chain, InstallError>),
 ) {
     let mut last: Option<Result<Chain, String>> = None;
+    let (mut inserted, mut rounds) = (Instant::now(), 0);
     loop {
         let outcome =
             if matches!(last, Some(Ok(_))) { installation.repair() } else { installation.install() };
@@ -55,10 +61,17 @@ fn keep_installed(
         if summary != last || matches!(outcome, Ok(Chain::Inserted)) {
             report(outcome);
         }
+        if summary == Some(Ok(Chain::Inserted)) {
+            rounds = if inserted.elapsed() < FIGHT { rounds + 1 } else { 1 };
+            inserted = Instant::now();
+        }
+        let rests = rounds > ROUNDS_BEFORE_RESTING && inserted.elapsed() < FIGHT;
         last = summary;
 
         let mut sources = [stopped.as_fd(), changes.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        if poll(&mut sources, RECHECK_MILLISECONDS).is_ok() && sources[0].any() == Some(true) {
+        if poll(&mut sources[..if rests { 1 } else { 2 }], RECHECK_MILLISECONDS).is_ok()
+            && sources[0].any() == Some(true)
+        {
             return;
         }
         while changes.read_events().is_ok() {}

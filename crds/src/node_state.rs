@@ -23,6 +23,9 @@ pub struct NodeReport {
     /// The agent's version.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub agent_version: String,
+    /// The node's boot that the report is about, as the Node's status names it. A reboot detaches every pipeline.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub boot_id: String,
     /// The pipelines that select this node.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub pipelines: Vec<PipelineReport>,
@@ -94,6 +97,11 @@ pub struct Failure {
     /// The cause, for people to read.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub message: String,
+}
+
+impl Failure {
+    /// The reason when the kernel does not hold the pipeline's objects.
+    pub const STATE_REFUSED: &str = "StateRefused";
 }
 
 /// Identifies a set of object versions, whatever order they came in.

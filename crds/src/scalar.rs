@@ -52,7 +52,7 @@ impl Visitor<'_> for ScalarVisitor {
     }
 
     fn visit_f64<E: de::Error>(self, number: f64) -> Result<Scalar, E> {
-        Err(E::custom(match number.abs() < 2f64.powi(53) {
+        Err(E::custom(match number.abs() < 2f64.powi(63) {
             true => format!("{number:?} is a floating-point number; write a whole number, or quote the text"),
             false => "YAML and JSON tools round a bare number of 2^63 or more; put it in quotes".into(),
         }))

@@ -11,6 +11,7 @@ use kube::runtime::watcher::Config;
 use kube::{Api, Client, ResourceExt};
 use p4k_crds::release::{RELEASE_SELECTOR, Release};
 use p4k_crds::{Kind, P4NodeState};
+use p4k_service::Lean;
 use p4k_service::watch::{self, watch};
 
 use crate::build::Builder;
@@ -62,12 +63,15 @@ fn watches(client: &Client, namespace: &str) -> stream::SelectAll<BoxStream<'sta
     let reports = watch(Api::all(client.clone()), Config::default(), |state: P4NodeState| {
         (state.name_any(), state.status.unwrap_or_default())
     });
-    let config_maps =
-        watch(Api::all(client.clone()), Config::default(), |map: PartialObjectMeta<ConfigMap>| {
+    let config_maps = watch(
+        Api::all(client.clone()),
+        Config::default(),
+        |Lean(map): Lean<PartialObjectMeta<ConfigMap>>| {
             let (namespace, version) =
                 (map.namespace().unwrap_or_default(), map.resource_version().unwrap_or_default());
             ConfigMapVersion { namespace, name: map.name_any(), version }
-        });
+        },
+    );
     let own = Api::namespaced(client.clone(), namespace);
     let releases = watch(own, Config::default().labels(RELEASE_SELECTOR), |map: ConfigMap| {
         let release =

@@ -17,7 +17,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use anyhow::Context;
 use clap::{Parser, Subcommand};
 use kube::Client;
-use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use crate::leader::Election;
@@ -61,7 +60,7 @@ fn main() -> anyhow::Result<()> {
 async fn serve(settings: Settings) -> anyhow::Result<()> {
     let (metrics, registry) = Metrics::new();
     let ready = Arc::new(AtomicBool::new(false));
-    let listener = TcpListener::bind(settings.http_address).await;
+    let listener = p4k_service::http::listen(settings.http_address).await;
     let listener = listener.with_context(|| format!("cannot listen on {}", settings.http_address))?;
     tokio::spawn(p4k_service::http::serve(listener, Arc::new(registry), ready.clone()));
     let client = Client::try_default().await.context("cannot configure the Kubernetes client")?;

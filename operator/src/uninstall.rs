@@ -15,6 +15,8 @@ use kube::{Api, Client, ResourceExt};
 use p4k_crds::P4NodeState;
 use serde_json::json;
 
+use crate::index::NodeFacts;
+
 const AGENT: &str = "p4k-agent";
 const OPERATOR: &str = "p4k-operator";
 const NAME_LABEL: &str = "app.kubernetes.io/name";
@@ -81,8 +83,7 @@ async fn ready_among(client: &Client, names: BTreeSet<String>) -> anyhow::Result
     let mut ready = BTreeSet::new();
     let nodes = Api::<Node>::all(client.clone()).list(&ListParams::default()).await?;
     for node in nodes.iter().filter(|node| names.contains(&node.name_any())) {
-        let mut conditions = node.status.iter().flat_map(|status| status.conditions.iter().flatten());
-        if conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True") {
+        if NodeFacts::from_api(node).ready {
             ready.insert(node.name_any());
         } else {
             tracing::warn!(node = node.name_any(), "not ready, so not cleaned; see docs/troubleshooting.md");
@@ -119,15 +120,16 @@ async fn clean_nodes(
 }
 
 fn progress(pods: &[Pod], node: &str) -> Progress {
-    let find = |component: &str| {
-        let mut here = pods.iter().filter(|pod| node_of(pod) == Some(node));
-        here.find(|pod| pod.labels().get(COMPONENT_LABEL).is_some_and(|label| label == component))
+    let here = |component: &'static str| {
+        let here = pods.iter().filter(|pod| node_of(pod) == Some(node));
+        here.filter(move |pod| pod.labels().get(COMPONENT_LABEL).is_some_and(|label| label == component))
     };
     // A running agent would put back what the cleaner removes, and a running operator what we delete after.
-    if find("agent").or(find("operator")).is_some() {
+    // An evicted one has ended, and nothing deletes it.
+    if here("agent").chain(here("operator")).any(|pod| !matches!(phase(pod), Some("Succeeded" | "Failed"))) {
         return Progress::Stopping;
     }
-    match find(CLEANER).map(|pod| pod.status.as_ref().and_then(|status| status.phase.as_deref())) {
+    match here(CLEANER).next().map(phase) {
         None => Progress::NeedsCleaner,
         Some(Some("Succeeded")) => Progress::Clean,
         Some(_) => Progress::Cleaning,
@@ -160,4 +162,26 @@ fn component(name: &str) -> ListParams {
 
 fn node_of(pod: &Pod) -> Option<&str> {
     pod.spec.as_ref()?.node_name.as_deref()
+}
+
+fn phase(pod: &Pod) -> Option<&str> {
+    pod.status.as_ref()?.phase.as_deref()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_pod_that_has_not_ended_holds_the_cleaner_back() {
+        let progress_beside = |phase| {
+            let pod = json!({
+                "metadata": {"labels": {COMPONENT_LABEL: "operator"}},
+                "spec": {"nodeName": "a", "containers": []},
+                "status": {"phase": phase},
+            });
+            progress(&[serde_json::from_value(pod).unwrap()], "a")
+        };
+        assert_eq!(["Running", "Failed"].map(progress_beside), [Progress::Stopping, Progress::NeedsCleaner]);
+    }
 }

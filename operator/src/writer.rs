@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Duration;
 
+use futures::FutureExt;
 use k8s_openapi::api::core::v1::{ConfigMap, Event, EventSource, ObjectReference};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
@@ -41,8 +42,10 @@ pub struct Writer {
     busy: HashSet<Target>,
     /// How long a write waits if it fails. It grows while all writes do.
     pause: Duration,
-    /// Each task gives back its write if that is to be tried again.
-    running: JoinSet<(Target, Option<Write>)>,
+    /// A task that fails gives back its write if that is to be tried again.
+    running: JoinSet<(Target, Result<(), Option<Write>>)>,
+    /// Writes that have failed wait here, still `busy`, and leave their places to others.
+    resting: JoinSet<(Target, Option<Write>)>,
 }
 
 #[derive(Clone)]
@@ -62,6 +65,7 @@ impl Writer {
             busy: HashSet::new(),
             pause: FIRST_RETRY,
             running: JoinSet::new(),
+            resting: JoinSet::new(),
         }
     }
 
@@ -89,14 +93,23 @@ impl Writer {
                 && let Some(write) = self.waiting.remove(&target)
             {
                 self.busy.insert(target.clone());
-                let (sender, pause) = (self.sender.clone(), self.pause);
-                self.running.spawn(async move { (target, sender.attempt(write, pause).await) });
+                let sender = self.sender.clone();
+                self.running.spawn(async move { (target, sender.attempt(write).await) });
             }
-            let Some(Ok((target, again))) = self.running.join_next().await else {
-                return std::future::pending().await;
+            let (target, again) = tokio::select! {
+                Some(Ok((target, outcome))) = self.running.join_next() => {
+                    if let Err(again) = outcome {
+                        self.resting.spawn(sleep(self.pause).map(|()| (target, again)));
+                        self.pause = (self.pause * 2).min(SLOWEST_RETRY);
+                        continue;
+                    }
+                    self.pause = FIRST_RETRY;
+                    (target, None)
+                }
+                Some(Ok(rested)) = self.resting.join_next() => rested,
+                else => return std::future::pending().await,
             };
             self.busy.remove(&target);
-            self.pause = if again.is_some() { (self.pause * 2).min(SLOWEST_RETRY) } else { FIRST_RETRY };
             if let Some(write) = self.waiting.remove(&target).or(again) {
                 self.waiting.insert(target.clone(), write);
                 self.queue.push_back(target);
@@ -106,7 +119,7 @@ impl Writer {
 }
 
 impl Sender {
-    async fn attempt(&self, write: Write, pause: Duration) -> Option<Write> {
+    async fn attempt(&self, write: Write) -> Result<(), Option<Write>> {
         let target = match write {
             Write::Status(..) => "status",
             Write::Event { .. } => "event",
@@ -123,9 +136,9 @@ impl Sender {
             .writes
             .get_or_create(&[("target", target), ("result", if error.is_some() { "error" } else { "ok" })])
             .inc();
-        tracing::warn!(error = error?, "cannot write the {target}");
-        sleep(pause).await;
-        Some(write).filter(|write| !matches!(write, Write::Event { .. }))
+        let Some(error) = error else { return Ok(()) };
+        tracing::warn!(error, "cannot write the {target}");
+        Err(Some(write).filter(|write| !matches!(write, Write::Event { .. })))
     }
 
     async fn send(&self, write: &Write) -> kube::Result<()> {

@@ -11,7 +11,7 @@ use p4k_crds::{Fingerprint, Kind, Object, ObjectProblem, PipelineReport};
 use crate::catalog::by_age;
 use crate::choice::{Choice, Effect};
 use crate::merge::{self, TableCache};
-use crate::resolve::Resolution;
+use crate::resolve::{Budget, Resolution};
 use crate::site::Oracle;
 use crate::{Objects, Problem, Site};
 
@@ -92,22 +92,29 @@ impl Planner {
         let (mut cached, mut in_effect) =
             (Walk(&before), Walk(running.map_or(&before, |running| &running.choices)));
         let mut oracle = Oracle::new(site);
+        // Each kind of version has its own, so that an edit needs no room beside what it replaces.
+        let [mut for_latest, mut for_earlier] = [Budget::of(&self.interface); 2];
         let choose = |object: &Arc<Object>| {
             let cached = cached.seek(object);
-            let mut resolve = |object: &Arc<Object>| {
+            let mut resolve = |object: &Arc<Object>, budget: &mut Budget| {
                 let mut versions = cached
                     .into_iter()
                     .flat_map(|choice| [Some(&choice.latest), choice.earlier.as_ref()])
                     .flatten();
-                let current = versions.find(|version| version.is_current(object, &mut oracle)).cloned();
-                current.unwrap_or_else(|| {
-                    Arc::new(Resolution::new(object.clone(), &self.interface, &mut oracle))
-                })
+                let current =
+                    versions.find(|version| version.is_current(object, &mut oracle, *budget)).cloned();
+                let resolution = current.unwrap_or_else(|| {
+                    Arc::new(Resolution::new(object.clone(), &self.interface, &mut oracle, *budget))
+                });
+                *budget = resolution.charge(*budget);
+                resolution
             };
             let accepted =
                 in_effect.seek(object).and_then(Choice::accepted).or_else(|| remembered.get(&object.uid));
-            let earlier = accepted.filter(|accepted| *accepted != object).map(&mut resolve);
-            Choice::new(resolve(object), earlier, accepted != Some(object))
+            let earlier = accepted
+                .filter(|accepted| *accepted != object)
+                .map(|accepted| resolve(accepted, &mut for_earlier));
+            Choice::new(resolve(object, &mut for_latest), earlier, accepted != Some(object))
         };
         self.choices = objects.iter().map(choose).collect();
         let state = merge::merge(&self.interface, &mut self.choices, &mut self.tables, site.node.is_some());

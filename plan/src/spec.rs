@@ -34,7 +34,9 @@ fn explain(error: &serde_json::Error) -> String {
     let message = message
         .split_once("expected struct ")
         .map_or(message.into(), |(start, _)| format!("{start}expected a map"));
-    message.replace("sequence", "list")
+    let is_unquoted = message.ends_with("expected a string")
+        && !["map", "sequence", "null"].iter().any(|it| message.contains(it));
+    message.replace("sequence", "list") + if is_unquoted { "; quote it" } else { "" }
 }
 
 pub fn within<T>(field: &str, number: Number, valid: RangeInclusive<T>) -> Result<T, Problem>

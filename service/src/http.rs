@@ -1,6 +1,8 @@
 //! The unauthenticated endpoints: `/healthz`, `/readyz` and `/metrics`.
 
 use std::convert::Infallible;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -17,6 +19,25 @@ use tokio::time::{sleep, timeout};
 
 /// A connection serves one request, and an idle one must not hold a descriptor for ever.
 const CONNECTION_TIME: Duration = Duration::from_secs(15);
+
+/// Reads `ADDRESS:PORT`. Brackets are optional, since a pod's environment cannot add them for IPv6 alone.
+pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    let bare = || {
+        let (ip, port) = text.rsplit_once(':')?;
+        Some(SocketAddr::new(ip.parse().ok()?, port.parse().ok()?))
+    };
+    text.parse().ok().or_else(bare).ok_or_else(|| "expected ADDRESS:PORT".into())
+}
+
+/// `[::]` takes both families, or IPv4 where the kernel has no IPv6.
+pub async fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    match TcpListener::bind(address).await {
+        Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await
+        }
+        bound => bound,
+    }
+}
 
 /// Serves until the task is dropped. `/readyz` succeeds while `ready` is set.
 pub async fn serve(listener: TcpListener, metrics: Arc<Registry>, ready: Arc<AtomicBool>) {
@@ -65,6 +86,16 @@ mod tests {
     use tokio::net::TcpStream;
 
     use super::*;
+
+    #[test]
+    fn an_address_of_either_family_needs_no_brackets() {
+        for (text, meant) in
+            [("10.0.0.1:80", "10.0.0.1:80"), ("fd00::1:80", "[fd00::1]:80"), ("[::]:80", "[::]:80")]
+        {
+            assert_eq!(parse_address(text).unwrap().to_string(), meant);
+        }
+        assert!(parse_address("10.0.0.1").is_err());
+    }
 
     #[tokio::test]
     async fn readiness_follows_the_flag_and_metrics_are_served() {

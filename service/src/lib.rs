@@ -1,11 +1,13 @@
 //! What the operator and the agent share as Kubernetes services: watches, logs, health and metrics.
 
 pub mod http;
+mod lean;
 mod logging;
 pub mod watch;
 
 use std::io;
 
+pub use lean::Lean;
 pub use logging::LogOptions;
 use tokio::signal::unix::{SignalKind, signal};
 

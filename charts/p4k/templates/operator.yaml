@@ -35,7 +35,7 @@ spec:
           env:
             {{- include "p4k.environment" . | nindent 12 }}
             - name: P4K_HTTP_ADDRESS
-              value: "0.0.0.0:9464"
+              value: "[::]:9464"
             - name: P4K_HOST_ACCESS_NAMESPACES
               value: {{ kindIs "slice" $hostAccess | ternary (join "," $hostAccess) .Release.Namespace | quote }}
             - name: P4K_MAX_PIPELINES_PER_NAMESPACE

@@ -56,3 +56,13 @@ fn the_watcher_follows_a_primary_that_comes_late_and_rewrites() {
     drop(watcher);
     assert!(installation.bin_dir.join("p4k-cni").exists());
 }
+
+#[test]
+fn folders_are_doubted_until_a_configured_plugin_is_in_them() {
+    let (_root, installation) = node();
+    assert!(installation.doubt().unwrap().contains("cni.confDir"));
+    fs::write(installation.conf_dir.join("10-pods.conflist"), primary("bridge").to_string()).unwrap();
+    assert!(installation.doubt().unwrap().contains("none of the plugins bridge"));
+    fs::write(installation.bin_dir.join("bridge"), "").unwrap();
+    assert_eq!(installation.doubt(), None);
+}

@@ -72,7 +72,8 @@ fn type_name(schema: &Value) -> String {
     } else if schema["additionalProperties"].is_object() {
         format!("map of {}s", type_name(&schema["additionalProperties"]))
     } else if schema["x-kubernetes-int-or-string"] == true {
-        "integer".into()
+        if text(&schema["description"]).contains("percentage") { "integer or percentage" } else { "integer" }
+            .into()
     } else {
         schema["type"].as_str().unwrap_or("value").into()
     }

@@ -10,6 +10,7 @@ use kube::{Api, Client};
 use p4k_crds::release::{RELEASE_SELECTOR, Release};
 use p4k_crds::{Kind, Object};
 use p4k_plan::{Node, PipelineName};
+use p4k_service::Lean;
 use p4k_service::watch::{self, Change};
 use tokio::sync::watch::Sender;
 use tokio::task::AbortHandle;
@@ -17,13 +18,14 @@ use tokio::task::AbortHandle;
 use super::Options;
 use super::pods::{self, PodNews};
 use super::releases::{self, Releases};
+use super::reporter::Subject;
 use crate::engine::{Engine, Handle, Wanted};
 
 /// A page is held whole while it is read.
 const PODS_PER_PAGE: u32 = 100;
 
 enum News {
-    Node(Change<(Node, Option<String>)>),
+    Node(Change<(Node, Option<Subject>)>),
     Pipelines(Change<(PipelineName, Wanted)>),
     Releases(Change<(String, Option<Release>)>),
     Objects(Kind, Change<Object>),
@@ -39,8 +41,8 @@ struct Feed {
     fetches: BTreeMap<String, AbortHandle>,
 }
 
-/// `node_uid` is told the Node's UID, which owns the report.
-pub async fn run(client: Client, options: Options, engine: Handle, node_uid: Sender<Option<String>>) {
+/// `subject` is told which Node the report is about.
+pub async fn run(client: Client, options: Options, engine: Handle, subject: Sender<Option<Subject>>) {
     let config_maps = Api::namespaced(client.clone(), &options.namespace);
     let watches = watches(&client, &config_maps, options.node_name);
     // The first thing that a watch yields is the whole list.
@@ -52,7 +54,7 @@ pub async fn run(client: Client, options: Options, engine: Handle, node_uid: Sen
         Feed { engine, config_maps, node: None, releases: Releases::default(), fetches: BTreeMap::new() };
     let mut is_complete = false;
     while let Some((watch, news)) = news.next().await {
-        feed.take(news, &node_uid);
+        feed.take(news, &subject);
         unlisted.remove(&watch);
         if !is_complete && unlisted.is_empty() && feed.node.is_some() {
             tracing::info!("read the cluster's resources");
@@ -64,8 +66,8 @@ pub async fn run(client: Client, options: Options, engine: Handle, node_uid: Sen
 
 fn watches(client: &Client, config_maps: &Api<ConfigMap>, node: String) -> Vec<BoxStream<'static, News>> {
     let this_node = Config::default().fields(&format!("metadata.name={node}"));
-    let slim_node = |node: api::Node| (Node::from_api(&node), node.metadata.uid);
-    let slim_pod = move |pod: api::Pod| PodNews::new(&pod, &node);
+    let slim_node = |node: api::Node| (Node::from_api(&node), Subject::of(&node));
+    let slim_pod = move |Lean(pod): Lean<api::Pod>| PodNews::new(&pod, &node);
     let all_pods = Config::default().page_size(PODS_PER_PAGE);
     let released = Config::default().labels(RELEASE_SELECTOR);
     let of_kind = |&kind: &Kind| {
@@ -84,7 +86,7 @@ fn watches(client: &Client, config_maps: &Api<ConfigMap>, node: String) -> Vec<B
 }
 
 impl Feed {
-    fn take(&mut self, news: News, node_uid: &Sender<Option<String>>) {
+    fn take(&mut self, news: News, subject: &Sender<Option<Subject>>) {
         match news {
             News::Pods(change) => return self.update(|engine| pods::apply(&mut engine.world, change)),
             News::Objects(kind, change) => {
@@ -99,8 +101,8 @@ impl Feed {
                     Change::Deleted(_) => None,
                 };
                 // Without its Node, the machine keeps forwarding as it did.
-                let (node, uid) = found.map_or((None, None), |(node, uid)| (Some(node), uid));
-                node_uid.send_if_modified(|known| std::mem::replace(known, uid) != *known);
+                let (node, current) = found.map_or((None, None), |(node, current)| (Some(node), current));
+                subject.send_if_modified(|known| std::mem::replace(known, current) != *known);
                 self.node = node.or(self.node.take());
             }
         }

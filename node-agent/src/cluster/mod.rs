@@ -1,5 +1,6 @@
 //! The agent in a cluster: feeds the engine from the API server and the CNI plugin, and reports back.
 
+mod abridge;
 mod cni;
 mod feed;
 mod options;
@@ -41,7 +42,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let engine = start_engine(&options)?;
     let (ready, metrics) = (Arc::new(AtomicBool::new(false)), crate::metrics::registry(&engine));
     let address = options.http_address;
-    let http = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+    let http =
+        p4k_service::http::listen(address).await.with_context(|| format!("cannot listen on {address}"))?;
 
     let mut tasks = JoinSet::new();
     if let Some(folder) = options.api_tls_dir.clone() {
@@ -54,14 +56,15 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         ));
     }
     let installation = options.installation()?;
-    if installation.is_some() {
+    if let Some(installation) = &installation {
+        engine.send(|engine| engine.set_plugin_problem(Some("it is being installed".into())));
         tasks.spawn(cni::serve(cni::listen(&options.cni_socket)?, engine.clone()));
+        tasks.spawn(cni::keep_installed(installation.clone(), engine.clone()));
     }
-    let _installed = installation.as_ref().map(cni::keep_installed).transpose()?;
-    let (node_uid, owner) = watch::channel(None);
+    let (subject, owner) = watch::channel(None);
     let (published, reports) = watch::channel(None);
     tasks.spawn(p4k_service::http::serve(http, Arc::new(metrics), ready.clone()));
-    tasks.spawn(feed::run(client.clone(), options.clone(), engine.clone(), node_uid));
+    tasks.spawn(feed::run(client.clone(), options.clone(), engine.clone(), subject));
     tasks.spawn(probe::run(config, engine.clone()));
     tasks.spawn(reporter::run(client, options.node_name.clone(), owner, reports));
     tasks.spawn(publish(engine.clone(), installation, options, published, ready));

@@ -15,7 +15,7 @@ pub struct Options {
     #[arg(long, env = "P4K_NAMESPACE", default_value = "p4k-system")]
     pub namespace: String,
     /// Where to serve /healthz, /readyz and /metrics.
-    #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464")]
+    #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464", value_parser = p4k_service::http::parse_address)]
     pub http_address: SocketAddr,
     /// The folder of the API's tls.crt and tls.key. Without it, neither `p4k` nor a controller can reach the agent.
     #[arg(long, env = "P4K_API_TLS_DIR")]

@@ -46,10 +46,11 @@ pub fn apply(world: &mut World, change: Change<PodNews>) -> bool {
 
 fn set(world: &mut World, PodNews { namespace, uid, known }: PodNews) -> bool {
     let pods = world.pods.entry(namespace.clone()).or_default();
-    let changed = pods.remove(&uid) != known;
+    let before = pods.remove(&uid);
+    let (changed, is_local) = (before != known, before.iter().chain(&known).any(|known| known.is_local));
     pods.extend(known.map(|known| (uid, known)));
     if pods.is_empty() {
         world.pods.remove(&namespace);
     }
-    changed && world.has_pipeline_in(&namespace)
+    changed && (world.has_pipeline_in(&namespace) || is_local && !world.pipelines.is_empty())
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use k8s_openapi::api::core::v1::Node;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::api::{Patch, PatchParams, PostParams};
 use kube::{Api, Client};
@@ -10,6 +11,7 @@ use serde_json::json;
 use tokio::sync::watch::Receiver;
 use tokio::time::{sleep, timeout};
 
+use super::abridge::abridge;
 use super::{REQUEST_TIMEOUT, RETRY};
 use crate::engine::Status;
 
@@ -19,19 +21,36 @@ const AUDIT_EVERY: Duration = Duration::from_secs(30);
 const PAUSE: Duration = Duration::from_millis(50);
 const MANAGER: &str = "p4k-agent";
 
+/// The Node that a report belongs to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Subject {
+    uid: String,
+    boot_id: String,
+}
+
+impl Subject {
+    pub fn of(node: &Node) -> Option<Self> {
+        let info = node.status.as_ref().and_then(|status| status.node_info.as_ref());
+        Some(Self {
+            uid: node.metadata.uid.clone()?,
+            boot_id: info.map(|info| info.boot_id.clone()).unwrap_or_default(),
+        })
+    }
+}
+
 pub async fn run(
     client: Client,
     node: String,
-    mut node_uid: Receiver<Option<String>>,
+    mut subject: Receiver<Option<Subject>>,
     mut statuses: Receiver<Option<Status>>,
 ) {
     let api = Api::<P4NodeState>::all(client);
     let mut stored = None;
     loop {
-        let current = node_uid.borrow_and_update().clone().zip(statuses.borrow_and_update().clone());
-        if let Some((uid, status)) = current {
-            let report =
-                NodeReport { agent_version: env!("CARGO_PKG_VERSION").into(), pipelines: status.pipelines };
+        let current = subject.borrow_and_update().clone().zip(statuses.borrow_and_update().clone());
+        if let Some((Subject { uid, boot_id }, Status { mut pipelines, .. })) = current {
+            abridge(&mut pipelines);
+            let report = NodeReport { agent_version: env!("CARGO_PKG_VERSION").into(), boot_id, pipelines };
             let written = async {
                 anyhow::Ok(
                     timeout(REQUEST_TIMEOUT, write(&api, (&node, uid), &report, stored.take())).await??,
@@ -47,7 +66,7 @@ pub async fn run(
         }
         tokio::select! {
             Ok(()) = statuses.changed() => {}
-            Ok(()) = node_uid.changed() => stored = None,
+            Ok(()) = subject.changed() => stored = None,
             () = sleep(AUDIT_EVERY) => stored = None,
         }
     }
@@ -76,7 +95,10 @@ async fn write(
             }
         }
         // A merge patch leaves alone what it omits, as the report's own form would an empty list.
-        let patch = json!({"status": {"agentVersion": report.agent_version, "pipelines": report.pipelines}});
+        let NodeReport { agent_version, boot_id, pipelines } = report;
+        let boot_id = Some(boot_id).filter(|id| !id.is_empty());
+        let patch =
+            json!({"status": {"agentVersion": agent_version, "bootId": boot_id, "pipelines": pipelines}});
         api.patch_status(node, &patch_params(), &Patch::Merge(patch)).await?;
     }
     Ok(())

@@ -64,10 +64,11 @@ impl Locator {
         let mut addresses = |(interface, peer): Veth| {
             known_addresses.entry(interface.index).or_insert_with(|| addresses(peer)).clone()
         };
+        // Every namespace's, since any of them may have been given an address that another's status still shows.
         let local: Vec<_> =
-            namespaces.iter().flat_map(|name| world.pods_in(name)).filter(|known| known.is_local).collect();
+            world.pods.values().flat_map(BTreeMap::values).filter(|known| known.is_local).collect();
         self.forget_stale(&local, interfaces);
-        self.discover(&local, interfaces, &mut addresses);
+        self.discover(&local, namespaces, interfaces, &mut addresses);
 
         let departed = std::mem::take(&mut self.located);
         for (index, owner) in &self.owners {
@@ -124,7 +125,8 @@ impl Locator {
                 known.is_some_and(|known| !known.pod.ips.is_empty() && !overlap(&known.pod.ips, &owner.ips));
             // An address is handed out again once its pod has gone, and so may be the wrong one's at first.
             let is_reused = known.is_none() && local.iter().any(|known| overlap(&known.pod.ips, &owner.ips));
-            owner.is_certain || !(has_moved || is_reused || taken.contains(&sandbox))
+            let is_contested = known.is_some_and(|known| is_contested(&known.pod, local));
+            owner.is_certain || !(has_moved || is_reused || is_contested || taken.contains(&sandbox))
         });
         let certain: Vec<_> =
             self.owners.values().filter(|owner| owner.is_certain).map(|owner| owner.uid.clone()).collect();
@@ -134,15 +136,22 @@ impl Locator {
     fn discover(
         &mut self,
         local: &[&KnownPod],
+        namespaces: &BTreeSet<String>,
         interfaces: &Interfaces,
         addresses: &mut impl FnMut(Veth) -> Vec<IpAddr>,
     ) {
         let is_lost = |known: &&&KnownPod| {
-            !known.pod.ips.is_empty() && !self.owners.values().any(|owner| owner.is(known))
+            let pod = &known.pod;
+            // A terminating pod's status keeps its address after its sandbox has given it up.
+            namespaces.contains(&pod.namespace)
+                && !pod.terminating
+                && !pod.ips.is_empty()
+                && !self.owners.values().any(|owner| owner.is(known))
+                && !is_contested(pod, local)
         };
         let mut lost: Vec<_> = local.iter().filter(is_lost).collect();
-        // Of two pods with one address, the one that is not on its way out has it.
-        lost.sort_by_key(|known| (known.pod.terminating, std::cmp::Reverse(known.pod.created)));
+        // Of two pods with one address, the newer has it.
+        lost.sort_by_key(|known| std::cmp::Reverse(known.pod.created));
         let mut taken: BTreeSet<_> = self.owners.keys().map(|index| sandbox_of(*index, interfaces)).collect();
         for KnownPod { pod, runtime_uid, .. } in lost {
             let free = veths(interfaces).filter(|(_, peer)| !taken.contains(&peer.namespace));
@@ -159,6 +168,12 @@ impl Locator {
             }
         }
     }
+}
+
+/// Whether a pod of another namespace claims its address too. A guess could hand one tenant the other's frames.
+fn is_contested(pod: &Pod, local: &[&KnownPod]) -> bool {
+    let mut rivals = local.iter().map(|known| &known.pod).filter(|other| other.namespace != pod.namespace);
+    rivals.any(|other| !other.terminating && overlap(&other.ips, &pod.ips))
 }
 
 pub type Veth<'a> = (&'a Interface, &'a Peer);
@@ -192,18 +207,21 @@ mod tests {
     }
 
     /// The host interfaces of each of `pods`, given as a name and the last byte of the status's address.
+    /// A pod named `foreign` is in a namespace with no pipeline, and one named `leaving` is terminating.
     fn locate(locator: &mut Locator, pods: &[(&str, u8)], wires: &[Wire]) -> Vec<String> {
         let mut world = World::default();
         for &(name, last) in pods {
+            let namespace = if name == "foreign" { "b" } else { "a" };
             let pod = Pod {
-                namespace: "a".into(),
+                namespace: namespace.into(),
+                terminating: name == "leaving",
                 name: name.into(),
                 uid: name.into(),
                 ips: vec![ip(last)],
                 ..Pod::default()
             };
             let known = KnownPod { pod, is_local: true, runtime_uid: name.into() };
-            world.pods.entry("a".into()).or_default().insert(name.into(), known);
+            world.pods.entry(namespace.into()).or_default().insert(name.into(), known);
         }
         let interface = |&(index, sandbox, name, last): &Wire| {
             let peer =
@@ -245,6 +263,17 @@ mod tests {
         locate(&mut locator, &[("web", 1)], &wires);
         assert_eq!(locate(&mut locator, &[], &wires), ["web@v2"]);
         assert!(locate(&mut locator, &[], &[]).is_empty() && locator.owners.is_empty());
+    }
+
+    #[test]
+    fn a_stale_status_takes_no_veth_from_another_namespace() {
+        let (mut locator, wires) = (Locator::default(), [(2, 0, "eth0", 1)]);
+        assert!(locate(&mut locator, &[("leaving", 1)], &wires).is_empty());
+        assert_eq!(locate(&mut locator, &[("web", 1)], &wires), ["web@v2"]);
+        assert!(locate(&mut locator, &[("web", 1), ("foreign", 1)], &wires).is_empty());
+
+        locate(&mut locator, &[("web", 1)], &wires);
+        assert!(locate(&mut locator, &[("foreign", 1)], &wires).is_empty());
     }
 
     #[test]

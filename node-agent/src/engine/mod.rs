@@ -60,6 +60,8 @@ pub struct Engine {
     next_pass: Instant,
     next_resync: Instant,
     has_objects_to_keep: bool,
+    /// Why new pods would not be held.
+    plugin_problem: Option<String>,
 }
 
 /// The outcome of a pass.
@@ -110,6 +112,7 @@ impl Engine {
             next_pass: now,
             next_resync: now + RESYNC,
             has_objects_to_keep: false,
+            plugin_problem: None,
         })
     }
 
@@ -120,6 +123,19 @@ impl Engine {
             self.unexposed.clear();
         }
         self.guard = Some(Guard::settled_at(Exposure::new()));
+    }
+
+    /// While there is one, no pipeline that selects pods is reported as fully in effect.
+    pub(crate) fn set_plugin_problem(&mut self, problem: Option<String>) {
+        if problem != self.plugin_problem {
+            tracing::info!(
+                problem,
+                "the CNI plugin is {}",
+                if problem.is_some() { "not in place" } else { "in place" }
+            );
+            self.plugin_problem = problem;
+            self.touch();
+        }
     }
 
     /// Asks for a pass.

@@ -67,6 +67,7 @@ impl Engine {
                 proposal,
                 &outcome,
                 &self.lost_pods(&name),
+                self.plugin_problem.as_deref(),
             ));
             let Some(tracker) = self.trackers.get_mut(&name) else { continue };
             for (id, status) in

@@ -18,6 +18,7 @@ pub fn report(
     proposal: Proposal,
     outcome: &datapath::PipelineReport,
     lost: &[&Pod],
+    plugin_problem: Option<&str>,
 ) -> PipelineReport {
     let mut report = PipelineReport {
         namespace: name.namespace.clone(),
@@ -37,7 +38,7 @@ pub fn report(
     if let Some(error) = &outcome.state_error {
         // The kernel does not hold the objects, so none of them may be taken for ready.
         report.objects.clear();
-        failures.push(fail("StateRefused", error.to_string()));
+        failures.push(fail(Failure::STATE_REFUSED, error.to_string()));
     }
     for (id, binding) in &run.ports.bindings {
         let port = &binding.port;
@@ -61,6 +62,11 @@ pub fn report(
     report.failure = report.failure.or(failures.into_iter().next());
     if let Some(pod) = lost.iter().find(|pod| p4k_plan::selects(&name.namespace, &run.spec, pod)) {
         report.waiting.get_or_insert(format!("no veth leads to pod {}", pod.name));
+    }
+    if let Some(problem) =
+        plugin_problem.filter(|_| run.spec.ports.iter().any(|port| port.pod_selector.is_some()))
+    {
+        report.waiting.get_or_insert(format!("the CNI plugin would not hold new pods: {problem}"));
     }
     report
 }

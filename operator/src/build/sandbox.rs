@@ -82,6 +82,11 @@ pub async fn compile(sources: &[u8], limits: Limits) -> anyhow::Result<(Reply, V
             Reply::Refused(format!("compiling needs more than the limit of {} MiB of memory", bytes >> 20)),
             none,
         ),
+        // The limits end a compilation otherwise, so this was the node, as when it runs out of memory.
+        (Reply::Refused(message), none) if message.contains("failed (signal: 9") => (
+            Reply::Unable("something killed the compiler; is the operator's memory limit too low?".into()),
+            none,
+        ),
         reply => reply,
     })
 }

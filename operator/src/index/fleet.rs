@@ -14,6 +14,8 @@ pub struct Fleet {
     nodes: BTreeMap<String, NodeFacts>,
     /// By node, then by the pipeline's UID.
     reports: HashMap<String, HashMap<String, PipelineReport>>,
+    /// The boot that each node's report is about; empty if its agent does not say.
+    boots: HashMap<String, String>,
 }
 
 /// One node, as it concerns one pipeline.
@@ -55,7 +57,10 @@ impl Fleet {
             }
             Change::Applied((node, report)) => {
                 let mut old = self.reports.remove(&node).unwrap_or_default();
-                let differs = |new: &&PipelineReport| old.remove(&new.uid).as_ref() != Some(new);
+                let has_rebooted =
+                    self.boots.insert(node.clone(), report.boot_id.clone()) != Some(report.boot_id);
+                let differs =
+                    |new: &&PipelineReport| old.remove(&new.uid).as_ref() != Some(new) || has_rebooted;
                 let mut changed: Vec<_> = report.pipelines.iter().filter(differs).map(name).collect();
                 changed.extend(old.values().map(name));
                 self.reports
@@ -63,6 +68,7 @@ impl Fleet {
                 changed
             }
             Change::Deleted((node, _)) => {
+                self.boots.remove(&node);
                 self.reports.remove(&node).unwrap_or_default().values().map(name).collect()
             }
         }
@@ -70,8 +76,13 @@ impl Fleet {
 
     /// Every node, in order of name.
     pub fn members(&self, pipeline_uid: &str) -> Vec<Member<'_>> {
-        let report = |node: &String| self.reports.get(node)?.get(pipeline_uid);
-        self.nodes.iter().map(|(node, facts)| Member { facts, report: report(node) }).collect()
+        let report = |facts: &NodeFacts| {
+            let node = &facts.node.name;
+            // A reboot has detached whatever an earlier report lists.
+            self.boots.get(node).filter(|boot| boot.is_empty() || **boot == facts.boot_id)?;
+            self.reports.get(node)?.get(pipeline_uid)
+        };
+        self.nodes.values().map(|facts| Member { facts, report: report(facts) }).collect()
     }
 
     /// The digests of the artifacts that nodes run.

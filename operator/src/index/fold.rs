@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use p4k_crds::release::Release;
-use p4k_crds::{Kind, Object, ObjectProblem};
+use p4k_crds::{Failure, Kind, Object, ObjectProblem};
 use p4k_plan::{Plan, Problem, Reason};
 
 use super::board::Progress;
@@ -79,6 +79,8 @@ pub struct Judge<'a> {
     reported: HashMap<(Kind, &'a str, i64), (&'a ObjectProblem, &'a str, bool)>,
     /// For each kind, the node that is furthest behind, and the moment that it has reached.
     last: BTreeMap<Kind, (u64, &'a Member<'a>)>,
+    /// Whether some node's kernel would not take the objects.
+    refused: bool,
 }
 
 impl<'a> Judge<'a> {
@@ -122,13 +124,16 @@ impl<'a> Judge<'a> {
             found_if_released: decision.held.as_ref().map(by_uid),
             reported,
             last: last.collect(),
+            refused: counted(release, members)
+                .filter_map(|member| member.report?.failure.as_ref())
+                .any(|failure| failure.reason == Failure::STATE_REFUSED),
         }
     }
 
     /// `was_ready` keeps an object ready while a new node catches up. The pipeline's status shows that wait, and
     /// showing it on each object would cost a write for every object and every node that joins.
     pub fn verdict(&self, object: &Object, was_ready: bool) -> Verdict {
-        let last = self.last.get(&object.kind);
+        let (last, was_ready) = (self.last.get(&object.kind), was_ready && !self.refused);
         // Conflicts and room depend on pods and node labels, so where there are nodes they know best.
         let own = self
             .found

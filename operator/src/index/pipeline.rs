@@ -8,6 +8,9 @@ use p4k_plan::{HostAccess, Misfit, Objects, PipelineName, Plan, Planner, PortNum
 use super::fleet::Member;
 use super::{BuildRequest, Effect, Outbox, Program, State, Subject, Verdict, Write, rollout};
 
+/// It must fit a ConfigMap.
+const MAX_REVISION_BYTES: usize = 1_000_000;
+
 pub struct Pipeline {
     pub name: PipelineName,
     pub object: Object,
@@ -218,6 +221,10 @@ impl Pipeline {
         let revision = Revision::new(program.artifact.clone(), spec);
         let current = self.release.as_ref().map(|release| &release.target);
         if decision.plan.is_none() || current.is_none_or(|current| current.id != revision.id) {
+            if serde_json::json!(revision).to_string().len() > MAX_REVISION_BYTES {
+                let message = format!("apart from its source, a spec has at most {MAX_REVISION_BYTES} bytes");
+                return Err(Verdict::stalled("LimitExceeded", message));
+            }
             if current.is_none_or(|current| program.artifact.map_bytes > current.artifact.map_bytes) {
                 (context.check_memory)(program.artifact.map_bytes)?;
             }

@@ -1,6 +1,7 @@
 //! Resolves one object against a program and a site, without regard to other objects.
 
 mod action;
+mod budget;
 mod cells;
 mod entry;
 mod profile;
@@ -15,7 +16,9 @@ use p4k_artifact::state::{CellSettings, CloneSession, MeterRates, Replica};
 use p4k_artifact::{Interface, MeterId, MulticastId, RegisterId, SessionId, Value};
 use p4k_crds::{Kind, LabelSelector, Object};
 
+pub use self::budget::Budget;
 pub use self::profile::{MAX_GIVEN_ID, ProfileContent};
+
 pub use self::table::{Claim, TableContent};
 use crate::site::{Answer, Oracle, Question};
 use crate::{Problem, spec};
@@ -26,6 +29,7 @@ pub struct Resolution {
     pub object: Arc<Object>,
     pub outcome: Result<Resolved, Problem>,
     answers: Box<[(Question, Arc<Answer>)]>,
+    budget: Budget,
 }
 
 #[derive(Debug)]
@@ -48,28 +52,28 @@ pub enum Content {
 }
 
 impl Resolution {
-    pub fn new(object: Arc<Object>, interface: &Interface, oracle: &mut Oracle) -> Self {
-        let mut resolver = Resolver {
-            interface,
-            oracle,
-            answers: HashMap::new(),
-            applies: true,
-            skipped: None,
-            expansions: 0,
-        };
+    pub fn new(object: Arc<Object>, interface: &Interface, oracle: &mut Oracle, budget: Budget) -> Self {
+        let mut resolver =
+            Resolver { interface, oracle, answers: HashMap::new(), applies: true, skipped: None, budget };
         let content = resolver.content(&object);
-        let Resolver { answers, applies, skipped, .. } = resolver;
+        let Resolver { answers, applies, skipped, budget, .. } = resolver;
         let skipped = skipped.filter(|_| applies).map(Box::new);
         let outcome = content.map(|content| Resolved { content, applies, skipped });
-        Self { object, outcome, answers: answers.into_iter().collect() }
+        Self { object, outcome, answers: answers.into_iter().collect(), budget }
     }
 
     pub fn depends_on_site(&self) -> bool {
         !self.answers.is_empty()
     }
 
-    pub fn is_current(&self, object: &Arc<Object>, oracle: &mut Oracle) -> bool {
+    /// What is left of `budget` after this.
+    pub fn charge(&self, budget: Budget) -> Budget {
+        budget.after(self.budget)
+    }
+
+    pub fn is_current(&self, object: &Arc<Object>, oracle: &mut Oracle, budget: Budget) -> bool {
         self.object == *object
+            && self.budget.is_as_good_as(budget)
             && self.answers.iter().all(|(question, answer)| oracle.ask(question) == *answer)
     }
 }
@@ -80,7 +84,7 @@ struct Resolver<'a, 'site> {
     answers: HashMap<Question, Arc<Answer>>,
     applies: bool,
     skipped: Option<Problem>,
-    expansions: usize,
+    budget: Budget,
 }
 
 impl Resolver<'_, '_> {

@@ -14,8 +14,6 @@ use crate::site::{Answer, PodValues, Question};
 use crate::spec::check_selector;
 use crate::{Problem, Reason};
 
-/// Bounds the work of one object, which is its items times the pods that they select.
-const MAX_EXPANSIONS: usize = 1_000_000;
 /// The ports that go by name, with their numbers in PSA and in v1model's nine bits.
 const SPECIAL_PORTS: [(&str, PortId, Option<u16>); 3] = [
     ("PSA_PORT_CPU", ports::CPU, Some(510)),
@@ -69,9 +67,9 @@ impl Resolver<'_, '_> {
             .map_err(|problem| problem.under(&path))?;
         let answer = self.ask(Question::Pods { selector: selector.clone(), attached });
         let Answer::Pods(pods) = &*answer else { return Ok(Vec::new()) };
-        self.expansions += pods.len();
-        if self.expansions > MAX_EXPANSIONS {
-            let message = format!("the object expands more than {MAX_EXPANSIONS} times; split it");
+        if !self.budget.spend(pods.len()) {
+            let message =
+                format!("the pipeline's objects expand more than {} times in all", self.budget.limit);
             self.skip(Problem::invalid("forEachPod", message).into(), path);
             return Ok(Vec::new());
         }
@@ -120,6 +118,10 @@ impl Scope<'_, '_, '_> {
             Err(
                 ValueError::HostBits { network: meant, .. } | ValueError::OutsideMask { masked: meant, .. },
             ) if expanded != text.0 => key.parse(&meant),
+            // A trial's zeros say nothing about the order of the real bounds.
+            Err(error @ ValueError::EmptyRange(_)) if self.trial && expanded != text.0 => {
+                key.wildcard().ok_or(error)
+            }
             other => other,
         }
         .map_err(|error| refusal(path, text, &expanded, error))

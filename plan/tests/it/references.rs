@@ -85,3 +85,12 @@ fn pods_that_overflow_a_table_are_reported_and_the_rest_keep_their_entries() {
     assert_eq!(world.entries(ROUTES).len(), 4);
     world.expect_problems(&["x: TableFull"]);
 }
+
+#[test]
+fn a_range_may_end_in_a_reference() {
+    let mut world = with_pods(vec![pod("web", 1, true)], "");
+    let entry = "{forEachPod: {}, match: {dport: 1..$(pod.port)}, action: deny}";
+    world.apply(TableEntry, "y", &format!("{{table: acl, entries: [{entry}]}}"));
+    world.expect_problems(&[]);
+    assert!(world.entries(ACL)[0].contains("1..2"));
+}

@@ -34,6 +34,11 @@ spec:
               agentVersion:
                 description: The agent's version.
                 type: string
+              bootId:
+                description: >-
+                  The node's boot that the report is about, as the Node's status names it. A
+                  reboot detaches every pipeline.
+                type: string
               pipelines:
                 description: The pipelines that select this node.
                 items:

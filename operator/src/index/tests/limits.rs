@@ -42,3 +42,13 @@ fn host_interfaces_go_when_the_namespace_loses_them() {
     cluster.expect("p", Stalled, "Forbidden", "spec.ports[0].hostInterface");
     assert_eq!(Vec::from_iter(cluster.release().target.spec.ports.iter().map(|port| &port.name)), ["pods"]);
 }
+
+#[test]
+fn a_spec_that_no_config_map_can_hold_is_stalled() {
+    let mut cluster = Cluster::new(&["a"], Policy::default());
+    let term = json!({ "key": "app", "operator": "In", "values": vec!["x".repeat(60); 20_000] });
+    let spec = json!({ "source": { "inline": "acl" }, "nodeSelector": { "matchExpressions": [term] } });
+    cluster.apply(Kind::P4Pipeline, "p", spec);
+    cluster.converge();
+    cluster.expect("p", Stalled, "LimitExceeded", "at most 1000000 bytes");
+}

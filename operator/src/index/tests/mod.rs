@@ -57,8 +57,11 @@ fn entry(table: &str, key: u32) -> Value {
 
 impl Cluster {
     fn new(nodes: &[&str], policy: Policy) -> Self {
-        let facts =
-            |name: &str| NodeFacts { node: Node { name: name.into(), ..Node::default() }, ready: true };
+        let facts = |name: &str| NodeFacts {
+            node: Node { name: name.into(), ..Node::default() },
+            ready: true,
+            boot_id: "first".into(),
+        };
         let mut cluster = Self {
             index: Index::default(),
             policy: Policy { own_namespace: "system".into(), ..policy },
@@ -183,7 +186,8 @@ impl Cluster {
     }
 
     fn set_ready(&mut self, node: &str, ready: bool) {
-        let facts = NodeFacts { node: Node { name: node.into(), ..Node::default() }, ready };
+        let facts =
+            NodeFacts { node: Node { name: node.into(), ..Node::default() }, ready, boot_id: "first".into() };
         self.nodes.insert(node.into(), facts.clone());
         self.take(Input::Nodes(Change::Applied(facts)));
     }
@@ -240,7 +244,9 @@ impl Cluster {
                 ..plan.report()
             }
         };
-        NodeReport { pipelines: self.releases.values().map(report).collect(), ..NodeReport::default() }
+        let (pipelines, boot_id) =
+            (self.releases.values().map(report).collect(), self.nodes[node].boot_id.clone());
+        NodeReport { pipelines, boot_id, ..NodeReport::default() }
     }
 
     fn send(&mut self, node: &str, report: NodeReport) {

@@ -92,3 +92,17 @@ fn objects_applied_together_never_stall_in_either_order() {
         assert!(!cluster.was_ever_stalled());
     }
 }
+
+#[test]
+fn an_object_that_a_kernel_has_lost_is_no_longer_ready() {
+    let mut cluster = Cluster::running(&["a"]);
+    cluster.apply(Kind::TableEntry, "e", entry("acl", 1));
+    cluster.converge();
+    let mut report = cluster.survey("a");
+    report.pipelines[0].objects.clear();
+    report.pipelines[0].failure =
+        Some(Failure { reason: Failure::STATE_REFUSED.into(), ..Failure::default() });
+    cluster.send("a", report);
+    cluster.wait(3);
+    cluster.expect("e", Reconciling, "WaitingForNodes", "node a");
+}

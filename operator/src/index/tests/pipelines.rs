@@ -130,3 +130,13 @@ fn a_link_needs_both_ends() {
     cluster.converge();
     cluster.expect("p", Stalled, "LinkRefused", "spec.ports[0].link: there is no valid P4Pipeline q");
 }
+
+#[test]
+fn a_report_from_before_a_reboot_vouches_for_nothing() {
+    let mut cluster = Cluster::running(&["a"]);
+    cluster.nodes.get_mut("a").unwrap().boot_id = "second".into();
+    cluster.take(Input::Nodes(Change::Applied(cluster.nodes["a"].clone())));
+    cluster.expect("p", Reconciling, "RollingOut", "has not reported");
+    cluster.report("a");
+    assert!(cluster.is_ready("p"));
+}
