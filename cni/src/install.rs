@@ -58,8 +58,9 @@ impl Installation {
         if plugins.is_empty() {
             return Some(self.lacks_primary());
         }
-        let is_reachable =
-            plugins.iter().any(|plugin| plugin == PLUGIN_NAME || self.bin_dir.join(plugin).exists());
+        // A link may lead to a part of the node that we cannot see.
+        let is_there = |plugin| self.bin_dir.join(plugin).symlink_metadata().is_ok();
+        let is_reachable = plugins.iter().any(|plugin| plugin == PLUGIN_NAME || is_there(plugin));
         (!is_reachable).then(|| {
             format!(
                 "{} has none of the plugins {}; set the chart's cni.binDir",

@@ -63,6 +63,6 @@ fn folders_are_doubted_until_a_configured_plugin_is_in_them() {
     assert!(installation.doubt().unwrap().contains("cni.confDir"));
     fs::write(installation.conf_dir.join("10-pods.conflist"), primary("bridge").to_string()).unwrap();
     assert!(installation.doubt().unwrap().contains("none of the plugins bridge"));
-    fs::write(installation.bin_dir.join("bridge"), "").unwrap();
+    std::os::unix::fs::symlink("/only/on/the/node", installation.bin_dir.join("bridge")).unwrap();
     assert_eq!(installation.doubt(), None);
 }
