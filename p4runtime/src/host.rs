@@ -18,6 +18,7 @@ pub trait Host: Send + Sync {
     fn authenticate<'a>(&'a self, _headers: &'a HeaderMap) -> BoxFuture<'a, Result<()>> {
         Box::pin(async { Ok(()) })
     }
+
     /// The device, if it exists and the sender of `headers` may drive it.
     fn admit<'a>(&'a self, headers: &'a HeaderMap, device_id: u64) -> BoxFuture<'a, Result<Arc<dyn Device>>>;
 }
@@ -29,6 +30,7 @@ pub trait Device: Send + Sync {
     fn incarnation(&self) -> &str {
         ""
     }
+
     /// Runs `work` where nothing else changes the pipeline, or drops it if the device has gone.
     fn enter(&self, work: Work);
 

@@ -36,6 +36,7 @@ impl Host for Gate {
     fn authenticate<'a>(&'a self, headers: &'a HeaderMap) -> BoxFuture<'a, Result<(), Status>> {
         Box::pin(async { Ok(self.caller.authenticate(headers).await?) })
     }
+
     fn admit<'a>(
         &'a self,
         headers: &'a HeaderMap,
@@ -61,6 +62,7 @@ impl p4k_p4runtime::Device for Admitted {
     fn incarnation(&self) -> &str {
         &self.device.uid
     }
+
     fn enter(&self, work: Box<dyn FnOnce(&mut dyn Pipeline) + Send>) {
         let device = self.device.clone();
         self.api.engine.send(move |engine| engine.drive(&device, work));

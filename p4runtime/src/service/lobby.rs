@@ -56,6 +56,7 @@ impl Lobby {
             *device = DeviceRoles { incarnation: incarnation.into(), ..DeviceRoles::default() };
         }
     }
+
     pub fn seat(self: &Arc<Self>, device_id: u64, role: String) -> Result<Seat> {
         let mut inner = self.lock();
         let elections = &mut inner.devices.entry(device_id).or_default().elections;

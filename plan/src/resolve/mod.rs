@@ -18,7 +18,6 @@ use p4k_crds::{Kind, LabelSelector, Object};
 
 pub use self::budget::Budget;
 pub use self::profile::{MAX_GIVEN_ID, ProfileContent};
-
 pub use self::table::{Claim, TableContent};
 use crate::site::{Answer, Oracle, Question};
 use crate::{Problem, spec};
