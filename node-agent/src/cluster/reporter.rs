@@ -30,11 +30,7 @@ pub struct Subject {
 
 impl Subject {
     pub fn of(node: &Node) -> Option<Self> {
-        let info = node.status.as_ref().and_then(|status| status.node_info.as_ref());
-        Some(Self {
-            uid: node.metadata.uid.clone()?,
-            boot_id: info.map(|info| info.boot_id.clone()).unwrap_or_default(),
-        })
+        Some(Self { uid: node.metadata.uid.clone()?, boot_id: p4k_service::boot_id(node) })
     }
 }
 

@@ -71,7 +71,7 @@ pub struct Program {
     pub warnings: String,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeFacts {
     pub node: Node,
     pub ready: bool,
@@ -100,11 +100,6 @@ impl NodeFacts {
     pub fn from_api(node: &api::Node) -> Self {
         let mut conditions = node.status.iter().flat_map(|status| status.conditions.iter().flatten());
         let ready = conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True");
-        let info = node.status.as_ref().and_then(|status| status.node_info.as_ref());
-        Self {
-            node: Node::from_api(node),
-            ready,
-            boot_id: info.map(|info| info.boot_id.clone()).unwrap_or_default(),
-        }
+        Self { node: Node::from_api(node), ready, boot_id: p4k_service::boot_id(node) }
     }
 }

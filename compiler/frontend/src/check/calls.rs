@@ -255,7 +255,7 @@ fn check_packet_method(object: &str, method: &str, call: &Expr) -> Result<()> {
             }
         }
         ("packet_in", "lookahead", _) if !call.ty.contains(&|ty| matches!(ty, Type::Var(_))) => {
-            let is_union = |ty: &Type| matches!(ty, Type::Record(record) if record.kind == RecordKind::Union);
+            let is_union = |ty: &Type| ty.record_kind() == Some(RecordKind::Union);
             let is_fixed =
                 call.ty.wire_size().is_some() && !has_varbit(&call.ty) && !call.ty.contains(&is_union);
             ensure!(is_fixed, call.span, "`lookahead` needs a type of fixed width, not `{}`", call.ty);
