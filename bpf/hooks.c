@@ -2,9 +2,11 @@
 /* The three programs that are attached to an interface; see abi.h. */
 #include <p4k/offloads.h>
 #include <p4k/resize.h>
+#include <p4k/split.h>
 #include <p4k/ticket.h>
 
 P4K_ARRAY(volatile u64, p4k_entries, P4K_MAX_INTERFACES * P4K_HOOKS);
+P4K_ARRAY(volatile u64, p4k_macs, P4K_MAX_INTERFACES);
 
 INLINE int start_chain(void *ctx, enum p4k_hook hook)
 {
@@ -18,6 +20,9 @@ INLINE int start_chain(void *ctx, enum p4k_hook hook)
 	struct p4k_trip *trip = &run.context->trip;
 	trip->extra_frames = trip->extra_bytes = trip->passes = 0;
 	trip->flags = hook == P4K_HOOK_EGRESS ? P4K_OUTBOUND | P4K_AT_EGRESS : 0;
+	trip->offloads = xdp || p4k_backlog_is_empty() ? 0 : P4K_BACKLOG_IN_USE;
+	if (xdp)
+		trip->extra_bytes = bpf_xdp_get_buff_len(ctx) - P4K_LINEAR_BYTES(struct xdp_md, ctx);
 	/* A copy that leaves through a tunnel can reach another hook while its parent is still copying. */
 	if (!xdp && !run.context->depth)
 		run.context->copies_made = 0;
@@ -58,6 +63,7 @@ INLINE int redeem(struct __sk_buff *skb, struct p4k_stub stub, enum p4k_xdp2tc p
 	if (__sync_val_compare_and_swap(&ticket->nonce, stub.nonce, 0) != stub.nonce)
 		return TC_DROP;
 	run.context->trip.flags = P4K_RESHAPED;
+	run.context->trip.extra_bytes = 0;
 	run.context->ticket = stub.ticket;
 	run.context->copies_made = 0;
 	long failed;
@@ -73,6 +79,16 @@ INLINE int redeem(struct __sk_buff *skb, struct p4k_stub stub, enum p4k_xdp2tc p
 	return TC_DROP;
 }
 
+/* A veth classifies a frame before its XDP program runs, and afterwards never takes that back. */
+INLINE void correct_packet_type(struct __sk_buff *skb)
+{
+	u64 own = p4k_macs[p4k_config.slot];
+	u64 destination = 0;
+
+	if (own && skb->pkt_type != P4K_PACKET_HOST && !bpf_skb_load_bytes(skb, 0, &destination, 6) && destination == own)
+		bpf_skb_change_type(skb, P4K_PACKET_HOST);
+}
+
 SEC("xdp") int p4k_hook_xdp(struct xdp_md *xdp)
 {
 	return start_chain(xdp, P4K_HOOK_XDP);
@@ -82,10 +98,16 @@ SEC("tc") int p4k_hook_in(struct __sk_buff *skb)
 {
 	struct p4k_stub stub;
 	enum p4k_xdp2tc place;
-	if (p4k_take_mark(skb) == P4K_MARK_FINISHED)
+	u32 mark = p4k_take_mark(skb);
+	if (mark == P4K_MARK_FINISHED)
 		return TC_NEXT;
+	if ((u8)mark == P4K_MARK_RETURNED) {
+		p4k_note_arrival(mark);
+		return TC_NEXT;
+	}
 	if (find_stub(skb, &stub, &place))
 		return redeem(skb, stub, place);
+	correct_packet_type(skb);
 	return start_chain(skb, P4K_HOOK_INGRESS);
 }
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Inconsistency, Interface};
 
 /// Covers the envelope, the description, and the maps that the object shares with its loader.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
 const MAGIC: &[u8; 4] = b"p4k\0";
 const MAX_UNPACKED_BYTES: u64 = 64 << 20;
@@ -35,7 +35,7 @@ pub struct Traits {
     pub has_xdp: bool,
     /// It may copy a frame, or hand one from XDP to TC. Its interfaces then need both TC hooks, in XDP mode too.
     pub replicates: bool,
-    /// It may resize frames or sum their payload, which checksum and segmentation offloads would upset.
+    /// It may resize frames or sum their payload. A program of format 1 then needs offloads turned off.
     pub breaks_offloads: bool,
 }
 

@@ -9,3 +9,6 @@ pub const HEADERS: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/headers
 
 /// The programs that are attached to interfaces: `p4k_hook_xdp`, `p4k_hook_in` and `p4k_hook_out`.
 pub const HOOKS_SOURCE: &str = include_str!("../hooks.c");
+
+/// The programs on the veth through which batches are split into wire frames.
+pub const SPLITTER_SOURCE: &str = include_str!("../splitter.c");

@@ -57,11 +57,22 @@ fn either(is_fine: bool, fine: &str, note: &str) -> Finding {
 }
 
 fn kernel() -> Finding {
+    // There a program can be preempted while it holds a lock or this CPU's state.
+    let build = std::fs::read_to_string("/proc/sys/kernel/version").unwrap_or_default();
+    if is_real_time(&build) {
+        return Finding::Lacking("it is built with PREEMPT_RT, which p4k does not support".into());
+    }
+
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     let (release, [major, minor]) = (release.trim(), OLDEST_KERNEL);
     let version: Vec<u32> = release.split(['.', '-']).map_while(|number| number.parse().ok()).collect();
     let too_old = format!("{release} is older than {major}.{minor}, the oldest that p4k supports");
     either(version[..] >= OLDEST_KERNEL[..], release, &too_old)
+}
+
+/// `build` is what `uname -v` prints.
+fn is_real_time(build: &str) -> bool {
+    build.split_whitespace().any(|word| word == "PREEMPT_RT")
 }
 
 fn programs() -> Finding {
@@ -88,5 +99,16 @@ fn clang() -> Finding {
         Err(error) => {
             Finding::Note(format!("{error}; a cluster's node needs none, but `p4k compile` and `p4k run` do"))
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_real_time_kernel_is_told_from_a_preemptible_one() {
+        assert!(is_real_time("#1 SMP PREEMPT_RT Debian 6.1.76-1 (2024-02-01)\n"));
+        assert!(!is_real_time("#1 SMP PREEMPT_DYNAMIC Debian 6.1.76-1 (2024-02-01)\n"));
     }
 }

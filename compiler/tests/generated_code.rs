@@ -44,7 +44,7 @@ fn source(program: &Program) -> String {
 
 /// The TC program alone, without the declarations before it.
 fn function(apply: &str) -> String {
-    source(&program("", apply)).split_once("p4k_tc_body").unwrap().1.to_owned()
+    source(&program("", apply)).split("p4k_tc_body").nth(1).unwrap().to_owned()
 }
 
 fn traits(apply: &str) -> Traits {
@@ -79,12 +79,9 @@ fn assigning_a_whole_header_that_is_known_to_be_valid_resizes_nothing() {
 }
 
 #[test]
-fn only_an_edit_that_can_touch_a_pseudo_header_looks_for_an_unfinished_checksum() {
-    assert!(function("hdr.ipv4.dst = 1;").contains("p4k_before_edit"));
-    assert!(
-        !function("hdr.ipv4.ttl = 1; hdr.ipv4.checksum = 2; hdr.ethernet.dst = 3;")
-            .contains("p4k_before_edit")
-    );
+fn only_a_program_that_can_meet_a_checksum_asks_whether_it_is_finished() {
+    assert!(function("hdr.ipv4.dst = 1;").contains("P4K_MAY_SEE_CHECKSUM"));
+    assert!(function("hdr.ethernet.dst = 3;").contains("P4K_SEES_NO_CHECKSUM"));
 }
 
 #[test]

@@ -16,6 +16,7 @@ pub const TICKETS_PER_CPU: u32 = 256;
 pub const XDP_PROGRAM: &str = "p4k_xdp";
 pub const TC_PROGRAM: &str = "p4k_tc";
 pub const TC_COPY_PROGRAM: &str = "p4k_tc_copy";
+pub const TC_BATCH_PROGRAM: &str = "p4k_tc_batch";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Hook {
@@ -82,9 +83,20 @@ impl Hop {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PortRecord {
-    Interface { index: u32, hooked: bool, peer_mac: Option<[u8; 6]> },
+    Interface(InterfacePort),
     Link { hop: u32 },
     Down,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct InterfacePort {
+    pub index: u32,
+    pub mtu: u16,
+    pub hooked: bool,
+    pub is_veth: bool,
+    /// No batch passes the port whole.
+    pub wire_frames: bool,
+    pub peer_mac: Option<[u8; 6]>,
 }
 
 impl PortRecord {
@@ -94,36 +106,52 @@ impl PortRecord {
     const DOWN: u8 = 3;
     const HOOKED: u8 = 1;
     const PEER: u8 = 2;
+    const VETH: u8 = 4;
+    const WIRE_FRAMES: u8 = 8;
 
     pub fn encode(self) -> [u64; 2] {
-        let (target, kind, flags, mac) = match self {
-            Self::Interface { index, hooked, peer_mac } => {
-                let flags = u8::from(hooked) * Self::HOOKED + u8::from(peer_mac.is_some()) * Self::PEER;
-                (index, Self::INTERFACE, flags, peer_mac.unwrap_or_default())
-            }
-            Self::Link { hop } => (hop, Self::LINK, 0, [0; 6]),
-            Self::Down => (0, Self::DOWN, 0, [0; 6]),
+        let port = match self {
+            Self::Interface(port) => port,
+            Self::Link { hop } => return [pair(hop, Self::LINK.into()), 0],
+            Self::Down => return [pair(0, Self::DOWN.into()), 0],
         };
-        let mut address = [0; 8];
-        address[..6].copy_from_slice(&mac);
-        [pair(target, u32::from_le_bytes([kind, flags, 0, 0])), u64::from_le_bytes(address)]
+
+        let flags = u8::from(port.hooked) * Self::HOOKED
+            + u8::from(port.peer_mac.is_some()) * Self::PEER
+            + u8::from(port.is_veth) * Self::VETH
+            + u8::from(port.wire_frames) * Self::WIRE_FRAMES;
+        let [mtu_low, mtu_high] = port.mtu.to_le_bytes();
+        let description = u32::from_le_bytes([Self::INTERFACE, flags, mtu_low, mtu_high]);
+        [pair(port.index, description), mac_word(port.peer_mac.unwrap_or_default())]
     }
 
     pub fn decode(words: &[u64]) -> Option<Self> {
         let [first, address] = *words.first_chunk()?;
-        let ([_, _, _, _, kind, flags, ..], [mac @ .., _, _]) = (first.to_le_bytes(), address.to_le_bytes());
-        let (target, _) = halves(first);
+        let (target, description) = halves(first);
+        let [kind, flags, mtu @ ..] = description.to_le_bytes();
+        let [mac @ .., _, _] = address.to_le_bytes();
+
         match kind {
-            Self::INTERFACE => Some(Self::Interface {
+            Self::INTERFACE => Some(Self::Interface(InterfacePort {
                 index: target,
+                mtu: u16::from_le_bytes(mtu),
                 hooked: flags & Self::HOOKED != 0,
+                is_veth: flags & Self::VETH != 0,
+                wire_frames: flags & Self::WIRE_FRAMES != 0,
                 peer_mac: (flags & Self::PEER != 0).then_some(mac),
-            }),
+            })),
             Self::LINK => Some(Self::Link { hop: target }),
             Self::DOWN => Some(Self::Down),
             _ => None,
         }
     }
+}
+
+/// Six bytes as a frame has them, and two of zeros.
+pub fn mac_word(mac: [u8; 6]) -> u64 {
+    let mut bytes = [0; 8];
+    bytes[..6].copy_from_slice(&mac);
+    u64::from_le_bytes(bytes)
 }
 
 #[derive(Clone, Copy, Debug)]

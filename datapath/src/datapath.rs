@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use p4k_artifact::Artifact;
+use p4k_artifact::{Artifact, PortId};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::abi::PortRecord;
 use crate::error::{Error, Result};
 use crate::kernel::bpffs::{self, PinRoot};
 use crate::kernel::{Features, blob};
@@ -119,6 +120,16 @@ impl Datapath {
 
     pub fn stats(&self, name: &PipelineName) -> Result<Stats> {
         Stats::read(&self.version(name)?.map(STATS)?)
+    }
+
+    /// The MTU of each of a pipeline's ports that is an interface, as its program has it.
+    pub fn mtus(&self, name: &PipelineName) -> BTreeMap<PortId, u32> {
+        let ports = self.version(name).into_iter().flat_map(|version| version.ports.held());
+        let mtu = |(id, record): (&PortId, &PortRecord)| match record {
+            PortRecord::Interface(port) => Some((*id, port.mtu.into())),
+            _ => None,
+        };
+        ports.filter_map(mtu).collect()
     }
 
     pub fn punts(&self, name: &PipelineName) -> Result<Punts> {

@@ -67,10 +67,11 @@ pub enum Traffic {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Offloads {
-    /// Off where the program or the mode needs that.
+    /// Off where XDP, or a program of format 1, needs that.
     #[default]
     Auto,
     Keep,
+    /// Off, and no batch passes the port whole.
     Disable,
 }
 

@@ -17,6 +17,7 @@ mod pipeline;
 mod report;
 pub mod sandbox;
 mod shared;
+mod splitter;
 pub mod state;
 mod verify;
 mod wiring;

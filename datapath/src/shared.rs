@@ -3,24 +3,29 @@
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 
-use libbpf_rs::{MapHandle, OpenObject};
+use libbpf_rs::libbpf_sys::BPF_F_XDP_HAS_FRAGS;
+use libbpf_rs::{MapCore, MapHandle, OpenObject, ProgramType};
 use serde::{Deserialize, Serialize};
 
 use crate::Xdp2Tc;
 use crate::abi::{Config, DIRECT_PROGRAMS, Hook, MAX_HOPS, MAX_INTERFACES};
 use crate::error::{Doing, Error, Result};
 use crate::kernel::loader::{self, Maps};
+use crate::kernel::memory::pair;
 use crate::kernel::{Words, blob, bpffs, maps, sys};
 
 /// Covers the names and contents of all pins.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
 pub const HOOKS_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hooks.o"));
 pub const ENTRIES: &str = "p4k_entries";
 pub const HOPS: &str = "p4k_hops";
+pub const MACS: &str = "p4k_macs";
+pub const BATCH_PROGRAMS: &str = "p4k_batch_progs";
 pub const XDP_PROGRAMS: &str = "p4k_xdp_progs";
 pub const TC_PROGRAMS: &str = "p4k_tc_progs";
 
+const NODE: &str = "p4k_node";
 const RETIRED_XDP: &str = "p4k_retired_xdp";
 const RETIRED_TC: &str = "p4k_retired_tc";
 const MAPS: &str = "maps";
@@ -31,6 +36,9 @@ const SECRET: &str = "secret";
 #[derive(Serialize, Deserialize)]
 struct Format {
     version: u32,
+    /// All programs of one program array must agree in this, so pins that began as format 1 never have it.
+    #[serde(default)]
+    multi_buffer_xdp: bool,
 }
 
 #[derive(Debug)]
@@ -39,6 +47,9 @@ pub struct Shared {
     maps: Maps,
     entries: Words,
     hops: Words,
+    macs: Words,
+    node: Words,
+    pub multi_buffer_xdp: bool,
     retired_xdp: OwnedFd,
     retired_tc: OwnedFd,
 }
@@ -48,26 +59,46 @@ impl Shared {
         let config = Config { secret: rand::random(), slot: 0, xdp2tc: Xdp2Tc::CpuMap };
         bpffs::remove(folder)?;
         bpffs::create(&folder.join(MAPS))?;
-        let loaded = loader::load(loader::open(HOOKS_OBJECT, config, &[RETIRED_XDP, RETIRED_TC])?)?;
+
+        let mut open = loader::open(HOOKS_OBJECT, config, &[RETIRED_XDP, RETIRED_TC])?;
+        allow_multi_buffer(&mut open);
+        let loaded = loader::load(open)?;
         loaded.pin_maps(&folder.join(MAPS), |_| true)?;
         Words::create(ENTRIES, MAX_INTERFACES * Hook::ALL.len() as u32)?.pin(folder)?;
         Words::create(HOPS, MAX_HOPS)?.pin(folder)?;
+        add_format_2_words(folder)?;
         for name in [RETIRED_XDP, RETIRED_TC] {
             sys::pin(loaded.program(name)?.as_fd(), &folder.join(name)).doing(format_args!("pin {name}"))?;
         }
         blob::write_json(&folder.join(SECRET), &config.secret)?;
-        blob::write_json(&folder.join(FORMAT), &Format { version: FORMAT_VERSION })?;
-        Self::open(folder)
+        Self::finish(folder, true)
     }
 
     pub fn adopt(folder: &Path) -> Result<Option<Self>> {
         match blob::read_json(&folder.join(FORMAT))? {
             None => bpffs::remove(folder).map(|()| None),
-            Some(Format { version }) if version > FORMAT_VERSION => {
+            Some(Format { version, .. }) if version > FORMAT_VERSION => {
                 Err(Error::TooNew { folder: folder.to_owned(), found: version, known: FORMAT_VERSION })
             }
-            Some(_) => Self::open(folder).map(Some),
+            Some(Format { version: 1, .. }) => Self::migrate_from_format_1(folder).map(Some),
+            Some(format) => Self::open(folder, format.multi_buffer_xdp).map(Some),
         }
+    }
+
+    /// Adds what format 1 lacks. Nothing that runs is touched, and an interrupted migration can be repeated.
+    fn migrate_from_format_1(folder: &Path) -> Result<Self> {
+        let config = Config { secret: 0, slot: 0, xdp2tc: Xdp2Tc::CpuMap };
+        let pinned = bpffs::list(&folder.join(MAPS))?;
+
+        let loaded = loader::load(loader::open(HOOKS_OBJECT, config, &[])?)?;
+        loaded.pin_maps(&folder.join(MAPS), |name| pinned.iter().all(|known| known != name))?;
+        add_format_2_words(folder)?;
+        Self::finish(folder, false)
+    }
+
+    fn finish(folder: &Path, multi_buffer_xdp: bool) -> Result<Self> {
+        blob::write_json(&folder.join(FORMAT), &Format { version: FORMAT_VERSION, multi_buffer_xdp })?;
+        Self::open(folder, multi_buffer_xdp)
     }
 
     pub fn remove(folder: &Path) -> Result<()> {
@@ -77,7 +108,7 @@ impl Shared {
         bpffs::remove(folder)
     }
 
-    fn open(folder: &Path) -> Result<Self> {
+    fn open(folder: &Path, multi_buffer_xdp: bool) -> Result<Self> {
         let secret = blob::read_json(&folder.join(SECRET))?.ok_or_else(|| Error::Lacks(SECRET.into()))?;
         let open = |name: String| maps::open(&folder.join(MAPS).join(&name)).map(|map| (name, map));
         let program = |name| sys::pinned(&folder.join(name)).doing(format_args!("open {name}"));
@@ -85,6 +116,9 @@ impl Shared {
             secret,
             entries: Words::open(folder, ENTRIES)?,
             hops: Words::open(folder, HOPS)?,
+            macs: Words::open(folder, MACS)?,
+            node: Words::open(folder, NODE)?,
+            multi_buffer_xdp,
             retired_xdp: program(RETIRED_XDP)?,
             retired_tc: program(RETIRED_TC)?,
             maps: bpffs::list(&folder.join(MAPS))?.into_iter().map(open).collect::<Result<_>>()?,
@@ -106,10 +140,26 @@ impl Shared {
         let mut open = loader::open(object, Config { secret: self.secret, slot, xdp2tc }, programs)?;
         self.maps.iter().try_for_each(|(name, map)| loader::offer(&mut open, name, map).map(drop))?;
         self.hops.bind(&mut open)?;
+        // An object of format 1 does not have this one.
+        self.node.offer(&mut open)?;
         if object == HOOKS_OBJECT {
             self.entries.bind(&mut open)?;
+            self.macs.bind(&mut open)?;
+        }
+        if self.multi_buffer_xdp {
+            allow_multi_buffer(&mut open);
         }
         Ok(open)
+    }
+
+    /// The id of a map that exists for as long as these pins or their hooks do.
+    pub fn id(&self) -> Result<u32> {
+        Ok(self.entries.map().info().doing("identify a map")?.info.id)
+    }
+
+    /// Writes the `struct p4k_node`.
+    pub fn describe_node(&self, splitter: u32, has_nic: bool) -> Result<()> {
+        self.node.write(0, &[pair(splitter, has_nic.into())])
     }
 
     pub fn install(&self, array: &str, slot: u32, program: BorrowedFd) -> Result<()> {
@@ -126,6 +176,23 @@ impl Shared {
                 maps::delete(self.map(array)?, &slot.to_ne_bytes())?;
             }
         }
+        maps::delete(self.map(BATCH_PROGRAMS)?, &slot.to_ne_bytes())?;
         maps::delete(self.map(TC_PROGRAMS)?, &(slot + 1).to_ne_bytes())
+    }
+}
+
+fn add_format_2_words(folder: &Path) -> Result<()> {
+    for (name, count) in [(MACS, MAX_INTERFACES), (NODE, 1)] {
+        if !folder.join(name).exists() {
+            Words::create(name, count)?.pin(folder)?;
+        }
+    }
+    Ok(())
+}
+
+/// Lets drivers give the object's XDP programs frames of several buffers.
+fn allow_multi_buffer(open: &mut OpenObject) {
+    for mut program in open.progs_mut().filter(|program| program.prog_type() == ProgramType::Xdp) {
+        program.set_flags(BPF_F_XDP_HAS_FRAGS);
     }
 }

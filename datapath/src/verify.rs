@@ -5,10 +5,12 @@ use libbpf_rs::libbpf_sys::{BPF_FUNC_loop, BPF_FUNC_xdp_load_bytes};
 use p4k_artifact::Artifact;
 
 use crate::Xdp2Tc;
-use crate::abi::{Config, Hook, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
+use crate::abi::{Config, Hook, TC_BATCH_PROGRAM, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
 use crate::error::{Error, Result};
 use crate::kernel::{Features, loader};
+use crate::pipeline::ObjectTraits;
 use crate::shared::HOOKS_OBJECT;
+use crate::splitter::{SPLITTER_OBJECT, SPLITTER_PROGRAMS};
 use crate::state::State;
 
 /// Loads each of the artifact's programs and unloads it again. Nothing is attached or pinned.
@@ -16,6 +18,7 @@ pub fn verify(artifact: &Artifact) -> Result<()> {
     let xdp2tc = if Features::probe()?.xdp_meta { Xdp2Tc::Meta } else { Xdp2Tc::CpuMap };
     let programs = [
         (TC_PROGRAM, true),
+        (TC_BATCH_PROGRAM, ObjectTraits::of(artifact)?.handles_offloads),
         (TC_COPY_PROGRAM, artifact.traits.replicates),
         (XDP_PROGRAM, artifact.traits.has_xdp),
     ];
@@ -36,5 +39,6 @@ pub fn verify_kernel() -> Result<()> {
         }
     }
     let config = Config { secret: rand::random(), slot: 0, xdp2tc: Xdp2Tc::CpuMap };
+    loader::load(loader::open(SPLITTER_OBJECT, config, &SPLITTER_PROGRAMS)?)?;
     loader::load(loader::open(HOOKS_OBJECT, config, &Hook::ALL.map(Hook::program))?).map(drop)
 }

@@ -41,6 +41,8 @@ pub struct PortStatus {
     /// The node's interface.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub interface: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mtu: Option<u32>,
     /// The program also sees what the node sends towards the port.
     pub both_ways: bool,
     #[serde(skip_serializing_if = "Option::is_none")]

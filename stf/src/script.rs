@@ -11,8 +11,15 @@ use p4k_model::{CellIndex, DropCause};
 
 use crate::pattern::Pattern;
 
+/// What Linux allows of a veth.
+pub(crate) const MIN_MTU: u32 = 68;
+pub(crate) const MAX_MTU: u32 = 65_535;
+/// The most at which native XDP on a veth has a frame in one buffer, less some room for other kernels.
+const SINGLE_BUFFER_MTU: u32 = 3400;
+
 #[derive(Clone, Debug, Default)]
 pub struct Script {
+    pub(crate) stated_mtu: Option<u32>,
     pub(crate) ports: BTreeSet<PortId>,
     /// Where every frame must have been expected. As in p4c's runner, frames that go elsewhere are ignored.
     pub(crate) watched: BTreeSet<Sink>,
@@ -110,6 +117,18 @@ impl Script {
 
     pub fn ports(&self) -> impl Iterator<Item = PortId> {
         self.ports.iter().copied()
+    }
+
+    /// Of every port: the one that the script states, or else one that all its frames fit.
+    pub fn mtu(&self) -> u32 {
+        let sent = self.frames().map(|(_, frame)| frame.len());
+        let expected = self.expectations.iter().filter_map(|(_, expectation)| match expectation {
+            Expectation::Frame(_, pattern) => Some(pattern.bytes()),
+            _ => None,
+        });
+
+        let is_small = sent.chain(expected).all(|bytes| bytes <= SINGLE_BUFFER_MTU as usize);
+        self.stated_mtu.unwrap_or(if is_small { SINGLE_BUFFER_MTU } else { MAX_MTU })
     }
 
     pub fn steps(&self) -> impl Iterator<Item = &Step> {

@@ -30,10 +30,24 @@ struct p4k_config {
 	/* A hook's interface: its entries are at slot * P4K_HOOKS.
 	 * A pipeline's place in the program arrays, even and not zero, and never shared with another version:
 	 * `p4k_xdp` is p4k_xdp_progs[slot], `p4k_tc` is p4k_tc_progs[slot], and `p4k_tc_copy`, which only a
-	 * program that replicates has, is p4k_tc_progs[slot + 1]. */
+	 * program that replicates has, is p4k_tc_progs[slot + 1]. `p4k_tc_batch` is p4k_batch_progs[slot]. */
 	u32 slot;
 	/* For a pipeline: how its XDP program hands a frame to TC. For a hook: META if the kernel has it. */
 	u32 xdp2tc;
+};
+
+/* The whole of the section `.rodata.traits`, which the loader reads. An object of format 1 has none. */
+enum p4k_traits {
+	/* It may send a frame to a port of its choice, not only pass it on or drop it. */
+	P4K_FORWARDS = 1,
+};
+
+/* The one element of `p4k_node`. */
+struct p4k_node {
+	/* The ifindex that a batch is sent to in order to be split. */
+	u32 splitter;
+	/* The node has a device that may segment tunnels in hardware. */
+	u32 has_nic;
 };
 
 /* A chain is consecutive hops that end with one whose program is zero. Hop 0 is the empty chain. */
@@ -58,6 +72,9 @@ enum p4k_port_kind {
 #define P4K_PORT_HOOKED 1
 /* The interface is a veth whose peer is in another network namespace and has the address `peer_mac`. */
 #define P4K_PORT_PEER 2
+#define P4K_PORT_VETH 4
+/* `offloads: Disable`: every batch from this port or for it is split. */
+#define P4K_PORT_WIRE_FRAMES 8
 
 struct p4k_port {
 	/* The loader writes this word last, and programs read it once. */
@@ -66,6 +83,7 @@ struct p4k_port {
 			u32 target;
 			u8 kind;
 			u8 flags;
+			u16 mtu;
 		};
 		u64 word;
 	};
@@ -96,6 +114,10 @@ enum p4k_drop {
 	P4K_DROP_KERNEL,
 	/* Sent to the controller, but none listens or it lags. */
 	P4K_DROP_NO_CONTROLLER,
+	/* Longer than the outgoing interface's MTU. */
+	P4K_DROP_MTU,
+	/* Another CPU held the lock of `@atomic` for too long. */
+	P4K_DROP_LOCK,
 	P4K_DROP_REASONS = 14,
 };
 
@@ -114,9 +136,13 @@ struct p4k_punt {
 
 /* Maps of the node, which hooks.c and every pipeline declare alike and share by name:
  *   p4k_entries    memory: a word at slot * P4K_HOOKS + hook is the first hop (hooks only)
+ *   p4k_macs       memory: a word at slot is the address of a veth that runs XDP, or zero (hooks only)
+ *   p4k_node       memory: one struct p4k_node
  *   p4k_hops       memory: struct p4k_hop
  *   p4k_xdp_progs  program array
  *   p4k_tc_progs   program array
+ *   p4k_batch_progs  program array
+ *   p4k_backlog    per-CPU, private to the programs
  *   p4k_context    per-CPU, private to the programs
  *   p4k_tickets    private to the programs; the loader gives it P4K_TICKETS_PER_CPU for each possible CPU
  *
@@ -126,6 +152,6 @@ struct p4k_punt {
  *   p4k_replicas   hash of arrays (BPF_F_INNER_MAP), each exactly as long as its struct p4k_replica list
  *   p4k_stats      per-CPU array of one struct p4k_stats
  *   p4k_punts      perf event array of frames for the controller
- *   p4k_scratch    per-CPU, private to one version of the program
+ *   p4k_scratch    per-CPU, private to one version of the program, as are p4k_batch and p4k_locals
  *   p4k_handover   private to one version; if it exists and the pipeline runs in XDP, size it like p4k_tickets
  */

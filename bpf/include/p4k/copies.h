@@ -5,8 +5,6 @@
 #pragma once
 #include "verdict.h"
 
-#define P4K_ENOMEM 12
-
 struct p4k_copying {
 	struct __sk_buff *skb;
 	struct p4k_context *context;

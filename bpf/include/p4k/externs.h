@@ -83,17 +83,56 @@ NOINLINE u32 p4k_mark(struct p4k_meter *meter, u32 colour, u32 cost)
 	return P4K_GREEN;
 }
 
+/* NULL for a meter without rates, which marks everything green. */
+INLINE struct p4k_meter *p4k_if_configured(struct p4k_meter *meter)
+{
+	return meter->peak.limit ? meter : NULL;
+}
+
 INLINE u32 p4k_meter(struct p4k_meter *meter, u32 colour, u32 cost)
 {
-	return meter->peak.limit ? p4k_mark(meter, colour, cost) & 3 : P4K_GREEN;
+	return meter ? p4k_mark(meter, colour, cost) & 3 : P4K_GREEN;
+}
+
+/* Takes a whole batch's cost if that leaves every segment its colour, and returns whether it did. */
+INLINE u32 p4k_take_tokens(struct p4k_meter *meter, u32 colour, u32 cost)
+{
+	u64 peak = *(volatile u64 *)&meter->peak.spent;
+	u64 committed = *(volatile u64 *)&meter->committed.spent;
+	u64 now = bpf_ktime_get_ns();
+
+	if (colour >= P4K_RED)
+		return 1;
+	if (!p4k_spend(&meter->peak, peak, now, cost))
+		return 0;
+	if (colour == P4K_YELLOW || p4k_spend(&meter->committed, committed, now, cost))
+		return 1;
+	__sync_fetch_and_add(&meter->peak.spent, -(u64)cost);
+	return 0;
+}
+
+INLINE void p4k_return_tokens(struct p4k_meter *meter, u32 colour, u32 cost)
+{
+	if (colour < P4K_RED)
+		__sync_fetch_and_add(&meter->peak.spent, -(u64)cost);
+	if (colour == P4K_GREEN)
+		__sync_fetch_and_add(&meter->committed.spent, -(u64)cost);
 }
 
 struct p4k_lock {
 	u64 held;
 };
 
+/* A lock's holder runs for microseconds, unless a hypervisor has stopped its CPU. A frame that waits longer than
+ * this under `@atomic` is dropped. */
+#define P4K_ATOMIC_WAIT_NS 1000000
+/* The loader takes a register cell's lock too, and can be preempted. Not waiting for it would tear the cell. */
+#define P4K_CELL_WAIT_NS 50000000
+
 struct p4k_waiter {
 	struct p4k_lock *lock;
+	u64 deadline;
+	u32 has_lock;
 };
 
 INLINE u32 p4k_try_lock(struct p4k_lock *lock)
@@ -103,24 +142,30 @@ INLINE u32 p4k_try_lock(struct p4k_lock *lock)
 
 static long p4k_try_again(u32 turn, struct p4k_waiter *waiter)
 {
-	if (*(volatile u64 *)&waiter->lock->held)
-		return 0;
-	return p4k_try_lock(waiter->lock) ? 1 : 0;
+	/* The clock is read first, so that a waiter which was itself stopped gets one more try. */
+	int is_late = bpf_ktime_get_ns() > waiter->deadline;
+
+	if (!*(volatile u64 *)&waiter->lock->held && p4k_try_lock(waiter->lock)) {
+		waiter->has_lock = 1;
+		return 1;
+	}
+	return is_late ? 1 : 0;
 }
 
-/* Spins for tens of milliseconds at most, and returns whether it got the lock. */
-NOINLINE u32 p4k_wait_for_lock(struct p4k_lock *lock)
+/* Returns whether it got the lock in time. */
+NOINLINE u32 p4k_wait_for_lock(struct p4k_lock *lock, u32 wait_ns)
 {
-	struct p4k_waiter waiter = { lock };
+	struct p4k_waiter waiter = { lock, bpf_ktime_get_ns() + wait_ns };
 
 	if (!lock)
 		return 0;
-	return bpf_loop(P4K_MAX_LOOPS, p4k_try_again, &waiter, 0) < P4K_MAX_LOOPS || p4k_try_lock(lock);
+	bpf_loop(P4K_MAX_LOOPS, p4k_try_again, &waiter, 0);
+	return waiter.has_lock;
 }
 
-INLINE u32 p4k_acquire(struct p4k_lock *lock)
+INLINE u32 p4k_acquire(struct p4k_lock *lock, u32 wait_ns)
 {
-	return likely(p4k_try_lock(lock)) || p4k_wait_for_lock(lock);
+	return likely(p4k_try_lock(lock)) || p4k_wait_for_lock(lock, wait_ns);
 }
 
 INLINE void p4k_release(struct p4k_lock *lock)

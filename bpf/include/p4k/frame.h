@@ -4,10 +4,23 @@
 #include "node.h"
 
 #define P4K_ETHERNET_BYTES 14
+#define P4K_ADDRESS_BYTES 12
+#define P4K_TAG_BYTES 4
 /* The verifier gives up on a window that may end past 64 KiB. */
 #define P4K_MAX_OFFSET 0x7fff
 
 #define P4K_BE16(number) __builtin_bswap16(number)
+
+/* EtherTypes, as a frame has them. */
+#define P4K_IPV4 P4K_BE16(0x0800)
+#define P4K_IPV6 P4K_BE16(0x86dd)
+#define P4K_VLAN P4K_BE16(0x8100)
+#define P4K_SERVICE_VLAN P4K_BE16(0x88a8)
+
+INLINE int p4k_is_tag(u16 type)
+{
+	return type == P4K_VLAN || type == P4K_SERVICE_VLAN;
+}
 
 /* Big-endian numbers of 1, 2, 4 and 8 bytes. Told that they may be unaligned, LLVM would move single bytes;
  * the verifier allows such accesses on x86-64 and arm64. */
@@ -65,25 +78,28 @@
 
 INLINE u32 p4k_length(struct p4k_run run)
 {
-	return run.xdp ? P4K_LINEAR_BYTES(struct xdp_md, run.ctx) : ((volatile struct __sk_buff *)run.ctx)->len;
+	if (run.xdp)
+		return P4K_LINEAR_BYTES(struct xdp_md, run.ctx) + run.context->trip.extra_bytes;
+	return ((volatile struct __sk_buff *)run.ctx)->len;
 }
 
 /* The frames and bytes that the wire would see. */
 INLINE u32 p4k_wire_frames(struct p4k_run run)
 {
-	return run.xdp ? 1 : 1 + run.context->trip.extra_frames;
+	return run.is_batch ? 1 + run.context->trip.extra_frames : 1;
 }
 
 INLINE u32 p4k_wire_bytes(struct p4k_run run)
 {
-	return p4k_length(run) + (run.xdp ? 0 : run.context->trip.extra_bytes);
+	return p4k_length(run) + (run.is_batch ? run.context->trip.extra_bytes : 0);
 }
 
 /* Brings the first `bytes`, or as many as there are, within reach of a window. Returns 0 on success. */
 INLINE long p4k_pull(struct p4k_run run, u32 bytes)
 {
+	/* XDP cannot move bytes out of a jumbo frame's further buffers. */
 	if (run.xdp)
-		return 0;
+		return unlikely(run.context->trip.extra_bytes) && P4K_LINEAR_BYTES(struct xdp_md, run.ctx) < bytes;
 	u32 linear = P4K_LINEAR_BYTES(struct __sk_buff, run.ctx), length = p4k_length(run);
 	if (likely(linear >= bytes || linear >= length))
 		return 0;
@@ -125,17 +141,31 @@ INLINE void p4k_note_write(struct p4k_run run, u32 offset)
 		run.context->trip.flags |= P4K_ETHERNET_WRITTEN;
 }
 
-/* Asked to patch a checksum for a change outside the pseudo-header, the kernel leaves an unfinished one be. */
-INLINE int p4k_checksum_is_unfinished(struct p4k_run run)
+/* Makes the trip's P4K_CHECKSUM_UNFINISHED true. Asked to patch a checksum for a change outside the pseudo-header,
+ * the kernel leaves an unfinished one be. So we ask that of the first two bytes, and then put them back.
+ *
+ * A direct write is the faster way back, but the kernel makes every frame private before a program that has one. */
+INLINE void p4k_probe_checksum(struct p4k_run run, int writes_directly)
 {
+	u32 *offloads = &run.context->trip.offloads;
 	u16 *first, before;
-	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, too_short);
+
+	if (*offloads & P4K_CHECKSUM_PROBED)
+		return;
+	*offloads |= P4K_CHECKSUM_PROBED;
+
+	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, unfinished);
 	before = *first;
 	bpf_l4_csum_replace(run.ctx, 0, 0, 1, 2);
-	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, too_short);
+	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, unfinished);
 	if (*first == before)
-		return 1;
-	*first = before;
-too_short:
-	return 0;
+		goto unfinished;
+
+	if (writes_directly)
+		*first = before;
+	else
+		bpf_skb_store_bytes(run.ctx, 0, &before, 2, 0);
+	return;
+unfinished:
+	*offloads |= P4K_CHECKSUM_UNFINISHED;
 }

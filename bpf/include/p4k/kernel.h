@@ -80,6 +80,16 @@ enum {
 #define BPF_F_CURRENT_CPU 0xffffffffULL
 #define BPF_ADJ_ROOM_MAC 1
 #define BPF_F_ADJ_ROOM_FIXED_GSO 1
+#define BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 (1 << 1)
+#define BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 (1 << 2)
+#define BPF_F_ADJ_ROOM_ENCAP_L4_GRE (1 << 3)
+#define BPF_F_ADJ_ROOM_ENCAP_L4_UDP (1 << 4)
+#define BPF_F_ADJ_ROOM_ENCAP_L2_ETH (1 << 6)
+#define BPF_F_ADJ_ROOM_ENCAP_L2(bytes) ((u64)(bytes) << 56)
+#define BPF_CSUM_LEVEL_RESET 3
+
+enum { P4K_ENOMEM = 12, P4K_EINVAL = 22, P4K_EALREADY = 114 };
+enum { P4K_PACKET_HOST };
 
 enum { XDP_ABORTED, XDP_DROP, XDP_PASS, XDP_TX, XDP_REDIRECT };
 /* To both tcx and clsact, -1 means "run the next program". */
@@ -116,15 +126,20 @@ HELPER(19, long, bpf_skb_vlan_pop, void *skb);
 HELPER(23, long, bpf_redirect, u32 ifindex, u64 flags);
 HELPER(25, long, bpf_perf_event_output, void *ctx, void *map, u64 flags, void *data, u64 size);
 HELPER(26, long, bpf_skb_load_bytes, const void *skb, u32 offset, void *to, u32 length);
+HELPER(28, s64, bpf_csum_diff, void *from, u64 from_bytes, void *to, u64 to_bytes, u32 seed);
 HELPER(32, long, bpf_skb_change_type, void *skb, u32 type);
 HELPER(38, long, bpf_skb_change_tail, void *skb, u32 length, u64 flags);
 HELPER(39, long, bpf_skb_pull_data, void *skb, u32 length);
+HELPER(40, s64, bpf_csum_update, void *skb, u32 sum);
 HELPER(43, long, bpf_skb_change_head, void *skb, u32 length, u64 flags);
 HELPER(44, long, bpf_xdp_adjust_head, void *xdp, int delta);
 HELPER(50, long, bpf_skb_adjust_room, void *skb, s32 delta, u32 mode, u64 flags);
 HELPER(54, long, bpf_xdp_adjust_meta, void *xdp, int delta);
 HELPER(131, void *, bpf_ringbuf_reserve, void *ring, u64 size, u64 flags);
 HELPER(132, void, bpf_ringbuf_submit, void *data, u64 flags);
+HELPER(135, long, bpf_csum_level, void *skb, u64 level);
 HELPER(155, long, bpf_redirect_peer, u32 ifindex, u64 flags);
 HELPER(160, u64, bpf_ktime_get_coarse_ns, void);
+HELPER(163, long, bpf_check_mtu, void *ctx, u32 ifindex, u32 *mtu, s32 growth, u64 flags);
 HELPER(181, long, bpf_loop, u32 count, void *callback, void *data, u64 flags);
+HELPER(188, u64, bpf_xdp_get_buff_len, void *xdp);

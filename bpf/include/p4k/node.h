@@ -17,6 +17,8 @@ enum p4k_path {
 	P4K_CLONE_OF_EGRESS,
 	P4K_RESUBMIT,
 	P4K_RECIRCULATE,
+	/* The pipeline has run, and the frame comes back with its checksum finished. */
+	P4K_TO_CONTROLLER,
 };
 
 enum {
@@ -27,23 +29,28 @@ enum {
 	/* The skb's protocol and header offsets may no longer describe its bytes. */
 	P4K_RESHAPED = 4,
 	P4K_ETHERNET_WRITTEN = 8,
-	/* The trip's `pending` is filled in. */
-	P4K_CHECKSUM_SOUGHT = 16,
+	/* Only programs of format 1 set this. */
+	P4K_FORMAT_1_FLAG = 16,
+	/* The frame is a segment of a split batch, and so on the splitter, not on its own interface. */
+	P4K_SPLIT = 32,
 };
 
-/* A TCP or UDP checksum that the kernel has left for a device to finish. */
-struct p4k_pending {
-	/* From the transport header to the frame's end; zero if there is no such checksum. */
-	u32 transport_bytes;
-	u16 ip_bytes;
-	u16 protocol;
+/* How the skb differs from a frame on a wire. */
+enum {
+	P4K_BATCH = 1,
+	/* The kernel has left a checksum for a device to finish. Finding out takes a helper call. */
+	P4K_CHECKSUM_UNFINISHED = 2,
+	P4K_CHECKSUM_PROBED = 4,
+	/* Earlier frames wait in this CPU's queue, and this one may have to follow them. */
+	P4K_BACKLOG_IN_USE = 8,
 };
 
 /* What follows one frame through tail calls. */
 struct p4k_trip {
 	u32 hop;
 	u32 ingress_port;
-	/* A GSO frame stands for this many more frames, which repeat this many bytes of headers. */
+	/* A batch stands for this many more frames, which repeat this many bytes of headers. In XDP, the bytes
+	 * are those that a jumbo frame has in further buffers. */
 	u32 extra_frames;
 	u32 extra_bytes;
 	u8 path;
@@ -55,10 +62,10 @@ struct p4k_trip {
 	u32 egress_port;
 	u16 instance;
 	u16 truncate_to;
-	struct p4k_pending pending;
+	u32 format_1_state[2];
 	/* One more than the number of the hand-over from XDP, or zero for a copy. */
 	u32 resume;
-	u32 reserved;
+	u32 offloads;
 } __attribute__((aligned(8)));
 
 /* BPF programs run with bottom halves off, so only making a copy, which saves `trip`, can nest them. */
@@ -71,11 +78,12 @@ struct p4k_context {
 	u8 bounce[128] __attribute__((aligned(8)));
 };
 
-/* Where a program runs. `xdp` is a constant, so each program keeps only its own half of what follows. */
+/* Where a program runs. `xdp` and `is_batch` are constants, so each program keeps only its own part of what follows. */
 struct p4k_run {
 	void *ctx;
 	int xdp;
 	struct p4k_context *context;
+	int is_batch;
 };
 
 const volatile struct p4k_config p4k_config SEC(".rodata.p4k");
@@ -84,6 +92,7 @@ char p4k_licence[] SEC("license") = "GPL";
 P4K_ARRAY(struct p4k_hop, p4k_hops, P4K_MAX_HOPS);
 MAP(p4k_xdp_progs, BPF_MAP_TYPE_PROG_ARRAY, 4, 4, P4K_MAX_PROGRAMS, 0);
 MAP(p4k_tc_progs, BPF_MAP_TYPE_PROG_ARRAY, 4, 4, P4K_MAX_PROGRAMS, 0);
+MAP(p4k_batch_progs, BPF_MAP_TYPE_PROG_ARRAY, 4, 4, P4K_MAX_PROGRAMS, 0);
 MAP(p4k_context, BPF_MAP_TYPE_PERCPU_ARRAY, 4, sizeof(struct p4k_context), 1, 0);
 
 INLINE void *p4k_element(void *array, u32 index)
@@ -142,14 +151,25 @@ INLINE int p4k_enter(struct p4k_run run, u32 index)
 	run.context->trip.hop = index;
 	run.context->trip.ingress_port = hop.ingress_port;
 	run.context->trip.path = P4K_FROM_PORT;
+	/* Going through the TC program would take two of the kernel's 33 tail calls for each hop. */
+	if (run.is_batch)
+		bpf_tail_call(run.ctx, &p4k_batch_progs, hop.program);
 	p4k_call_pipeline(run, hop.program);
 	return 1;
 }
 
 /* A mark rides in the skb's control block to the next hook, which clears it. */
-enum p4k_mark { P4K_MARK_FINISHED = 1, P4K_MARK_COPY = 2 };
+enum p4k_mark {
+	P4K_MARK_FINISHED = 1,
+	P4K_MARK_COPY,
+	/* These two have a number in their higher bits; see split.h. The second has finished its chain too. */
+	P4K_MARK_SPLIT,
+	P4K_MARK_RETURNED,
+};
 
-INLINE void p4k_set_mark(struct __sk_buff *skb, enum p4k_mark mark)
+#define P4K_MARK_BITS 8
+
+INLINE void p4k_set_mark(struct __sk_buff *skb, u32 mark)
 {
 	skb->cb[0] = p4k_config.secret;
 	skb->cb[1] = p4k_config.secret >> 32 ^ mark;

@@ -4,7 +4,6 @@
 #include "frame.h"
 
 #define P4K_MAX_TAGS 8
-#define P4K_ADDRESS_BYTES 12
 #define P4K_TCP 6
 
 /* Puts the VLAN tag that the kernel keeps beside the frame back into it. Returns 0 on success. */
@@ -26,7 +25,8 @@ NOINLINE int p4k_restore_tags(struct __sk_buff *skb)
 	       p4k_skb_store(skb, 0, link, P4K_BOUNDED(P4K_ADDRESS_BYTES + 4 * tags, sizeof(link)), 0);
 }
 
-/* The bytes that each segment of a GSO frame repeats, if it has no VLAN tag in it. */
+/* The bytes that each segment of a batch repeats, if it has no tag or tunnel in it. Programs of format 1 count by
+ * this estimate; batch.h replaces it. */
 NOINLINE int p4k_repeated_bytes(struct __sk_buff *skb)
 {
 	u8 ip[10] = {}, data_offset = 0;
@@ -44,6 +44,7 @@ INLINE int p4k_undo_offloads(struct __sk_buff *skb, struct p4k_trip *trip)
 {
 	u32 segment = skb->gso_size, length = skb->len;
 	if (segment) {
+		trip->offloads |= P4K_BATCH;
 		u32 repeated = p4k_repeated_bytes(skb);
 		trip->extra_frames = length > repeated ? (length - repeated - 1) / segment : 0;
 		trip->extra_bytes = trip->extra_frames * (repeated + 4 * skb->vlan_present);

@@ -3,9 +3,6 @@
 #pragma once
 #include "frame.h"
 
-#define P4K_IPV4 P4K_BE16(0x0800)
-#define P4K_IPV6 P4K_BE16(0x86dd)
-#define P4K_VLAN P4K_BE16(0x8100)
 /* An Ethernet header and eight tags: the most that the kernel may take for the link layer. */
 #define P4K_LINK_BYTES 48
 /* Enough for what the kernel insists that an IP packet has after the link layer. */

@@ -52,7 +52,6 @@ INLINE int p4k_hand_over(struct p4k_run run, u32 number)
 	ticket->trip = run.context->trip;
 	ticket->trip.program = p4k_config.slot + 1;
 	ticket->trip.resume = 1 + number;
-	ticket->trip.pending.transport_bytes = 0;
 	ticket->nonce = stub.nonce;
 
 	/* A driver without metadata or headroom gets the mode that needs neither. */

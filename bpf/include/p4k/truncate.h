@@ -16,13 +16,13 @@ static long p4k_try_cut(u32 slack, struct p4k_cut *cut)
 }
 
 /* The kernel will not cut into the headers that it has located, so what is then still too much comes off
- * the front. That would lose a checksum that it has yet to fill in, so such a frame stays longer. */
+ * the front. */
 NOINLINE int p4k_tc_truncate(struct __sk_buff *skb, u32 length)
 {
 	struct p4k_cut cut = { skb, length };
 	bpf_loop(256, p4k_try_cut, &cut, 0);
 	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
-	if (!run.context || skb->len <= length || length > P4K_MAX_CUT_HEADERS || p4k_checksum_is_unfinished(run))
+	if (!run.context || skb->len <= length || length > P4K_MAX_CUT_HEADERS)
 		return 0;
 	u8 *kept = run.context->bounce + P4K_LINK_BYTES;
 	u64 bytes = P4K_BOUNDED(length, P4K_MAX_CUT_HEADERS);
@@ -36,5 +36,5 @@ INLINE void p4k_truncate(struct p4k_run run, u32 limit)
 	if (!limit || kept >= length)
 		return;
 	p4k_tc_truncate(run.ctx, kept);
-	run.context->trip.extra_frames = run.context->trip.extra_bytes = run.context->trip.pending.transport_bytes = 0;
+	bpf_csum_level(run.ctx, BPF_CSUM_LEVEL_RESET);
 }

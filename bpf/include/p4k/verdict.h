@@ -1,11 +1,11 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /* How a frame enters and leaves a pipeline. */
 #pragma once
-#include "frame.h"
+#include "split.h"
 
 #define P4K_PORT_CPU 0xfffffffd
 #define P4K_PORT_RECIRCULATE 0xfffffffa
-#define P4K_PACKET_HOST 0
+#define P4K_FROM_HOST 0x80000000
 /* A perf record's size has 16 bits, and the kernel lets it wrap. */
 #define P4K_MAX_PUNT_BYTES (0xffff - 32)
 
@@ -48,6 +48,12 @@ INLINE struct p4k_port p4k_port(u32 number)
 	return (struct p4k_port){ .word = *(volatile u64 *)&port->word, .peer_mac = port->peer_mac };
 }
 
+/* Zero for a port that is not an interface. */
+INLINE u32 p4k_port_mtu(u32 number)
+{
+	return p4k_port(number).mtu;
+}
+
 INLINE u32 p4k_zero_passes_on(void)
 {
 	return p4k_low_ports[0].kind == P4K_PORT_NONE;
@@ -74,9 +80,40 @@ too_short:
 	return 0;
 }
 
+/* The verdicts below return the program's result, or one of these for the caller to count and drop. */
+#define P4K_FAILED(reason) (0x100 + (reason))
+#define P4K_HAS_FAILED(outcome) unlikely((u32)(outcome) >> 8 == 1)
+
+/* A VLAN tag does not count towards the MTU. */
+INLINE u32 p4k_longest_frame(u32 mtu, u16 ether_type)
+{
+	return mtu + P4K_ETHERNET_BYTES + p4k_is_tag(ether_type) * P4K_TAG_BYTES;
+}
+
+INLINE int p4k_exceeds_mtu(struct p4k_run run, u32 mtu)
+{
+	/* A batch's segments have been checked already. */
+	if (run.is_batch || likely(p4k_length(run) <= mtu + P4K_ETHERNET_BYTES))
+		return 0;
+
+	u16 ether_type = 0;
+	p4k_load_bytes(run, P4K_ADDRESS_BYTES, &ether_type, 2);
+	return p4k_length(run) > p4k_longest_frame(mtu, ether_type);
+}
+
+/* Of the interface with this ifindex, or for zero of the one that we are on. */
+INLINE u32 p4k_mtu_of(struct __sk_buff *skb, u32 interface)
+{
+	u32 mtu = 0;
+	bpf_check_mtu(skb, interface, &mtu, 0, 0);
+	return mtu;
+}
+
 INLINE int p4k_transmit(struct p4k_run run, struct p4k_port port, u32 class_of_service)
 {
 	struct __sk_buff *skb = run.ctx;
+	if (p4k_exceeds_mtu(run, port.mtu))
+		return P4K_FAILED(P4K_DROP_MTU);
 	if (run.xdp)
 		return bpf_redirect(port.target, 0);
 	if (!class_of_service && p4k_suits_peer(run, port)) {
@@ -91,13 +128,23 @@ INLINE int p4k_transmit(struct p4k_run run, struct p4k_port port, u32 class_of_s
 INLINE int p4k_punt(struct p4k_run run)
 {
 	struct p4k_punt punt = { run.context->trip.ingress_port, p4k_length(run) };
-	if (punt.length > P4K_MAX_PUNT_BYTES)
-		return 1;
-	return bpf_perf_event_output(run.ctx, &p4k_punts, BPF_F_CURRENT_CPU | (u64)punt.length << 32, &punt, sizeof(punt));
+	u64 flags = BPF_F_CURRENT_CPU | (u64)punt.length << 32;
+
+	if (punt.length > P4K_MAX_PUNT_BYTES || bpf_perf_event_output(run.ctx, &p4k_punts, flags, &punt, sizeof(punt)))
+		return P4K_FAILED(P4K_DROP_NO_CONTROLLER);
+	return p4k_discard(run);
 }
 
-/* The verdicts below return the program's result, or one of these for the caller to count and drop. */
-#define P4K_FAILED(reason) (0x100 + (reason))
+/* A program that never looks at a checksum runs on frames with an unfinished one, but its controller may look. */
+INLINE int p4k_send_to_controller(struct p4k_run run)
+{
+	if (!run.xdp) {
+		p4k_probe_checksum(run, 0);
+		if (run.context->trip.offloads & P4K_CHECKSUM_UNFINISHED)
+			return p4k_split(run.ctx, 1);
+	}
+	return p4k_punt(run);
+}
 
 INLINE int p4k_send(struct p4k_run run, u32 number, u32 class_of_service)
 {
@@ -109,8 +156,8 @@ INLINE int p4k_send(struct p4k_run run, u32 number, u32 class_of_service)
 	if (port.kind == P4K_PORT_LINK) {
 		if (run.context->trip.passes++ >= P4K_MAX_PASSES || p4k_enter(run, port.target))
 			return P4K_FAILED(P4K_DROP_LOOP);
-	} else if (port.kind == P4K_PORT_NONE && number == P4K_PORT_CPU) {
-		return p4k_punt(run) ? P4K_FAILED(P4K_DROP_NO_CONTROLLER) : p4k_discard(run);
+	} else if (!run.is_batch && port.kind == P4K_PORT_NONE && number == P4K_PORT_CPU) {
+		return p4k_send_to_controller(run);
 	}
 	return P4K_FAILED(P4K_DROP_NO_PORT);
 }
@@ -124,11 +171,21 @@ INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
 		return P4K_FAILED(P4K_DROP_LOOP);
 	if (run.xdp)
 		return XDP_PASS;
-	if (likely(!(trip->flags & ~P4K_CHECKSUM_SOUGHT)) || trip->flags & P4K_OUTBOUND)
+	if (likely(!(trip->flags & ~P4K_FORMAT_1_FLAG)))
 		return TC_NEXT;
+
+	struct __sk_buff *skb = run.ctx;
+	if (trip->flags & P4K_OUTBOUND) {
+		u32 interface = trip->flags & P4K_SPLIT ? skb->cb[P4K_CB_INTERFACE] : 0;
+		int is_too_long = !run.is_batch && trip->flags & P4K_RESHAPED && p4k_exceeds_mtu(run, p4k_mtu_of(skb, interface));
+		return is_too_long ? P4K_FAILED(P4K_DROP_MTU) : TC_NEXT;
+	}
+	if (trip->flags & P4K_SPLIT)
+		return TC_NEXT;
+
 	/* Receiving it anew makes the kernel read its link layer again. */
-	p4k_set_mark(run.ctx, P4K_MARK_FINISHED);
-	return bpf_redirect(((struct __sk_buff *)run.ctx)->ifindex, BPF_F_INGRESS);
+	p4k_set_mark(skb, P4K_MARK_FINISHED);
+	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 }
 
 /* A tail call, not a loop, which the verifier would have to follow once for each pass. */

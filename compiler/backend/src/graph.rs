@@ -131,13 +131,28 @@ pub enum Effect {
     Resize,
     /// offset → sum
     SumFrom,
-    /// These stand around stores that may touch a pseudo-header or a transport checksum.
-    BeforeEdit,
+    /// whether the edit reached past the Ethernet header
     AfterEdit,
     /// value. The variable names the slot.
     Save(Area, VarId),
     /// → value
     Restore(Area, VarId),
+
+    // These exist only in a run on a sample of a batch. Labels move as the bytes do that they belong to.
+    /// → whether the sample is of several segments
+    IsBatch,
+    /// condition
+    SplitIf,
+    LoadLabels {
+        bytes: u32,
+        positions: Vec<u32>,
+    },
+    StoreLabels {
+        bytes: u32,
+        positions: Vec<u32>,
+    },
+    LoadVarbitLabels,
+    StoreVarbitLabels,
 
     /// limit
     Truncate,
@@ -147,6 +162,8 @@ pub enum Effect {
     Random,
     /// port. It fails if the egress stage does not run for that port.
     RequirePort,
+    /// port → MTU
+    PortMtu,
     /// key, selector hash → hit, action
     Lookup(Site),
     /// → the action's parameters
@@ -197,6 +214,8 @@ pub enum End {
     Send,
     Restart(Path),
     HandOver(u32),
+    /// A run on a sample gives up, so that the program runs on each segment.
+    Split,
 }
 
 impl Default for Exit {
@@ -215,6 +234,10 @@ impl Effect {
                 | Entry
                 | Load { .. }
                 | LoadBytes
+                | IsBatch
+                | LoadLabels { .. }
+                | LoadVarbitLabels
+                | PortMtu
                 | SumFrom
                 | Restore(..)
                 | FrameLength

@@ -1,8 +1,10 @@
 //! Optimises p4k's IR and turns it into C.
 //!
 //! [`flatten`] joins the stages into one graph, [`frame`] turns parsing and deparsing into edits in place,
-//! [`programs`] cuts the graph into XDP and TC programs, and [`c`] writes them out.
+//! [`programs`] cuts the graph into XDP and TC programs, [`batch`] derives one more for GSO batches, and [`c`]
+//! writes them out.
 
+mod batch;
 mod c;
 mod flatten;
 mod frame;
@@ -43,6 +45,7 @@ impl BackendError {
 pub struct Plan<'a> {
     interface: &'a Interface,
     programs: Vec<BpfProgram>,
+    sample: BpfProgram,
 }
 
 impl<'a> Plan<'a> {
@@ -52,7 +55,10 @@ impl<'a> Plan<'a> {
         optimise::propagate(&mut graph);
         optimise::remove_unread_saves(&mut graph);
         optimise::optimise(&mut graph);
-        Ok(Self { interface: &program.interface, programs: programs::split(graph, with_xdp) })
+
+        let programs = programs::split(graph, with_xdp);
+        let sample = programs::for_samples(&programs[0].graph);
+        Ok(Self { interface: &program.interface, programs, sample })
     }
 
     pub fn traits(&self) -> Traits {
@@ -68,14 +74,17 @@ impl<'a> Plan<'a> {
     /// Equivalent C sources, the fastest first. Each needs less stack than the one before, and only clang
     /// can tell how much.
     pub fn sources(&self) -> impl Iterator<Item = Result<String, BackendError>> {
+        let programs: Vec<&BpfProgram> = self.programs.iter().chain([&self.sample]).collect();
         let fastest: Vec<Storage> =
-            self.programs.iter().map(|program| Storage::fastest_for(&program.graph)).collect();
+            programs.iter().map(|program| Storage::fastest_for(&program.graph)).collect();
         let best = fastest.iter().copied().min();
+
         let floors = [Storage::Local, Storage::Crossing, Storage::All]
             .into_iter()
             .filter(move |&floor| Some(floor) >= best);
         floors.map(move |floor| {
-            c::source(self.interface, self.programs.iter().zip(fastest.iter().map(|&own| own.max(floor))))
+            let storages = fastest.iter().map(|&own| own.max(floor));
+            c::source(self.interface, &programs.iter().copied().zip(storages).collect::<Vec<_>>())
         })
     }
 }

@@ -4,6 +4,10 @@ use p4k_ir::{Expr, VarId};
 
 use crate::graph::{Area, Block, BlockId, Effect, End, Exit, Graph, Inst};
 use crate::optimise::{Liveness, optimise};
+use crate::{batch, c};
+
+/// Past this, a program's jumps may be too long for Linux 6.1, and clang takes many seconds.
+const MAX_SAMPLE_INSTRUCTIONS: u64 = 60_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -11,6 +15,8 @@ pub enum Role {
     Tc,
     /// Runs egress for copies, and goes on where XDP had to stop.
     TcCopy,
+    /// Runs on a sample of a batch, or of a frame with an unfinished checksum.
+    Sample,
 }
 
 pub struct BpfProgram {
@@ -49,10 +55,21 @@ pub fn split(mut graph: Graph, with_xdp: bool) -> Vec<BpfProgram> {
     programs
 }
 
+/// The program for samples, from the TC program. One that is too long to have twice splits every batch.
+pub fn for_samples(tc: &Graph) -> BpfProgram {
+    let mut graph = batch::for_samples(tc.clone());
+    optimise(&mut graph);
+
+    if c::estimated_length(&graph) > MAX_SAMPLE_INSTRUCTIONS {
+        graph = batch::always_split();
+    }
+    BpfProgram { role: Role::Sample, graph }
+}
+
 fn is_idle(effect: &Effect, role: Role) -> bool {
     match effect {
         Effect::NeedsTc => true,
-        Effect::Pull | Effect::BeforeEdit | Effect::AfterEdit | Effect::Truncate => role == Role::Xdp,
+        Effect::AfterEdit | Effect::Truncate => role == Role::Xdp,
         _ => false,
     }
 }

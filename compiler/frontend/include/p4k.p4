@@ -27,6 +27,13 @@ extern void p4k_skip(in bit<8> pipelines);
 // If ingress sends the frame to one port, egress does not run for it.
 extern void p4k_bypass_egress();
 
+// The longest IP packet that a port's interface sends, or zero for a port that is not an interface.
+#ifdef _V1_MODEL_P4_
+extern bit<32> p4k_port_mtu(in bit<9> port);
+#else
+extern bit<32> p4k_port_mtu(in PortId_t port);
+#endif
+
 // Writes a line to the rate-limited debug log, with a value from `data` for each `{}`:
 //     p4k_log("ttl {} from {}", { hdr.ipv4.ttl, hdr.ipv4.src });
 extern void p4k_log(string message);

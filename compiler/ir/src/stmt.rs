@@ -77,6 +77,11 @@ pub enum Op {
     Now(VarId),
     /// Uniformly random bits, at most 32.
     Random(VarId),
+    /// The MTU (32 bits) of a port (32 bits), or zero if the port is not an interface.
+    PortMtu {
+        port: Expr,
+        mtu: VarId,
+    },
     /// Counts one frame of the present length.
     Count {
         counter: CounterId,
@@ -235,6 +240,7 @@ macro_rules! expression_accessors {
                     Self::Require { bytes: expr, .. }
                     | Self::Advance { bytes: expr, .. }
                     | Self::Truncate(expr)
+                    | Self::PortMtu { port: expr, .. }
                     | Self::Count { cell: Cell::Index(expr), .. }
                     | Self::Meter { cell: Cell::Direct, colour: expr, .. }
                     | Self::RegisterRead { index: expr, .. }
@@ -298,6 +304,7 @@ impl Stmt {
                 | Op::PayloadSum(var)
                 | Op::Now(var)
                 | Op::Random(var)
+                | Op::PortMtu { mtu: var, .. }
                 | Op::Meter { result: var, .. }
                 | Op::Insert { done: var, .. },
             ) => vec![*var],

@@ -150,6 +150,7 @@ impl Validator<'_> {
             Op::FrameLength(_) => (vec![], vec![32]),
             Op::PayloadSum(_) => (vec![], vec![16]),
             Op::Now(_) => (vec![], vec![64]),
+            Op::PortMtu { .. } => (vec![32], vec![32]),
             Op::Random(var) => (vec![], vec![self.width(*var)?.min(32)]),
             Op::Count { counter, cell } => {
                 (self.cell(cell, &item(&interface.counters, counter.index())?.cells)?, vec![])

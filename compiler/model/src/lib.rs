@@ -13,7 +13,7 @@ mod register;
 mod stage;
 mod table;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use p4k_artifact::state::{Match, PipelineState};
@@ -34,6 +34,7 @@ const FRAME_TIME: Duration = Duration::from_micros(1);
 pub struct Model<'p> {
     program: &'p Program,
     ports: BTreeSet<PortId>,
+    mtus: BTreeMap<PortId, u32>,
     state: PipelineState,
     tables: Vec<Table<'p>>,
     externs: Externs<'p>,
@@ -44,10 +45,16 @@ impl<'p> Model<'p> {
         Self {
             program,
             ports: ports.into_iter().collect(),
+            mtus: BTreeMap::new(),
             state: PipelineState::default(),
             tables: program.interface.tables.iter().map(Table::new).collect(),
             externs: Externs::new(&program.interface),
         }
+    }
+
+    /// Makes a port an interface with this MTU. Without one it takes frames of any length, as a link does.
+    pub fn set_mtu(&mut self, port: PortId, mtu: u32) {
+        self.mtus.insert(port, mtu);
     }
 
     /// Replaces what the control plane has set. Entries that stay keep their counters and meters.

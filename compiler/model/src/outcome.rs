@@ -37,6 +37,8 @@ pub enum DropCause {
     NoPort,
     /// Too many resubmissions, recirculations or generations of copies.
     Loop,
+    /// Longer than the outgoing port's MTU.
+    Mtu,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

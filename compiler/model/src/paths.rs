@@ -97,6 +97,9 @@ impl<'a, 'p> Journey<'a, 'p> {
                 self.leave(stage, Destination::PassOn { skip: stage.number(skip) as u8 }, 0);
             }
             Verdict::Send { port, class_of_service } => match self.destination(PortId(stage.number(port))) {
+                Some(Destination::Port(port)) if self.exceeds_mtu(stage.frame.bytes(), port) => {
+                    self.discard(DropCause::Mtu);
+                }
                 Some(destination) => self.leave(stage, destination, stage.number(class_of_service) as u8),
                 None => self.miss_port(PortId(stage.number(port))),
             },
@@ -172,6 +175,13 @@ impl<'a, 'p> Journey<'a, 'p> {
             return Some(Destination::Port(port));
         }
         (port == ports::CPU).then_some(Destination::Controller)
+    }
+
+    /// Neither the Ethernet header nor a VLAN tag counts.
+    fn exceeds_mtu(&self, frame: &[u8], port: PortId) -> bool {
+        let is_tagged = matches!(frame.get(12..14), Some([0x81, 0x00] | [0x88, 0xa8]));
+        let link_bytes = if is_tagged { 18 } else { 14 };
+        self.model.mtus.get(&port).is_some_and(|&mtu| frame.len() > mtu as usize + link_bytes)
     }
 
     fn has_egress(&self, port: PortId) -> bool {

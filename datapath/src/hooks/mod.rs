@@ -14,7 +14,7 @@ use sha2::{Digest, Sha256};
 use self::attachment::{Method, Site};
 use self::owner::{Claim, Owner};
 use crate::Xdp2Tc;
-use crate::abi::{Hook, MAX_INTERFACES};
+use crate::abi::{Hook, MAX_INTERFACES, mac_word};
 use crate::error::{Error, Result};
 use crate::kernel::{Features, Words, bpffs, loader};
 use crate::net::{IfIndex, Interface};
@@ -28,6 +28,7 @@ static BUILD: LazyLock<String> =
 pub struct Hooks {
     folder: PathBuf,
     entries: Words,
+    macs: Words,
     claim: Claim,
     interfaces: BTreeMap<IfIndex, Hooked>,
 }
@@ -39,12 +40,14 @@ struct Hooked {
     slot: u32,
     /// How each hook is attached, and the first hop of its chain.
     hooks: BTreeMap<Hook, (Method, u32)>,
+    /// Its word of `p4k_macs`, once this process has written it.
+    mac: Option<u64>,
     is_outdated: bool,
     may_have_abandoned_hooks: bool,
 }
 
 impl Hooks {
-    pub fn adopt(folder: PathBuf, entries: Words) -> Result<Self> {
+    pub fn adopt(folder: PathBuf, entries: Words, macs: Words) -> Result<Self> {
         let (claim, firsts) = (Claim::on(entries.map())?, entries.read_all()?);
         let mut interfaces = BTreeMap::new();
         for name in bpffs::list(&folder)? {
@@ -61,7 +64,7 @@ impl Hooks {
             }
             interfaces.insert(IfIndex(index), hooked);
         }
-        Ok(Self { folder, entries, claim, interfaces })
+        Ok(Self { folder, entries, macs, claim, interfaces })
     }
 
     /// Forgets the hooks that are no longer attached, so that they are attached anew.
@@ -138,6 +141,16 @@ impl Hooks {
         Ok(())
     }
 
+    /// Has the ingress hook take frames for `mac` as the interface's own, whatever its driver made of them.
+    pub fn set_mac(&mut self, index: IfIndex, mac: Option<[u8; 6]>) -> Result<()> {
+        let word = mac.map_or(0, mac_word);
+        if let Some(hooked) = self.interfaces.get_mut(&index).filter(|hooked| hooked.mac != Some(word)) {
+            self.macs.write(hooked.slot, &[word])?;
+            hooked.mac = Some(word);
+        }
+        Ok(())
+    }
+
     /// Has an attached hook run the chain that starts at `first`.
     pub fn point(&mut self, index: IfIndex, hook: Hook, first: u32) -> Result<()> {
         let Some(hooked) = self.interfaces.get_mut(&index) else { return Ok(()) };
@@ -175,7 +188,14 @@ impl Hooks {
 
 impl Hooked {
     fn new(folder: PathBuf, slot: u32) -> Self {
-        Self { folder, slot, hooks: BTreeMap::new(), is_outdated: false, may_have_abandoned_hooks: true }
+        Self {
+            folder,
+            slot,
+            hooks: BTreeMap::new(),
+            mac: None,
+            is_outdated: false,
+            may_have_abandoned_hooks: true,
+        }
     }
 
     fn site<'a>(&'a self, interface: IfIndex, hook: Hook, claim: &'a Claim) -> Site<'a> {

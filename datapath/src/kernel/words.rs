@@ -33,6 +33,11 @@ impl Words {
         loader::share(object, &format!(".bss.{}", self.name), &self.map)
     }
 
+    /// Like [`Self::bind`], for words that not every object has.
+    pub fn offer(&self, object: &mut OpenObject) -> Result<()> {
+        loader::offer(object, &format!(".bss.{}", self.name), &self.map).map(drop)
+    }
+
     pub fn map(&self) -> &MapHandle {
         &self.map
     }

@@ -20,7 +20,8 @@ use crate::kernel::{Features, Words};
 use crate::net::{IfIndex, Interfaces};
 use crate::offloads::OffloadKeeper;
 use crate::pipeline::Pipelines;
-use crate::shared::{ENTRIES, HOPS, Shared};
+use crate::shared::{ENTRIES, HOPS, MACS, Shared};
+use crate::splitter::Splitter;
 use crate::wiring::{Target, Wiring};
 use crate::{Desired, PipelineName, PipelineReport, PortStatus, Report};
 
@@ -32,6 +33,7 @@ pub struct Node {
     chains: Chains,
     hooks: Hooks,
     offloads: OffloadKeeper,
+    splitter: Splitter,
     /// The interfaces as they were when the hooks were last found in place.
     verified: Option<Arc<Interfaces>>,
     /// Drivers that refused XDP, at which MTU, and why. Asking again could reset the device.
@@ -63,7 +65,12 @@ impl Node {
             folder: folder.to_owned(),
             pipelines: Pipelines::adopt(folder.join("programs"))?,
             chains: chains(Words::open(folder, HOPS)?)?,
-            hooks: Hooks::adopt(folder.join("interfaces"), Words::open(folder, ENTRIES)?)?,
+            hooks: Hooks::adopt(
+                folder.join("interfaces"),
+                Words::open(folder, ENTRIES)?,
+                Words::open(folder, MACS)?,
+            )?,
+            splitter: Splitter::new(folder.join("splitter"), &shared)?,
             offloads: OffloadKeeper::open(folder.join("offloads"))?,
             verified: None,
             driver_refusals: BTreeMap::new(),
@@ -81,6 +88,10 @@ impl Node {
             self.hooks.verify()?;
             self.verified = Some(interfaces.clone());
         }
+        if !desired.is_empty() {
+            self.splitter.ensure(interfaces, &self.shared, features)?;
+        }
+
         let mut change = self.change(desired, interfaces, features);
         let wiring = change.prepare();
         change.switch(&wiring)?;
@@ -120,6 +131,7 @@ impl Node {
 
     /// For after the last pipeline has retired.
     pub fn remove(self) -> Result<()> {
+        self.splitter.remove()?;
         Shared::remove(&self.folder)
     }
 }

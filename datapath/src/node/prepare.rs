@@ -15,6 +15,7 @@ use crate::wiring::{self, InterfacePlan, Member, Refusals, Wiring};
 use crate::{Mode, Xdp2Tc};
 
 const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
+const NETDEV_XDP_ACT_NDO_XMIT_SG: u64 = 64;
 
 impl Change<'_> {
     /// Returns the wiring that the programs and the drivers turned out to allow.
@@ -27,7 +28,17 @@ impl Change<'_> {
             let members = self.desired.iter().filter_map(|(name, pipeline)| {
                 let (version, inlet) = (running.get(name)?, inlets.get(name).and_then(Weak::upgrade));
                 let inlet = inlet.map(|inlet| inlet.interface);
-                Some((name, Member { pipeline, slot: version.slot, traits: version.traits(), inlet }))
+                let object = version.record.object;
+                let takes_jumbo_in_xdp = object.handles_offloads && self.node.shared.multi_buffer_xdp;
+                let member = Member {
+                    pipeline,
+                    slot: version.slot,
+                    traits: version.traits(),
+                    forwards: object.forwards,
+                    takes_jumbo_in_xdp,
+                    inlet,
+                };
+                Some((name, member))
             });
             let wiring = wiring::wire(&members.collect(), self.interfaces, &refusals);
             let known = refusals.len();
@@ -106,6 +117,13 @@ impl Change<'_> {
         if !has_hook {
             return Ok(());
         }
+        if interface.peer().is_some()
+            && !self.node.offloads.peer_finishes_checksums(interface, self.interfaces)?
+        {
+            return Err(Error::Unsupported(
+                "its peer has checksum offload on, which XDP cannot honour".into(),
+            ));
+        }
         let attached =
             self.node.hooks.attach(interface.index, &[Hook::Xdp], &self.node.shared, self.features);
         let outcome = attached.and_then(|()| if is_new { check_driver(interface) } else { Ok(()) });
@@ -122,6 +140,9 @@ impl Change<'_> {
         let mut hooks = vec![Hook::Egress, Hook::Ingress];
         hooks.retain(|hook| plan.chains.contains_key(hook));
         self.node.hooks.attach(interface.index, &hooks, &self.node.shared, self.features)?;
+
+        let is_xdp_on_veth = plan.needs.runs_xdp && interface.peer().is_some();
+        self.node.hooks.set_mac(interface.index, is_xdp_on_veth.then_some(interface.mac))?;
         self.set_offloads(interface, plan)
     }
 
@@ -139,8 +160,15 @@ fn check_driver(interface: &Interface) -> Result<()> {
     // libbpf-rs wants a descriptor even for a query.
     let answer = Xdp::new(std::io::stdin().as_fd()).query(interface.index.0 as i32, XdpFlags::NONE);
     let features = answer.map_or(0, |answer| answer.feature_flags);
-    if interface.peer().is_none() && features != 0 && features & NETDEV_XDP_ACT_NDO_XMIT == 0 {
+    if interface.peer().is_some() || features == 0 {
+        return Ok(());
+    }
+
+    if features & NETDEV_XDP_ACT_NDO_XMIT == 0 {
         return Err(Error::Unsupported("its driver does not send frames that XDP redirects".into()));
+    }
+    if wiring::is_jumbo(interface) && features & NETDEV_XDP_ACT_NDO_XMIT_SG == 0 {
+        return Err(Error::Unsupported("its driver does not send jumbo frames that XDP redirects".into()));
     }
     Ok(())
 }

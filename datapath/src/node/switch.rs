@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::Change;
-use crate::PipelineName;
-use crate::abi::{Hook, PortRecord};
+use crate::abi::{Hook, InterfacePort, PortRecord};
 use crate::error::Result;
 use crate::kernel::grace_period;
 use crate::net::{IfIndex, Interface};
 use crate::pipeline::{PortRecords, flood_set};
 use crate::wiring::{Target, Wiring};
+use crate::{Offloads, PipelineName, Port};
 
 impl Change<'_> {
     pub(super) fn switch(&mut self, wiring: &Wiring) -> Result<()> {
@@ -106,11 +106,22 @@ impl Change<'_> {
         let mut records = PortRecords::new();
         for (id, target) in wiring.ports.get(name).into_iter().flatten() {
             let record = match target {
-                Target::Interface(index) => PortRecord::Interface {
-                    index: index.0,
-                    hooked: is_hooked(self, *index),
-                    peer_mac: self.interfaces.get(*index).and_then(shortcut),
-                },
+                Target::Interface(index) => {
+                    let interface = self.interfaces.get(*index);
+                    let port = self.desired.get(name).and_then(|pipeline| pipeline.ports.get(id));
+                    let mtu = interface.map_or(0, |interface| interface.mtu);
+                    PortRecord::Interface(InterfacePort {
+                        index: index.0,
+                        mtu: mtu.try_into().unwrap_or(u16::MAX),
+                        hooked: is_hooked(self, *index),
+                        is_veth: interface.and_then(Interface::peer).is_some(),
+                        wire_frames: matches!(
+                            port,
+                            Some(Port::Interface { offloads: Offloads::Disable, .. })
+                        ),
+                        peer_mac: interface.and_then(shortcut),
+                    })
+                }
                 Target::Link(hop) => PortRecord::Link { hop: self.node.chains.start_of(&[*hop])? },
                 Target::Down | Target::Refused(_) => PortRecord::Down,
             };

@@ -1,25 +1,19 @@
 //! Changes offloads, and puts them back. What a feature was is pinned before it is changed.
 
+mod link;
 mod wishes;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::PathBuf;
 
-use rtnetlink::LinkUnspec;
-use rtnetlink::packet_route::RouteNetlinkMessage;
-use rtnetlink::packet_route::link::LinkAttribute;
-pub use wishes::{Device, Needs, Wish, Wishes};
+pub use wishes::{Device, Needs, Wish, Wishes, is_transmit_offload};
 
 use crate::error::{Doing, Result};
 use crate::kernel::blob;
 use crate::net::ethtool::Ethtool;
 use crate::net::namespace::{self, Finder};
-use crate::net::netlink::Netlink;
 use crate::net::{Interface, Interfaces};
-
-/// Not a feature of ethtool's, but remembered with them.
-const GSO_MAX_SEGS: &str = "gso_max_segs";
 
 /// By name. A feature is 0 or 1.
 type Settings = BTreeMap<String, u32>;
@@ -80,6 +74,20 @@ impl OffloadKeeper {
         Ok(features.iter().any(|feature| feature.name == "rx-gro" && feature.active))
     }
 
+    /// Whether the far end of a veth sends only finished checksums.
+    pub fn peer_finishes_checksums(
+        &mut self,
+        interface: &Interface,
+        interfaces: &Interfaces,
+    ) -> Result<bool> {
+        let Some(device) = Device::peer_of(interface) else { return Ok(false) };
+        if self.granted.get(&device).is_some_and(|wishes| wishes.contains(&Wish::SendWireFrames)) {
+            return Ok(true);
+        }
+        let features = self.ethtool(device, interfaces)?.features()?;
+        Ok(!features.iter().any(|feature| feature.name.starts_with("tx-checksum-") && feature.active))
+    }
+
     fn adjust(
         &mut self,
         device: Device,
@@ -92,12 +100,9 @@ impl OffloadKeeper {
         let features = ethtool.features()?.into_iter().filter(|feature| feature.changeable);
         let mut present: Settings =
             features.map(|feature| (feature.name, feature.requested.into())).collect();
-        let local = if let Device::Local(index) = device { interfaces.get(index) } else { None };
-        // Netlink announces no change of the limit, so `interfaces` may not know of ours.
-        let is_limited = undo && originals.contains_key(GSO_MAX_SEGS);
-        present.extend(
-            local.map(|interface| (GSO_MAX_SEGS.into(), if is_limited { 1 } else { interface.gso_max_segs })),
-        );
+        if let Device::Local(index) = device {
+            present.extend(link::read(index)?);
+        }
         let mut changes = Settings::new();
         for (name, value) in present {
             let original = originals.get(&name).copied().filter(|_| undo);
@@ -107,8 +112,8 @@ impl OffloadKeeper {
             }
         }
         self.remember(device, originals.clone())?;
-        if let Some((interface, most)) = local.zip(changes.remove(GSO_MAX_SEGS)) {
-            limit_segments(interface, most)?;
+        if let Device::Local(index) = device {
+            link::apply(index, &mut changes)?;
         }
         ethtool.set(&Vec::from_iter(changes.into_iter().map(|(name, value)| (name, value != 0))))?;
         originals.retain(|name, _| !undo || wished(&wishes, name).is_some());
@@ -149,13 +154,8 @@ impl OffloadKeeper {
 
 fn wished(wishes: &BTreeSet<Wish>, name: &str) -> Option<u32> {
     match name {
-        GSO_MAX_SEGS => wishes.contains(&Wish::SendSingleSegments).then_some(1),
+        link::GSO_MAX_SEGS => wishes.contains(&Wish::SendSingleSegments).then_some(1),
+        link::PROMISCUOUS => wishes.contains(&Wish::Promiscuous).then_some(1),
         _ => wishes::setting(wishes, name).map(u32::from),
     }
-}
-
-fn limit_segments(interface: &Interface, most: u32) -> Result<()> {
-    let mut request = LinkUnspec::new_with_index(interface.index.0).build();
-    request.attributes.push(LinkAttribute::GsoMaxSegs(most));
-    Netlink::open()?.request(RouteNetlinkMessage::SetLink(request), 0).map(drop).doing("set gso_max_segs")
 }

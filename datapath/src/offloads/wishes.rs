@@ -16,6 +16,8 @@ pub struct Needs {
     pub single_segments: bool,
     pub runs_xdp: bool,
     pub takes_redirects: bool,
+    /// A pipeline switches its frames, and so needs those for every address.
+    pub forwards: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -37,6 +39,7 @@ pub enum Wish {
     NoGro,
     /// A veth accepts XDP's frames only with GRO on, or with an XDP program.
     Gro,
+    Promiscuous,
 }
 
 #[derive(Debug, Default)]
@@ -52,13 +55,8 @@ impl Device {
 impl Wish {
     fn setting(self, feature: &str) -> Option<bool> {
         let concerned = match self {
-            // Generic segmentation is done in software before the device, so it can stay.
-            Self::SendWireFrames => {
-                feature.starts_with("tx-checksum-")
-                    || feature == "tx-gso-list"
-                    || feature.ends_with("-segmentation") && feature != "tx-generic-segmentation"
-            }
-            Self::SendSingleSegments => false,
+            Self::SendWireFrames => is_transmit_offload(feature),
+            Self::SendSingleSegments | Self::Promiscuous => false,
             Self::SendVlanTagsInline => matches!(feature, "tx-vlan-hw-insert" | "tx-vlan-stag-hw-insert"),
             Self::ReceiveVlanTagsInline => matches!(feature, "rx-vlan-hw-parse" | "rx-vlan-stag-hw-parse"),
             Self::NoHardwareMerging => matches!(feature, "rx-lro" | "rx-gro-hw"),
@@ -68,6 +66,14 @@ impl Wish {
     }
 }
 
+/// Whether a feature lets batches or unfinished checksums reach the device. Generic segmentation is done in
+/// software before it.
+pub fn is_transmit_offload(feature: &str) -> bool {
+    feature.starts_with("tx-checksum-")
+        || feature == "tx-gso-list"
+        || feature.ends_with("-segmentation") && feature != "tx-generic-segmentation"
+}
+
 /// What `wishes` want of the feature with this ethtool name, if anything.
 pub fn setting(wishes: &BTreeSet<Wish>, feature: &str) -> Option<bool> {
     wishes.iter().rev().find_map(|wish| wish.setting(feature))
@@ -75,7 +81,7 @@ pub fn setting(wishes: &BTreeSet<Wish>, feature: &str) -> Option<bool> {
 
 impl Wishes {
     pub fn add(&mut self, interface: &Interface, needs: Needs) {
-        let Needs { may_change, wire_frames, single_segments, runs_xdp, takes_redirects } = needs;
+        let Needs { may_change, wire_frames, single_segments, runs_xdp, takes_redirects, forwards } = needs;
         let (local, peer) = (Some(Device::Local(interface.index)), Device::peer_of(interface));
         let hardware = local.filter(|_| peer.is_none());
         let rules = [
@@ -91,6 +97,11 @@ impl Wishes {
             if let Some(device) = device.filter(|_| needed && may_change) {
                 self.0.entry(device).or_default().insert(wish);
             }
+        }
+
+        // This is no offload, so `offloads: Keep` has no say. A veth filters nothing anyway.
+        if let Some(device) = hardware.filter(|_| forwards) {
+            self.0.entry(device).or_default().insert(Wish::Promiscuous);
         }
     }
 }

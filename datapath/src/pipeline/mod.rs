@@ -1,6 +1,7 @@
 //! The programs that are loaded: the one that each pipeline runs, and those that wait to be freed.
 
 mod inlet;
+mod object;
 mod ports;
 mod punts;
 mod replicas;
@@ -13,6 +14,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 pub use inlet::Inlet;
+pub use object::ObjectTraits;
 use p4k_artifact::ports::MAX_ID;
 use p4k_artifact::{Artifact, PortId};
 pub use ports::PortRecords;
@@ -105,6 +107,7 @@ impl Pipelines {
             pipeline: name.clone(),
             sequence: previous.map_or(0, |old| old.record.sequence + 1),
             xdp,
+            object: ObjectTraits::of(&program.artifact)?,
         };
         let place = (self.folder.join(slot.to_string()), slot);
         let version = Version::load(place.clone(), record, &program.artifact, previous, shared).and_then(

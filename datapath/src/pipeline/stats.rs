@@ -31,12 +31,28 @@ pub enum DropReason {
     Kernel,
     /// Sent to the controller, but none listens or it lags.
     NoController,
+    /// Longer than the outgoing interface's MTU.
+    Mtu,
+    /// Another CPU held the lock of `@atomic` for too long.
+    Lock,
 }
 
 impl DropReason {
-    /// In the order of `enum p4k_drop`.
+    /// The first six of [`Self::EVERY`]. Its length is part of its type, so it cannot grow.
     pub const ALL: [Self; 6] =
         [Self::Program, Self::Assertion, Self::NoPort, Self::Loop, Self::Kernel, Self::NoController];
+
+    /// In the order of `enum p4k_drop`.
+    pub const EVERY: &[Self] = &[
+        Self::Program,
+        Self::Assertion,
+        Self::NoPort,
+        Self::Loop,
+        Self::Kernel,
+        Self::NoController,
+        Self::Mtu,
+        Self::Lock,
+    ];
 }
 
 impl Stats {
@@ -44,7 +60,7 @@ impl Stats {
         let cpus =
             map.lookup_percpu(&[0; 4], MapFlags::ANY).doing("read the statistics")?.unwrap_or_default();
         let total = |word| cpus.iter().fold(0u64, |sum, cpu| sum.wrapping_add(long_word(cpu, word)));
-        let drops = DropReason::ALL.into_iter().zip((2..).map(total)).collect();
+        let drops = DropReason::EVERY.iter().copied().zip((2..).map(total)).collect();
         Ok(Self { packets: total(0), bytes: total(1), drops })
     }
 }

@@ -9,14 +9,15 @@ use p4k_artifact::state::PipelineState;
 use p4k_artifact::{Artifact, PortId, Traits};
 use serde::{Deserialize, Serialize};
 
+use super::ObjectTraits;
 use super::ports::{self, Ports};
 use super::punts::PUNTS;
 use super::replicas::{REPLICAS, Replicas, Stale};
 use super::stats::STATS;
-use crate::abi::{TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
+use crate::abi::{TC_BATCH_PROGRAM, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
 use crate::error::{Doing, Error, Result};
 use crate::kernel::{blob, bpffs, loader, maps};
-use crate::shared::{Shared, TC_PROGRAMS, XDP_PROGRAMS};
+use crate::shared::{BATCH_PROGRAMS, Shared, TC_PROGRAMS, XDP_PROGRAMS};
 use crate::state::State;
 use crate::{PipelineName, Xdp2Tc};
 
@@ -32,6 +33,8 @@ pub struct Record {
     pub sequence: u64,
     /// Absent if the XDP program is not loaded.
     pub xdp: Option<Xdp2Tc>,
+    #[serde(default)]
+    pub object: ObjectTraits,
 }
 
 #[derive(Debug)]
@@ -55,6 +58,7 @@ impl Version {
         shared: &Shared,
     ) -> Result<Self> {
         let places = [
+            (TC_BATCH_PROGRAM, BATCH_PROGRAMS, slot, record.object.handles_offloads),
             (TC_PROGRAM, TC_PROGRAMS, slot, true),
             (TC_COPY_PROGRAM, TC_PROGRAMS, slot + 1, artifact.traits.replicates),
             (XDP_PROGRAM, XDP_PROGRAMS, slot, record.xdp.is_some()),
@@ -133,8 +137,11 @@ impl Version {
         self.replicas.remove(stale?)
     }
 
+    /// As they bear on the loader.
     pub fn traits(&self) -> Traits {
-        Traits { has_xdp: self.record.xdp.is_some(), ..self.artifact.traits }
+        let traits = self.artifact.traits;
+        let breaks_offloads = traits.breaks_offloads && !self.record.object.handles_offloads;
+        Traits { has_xdp: self.record.xdp.is_some(), breaks_offloads, ..traits }
     }
 
     pub fn map(&self, name: &str) -> Result<MapHandle> {

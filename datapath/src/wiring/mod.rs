@@ -21,6 +21,10 @@ pub const MAX_CHAIN: usize = 16;
 /// Link ports take the node's hops, which one namespace must not be able to use up.
 const MAX_LINKS_OF_A_NAMESPACE: usize = 2048;
 
+/// The longest MTUs at which XDP is sure to have a frame in one buffer.
+const SINGLE_BUFFER_MTU_OF_VETH: u32 = 3500;
+const SINGLE_BUFFER_MTU: u32 = 3000;
+
 /// A pipeline that has a program in the kernel.
 #[derive(Clone, Copy, Debug)]
 pub struct Member<'a> {
@@ -28,6 +32,8 @@ pub struct Member<'a> {
     pub slot: u32,
     /// `has_xdp` says whether the XDP program is loaded.
     pub traits: Traits,
+    pub forwards: bool,
+    pub takes_jumbo_in_xdp: bool,
     /// The interface on which its controller sends.
     pub inlet: Option<IfIndex>,
 }
@@ -81,7 +87,9 @@ pub fn wire(members: &Members, interfaces: &Interfaces, refusals: &Refusals) -> 
         let any = |test: fn(&Reach) -> bool| stops.iter().any(|stop| test(&reaches[stop.name]));
         let wanted = stops.iter().any(|stop| wants_xdp(stop.member.pipeline.mode, interface));
         let obstacle = |stop: &Stop| match wants_xdp(stop.member.pipeline.mode, interface) {
-            true => obstacles[stop.name].clone(),
+            true => {
+                obstacles[stop.name].clone().or_else(|| jumbo_obstacle(stop, &reaches[stop.name], interface))
+            }
             false => Some(format!("it shares {} with a pipeline that runs in TC", interface.name)),
         };
         let why_not_xdp = stops.iter().find_map(obstacle).filter(|_| wanted);
@@ -98,7 +106,8 @@ pub fn wire(members: &Members, interfaces: &Interfaces, refusals: &Refusals) -> 
         if replicates || is_outgoing {
             chains.insert(Hook::Egress, outgoing);
         }
-        if replicates {
+        // On a veth, TC corrects the packet type of a frame whose destination XDP has rewritten.
+        if replicates || xdp && interface.peer().is_some() {
             chains.entry(Hook::Ingress).or_default();
         }
         let asks = |offloads| stops.iter().any(|stop| stop.offloads == offloads);
@@ -111,6 +120,7 @@ pub fn wire(members: &Members, interfaces: &Interfaces, refusals: &Refusals) -> 
             single_segments: edits && is_outgoing,
             runs_xdp: xdp,
             takes_redirects: false,
+            forwards: stops.iter().any(|stop| stop.member.forwards),
         };
         wiring.interfaces.insert(*index, InterfacePlan { chains, needs, why_not_xdp });
     }
@@ -148,6 +158,24 @@ pub fn may_run_in_xdp<'a>(
     };
     let roots = desired.iter().filter(|(_, pipeline)| starts(pipeline)).map(|(name, _)| name);
     reach::through_links(roots, |name| desired.get(name).filter(|pipeline| pipeline.mode != Mode::Tc))
+}
+
+pub fn is_jumbo(interface: &Interface) -> bool {
+    interface.mtu > if interface.peer().is_some() { SINGLE_BUFFER_MTU_OF_VETH } else { SINGLE_BUFFER_MTU }
+}
+
+fn jumbo_obstacle(stop: &Stop, reach: &Reach, interface: &Interface) -> Option<String> {
+    if !is_jumbo(interface) {
+        return None;
+    }
+
+    let name = &interface.name;
+    if let Some(pipeline) = &reach.without_jumbo_xdp {
+        return Some(format!("{name} has a jumbo MTU, and {pipeline} or this node's pins are of format 1"));
+    }
+    // Some drivers leave a jumbo frame's first buffer empty, where a program could not reach its headers.
+    let is_automatic = stop.member.pipeline.mode == Mode::Auto;
+    is_automatic.then(|| format!("{name} has a jumbo MTU, for which XDP takes `mode: XDP`"))
 }
 
 fn wants_xdp(mode: Mode, interface: &Interface) -> bool {

@@ -12,6 +12,7 @@ pub struct Reach {
     pub interfaces: BTreeSet<IfIndex>,
     pub replicates: bool,
     pub breaks_offloads: bool,
+    pub without_jumbo_xdp: Option<PipelineName>,
     without_xdp: Option<PipelineName>,
 }
 
@@ -24,6 +25,9 @@ impl Reach {
             reach.breaks_offloads |= member.traits.breaks_offloads;
             if member.pipeline.mode == Mode::Tc || !member.traits.has_xdp {
                 reach.without_xdp = Some(name.clone());
+            }
+            if !member.takes_jumbo_in_xdp {
+                reach.without_jumbo_xdp = Some(name.clone());
             }
             reach.interfaces.extend(wiring.ports[name].values().filter_map(|target| match target {
                 Target::Interface(index) => Some(*index),

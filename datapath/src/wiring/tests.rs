@@ -34,7 +34,17 @@ fn wired(pipelines: &[(&str, Pipeline, Traits)], refusals: &Refusals) -> Wiring 
         .map(|(name, ..)| name.split_once('/').map(|(a, b)| PipelineName::new(a, b)).unwrap())
         .collect();
     let members = names.iter().zip(pipelines).zip(1..).map(|((name, (_, pipeline, traits)), number)| {
-        (name, Member { pipeline, slot: 2 * number, traits: *traits, inlet: None })
+        (
+            name,
+            Member {
+                pipeline,
+                slot: 2 * number,
+                traits: *traits,
+                forwards: true,
+                takes_jumbo_in_xdp: true,
+                inlet: None,
+            },
+        )
     });
     wire(&members.collect(), &interfaces(), refusals)
 }

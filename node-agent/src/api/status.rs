@@ -39,6 +39,12 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
             Some(TableStatus { name: table.name.clone(), entries, learnt, capacity })
         })
     });
+
+    let mtus = engine.datapath().mtus(&name);
+    let mut ports =
+        running.map(|running| ports(running, &engine.pods_in(&name.namespace))).unwrap_or_default();
+    ports.iter_mut().for_each(|port| port.mtu = mtus.get(&PortId(port.id)).copied());
+
     PipelineStatus {
         node: engine.world.node.name.clone(),
         revision: report.revision.clone(),
@@ -54,7 +60,7 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
         bytes: stats.bytes,
         drops: stats.drops.into_iter().map(|(reason, count)| (reason_name(reason).into(), count)).collect(),
         lost_digests: state.and_then(|state| state.lost_digests().ok()).unwrap_or_default(),
-        ports: running.map(|running| ports(running, &engine.pods_in(&name.namespace))).unwrap_or_default(),
+        ports,
         tables: tables.collect(),
         namespace: name.namespace,
         name: name.name,
@@ -105,6 +111,8 @@ fn reason_name(reason: DropReason) -> &'static str {
         DropReason::Loop => "loop",
         DropReason::Kernel => "kernel",
         DropReason::NoController => "no_controller",
+        DropReason::Mtu => "mtu",
+        DropReason::Lock => "lock",
         _ => "other",
     }
 }

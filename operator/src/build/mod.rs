@@ -122,9 +122,9 @@ impl Shared {
             Ok(sources) => serde_json::to_vec(&sources)?,
             Err(problem) => return Ok(Err(Verdict::from(&problem))),
         };
-        let input = hex::encode(
-            Sha256::new().chain_update(env!("CARGO_PKG_VERSION")).chain_update(&sources).finalize(),
-        );
+        // Another release's artifact is not reused, so an upgrade compiles each pipeline again.
+        let compiler = format!("{} {}", env!("CARGO_PKG_VERSION"), p4k_artifact::FORMAT_VERSION);
+        let input = hex::encode(Sha256::new().chain_update(compiler).chain_update(&sources).finalize());
         if let Some(artifact) = request.published.iter().find(|artifact| artifact.input == input)
             && let Some(interface) = self.store.load(artifact).await?
         {

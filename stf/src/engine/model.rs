@@ -45,11 +45,11 @@ struct Interpreter<'p> {
 
 impl<'p> Interpreter<'p> {
     fn new(script: &Script, program: &'p Program) -> Self {
-        Self {
-            model: Model::new(program, script.ports.iter().copied()),
-            drops: Vec::new(),
-            missing_ports: BTreeSet::new(),
-        }
+        let mut model = Model::new(program, script.ports.iter().copied());
+        let mtu = script.mtu();
+        script.ports.iter().for_each(|&port| model.set_mtu(port, mtu));
+
+        Self { model, drops: Vec::new(), missing_ports: BTreeSet::new() }
     }
 }
 

@@ -27,6 +27,7 @@ const COMMANDS: &[(&str, Command)] = &[
     ("expect", traffic::expect),
     ("no_packet", traffic::no_packet),
     ("ports", traffic::ports),
+    ("mtu", traffic::mtu),
     ("check_drops", traffic::check_drops),
     ("sleep", traffic::sleep),
     // Each frame has gone all its way before the next line runs.

@@ -10,14 +10,16 @@ use super::words::{self, Words};
 use super::{Parsed, Reader, externs, find};
 use crate::Sink;
 use crate::pattern::Pattern;
-use crate::script::{Expectation, Probe, Source, Step};
+use crate::script::{Expectation, MAX_MTU, MIN_MTU, Probe, Source, Step};
 
+const ETHERNET_BYTES: usize = 14;
 const MAX_SLEEP: Duration = Duration::from_secs(3600);
-const DROP_CAUSES: [(&str, DropCause); 4] = [
+const DROP_CAUSES: [(&str, DropCause); 5] = [
     ("program", DropCause::Program),
     ("assertion", DropCause::Assertion),
     ("no_port", DropCause::NoPort),
     ("loop", DropCause::Loop),
+    ("mtu", DropCause::Mtu),
 ];
 
 pub fn packet(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
@@ -33,6 +35,9 @@ pub fn packet(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
         ));
     };
     let frame = Pattern::parse(&words.rest().join(" "))?.to_frame()?;
+    if let Some(mtu) = reader.script.stated_mtu.filter(|&mtu| frame.len() > mtu as usize + ETHERNET_BYTES) {
+        return Err(format!("a frame of {} bytes cannot arrive where the MTU is {mtu}", frame.len()));
+    }
     reader.step(Step::Send(source(port), frame));
     reader.last_packet_line = Some(reader.line);
     Ok(())
@@ -59,6 +64,19 @@ pub fn no_packet(reader: &mut Reader, _: &mut Words) -> Parsed<()> {
 pub fn ports(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
     reader.lists_ports = true;
     words.rest().iter().try_for_each(|word| watch(reader, word).map(drop))
+}
+
+pub fn mtu(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
+    let mtu = words.number("an MTU")?;
+    if !(MIN_MTU..=MAX_MTU).contains(&mtu) {
+        return Err(format!("an MTU is from {MIN_MTU} to {MAX_MTU} bytes"));
+    }
+    if reader.last_packet_line.is_some() {
+        return Err("`mtu` must come before the first `packet`".into());
+    }
+
+    reader.script.stated_mtu = Some(mtu);
+    Ok(())
 }
 
 pub fn check_drops(reader: &mut Reader, words: &mut Words) -> Parsed<()> {

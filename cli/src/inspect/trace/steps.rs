@@ -86,6 +86,9 @@ struct Stage {
 pub fn narrate(program: &Program, snapshot: &Snapshot, port: u32, frame: &[u8]) -> (Vec<Step>, Vec<Output>) {
     let ports = snapshot.status.ports.iter().filter(|port| port.mode.is_up()).map(|port| PortId(port.id));
     let mut model = Model::new(program, ports);
+    for port in &snapshot.status.ports {
+        port.mtu.into_iter().for_each(|mtu| model.set_mtu(PortId(port.id), mtu));
+    }
     model.apply(&PipelineState {
         tables: snapshot.tables.iter().map(|(id, contents)| (*id, table_state(contents))).collect(),
         profiles: snapshot.profiles.clone(),
@@ -280,6 +283,7 @@ impl Narrator<'_> {
             (blamed.map(LookupText::credit), if stage.decider.is_some() { "by" } else { "after" });
         let why = match (cause, credit) {
             (DropCause::Loop, _) => "for going round too often".into(),
+            (DropCause::Mtu, _) => "for being longer than its port's MTU".into(),
             (DropCause::Assertion, _) => "by an assertion".into(),
             (DropCause::NoPort, None) => "because its port does not exist or is down".into(),
             (DropCause::NoPort, Some(credit)) => {

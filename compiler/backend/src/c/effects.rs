@@ -5,9 +5,14 @@ use p4k_ir::{Expr, VarId};
 use super::function::{Function, line};
 use super::limbs::{Limbs, limb_count, masked};
 use crate::graph::{Area, Effect, Inst, ReplicaKind, Site};
+use crate::programs::Role;
 
 impl Function<'_> {
     pub fn inst(&mut self, inst: &Inst) {
+        if self.role == Role::Sample && self.sample_inst(inst) {
+            return;
+        }
+
         let args = &inst.args;
         match &inst.effect {
             Effect::Assign => self.assign(inst),
@@ -44,8 +49,13 @@ impl Function<'_> {
                 )
             }
             Effect::Truncate => line!(self, "{};", self.runtime("truncate", "p4k_truncate", args)),
-            Effect::BeforeEdit => line!(self, "{};", self.runtime("checksum", "p4k_before_edit", args)),
-            Effect::AfterEdit => line!(self, "{};", self.runtime("checksum", "p4k_after_edit", args)),
+            Effect::AfterEdit => {
+                line!(self, "if ({}) goto refused;", self.runtime("checksum", "p4k_after_edit", args))
+            }
+            Effect::PortMtu => {
+                let mtu = format!("p4k_port_mtu({})", self.scalar(&args[0]));
+                self.result(inst, &mtu);
+            }
             Effect::SumFrom => {
                 let sum = self.runtime("payload", "p4k_payload_sum", args);
                 self.result(inst, &sum);
@@ -106,17 +116,11 @@ impl Function<'_> {
             (Effect::RegisterWrite(register), [index, fields @ ..]) => {
                 line!(self, "p4k_r{register}_write({}, {});", self.scalar(index), self.array(fields));
             }
-            (Effect::Lock, _) => line!(self, "if (!p4k_lock()) goto refused;"),
+            (Effect::Lock, _) => line!(self, "if (!p4k_lock()) {{ outcome = P4K_DROP_LOCK; goto drop; }}"),
             (Effect::Unlock, _) => line!(self, "p4k_unlock();"),
             (Effect::Digest(digest), _) => line!(self, "p4k_d{digest}_send({});", self.array(args)),
-            (Effect::Insert { table, keys, action }, [fields @ .., idle]) => {
-                let (key, params) = fields.split_at(*keys);
-                let call = format!(
-                    "p4k_t{table}_insert({}, {action}, {}, {})",
-                    self.array(key),
-                    self.array(params),
-                    self.scalar(idle)
-                );
+            (Effect::Insert { .. }, _) => {
+                let call = self.insert_call("insert", inst);
                 self.result(inst, &call);
             }
             (Effect::Delete(table), _) => line!(self, "p4k_t{table}_delete({});", self.array(args)),
@@ -127,6 +131,21 @@ impl Function<'_> {
                 line!(self, "\n#error an instruction was not lowered: {:.20}", format!("{effect:?}"))
             }
         }
+    }
+
+    /// A call of the table's function of this name, with what an `Insert` would write.
+    pub fn insert_call(&mut self, function: &str, inst: &Inst) -> String {
+        let (Effect::Insert { table, keys, action }, [fields @ .., idle]) = (&inst.effect, &inst.args[..])
+        else {
+            return String::new();
+        };
+        let (key, params) = fields.split_at(*keys);
+        format!(
+            "p4k_t{table}_{function}({}, {action}, {}, {})",
+            self.array(key),
+            self.array(params),
+            self.scalar(idle)
+        )
     }
 
     fn assign(&mut self, inst: &Inst) {
@@ -141,7 +160,7 @@ impl Function<'_> {
     }
 
     /// Evaluates `call`, for an instruction with one result of at most 64 bits.
-    fn result(&mut self, inst: &Inst, call: &str) {
+    pub fn result(&mut self, inst: &Inst, call: &str) {
         match inst.defined().next() {
             Some(var) => self.set(var, vec![call.to_owned()]),
             None => line!(self, "{call};"),
@@ -186,12 +205,12 @@ impl Function<'_> {
         )
     }
 
-    fn found(&mut self, site: Site) -> String {
+    pub fn found(&mut self, site: Site) -> String {
         self.sites.insert(site);
         format!("m{}", site.number)
     }
 
-    fn cell(&mut self, site: Option<Site>, args: &[Expr]) -> String {
+    pub fn cell(&mut self, site: Option<Site>, args: &[Expr]) -> String {
         match site {
             Some(site) => format!("&{}", self.found(site)),
             None => self.scalar(&args[0]),
@@ -200,7 +219,7 @@ impl Function<'_> {
 
     /// The frames and bytes to count or meter.
     fn amounts(&mut self, unseen: &Expr) -> String {
-        format!("p4k_wire_frames(run), p4k_wire_bytes(run) + {} * p4k_wire_frames(run)", self.scalar(unseen))
+        format!("1, p4k_length(run) + {}", self.scalar(unseen))
     }
 
     fn slot(&mut self, area: Area, slot: VarId) -> Limbs {

@@ -4,6 +4,7 @@ use p4k_ir::DropReason;
 
 use super::function::{Function, line};
 use crate::graph::{End, Exit};
+use crate::programs::Role;
 
 /// Each tail's label and the call that gives its outcome.
 const TAILS: [(&str, &str); 3] = [
@@ -36,6 +37,9 @@ impl Function<'_> {
 
     fn end(&mut self, end: End, args: &[String]) {
         match end {
+            End::PassOn if self.role == Role::Sample => self.end_sample("PASS_ON", &args[0], "0"),
+            End::Send if self.role == Role::Sample => self.end_sample("SEND", &args[0], &args[1]),
+            End::Split => line!(self, "goto split;"),
             End::Drop(DropReason::Program) => self.drop("P4K_DROP_PROGRAM"),
             End::Drop(DropReason::Assertion) => self.drop("P4K_DROP_ASSERTION"),
             End::NoPort => self.drop("P4K_DROP_NO_PORT"),
@@ -55,7 +59,14 @@ impl Function<'_> {
     }
 
     fn drop(&mut self, reason: &str) {
+        if self.role == Role::Sample {
+            return self.end_sample("DROP", reason, "0");
+        }
         line!(self, "outcome = {reason}; goto drop;");
+    }
+
+    fn end_sample(&mut self, ending: &str, operand: &str, service: &str) {
+        line!(self, "return p4k_sample_ends(sample, P4K_ENDS_IN_{ending}, {operand}, {service});");
     }
 
     fn go_to_tail(&mut self, label: &'static str, operand: &str) {
@@ -67,7 +78,7 @@ impl Function<'_> {
         let mut text = String::new();
         for (label, call) in TAILS.iter().filter(|(label, _)| self.tails.contains(label)) {
             text += &format!(
-                "{label}:\n\toutcome = (u32){call};\n\tif (likely(outcome >> 8 != 1)) return outcome;\n\tgoto drop;\n"
+                "{label}:\n\toutcome = (u32){call};\n\tif (!P4K_HAS_FAILED(outcome)) return outcome;\n\tgoto drop;\n"
             );
         }
         if self.tails.contains("hand_over") {

@@ -6,9 +6,12 @@ use super::function::{Function, line};
 use super::limbs::{ZERO, joined, limb_count, limb_widths, masked, shifted, window};
 use crate::frame::shape::pieces;
 use crate::graph::Inst;
+use crate::programs::Role;
 
 /// The IR's offsets reach further than a window can.
 const MAX_FIXED_OFFSET: u64 = 0x7fff;
+/// The size of a `struct p4k_varbit`.
+const SAMPLE_VARBIT_LIMBS: usize = 32;
 
 /// `width` (at most 64) bits from bit `position` of the `size` bytes at `p`.
 fn read_bits(size: u32, position: u32, width: u32) -> String {
@@ -45,6 +48,11 @@ impl Function<'_> {
 
     pub fn load(&mut self, inst: &Inst, bytes: u32, positions: &[u32]) {
         self.open_window(&inst.args[0], bytes, &Self::failure(inst));
+        self.read_fields(inst, bytes, positions);
+    }
+
+    /// Sets a load's results from the window at `p`.
+    pub fn read_fields(&mut self, inst: &Inst, bytes: u32, positions: &[u32]) {
         for (var, position) in inst.results.iter().zip(positions) {
             let Some(var) = *var else { continue };
             let width = self.graph.width(var);
@@ -58,6 +66,12 @@ impl Function<'_> {
 
     pub fn store(&mut self, inst: &Inst, bytes: u32, positions: &[u32]) {
         let offset = self.open_window(&inst.args[0], bytes, "refused");
+        self.write_fields(inst, positions);
+        line!(self, "p4k_note_write(run, {offset} + {});", positions.first().unwrap_or(&0));
+    }
+
+    /// Puts a store's values in the window at `p`.
+    pub fn write_fields(&mut self, inst: &Inst, positions: &[u32]) {
         for (value, &start) in inst.args[1..].iter().zip(positions) {
             let (limbs, length) = (self.value(value), value.width / 8);
             for (position, size) in pieces(0, length) {
@@ -69,20 +83,24 @@ impl Function<'_> {
                 );
             }
         }
-        line!(self, "p4k_note_write(run, {offset} + {});", positions.first().unwrap_or(&0));
     }
 
     /// Makes room for a varbit's bytes, and returns the limbs' addresses there, least significant first.
     fn varbit_buffer(&mut self, width: u32) -> Vec<String> {
         self.uses_scratch = true;
-        self.needs.scratch.array("varbit", limb_count(width));
+        let least = if self.role == Role::Sample { SAMPLE_VARBIT_LIMBS } else { 0 };
+        self.memory().array("varbit", limb_count(width).max(least));
         (0..limb_count(width)).rev().map(|index| format!("s->varbit[{index}]")).collect()
     }
 
     fn transfer(&mut self, function: &str, inst: &Inst, width: u32) {
         let (offset, length) = (self.scalar(&inst.args[0]), self.scalar(&inst.args[1]));
-        let call =
-            format!("{function}(run, {offset}, (void *)s->varbit, P4K_BOUNDED({length}, {}))", width / 8);
+        let call = match self.role {
+            Role::Sample => Self::sample_varbit_call(&inst.effect, &offset, &length),
+            _ => {
+                format!("{function}(run, {offset}, (void *)s->varbit, P4K_BOUNDED({length}, {}))", width / 8)
+            }
+        };
         line!(self, "if ({length} && {call}) goto refused;");
     }
 
@@ -105,6 +123,8 @@ impl Function<'_> {
             line!(self, "{limb} = __builtin_bswap64({});", window(&value, 64 * index - padding));
         }
         self.transfer("p4k_store_bytes", inst, width);
-        line!(self, "p4k_note_write(run, {});", self.scalar(&inst.args[0]));
+        if self.role != Role::Sample {
+            line!(self, "p4k_note_write(run, {});", self.scalar(&inst.args[0]));
+        }
     }
 }

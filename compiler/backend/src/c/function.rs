@@ -7,7 +7,8 @@ use p4k_artifact::Interface;
 use p4k_ir::VarId;
 
 use super::limbs::{Limbs, ZERO, limb_count};
-use super::{Needs, Storage};
+use super::storage::Memory;
+use super::{Needs, Storage, sample};
 use crate::graph::{Area, Graph, Site};
 use crate::optimise::Liveness;
 use crate::programs::{BpfProgram, Role};
@@ -93,7 +94,8 @@ impl<'a> Function<'a> {
             self.set(var, vec![ZERO.to_owned(); limb_count(self.graph.width(var))]);
         }
         for &var in &in_memory {
-            self.needs.scratch.cleared_value(format!("v{}", var.0), self.graph.width(var));
+            let width = self.graph.width(var);
+            self.memory().cleared_value(format!("v{}", var.0), width);
         }
         if !in_memory.is_empty() {
             self.uses_scratch = true;
@@ -102,38 +104,86 @@ impl<'a> Function<'a> {
     }
 
     fn finish(mut self) -> String {
-        let tails = self.tails();
         let (section, name) = match self.role {
             Role::Xdp => ("xdp", "p4k_xdp"),
             Role::Tc => ("tc", "p4k_tc"),
             Role::TcCopy => ("tc", "p4k_tc_copy"),
+            Role::Sample => return self.finish_for_samples(),
         };
         let is_xdp = self.role == Role::Xdp;
         let parameter = format!("{} *ctx", self.context_type());
+
         let mut text = format!("\nINLINE int {name}_body({parameter})\n{{\n");
         _ = writeln!(
             text,
             "\tconst struct p4k_run run = {{ ctx, {}, p4k_element(&p4k_context, 0) }};",
             u8::from(is_xdp)
         );
-        text += "\tif (!run.context) return p4k_discard(run);\n\tu64 outcome, operand, service;\n\tu8 *p;\n\tvoid *area;\n";
+        text += "\tif (!run.context) return p4k_discard(run);\n";
+        text += &self.declarations();
+        text += &self.admission();
+        text += &self.open_memory("p4k_scratch", if is_xdp { "0" } else { "run.context->depth" });
+
+        let tails = self.tails();
+        let entry = format!("SEC(\"{section}\") int {name}({parameter}) {{ return {name}_body(ctx); }}");
+        format!("{text}{}{tails}}}\n{entry}\n", self.body)
+    }
+
+    fn finish_for_samples(self) -> String {
+        let parameters = "struct p4k_sample *sample";
+
+        let mut text = format!("\nINLINE int p4k_sample_body({parameters})\n{{\n");
+        text += "\tconst struct p4k_run run = { NULL, 0, p4k_element(&p4k_context, 0) };\n";
+        text += "\tif (!run.context || !sample) return 1;\n";
+        text += &self.declarations();
+        text += &self.open_memory("p4k_locals", "0");
+        text += &self.body;
+        text += "refused:\nsplit:\n\treturn 1;\n}\n";
+
+        _ = writeln!(text, "NOINLINE int p4k_run_sample({parameters}) {{ return p4k_sample_body(sample); }}");
+        text + &sample::charge_function(self.interface, self.graph)
+    }
+
+    fn declarations(&self) -> String {
+        let mut text = "\tu64 outcome, operand, service;\n\tu8 *p;\n\tvoid *area;\n".to_owned();
         for &var in &self.locals {
             _ = writeln!(text, "\tu64 {};", self.local(var).join(", "));
         }
         for site in &self.sites {
             _ = writeln!(text, "\tstruct p4k_t{}_match m{};", site.table, site.number);
         }
-        if self.uses_scratch {
-            let depth = if is_xdp { "0" } else { "run.context->depth" };
-            let qualifier = if self.storage == Storage::All { "volatile " } else { "" };
-            _ = writeln!(text, "\t{qualifier}struct p4k_scratch *s = p4k_element(&p4k_scratch, {depth});");
-            text += "\tif (!s) return p4k_discard(run);\n\tP4K_CENTRE(s);\n";
+        text
+    }
+
+    /// What decides whether the body runs on this frame, and counts the frame.
+    fn admission(&self) -> String {
+        let sight = if self.needs.may_see_checksum { "P4K_MAY_SEE_CHECKSUM" } else { "P4K_SEES_NO_CHECKSUM" };
+        match self.role {
+            Role::Tc => format!(
+                "\toutcome = (u32)p4k_admit(run, {sight});\n\tif (P4K_HAS_FAILED(outcome)) goto drop;\n\
+                 \tif (unlikely(outcome != P4K_ADMITTED)) return outcome;\n"
+            ),
+            Role::Xdp => {
+                "\tif (run.context->trip.path == P4K_FROM_PORT) p4k_count_arrival(run);\n".to_owned()
+            }
+            Role::TcCopy | Role::Sample => String::new(),
         }
-        if self.role != Role::TcCopy {
-            text += "\tif (run.context->trip.path == P4K_FROM_PORT) p4k_count_arrival(run);\n";
+    }
+
+    /// Points `s` at the variables that are in a map, if there are any.
+    fn open_memory(&self, map: &str, index: &str) -> String {
+        if !self.uses_scratch {
+            return String::new();
         }
-        let entry = format!("SEC(\"{section}\") int {name}({parameter}) {{ return {name}_body(ctx); }}");
-        format!("{text}{}{tails}}}\n{entry}\n", self.body)
+        let qualifier = if self.storage == Storage::All { "volatile " } else { "" };
+        format!(
+            "\t{qualifier}struct {map} *s = p4k_element(&{map}, {index});\n\tif (!s) goto refused;\n\tP4K_CENTRE(s);\n"
+        )
+    }
+
+    /// What `s` points at.
+    pub fn memory(&mut self) -> &mut Memory {
+        if self.role == Role::Sample { &mut self.needs.locals } else { &mut self.needs.scratch }
     }
 
     pub fn context_type(&self) -> &'static str {
@@ -154,7 +204,8 @@ impl<'a> Function<'a> {
             return self.local(var);
         }
         self.uses_scratch = true;
-        let members = self.needs.scratch.value(format!("v{}", var.0), self.graph.width(var));
+        let width = self.graph.width(var);
+        let members = self.memory().value(format!("v{}", var.0), width);
         members.iter().map(|member| format!("s->{member}")).collect()
     }
 
@@ -195,7 +246,8 @@ impl<'a> Function<'a> {
             let place = format!("s->temporary[{}]", self.spilled);
             self.spilled += 1;
             self.uses_scratch = true;
-            self.needs.scratch.array("temporary", self.spilled);
+            let spilled = self.spilled;
+            self.memory().array("temporary", spilled);
             line!(self, "{place} = {limb};");
             return format!("(u64){place}");
         }

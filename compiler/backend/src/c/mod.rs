@@ -7,20 +7,23 @@ mod expr;
 mod frame;
 mod function;
 mod limbs;
+mod sample;
 mod storage;
 mod verifier;
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
 
-use p4k_artifact::Interface;
+use p4k_artifact::{Interface, ports};
 use p4k_ir::hash::Crc;
 
 use self::function::Function;
 use self::storage::Memory;
 pub use self::storage::Storage;
-use crate::programs::BpfProgram;
-use crate::{BackendError, state};
+pub use self::verifier::estimated_length;
+use crate::graph::{Effect, End, Exit, Graph};
+use crate::programs::{BpfProgram, Role};
+use crate::{BackendError, batch, state};
 
 /// What the functions of one object need declared before them.
 #[derive(Default)]
@@ -29,15 +32,23 @@ struct Needs {
     crcs: BTreeSet<Crc>,
     scratch: Memory,
     handover: Memory,
+    /// The variables of a run on a sample.
+    locals: Memory,
+    may_see_checksum: bool,
 }
 
-pub fn source<'a>(
-    interface: &Interface,
-    programs: impl Iterator<Item = (&'a BpfProgram, Storage)>,
-) -> Result<String, BackendError> {
-    let mut needs = Needs { headers: BTreeSet::from(["bits", "verdict"]), ..Needs::default() };
-    let functions: Vec<String> =
-        programs.map(|(program, storage)| Function::write(interface, program, storage, &mut needs)).collect();
+pub fn source(interface: &Interface, programs: &[(&BpfProgram, Storage)]) -> Result<String, BackendError> {
+    let in_tc = programs.iter().filter(|(program, _)| matches!(program.role, Role::Tc | Role::TcCopy));
+    let mut needs = Needs {
+        headers: BTreeSet::from(["admit", "batch", "bits"]),
+        may_see_checksum: in_tc.clone().any(|(program, _)| batch::may_see_checksum(&program.graph)),
+        ..Needs::default()
+    };
+    let traits =
+        if in_tc.clone().any(|(program, _)| forwards(&program.graph)) { "P4K_FORWARDS" } else { "0" };
+    let functions: Vec<String> = (programs.iter())
+        .map(|(program, storage)| Function::write(interface, program, *storage, &mut needs))
+        .collect();
 
     let mut source = String::new();
     for header in &needs.headers {
@@ -47,7 +58,19 @@ pub fn source<'a>(
     needs.crcs.iter().for_each(|&crc| source += &crc_tables(crc));
     source += &needs.scratch.declare("p4k_scratch", "BPF_MAP_TYPE_PERCPU_ARRAY", "P4K_MAX_DEPTH + 1")?;
     source += &needs.handover.declare("p4k_handover", "BPF_MAP_TYPE_ARRAY", "P4K_TICKETS_PER_CPU")?;
+    source += &needs.locals.declare("p4k_locals", "BPF_MAP_TYPE_PERCPU_ARRAY", "1")?;
+    _ = writeln!(source, "const volatile u32 p4k_traits SEC(\".rodata.traits\") = {traits};");
     Ok(source + &functions.concat())
+}
+
+/// Whether a program may send a frame out of an interface of its choice.
+fn forwards(graph: &Graph) -> bool {
+    let is_elsewhere = |port: u64| ![ports::PASS_ON, ports::CPU].iter().any(|it| u64::from(it.0) == port);
+    let sends = graph.blocks.iter().any(|block| match &block.exit {
+        Exit::End(End::Send, args) => args[0].as_u64().is_none_or(is_elsewhere),
+        _ => false,
+    });
+    sends || graph.has(|effect| matches!(effect, Effect::Replicate(..)))
 }
 
 fn crc_table_name(crc: Crc) -> String {

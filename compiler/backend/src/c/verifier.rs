@@ -54,6 +54,12 @@ pub fn can_follow(graph: &Graph) -> bool {
     true
 }
 
+/// Roughly how many instructions the program has.
+pub fn estimated_length(graph: &Graph) -> u64 {
+    graph.insts().map(cost).sum::<u64>()
+        + graph.blocks.iter().map(|block| exit_cost(&block.exit)).sum::<u64>()
+}
+
 fn digest(value: impl Hash) -> Knowledge {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);

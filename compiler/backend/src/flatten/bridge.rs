@@ -185,6 +185,7 @@ impl Flattener<'_> {
                 Effect::Store { bytes: bridge.bytes, positions: vec![0] },
                 vec![Expr::zero(32), value],
             );
+            out.effect(Effect::AfterEdit, vec![Expr::boolean(true)]);
             out.assign(bridge.pending, Expr::boolean(false));
             out.assign(bridge.unseen, Expr::zero(32));
         });

@@ -31,6 +31,7 @@ impl Flattener<'_> {
             Op::FrameLength(length) => return self.measure(*length),
             Op::PayloadSum(_) => Effect::PayloadSum,
             Op::Now(_) => Effect::Now,
+            Op::PortMtu { .. } => Effect::PortMtu,
             Op::Random(_) => Effect::Random,
             Op::Count { counter, .. } => {
                 args.push(self.unseen_bytes());

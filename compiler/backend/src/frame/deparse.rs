@@ -5,7 +5,7 @@ use p4k_ir::{BinaryOp, Expr, SegmentId, VarId};
 use super::layout::{Place, Seen};
 use super::shape::Shape;
 use super::{Lowering, add, number};
-use crate::graph::{Builder, Effect, Inst};
+use crate::graph::{Builder, Effect, Inst, MIN_FRAME_BYTES};
 
 /// A segment as it was when it was emitted.
 #[derive(Clone)]
@@ -102,14 +102,20 @@ impl Lowering<'_> {
         let edits: Vec<Edit> =
             emissions.map(|(_, emission)| Edit::plan(&mut self.out, emission.clone(), &growth)).collect();
 
-        let upsets =
-            edits.iter().filter(|edit| edit.may_upset_checksums()).map(|edit| edit.emission.dirty.clone());
-        let upsets = upsets.fold(Expr::boolean(false), |any, dirty| self.out.hold(or(any, dirty)));
-        self.out.when(upsets.clone(), |out| out.effect(Effect::BeforeEdit, Vec::new()));
+        let resizes = !growth.clone().equals(number(0));
+        let mut edited = resizes.clone();
+        let mut edited_past_ethernet = resizes.clone();
+        for edit in &edits {
+            edited = self.out.hold(or(edited, edit.happens()));
+            if !edit.is_within_ethernet() {
+                edited_past_ethernet = self.out.hold(or(edited_past_ethernet, edit.happens()));
+            }
+        }
+
         edits.iter().for_each(|edit| edit.lift(&mut self.out));
-        self.out.when(!growth.clone().equals(number(0)), |out| out.effect(Effect::Resize, vec![growth]));
+        self.out.when(resizes, |out| out.effect(Effect::Resize, vec![growth]));
         edits.iter().for_each(|edit| edit.write(&mut self.out));
-        self.out.when(upsets, |out| out.effect(Effect::AfterEdit, Vec::new()));
+        self.out.when(edited, |out| out.effect(Effect::AfterEdit, vec![edited_past_ethernet]));
 
         for var in self.hidden_vars() {
             self.out.assign(var, Expr::zero(self.out.graph.width(var)));
@@ -134,10 +140,12 @@ impl Edit {
         Self { moves: out.hold(and(emission.happened.clone(), moves)), emission, lifted }
     }
 
-    fn may_upset_checksums(&self) -> bool {
-        self.emission
-            .shape
-            .may_upset_checksums(self.emission.position.as_u64().map(|position| position as u32))
+    fn happens(&self) -> Expr {
+        or(self.moves.clone(), self.emission.dirty.clone())
+    }
+
+    fn is_within_ethernet(&self) -> bool {
+        self.emission.position.as_u64() == Some(0) && self.emission.shape.bytes <= MIN_FRAME_BYTES
     }
 
     /// Reads the untouched bytes of a segment that moves, before anything overwrites them.
@@ -160,7 +168,7 @@ impl Edit {
     }
 
     fn write(&self, out: &mut Builder) {
-        let Emission { shape, dirty, values, .. } = &self.emission;
+        let Emission { shape, values, .. } = &self.emission;
         let written: Vec<(u32, Expr)> =
             shape.written.iter().map(|group| group.position).zip(values.clone()).collect();
         let lifted: Vec<(u32, Expr)> = shape
@@ -169,9 +177,7 @@ impl Edit {
             .zip(&self.lifted)
             .map(|((position, _), &var)| (*position, out.graph.read(var)))
             .collect();
-        for (condition, parts) in
-            [(or(self.moves.clone(), dirty.clone()), written), (self.moves.clone(), lifted)]
-        {
+        for (condition, parts) in [(self.happens(), written), (self.moves.clone(), lifted)] {
             if !parts.is_empty() {
                 out.when(condition, |out| out.push(self.store(parts)));
             }

@@ -10,7 +10,6 @@ use crate::graph::{Effect, Graph};
 #[derive(Clone)]
 pub struct Group {
     pub position: u32,
-    pub bytes: u32,
     pub fields: Vec<VarId>,
 }
 
@@ -55,7 +54,7 @@ impl Shape {
             if bits % 8 != 0 {
                 continue;
             }
-            let group = Group { position, bytes: bits / 8 - position, fields: std::mem::take(&mut fields) };
+            let group = Group { position, fields: std::mem::take(&mut fields) };
             position = bits / 8;
             if group.fields.iter().any(|field| written.contains(field)) {
                 shape.untouched.extend(pieces(untouched_from, group.position - untouched_from));
@@ -65,20 +64,5 @@ impl Shape {
         }
         shape.untouched.extend(pieces(untouched_from, position - untouched_from));
         shape
-    }
-
-    /// Whether a write may change an IP address or a transport checksum. This only saves a test at run
-    /// time, so it knows just the edits that switches and routers make.
-    pub fn may_upset_checksums(&self, position: Option<u32>) -> bool {
-        let harmless: &[u32] = match self.bytes {
-            0..=14 if position == Some(0) => return false,
-            // IPv4's type of service, time to live and header checksum.
-            20 => &[1, 8, 10, 11],
-            // IPv6's traffic class, flow label and hop limit.
-            40 => &[0, 1, 2, 3, 7],
-            _ => &[],
-        };
-        let mut bytes = self.written.iter().flat_map(|group| group.position..group.position + group.bytes);
-        bytes.any(|byte| !harmless.contains(&byte))
     }
 }

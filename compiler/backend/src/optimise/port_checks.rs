@@ -27,5 +27,5 @@ pub fn remove_idle_port_checks(graph: &mut Graph) {
 
 fn touches_only_the_frame(inst: &Inst) -> bool {
     use Effect::*;
-    inst.effect.is_pure() || matches!(inst.effect, Store { .. } | Require | BeforeEdit | AfterEdit)
+    inst.effect.is_pure() || matches!(inst.effect, Store { .. } | Require | AfterEdit)
 }

@@ -142,7 +142,7 @@ fn loads_what_every_frame_has(inst: &Inst) -> bool {
 fn does_nothing(inst: &Inst) -> bool {
     match inst.effect {
         Effect::Assign => inst.defined().all(|var| inst.args[0].kind == ExprKind::Var(var)),
-        Effect::Truncate | Effect::Pull => inst.args[0].as_u64() == Some(0),
+        Effect::Truncate | Effect::Pull | Effect::SplitIf => inst.args[0].as_u64() == Some(0),
         _ => false,
     }
 }

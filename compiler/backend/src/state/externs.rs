@@ -8,7 +8,7 @@ use super::{Source, cell_address, fields};
 
 pub fn declare(c: &mut Source, interface: &Interface, layout: &Layout) {
     c.line(format!("#define p4k_common_state ((struct p4k_common *){})", layout.common.map.name()));
-    c.line("INLINE u32 p4k_lock(void) { return p4k_acquire(&p4k_common_state->lock); }");
+    c.line("INLINE u32 p4k_lock(void) { return p4k_acquire(&p4k_common_state->lock, P4K_ATOMIC_WAIT_NS); }");
     c.line("INLINE void p4k_unlock(void) { p4k_release(&p4k_common_state->lock); }");
     for (id, counter) in interface.counters.iter().enumerate() {
         declare_counter(c, id, counter, layout);
@@ -63,16 +63,18 @@ fn declare_meter(c: &mut Source, id: usize, meter: &Meter, layout: &Layout) {
         MeterUnit::Packets => "packets",
         MeterUnit::Bytes => "bytes",
     };
-    c.block(format!("INLINE u32 p4k_m{id}_execute({parameter}, u32 colour, u32 packets, u32 bytes)"), |c| {
+    c.block(format!("INLINE struct p4k_meter *p4k_m{id}_find({parameter})"), |c| {
         match meter.cells {
-            Cells::Indexed { size, .. } => c.line(format!("if (index >= {size}U) return P4K_GREEN;")),
+            Cells::Indexed { size, .. } => c.line(format!("if (index >= {size}U) return NULL;")),
             // Nothing can give a learnt entry rates.
-            Cells::Direct(table) if layout.tables[table.index()].learnt.is_some() => {
-                c.line("if (m->learnt) return P4K_GREEN;");
-            }
-            Cells::Direct(_) => {}
+            Cells::Direct(table) => c.line(format!("if (p4k_t{table}_is_learnt(m)) return NULL;")),
         }
-        c.line(format!("return p4k_meter({}, colour, {cost});", cell_address(&layout.meters[id], cell)));
+        c.line(format!("return p4k_if_configured({});", cell_address(&layout.meters[id], cell)));
+    });
+
+    let argument = if matches!(meter.cells, Cells::Direct(_)) { "m" } else { "index" };
+    c.block(format!("INLINE u32 p4k_m{id}_execute({parameter}, u32 colour, u32 packets, u32 bytes)"), |c| {
+        c.line(format!("return p4k_meter(p4k_m{id}_find({argument}), colour, {cost});"));
     });
 }
 
@@ -85,7 +87,7 @@ fn declare_register(c: &mut Source, id: usize, register: &RegisterLayout) {
         c.block(format!("if (index < {}U)", cells.count), |c| {
             c.line(format!("volatile u64 *cell = {};", cell_address(cells, "index")));
             if words > 1 {
-                c.line(format!("p4k_acquire((void *)&cell[{words}]);"));
+                c.line(format!("p4k_acquire((void *)&cell[{words}], P4K_CELL_WAIT_NS);"));
             }
             c.lines((0..words).map(|at| format!("{to}[{at}] = {from}[{at}];")));
             if words > 1 {

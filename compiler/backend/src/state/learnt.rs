@@ -26,26 +26,53 @@ pub fn declare_writes(c: &mut Source, name: &str, layout: &TableLayout) {
             c.line("if (m->learnt) p4k_set_idle(m->learnt, idle_ns);");
         }
     });
+    c.block(format!("INLINE u32 {name}_is_learnt(const struct {name}_match *m)"), |c| {
+        c.line(if layout.learnt.is_some() { "return m->learnt != NULL;" } else { "return 0;" });
+    });
     let Some(learnt) = &layout.learnt else { return };
     let map = learnt.map.name();
-    let entry = key_words(layout);
+    let parameters = "const u64 *key, u32 action, const u64 *params, u64 idle_ns";
 
-    c.block(format!("INLINE u32 {name}_insert(const u64 *key, u32 action, const u64 *params, u64 idle_ns)"), |c| {
-        with_key(c, layout, learnt.words, |c| {
-            c.line(format!("u64 *entry = buffer + {entry};"));
-            c.line("*(struct p4k_learnt *)entry = (struct p4k_learnt){ action, idle_ns, bpf_ktime_get_coarse_ns() };");
-            c.lines((LEARNT_HEADER_WORDS..learnt.words).map(|at| format!("entry[{at}] = 0;")));
-            for (action, packing) in layout.params.iter().enumerate() {
-                c.block(format!("if (action == {action})"), |c| {
-                    c.lines(fields::pack(packing, "params", "entry", learnt.params));
-                });
-            }
+    c.block(format!("INLINE u32 {name}_insert({parameters})"), |c| {
+        with_entry(c, layout, learnt, |c| {
             c.line(format!("return !bpf_map_update_elem(&{map}, buffer, entry, BPF_ANY);"));
         });
         c.line("return 0;");
     });
+
+    // Whether inserting would change nothing but the entry's age, which finding it renews too. An entry's
+    // counters start again when it is inserted.
+    c.block(format!("INLINE u32 {name}_holds({parameters})"), |c| {
+        if learnt.counters.is_empty() {
+            with_entry(c, layout, learnt, |c| {
+                c.line(format!("struct p4k_learnt *held = p4k_find_learnt(&{map}, buffer);"));
+                c.line("if (!held) return 0;");
+                c.line("u64 difference = (held->action ^ action) | (held->idle_ns ^ idle_ns);");
+                let words = learnt.params..learnt.words;
+                c.lines(words.map(|at| format!("difference |= ((u64 *)held)[{at}] ^ entry[{at}];")));
+                c.line("return !difference;");
+            });
+        }
+        c.line("return 0;");
+    });
+
     c.block(format!("INLINE void {name}_delete(const u64 *key)"), |c| {
         with_key(c, layout, 0, |c| c.line(format!("bpf_map_delete_elem(&{map}, buffer);")));
+    });
+}
+
+/// Runs `body` with the packed key in `buffer`, and the entry to insert in `entry`.
+fn with_entry(c: &mut Source, layout: &TableLayout, learnt: &LearntLayout, body: impl FnOnce(&mut Source)) {
+    with_key(c, layout, learnt.words, |c| {
+        c.line(format!("u64 *entry = buffer + {};", key_words(layout)));
+        c.line("*(struct p4k_learnt *)entry = (struct p4k_learnt){ action, idle_ns, bpf_ktime_get_coarse_ns() };");
+        c.lines((LEARNT_HEADER_WORDS..learnt.words).map(|at| format!("entry[{at}] = 0;")));
+        for (action, packing) in layout.params.iter().enumerate() {
+            c.block(format!("if (action == {action})"), |c| {
+                c.lines(fields::pack(packing, "params", "entry", learnt.params));
+            });
+        }
+        body(c);
     });
 }
 

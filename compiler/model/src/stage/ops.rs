@@ -4,7 +4,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use p4k_artifact::interface::Cells;
 use p4k_artifact::state::{ActionCall, MeterRates};
-use p4k_artifact::{MeterId, TableId, Value};
+use p4k_artifact::{MeterId, PortId, TableId, Value};
 use p4k_ir::{Cell, Colour, Label, Op, SegmentId, hash};
 
 use super::{Running, Stage};
@@ -40,6 +40,10 @@ impl<'p> Stage<'p> {
             Op::FrameLength(var) => self.set(*var, u64::from(self.frame.length()).into()),
             Op::PayloadSum(var) => self.set(*var, u64::from(hash::ones_sum(self.frame.rest())).into()),
             Op::Now(var) => self.set(*var, model.externs.now().into()),
+            Op::PortMtu { port, mtu } => {
+                let bytes = model.mtus.get(&PortId(self.number(port))).copied().unwrap_or(0);
+                self.set(*mtu, u64::from(bytes).into());
+            }
             Op::Random(var) => self.set(*var, u64::from(model.externs.random()).into()),
             Op::Count { counter, cell } => {
                 if let Some(cell) = self.cell(cell, &self.program.interface.counters[counter.index()].cells) {

@@ -56,7 +56,8 @@ fn a_pod_keeps_its_pipeline_whatever_it_calls_its_interface() {
 #[test]
 fn a_veth_that_cannot_take_xdp_puts_those_that_reach_it_in_tc() {
     let mut rig = Rig::new();
-    shell("ip link set p1 mtu 9000; ip -n pod1 link set eth0 mtu 9000");
+    // XDP wants as many receive queues as the peer has for sending.
+    shell("ip netns exec pod1 ethtool -L eth0 tx 2");
     let pipeline = relay(&PLAIN, Mode::Xdp, &all_ports(), &[(None, None, send(2, 1))]);
     let report = rig.datapath.apply(&desired(&[("one", pipeline)])).unwrap();
     for status in report[&name("one")].ports.values() {
@@ -82,7 +83,8 @@ fn offloads_change_only_where_needed_and_come_back_as_they_were() {
         (&*PLAIN, Mode::Tc, Offloads::Disable, [false, false, false]),
         (&*PLAIN, Mode::Xdp, Offloads::Auto, [false, false, true]),
         (&breaking, Mode::Tc, Offloads::Keep, [true, true, false]),
-        (&breaking, Mode::Tc, Offloads::Auto, [false, false, false]),
+        (&breaking, Mode::Tc, Offloads::Auto, [true, true, false]),
+        (&breaking, Mode::Tc, Offloads::Disable, [false, false, false]),
     ];
     for (build, mode, offloads, expected) in cases {
         rig.apply(&[("one", relay(build, mode, &port(offloads), &[]))]);

@@ -184,6 +184,7 @@ impl Engine for Kernel {
             DropCause::Assertion => DropReason::Assertion,
             DropCause::NoPort => DropReason::NoPort,
             DropCause::Loop => DropReason::Loop,
+            DropCause::Mtu => DropReason::Mtu,
         };
         Ok(self.datapath.stats(&self.name)?.drops.get(&reason).copied().unwrap_or(0))
     }

@@ -10,12 +10,9 @@ use p4k_datapath::sandbox::{Sandbox, Tap};
 
 use super::redirect::Redirect;
 use crate::engine::{Played, RunError};
-use crate::script::{Expectation, Source};
+use crate::script::Source;
 use crate::{Script, Seen, Sink};
 
-/// The most that native XDP allows on a veth with pages of 4 KiB, less some room for other kernels.
-const XDP_MTU: usize = 3400;
-const MAX_MTU: usize = 65_535;
 /// How many of the kernel's queues a frame can pass without showing at a tap: each veth has one, and so has
 /// the hand-over from XDP to TC.
 const SILENT_HOPS: u32 = 4;
@@ -36,7 +33,7 @@ pub fn near_end(port: PortId) -> String {
 
 impl Wires {
     pub fn lay(sandbox: &Sandbox, script: &Script) -> Played<Self> {
-        let mtu = mtu(script) as u32;
+        let mtu = script.mtu();
         let veth = |near: &str, far: &str| -> Played<Tap> {
             sandbox.veth_with_mtu(near, far, mtu)?;
             Ok(Tap::open(far)?)
@@ -85,17 +82,6 @@ impl Wires {
             None => Err(RunError::Environment("a veth does not deliver frames".into())),
         }
     }
-}
-
-/// As large as XDP allows, unless the script has still larger frames.
-fn mtu(script: &Script) -> usize {
-    let expected = script.expectations.iter().filter_map(|(_, expectation)| match expectation {
-        Expectation::Frame(_, pattern) => Some(pattern.bytes()),
-        _ => None,
-    });
-    let fits_xdp =
-        script.frames().map(|(_, frame)| frame.len()).chain(expected).all(|bytes| bytes <= XDP_MTU);
-    if fits_xdp { XDP_MTU } else { MAX_MTU }
 }
 
 /// Keeps the thread on its CPU until dropped.

@@ -8,7 +8,7 @@ mod v1model;
 use std::rc::Rc;
 
 use p4k_artifact::interface::{Architecture, ControllerHeader};
-use p4k_ir::{Carry, Expr, Input, Path, Stmt, VarId, Verdict};
+use p4k_ir::{Carry, Expr, Input, Op, Path, Stmt, VarId, Verdict};
 use ports::Ports;
 
 use super::Lowerer;
@@ -121,6 +121,9 @@ impl Lowerer<'_> {
         call: &Call,
         args: &Operands,
     ) -> Result<Option<Value>> {
+        if name == "p4k_port_mtu" {
+            return self.port_mtu(args).map(Some);
+        }
         if !matches!(name, "p4k_skip" | "p4k_bypass_egress") {
             return match self.code.program.interface.architecture {
                 Architecture::Psa => self.psa_function(name, args),
@@ -136,6 +139,16 @@ impl Lowerer<'_> {
         let var = *request.get_or_insert_with(|| self.code.var(name, value.width));
         self.code.assign(var, value);
         Ok(Some(Value::VOID))
+    }
+
+    fn port_mtu(&mut self, args: &Operands) -> Result<Value> {
+        let ports = match self.code.program.interface.architecture {
+            Architecture::Psa => self.psa_ports(),
+            Architecture::V1Model => v1model::ports(),
+            Architecture::Pna => self.pna_ports(),
+        };
+        let port = ports.to_ours(self.code.simple(resize(args.bits(0)?, 32)));
+        Ok(args.result(self.code.produce("mtu", 32, |mtu| Op::PortMtu { port, mtu })))
     }
 
     fn requested(&self, request: Option<VarId>, width: u32) -> Expr {

@@ -39,6 +39,10 @@ fn comes_from_host(port: Expr) -> Expr {
 }
 
 impl Lowerer<'_> {
+    pub(super) fn pna_ports(&self) -> super::Ports {
+        self.ports(None, &[("PNA_PORT_CPU", CPU), ("P4K_PORT_FLOOD", FLOOD)])
+    }
+
     pub(super) fn pna(&mut self, blocks: &[Rc<BlockInstance>], span: Span) -> Result<()> {
         let (parser, pre_control, control, deparser) = match blocks {
             [parser, pre_control, control, deparser] => (parser, Some(&**pre_control), control, deparser),
@@ -131,9 +135,7 @@ impl Lowerer<'_> {
             code.assign(pass, fold(code.read(pass).binary(BinaryOp::Add, Expr::constant(8, 1u8))));
             code.verdict(Verdict::Recirculate(Carry { vars: vec![pass], cursor: false }));
         });
-        let port = self
-            .ports(None, &[("PNA_PORT_CPU", CPU), ("P4K_PORT_FLOOD", FLOOD)])
-            .to_ours(self.code.read(requests.port));
+        let port = self.pna_ports().to_ours(self.code.read(requests.port));
         let class_of_service = self.get(&output, "class_of_service", 8);
         self.replicate(Expr::zero(32), &port, &class_of_service, &Carry::default());
         self.code.verdict_if(self.passes_on(&port), self.pass_on());

@@ -45,7 +45,7 @@ impl Lowerer<'_> {
         Ok(())
     }
 
-    fn psa_ports(&self) -> Ports {
+    pub(super) fn psa_ports(&self) -> Ports {
         let width = self.checked.constants.get("PSA_PORT_CPU").and_then(|port| port.ty.scalar_width());
         self.ports(
             width,

@@ -77,6 +77,10 @@ impl Requests {
     }
 }
 
+pub fn ports() -> Ports {
+    Ports::new(9, SPECIAL_PORTS.into())
+}
+
 impl Lowerer<'_> {
     pub(super) fn v1model(&mut self, blocks: &[Rc<BlockInstance>], span: Span) -> Result<()> {
         let [parser, verifier, ingress, egress, updater, deparser] = blocks else {
@@ -98,7 +102,7 @@ impl Lowerer<'_> {
             blocks: [parser, verifier, ingress, egress, updater, deparser],
             headers: self.slot_for(parser, 1)?,
             requests,
-            ports: Ports::new(9, SPECIAL_PORTS.into()),
+            ports: ports(),
         };
         self.code.program.ingress = self.stage(|lowerer| lowerer.v1model_ingress(&switch))?;
         self.requests.is_in_egress = true;

@@ -1,0 +1,35 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* Keeps from a pipeline's TC program every frame that it would not see as the wire has it. */
+#pragma once
+#include "verdict.h"
+
+/* A program that goes no further than this into a frame meets no checksum that the kernel leaves unfinished. */
+enum p4k_sight { P4K_SEES_NO_CHECKSUM, P4K_MAY_SEE_CHECKSUM };
+
+/* What `p4k_admit` returns for a frame that the program is to run on. No TC verdict has this value. */
+#define P4K_ADMITTED 0x80
+
+/* Anything but P4K_ADMITTED is a verdict, as from `p4k_send`. */
+INLINE int p4k_admit(struct p4k_run run, enum p4k_sight sight)
+{
+	struct p4k_trip *trip = &run.context->trip;
+
+	if (unlikely(trip->path != P4K_FROM_PORT))
+		return trip->path == P4K_TO_CONTROLLER ? p4k_punt(run) : P4K_ADMITTED;
+
+	u32 offloaded = P4K_BATCH;
+	if (sight == P4K_MAY_SEE_CHECKSUM) {
+		p4k_probe_checksum(run, 1);
+		offloaded |= P4K_CHECKSUM_UNFINISHED;
+	}
+
+	if (unlikely(trip->offloads & offloaded)) {
+		bpf_tail_call(run.ctx, &p4k_batch_progs, p4k_config.slot);
+		return p4k_split(run.ctx, 0);
+	}
+	if (unlikely(trip->offloads & P4K_BACKLOG_IN_USE) && p4k_must_follow(run.ctx, trip->hop))
+		return p4k_split(run.ctx, 0);
+
+	p4k_count_arrival(run);
+	return P4K_ADMITTED;
+}

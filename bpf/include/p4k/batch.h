@@ -1,0 +1,188 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* Runs a pipeline once for a whole batch (GSO or GRO), if it treats all the segments alike. A single frame with
+ * an unfinished checksum is a batch of one.
+ *
+ * Segments differ in their payload, IPv4 identification, TCP sequence number and checksums, and the last one also
+ * in its lengths and in TCP's FIN and PSH. So the pipeline runs on two samples (sample.h), one for the last
+ * segment and one for the rest. It has no effect there: counters and meters are only noted. Then:
+ *
+ *   1. Both runs must have ended alike, with nothing decided by a labelled value.
+ *   2. The headers that they wrote must be ones that segmenting some batch gives (segments.h).
+ *   3. Each meter must have tokens for all the segments.
+ *
+ * If so, the skb gets that batch's headers (reshape.h) and the counters are added up. If not, nothing has
+ * happened yet, and the skb is split (split.h).
+ */
+#pragma once
+#include "reshape.h"
+#include "verdict.h"
+
+enum p4k_charge { P4K_TAKE_TOKENS, P4K_RETURN_TOKENS, P4K_COUNT };
+
+/* The compiler writes these two. The first returns 0 unless it gave up, and the second unless tokens are lacking.
+ * They are weak so that LLVM passes an argument even if it is unused, as the verifier requires. */
+__attribute__((weak)) NOINLINE int p4k_run_sample(struct p4k_sample *sample);
+__attribute__((weak)) NOINLINE int p4k_charge(struct p4k_use *use, u32 frames, u32 charge);
+
+/* Global, so that the verifier checks it once. */
+NOINLINE int p4k_charge_meter(struct p4k_meter *meter, u32 colour, u32 cost, u32 charge)
+{
+	if (!meter || charge == P4K_COUNT)
+		return 0;
+	if (charge == P4K_TAKE_TOKENS)
+		return !p4k_take_tokens(meter, colour, cost);
+	p4k_return_tokens(meter, colour, cost);
+	return 0;
+}
+
+/* Charges a sample's first `count` uses, up to one that fails. Returns how many it has charged. */
+NOINLINE u32 p4k_charge_uses(struct p4k_sample *sample, u32 count, u32 charge)
+{
+	if (!sample)
+		return 0;
+	if (!sample->frames)
+		return count;
+
+#pragma nounroll
+	for (u32 done = 0; done < P4K_MAX_USES; done++) {
+		if (done >= count || p4k_charge(&sample->uses[P4K_WITHIN(done, P4K_MAX_USES)], sample->frames, charge))
+			return done;
+	}
+	return P4K_MAX_USES;
+}
+
+/* Takes the tokens for every segment, or none. Returns 0 on success. */
+INLINE int p4k_pay_meters(struct p4k_sample *first, struct p4k_sample *last)
+{
+	u32 paid = p4k_charge_uses(first, first->use_count, P4K_TAKE_TOKENS);
+
+	if (paid == first->use_count) {
+		u32 paid_last = p4k_charge_uses(last, last->use_count, P4K_TAKE_TOKENS);
+		if (paid_last == last->use_count)
+			return 0;
+		p4k_charge_uses(last, paid_last, P4K_RETURN_TOKENS);
+	}
+	p4k_charge_uses(first, paid, P4K_RETURN_TOKENS);
+	return 1;
+}
+
+/* Runs the pipeline on the samples. Returns 0 if the runs agree. */
+INLINE int p4k_run_samples(struct __sk_buff *skb, struct p4k_batch *batch)
+{
+	struct p4k_sample *first = &batch->samples[P4K_FIRST];
+	struct p4k_sample *last = &batch->samples[P4K_LAST];
+
+	if (p4k_make_sample(skb, batch, P4K_FIRST) || p4k_run_sample(first))
+		return 1;
+
+	if (!first->is_of_batch && !first->is_edited) {
+		last->is_edited = last->use_count = 0;
+		return 0;
+	}
+	return p4k_make_sample(skb, batch, P4K_LAST) || p4k_run_sample(last) || first->ending != last->ending ||
+	       first->operand != last->operand || first->service != last->service;
+}
+
+INLINE int p4k_must_be_edited(const struct p4k_batch *batch)
+{
+	const struct p4k_sample *first = &batch->samples[P4K_FIRST];
+	return first->ending != P4K_ENDS_IN_DROP && (first->is_edited || batch->samples[P4K_LAST].is_edited);
+}
+
+/* Returns 0 if the batch can go whole to where the program has sent it. */
+NOINLINE int p4k_check_destination(struct __sk_buff *skb, struct p4k_batch *batch, u32 is_outbound)
+{
+	if (!batch)
+		return 1;
+
+	struct p4k_sample *first = &batch->samples[P4K_FIRST];
+	int stays_in_software = !p4k_node->has_nic;
+	u32 mtu = 0;
+
+	if (first->ending == P4K_ENDS_IN_SEND) {
+		struct p4k_port port = p4k_port(first->operand);
+		if (port.flags & P4K_PORT_WIRE_FRAMES || (port.kind == P4K_PORT_NONE && first->operand == P4K_PORT_CPU))
+			return 1;
+		stays_in_software |= port.flags & P4K_PORT_VETH;
+		mtu = port.mtu;
+	} else if (first->ending == P4K_ENDS_IN_PASS_ON && is_outbound && first->is_resized) {
+		mtu = p4k_mtu_of(skb, 0);
+	}
+
+	/* Frames are dropped for their length one by one, since the last may fit. */
+	if (mtu && first->length > p4k_longest_frame(mtu, *p4k_field(first, P4K_ADDRESS_BYTES)))
+		return 1;
+	return p4k_must_be_edited(batch) && !p4k_can_reshape(batch, stays_in_software);
+}
+
+/* Returns 0 if the batch stays whole, and has then paid its meters. Otherwise nothing has changed. */
+NOINLINE int p4k_try_batch(struct __sk_buff *skb, struct p4k_batch *batch)
+{
+	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
+	if (!batch || !run.context)
+		return 1;
+
+	struct p4k_trip *trip = &run.context->trip;
+	p4k_probe_checksum(run, 0);
+	int is_unfinished = trip->offloads & P4K_CHECKSUM_UNFINISHED;
+	if (p4k_read_batch(skb, batch, is_unfinished))
+		return 1;
+	trip->extra_frames = batch->segments - 1;
+	trip->extra_bytes = trip->extra_frames * batch->before.end;
+
+	if (trip->offloads & P4K_BACKLOG_IN_USE && p4k_must_follow(skb, trip->hop))
+		return 1;
+	if (p4k_port(trip->ingress_port & ~P4K_FROM_HOST).flags & P4K_PORT_WIRE_FRAMES || p4k_run_samples(skb, batch))
+		return 1;
+
+	/* A batch whose checksums are not left to a device holds its segments' own headers, which we cannot edit. */
+	if (p4k_must_be_edited(batch) && (!is_unfinished || p4k_merge_samples(skb, batch)))
+		return 1;
+	return p4k_check_destination(skb, batch, trip->flags & P4K_OUTBOUND) ||
+	       p4k_pay_meters(&batch->samples[P4K_FIRST], &batch->samples[P4K_LAST]);
+}
+
+/* Does to the batch what the runs did to the samples. Returns 0 on success. */
+NOINLINE int p4k_commit_batch(struct __sk_buff *skb, struct p4k_batch *batch)
+{
+	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
+	if (!batch || !run.context)
+		return 1;
+
+	struct p4k_trip *trip = &run.context->trip;
+	struct p4k_sample *first = &batch->samples[P4K_FIRST];
+	struct p4k_sample *last = &batch->samples[P4K_LAST];
+	p4k_count_arrival(run);
+	p4k_charge_uses(first, first->use_count, P4K_COUNT);
+	p4k_charge_uses(last, last->use_count, P4K_COUNT);
+	if (!p4k_must_be_edited(batch))
+		return 0;
+
+	/* A sample that was resized is one whose length has changed, or went back to what it was. */
+	trip->flags |= first->is_resized * P4K_RESHAPED | first->is_ethernet_written * P4K_ETHERNET_WRITTEN;
+	if (batch->after.outer.ip != batch->before.outer.ip)
+		trip->flags |= P4K_RESHAPED;
+	trip->extra_bytes = trip->extra_frames * batch->after.end;
+	return p4k_reshape(skb, batch);
+}
+
+SEC("tc") int p4k_tc_batch(struct __sk_buff *skb)
+{
+	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0), .is_batch = 1 };
+	struct p4k_batch *batch = p4k_element(&p4k_batch, 0);
+	if (!run.context || !batch)
+		return TC_DROP;
+
+	if (p4k_try_batch(skb, batch))
+		return p4k_split(skb, 0);
+	if (p4k_commit_batch(skb, batch))
+		return p4k_drop(run, P4K_DROP_KERNEL);
+
+	const struct p4k_sample *first = &batch->samples[P4K_FIRST];
+	u32 outcome = P4K_FAILED(first->operand);
+	if (first->ending == P4K_ENDS_IN_SEND)
+		outcome = p4k_send(run, first->operand, first->service);
+	else if (first->ending == P4K_ENDS_IN_PASS_ON)
+		outcome = p4k_pass_on(run, first->operand);
+	return P4K_HAS_FAILED(outcome) ? p4k_drop(run, outcome) : outcome;
+}

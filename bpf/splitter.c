@@ -1,0 +1,66 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* The programs on the far end of the splitter, where the segments of a split batch arrive; see split.h.
+ *
+ * Both directions have two filters. The first calls a pipeline, and the second gets what a chain passes on.
+ */
+#include <p4k/offloads.h>
+#include <p4k/split.h>
+
+/* Goes on with the chain at the pipeline that had the frame split. */
+SEC("tc") int p4k_split_in(struct __sk_buff *skb)
+{
+	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
+	u32 mark = p4k_take_mark(skb);
+
+	/* A program of format 1 has had the frame received anew. */
+	if (mark == P4K_MARK_FINISHED)
+		return TC_NEXT;
+	if (!run.context || (u8)mark != P4K_MARK_SPLIT || skb->gso_size)
+		return TC_DROP;
+	p4k_note_arrival(mark);
+
+	union p4k_place place = { .word = skb->cb[P4K_CB_PLACE] };
+	struct p4k_trip *trip = &run.context->trip;
+	skb->priority = skb->cb[P4K_CB_PRIORITY];
+	run.context->copies_made = 0;
+	trip->extra_frames = trip->extra_bytes = 0;
+	trip->passes = place.passes;
+	trip->offloads = P4K_CHECKSUM_PROBED;
+	/* These make a segment leave in the same way as a frame of its flow that was not split. */
+	trip->flags = P4K_SPLIT | place.is_reshaped * P4K_RESHAPED | place.is_outbound * (P4K_OUTBOUND | P4K_AT_EGRESS);
+	if (p4k_undo_offloads(skb, trip))
+		return TC_DROP;
+
+	struct p4k_hop hop = p4k_hop(place.hop);
+	trip->hop = place.hop;
+	trip->ingress_port = hop.ingress_port;
+	trip->path = place.is_for_controller ? P4K_TO_CONTROLLER : P4K_FROM_PORT;
+	p4k_call_pipeline(run, hop.program);
+	return TC_DROP;
+}
+
+/* Runs the egress stage for the copies of a segment, as an interface's egress hook does. */
+SEC("tc") int p4k_split_copy(struct __sk_buff *skb)
+{
+	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
+
+	if (run.context && p4k_take_mark(skb) == P4K_MARK_COPY)
+		p4k_tail_call(run, run.context->trip.program);
+	return TC_DROP;
+}
+
+/* Takes a frame back to the interface where it met the chain. */
+SEC("tc") int p4k_split_back(struct __sk_buff *skb)
+{
+	union p4k_place place = { .word = skb->cb[P4K_CB_PLACE] };
+	u32 interface = skb->cb[P4K_CB_INTERFACE];
+
+	if (place.is_outbound) {
+		p4k_set_mark(skb, P4K_MARK_FINISHED);
+		return bpf_redirect(interface, 0);
+	}
+
+	/* Being received takes it through the queue once more. */
+	p4k_note_queued(skb, P4K_MARK_RETURNED, place.flow, 1);
+	return bpf_redirect(interface, BPF_F_INGRESS);
+}
