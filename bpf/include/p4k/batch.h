@@ -145,7 +145,7 @@ NOINLINE int p4k_try_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 /* Does to the batch what the runs did to the samples. Returns 0 on success. */
 NOINLINE int p4k_commit_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 {
-	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
+	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0), .is_batch = 1 };
 	if (!batch || !run.context)
 		return 1;
 

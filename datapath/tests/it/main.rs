@@ -4,3 +4,4 @@
 
 mod live;
 mod state;
+mod wire;

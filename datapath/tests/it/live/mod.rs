@@ -7,4 +7,4 @@ mod neighbours;
 mod relay;
 mod replication;
 mod restart;
-mod rig;
+pub mod rig;

@@ -1,0 +1,257 @@
+//! Two equal nodes that run one program: one meets batches, and the other the same traffic as wire frames.
+//!
+//! ```text
+//! peer ── 1 ═ 2 ── loop ── 3 ═ 4 ──┐
+//! bridged ────────────┬ bridge ─ 4 ┴─ sink      ═ is the program's forwarding; port 4 has `traffic: Both`
+//! passed ── 5 ────────┘
+//! ```
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
+use p4k_artifact::state::{CellSettings, MeterRates, PipelineState};
+use p4k_artifact::{Artifact, CounterId, MeterId, PortId, RegisterId};
+use p4k_datapath::sandbox::{Sandbox, Tap};
+use p4k_datapath::{Datapath, Desired, Mode, Offloads, Pipeline, PipelineName, Port, Traffic};
+
+use super::frames::{Batch, BatchSocket, ones_sum};
+use crate::live::rig::{TIMEOUT, shell};
+
+/// A frame with two tunnels on it may not fit.
+const MTU: u32 = 1560;
+/// No frame waits in more queues than this on its way.
+const QUEUES: usize = 12;
+const FIXED_ID_ADDRESSES: [u8; 8] = [192, 0, 2, 3, 192, 0, 2, 2];
+
+/// Who sends a frame to the pipeline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sender {
+    /// A veth's peer. The frame meets the program twice, with a veth between.
+    Peer,
+    /// A bridge forwards it to a `Both` port.
+    Bridge,
+    /// It meets the program on arrival, and again after the bridge.
+    BridgeAfterPassOn,
+    Node,
+}
+
+impl Sender {
+    pub const ALL: [Self; 4] = [Self::Peer, Self::Bridge, Self::BridgeAfterPassOn, Self::Node];
+
+    fn interface(self) -> &'static str {
+        match self {
+            Self::Peer => "peer",
+            Self::Bridge => "bridged",
+            Self::BridgeAfterPassOn => "passed",
+            Self::Node => "4",
+        }
+    }
+}
+
+pub struct Rig {
+    _sandbox: Sandbox,
+    pub datapath: Datapath,
+    pub with_batches: Node,
+    pub with_frames: Node,
+    /// A veth without offloads, which gives the wire frames of a batch.
+    wire: (BatchSocket, Tap),
+    marker: (Tap, Tap),
+    loads: u32,
+}
+
+pub struct Node {
+    prefix: &'static str,
+    pub name: PipelineName,
+    sink: Tap,
+}
+
+/// Has Linux split batches and finish checksums before they leave through the interface.
+pub fn finish_at(interface: &str) {
+    shell(&format!(
+        "ethtool -K {interface} tx off tso off tx-udp-segmentation off tx-udp_tnl-segmentation off"
+    ));
+}
+
+/// A frame that is sent from one CPU stays on it, so a marker behind it shows when it has left each queue.
+pub fn stay_on_this_cpu() {
+    let mut only = CpuSet::new();
+    only.set(sched_getcpu().unwrap()).unwrap();
+    sched_setaffinity(Pid::from_raw(0), &only).unwrap();
+}
+
+/// Keeps a bridge from judging the IP packets that cross it, in this thread's namespace.
+pub fn turn_off_bridge_netfilter() {
+    for family in ["iptables", "ip6tables"] {
+        std::fs::write(format!("/proc/sys/net/bridge/bridge-nf-call-{family}"), "0").ok();
+    }
+}
+
+impl Node {
+    fn new(sandbox: &Sandbox, prefix: &'static str) -> Self {
+        for (near, far) in [("1", "peer"), ("2", "3"), ("4", "sink"), ("5", "passed"), ("6", "bridged")] {
+            sandbox.veth_with_mtu(&format!("{prefix}{near}"), &format!("{prefix}{far}"), MTU).unwrap();
+        }
+        shell(&format!(
+            "ip link add {prefix}bridge up type bridge mcast_snooping 0
+             for port in 4 5 6; do
+                 ip link set {prefix}$port master {prefix}bridge
+                 ip link set {prefix}$port type bridge_slave learning off
+             done"
+        ));
+        finish_at(&format!("{prefix}4"));
+
+        Self {
+            prefix,
+            name: PipelineName::new("test", prefix),
+            sink: Tap::open(&format!("{prefix}sink")).unwrap(),
+        }
+    }
+
+    pub fn interface(&self, short: &str) -> String {
+        format!("{}{short}", self.prefix)
+    }
+
+    fn pipeline(&self, artifact: &Arc<Artifact>) -> Pipeline {
+        let port = |id: u32| {
+            let traffic = if id == 4 { Traffic::Both } else { Traffic::FromPort };
+            (
+                PortId(id),
+                Port::Interface { name: self.interface(&id.to_string()), traffic, offloads: Offloads::Auto },
+            )
+        };
+
+        // Tokens enough for every test, which are never replaced.
+        let rates =
+            MeterRates { committed_rate: 0, committed_burst: 1 << 30, peak_rate: 0, peak_burst: 1 << 30 };
+        let meters = (0..artifact.interface.meters.len() as u32)
+            .map(|id| (MeterId(id), CellSettings { all: Some(rates), ..CellSettings::default() }));
+        let state = PipelineState { meters: meters.collect(), ..PipelineState::default() };
+        Pipeline {
+            mode: Mode::Tc,
+            ports: (1..=5).map(port).collect(),
+            ..Pipeline::new(artifact.clone(), state)
+        }
+    }
+}
+
+impl Rig {
+    pub fn new() -> Self {
+        let sandbox = Sandbox::enter().unwrap();
+        turn_off_bridge_netfilter();
+        sandbox.veth_with_mtu("wire", "wire-end", MTU).unwrap();
+        finish_at("wire");
+        sandbox.veth("marker", "marker-end").unwrap();
+
+        Self {
+            datapath: Datapath::ephemeral().unwrap(),
+            with_batches: Node::new(&sandbox, "b"),
+            with_frames: Node::new(&sandbox, "f"),
+            wire: (BatchSocket::open("wire"), Tap::open("wire-end").unwrap()),
+            marker: (Tap::open("marker").unwrap(), Tap::open("marker-end").unwrap()),
+            loads: 0,
+            _sandbox: sandbox,
+        }
+    }
+
+    /// Runs the program on both nodes, under new names so that no state is carried over.
+    pub fn load(&mut self, artifact: &Arc<Artifact>) {
+        self.loads += 1;
+        let mut desired = Desired::new();
+        for node in [&mut self.with_batches, &mut self.with_frames] {
+            node.name = PipelineName::new("test", format!("{}-{}", node.prefix, self.loads));
+            desired.insert(node.name.clone(), node.pipeline(artifact));
+        }
+
+        for report in self.datapath.apply(&desired).unwrap().values() {
+            assert_eq!(report.failure(), None);
+        }
+    }
+
+    /// The frames that reach a tap once every queue is empty.
+    pub fn drain(&self, tap: &Tap) -> Vec<Vec<u8>> {
+        for _ in 0..QUEUES {
+            self.marker.0.send(&[0xff; 14]).unwrap();
+            self.marker.1.receive(TIMEOUT).unwrap().unwrap();
+        }
+        std::iter::from_fn(|| tap.receive(Duration::ZERO).unwrap()).collect()
+    }
+
+    /// `None` if this kernel cannot send such a batch.
+    pub fn wire_frames(&self, batch: &Batch) -> Option<Vec<Vec<u8>>> {
+        self.wire.0.send(batch).then(|| self.drain(&self.wire.1))
+    }
+
+    /// Sends a batch through one node and its frames through the other. Returns what leaves each, or `None` if
+    /// this kernel cannot send such a batch.
+    pub fn exchange(&self, sender: Sender, batch: &Batch) -> Option<[Vec<Vec<u8>>; 2]> {
+        let Some(frames) = self.wire_frames(batch) else {
+            eprintln!("not run, since this kernel's packet sockets send no UDP batches: {batch:?}");
+            return None;
+        };
+
+        BatchSocket::open(&self.with_batches.interface(sender.interface())).send(batch);
+        let of_batch = self.drain(&self.with_batches.sink);
+
+        let tap = Tap::open(&self.with_frames.interface(sender.interface())).unwrap();
+        let mut of_frames = Vec::new();
+        for frame in frames {
+            tap.send(&frame).unwrap();
+            of_frames.extend(self.drain(&self.with_frames.sink));
+        }
+        Some([of_batch, of_frames].map(|frames| frames.into_iter().map(without_fixed_id).collect()))
+    }
+
+    /// Panics unless the same frames leave both nodes. Returns how many.
+    pub fn compare(&self, sender: Sender, batch: &Batch, context: &str) -> usize {
+        let Some([of_batch, of_frames]) = self.exchange(sender, batch) else { return 0 };
+        let show = |frames: &[Vec<u8>]| -> String {
+            frames
+                .iter()
+                .map(|frame| format!("{:5} {}\n", frame.len(), hex::encode(&frame[..frame.len().min(150)])))
+                .collect()
+        };
+
+        assert!(
+            of_batch == of_frames,
+            "{context}\n{sender:?} {batch:?}\nas a batch:\n{}as wire frames:\n{}",
+            show(&of_batch),
+            show(&of_frames)
+        );
+        of_frames.len()
+    }
+
+    /// Panics unless both nodes' externs and statistics are the same.
+    pub fn compare_state(&self, context: &str) {
+        let [of_batches, of_frames] = [&self.with_batches, &self.with_frames].map(|node| {
+            let state = self.datapath.state(&node.name).unwrap();
+            let interface = state.interface();
+            let counters: Vec<_> = (0..interface.counters.len() as u32)
+                .map(|id| state.counter(CounterId(id), 0..16).unwrap())
+                .collect();
+            let registers: Vec<_> = (0..interface.registers.len() as u32)
+                .map(|id| state.register(RegisterId(id), 0..16).unwrap())
+                .collect();
+            let learnt: Vec<_> = (0..interface.tables.len() as u32)
+                .map(|id| state.occupancy(p4k_artifact::TableId(id)).unwrap().learnt)
+                .collect();
+            (self.datapath.stats(&node.name).unwrap(), counters, registers, learnt)
+        });
+        assert_eq!(of_batches, of_frames, "{context}");
+    }
+}
+
+/// Linux numbers the segments of a tunnel's batch where a program gives each frame the same identification.
+/// This sets that field to zero, and leaves the header's checksum as right or as wrong as it was.
+fn without_fixed_id(mut frame: Vec<u8>) -> Vec<u8> {
+    let Some(addresses) = frame.windows(8).take(100).position(|bytes| bytes == FIXED_ID_ADDRESSES) else {
+        return frame;
+    };
+    let header = &mut frame[addresses - 12..][..20];
+
+    let sum = ones_sum(header);
+    header[4..6].fill(0);
+    header[10..12].copy_from_slice(&sum.to_be_bytes());
+    frame
+}
