@@ -1,22 +1,15 @@
-//! Bulk TCP through the examples that run on host interfaces.
+//! Real sockets through the examples that run on host interfaces.
 
-use std::io::{self, Read, Write};
-use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::process::Command;
-use std::thread;
+use std::net::{IpAddr, Ipv4Addr};
 
 use p4k_datapath::sandbox::{Namespace, Sandbox};
 
-use crate::run::{FOLDER, Run, TIMEOUT};
+use crate::run::{FOLDER, Run};
+use crate::traffic::{assert_no_bad_checksums, echo_tcp, echo_udp, shell};
 
-const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples");
-const BULK_BYTES: usize = 16 << 20;
-
-fn shell(script: &str) -> String {
-    let output = Command::new("sh").args(["-ec", script]).output().unwrap();
-    assert!(output.status.success(), "{script}\n{}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
-}
+pub const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples");
+const NAT: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1));
+const FAR: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 2));
 
 /// near ── the pipeline's machine ── wire ── far
 ///
@@ -26,6 +19,7 @@ struct Site {
     near: Namespace,
     far: Namespace,
     _wire: Namespace,
+    sandbox: Sandbox,
 }
 
 impl Site {
@@ -47,57 +41,94 @@ impl Site {
              ip -n far address add 198.51.100.2/24 dev eth0
              ip -n near address add 10.0.0.2/24 dev eth0"
         ));
-        Self { near, far, _wire: wire }
+        Self { near, far, _wire: wire, sandbox }
     }
 
-    /// Runs the example as written and then in XDP. The server must see its client as `client`.
-    fn carries_bulk_tcp(&self, example: &str, server: [u8; 4], client: [u8; 4]) {
-        shell(&format!("cp -r '{EXAMPLES}/{example}' {FOLDER}"));
-        let run = Run::start();
-        run.expect("ready");
-        assert_eq!(self.echo(server.into()), IpAddr::from(client));
-        shell(&format!("sed -i 's/^  source:/  mode: XDP\\n&/' {FOLDER}/pipeline.yaml"));
-        run.expect("ready");
-        assert!(shell("ip link").contains("xdp"));
-        assert_eq!(self.echo(server.into()), IpAddr::from(client));
-        // TCP would hide a few bad checksums by sending again.
-        for host in ["near", "far"] {
-            let errors = shell(&format!("ip netns exec {host} nstat -asz TcpInCsumErrors IpExtInCsumErrors"));
-            let counts: Vec<_> =
-                errors.lines().skip(1).filter_map(|line| line.split_whitespace().nth(1)).collect();
-            assert_eq!(counts, ["0", "0"], "{host}: {errors}");
-        }
+    fn for_nat() -> Self {
+        let site = Self::new("inside", "outside");
+        shell(
+            "ip address add 10.0.0.1/24 dev inside
+             ip -n near route add default via 10.0.0.1
+             ip -n far link set eth0 mtu 1500",
+        );
+        site
     }
 
-    /// Sends data from `near` to `far` and back, and gives the address that `far` saw it come from.
-    fn echo(&self, server: IpAddr) -> IpAddr {
-        let listener = self.far.run(|| TcpListener::bind((server, 0))).unwrap().unwrap();
-        let address: SocketAddr = listener.local_addr().unwrap();
-        let client = self.near.run(|| TcpStream::connect_timeout(&address, TIMEOUT)).unwrap().unwrap();
-        let (served, peer) = listener.accept().unwrap();
-        for stream in [&client, &served] {
-            stream.set_read_timeout(Some(TIMEOUT)).and(stream.set_write_timeout(Some(TIMEOUT))).unwrap();
-        }
-        // A prime period shows a segment that is out of place.
-        let sent = Vec::from_iter(0..251).repeat(BULK_BYTES / 251);
-        let mut received = Vec::new();
-        thread::scope(|scope| {
-            scope.spawn(|| (&client).write_all(&sent).and(client.shutdown(Shutdown::Write)).unwrap());
-            scope.spawn(|| {
-                io::copy(&mut &served, &mut &served).and(served.shutdown(Shutdown::Write)).unwrap()
-            });
-            (&client).read_to_end(&mut received).unwrap();
-        });
-        assert!(received == sent, "{} of {} bytes came back", received.len(), sent.len());
-        peer.ip()
+    /// A further host, `subnet`.2, behind `router`, which forwards it no packet larger than `mtu`.
+    ///
+    /// The limit is on the router's route, so the host cannot tell its peers of it in TCP's handshake.
+    fn host_behind(&self, router: &str, name: &str, subnet: &str, mtu: u32) -> Namespace {
+        let host = self.sandbox.namespace(name).unwrap();
+        shell(&format!(
+            "ip -n {router} link add eth1 up type veth peer eth0 netns {name}
+             ip -n {name} link set eth0 up
+             ip -n {name} address add {subnet}.2/24 dev eth0
+             ip -n {name} route add default via {subnet}.1
+             ip -n {router} address add {subnet}.1/24 dev eth1
+             ip -n {router} route add {subnet}.2 dev eth1 mtu lock {mtu}
+             ip netns exec {router} sh -c 'echo 1 > /proc/sys/net/ipv4/ip_forward'"
+        ));
+        host
+    }
+}
+
+/// Runs `check` with the example as written, and then in XDP.
+fn in_both_modes(example: &str, check: impl Fn()) {
+    shell(&format!("cp -r '{EXAMPLES}/{example}' {FOLDER}"));
+    let run = Run::start();
+    run.expect("ready");
+    check();
+
+    shell(&format!("sed -i 's/^  source:/  mode: XDP\\n&/' {FOLDER}/pipeline.yaml"));
+    run.expect("ready");
+    assert!(shell("ip link").contains("xdp"));
+    check();
+
+    for host in ["near", "far"] {
+        assert_no_bad_checksums(host);
     }
 }
 
 #[test]
 fn nat_carries_bulk_tcp() {
-    let site = Site::new("inside", "outside");
-    shell("ip address add 10.0.0.1/24 dev inside; ip -n near route add default via 10.0.0.1");
-    site.carries_bulk_tcp("nat", [198, 51, 100, 2], [198, 51, 100, 1]);
+    let site = Site::for_nat();
+    in_both_modes("nat", || assert_eq!(echo_tcp(&site.near, &site.far, FAR), NAT));
+}
+
+#[test]
+fn nat_carries_fragments_both_ways() {
+    let site = Site::for_nat();
+    in_both_modes("nat", || {
+        // The smallest datagram that needs two fragments, an ordinary one, and the largest.
+        for bytes in [1473, 4000, 65_507] {
+            assert_eq!(echo_udp(&site.near, &site.far, FAR, bytes), NAT);
+        }
+    });
+}
+
+/// client ── near ── the NAT ── far ── server
+#[test]
+fn hosts_on_both_sides_of_the_nat_discover_the_path_mtu() {
+    let site = Site::for_nat();
+    let client = site.host_behind("near", "client", "10.0.1", 1200);
+    let server = site.host_behind("far", "server", "203.0.113", 1300);
+
+    in_both_modes("nat", || {
+        shell("ip -n client route flush cache; ip -n server route flush cache");
+        let paths = [("client", "203.0.113.2", "mtu 1300"), ("server", "198.51.100.1", "mtu 1200")];
+        let route = |host, destination| shell(&format!("ip -n {host} route get {destination}"));
+        for (host, destination, _) in paths {
+            assert!(!route(host, destination).contains("mtu"), "{host} knows the MTU beforehand");
+        }
+
+        assert_eq!(echo_tcp(&client, &server, [203, 0, 113, 2].into()), NAT);
+
+        for (host, destination, mtu) in paths {
+            let route = route(host, destination);
+            assert!(route.contains(mtu), "{host}: {route}");
+            assert_no_bad_checksums(host);
+        }
+    });
 }
 
 #[test]
@@ -107,5 +138,7 @@ fn vxlan_carries_bulk_tcp_to_linuxs_own_endpoint() {
         "ip -n far link add tunnel up type vxlan id 42 local 198.51.100.2 remote 198.51.100.1 dstport 4789 dev eth0
          ip -n far address add 10.0.0.3/24 dev tunnel",
     );
-    site.carries_bulk_tcp("vxlan", [10, 0, 0, 3], [10, 0, 0, 2]);
+    in_both_modes("vxlan", || {
+        assert_eq!(echo_tcp(&site.near, &site.far, [10, 0, 0, 3].into()), IpAddr::from([10, 0, 0, 2]));
+    });
 }

@@ -9,3 +9,4 @@ mod inspect;
 mod lab;
 mod p4runtime;
 mod run;
+mod traffic;
