@@ -15,16 +15,18 @@ mod report;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
 use p4k_datapath::sandbox::Sandbox;
+
+use crate::pods::{Design, Networks};
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask bench", about = "Measures p4k, and prints the figures as Markdown")]
 struct Options {
     /// Which benchmarks to run; all of them by default
     parts: Vec<Part>,
-    /// Of the frame benchmarks, only the work whose name contains this
+    /// Of the frame and throughput benchmarks, only the work whose name contains this
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     only: String,
     /// How many different frames to send in turn
@@ -33,6 +35,9 @@ struct Options {
     /// Take this many times as many samples
     #[arg(long, value_name = "TIMES", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=1000))]
     patience: u32,
+    /// Send TCP for one short round, which shows only that each network carries it
+    #[arg(long, conflicts_with = "patience")]
+    quick: bool,
     /// Also measure l2l3-acl, upf and bng from this checkout of p4lang/p4c
     #[arg(long, value_name = "CHECKOUT")]
     p4c: Option<PathBuf>,
@@ -87,12 +92,16 @@ fn run(options: &Options) -> Result<()> {
         frames::run(&sandbox, options, peer.as_ref())?;
     }
     if wants(Part::Throughput) || wants(Part::Latency) {
-        let networks = pods::Networks::build(&sandbox)?;
+        let for_tcp = if wants(Part::Throughput) { Design::matching(&options.only) } else { Vec::new() };
+        let for_round_trips = if wants(Part::Latency) { &Design::BASIC[..] } else { &[] };
+        let networks = Networks::build(&sandbox, &[&for_tcp, for_round_trips].concat())?;
+
         if wants(Part::Throughput) {
-            pods::throughput::run(&networks.all, options)?;
+            ensure!(!for_tcp.is_empty(), "no network has `{}` in its name", options.only);
+            pods::throughput::run(&networks.of(&for_tcp), options)?;
         }
         if wants(Part::Latency) {
-            pods::latency::run(&networks.all, options)?;
+            pods::latency::run(&networks.of(for_round_trips), options)?;
         }
     }
     if wants(Part::Changes) {

@@ -24,7 +24,7 @@ const PORT: u16 = 7;
 /// The p50 and the p99 at each load, in microseconds.
 pub type Percentiles = [[f64; 2]; LOADS.len()];
 
-pub fn run(networks: &[Network], options: &Options) -> Result<()> {
+pub fn run(networks: &[&Network], options: &Options) -> Result<()> {
     eprintln!("measuring round trips");
     let mut rounds = vec![LOADS.map(|_| [Samples::default(), Samples::default()]); networks.len()];
     for _ in 0..ROUNDS * options.patience {

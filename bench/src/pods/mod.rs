@@ -1,6 +1,9 @@
 //! Pairs of pods, as network namespaces on veths, each joined in a different way.
 
+mod design;
 pub mod latency;
+mod linux;
+mod pipelines;
 mod plot;
 pub mod throughput;
 
@@ -8,29 +11,34 @@ use std::net::Ipv4Addr;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
-use p4k_artifact::PortId;
-use p4k_artifact::state::Match;
 use p4k_datapath::sandbox::{Namespace, Sandbox};
-use p4k_datapath::{Datapath, Desired, Mode, Offloads, Pipeline, PipelineName, Port, Traffic};
+use p4k_datapath::{Datapath, Desired, Offloads};
 
-use crate::entries::Rules;
+pub use self::design::Design;
+use self::linux::Nodes;
+use self::pipelines::{across_a_veth, in_a_row, own, vxlan_endpoints};
 use crate::packets::mac;
-use crate::programs::{self, Source, entry};
 
 /// Of the client, at port 1, and of the server, at port 2.
 const ADDRESSES: [Ipv4Addr; 2] = [Ipv4Addr::new(10, 0, 0, 1), Ipv4Addr::new(10, 0, 0, 2)];
 const MACS: [u64; 2] = [0x0200_0000_0a01, 0x0200_0000_0a02];
 const FUNCTIONS: [&str; 4] = ["ARP_PROXY", "SWITCH", "FIREWALL", "ROUTER"];
 
+/// Of the veth between the two ends of a tunnel or trunk.
+const UNDERLAY_ADDRESSES: [Ipv4Addr; 2] = [Ipv4Addr::new(198, 51, 100, 1), Ipv4Addr::new(198, 51, 100, 2)];
+const UNDERLAY_MTU: u32 = 1550;
+/// The VNI, and the VLAN.
+const SEGMENT: u64 = 42;
+
 pub struct Networks {
-    /// The first is the Linux bridge.
-    pub all: Vec<Network>,
+    all: Vec<Network>,
     _datapath: Datapath,
 }
 
 pub struct Network {
+    design: Design,
     name: &'static str,
-    pods: Vec<Pod>,
+    pods: [Pod; 2],
 }
 
 struct Pod {
@@ -40,33 +48,76 @@ struct Pod {
 }
 
 impl Networks {
-    pub fn build(sandbox: &Sandbox) -> Result<Self> {
+    /// One network for each design, however often it is named.
+    pub fn build(sandbox: &Sandbox, designs: &[Design]) -> Result<Self> {
         eprintln!("preparing pods");
-        let switch = || pipeline("switch.p4", &["SIZE=1024"]);
-        let functions = FUNCTIONS.map(|function| pipeline("network.p4", &[function]));
-        let designs = [
-            ("Linux bridge", true, Vec::new()),
-            ("Linux bridge and a pass-on firewall", true, vec![pipeline("firewall.p4", &[])?]),
-            ("p4k switch", false, vec![switch()?]),
-            ("Four functions, merged", false, vec![pipeline("network.p4", &FUNCTIONS)?]),
-            ("Four functions, linked", false, functions.into_iter().collect::<Result<_>>()?),
-        ];
-        let (mut all, mut desired) = (Vec::new(), Desired::new());
-        for (number, (name, is_bridged, pipelines)) in designs.into_iter().enumerate() {
-            let pods = (0..2).map(|end| Pod::create(sandbox, number, end)).collect::<Result<Vec<_>>>()?;
-            if is_bridged {
-                ip(&format!("link add bridge{number} up type bridge"))?;
-                pods.iter()
-                    .try_for_each(|pod| ip(&format!("link set {} master bridge{number}", pod.name)))?;
+        let mut all = Vec::<Network>::new();
+        let mut desired = Desired::new();
+        for &design in designs {
+            if all.iter().all(|network| network.design != design) {
+                let (network, pipelines) =
+                    Network::build(sandbox, all.len(), design).context(design.name())?;
+                all.push(network);
+                desired.extend(pipelines);
             }
-            desired.extend(in_a_row(number, pipelines, &pods));
-            all.push(Network { name, pods });
         }
+
         let mut datapath = Datapath::ephemeral()?;
         if let Some(failure) = datapath.apply(&desired)?.values().find_map(|report| report.failure()) {
             bail!("cannot run the pods' pipelines: {failure}");
         }
         Ok(Self { all, _datapath: datapath })
+    }
+
+    pub fn of(&self, designs: &[Design]) -> Vec<&Network> {
+        designs.iter().filter_map(|&design| self.all.iter().find(|it| it.design == design)).collect()
+    }
+}
+
+impl Network {
+    /// Also returns the pipelines that it needs.
+    fn build(sandbox: &Sandbox, number: usize, design: Design) -> Result<(Self, Desired)> {
+        let pods = [Pod::create(sandbox, number, 0)?, Pod::create(sandbox, number, 1)?];
+        let row = |pipelines| in_a_row(number, pipelines, &pods, Offloads::Auto);
+        let mut name = design.name();
+
+        let desired = match design {
+            Design::Bridge => {
+                linux::bridge(number, &pods)?;
+                Desired::new()
+            }
+            Design::Firewall => {
+                linux::bridge(number, &pods)?;
+                row(vec![own("firewall.p4", &[])?])
+            }
+            Design::Switch => row(vec![own("switch.p4", &["SIZE=1024"])?]),
+            Design::Merged => row(vec![own("network.p4", &FUNCTIONS)?]),
+            Design::Linked => {
+                row(FUNCTIONS.iter().map(|it| own("network.p4", &[it])).collect::<Result<_>>()?)
+            }
+            Design::UnusedTunnel => row(vec![own("overlay.p4", &[])?]),
+            Design::LinuxVxlan => {
+                Nodes::create(sandbox, number, &pods)?.join_by_vxlan()?;
+                Desired::new()
+            }
+            Design::Vxlan => across_a_veth(sandbox, number, vxlan_endpoints()?, &pods)?,
+            Design::LinuxVlan => {
+                if !Nodes::create(sandbox, number, &pods)?.join_by_vlan()? {
+                    name = "Two Linux bridges, no VLAN tag";
+                }
+                Desired::new()
+            }
+            Design::Vlan => {
+                let end = own("vlan.p4", &[])?;
+                across_a_veth(sandbox, number, [end.clone(), end], &pods)?
+            }
+            Design::RecorderWithoutOffloads => {
+                in_a_row(number, vec![own("recorder.p4", &[])?], &pods, Offloads::Disable)
+            }
+            Design::Recorder => row(vec![own("recorder.p4", &[])?]),
+        };
+
+        Ok((Self { design, name, pods }, desired))
     }
 }
 
@@ -88,42 +139,15 @@ impl Pod {
     }
 }
 
-/// With entries for whichever of the tables it has. None of the firewall's 1,000 rules matches the pods.
-fn pipeline(program: &str, defines: &[&str]) -> Result<Pipeline> {
-    let artifact = Source::own(program, defines).compile()?;
-    let address = |end: usize| u64::from(ADDRESSES[end].to_bits()).into();
-    let stations = [0, 1].map(|end| entry(vec![Match::Exact(MACS[end].into())], 0, &[1 + end as u64]));
-    let neighbours = [0, 1].map(|end| entry(vec![Match::Exact(address(end))], 0, &[MACS[end]]));
-    let routes = [0, 1].map(|end| {
-        entry(vec![Match::Prefix { value: address(end), length: 32 }], 0, &[1 + end as u64, MACS[end]])
-    });
-    let rules = Rules::with_ten_masks(1000).entries(|_| Vec::new());
-    let tables =
-        [("stations", &stations[..]), ("neighbours", &neighbours), ("routes", &routes), ("rules", &rules)];
-    let state = programs::state(&artifact.interface, &tables);
-    Ok(Pipeline { mode: Mode::Tc, ..Pipeline::new(artifact, state) })
-}
-
-/// Links the pipelines one to the next, from the client to the server. The pods' ports are as a cluster's.
-fn in_a_row(network: usize, pipelines: Vec<Pipeline>, pods: &[Pod]) -> Desired {
-    let name = |at: usize| PipelineName::new("bench", format!("network-{network}-{at}"));
-    let pod = |end: usize| Port::Interface {
-        name: pods[end].name.clone(),
-        traffic: Traffic::Both,
-        offloads: Offloads::Auto,
-    };
-    let link = |at, port| Port::Link { pipeline: name(at), port: PortId(port) };
-    let count = pipelines.len();
-    let wire = |(at, pipeline): (usize, Pipeline)| {
-        let before = if at == 0 { pod(0) } else { link(at - 1, 2) };
-        let after = if at + 1 == count { pod(1) } else { link(at + 1, 1) };
-        (name(at), Pipeline { ports: [(PortId(1), before), (PortId(2), after)].into(), ..pipeline })
-    };
-    pipelines.into_iter().enumerate().map(wire).collect()
-}
-
 fn ip(arguments: &str) -> Result<()> {
-    let status = Command::new("ip").args(arguments.split(' ')).status().context("cannot run `ip`")?;
-    ensure!(status.success(), "`ip {arguments}` failed");
+    run("ip", arguments)
+}
+
+fn run(program: &str, arguments: &str) -> Result<()> {
+    let output = Command::new(program).args(arguments.split(' ')).output();
+    let output = output.with_context(|| format!("cannot run `{program}`"))?;
+
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "`{program} {arguments}` failed: {}", complaint.trim());
     Ok(())
 }

@@ -11,30 +11,41 @@ use crate::report::{Samples, print_table};
 
 const ROUNDS: u32 = 9;
 const BYTES_PER_ROUND: &str = "512M";
+const BYTES_IF_QUICK: &str = "32M";
 
-pub fn run(networks: &[Network], options: &Options) -> Result<()> {
+/// `networks` must include the baseline of each.
+pub fn run(networks: &[&Network], options: &Options) -> Result<()> {
     eprintln!("measuring TCP");
-    let (mut rates, mut ratios) =
-        (vec![Samples::default(); networks.len()], vec![Samples::default(); networks.len()]);
-    for _ in 0..ROUNDS * options.patience {
-        let round = networks.iter().map(gigabits_per_second).collect::<Result<Vec<_>>>()?;
-        for (at, rate) in round.iter().enumerate() {
-            rates[at].push(*rate);
-            ratios[at].push(rate / round[0]);
+    let rounds = if options.quick { 1 } else { ROUNDS * options.patience };
+    let bytes = if options.quick { BYTES_IF_QUICK } else { BYTES_PER_ROUND };
+
+    // The machine's speed drifts, so the networks take turns and each ratio is taken within a round.
+    let mut rates = vec![Samples::default(); networks.len()];
+    for _ in 0..rounds {
+        for (network, rates) in networks.iter().zip(&mut rates) {
+            rates.push(gigabits_per_second(network, bytes)?);
         }
     }
-    let row = |(at, network): (usize, &Network)| {
-        vec![network.name.into(), rates[at].summary(1), ratios[at].summary(2)]
-    };
-    print_table(
-        "TCP between pods",
-        &["Network", "Gbit/s", "Against the bridge"],
-        networks.iter().enumerate().map(row),
-    );
+
+    let mut rows = Vec::new();
+    for (network, ours) in networks.iter().zip(&rates) {
+        let baseline = networks.iter().position(|it| it.design == network.design.baseline());
+        let baseline = baseline.with_context(|| format!("{} has no baseline", network.name))?;
+        let ratios = ours.zip_with(&rates[baseline], |ours, theirs| ours / theirs);
+
+        rows.push(vec![
+            network.name.into(),
+            ours.summary(1),
+            ratios.summary(2),
+            networks[baseline].name.into(),
+        ]);
+    }
+
+    print_table("TCP between pods", &["Network", "Gbit/s", "Ratio", "Against"], rows);
     Ok(())
 }
 
-fn gigabits_per_second(network: &Network) -> Result<f64> {
+fn gigabits_per_second(network: &Network, bytes: &str) -> Result<f64> {
     // Each end on a CPU of its own, where there are two, takes the scheduler's choices out of the figure.
     let placement: &[&str] =
         if std::thread::available_parallelism()?.get() > 1 { &["--affinity", "0,1"] } else { &[] };
@@ -50,7 +61,7 @@ fn gigabits_per_second(network: &Network) -> Result<f64> {
         "--client",
         &ADDRESSES[1].to_string(),
         "--bytes",
-        BYTES_PER_ROUND,
+        bytes,
         "--connect-timeout",
         "5000",
         "--json",
