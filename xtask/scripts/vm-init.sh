@@ -11,8 +11,15 @@ mount -t devtmpfs devtmpfs /dev
 # The kernel asks for a module when it needs one, but when two tests need it at once, one of them fails.
 ln -s /bin/busybox /sbin/modprobe
 depmod
-modprobe -a bridge cls_bpf sch_htb sch_ingress tun veth
+modprobe -a bridge cls_bpf sch_htb sch_ingress tun veth virtio_net virtio_pci vxlan
 echo "Linux $(uname -r)"
+
+# The address that vm-wires.sh gives a NIC ends in its wire, and in 00 for a pipeline's end or 01 for a host's.
+for nic in /sys/class/net/eth*; do
+    IFS=: read -r _ _ _ _ wire end <"$nic/address"
+    [ "$end" = 00 ] && role=port || role=host
+    ip link set "${nic##*/}" name "wire${wire#0}-$role"
+done
 
 failures=0
 run_tests() {

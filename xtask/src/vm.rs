@@ -1,7 +1,8 @@
 //! `cargo xtask test --vm`: the tests that load programs, on Debian's kernel in QEMU.
 //!
 //! Debian 12's 6.1 has no tcx and allows XDP metadata, so it takes paths that newer kernels do not. The guest
-//! has no disk and no network; its initramfs has the tests and their files at the paths that they have here.
+//! has no disk; its initramfs has the tests and their files at the paths that they have here. Its NICs lead only
+//! to each other.
 
 use std::ffi::OsString;
 use std::fmt::Write;
@@ -14,16 +15,18 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 use xshell::{Shell, cmd};
 
-use crate::cargo::{self, Built, Profile};
+use crate::cargo::{self, Built, Profile, TestBinary};
 use crate::image::{self, Files};
 use crate::process::quietly;
 use crate::project::{self, say};
 use crate::{interrupt, tools};
 
-/// The folders of the packages whose tests depend on the kernel.
-const PACKAGES: [&str; 2] = ["datapath", "stf"];
+/// The folders of the packages whose tests depend on the kernel, each with the flags that select those tests.
+///
+/// The CLI's ignored tests are those that need the guest's NICs. Emulated, each of them keeps two CPUs busy.
+const PACKAGES: [(&str, &str); 3] = [("cli", "--ignored --test-threads=1"), ("datapath", ""), ("stf", "")];
 /// With a real `sh`, because busybox's would run its own `ip`.
-const PROGRAMS: [&str; 7] = ["bpftool", "clang-19", "ethtool", "ip", "iperf3", "sh", "tc"];
+const PROGRAMS: [&str; 8] = ["bpftool", "clang-19", "ethtool", "ip", "iperf3", "nstat", "sh", "tc"];
 const VERDICT: &str = "test binaries that failed in the guest: ";
 
 pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
@@ -31,7 +34,7 @@ pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
     let (folders, kernel) = tools::for_virtual_machine()?;
     let search_path = tools::search_path(folders)?;
     let mut built = cargo::build(profile, &["--workspace", "--test=it"])?;
-    built.tests.retain(|tests| PACKAGES.iter().any(|package| tests.folder.ends_with(package)));
+    built.tests.retain(|tests| selection(tests).is_some());
 
     interrupt::defer()?;
     let work = tempfile::tempdir()?;
@@ -48,12 +51,23 @@ pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
         boot.iter().find(|file| file.to_string_lossy().contains("vmlinuz")).context("no kernel image")?;
     say(format_args!("Booting {}", image.file_name().unwrap_or_default().display()));
     let cpus = std::thread::available_parallelism()?.get().clamp(2, 8).to_string();
+
+    // The wires are made in a network namespace, which needs root or a user namespace.
+    let as_root = (!nix::unistd::geteuid().is_root()).then_some("--map-root-user");
+    let wires = project::root().join("xtask/scripts/vm-wires.sh");
+    sh.set_var("PATH", tools::search_path(Vec::new())?);
     watch(cmd!(
         sh,
-        "qemu-system-x86_64 -accel tcg -cpu max -smp {cpus} -m 4G -nic none -nodefaults -display none -serial stdio
+        "unshare --net {as_root...} bash {wires}
+            qemu-system-x86_64 -accel tcg -cpu max -smp {cpus} -m 4G -nic none -nodefaults -display none -serial stdio
             -no-reboot -kernel {image} -initrd {initramfs} -append 'console=ttyS0 quiet panic=-1 mitigations=off'"
     )
     .into())
+}
+
+/// The flags that select the guest's share of these tests, if it has one.
+fn selection(tests: &TestBinary) -> Option<&'static str> {
+    PACKAGES.iter().find(|(package, _)| tests.folder.ends_with(package)).map(|(_, flags)| *flags)
 }
 
 fn init_script(built: &Built, filters: &[String]) -> Result<String> {
@@ -63,7 +77,8 @@ fn init_script(built: &Built, filters: &[String]) -> Result<String> {
     for tests in &built.tests {
         let [folder, executable] =
             [&tests.folder, &tests.executable].map(|path| quoted(&path.to_string_lossy()));
-        writeln!(script, "run_tests {folder} {executable} {filters}")?;
+        let flags = selection(tests).unwrap_or_default();
+        writeln!(script, "run_tests {folder} {executable} {flags} {filters}")?;
     }
     writeln!(script, "echo \"{VERDICT}$failures\"\npoweroff -f")?;
     Ok(script)
@@ -76,19 +91,24 @@ fn guest_files(sh: &Shell, built: &Built, kernel: &Path, search_path: &OsString)
     for name in PROGRAMS {
         files.extend(image::programs(&[(name, &tools::locate(name, search_path)?)])?);
     }
-    let mut in_place = Vec::new();
-    for tests in &built.tests {
-        files.extend(image::libraries(&tests.executable)?);
-        in_place.push(tests.executable.clone());
+
+    let mut in_place = vec![built.executable("p4k")?.to_owned()];
+    in_place.extend(built.tests.iter().map(|tests| tests.executable.clone()));
+    for executable in &in_place {
+        files.extend(image::libraries(executable)?);
     }
+
     let root = project::root();
     let tracked = quietly(cmd!(sh, "git -C {root} ls-files --cached --others --exclude-standard"))?;
     in_place.extend(tracked.lines().map(|file| root.join(file)).filter(|file| file.exists()));
     for path in in_place {
         files.insert(path.strip_prefix("/")?.into(), path);
     }
+
     let line = "%P\n";
-    for module in quietly(cmd!(sh, "find {kernel} -name '*.ko' -path '*/net/*' -printf {line}"))?.lines() {
+    let modules =
+        cmd!(sh, "find {kernel} -name '*.ko' ( -path '*/net/*' -o -path '*/virtio/*' ) -printf {line}");
+    for module in quietly(modules)?.lines() {
         files.insert(PathBuf::from(module), kernel.join(module));
     }
     Ok(files)

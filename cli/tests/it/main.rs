@@ -10,3 +10,4 @@ mod lab;
 mod p4runtime;
 mod run;
 mod traffic;
+mod virtio;

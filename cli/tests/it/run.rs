@@ -109,10 +109,14 @@ impl Run {
     }
 
     pub fn expect(&self, text: &str) {
+        self.expect_within(TIMEOUT, text);
+    }
+
+    pub fn expect_within(&self, timeout: Duration, text: &str) {
         let mut seen = Vec::new();
         while !seen.last().is_some_and(|line: &String| line.contains(text)) {
             seen.push(
-                self.lines.recv_timeout(TIMEOUT).unwrap_or_else(|_| panic!("no `{text}` in {seen:#?}")),
+                self.lines.recv_timeout(timeout).unwrap_or_else(|_| panic!("no `{text}` in {seen:#?}")),
             );
         }
     }
