@@ -9,3 +9,5 @@ mod inspect;
 mod lab;
 mod p4runtime;
 mod run;
+mod traffic;
+mod virtio;
