@@ -14,8 +14,10 @@ pub type Desired = BTreeMap<PipelineName, Pipeline>;
 pub struct Pipeline {
     /// Without one, the program that runs now stays, with what its tables hold; its ports still follow.
     pub program: Option<Program>,
-    /// The lowest runs first on an interface; names break ties.
+    pub tier: Tier,
+    /// Within a tier, the lowest runs first on an interface; names break ties.
     pub priority: i32,
+    pub enforcement: Enforcement,
     pub mode: Mode,
     pub xdp2tc: Xdp2Tc,
     pub ports: BTreeMap<PortId, Port>,
@@ -26,6 +28,22 @@ pub struct Program {
     /// Keep the allocation from one call to the next, so that it compares by address.
     pub artifact: Arc<Artifact>,
     pub state: PipelineState,
+}
+
+/// At a pod, the platform's pipelines stand between the tenant's and everything else.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tier {
+    #[default]
+    Tenant,
+    Platform,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Enforcement {
+    #[default]
+    Enforce,
+    /// The program runs and its verdicts are counted, but every frame is passed on as it came.
+    Audit,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -23,7 +23,7 @@ mod verify;
 mod wiring;
 
 pub use datapath::Datapath;
-pub use desired::{Desired, Mode, Offloads, Pipeline, Port, Program, Traffic, Xdp2Tc};
+pub use desired::{Desired, Enforcement, Mode, Offloads, Pipeline, Port, Program, Tier, Traffic, Xdp2Tc};
 pub use error::Error;
 pub use kernel::Features;
 pub use kernel::bpffs::is_bpffs;

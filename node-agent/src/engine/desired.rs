@@ -14,6 +14,8 @@ pub type Proposals = BTreeMap<PipelineName, Proposal>;
 pub fn desired(proposals: &Proposals) -> Desired {
     let pipeline = |run: &Run| Pipeline {
         program: Some(Program { artifact: run.artifact.clone(), state: run.plan.state.clone() }),
+        tier: p4k_datapath::Tier::Tenant,
+        enforcement: p4k_datapath::Enforcement::Enforce,
         priority: p4k_plan::priority(&run.spec),
         mode: match run.spec.mode {
             crds::Mode::Auto => Mode::Auto,
