@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
-# Builds the Kubernetes 1.20.2 servers from Debian 12's source package, whose dependencies are vendored.
-# Usage: build-kubernetes.sh OUTPUT_FOLDER
+# Builds servers of Kubernetes 1.20.2 from Debian 12's source package, whose dependencies are vendored.
+# Usage: build-kubernetes.sh OUTPUT_FOLDER SERVER…
 set -euo pipefail
-output=$(realpath "${1:?usage: build-kubernetes.sh OUTPUT_FOLDER}")
+output=$(realpath "${1:?usage: build-kubernetes.sh OUTPUT_FOLDER SERVER…}")
+shift
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 tree=$work/go/src/k8s.io/kubernetes
@@ -43,7 +44,7 @@ generate_openapi() {
 }
 
 build_servers() {
-    local servers=(./cmd/kube-apiserver ./cmd/kube-controller-manager ./cmd/kube-scheduler ./cmd/kubelet)
+    local servers=("${@/#/./cmd/}")
     local ldflags="-s -w" total
     for version in k8s.io/kubernetes/vendor/k8s.io/{component-base,client-go/pkg}/version; do
         ldflags+=" -X $version.gitVersion=v1.20.2 -X $version.gitMajor=1 -X $version.gitMinor=20"
@@ -71,5 +72,5 @@ unset GOROOT GOFLAGS
 fetch_source
 cd "$tree"
 refresh_vendored_libraries
-generate_openapi
-build_servers
+if [[ " $* " == *" kube-apiserver "* ]]; then generate_openapi; fi
+build_servers "$@"

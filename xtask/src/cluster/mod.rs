@@ -14,6 +14,7 @@ mod inside;
 mod network;
 mod node;
 mod node_init;
+mod proxy;
 mod workdir;
 
 use std::env;

@@ -9,9 +9,10 @@ use super::node::Node;
 use crate::process::quietly;
 
 pub const CONTROL_PLANE: &str = "192.0.2.1";
+pub const POD_RANGE: &str = "10.244.0.0/16";
 pub const SERVICE_RANGE: &str = "10.96.0.0/16";
 
-/// The control plane owns the `kubernetes` Service's address, so pods reach it with no kube-proxy.
+/// The control plane owns the `kubernetes` Service's address, so pods reach it before kube-proxy has its rules.
 const API_SERVICE: &str = "10.96.0.1";
 
 impl Node {

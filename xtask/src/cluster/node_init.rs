@@ -9,10 +9,10 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use xshell::{Shell, cmd};
 
-use super::cgroups;
 use super::daemon::Daemon;
 use super::node::Node;
 use super::workdir::Workdir;
+use super::{cgroups, proxy};
 use crate::process::quietly;
 use crate::{image, tools};
 
@@ -39,6 +39,7 @@ pub fn run(node: Node, workdir: &Workdir) -> Result<u8> {
     if is_first_boot {
         install_primary_cni(&sh, node, workdir)?;
     }
+    let proxy = proxy::start(&sh, node, workdir, Path::new(LOGS))?;
     let containerd = start_containerd(&sh)?;
     if is_first_boot {
         import_images(workdir)?;
@@ -49,6 +50,7 @@ pub fn run(node: Node, workdir: &Workdir) -> Result<u8> {
         nix::sys::wait::wait()?;
         containerd.check()?;
         kubelet.check()?;
+        proxy.check()?;
     }
 }
 

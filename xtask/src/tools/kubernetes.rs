@@ -10,7 +10,8 @@ use super::debian::{self, Need};
 use crate::process::aloud;
 use crate::project::{self, say};
 
-const SERVERS: [&str; 4] = ["kube-apiserver", "kube-controller-manager", "kube-scheduler", "kubelet"];
+const PROXY: &str = "kube-proxy";
+const SERVERS: [&str; 5] = ["kube-apiserver", "kube-controller-manager", "kube-scheduler", "kubelet", PROXY];
 
 const BUILD_NEEDS: &[Need] = &[
     Need::file("golang-1.19-go", "/usr/lib/go-1.19/bin/go"),
@@ -30,13 +31,28 @@ pub fn provided() -> Result<Option<PathBuf>> {
     Ok(Some(folder))
 }
 
-pub fn build() -> Result<PathBuf> {
-    project::cached("kubernetes-1.20.2", |output| {
+/// The folders that hold the servers between them.
+pub fn build() -> Result<Vec<PathBuf>> {
+    let servers = cached("kubernetes-1.20.2", &SERVERS, 6)?;
+    if servers.join(PROXY).is_file() {
+        return Ok(vec![servers]);
+    }
+
+    // An older checkout filled the cache, and may have a cluster running from it.
+    let proxy = cached("kube-proxy-1.20.2", &[PROXY], 2)?;
+    Ok(vec![servers, proxy])
+}
+
+fn cached(name: &str, servers: &[&str], minutes: u32) -> Result<PathBuf> {
+    project::cached(name, |output| {
         debian::install(BUILD_NEEDS)?;
-        say("Building Kubernetes 1.20.2 from Debian 12's source package (once; about 6 minutes on 2 cores)");
+        say(format_args!(
+            "Building {name} from Debian 12's source package (once; about {minutes} minutes on 2 cores)"
+        ));
+
         let sh = xshell::Shell::new()?;
         let script = project::root().join("xtask/scripts/build-kubernetes.sh");
-        aloud(cmd!(sh, "bash {script} {output}"))
+        aloud(cmd!(sh, "bash {script} {output} {servers...}"))
     })
     .with_context(|| {
         format!("cannot build Kubernetes; set KUBERNETES_BIN_DIR to a folder with {}", SERVERS.join(", "))

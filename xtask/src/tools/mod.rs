@@ -73,7 +73,7 @@ pub fn for_any_cluster() -> Result<Vec<PathBuf>> {
 pub fn for_local_cluster() -> Result<Vec<PathBuf>> {
     let mut folders = for_any_cluster()?;
     if kubernetes::provided()?.is_none() {
-        folders.push(kubernetes::build()?);
+        folders.extend(kubernetes::build()?);
     }
     Ok(folders)
 }
