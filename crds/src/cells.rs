@@ -4,7 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{LabelSelector, Number, Scalar, Scalars, Status};
+use crate::{ForEachPod, LabelSelector, Number, Scalar, Scalars, Status};
 
 /// The rates of an indexed meter. A cell without rates marks every packet green.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -39,7 +39,7 @@ pub struct MeterCell {
     /// and `$(pod.port)` it may use. With `mac` or `port` it covers the pods attached on each node, otherwise
     /// those of the whole cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub for_each_pod: Option<LabelSelector>,
+    pub for_each_pod: Option<ForEachPod>,
 }
 
 /// The parameters of RFC 2698's two-rate marker, in the meter's unit: bytes or packets.
@@ -106,5 +106,5 @@ pub struct RegisterCell {
     /// and `$(pod.port)` it may use. With `mac` or `port` it covers the pods attached on each node, otherwise
     /// those of the whole cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub for_each_pod: Option<LabelSelector>,
+    pub for_each_pod: Option<ForEachPod>,
 }

@@ -4,6 +4,7 @@
 
 mod cells;
 mod definition;
+mod for_each;
 mod kind;
 mod node_state;
 mod object;
@@ -18,6 +19,7 @@ mod table;
 
 pub use cells::*;
 pub use definition::definitions;
+pub use for_each::ForEachPod;
 pub use kind::Kind;
 pub use node_state::*;
 pub use object::{JsonText, Object};

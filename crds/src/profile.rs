@@ -4,7 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{LabelSelector, Number, Scalars, Status};
+use crate::{ForEachPod, LabelSelector, Number, Scalars, Status};
 
 /// Members of an action profile, and groups of an action selector.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -71,5 +71,5 @@ pub struct GroupMember {
     /// and `$(pod.port)` it may use. With `mac` or `port` it covers the pods attached on each node, otherwise
     /// those of the whole cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub for_each_pod: Option<LabelSelector>,
+    pub for_each_pod: Option<ForEachPod>,
 }

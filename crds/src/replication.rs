@@ -4,7 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{LabelSelector, Number, Scalar, Status};
+use crate::{ForEachPod, LabelSelector, Number, Scalar, Status};
 
 /// Where the clones of one session go.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -61,5 +61,5 @@ pub struct Replica {
     /// and `$(pod.port)` it may use. With `mac` or `port` it covers the pods attached on each node, otherwise
     /// those of the whole cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub for_each_pod: Option<LabelSelector>,
+    pub for_each_pod: Option<ForEachPod>,
 }

@@ -4,7 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{LabelSelector, Number, Rates, Scalar, Scalars, Status};
+use crate::{ForEachPod, LabelSelector, Number, Rates, Scalar, Scalars, Status};
 
 /// Entries of one table. A change to the object takes effect on each node all at once.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -75,7 +75,7 @@ pub struct Entry {
     /// and `$(pod.port)` it may use. With `mac` or `port` it covers the pods attached on each node, otherwise
     /// those of the whole cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub for_each_pod: Option<LabelSelector>,
+    pub for_each_pod: Option<ForEachPod>,
 }
 
 /// Members of a parser's `value_set`.
@@ -110,5 +110,5 @@ pub struct ValueSetMember {
     /// and `$(pod.port)` it may use. With `mac` or `port` it covers the pods attached on each node, otherwise
     /// those of the whole cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub for_each_pod: Option<LabelSelector>,
+    pub for_each_pod: Option<ForEachPod>,
 }

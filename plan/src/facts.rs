@@ -23,6 +23,8 @@ pub struct Pod {
     /// The older pod has the lower number.
     pub created: i64,
     pub terminating: bool,
+    /// Its `Ready` condition, which may stay true for a while after it starts terminating.
+    pub ready: bool,
     pub ips: Vec<IpAddr>,
     /// Its interfaces on this node, the primary one first. A pod on another node has none.
     pub attachments: Vec<Attachment>,
@@ -67,6 +69,8 @@ impl Pod {
             return None;
         }
         let ips = status.into_iter().flat_map(|status| status.pod_ips.iter().flatten());
+        let mut conditions = status.into_iter().flat_map(|status| status.conditions.iter().flatten());
+
         Some(Self {
             namespace: metadata.namespace.clone()?,
             name: metadata.name.clone()?,
@@ -74,6 +78,7 @@ impl Pod {
             labels: metadata.labels.clone().unwrap_or_default(),
             created: metadata.creation_timestamp.as_ref().map_or(0, |time| time.0.as_second()),
             terminating: metadata.deletion_timestamp.is_some(),
+            ready: conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True"),
             ips: ips.filter_map(|ip| ip.ip.parse().ok()).collect(),
             attachments: Vec::new(),
         })

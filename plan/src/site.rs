@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use p4k_artifact::PortId;
-use p4k_crds::LabelSelector;
+use p4k_crds::{ForEachPod, LabelSelector};
 
 use crate::{Node, Pod, Ports};
 
@@ -24,7 +24,7 @@ pub enum Question {
     NodeSelected(LabelSelector),
     NodeAddresses,
     Port(String),
-    Pods { selector: LabelSelector, attached: bool },
+    Pods { each: ForEachPod, attached: bool },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -78,10 +78,14 @@ impl Site<'_> {
                 Some(id) => Answer::Port(*id),
                 None => Answer::OtherPorts(self.ports.by_name.keys().cloned().collect()),
             },
-            Question::Pods { selector, attached } => {
+            Question::Pods { each, attached } => {
+                let selector = each.pod_selector();
                 let selected = |pod: &&Pod| {
-                    pod.namespace == self.ports.pipeline.namespace && selector.matches(&pod.labels)
+                    pod.namespace == self.ports.pipeline.namespace
+                        && selector.matches(&pod.labels)
+                        && (!each.ready || pod.ready && !pod.terminating)
                 };
+
                 let mut pods: Vec<&Pod> = self.pods.iter().copied().filter(selected).collect();
                 pods.sort_by_key(|pod| pod.seniority());
                 let values = pods.into_iter().filter_map(|pod| self.values(pod, *attached));

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use p4k_artifact::interface::{Cells, Field, Register};
 use p4k_artifact::state::CellSettings;
 use p4k_artifact::{MeterId, RegisterId, Value};
-use p4k_crds::{LabelSelector, MeterSpec, RegisterSpec, Scalar, Scalars};
+use p4k_crds::{ForEachPod, MeterSpec, RegisterSpec, Scalar, Scalars};
 
 use super::references::{Fault, Scope};
 use super::{Content, Resolver, action, find};
@@ -50,7 +50,7 @@ impl Resolver<'_, '_> {
         &mut self,
         field: &Field,
         size: u32,
-        cells: impl Iterator<Item = (&'c Scalar, Option<&'c LabelSelector>, &'c C)>,
+        cells: impl Iterator<Item = (&'c Scalar, Option<&'c ForEachPod>, &'c C)>,
         setting: impl Fn(&mut Scope, &C) -> Result<T, Fault>,
     ) -> Result<BTreeMap<u32, T>, Problem> {
         let (mut settings, mut fixed) = (BTreeMap::new(), BTreeMap::new());

@@ -7,7 +7,7 @@ use p4k_artifact::interface::{Field, Key};
 use p4k_artifact::names::{NameError, quote};
 use p4k_artifact::state::Match;
 use p4k_artifact::{PortId, Value, ValueError, ports};
-use p4k_crds::{LabelSelector, Scalar};
+use p4k_crds::{ForEachPod, Scalar};
 
 use super::Resolver;
 use crate::site::{Answer, PodValues, Question};
@@ -49,10 +49,10 @@ impl Resolver<'_, '_> {
     pub(super) fn expand<T>(
         &mut self,
         path: impl Display,
-        each: Option<&LabelSelector>,
+        each: Option<&ForEachPod>,
         item: impl Fn(&mut Scope) -> Result<T, Fault>,
     ) -> Result<Vec<T>, Problem> {
-        let Some(selector) = each else {
+        let Some(each) = each else {
             return match item(&mut self.scope(None, false)) {
                 Ok(result) => Ok(vec![result]),
                 Err(fault) => {
@@ -62,10 +62,10 @@ impl Resolver<'_, '_> {
                 }
             };
         };
-        let attached = check_selector("forEachPod", each)
+        let attached = check_selector("forEachPod", Some(&each.pod_selector()))
             .and_then(|()| self.try_out(Some(&PodValues::default()), &item))
             .map_err(|problem| problem.under(&path))?;
-        let answer = self.ask(Question::Pods { selector: selector.clone(), attached });
+        let answer = self.ask(Question::Pods { each: each.clone(), attached });
         let Answer::Pods(pods) = &*answer else { return Ok(Vec::new()) };
         if !self.budget.spend(pods.len()) {
             let message =

@@ -110,6 +110,7 @@ pub fn pod(app: &str, n: u8, local: bool) -> Pod {
         labels: [("app".into(), app.into())].into(),
         created: n.into(),
         terminating: false,
+        ready: true,
         ips: vec![[10, 0, 0, n].into()],
         attachments: Vec::from_iter(local.then_some(attachment)),
     }

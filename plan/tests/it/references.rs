@@ -94,3 +94,37 @@ fn a_range_may_end_in_a_reference() {
     world.expect_problems(&[]);
     assert!(world.entries(ACL)[0].contains("1..2"));
 }
+
+#[test]
+fn ready_leaves_out_pods_that_are_starting_or_leaving() {
+    let pods = vec![
+        pod("web", 1, false),
+        Pod { ready: false, ..pod("web", 2, true) },
+        Pod { terminating: true, ..pod("web", 3, false) },
+    ];
+    let entry =
+        |ready| format!("{{forEachPod: {{ready: {ready}}}, match: {{dst: $(pod.ip)}}, action: deny}}");
+    assert_eq!(with_pods(pods.clone(), &entry(false)).entries(ROUTES).len(), 3);
+
+    let mut world = with_pods(pods, &entry(true));
+    assert_eq!(world.entries(ROUTES), ["x: 10.0.0.1/32 -> deny"]);
+
+    world.pods[0].ready = false;
+    world.pods[1].ready = true;
+    world.replan();
+    assert_eq!(world.entries(ROUTES), ["x: 10.0.0.2/32 -> deny"]);
+}
+
+#[test]
+fn a_pod_is_ready_only_when_its_ready_condition_is_true() {
+    let is_ready = |kind: &str, status: &str| {
+        let object = serde_json::json!({
+            "metadata": {"namespace": "team", "name": "web", "uid": "1"},
+            "status": {"conditions": [{"type": kind, "status": status}]},
+        });
+        Pod::from_api(&serde_json::from_value(object).unwrap()).unwrap().ready
+    };
+
+    assert!(is_ready("Ready", "True"));
+    assert!(!is_ready("Ready", "False") && !is_ready("ContainersReady", "True"));
+}

@@ -102,6 +102,9 @@ spec:
                             type: string
                           description: Labels that must have these values.
                           type: object
+                        ready:
+                          description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
+                          type: boolean
                       type: object
                     index:
                       description: "The cell's index: a number, `$(port.NAME)` or `$(pod.port)`."
