@@ -22,6 +22,7 @@ spec:
       members:
         - forEachPod:
             matchLabels: {app: server}
+            ready: true
           action: serve
           params: {ip: $(pod.ip), port: 8080}
 ---

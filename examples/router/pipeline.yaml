@@ -10,7 +10,6 @@ spec:
     - name: pods
       podSelector:
         matchLabels: {network: demo}
-      traffic: FromPort
 ---
 apiVersion: p4k.dev/v1alpha1
 kind: ActionProfile

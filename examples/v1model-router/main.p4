@@ -1,31 +1,24 @@
 #include <core.p4>
 #include <v1model.p4>
+#include <p4k/net.p4>
 
-header ethernet_t { bit<48> dst; bit<48> src; bit<16> type; }
-header ipv4_t {
-    bit<4> version; bit<4> ihl; bit<8> tos; bit<16> length; bit<16> id; bit<3> flags; bit<13> offset;
-    bit<8> ttl; bit<8> protocol; bit<16> checksum; bit<32> src; bit<32> dst;
-}
-struct headers_t { ethernet_t ethernet; ipv4_t ipv4; }
-struct metadata_t {}
-
+#define IS_PLAIN_IPV4 (hdr.ipv4.isValid() && hdr.ipv4.ihl == 5 && !hdr.vlans[0].isValid())
 #define SUMMED_FIELDS { \
-    hdr.ipv4.version, hdr.ipv4.ihl, hdr.ipv4.tos, hdr.ipv4.length, hdr.ipv4.id, hdr.ipv4.flags, hdr.ipv4.offset, \
-    hdr.ipv4.ttl, hdr.ipv4.protocol, hdr.ipv4.src, hdr.ipv4.dst }
+    hdr.ipv4.version, hdr.ipv4.ihl, hdr.ipv4.tos, hdr.ipv4.length, hdr.ipv4.id, hdr.ipv4.reserved, \
+    hdr.ipv4.dont_fragment, hdr.ipv4.more_fragments, hdr.ipv4.offset, hdr.ipv4.ttl, hdr.ipv4.protocol, \
+    hdr.ipv4.src, hdr.ipv4.dst }
 
-parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    state start {
-        pkt.extract(hdr.ethernet);
-        transition select(hdr.ethernet.type, pkt.lookahead<bit<8>>()) { (0x0800, 0x45): ipv4; default: accept; }
-    }
-    state ipv4 { pkt.extract(hdr.ipv4); transition accept; }
+parser Parse(packet_in pkt, out net_headers_t hdr, inout net_packet_t packet, inout standard_metadata_t std) {
+    state start { NetParser.apply(pkt, hdr, packet); transition accept; }
 }
 
-control Verify(inout headers_t hdr, inout metadata_t meta) {
-    apply { verify_checksum(hdr.ipv4.isValid(), SUMMED_FIELDS, hdr.ipv4.checksum, HashAlgorithm.csum16); }
+control Verify(inout net_headers_t hdr, inout net_packet_t packet) {
+    apply { verify_checksum(IS_PLAIN_IPV4, SUMMED_FIELDS, hdr.ipv4.checksum, HashAlgorithm.csum16); }
 }
 
-control Route(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control Route(inout net_headers_t hdr, inout net_packet_t packet, inout standard_metadata_t std) {
+    NetReturnPath(65536) return_path;
+
     action forward(bit<9> port, bit<48> mac) {
         std.egress_spec = port;
         hdr.ethernet.src = hdr.ethernet.dst;
@@ -37,19 +30,25 @@ control Route(inout headers_t hdr, inout metadata_t meta, inout standard_metadat
         actions = { forward; NoAction; }
         size = 4096;
     }
+
     apply {
-        if (!hdr.ipv4.isValid()) { return; }
-        routes.apply();
+        if (!IS_PLAIN_IPV4) { return; }
+
+        // The replies of a Service must go back through the node.
+        bool via_node;
+        return_path.apply(hdr, packet, std.ingress_port, via_node);
+        if (!via_node) { routes.apply(); }
+
         if (std.checksum_error == 1 || hdr.ipv4.ttl == 0) { mark_to_drop(std); }
     }
 }
 
-control NoEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) { apply {} }
+control NoEgress(inout net_headers_t hdr, inout net_packet_t packet, inout standard_metadata_t std) { apply {} }
 
-control Update(inout headers_t hdr, inout metadata_t meta) {
-    apply { update_checksum(hdr.ipv4.isValid(), SUMMED_FIELDS, hdr.ipv4.checksum, HashAlgorithm.csum16); }
+control Update(inout net_headers_t hdr, inout net_packet_t packet) {
+    apply { update_checksum(IS_PLAIN_IPV4, SUMMED_FIELDS, hdr.ipv4.checksum, HashAlgorithm.csum16); }
 }
 
-control Deparse(packet_out pkt, in headers_t hdr) { apply { pkt.emit(hdr); } }
+control Deparse(packet_out pkt, in net_headers_t hdr) { apply { pkt.emit(hdr); } }
 
 V1Switch(Parse(), Verify(), Route(), NoEgress(), Update(), Deparse()) main;

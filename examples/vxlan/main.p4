@@ -1,12 +1,5 @@
-#include <p4k/ingress_only.p4>
+#include <p4k/net.p4>
 
-header ethernet_t { bit<48> dst; bit<48> src; bit<16> type; }
-header ipv4_t {
-    bit<4> version; bit<4> ihl; bit<8> tos; bit<16> length; bit<16> id; bit<3> flags; bit<13> offset;
-    bit<8> ttl; bit<8> protocol; bit<16> checksum; bit<32> src; bit<32> dst;
-}
-header udp_t { bit<16> src; bit<16> dst; bit<16> length; bit<16> checksum; }
-header vxlan_t { bit<8> flags; bit<24> reserved; bit<24> vni; bit<8> reserved_too; }
 struct headers_t { ethernet_t ethernet; ipv4_t ipv4; udp_t udp; vxlan_t vxlan; }
 // The length and the addresses of a local frame.
 struct metadata_t { bit<16> length; bit<48> dst; bit<48> src; }
@@ -15,6 +8,7 @@ const PortId_t LOCAL = (PortId_t) 1;
 const PortId_t UNDERLAY = (PortId_t) 2;
 const bit<16> VXLAN_PORT = 4789;
 
+// A local frame is all payload, so the library's parser would read too much.
 parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
              in psa_ingress_parser_input_metadata_t istd, in empty_t resubmit, in empty_t recirculate) {
     state start { transition select(istd.ingress_port) { LOCAL: local; default: underlay; } }
@@ -25,12 +19,12 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
     }
     state underlay {
         pkt.extract(hdr.ethernet);
-        transition select(hdr.ethernet.type) { 0x0800: ipv4; default: accept; }
+        transition select(hdr.ethernet.type) { ETHERTYPE_IPV4: ipv4; default: accept; }
     }
     state ipv4 {
         pkt.extract(hdr.ipv4);
-        transition select(hdr.ipv4.ihl, hdr.ipv4.flags[0:0] ++ hdr.ipv4.offset, hdr.ipv4.protocol) {
-            (5, 0, 17): udp;
+        transition select(hdr.ipv4.ihl, hdr.ipv4.more_fragments ++ hdr.ipv4.offset, hdr.ipv4.protocol) {
+            (5, 0, PROTOCOL_UDP): udp;
             default: accept;
         }
     }
@@ -44,8 +38,8 @@ control Endpoint(inout headers_t hdr, inout metadata_t meta,
     InternetChecksum() sum;
 
     action encapsulate(bit<24> vni, bit<32> local_ip, bit<32> remote_ip, bit<48> mac, bit<48> next_hop) {
-        hdr.ethernet = { next_hop, mac, 0x0800 };
-        hdr.ipv4 = { 4, 5, 0, meta.length + 36, 0, 0b010, 0, 64, 17, 0, local_ip, remote_ip };
+        hdr.ethernet = { next_hop, mac, ETHERTYPE_IPV4 };
+        hdr.ipv4 = { 4, 5, 0, meta.length + 36, 0, 0, 1, 0, 0, 64, PROTOCOL_UDP, 0, local_ip, remote_ip };
         hdr.udp = { 2w3 ++ entropy.get_hash({ meta.dst, meta.src }), VXLAN_PORT, meta.length + 16, 0 };
         hdr.vxlan = { 0x08, 0, vni, 0 };
         sum.clear();

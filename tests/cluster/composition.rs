@@ -1,11 +1,8 @@
 //! Several pipelines on the same pods, and pipelines joined by links.
 
-use std::net::{TcpListener, TcpStream};
-use std::time::Duration;
-
 use p4k_tests::gate::{self, CLOSED, OPEN};
 use p4k_tests::{
-    Cluster, NODES, Namespace, Node, Pod, PodSpec, Traffic, assert_mentions, edit, eventually, read,
+    Cluster, NODES, Namespace, Node, Pod, PodSpec, Service, Traffic, assert_mentions, edit, eventually, read,
 };
 use serde_json::{Value, json};
 
@@ -33,6 +30,7 @@ fn a_chain_is_rewired_under_traffic() {
         json!({"pipeline": "firewall", "table": "policy", "entries": [rule]}),
     )]);
     apply_example(&namespace, "chain");
+    Service::expose(&namespace, &server, 8080).assert_carries_tcp(&client);
 
     let traffic = Traffic::start(&client, &server, OPEN, CLOSED);
     // Only the proxy gives this address, and only the router delivers what is sent to it.
@@ -67,12 +65,11 @@ fn a_pna_firewall_tracks_connections_between_pods() {
     let namespace = cluster.namespace("pna");
     let [client, server] = demo_pods(&namespace, NODES[1]);
     apply_example(&namespace, "pna-firewall");
-    let _listeners = [8080, 9000].map(|port| server.inside(|| TcpListener::bind((server.ip, port))).unwrap());
-    let connect = |port, seconds| {
-        client.inside(|| TcpStream::connect_timeout(&(server.ip, port).into(), Duration::from_secs(seconds)))
-    };
-    connect(8080, 30).unwrap();
-    connect(9000, 1).unwrap_err();
+    Service::expose(&namespace, &server, 8080).assert_carries_tcp(&client);
+
+    let _listeners = [8080, 9000].map(|port| server.listen((server.ip, port).into()));
+    assert!(client.connects((server.ip, 8080).into(), 30));
+    assert!(!client.connects((server.ip, 9000).into(), 1));
 }
 
 /// A gate that sends what arrives for the open port to its port 9, which is `far_port`.

@@ -1,6 +1,8 @@
 //! `examples/guard`, as it is written.
 
-use p4k_tests::{Cluster, NODES, Namespace, Pod, edit, eventually, read, run};
+use std::net::SocketAddr;
+
+use p4k_tests::{Cluster, NODES, Namespace, Pod, Service, edit, eventually, read, run};
 
 fn apply_example(namespace: &Namespace, pipeline: &str, pods: &str) -> [Pod; 4] {
     // Entries first: the order must not matter.
@@ -31,8 +33,26 @@ fn assert_bulk_transfer(web: &Pod, client: &Pod) {
     assert_eq!(fetched.ok(), format!("{sum}\n100000000"));
 }
 
+fn assert_services_work(namespace: &Namespace, web: &Pod, visitors: [&Pod; 2]) {
+    let service = Service::expose(namespace, web, 7000);
+    for visitor in visitors {
+        service.assert_carries_tcp(visitor);
+        service.assert_carries_udp(visitor);
+    }
+}
+
+fn assert_guarded_in_ipv6(web: &Pod, client: &Pod, network: u16) {
+    let ip = web.add_ipv6(&format!("fd00:{network}::1"));
+    client.add_ipv6(&format!("fd00:{network}::2"));
+
+    let [open, closed] = [7001, 9001].map(|port| SocketAddr::new(ip, port));
+    let _listeners = [open, closed].map(|address| web.listen(address));
+    assert!(client.connects(open, 30));
+    assert!(!client.connects(closed, 1));
+}
+
 /// On one node, since a mirror reaches only the pods of the node that refuses the packet.
-fn works_on_one_node(purpose: &str, pipeline: &str, mode_in_use: &str) {
+fn works_on_one_node(purpose: &str, pipeline: &str, mode_in_use: &str, ipv6_network: u16) {
     let (cluster, node) = (Cluster::shared(), NODES[0]);
     let namespace = cluster.namespace(purpose);
     let pods =
@@ -48,19 +68,22 @@ fn works_on_one_node(purpose: &str, pipeline: &str, mode_in_use: &str) {
     }
     assert!(syns.iter().all(|(_, destination)| destination.port() == 9000), "{syns:?}");
     assert_bulk_transfer(&web, &client);
+
+    assert_guarded_in_ipv6(&web, &client, ipv6_network);
+    assert_services_work(&namespace, &web, [&client, &outsider]);
 }
 
 #[test]
 #[ignore = "needs a cluster"]
 fn works_with_no_mode() {
-    works_on_one_node("guard", &read("examples/guard/pipeline.yaml"), "tcPorts");
+    works_on_one_node("guard", &read("examples/guard/pipeline.yaml"), "tcPorts", 1);
 }
 
 #[test]
 #[ignore = "needs a cluster"]
 fn works_in_xdp() {
     let pipeline = edit(&read("examples/guard/pipeline.yaml"), "spec:\n", "spec:\n  mode: XDP\n");
-    works_on_one_node("guard-xdp", &pipeline, "xdpPorts");
+    works_on_one_node("guard-xdp", &pipeline, "xdpPorts", 2);
 }
 
 #[test]
@@ -77,6 +100,7 @@ fn works_across_nodes() {
     let [web, client, outsider, _] = apply_example(&namespace, &pipeline, &pods.join("---\n"));
     assert_guarded(&web, [&client, &outsider]);
     assert_bulk_transfer(&web, &client);
+    assert_services_work(&namespace, &web, [&client, &outsider]);
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod long;
 mod manual;
 mod pods;
 mod schema;
+mod services;
 mod status;
 mod tenancy;
 mod whole_cluster;

@@ -4,7 +4,7 @@ use std::fs;
 
 use p4k_tests::{Cluster, assert_mentions, read, repository, run};
 
-fn blocks<'a>(text: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
+pub fn blocks<'a>(text: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
     text.split("```")
         .skip(1)
         .step_by(2)

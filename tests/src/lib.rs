@@ -11,6 +11,7 @@ pub mod gate;
 mod namespace;
 mod node;
 mod pod;
+mod service;
 mod traffic;
 mod wait;
 
@@ -21,6 +22,7 @@ pub use command::{Run, kubectl, run};
 pub use namespace::Namespace;
 pub use node::{KernelObjects, NODES, Node};
 pub use pod::{Capture, Pod, PodSpec};
+pub use service::Service;
 pub use traffic::Traffic;
 pub use wait::{eventually, eventually_within};
 

@@ -1,5 +1,5 @@
 use std::fs::{self, File};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -123,6 +123,27 @@ impl Pod {
         let socket = bound.unwrap();
         enlarge(&socket);
         socket
+    }
+
+    pub fn listen(&self, address: SocketAddr) -> TcpListener {
+        // As in `udp`, a closed socket may stay bound for a moment.
+        let mut bound = None;
+        eventually(&format!("{address} is free"), || {
+            bound = self.inside(|| TcpListener::bind(address).ok());
+            bound.is_some()
+        });
+        bound.unwrap()
+    }
+
+    /// The cluster gives pods no IPv6 address, but those of one node share a link.
+    pub fn add_ipv6(&self, address: &str) -> IpAddr {
+        self.on_network(&format!("ip address add {address}/64 dev eth0 nodad")).ok();
+        address.parse().unwrap()
+    }
+
+    /// Whether a TCP connection opens within so many seconds.
+    pub fn connects(&self, address: SocketAddr, seconds: u64) -> bool {
+        self.inside(|| TcpStream::connect_timeout(&address, Duration::from_secs(seconds))).is_ok()
     }
 
     /// Whether a UDP datagram to `port` arrives.

@@ -1,6 +1,8 @@
 //! The programs in tests/programs, each of which packs many behaviours.
 
-use crate::runner::{in_crate, passes_everywhere};
+use p4k_stf::Script;
+
+use crate::runner::{compile, in_crate, passes_everywhere};
 
 fn run(name: &str) {
     passes_everywhere(&in_crate(&format!("tests/programs/{name}.p4")));
@@ -54,4 +56,24 @@ fn maps_flooding_and_bypass() {
 #[test]
 fn a_bridged_header_is_seen_wherever_it_would_be() {
     run("bridged");
+}
+
+#[test]
+fn the_library_parses_rewrites_and_tracks() {
+    run("net");
+}
+
+#[test]
+fn the_librarys_firewall_and_forwarding_controls() {
+    run("net_controls");
+}
+
+/// It takes over an hour, so only the model's clock will do.
+#[test]
+fn the_librarys_connections_age() {
+    let program = compile(&in_crate("tests/programs/net.p4"));
+    let script = Script::parse(include_str!("../programs/net_ageing.stf"), &program).unwrap();
+
+    let problems = script.judge(&p4k_stf::run_on_model(&script, &program).unwrap());
+    assert!(problems.is_empty(), "{problems:#?}");
 }

@@ -1,6 +1,7 @@
 //! Full-length forms of the tests, and benchmarks that need a cluster: `cargo xtask test --long`.
 
 mod entries;
+mod examples;
 mod scale;
 
 use std::env;

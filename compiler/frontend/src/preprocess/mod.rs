@@ -15,13 +15,24 @@ use crate::source::{Sources, Span};
 use crate::{File, Files, decode, limits};
 
 const PNA_7: &str = "#define PNA_VERSION 7\n#include <pna.p4>";
-const BUILT_IN: [(&str, &str); 9] = [
+const BUILT_IN: [(&str, &str); 20] = [
     ("bmv2/pna.p4", PNA_7),
     ("tc/pna.p4", PNA_7),
     ("core.p4", include_str!("../../include/core.p4")),
     ("p4k.p4", include_str!("../../include/p4k.p4")),
     ("p4k/portable.p4", include_str!("../../include/portable.p4")),
     ("p4k/ingress_only.p4", include_str!("../../include/ingress_only.p4")),
+    ("p4k/net.p4", include_str!("../../include/net.p4")),
+    ("p4k/net/checksums.p4", include_str!("../../include/net/checksums.p4")),
+    ("p4k/net/connections.p4", include_str!("../../include/net/connections.p4")),
+    ("p4k/net/firewall.p4", include_str!("../../include/net/firewall.p4")),
+    ("p4k/net/forwarding.p4", include_str!("../../include/net/forwarding.p4")),
+    ("p4k/net/fragments.p4", include_str!("../../include/net/fragments.p4")),
+    ("p4k/net/headers.p4", include_str!("../../include/net/headers.p4")),
+    ("p4k/net/packet.p4", include_str!("../../include/net/packet.p4")),
+    ("p4k/net/parser.p4", include_str!("../../include/net/parser.p4")),
+    ("p4k/net/ports.p4", include_str!("../../include/net/ports.p4")),
+    ("p4k/net/rewrite.p4", include_str!("../../include/net/rewrite.p4")),
     ("pna.p4", include_str!("../../include/pna.p4")),
     ("psa.p4", include_str!("../../include/psa.p4")),
     ("v1model.p4", include_str!("../../include/v1model.p4")),
