@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use p4k_tests::{Cluster, NODES, Pod, PodSpec, Service, eventually, read};
+use p4k_tests::{Cluster, NODES, PodSpec, Service, eventually, read};
 use serde_json::json;
 
 use crate::manual::blocks;

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use p4k_datapath::sandbox::{Namespace, Sandbox};
 
 use crate::run::{FOLDER, Run};
-use crate::traffic::{assert_no_bad_checksums, echo_tcp, echo_udp, shell};
+use crate::traffic::{assert_no_bad_checksums, echo_tcp, echo_udp, shell, splits_of_established_tcp};
 
 pub const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples");
 const NAT: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1));
@@ -54,6 +54,13 @@ impl Site {
         site
     }
 
+    /// XDP sees no batches.
+    fn assert_whole_batches(&self, far_address: IpAddr) {
+        if !shell("ip link").contains("xdp") {
+            assert_eq!(splits_of_established_tcp(&self.near, &self.far, far_address), 0);
+        }
+    }
+
     /// A further host, `subnet`.2, behind `router`, which forwards it no packet larger than `mtu`.
     ///
     /// The limit is on the router's route, so the host cannot tell its peers of it in TCP's handshake.
@@ -90,9 +97,12 @@ fn in_both_modes(example: &str, check: impl Fn()) {
 }
 
 #[test]
-fn nat_carries_bulk_tcp() {
+fn nat_carries_bulk_tcp_in_whole_batches() {
     let site = Site::for_nat();
-    in_both_modes("nat", || assert_eq!(echo_tcp(&site.near, &site.far, FAR), NAT));
+    in_both_modes("nat", || {
+        assert_eq!(echo_tcp(&site.near, &site.far, FAR), NAT);
+        site.assert_whole_batches(FAR);
+    });
 }
 
 #[test]
@@ -140,5 +150,6 @@ fn vxlan_carries_bulk_tcp_to_linuxs_own_endpoint() {
     );
     in_both_modes("vxlan", || {
         assert_eq!(echo_tcp(&site.near, &site.far, [10, 0, 0, 3].into()), IpAddr::from([10, 0, 0, 2]));
+        site.assert_whole_batches([10, 0, 0, 3].into());
     });
 }

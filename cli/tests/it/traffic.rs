@@ -6,6 +6,7 @@ use std::process::Command;
 use std::thread;
 
 use p4k_datapath::sandbox::Namespace;
+use serde_json::Value;
 
 use crate::run::TIMEOUT;
 
@@ -38,6 +39,36 @@ pub fn echo_tcp(client: &Namespace, server: &Namespace, address: IpAddr) -> IpAd
 
     assert!(received == sent, "{} of {} bytes came back", received.len(), sent.len());
     peer.ip()
+}
+
+/// How many frames the splitter carries while a connection to port 8080 of `address` is past its handshake and
+/// carries batches each way.
+pub fn splits_of_established_tcp(client: &Namespace, server: &Namespace, address: IpAddr) -> u64 {
+    let listener = server.run(|| TcpListener::bind("0.0.0.0:8080")).unwrap().unwrap();
+    let client =
+        client.run(|| TcpStream::connect_timeout(&(address, 8080).into(), TIMEOUT)).unwrap().unwrap();
+    let (served, _) = listener.accept().unwrap();
+
+    let exchange = |bytes| {
+        for (mut from, mut to) in [(&client, &served), (&served, &client)] {
+            from.set_write_timeout(Some(TIMEOUT)).and(to.set_read_timeout(Some(TIMEOUT))).unwrap();
+            thread::scope(|scope| {
+                scope.spawn(|| from.write_all(&payload(bytes)).unwrap());
+                to.read_exact(&mut vec![0; bytes]).unwrap();
+            });
+        }
+    };
+
+    exchange(1);
+    let before = frames_through_splitter();
+    exchange(1 << 20);
+    frames_through_splitter() - before
+}
+
+fn frames_through_splitter() -> u64 {
+    let links: Vec<Value> = serde_json::from_str(&shell("ip -json -statistics link")).unwrap();
+    let splitter = links.iter().find(|link| link["ifname"].as_str().unwrap().starts_with("p4ks")).unwrap();
+    splitter["stats64"]["tx"]["packets"].as_u64().unwrap()
 }
 
 /// Sends one datagram to `address` and back, and gives the address that the server saw it come from.

@@ -12,7 +12,8 @@ fn examples_for_pods() -> Vec<String> {
     let folders = fs::read_dir(repository("examples")).unwrap();
     let names = folders.map(|folder| folder.unwrap().file_name().into_string().unwrap());
     let has_manifest = |name: &String| repository(&format!("examples/{name}/main.p4")).exists();
-    let selects_pods = |name: &String| read(&format!("examples/{name}/pipeline.yaml")).contains("podSelector");
+    let selects_pods =
+        |name: &String| read(&format!("examples/{name}/pipeline.yaml")).contains("podSelector");
 
     names.filter(has_manifest).filter(selects_pods).chain(["gitops/app".into()]).collect()
 }
