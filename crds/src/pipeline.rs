@@ -27,6 +27,11 @@ pub struct P4PipelineSpec {
     /// The order among pipelines on one interface, lowest first; ties go by namespace and name. The default is 0.
     #[serde(default)]
     pub priority: Number,
+    /// `Enforce`, the default, does what the program says. `Audit` runs the program with its counters and logs,
+    /// reports what it would have dropped or changed, and passes each frame on as it came.
+    // The default is left out, so that it changes no revision's id and earlier agents read the release.
+    #[serde(default, skip_serializing_if = "Enforcement::is_default")]
+    pub enforcement: Enforcement,
     /// The interfaces and links that the program receives from and sends to.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ports: Vec<Port>,
@@ -82,6 +87,19 @@ pub enum Xdp2Tc {
     Meta,
     Head,
     CpuMap,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Enforcement {
+    #[default]
+    Enforce,
+    Audit,
+}
+
+impl Enforcement {
+    fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// A port. Set one of `podSelector`, `hostInterface` and `link`.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
+use p4k_datapath::Enforcement;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -14,6 +15,7 @@ pub struct PipelineStatus {
     /// Empty while no program runs.
     pub revision: String,
     pub priority: i32,
+    pub enforcement: Enforcement,
     /// Why the pipeline or one of its objects is not fully in effect.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,

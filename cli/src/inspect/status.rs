@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use p4k_datapath::Enforcement;
 use p4k_inspect::PipelineStatus;
 
 use super::agents::{Agents, Target, bare_name};
@@ -57,11 +58,23 @@ fn pipelines(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -
             it.bytes.to_string(),
             drops.reduce(|all, one| format!("{all},{one}")).unwrap_or("0".into()),
             cell(it.device_id.as_ref()),
+            cell((it.enforcement == Enforcement::Audit).then_some("Audit")),
             it.problem.as_deref().map_or("ok", |problem| problem.lines().next().unwrap_or_default()).into(),
         ]
     };
-    let titles =
-        ["PIPELINE", "NODE", "REVISION", "MODE", "PORTS", "PACKETS", "BYTES", "DROPS", "DEVICE", "STATE"];
+    let titles = [
+        "PIPELINE",
+        "NODE",
+        "REVISION",
+        "MODE",
+        "PORTS",
+        "PACKETS",
+        "BYTES",
+        "DROPS",
+        "DEVICE",
+        "ENFORCEMENT",
+        "STATE",
+    ];
     columns(titles, all.iter().map(row))
 }
 

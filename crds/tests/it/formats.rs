@@ -1,7 +1,7 @@
 //! What operators and agents of different releases exchange. Add to these; never edit one.
 
 use k8s_openapi::api::core::v1::ConfigMap;
-use p4k_crds::release::Release;
+use p4k_crds::release::{ArtifactRef, Release, Revision};
 use p4k_crds::{Fingerprint, Mode, Object, PipelineReport};
 use serde_json::{from_value, json};
 
@@ -34,4 +34,24 @@ fn a_stored_object_of_0_1_opens_with_the_same_fingerprint() {
 fn a_report_has_no_empty_string_for_kubernetes_1_20_to_refuse() {
     let report = PipelineReport { failure: Some(Default::default()), ..PipelineReport::default() };
     assert!(!json!(report).to_string().contains(r#":"""#));
+}
+
+#[test]
+fn a_spec_of_0_1_is_released_with_no_new_field_and_so_keeps_its_revision() {
+    let ports = json!([{ "name": "pods", "podSelector": {}, "offloads": "Auto" }]);
+    let spec = json!({ "source": {}, "mode": "Auto", "xdp2tc": "Auto", "priority": 0, "ports": ports });
+    let release = |spec| {
+        let (artifact, _) = ArtifactRef::publish(b"program", String::new(), 0);
+        Revision::new(artifact, &from_value(spec).unwrap())
+    };
+    let with = |enforcement: &str| {
+        let mut spec = spec.clone();
+        spec["enforcement"] = enforcement.into();
+        release(spec).id
+    };
+
+    let revision = release(spec.clone());
+    assert_eq!(json!(revision.spec), spec);
+    assert_eq!(with("Enforce"), revision.id);
+    assert_ne!(with("Audit"), revision.id);
 }

@@ -6,7 +6,7 @@ use p4k_datapath::{self as datapath, DropReason};
 use p4k_inspect::{Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus};
 use p4k_plan::{Binding, Endpoint, PipelineName, Pod};
 
-use crate::engine::{Engine, Running};
+use crate::engine::{self, Engine, Running};
 
 pub fn list(engine: &Engine, namespace: Option<&str>) -> Vec<PipelineStatus> {
     let reports = engine.status().unwrap_or_default().pipelines;
@@ -49,6 +49,7 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
         node: engine.world.node.name.clone(),
         revision: report.revision.clone(),
         priority: running.map_or(0, |it| p4k_plan::priority(&it.revision.spec)),
+        enforcement: running.map(|it| engine::enforcement(&it.revision.spec)).unwrap_or_default(),
         problem: report
             .failure
             .as_ref()

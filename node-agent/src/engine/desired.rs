@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use p4k_artifact::PortId;
 use p4k_crds as crds;
-use p4k_datapath::{Desired, Mode, Offloads, Pipeline, Port, Program, Traffic, Xdp2Tc};
+use p4k_datapath::{Desired, Enforcement, Mode, Offloads, Pipeline, Port, Program, Traffic, Xdp2Tc};
 use p4k_plan::{Endpoint, PipelineName, Ports};
 
 use super::tracker::{Proposal, Run};
@@ -15,7 +15,7 @@ pub fn desired(proposals: &Proposals) -> Desired {
     let pipeline = |run: &Run| Pipeline {
         program: Some(Program { artifact: run.artifact.clone(), state: run.plan.state.clone() }),
         tier: p4k_datapath::Tier::Tenant,
-        enforcement: p4k_datapath::Enforcement::Enforce,
+        enforcement: enforcement(&run.spec),
         priority: p4k_plan::priority(&run.spec),
         mode: match run.spec.mode {
             crds::Mode::Auto => Mode::Auto,
@@ -34,6 +34,13 @@ pub fn desired(proposals: &Proposals) -> Desired {
         .iter()
         .filter_map(|(name, proposal)| Some((name.clone(), pipeline(proposal.run.as_ref()?))))
         .collect()
+}
+
+pub fn enforcement(spec: &crds::P4PipelineSpec) -> Enforcement {
+    match spec.enforcement {
+        crds::Enforcement::Enforce => Enforcement::Enforce,
+        crds::Enforcement::Audit => Enforcement::Audit,
+    }
 }
 
 fn port(id: PortId, ports: &Ports, proposals: &Proposals) -> Port {

@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use controllers::{Device, Devices};
+pub(crate) use desired::enforcement;
 pub use guard::Contact;
 pub use handle::{Handle, Stopped};
 use p4k_artifact::state::PipelineState;
