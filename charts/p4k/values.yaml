@@ -8,7 +8,8 @@ image:
   pullSecrets: []
 
 hostAccess:
-  # The namespaces whose pipelines may use hostInterface ports. null means the release's namespace, and [] none.
+  # The namespaces whose pipelines may use hostInterface and namespaceSelector. null means the release's namespace,
+  # and [] none.
   namespaces: null
 
 # What one namespace may use; 0 means no limit.

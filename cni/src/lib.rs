@@ -12,7 +12,7 @@ mod watch;
 
 pub use conflist::ConfigError;
 pub use install::{Chain, InstallError, Installation};
-pub use settings::Settings;
+pub use settings::{Settings, is_own_pod};
 pub use watch::Watcher;
 
 /// The plugin's file name, and its `type` in a network configuration.

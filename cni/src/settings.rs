@@ -21,13 +21,22 @@ pub struct Settings {
     pub socket: PathBuf,
     /// Where p4k's own pods run. They never wait, since the agent may be waiting for them.
     pub own_namespace: String,
-    /// The namespaces that have a pipeline for this node. Only their pods wait for the agent.
+    /// The namespaces that have a pipeline for this node. Their pods wait for the agent.
     pub namespaces: BTreeSet<String>,
+    /// Set while a pipeline selects namespaces by labels, which any of them, even a new one, may be given. Then
+    /// the pods of all but these wait too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub all_namespaces_except: Option<BTreeSet<String>>,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { socket: DEFAULT_SOCKET.into(), own_namespace: String::new(), namespaces: BTreeSet::new() }
+        Self {
+            socket: DEFAULT_SOCKET.into(),
+            own_namespace: String::new(),
+            namespaces: BTreeSet::new(),
+            all_namespaces_except: None,
+        }
     }
 }
 
@@ -42,7 +51,14 @@ impl Settings {
     }
 
     pub(crate) fn holds(&self, pod: &Pod) -> bool {
-        let is_ours = pod.namespace == self.own_namespace && pod.name.starts_with(OWN_POD_PREFIX);
-        self.namespaces.contains(&pod.namespace) && !is_ours
+        let may_be_selected = self.namespaces.contains(&pod.namespace)
+            || self.all_namespaces_except.as_ref().is_some_and(|spared| !spared.contains(&pod.namespace));
+
+        may_be_selected && !is_own_pod(&self.own_namespace, &pod.namespace, &pod.name)
     }
+}
+
+/// Whether a pod is one of p4k's, which run in `own_namespace`. Labels do not count, since anyone can copy them.
+pub fn is_own_pod(own_namespace: &str, namespace: &str, name: &str) -> bool {
+    namespace == own_namespace && name.starts_with(OWN_POD_PREFIX)
 }

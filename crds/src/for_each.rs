@@ -18,6 +18,10 @@ pub struct ForEachPod {
     /// Further requirements on labels.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub match_expressions: Vec<LabelRequirement>,
+    /// The namespaces whose pods to take, in place of this one. Only the namespaces in the chart's
+    /// `hostAccess.namespaces` may use it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub namespace_selector: Option<LabelSelector>,
     /// `true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub ready: bool,

@@ -46,6 +46,17 @@ pub struct P4PipelineSpec {
     pub metrics: Option<Metrics>,
 }
 
+impl P4PipelineSpec {
+    pub fn selects_pods(&self) -> bool {
+        self.ports.iter().any(Port::selects_pods)
+    }
+
+    /// Whether a port selects pods by their namespaces.
+    pub fn is_platform(&self) -> bool {
+        self.ports.iter().any(|port| port.namespace_selector.is_some())
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Source {
@@ -102,7 +113,7 @@ impl Enforcement {
     }
 }
 
-/// A port. Set one of `podSelector`, `hostInterface` and `link`.
+/// A port. Set one of `podSelector`, `hostInterface` and `link`; a `namespaceSelector` can stand for the first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Port {
@@ -113,11 +124,16 @@ pub struct Port {
     /// `podSelector` must select at most one pod on each node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<Number>,
-    /// The pods of this namespace to attach to. Host-network pods are never selected. A pod that several ports
-    /// select belongs to the first.
+    /// The pods to attach to, in this namespace or in those of `namespaceSelector`. Host-network pods and p4k's
+    /// own are never selected. A pod that several ports select belongs to the first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_selector: Option<LabelSelector>,
-    /// With `podSelector`, the one interface of each pod to attach to, such as `net1`. Absent means all of them.
+    /// The namespaces whose pods to attach to, in place of this one; without a `podSelector`, all their pods.
+    /// It makes this a platform pipeline, which stands outside the tenants' own. Only the namespaces in the
+    /// chart's `hostAccess.namespaces` may use it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub namespace_selector: Option<LabelSelector>,
+    /// The one interface of each selected pod to attach to, such as `net1`. Absent means all of them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_interface: Option<String>,
     /// The name of an interface of the node. Only the namespaces in the chart's `hostAccess.namespaces` may use it.
@@ -134,6 +150,12 @@ pub struct Port {
     /// would break; `Keep` never does and `Disable` always does.
     #[serde(default)]
     pub offloads: Offloads,
+}
+
+impl Port {
+    pub fn selects_pods(&self) -> bool {
+        self.pod_selector.is_some() || self.namespace_selector.is_some()
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

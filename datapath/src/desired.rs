@@ -31,7 +31,7 @@ pub struct Program {
 }
 
 /// At a pod, the platform's pipelines stand between the tenant's and everything else.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Tier {
     #[default]
     Tenant,

@@ -1,9 +1,10 @@
 //! One pipeline on one node, in brief. `p4k status -o json` prints these as they are.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::IpAddr;
 
-use p4k_datapath::Enforcement;
+use p4k_datapath::{Enforcement, Tier};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -14,6 +15,7 @@ pub struct PipelineStatus {
     pub node: String,
     /// Empty while no program runs.
     pub revision: String,
+    pub tier: Tier,
     pub priority: i32,
     pub enforcement: Enforcement,
     /// Why the pipeline or one of its objects is not fully in effect.
@@ -67,6 +69,9 @@ pub enum Mode {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PodEnd {
+    /// Set in a platform pipeline. Any other's pods are in its own namespace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub namespace: Option<String>,
     pub name: String,
     pub mac: String,
     pub ips: Vec<IpAddr>,
@@ -106,18 +111,34 @@ impl Mode {
     }
 }
 
+impl PodEnd {
+    /// Whether `word` is its name, alone or as `NAMESPACE/NAME`.
+    pub fn answers_to(&self, word: &str) -> bool {
+        self.name == word || self.to_string() == word
+    }
+}
+
+impl fmt::Display for PodEnd {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.namespace {
+            Some(namespace) => write!(f, "{namespace}/{}", self.name),
+            None => f.write_str(&self.name),
+        }
+    }
+}
+
 impl PortStatus {
     /// Whether `word` is the port's name or number, or its pod's name.
     pub fn answers_to(&self, word: &str) -> bool {
         self.name == word
             || word.parse() == Ok(self.id)
-            || self.pod.as_ref().is_some_and(|pod| pod.name == word)
+            || self.pod.as_ref().is_some_and(|pod| pod.answers_to(word))
     }
 
     /// What is at the other end.
     pub fn far_end(&self) -> String {
         match (&self.pod, &self.link, &self.interface) {
-            (Some(pod), ..) => format!("pod {}", pod.name),
+            (Some(pod), ..) => format!("pod {pod}"),
             (_, Some(link), _) => format!("pipeline {}/{} port {}", link.namespace, link.pipeline, link.port),
             (.., Some(interface)) => format!("interface {interface}"),
             _ => "nothing".into(),

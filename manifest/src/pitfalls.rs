@@ -7,7 +7,8 @@ use crate::node::{Node, Value};
 use crate::{Finding, yaml};
 
 /// The API server drops these when they have no value, and without them more is matched or selected.
-const NARROWING: [&str; 5] = ["match", "matchLabels", "matchExpressions", "nodeSelector", "forEachPod"];
+const NARROWING: [&str; 6] =
+    ["match", "matchLabels", "matchExpressions", "nodeSelector", "namespaceSelector", "forEachPod"];
 /// A P4 field gives these maps' values their meaning, and refuses a leading zero itself.
 const TYPED_BY_P4: [&str; 3] = ["match", "params", "fields"];
 

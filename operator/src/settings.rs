@@ -18,7 +18,7 @@ pub struct Settings {
     /// Where to serve /healthz, /readyz and /metrics.
     #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464", value_parser = p4k_service::http::parse_address)]
     pub http_address: SocketAddr,
-    /// The namespaces whose pipelines may use host interfaces [default: the operator's].
+    /// The namespaces whose pipelines may use host interfaces and namespace selectors [default: the operator's].
     #[arg(long, env = "P4K_HOST_ACCESS_NAMESPACES")]
     host_access_namespaces: Option<String>,
     /// How many pipelines a namespace may run; 0 for no limit.

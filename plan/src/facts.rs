@@ -1,9 +1,10 @@
 //! What planning needs to know of nodes and pods.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use k8s_openapi::api::core::v1 as api;
-use p4k_crds::{LabelSelector, Labels};
+use p4k_crds::{LabelSelector, Labels, P4PipelineSpec};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Node {
@@ -20,6 +21,10 @@ pub struct Pod {
     pub name: String,
     pub uid: String,
     pub labels: Labels,
+    /// Absent while its namespace is unknown, and then no `namespaceSelector` selects it.
+    pub namespace_labels: Option<Arc<Labels>>,
+    /// One of p4k's own, which no port selects.
+    pub is_p4k: bool,
     /// The older pod has the lower number.
     pub created: i64,
     pub terminating: bool,
@@ -76,6 +81,8 @@ impl Pod {
             name: metadata.name.clone()?,
             uid: metadata.uid.clone()?,
             labels: metadata.labels.clone().unwrap_or_default(),
+            namespace_labels: None,
+            is_p4k: false,
             created: metadata.creation_timestamp.as_ref().map_or(0, |time| time.0.as_second()),
             terminating: metadata.deletion_timestamp.is_some(),
             ready: conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True"),
@@ -86,6 +93,11 @@ impl Pod {
 
     /// Where pods compete, for a port's id or for a key, the least wins.
     pub(crate) fn seniority(&self) -> impl Ord {
-        (self.terminating, self.created, &self.name)
+        (self.terminating, self.created, &self.name, &self.namespace)
+    }
+
+    /// Its name as a pipeline with this spec reports it.
+    pub fn name_in(&self, spec: &P4PipelineSpec) -> String {
+        if spec.is_platform() { format!("{}/{}", self.namespace, self.name) } else { self.name.clone() }
     }
 }

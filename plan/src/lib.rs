@@ -10,6 +10,7 @@ mod catalog;
 mod choice;
 mod facts;
 mod merge;
+mod namespaces;
 mod pipeline;
 mod planner;
 mod ports;
@@ -21,6 +22,7 @@ mod spec;
 
 pub use catalog::{Catalog, Objects};
 pub use facts::{Attachment, Node, Pod};
+pub use namespaces::{Reach, namespace_labels};
 pub use p4k_artifact::PipelineName;
 pub use pipeline::{HostAccess, check_pipeline, exported_counters, max_series, max_unavailable, priority};
 pub use planner::{Misfit, Plan, Planner};

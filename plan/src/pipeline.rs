@@ -15,11 +15,23 @@ use crate::{PipelineName, Problem, Reason};
 const MAX_PORTS: usize = 1024;
 const MAX_INTERFACE_NAME: usize = 15;
 
-/// Whether a pipeline's namespace may use `hostInterface`.
+/// Whether a pipeline's namespace may use `hostInterface` and `namespaceSelector`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HostAccess {
     Granted,
     Denied,
+}
+
+impl HostAccess {
+    /// Fails unless `namespace`, which has this access, may use `field`.
+    pub(crate) fn permit(self, namespace: &str, field: &str) -> Result<(), Problem> {
+        if self == Self::Granted {
+            return Ok(());
+        }
+
+        let message = format!("namespace {namespace} is not in the chart's hostAccess.namespaces");
+        Err(Problem::new(Reason::Forbidden, field, message))
+    }
 }
 
 pub fn check_pipeline(object: &Object, host_access: HostAccess) -> Result<P4PipelineSpec, Problem> {
@@ -109,9 +121,17 @@ fn check_port(pipeline: &PipelineName, port: &Port, host_access: HostAccess) -> 
     if port.name.is_empty() || port.name.len() > 63 || !port.name.chars().all(legal) {
         return Err(Problem::invalid("name", "valid: 1 to 63 letters, digits, - _ and ."));
     }
-    let (pods, host) = (port.pod_selector.is_some(), port.host_interface.is_some());
+    let pods = port.selects_pods();
+    let host = port.host_interface.is_some();
+    if port.namespace_selector.is_some() && (host || port.link.is_some()) {
+        return Err(Problem::invalid(
+            "namespaceSelector",
+            "it selects pods, so remove hostInterface or link",
+        ));
+    }
     one_of(&[("podSelector", pods), ("hostInterface", host), ("link", port.link.is_some())])?;
     check_selector("podSelector", port.pod_selector.as_ref())?;
+    check_selector("namespaceSelector", port.namespace_selector.as_ref())?;
     if let Some(id) = port.id {
         within("id", id, 0..=MAX_ID.0)?;
         if port.name == CPU_PORT {
@@ -126,9 +146,11 @@ fn check_port(pipeline: &PipelineName, port: &Port, host_access: HostAccess) -> 
     }
     check_interface_name("podInterface", port.pod_interface.as_deref())?;
     check_interface_name("hostInterface", port.host_interface.as_deref())?;
-    if host && host_access == HostAccess::Denied {
-        let message = format!("namespace {} is not in the chart's hostAccess.namespaces", pipeline.namespace);
-        return Err(Problem::new(Reason::Forbidden, "hostInterface", message));
+    if host {
+        host_access.permit(&pipeline.namespace, "hostInterface")?;
+    }
+    if port.namespace_selector.is_some() {
+        host_access.permit(&pipeline.namespace, "namespaceSelector")?;
     }
     if port
         .link

@@ -59,6 +59,14 @@ impl Planner {
         self.choices.iter().filter_map(Choice::accepted)
     }
 
+    /// Whether pods outside the pipeline's namespace may change what is in effect.
+    pub fn selects_namespaces(&self) -> bool {
+        let mut versions =
+            self.choices.iter().flat_map(|choice| choice.earlier.iter().chain([&choice.latest]));
+
+        versions.any(|version| version.selects_namespaces())
+    }
+
     /// Tells the next `plan` that this version is in effect.
     pub fn remember(&mut self, object: Object) {
         self.remembered.insert(object.uid.clone(), Arc::new(object));

@@ -8,6 +8,7 @@ use p4k_artifact::ports::CPU;
 use p4k_crds::{Link, Offloads, P4PipelineSpec, Port, Traffic};
 use serde::{Deserialize, Serialize};
 
+use crate::namespaces::is_within;
 use crate::{Attachment, PipelineName, Pod, Problem, Reason};
 
 pub(crate) const CPU_PORT: &str = "cpu";
@@ -56,21 +57,21 @@ struct Claim<'a> {
 }
 
 impl Ports {
-    /// `spec` has passed `check_pipeline`. Of `pods`, only those in the pipeline's namespace count.
+    /// `spec` has passed `check_pipeline`. Of `pods`, only those that a port selects count.
     pub fn bind<'a>(
         pipeline: &PipelineName,
         spec: &P4PipelineSpec,
         pods: impl IntoIterator<Item = &'a Pod>,
         previous: &PortNumbers,
     ) -> Self {
-        let reachable = |pod: &&Pod| pod.namespace == pipeline.namespace && !pod.attachments.is_empty();
+        let reachable = |pod: &&Pod| !pod.attachments.is_empty();
         let mut pods: Vec<&Pod> = pods.into_iter().filter(reachable).collect();
         pods.sort_by_key(|pod| pod.seniority());
-        let (claims, problem) = claims(spec, &pods);
+        let (claims, problem) = claims(&pipeline.namespace, spec, &pods);
         let by_name = spec.ports.iter().map(|port| (port.name.clone(), None)).collect();
         let mut ports = Self { pipeline: pipeline.clone(), problem, by_name, ..Self::default() };
         for (claim, id) in claims.iter().zip(number(&claims, previous)) {
-            ports.add(claim, id);
+            ports.add(spec, claim, id);
         }
         ports
     }
@@ -89,7 +90,7 @@ impl Ports {
         self.by_pod.get(uid).map(|(id, _)| *id)
     }
 
-    fn add(&mut self, claim: &Claim, id: PortId) {
+    fn add(&mut self, spec: &P4PipelineSpec, claim: &Claim, id: PortId) {
         let port = claim.port;
         let interface = |name: &String, traffic, pod| Endpoint::Interface {
             name: name.clone(),
@@ -103,7 +104,7 @@ impl Ports {
                 if at < first.1 {
                     *first = (id, at);
                 }
-                interface(&pod.attachments[at].host_interface, Traffic::Both, Some(pod.name.clone()))
+                interface(&pod.attachments[at].host_interface, Traffic::Both, Some(pod.name_in(spec)))
             }
             (_, Some(name), _) => interface(name, Traffic::FromPort, None),
             (.., Some(link)) => {
@@ -130,8 +131,14 @@ impl Claim<'_> {
 
 /// Whether a pipeline in `namespace` attaches to `pod` once it has an interface.
 pub fn selects(namespace: &str, spec: &P4PipelineSpec, pod: &Pod) -> bool {
-    let mut selectors = spec.ports.iter().filter_map(|port| port.pod_selector.as_ref());
-    pod.namespace == namespace && selectors.any(|selector| selector.matches(&pod.labels))
+    spec.ports.iter().any(|port| port_selects(namespace, port, pod))
+}
+
+pub(crate) fn port_selects(namespace: &str, port: &Port, pod: &Pod) -> bool {
+    port.selects_pods()
+        && !pod.is_p4k
+        && is_within(namespace, port.namespace_selector.as_ref(), pod)
+        && port.pod_selector.as_ref().is_none_or(|selector| selector.matches(&pod.labels))
 }
 
 /// Fails at the first link whose other end, found through `peers`, does not name it in return.
@@ -170,7 +177,11 @@ pub(crate) fn link_target(from: &PipelineName, link: &Link) -> PipelineName {
     PipelineName::new(link.namespace.as_ref().unwrap_or(&from.namespace), &link.pipeline)
 }
 
-fn claims<'a>(spec: &'a P4PipelineSpec, pods: &[&'a Pod]) -> (Vec<Claim<'a>>, Option<Problem>) {
+fn claims<'a>(
+    namespace: &str,
+    spec: &'a P4PipelineSpec,
+    pods: &[&'a Pod],
+) -> (Vec<Claim<'a>>, Option<Problem>) {
     let mut taken: BTreeSet<&String> =
         spec.ports.iter().filter_map(|port| port.host_interface.as_ref()).collect();
     let (mut claims, mut problem) = (Vec::new(), None);
@@ -178,8 +189,7 @@ fn claims<'a>(spec: &'a P4PipelineSpec, pods: &[&'a Pod]) -> (Vec<Claim<'a>>, Op
         let given = port.id.and_then(|id| u32::try_from(id.0).ok()).map(PortId);
         let mut given = given.or((port.name == CPU_PORT).then_some(CPU));
         let mut holder: Option<&Pod> = None;
-        let selected =
-            |pod: &&&Pod| port.pod_selector.as_ref().is_some_and(|selector| selector.matches(&pod.labels));
+        let selected = |pod: &&&Pod| port_selects(namespace, port, pod);
         let wanted = |attachment: &Attachment| {
             port.pod_interface.as_ref().is_none_or(|name| *name == attachment.pod_interface)
         };
@@ -191,24 +201,25 @@ fn claims<'a>(spec: &'a P4PipelineSpec, pods: &[&'a Pod]) -> (Vec<Claim<'a>>, Op
                 match holder {
                     None if given.is_some() => holder = Some(pod),
                     Some(first) if first.uid != pod.uid && !pod.terminating => {
-                        problem.get_or_insert_with(|| ambiguous(index, first, pod));
+                        problem.get_or_insert_with(|| {
+                            ambiguous(index, &first.name_in(spec), &pod.name_in(spec))
+                        });
                     }
                     _ => {}
                 }
                 claims.push(Claim { port, given: given.take(), pod: Some((pod, at)) });
             }
         }
-        if given.is_some() || port.pod_selector.is_none() {
+        if given.is_some() || !port.selects_pods() {
             claims.push(Claim { port, given, pod: None });
         }
     }
     (claims, problem)
 }
 
-fn ambiguous(index: usize, first: &Pod, second: &Pod) -> Problem {
+fn ambiguous(index: usize, first: &str, second: &str) -> Problem {
     let message = format!(
-        "it selects pods {0} and {1} on one node, so {0} has the port's id and {1} an assigned one; narrow it, or remove the id",
-        first.name, second.name
+        "it selects pods {first} and {second} on one node, so {first} has the port's id and {second} an assigned one; narrow it, or remove the id"
     );
     Problem::new(Reason::AmbiguousPort, format!("spec.ports[{index}].podSelector"), message)
 }

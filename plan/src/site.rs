@@ -7,7 +7,8 @@ use std::sync::Arc;
 use p4k_artifact::PortId;
 use p4k_crds::{ForEachPod, LabelSelector};
 
-use crate::{Node, Pod, Ports};
+use crate::namespaces::is_within;
+use crate::{HostAccess, Node, Pod, Ports};
 
 /// The place that a plan is for.
 #[derive(Clone, Copy, Debug)]
@@ -15,14 +16,17 @@ pub struct Site<'a> {
     /// `None` validates for no node in particular: objects with a `nodeSelector` are checked, and left out.
     pub node: Option<&'a Node>,
     pub ports: &'a Ports,
-    /// The cluster's pods. Only those in the pipeline's namespace count.
+    /// The cluster's pods. Without a `namespaceSelector`, only those in the pipeline's namespace count.
     pub pods: &'a [&'a Pod],
+    /// That of the pipeline's namespace.
+    pub host_access: HostAccess,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Question {
     NodeSelected(LabelSelector),
     NodeAddresses,
+    HostAccess,
     Port(String),
     Pods { each: ForEachPod, attached: bool },
 }
@@ -31,6 +35,7 @@ pub enum Question {
 pub enum Answer {
     Selected(bool),
     Addresses(Vec<IpAddr>),
+    HostAccess(HostAccess),
     Port(Option<PortId>),
     /// There is no such port, only these.
     OtherPorts(Vec<String>),
@@ -55,6 +60,10 @@ impl<'a> Oracle<'a> {
         Self { site, answers: HashMap::new() }
     }
 
+    pub fn namespace(&self) -> &str {
+        &self.site.ports.pipeline.namespace
+    }
+
     pub fn ask(&mut self, question: &Question) -> Arc<Answer> {
         if let Some(answer) = self.answers.get(question) {
             return answer.clone();
@@ -74,6 +83,7 @@ impl Site<'_> {
             Question::NodeAddresses => {
                 Answer::Addresses(self.node.map(|node| node.ips.clone()).unwrap_or_default())
             }
+            Question::HostAccess => Answer::HostAccess(self.host_access),
             Question::Port(name) => match self.ports.by_name.get(name) {
                 Some(id) => Answer::Port(*id),
                 None => Answer::OtherPorts(self.ports.by_name.keys().cloned().collect()),
@@ -81,7 +91,7 @@ impl Site<'_> {
             Question::Pods { each, attached } => {
                 let selector = each.pod_selector();
                 let selected = |pod: &&Pod| {
-                    pod.namespace == self.ports.pipeline.namespace
+                    is_within(&self.ports.pipeline.namespace, each.namespace_selector.as_ref(), pod)
                         && selector.matches(&pod.labels)
                         && (!each.ready || pod.ready && !pod.terminating)
                 };

@@ -100,6 +100,12 @@ imagePullSecrets:
   value: {{ .Values.log.format }}
 {{- end }}
 
+{{- define "p4k.hostAccess" -}}
+{{- $namespaces := (.Values.hostAccess | default dict).namespaces -}}
+- name: P4K_HOST_ACCESS_NAMESPACES
+  value: {{ kindIs "slice" $namespaces | ternary (join "," $namespaces) .Release.Namespace | quote }}
+{{- end }}
+
 {{/* A failed liveness probe costs no packet, but a busy node must not be taken for a stuck process. */}}
 {{- define "p4k.probes" -}}
 readinessProbe:

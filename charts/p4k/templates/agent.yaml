@@ -34,6 +34,7 @@ spec:
           {{- include "p4k.image" $agent | nindent 10 }}
           env:
             {{- include "p4k.environment" . | nindent 12 }}
+            {{- include "p4k.hostAccess" . | nindent 12 }}
             - name: P4K_NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
             - name: NODE_IP

@@ -1,5 +1,4 @@
 {{- $operator := list $ "operator" }}
-{{- $hostAccess := (.Values.hostAccess | default dict).namespaces }}
 apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "p4k.metadata" $operator | nindent 2 }}
@@ -36,8 +35,7 @@ spec:
             {{- include "p4k.environment" . | nindent 12 }}
             - name: P4K_HTTP_ADDRESS
               value: "[::]:9464"
-            - name: P4K_HOST_ACCESS_NAMESPACES
-              value: {{ kindIs "slice" $hostAccess | ternary (join "," $hostAccess) .Release.Namespace | quote }}
+            {{- include "p4k.hostAccess" . | nindent 12 }}
             - name: P4K_MAX_PIPELINES_PER_NAMESPACE
               value: {{ int64 .Values.limits.pipelinesPerNamespace | quote }}
             - name: P4K_MAX_MAP_BYTES_PER_NAMESPACE

@@ -100,8 +100,10 @@ fn plan(
         objects.iter().filter_map(|object| Some(object.node_selector()?.match_labels)).collect();
     let nodes = labels.into_iter().map(|labels| Some(Node { labels, ..Node::default() }));
     for node in [None].into_iter().chain(nodes) {
-        let plan = Planner::new(interface.clone())
-            .plan(objects, Site { node: node.as_ref(), ports: &ports, pods: &[] });
+        let plan = Planner::new(interface.clone()).plan(
+            objects,
+            Site { node: node.as_ref(), ports: &ports, pods: &[], host_access: HostAccess::Granted },
+        );
         // An imagined node has no pods, so it may lack members that a real one has.
         for (object, problem) in plan
             .problems

@@ -130,7 +130,8 @@ impl Recorder {
     fn record(&mut self, node: String, item: Captured, snaplen: u32) -> anyhow::Result<()> {
         match item {
             Captured::Listening { port, blind_spot } => {
-                let name = format!("{node}/{}", port.pod.as_ref().map_or(&port.name, |pod| &pod.name));
+                let name =
+                    format!("{node}/{}", port.pod.as_ref().map_or(port.name.clone(), |pod| pod.to_string()));
                 let description = format!("port {} ({}), {}", port.id, port.name, port.far_end());
                 eprintln!("listening on {name}: {description}");
                 blind_spot.iter().for_each(|why| terminal::complain("warning", &format!("{name}: {why}")));

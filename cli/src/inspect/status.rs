@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use p4k_datapath::Enforcement;
+use p4k_datapath::{Enforcement, Tier};
 use p4k_inspect::PipelineStatus;
 
 use super::agents::{Agents, Target, bare_name};
@@ -58,6 +58,7 @@ fn pipelines(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -
             it.bytes.to_string(),
             drops.reduce(|all, one| format!("{all},{one}")).unwrap_or("0".into()),
             cell(it.device_id.as_ref()),
+            cell((it.tier == Tier::Platform).then_some("Platform")),
             cell((it.enforcement == Enforcement::Audit).then_some("Audit")),
             it.problem.as_deref().map_or("ok", |problem| problem.lines().next().unwrap_or_default()).into(),
         ]
@@ -72,6 +73,7 @@ fn pipelines(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -
         "BYTES",
         "DROPS",
         "DEVICE",
+        "TIER",
         "ENFORCEMENT",
         "STATE",
     ];

@@ -96,6 +96,7 @@ impl Resources {
             let world = &mut engine.world;
             (world.is_complete, world.node, world.pipelines, world.artifacts) =
                 (true, node, pipelines, artifacts);
+            world.host_access = world.pipelines.keys().map(|name| name.namespace.clone()).collect();
             for &kind in Kind::ALL {
                 world
                     .catalog
@@ -171,7 +172,7 @@ impl Resources {
                 document.object
             ));
         }
-        for port in spec.ports.iter().filter(|port| port.pod_selector.is_some()) {
+        for port in spec.ports.iter().filter(|port| port.selects_pods()) {
             self.warn(format!(
                 "{}: port {} selects pods, and there are none here",
                 document.object, port.name

@@ -19,7 +19,12 @@ impl Node {
         let (root, installation) = crate::node();
         let node = Self { root, installation };
         let namespaces = ["shop".into(), "p4k-system".into()].into();
-        let settings = Settings { socket: node.socket(), own_namespace: "p4k-system".into(), namespaces };
+        let settings = Settings {
+            socket: node.socket(),
+            own_namespace: "p4k-system".into(),
+            namespaces,
+            ..Settings::default()
+        };
         node.installation.configure(&settings).unwrap();
         node.installation.install().unwrap();
         node
@@ -157,4 +162,24 @@ fn bad_input_gets_the_specifications_error_codes() {
     for (verb, input, code) in cases {
         assert_eq!(finish(node.start(verb, WEB, &input)).unwrap_err()["code"], code, "{verb} {input:.80}");
     }
+}
+
+#[test]
+fn a_platform_pipeline_holds_every_namespace_that_it_does_not_spare() {
+    let node = Node::new();
+    let config = config("1.0.0");
+    let settings = Settings {
+        socket: node.socket(),
+        own_namespace: "p4k-system".into(),
+        all_namespaces_except: Some(["kube-system".into()].into()),
+        ..Settings::default()
+    };
+    node.installation.configure(&settings).unwrap();
+
+    for pod in [("kube-system", "dns"), ("p4k-system", "p4k-operator-1")] {
+        assert_eq!(node.run("ADD", pod, &config), Ok(config["prevResult"].clone()), "{pod:?}");
+    }
+
+    let refusal = Reply::Failed { reason: "not yet".into() };
+    assert_eq!(node.answer("ADD", &config, &refusal).1.unwrap_err()["details"], "not yet");
 }

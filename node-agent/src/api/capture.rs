@@ -50,7 +50,7 @@ pub async fn stream(
 
 fn open(engine: &mut Engine, name: &PipelineName, wanted: &[String]) -> Result<Vec<Listener>, Refusal> {
     let running = engine.running(name).ok_or_else(|| Refusal::NotHere(name.clone()))?;
-    let mut ports = status::ports(running, &engine.pods_in(&name.namespace));
+    let mut ports = status::ports(running, &engine.pods_for(name));
     ports.retain(|port| wanted.is_empty() || wanted.iter().any(|word| port.answers_to(word)));
     if let Some(link) = ports.iter().find(|port| !wanted.is_empty() && port.link.is_some()) {
         return Err(invalid(format_args!(

@@ -41,13 +41,13 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
     });
 
     let mtus = engine.datapath().mtus(&name);
-    let mut ports =
-        running.map(|running| ports(running, &engine.pods_in(&name.namespace))).unwrap_or_default();
+    let mut ports = running.map(|running| ports(running, &engine.pods_for(&name))).unwrap_or_default();
     ports.iter_mut().for_each(|port| port.mtu = mtus.get(&PortId(port.id)).copied());
 
     PipelineStatus {
         node: engine.world.node.name.clone(),
         revision: report.revision.clone(),
+        tier: running.map(|it| engine::tier(&it.revision.spec)).unwrap_or_default(),
         priority: running.map_or(0, |it| p4k_plan::priority(&it.revision.spec)),
         enforcement: running.map(|it| engine::enforcement(&it.revision.spec)).unwrap_or_default(),
         problem: report
@@ -84,6 +84,7 @@ pub fn ports(running: Running, pods: &[&Pod]) -> Vec<PortStatus> {
             Endpoint::Interface { name, traffic, .. } => {
                 (port.interface, port.both_ways) = (Some(name.clone()), *traffic == Traffic::Both);
                 port.pod = local.iter().find(|(_, it)| it.host_interface == *name).map(|(pod, it)| PodEnd {
+                    namespace: running.revision.spec.is_platform().then(|| pod.namespace.clone()),
                     name: pod.name.clone(),
                     mac: it.mac.map(|byte| format!("{byte:02x}")).join(":"),
                     ips: if it.ips.is_empty() { pod.ips.clone() } else { it.ips.clone() },

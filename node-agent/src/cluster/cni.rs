@@ -8,12 +8,14 @@ use std::time::Duration;
 
 use anyhow::Context;
 use p4k_cni::protocol::{self, Attachment, HOLD_TIMEOUT, MAX_MESSAGE_BYTES, Reply, Request};
-use p4k_cni::{Chain, InstallError, Installation};
+use p4k_cni::{Chain, InstallError, Installation, Settings};
+use p4k_plan::Reach;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::engine::Handle;
+use super::Options;
+use crate::engine::{Handle, Status};
 
 /// Shorter than the plugin waits, so that the pod's events have our reason.
 const HOLD: Duration = Duration::from_secs(15);
@@ -28,6 +30,21 @@ pub fn listen(socket: &Path) -> anyhow::Result<UnixListener> {
         fs::set_permissions(socket, Permissions::from_mode(0o600)).map(|()| listener)
     };
     bind().with_context(|| format!("cannot listen on {}", socket.display()))
+}
+
+/// Says whose pods the plugin must hold.
+pub fn settings(options: &Options, status: &Status) -> Settings {
+    let (namespaces, all_namespaces_except) = match &status.reach {
+        Reach::Only(selectable) => (&status.namespaces | selectable, None),
+        Reach::AllExcept(spared) => (status.namespaces.clone(), Some(spared.clone())),
+    };
+
+    Settings {
+        socket: options.cni_socket.clone(),
+        own_namespace: options.namespace.clone(),
+        namespaces,
+        all_namespaces_except,
+    }
 }
 
 /// Pods that start while the plugin is out of the configuration are found by their addresses.

@@ -16,6 +16,7 @@ use tokio::sync::watch::Sender;
 use tokio::task::AbortHandle;
 
 use super::Options;
+use super::namespaces::{self, NamespaceNews};
 use super::pods::{self, PodNews};
 use super::releases::{self, Releases};
 use super::reporter::Subject;
@@ -30,6 +31,7 @@ enum News {
     Releases(Change<(String, Option<Release>)>),
     Objects(Kind, Change<Object>),
     Pods(Change<PodNews>),
+    Namespaces(Change<NamespaceNews>),
 }
 
 struct Feed {
@@ -44,7 +46,7 @@ struct Feed {
 /// `subject` is told which Node the report is about.
 pub async fn run(client: Client, options: Options, engine: Handle, subject: Sender<Option<Subject>>) {
     let config_maps = Api::namespaced(client.clone(), &options.namespace);
-    let watches = watches(&client, &config_maps, options.node_name);
+    let watches = watches(&client, &config_maps, options);
     // The first thing that a watch yields is the whole list.
     let mut unlisted: BTreeSet<_> = (0..watches.len()).collect();
     let mut news = select_all(
@@ -64,15 +66,22 @@ pub async fn run(client: Client, options: Options, engine: Handle, subject: Send
     }
 }
 
-fn watches(client: &Client, config_maps: &Api<ConfigMap>, node: String) -> Vec<BoxStream<'static, News>> {
+fn watches(client: &Client, config_maps: &Api<ConfigMap>, options: Options) -> Vec<BoxStream<'static, News>> {
+    let host_access = options.host_access();
+    let Options { node_name: node, namespace: own_namespace, .. } = options;
+
     let this_node = Config::default().fields(&format!("metadata.name={node}"));
     let slim_node = |node: api::Node| (Node::from_api(&node), Subject::of(&node));
-    let slim_pod = move |Lean(pod): Lean<api::Pod>| PodNews::new(&pod, &node);
+    let slim_pod = move |Lean(pod): Lean<api::Pod>| PodNews::new(&pod, &node, &own_namespace);
+    let slim_namespace = |Lean(namespace): Lean<api::Namespace>| namespaces::news(&namespace);
     let all_pods = Config::default().page_size(PODS_PER_PAGE);
     let released = Config::default().labels(RELEASE_SELECTOR);
     let of_kind = |&kind: &Kind| {
+        let host_access = host_access.clone();
         let news = move |change: Change<watch::Watched>| match kind {
-            Kind::P4Pipeline => News::Pipelines(change.map(|watched| releases::declared(&watched.object))),
+            Kind::P4Pipeline => {
+                News::Pipelines(change.map(|watched| releases::declared(&watched.object, &host_access)))
+            }
             _ => News::Objects(kind, change.map(|watched| watched.object)),
         };
         watch::objects(client, kind).map(news).boxed()
@@ -80,6 +89,9 @@ fn watches(client: &Client, config_maps: &Api<ConfigMap>, node: String) -> Vec<B
     let others = [
         watch::watch(Api::all(client.clone()), this_node, slim_node).map(News::Node).boxed(),
         watch::watch(Api::all(client.clone()), all_pods, slim_pod).map(News::Pods).boxed(),
+        watch::watch(Api::all(client.clone()), Config::default(), slim_namespace)
+            .map(News::Namespaces)
+            .boxed(),
         watch::watch(config_maps.clone(), released, releases::released).map(News::Releases).boxed(),
     ];
     Kind::ALL.iter().map(of_kind).chain(others).collect()
@@ -88,7 +100,10 @@ fn watches(client: &Client, config_maps: &Api<ConfigMap>, node: String) -> Vec<B
 impl Feed {
     fn take(&mut self, news: News, subject: &Sender<Option<Subject>>) {
         match news {
-            News::Pods(change) => return self.update(|engine| pods::apply(&mut engine.world, change)),
+            News::Pods(change) => return self.update(|engine| pods::apply(engine, change)),
+            News::Namespaces(change) => {
+                return self.update(|engine| namespaces::apply(&mut engine.world, change));
+            }
             News::Objects(kind, change) => {
                 return self.update(move |engine| apply_objects(engine, kind, change));
             }

@@ -3,6 +3,7 @@
 mod abridge;
 mod cni;
 mod feed;
+mod namespaces;
 mod options;
 mod pods;
 mod probe;
@@ -19,7 +20,7 @@ use anyhow::{Context, ensure};
 use kube::{Client, Config};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 pub use options::Options;
-use p4k_cni::{Installation, Settings};
+use p4k_cni::Installation;
 use p4k_datapath::Datapath;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -99,6 +100,7 @@ fn start_engine(options: &Options) -> anyhow::Result<Handle> {
     }
     tracing::info!(pipelines = datapath.pipelines().count(), "opened the datapath");
     let mut engine = Engine::new(datapath)?;
+    engine.world.host_access = options.host_access();
     engine.guard_host_interfaces();
     engine.serve_controllers(Devices::OptIn);
     Ok(Handle::spawn(engine)?)
@@ -115,8 +117,7 @@ async fn publish(
     let mut statuses = engine.status();
     while statuses.changed().await.is_ok() {
         let Some(mut status) = statuses.borrow_and_update().clone() else { continue };
-        let (socket, own_namespace) = (options.cni_socket.clone(), options.namespace.clone());
-        let settings = Settings { socket, own_namespace, namespaces: status.namespaces.clone() };
+        let settings = cni::settings(&options, &status);
         let outcome = installation.as_ref().map_or(Ok(()), |installation| installation.configure(&settings));
         if let Err(error) = &outcome {
             tracing::error!(%error, "cannot configure the CNI plugin; retrying");

@@ -1,5 +1,6 @@
 //! The agent's settings. Each is a flag and an environment variable.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -14,6 +15,9 @@ pub struct Options {
     /// The namespace in which the operator publishes programs.
     #[arg(long, env = "P4K_NAMESPACE", default_value = "p4k-system")]
     pub namespace: String,
+    /// The namespaces whose pipelines and entries may use namespace selectors [default: the operator's].
+    #[arg(long, env = "P4K_HOST_ACCESS_NAMESPACES")]
+    pub host_access_namespaces: Option<String>,
     /// Where to serve /healthz, /readyz and /metrics.
     #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464", value_parser = p4k_service::http::parse_address)]
     pub http_address: SocketAddr,
@@ -41,6 +45,12 @@ pub struct Options {
 }
 
 impl Options {
+    pub(super) fn host_access(&self) -> BTreeSet<String> {
+        let names = self.host_access_namespaces.as_ref().unwrap_or(&self.namespace);
+
+        names.split(',').map(|name| name.trim().into()).collect()
+    }
+
     /// Absent if the plugin is not to be installed. Its binary is beside the agent's.
     pub(super) fn installation(&self) -> anyhow::Result<Option<Installation>> {
         let Some((conf_dir, bin_dir)) = self.cni_conf_dir.clone().zip(self.cni_bin_dir.clone()) else {

@@ -4,7 +4,7 @@ use k8s_openapi::api::core::v1 as api;
 use p4k_plan::Pod;
 use p4k_service::watch::Change;
 
-use crate::engine::{KnownPod, World};
+use crate::engine::{Engine, KnownPod};
 
 /// On a static pod's mirror, the UID that the kubelet gave to the real one.
 const MIRROR_ANNOTATION: &str = "kubernetes.io/config.mirror";
@@ -18,12 +18,12 @@ pub struct PodNews {
 }
 
 impl PodNews {
-    pub fn new(pod: &api::Pod, node: &str) -> Self {
+    pub fn new(pod: &api::Pod, node: &str, own_namespace: &str) -> Self {
         let uid = pod.metadata.uid.clone().unwrap_or_default();
         let mirrored = pod.metadata.annotations.as_ref().and_then(|all| all.get(MIRROR_ANNOTATION));
         let is_local = pod.spec.as_ref().and_then(|spec| spec.node_name.as_deref()) == Some(node);
         let known = Pod::from_api(pod).map(|pod| KnownPod {
-            pod,
+            pod: Pod { is_p4k: p4k_cni::is_own_pod(own_namespace, &pod.namespace, &pod.name), ..pod },
             is_local,
             runtime_uid: mirrored.unwrap_or(&uid).clone(),
         });
@@ -32,25 +32,34 @@ impl PodNews {
 }
 
 /// Returns whether a pipeline may be concerned.
-pub fn apply(world: &mut World, change: Change<PodNews>) -> bool {
+pub fn apply(engine: &mut Engine, change: Change<PodNews>) -> bool {
     match change {
         Change::Listed(all) => {
-            world.pods.clear();
-            all.into_iter().for_each(|news| _ = set(world, news));
+            engine.world.pods.clear();
+            all.into_iter().for_each(|news| _ = set(engine, news));
             true
         }
-        Change::Applied(news) => set(world, news),
-        Change::Deleted(news) => set(world, PodNews { known: None, ..news }),
+        Change::Applied(news) => set(engine, news),
+        Change::Deleted(news) => set(engine, PodNews { known: None, ..news }),
     }
 }
 
-fn set(world: &mut World, PodNews { namespace, uid, known }: PodNews) -> bool {
+fn set(engine: &mut Engine, PodNews { namespace, uid, mut known }: PodNews) -> bool {
+    let follows_every_pod = engine.follows_every_pod();
+    let world = &mut engine.world;
+    if let Some(known) = &mut known {
+        known.pod.namespace_labels = world.namespaces.get(&namespace).cloned();
+    }
+
     let pods = world.pods.entry(namespace.clone()).or_default();
     let before = pods.remove(&uid);
-    let (changed, is_local) = (before != known, before.iter().chain(&known).any(|known| known.is_local));
+    let changed = before != known;
+    let is_local = before.iter().chain(&known).any(|known| known.is_local);
     pods.extend(known.map(|known| (uid, known)));
     if pods.is_empty() {
         world.pods.remove(&namespace);
     }
-    changed && (world.has_pipeline_in(&namespace) || is_local && !world.pipelines.is_empty())
+
+    changed
+        && (follows_every_pod || world.has_pipeline_in(&namespace) || is_local && !world.pipelines.is_empty())
 }

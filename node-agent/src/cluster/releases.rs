@@ -1,6 +1,6 @@
 //! Joins P4Pipelines to what the operator has released for them, and fetches the artifacts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::ConfigMap;
@@ -21,8 +21,14 @@ pub struct Releases {
     pub releases: BTreeMap<String, Option<Release>>,
 }
 
-pub fn declared(object: &Object) -> (PipelineName, Wanted) {
-    let spec = p4k_plan::check_pipeline(object, HostAccess::Granted).ok();
+/// A declared spec holds the pods that it selects, so a tenant's must not select other namespaces.
+pub fn declared(object: &Object, host_access: &BTreeSet<String>) -> (PipelineName, Wanted) {
+    let spec = p4k_plan::check_pipeline(object, HostAccess::Granted).ok().map(|mut spec| {
+        spec.ports
+            .retain(|port| port.namespace_selector.is_none() || host_access.contains(&object.namespace));
+        spec
+    });
+
     let declared = spec.map(|spec| P4PipelineSpec { source: Source::default(), ..spec });
     (
         PipelineName::new(&object.namespace, &object.name),

@@ -25,18 +25,23 @@ impl Engine {
             return Err("the agent has not read the cluster's resources yet".into());
         }
         let namespace = &attachment.pod.namespace;
-        let mut pipelines =
-            self.world.pipelines_here().filter(|(name, _)| name.namespace == *namespace).peekable();
-        if pipelines.peek().is_none() {
+        let is_within_reach = self.reach().contains(namespace);
+        if !is_within_reach && !self.world.pipelines_here().any(|(name, _)| name.namespace == *namespace) {
             return Ok(());
         }
+
         let owner = Owner::of(attachment);
         let known = self.world.pods_in(namespace).find(|known| owner.is(known));
         let pod = &known.ok_or("the agent has not heard of the pod yet")?.pod;
-        pipelines.try_for_each(|(name, wanted)| {
+        if is_within_reach && pod.namespace_labels.is_none() {
+            return Err("the agent has not heard of the pod's namespace yet".into());
+        }
+
+        self.world.pipelines_here().try_for_each(|(name, wanted)| {
             let outcome =
                 self.admit_to(name, wanted, pod, veth, attachment.id.interface == PRIMARY_INTERFACE);
-            outcome.map_err(|why| format!("P4Pipeline {} {why}", name.name))
+            let whose = if name.namespace == *namespace { "" } else { "the platform's " };
+            outcome.map_err(|why| format!("{whose}P4Pipeline {} {why}", name.name))
         })
     }
 

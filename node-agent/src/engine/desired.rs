@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use p4k_artifact::PortId;
 use p4k_crds as crds;
-use p4k_datapath::{Desired, Enforcement, Mode, Offloads, Pipeline, Port, Program, Traffic, Xdp2Tc};
+use p4k_datapath::{Desired, Enforcement, Mode, Offloads, Pipeline, Port, Program, Tier, Traffic, Xdp2Tc};
 use p4k_plan::{Endpoint, PipelineName, Ports};
 
 use super::tracker::{Proposal, Run};
@@ -14,7 +14,7 @@ pub type Proposals = BTreeMap<PipelineName, Proposal>;
 pub fn desired(proposals: &Proposals) -> Desired {
     let pipeline = |run: &Run| Pipeline {
         program: Some(Program { artifact: run.artifact.clone(), state: run.plan.state.clone() }),
-        tier: p4k_datapath::Tier::Tenant,
+        tier: tier(&run.spec),
         enforcement: enforcement(&run.spec),
         priority: p4k_plan::priority(&run.spec),
         mode: match run.spec.mode {
@@ -34,6 +34,10 @@ pub fn desired(proposals: &Proposals) -> Desired {
         .iter()
         .filter_map(|(name, proposal)| Some((name.clone(), pipeline(proposal.run.as_ref()?))))
         .collect()
+}
+
+pub fn tier(spec: &crds::P4PipelineSpec) -> Tier {
+    if spec.is_platform() { Tier::Platform } else { Tier::Tenant }
 }
 
 pub fn enforcement(spec: &crds::P4PipelineSpec) -> Enforcement {

@@ -65,8 +65,7 @@ impl Locator {
             known_addresses.entry(interface.index).or_insert_with(|| addresses(peer)).clone()
         };
         // Every namespace's, since any of them may have been given an address that another's status still shows.
-        let local: Vec<_> =
-            world.pods.values().flat_map(BTreeMap::values).filter(|known| known.is_local).collect();
+        let local: Vec<_> = world.all_pods().filter(|known| known.is_local).collect();
         self.forget_stale(&local, interfaces);
         self.discover(&local, namespaces, interfaces, &mut addresses);
 
@@ -108,6 +107,17 @@ impl Locator {
         let others = world.pods_in(namespace).filter(|known| !self.located.contains_key(&known.pod.uid));
         let located = self.located.values().filter(|known| known.pod.namespace == namespace);
         others.chain(located).map(|known| &known.pod).collect()
+    }
+
+    pub fn all_pods<'a>(&'a self, world: &'a World) -> Vec<&'a Pod> {
+        let others = world.all_pods().filter(|known| !self.has_located(&known.pod));
+
+        others.chain(self.located.values()).map(|known| &known.pod).collect()
+    }
+
+    /// The namespace of each pod that has been located.
+    pub fn namespaces(&self) -> impl Iterator<Item = &String> {
+        self.located.values().map(|known| &known.pod.namespace)
     }
 
     pub fn has_located(&self, pod: &Pod) -> bool {

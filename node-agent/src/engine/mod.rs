@@ -7,6 +7,7 @@ mod guard;
 mod handle;
 mod locator;
 mod memory;
+mod platform;
 mod reconcile;
 mod report;
 mod tracker;
@@ -18,7 +19,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use controllers::{Device, Devices};
-pub(crate) use desired::enforcement;
+pub(crate) use desired::{enforcement, tier};
 pub use guard::Contact;
 pub use handle::{Handle, Stopped};
 use p4k_artifact::state::PipelineState;
@@ -26,7 +27,7 @@ use p4k_artifact::{Artifact, PortId};
 use p4k_crds::PipelineReport;
 use p4k_crds::release::Revision;
 use p4k_datapath::{Datapath, Error, PortStatus};
-use p4k_plan::{PipelineName, Pod, Ports};
+use p4k_plan::{PipelineName, Pod, Ports, Reach};
 use tokio::sync::watch;
 pub use world::{ArtifactProblem, KnownPod, Wanted, World};
 
@@ -61,6 +62,7 @@ pub struct Engine {
     next_pass: Instant,
     next_resync: Instant,
     has_objects_to_keep: bool,
+    follows_every_pod: bool,
     /// Why new pods would not be held.
     plugin_problem: Option<String>,
 }
@@ -71,6 +73,8 @@ pub struct Status {
     pub pipelines: Vec<PipelineReport>,
     /// The namespaces that have a pipeline for this node.
     pub namespaces: BTreeSet<String>,
+    /// The namespaces that platform pipelines may select.
+    pub reach: Reach,
 }
 
 /// A pipeline as it runs.
@@ -113,6 +117,7 @@ impl Engine {
             next_pass: now,
             next_resync: now + RESYNC,
             has_objects_to_keep: false,
+            follows_every_pod: false,
             plugin_problem: None,
         })
     }
@@ -156,10 +161,12 @@ impl Engine {
             self.next_pass = Instant::now() + RETRY;
         }
         self.has_objects_to_keep = true;
+        self.follows_every_pod = self.trackers.values().any(Tracker::selects_namespaces);
         self.follow_programs();
         self.passes.seconds.observe(started.elapsed().as_secs_f64());
         tracing::debug!(took = ?started.elapsed(), "made a pass");
-        let status = Some(Status { pipelines, namespaces: self.world.namespaces_here() });
+        let status =
+            Some(Status { pipelines, namespaces: self.world.namespaces_here(), reach: self.reach() });
         self.status.send_if_modified(|known| std::mem::replace(known, status) != *known);
     }
 

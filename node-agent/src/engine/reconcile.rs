@@ -1,6 +1,6 @@
 //! One pass: plan every pipeline, make the kernel equal the plans, and report.
 
-use p4k_crds::PipelineReport;
+use p4k_crds::{P4PipelineSpec, PipelineReport};
 use p4k_datapath::{Desired, Error, PortStatus};
 use p4k_plan::{PipelineName, Pod};
 
@@ -10,7 +10,7 @@ use super::{Engine, report};
 
 impl Engine {
     pub(super) fn pass(&mut self) -> Result<Vec<PipelineReport>, Error> {
-        let namespaces = self.world.namespaces_here();
+        let namespaces = self.namespaces_to_locate();
         if !namespaces.is_empty() {
             let survey = self.datapath.survey();
             let interfaces = survey.interfaces()?;
@@ -66,7 +66,7 @@ impl Engine {
                 &self.trackers[&name],
                 proposal,
                 &outcome,
-                &self.lost_pods(&name),
+                &self.lost_pods(),
                 self.plugin_problem.as_deref(),
             ));
             let Some(tracker) = self.trackers.get_mut(&name) else { continue };
@@ -84,7 +84,14 @@ impl Engine {
     }
 
     fn propose(&mut self, name: &PipelineName) -> Proposal {
-        let pods = self.locator.pods_in(&self.world, &name.namespace);
+        let may_select_namespaces = self.world.host_access.contains(&name.namespace)
+            || self.specs(name).any(P4PipelineSpec::is_platform);
+        let pods = if may_select_namespaces {
+            self.locator.all_pods(&self.world)
+        } else {
+            self.locator.pods_in(&self.world, &name.namespace)
+        };
+
         let found = self.trackers.get_mut(name).zip(self.world.pipelines.get(name));
         found.map(|(tracker, wanted)| tracker.propose(name, wanted, &self.world, &pods)).unwrap_or_default()
     }
@@ -123,9 +130,8 @@ impl Engine {
         desired
     }
 
-    fn lost_pods(&self, name: &PipelineName) -> Vec<&Pod> {
-        let local =
-            self.world.pods_in(&name.namespace).filter(|known| known.is_local).map(|known| &known.pod);
+    fn lost_pods(&self) -> Vec<&Pod> {
+        let local = self.world.all_pods().filter(|known| known.is_local).map(|known| &known.pod);
         local
             .filter(|pod| !pod.terminating && !pod.ips.is_empty() && !self.locator.has_located(pod))
             .collect()

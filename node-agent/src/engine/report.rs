@@ -61,11 +61,9 @@ pub fn report(
     failures.extend(run.ports.problem.map(|problem| fail(&problem.reason.to_string(), problem.to_string())));
     report.failure = report.failure.or(failures.into_iter().next());
     if let Some(pod) = lost.iter().find(|pod| p4k_plan::selects(&name.namespace, &run.spec, pod)) {
-        report.waiting.get_or_insert(format!("no veth leads to pod {}", pod.name));
+        report.waiting.get_or_insert(format!("no veth leads to pod {}", pod.name_in(&run.spec)));
     }
-    if let Some(problem) =
-        plugin_problem.filter(|_| run.spec.ports.iter().any(|port| port.pod_selector.is_some()))
-    {
+    if let Some(problem) = plugin_problem.filter(|_| run.spec.selects_pods()) {
         report.waiting.get_or_insert(format!("the CNI plugin would not hold new pods: {problem}"));
     }
     report

@@ -8,7 +8,9 @@ use p4k_artifact::{Artifact, PortId};
 use p4k_crds::release::Revision;
 use p4k_crds::{Failure, Kind, Object, P4PipelineSpec};
 use p4k_datapath::PortStatus;
-use p4k_plan::{Catalog, Misfit, Objects, PipelineName, Plan, Planner, Pod, PortNumbers, Ports, Site};
+use p4k_plan::{
+    Binding, Catalog, Endpoint, Misfit, Objects, PipelineName, Plan, Planner, Pod, PortNumbers, Ports, Site,
+};
 
 use super::{ArtifactProblem, Wanted, World};
 
@@ -146,9 +148,10 @@ impl Tracker {
         let bind =
             |stage: &Stage| Ports::bind(name, &stage.revision.spec, pods.iter().copied(), &self.numbers);
         let node = Some(&world.node);
+        let host_access = world.host_access(&name.namespace);
         if let Some(stage) = &mut self.running {
             let ports = bind(stage);
-            let plan = stage.planner.plan(objects, Site { node, ports: &ports, pods });
+            let plan = stage.planner.plan(objects, Site { node, ports: &ports, pods, host_access });
             proposal.run = Some(stage.run(ports, plan, None));
         }
         let is_next = |id: &String| next.is_some_and(|(revision, _)| revision.id == *id);
@@ -160,7 +163,7 @@ impl Tracker {
         };
         let stage = self.candidate.get_or_insert_with(|| Stage::new(revision.clone(), artifact.clone()));
         let ports = bind(stage);
-        let site = Site { node, ports: &ports, pods };
+        let site = Site { node, ports: &ports, pods, host_access };
         // A snapshot is known to work as it is.
         let (plan, misfit) = match self.running.as_ref().filter(|_| self.freeze.is_none()) {
             Some(running) => stage.planner.plan_after(&running.planner, objects, site),
@@ -171,6 +174,26 @@ impl Tracker {
             None => proposal.run = Some(stage.run(ports, plan, Some(revision.id.clone()))),
         }
         proposal
+    }
+
+    /// The spec that runs, and the one that an undo is going back to.
+    pub fn specs(&self) -> impl Iterator<Item = &P4PipelineSpec> {
+        let frozen = self.freeze.iter().flat_map(|freeze| &freeze.program).map(|(revision, _)| revision);
+
+        self.running.iter().map(|stage| &stage.revision).chain(frozen).map(|revision| &revision.spec)
+    }
+
+    /// Whether this is a platform pipeline that has a pod on this node.
+    pub fn is_platform_with_pods(&self) -> bool {
+        let is_pod = |binding: &Binding| matches!(binding.endpoint, Endpoint::Interface { pod: Some(_), .. });
+
+        self.running.as_ref().is_some_and(|stage| stage.revision.spec.is_platform())
+            && self.ports.bindings.values().any(is_pod)
+    }
+
+    /// Whether an object has a `forEachPod` over other namespaces.
+    pub fn selects_namespaces(&self) -> bool {
+        self.running.iter().chain(&self.candidate).any(|stage| stage.planner.selects_namespaces())
     }
 
     /// The kernel has taken the revision that was proposed.

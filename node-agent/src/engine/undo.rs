@@ -12,7 +12,8 @@ use super::{Engine, desired};
 /// How long an agent that died during a trial waits for the API server before it suspects the change.
 const PATIENCE_AFTER_RESTART: Duration = Duration::from_secs(15);
 
-/// How the pipelines that see host interfaces' frames run.
+/// How the pipelines that could cut the node off run: those that see host interfaces' frames, and the platform's,
+/// since the way to the API server may lead through another namespace's pod, such as a tunnel's.
 pub type Exposure = BTreeMap<PipelineName, Snapshot>;
 
 impl Engine {
@@ -95,7 +96,13 @@ impl Engine {
     fn exposure(&self) -> Exposure {
         let ports = self.trackers.iter().map(|(name, tracker)| (name, &tracker.ports)).collect();
         let snapshot = |name: &PipelineName| Some((name.clone(), self.trackers.get(name)?.snapshot()?));
-        desired::exposed(&ports).into_iter().filter_map(snapshot).collect()
+        let platform = self.trackers.iter().filter(|(_, tracker)| tracker.is_platform_with_pods());
+
+        desired::exposed(&ports)
+            .into_iter()
+            .chain(platform.map(|(name, _)| name))
+            .filter_map(snapshot)
+            .collect()
     }
 
     /// Without the resources there is nothing to go back to, so the frames go round the pipelines instead.

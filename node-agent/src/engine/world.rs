@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use p4k_artifact::Artifact;
-use p4k_crds::P4PipelineSpec;
 use p4k_crds::release::Revision;
-use p4k_plan::{Catalog, Node, PipelineName, Pod};
+use p4k_crds::{Labels, P4PipelineSpec};
+use p4k_plan::{Catalog, HostAccess, Node, PipelineName, Pod};
 
 #[derive(Debug, Default)]
 pub struct World {
@@ -19,6 +19,10 @@ pub struct World {
     pub catalog: Catalog,
     /// By namespace, then UID.
     pub pods: BTreeMap<String, BTreeMap<String, KnownPod>>,
+    /// Each namespace's labels. Its pods have them too.
+    pub namespaces: BTreeMap<String, Arc<Labels>>,
+    /// The namespaces whose objects may select other namespaces' pods.
+    pub host_access: BTreeSet<String>,
 }
 
 /// A pipeline that exists.
@@ -54,6 +58,10 @@ impl World {
         })
     }
 
+    pub(super) fn host_access(&self, namespace: &str) -> HostAccess {
+        if self.host_access.contains(namespace) { HostAccess::Granted } else { HostAccess::Denied }
+    }
+
     pub(super) fn namespaces_here(&self) -> BTreeSet<String> {
         self.pipelines_here().map(|(name, _)| name.namespace.clone()).collect()
     }
@@ -65,6 +73,10 @@ impl World {
 
     pub fn pods_in(&self, namespace: &str) -> impl Iterator<Item = &KnownPod> + use<'_> {
         self.pods.get(namespace).into_iter().flat_map(BTreeMap::values)
+    }
+
+    pub(super) fn all_pods(&self) -> impl Iterator<Item = &KnownPod> {
+        self.pods.values().flat_map(BTreeMap::values)
     }
 }
 

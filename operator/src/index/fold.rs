@@ -135,10 +135,9 @@ impl<'a> Judge<'a> {
     pub fn verdict(&self, object: &Object, was_ready: bool) -> Verdict {
         let (last, was_ready) = (self.last.get(&object.kind), was_ready && !self.refused);
         // Conflicts and room depend on pods and node labels, so where there are nodes they know best.
-        let own = self
-            .found
-            .get(&*object.uid)
-            .filter(|problem| problem.reason == Reason::InvalidSpec || last.is_none());
+        let own = self.found.get(&*object.uid).filter(|problem| {
+            matches!(problem.reason, Reason::InvalidSpec | Reason::Forbidden) || last.is_none()
+        });
         if let Some(problem) = own {
             return match self.found_if_released.as_ref().map(|found| found.get(&*object.uid)) {
                 _ if self.compiling => waiting_for_program(),

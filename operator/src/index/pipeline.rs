@@ -2,7 +2,7 @@
 
 use p4k_artifact::Interface;
 use p4k_crds::release::{Release, Revision};
-use p4k_crds::{Mode, Object, P4PipelineSpec, Source};
+use p4k_crds::{Mode, Object, P4PipelineSpec, Port, Source};
 use p4k_plan::{HostAccess, Misfit, Objects, PipelineName, Plan, Planner, PortNumbers, Ports, Problem, Site};
 
 use super::fleet::Member;
@@ -16,6 +16,7 @@ pub struct Pipeline {
     pub object: Object,
     pub spec: Result<P4PipelineSpec, Problem>,
     pub release: Option<Release>,
+    access: HostAccess,
     build: Option<Build>,
     /// Plans for the release's target.
     running: Running,
@@ -73,6 +74,7 @@ impl Pipeline {
             spec: p4k_plan::check_pipeline(&object, access),
             object,
             release: None,
+            access,
             build: None,
             running: Running::Unknown,
             candidate: None,
@@ -84,14 +86,15 @@ impl Pipeline {
         (self.spec, self.object) = (p4k_plan::check_pipeline(&object, access), object);
     }
 
-    /// Carries on from an earlier leader's release. Host interfaces go at once if the namespace has lost them.
+    /// Carries on from an earlier leader's release. Ports that need host access go at once if the namespace has
+    /// lost it.
     pub fn adopt(&mut self, mut release: Release, access: HostAccess) {
+        let needs_access = |port: &Port| port.host_interface.is_some() || port.namespace_selector.is_some();
+
         let superseded = release.superseded.iter_mut().map(|(revision, _)| revision);
         for revision in [&mut release.target].into_iter().chain(&mut release.previous).chain(superseded) {
-            if access == HostAccess::Denied
-                && revision.spec.ports.iter().any(|port| port.host_interface.is_some())
-            {
-                revision.spec.ports.retain(|port| port.host_interface.is_none());
+            if access == HostAccess::Denied && revision.spec.ports.iter().any(needs_access) {
+                revision.spec.ports.retain(|port| !needs_access(port));
                 *revision = Revision::new(revision.artifact.clone(), &revision.spec);
             }
         }
@@ -172,7 +175,7 @@ impl Pipeline {
         let target = &self.release.as_ref()?.target;
         match &mut self.running {
             Running::Known(planner) => {
-                return Some(planner.plan(objects, anywhere(&bind(&self.name, &target.spec))));
+                return Some(planner.plan(objects, anywhere(&bind(&self.name, &target.spec), self.access)));
             }
             Running::Unknown => {
                 self.running = Running::Loading;
@@ -235,8 +238,10 @@ impl Pipeline {
                 kept.map_or_else(|| Planner::new(program.interface.clone()), |(_, planner)| planner);
             let ports = bind(&self.name, spec);
             let (plan, misfit) = match &self.running {
-                Running::Known(running) => planner.plan_after(running, context.objects, anywhere(&ports)),
-                _ => (planner.plan(context.objects, anywhere(&ports)), None),
+                Running::Known(running) => {
+                    planner.plan_after(running, context.objects, anywhere(&ports, self.access))
+                }
+                _ => (planner.plan(context.objects, anywhere(&ports, self.access)), None),
             };
             if let Some(misfit) = misfit {
                 (self.candidate, decision.held) = (Some((revision.id, planner)), Some(plan));
@@ -271,8 +276,8 @@ fn bind(name: &PipelineName, spec: &P4PipelineSpec) -> Ports {
     Ports::bind(name, spec, [], &PortNumbers::default())
 }
 
-fn anywhere(ports: &Ports) -> Site<'_> {
-    Site { node: None, ports, pods: &[] }
+fn anywhere(ports: &Ports, host_access: HostAccess) -> Site<'_> {
+    Site { node: None, ports, pods: &[], host_access }
 }
 
 fn first_release(object: &Object, target: Revision) -> Release {

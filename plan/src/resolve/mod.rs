@@ -65,6 +65,12 @@ impl Resolution {
         !self.answers.is_empty()
     }
 
+    pub fn selects_namespaces(&self) -> bool {
+        let selects = |question: &Question| matches!(question, Question::Pods { each, .. } if each.namespace_selector.is_some());
+
+        self.answers.iter().any(|(question, _)| selects(question))
+    }
+
     /// What is left of `budget` after this.
     pub fn charge(&self, budget: Budget) -> Budget {
         budget.after(self.budget)

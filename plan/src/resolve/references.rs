@@ -12,7 +12,7 @@ use p4k_crds::{ForEachPod, Scalar};
 use super::Resolver;
 use crate::site::{Answer, PodValues, Question};
 use crate::spec::check_selector;
-use crate::{Problem, Reason};
+use crate::{HostAccess, Problem, Reason};
 
 /// The ports that go by name, with their numbers in PSA and in v1model's nine bits.
 const SPECIAL_PORTS: [(&str, PortId, Option<u16>); 3] = [
@@ -62,7 +62,8 @@ impl Resolver<'_, '_> {
                 }
             };
         };
-        let attached = check_selector("forEachPod", Some(&each.pod_selector()))
+        let attached = self
+            .check_for_each(each)
             .and_then(|()| self.try_out(Some(&PodValues::default()), &item))
             .map_err(|problem| problem.under(&path))?;
         let answer = self.ask(Question::Pods { each: each.clone(), attached });
@@ -76,6 +77,20 @@ impl Resolver<'_, '_> {
         let for_pod =
             |pod| item(&mut self.scope(Some(pod), false)).map_err(|fault| self.skip(fault, &path)).ok();
         Ok(pods.iter().filter_map(for_pod).collect())
+    }
+
+    fn check_for_each(&mut self, each: &ForEachPod) -> Result<(), Problem> {
+        check_selector("forEachPod", Some(&each.pod_selector()))?;
+        let Some(selector) = &each.namespace_selector else { return Ok(()) };
+
+        let field = "forEachPod.namespaceSelector";
+        check_selector(field, Some(selector))?;
+
+        let access = match *self.ask(Question::HostAccess) {
+            Answer::HostAccess(access) => access,
+            _ => HostAccess::Denied,
+        };
+        access.permit(self.oracle.namespace(), field)
     }
 
     /// Returns whether the item needs its pod to be attached.

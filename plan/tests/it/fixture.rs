@@ -113,6 +113,7 @@ pub fn pod(app: &str, n: u8, local: bool) -> Pod {
         ready: true,
         ips: vec![[10, 0, 0, n].into()],
         attachments: Vec::from_iter(local.then_some(attachment)),
+        ..Pod::default()
     }
 }
 
@@ -122,6 +123,7 @@ pub struct World {
     pub node: Option<Node>,
     pub pods: Vec<Pod>,
     pub plan: Plan,
+    pub host_access: HostAccess,
     ports: Ports,
     clock: i64,
 }
@@ -135,7 +137,16 @@ impl World {
         };
         let (planner, catalog, plan, ports) =
             (Planner::new(interface()), Catalog::default(), Plan::default(), Ports::default());
-        Self { planner, catalog, node: Some(node), pods: vec![], plan, ports, clock: 0 }
+        Self {
+            planner,
+            catalog,
+            node: Some(node),
+            pods: vec![],
+            plan,
+            host_access: HostAccess::Denied,
+            ports,
+            clock: 0,
+        }
     }
 
     pub fn apply(&mut self, kind: Kind, name: &str, spec: &str) {
@@ -165,13 +176,14 @@ impl World {
         let pods: Vec<&Pod> = self.pods.iter().collect();
         self.plan = self.planner.plan(
             self.catalog.objects(&name()),
-            Site { node: self.node.as_ref(), ports: &self.ports, pods: &pods },
+            Site { node: self.node.as_ref(), ports: &self.ports, pods: &pods, host_access: self.host_access },
         );
     }
 
     /// Why `candidate` cannot take over.
     pub fn misfit(&self, candidate: &mut Planner) -> Option<String> {
-        let site = Site { node: self.node.as_ref(), ports: &self.ports, pods: &[] };
+        let site =
+            Site { node: self.node.as_ref(), ports: &self.ports, pods: &[], host_access: self.host_access };
         candidate
             .plan_after(&self.planner, self.catalog.objects(&name()), site)
             .1

@@ -4,6 +4,7 @@ mod edits;
 mod entries;
 mod externs;
 mod fixture;
+mod namespaces;
 mod pipelines;
 mod ports;
 mod references;

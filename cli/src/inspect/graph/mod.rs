@@ -80,7 +80,7 @@ fn wiring(all: &[PipelineStatus]) -> Drawing {
             } else {
                 let far = drawing.shared(
                     Shape::Round,
-                    if port.pod.is_some() { &it.namespace } else { "" },
+                    port.pod.as_ref().map_or("", |pod| pod.namespace.as_ref().unwrap_or(&it.namespace)),
                     port.far_end(),
                 );
                 drawing.connect(far, near, format!("{}, priority {}{down}", port.name, it.priority));

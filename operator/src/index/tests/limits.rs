@@ -52,3 +52,24 @@ fn a_spec_that_no_config_map_can_hold_is_stalled() {
     cluster.converge();
     cluster.expect("p", Stalled, "LimitExceeded", "at most 1000000 bytes");
 }
+
+#[test]
+fn namespace_selectors_go_when_the_namespace_loses_host_access() {
+    let mut cluster =
+        Cluster::new(&["a"], Policy { host_access: ["team".into()].into(), ..Policy::default() });
+    let ports = json!([{ "name": "all", "namespaceSelector": {} }, { "name": "own", "podSelector": {} }]);
+    let mut each = entry("acl", 1);
+    each["entries"][0]["forEachPod"] = json!({ "namespaceSelector": {} });
+    cluster.apply(Kind::P4Pipeline, "p", json!({ "source": { "inline": "acl" }, "ports": ports }));
+    cluster.apply(Kind::TableEntry, "each", each);
+    cluster.converge();
+    assert!(cluster.is_ready("p") && cluster.is_ready("each"));
+
+    cluster.policy.host_access.clear();
+    cluster.restart();
+    cluster.converge();
+
+    cluster.expect("p", Stalled, "Forbidden", "spec.ports[0].namespaceSelector");
+    cluster.expect("each", Stalled, "Forbidden", "spec.entries[0].forEachPod.namespaceSelector");
+    assert_eq!(Vec::from_iter(cluster.release().target.spec.ports.iter().map(|port| &port.name)), ["own"]);
+}

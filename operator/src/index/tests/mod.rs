@@ -231,7 +231,12 @@ impl Cluster {
             let (name, revision) =
                 (PipelineName::new(&release.namespace, &release.name), release.revision_for(node));
             let ports = Ports::bind(&name, &revision.spec, [], &PortNumbers::default());
-            let site = Site { node: Some(&self.nodes[node].node), ports: &ports, pods: &[] };
+            let site = Site {
+                node: Some(&self.nodes[node].node),
+                ports: &ports,
+                pods: &[],
+                host_access: self.policy.access(&name.namespace),
+            };
             let plan = Planner::new(interface(&revision.artifact.input)).plan(catalog.objects(&name), site);
             let (uid, artifact, revision) =
                 (release.uid.clone(), revision.artifact.digest.clone(), revision.id.clone());
