@@ -49,7 +49,9 @@ fn columns(kind: Kind) -> Vec<Value> {
     let mut message = ready("Message", "message");
     message["priority"] = json!(1);
     let common = [ready("Ready", "status"), ready("Reason", "reason"), message];
-    own.map(|(name, path)| column(name, path)).into_iter().chain(common).collect()
+    let pods = (kind == Kind::P4Pipeline).then(|| column("Pods", ".status.pods"));
+
+    own.map(|(name, path)| column(name, path)).into_iter().chain(common).chain(pods).collect()
 }
 
 fn column(name: &str, path: &str) -> Value {

@@ -54,6 +54,9 @@ pub struct PipelineReport {
     pub tc_ports: i64,
     /// How many ports run it in XDP.
     pub xdp_ports: i64,
+    /// The node's pods that it selects, and those that it covers. Absent if no port selects pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub coverage: Option<Coverage>,
     /// For each kind, a fingerprint of the objects that have been applied, or are listed in `problems`.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub objects: BTreeMap<String, String>,
@@ -68,6 +71,48 @@ pub struct PipelineReport {
     /// What the agent is waiting for or retrying, if the pipeline is not fully in effect.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub waiting: Option<String>,
+}
+
+/// The running pods of one node that a pipeline selects.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Coverage {
+    /// How many running pods the ports select.
+    pub selected: i64,
+    /// How many of them have the pipeline on every interface that the ports ask for.
+    pub covered: i64,
+    /// The first few of the others. `p4k status` lists them all.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub uncovered: Vec<UncoveredPod>,
+}
+
+/// A selected pod with traffic that the pipeline does not see.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct UncoveredPod {
+    /// The pod's namespace.
+    pub namespace: String,
+    /// The pod's name.
+    pub name: String,
+    /// The cause, as one word.
+    pub reason: String,
+    /// The pod and the cause, for people to read.
+    pub message: String,
+}
+
+impl UncoveredPod {
+    /// It has no veth of the name in `podInterface`.
+    pub const INTERFACE_MISSING: &str = "InterfaceMissing";
+    pub const NOT_A_VETH: &str = "NotAVeth";
+    /// None of the node's veths is known to be its.
+    pub const NO_VETH: &str = "NoVeth";
+    pub const ATTACH_FAILED: &str = "AttachFailed";
+    /// No revision runs on the node.
+    pub const NOT_RUNNING: &str = "NotRunning";
+
+    /// Whether it stays uncovered until someone changes the pipeline or the pod.
+    pub fn is_lasting(&self) -> bool {
+        [Self::INTERFACE_MISSING, Self::NOT_A_VETH].contains(&self.reason.as_str())
+    }
 }
 
 /// An object that is not fully in effect.

@@ -27,6 +27,15 @@ pub struct PipelineStatus {
     /// Identifies the compiled program and ports that nodes are told to run.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub revision: Option<String>,
+    /// How many running pods the ports select, on the ready nodes that report them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pods_selected: Option<i64>,
+    /// How many of those pods have the pipeline on every interface that the ports ask for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pods_covered: Option<i64>,
+    /// The pods covered and the pods selected, such as `11/12`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pods: Option<String>,
 }
 
 /// One aspect of the status.

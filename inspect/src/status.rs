@@ -29,8 +29,30 @@ pub struct PipelineStatus {
     /// By reason.
     pub drops: BTreeMap<String, u64>,
     pub lost_digests: u64,
+    /// Absent if no port selects pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub coverage: Option<Coverage>,
     pub ports: Vec<PortStatus>,
     pub tables: Vec<TableStatus>,
+}
+
+/// The node's running pods that the pipeline selects.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Coverage {
+    pub selected: u64,
+    pub covered: u64,
+    /// Every one of the others.
+    pub uncovered: Vec<UncoveredPod>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct UncoveredPod {
+    pub namespace: String,
+    pub name: String,
+    pub reason: String,
+    pub message: String,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -38,6 +38,9 @@ const LOST_DIGESTS: Metric =
 const HEALTHY: Metric =
     ("pipeline_healthy", "Whether the pipeline and its objects are fully in effect", Gauge);
 const PORTS: Metric = ("pipeline_ports", "Ports, by the mode that they run in", Gauge);
+const PODS_SELECTED: Metric = ("pipeline_pods_selected", "Running pods that the ports select", Gauge);
+const PODS_COVERED: Metric =
+    ("pipeline_pods_covered", "Selected pods that have the pipeline on every interface asked for", Gauge);
 const ENTRIES: Metric = ("table_entries", "Entries from resources, controllers and the program", Gauge);
 const LEARNT: Metric = ("table_learnt_entries", "Entries that the data plane wrote", Gauge);
 const CAPACITY: Metric =
@@ -167,6 +170,10 @@ impl Reading {
         self.add(LOST_DIGESTS, it, &[], it.lost_digests);
         self.add(HEALTHY, it, &[], it.problem.is_none().into());
         it.drops.iter().for_each(|(reason, count)| self.add(DROPS, it, &[("reason", reason)], *count));
+        if let Some(coverage) = &it.coverage {
+            self.add(PODS_SELECTED, it, &[], coverage.selected);
+            self.add(PODS_COVERED, it, &[], coverage.covered);
+        }
         for mode in Mode::ALL {
             let count = it.ports.iter().filter(|port| port.mode == mode).count();
             self.add(PORTS, it, &[("mode", &mode.name().to_lowercase())], count as u64);

@@ -147,7 +147,7 @@ impl Sender {
                 let mut status = json!(status);
                 if subject.kind == p4k_crds::Kind::P4Pipeline {
                     // In a merge patch only a null removes a field.
-                    for field in ["nodes", "revision"] {
+                    for field in ["nodes", "revision", "pods", "podsSelected", "podsCovered"] {
                         status[field] = status[field].take();
                     }
                 }

@@ -1,5 +1,6 @@
 //! What planning needs to know of nodes and pods.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -33,6 +34,10 @@ pub struct Pod {
     pub ips: Vec<IpAddr>,
     /// Its interfaces on this node, the primary one first. A pod on another node has none.
     pub attachments: Vec<Attachment>,
+    /// The names of its interfaces that are known not to be veths to this node.
+    pub other_interfaces: BTreeSet<String>,
+    /// It asks for further networks, whose interfaces come after the primary one.
+    pub has_more_networks: bool,
 }
 
 /// One veth pair between the node and a pod.
@@ -88,6 +93,8 @@ impl Pod {
             ready: conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True"),
             ips: ips.filter_map(|ip| ip.ip.parse().ok()).collect(),
             attachments: Vec::new(),
+            other_interfaces: BTreeSet::new(),
+            has_more_networks: has_more_networks(pod),
         })
     }
 
@@ -100,4 +107,12 @@ impl Pod {
     pub fn name_in(&self, spec: &P4PipelineSpec) -> String {
         if spec.is_platform() { format!("{}/{}", self.namespace, self.name) } else { self.name.clone() }
     }
+}
+
+/// Multus and its kin each have an annotation of their own, such as `k8s.v1.cni.cncf.io/networks`.
+fn has_more_networks(pod: &api::Pod) -> bool {
+    let mut annotations = pod.metadata.annotations.iter().flat_map(|all| all.keys());
+    let claims_devices = pod.spec.as_ref().is_some_and(|spec| spec.resource_claims.is_some());
+
+    claims_devices || annotations.any(|key| key.contains("network") || key.contains("interface"))
 }

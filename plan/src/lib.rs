@@ -26,7 +26,7 @@ pub use namespaces::{Reach, namespace_labels};
 pub use p4k_artifact::PipelineName;
 pub use pipeline::{HostAccess, check_pipeline, exported_counters, max_series, max_unavailable, priority};
 pub use planner::{Misfit, Plan, Planner};
-pub use ports::{Binding, Endpoint, PortNumbers, Ports, check_links, selects};
+pub use ports::{Binding, Endpoint, PortNumbers, Ports, check_links, port_selects, selects};
 pub use problem::{Problem, Reason};
 pub use site::Site;
 pub use sources::{Files, Sources};

@@ -134,7 +134,8 @@ pub fn selects(namespace: &str, spec: &P4PipelineSpec, pod: &Pod) -> bool {
     spec.ports.iter().any(|port| port_selects(namespace, port, pod))
 }
 
-pub(crate) fn port_selects(namespace: &str, port: &Port, pod: &Pod) -> bool {
+/// Whether this port of a pipeline in `namespace` selects `pod`, even if an earlier port does too.
+pub fn port_selects(namespace: &str, port: &Port, pod: &Pod) -> bool {
     port.selects_pods()
         && !pod.is_p4k
         && is_within(namespace, port.namespace_selector.as_ref(), pod)

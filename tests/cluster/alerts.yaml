@@ -11,6 +11,10 @@ tests:
       - {series: 'p4k_agent_sync_errors_total{node="b"}', values: '0+1x30'}
       - {series: 'p4k_pipeline_drops_total{pipeline="p", reason="program"}', values: '0+600x30'}
       - {series: 'p4k_pipeline_drops_total{pipeline="p", reason="no_port"}', values: '0+600x30'}
+      - {series: 'p4k_pipeline_pods_selected{pipeline="leaky"}', values: '3x30'}
+      - {series: 'p4k_pipeline_pods_covered{pipeline="leaky"}', values: '2x30'}
+      - {series: 'p4k_pipeline_pods_selected{pipeline="tight"}', values: '3x30'}
+      - {series: 'p4k_pipeline_pods_covered{pipeline="tight"}', values: '3x30'}
       - {series: 'p4k_table_entries{table="full"}', values: '95x30'}
       - {series: 'p4k_table_capacity{table="full"}', values: '100x30'}
       - {series: 'p4k_table_entries{table="small"}', values: '4x30'}
@@ -23,6 +27,7 @@ tests:
           - {labels: '{alertname="P4kOperatorHasNoLeader"}', value: 1}
           - {labels: '{alertname="P4kResourcesStalled"}', value: 1}
           - {labels: '{alertname="P4kSyncFailing"}', value: 1}
+          - {labels: '{alertname="P4kPodsUncovered"}', value: 1}
           - {labels: '{alertname="P4kUnintendedDrops"}', value: 1}
           - {labels: '{alertname="P4kTableNearlyFull"}', value: 1}
   - interval: 1m

@@ -25,6 +25,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The agent on {{ $labels.node }} cannot update the kernel.
+      - alert: P4kPodsUncovered
+        expr: p4k_pipeline_pods_selected - p4k_pipeline_pods_covered > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $labels.namespace }}/{{ $labels.pipeline }} does not see the traffic of {{ $value }} selected pods on {{ $labels.node }}.'
       - alert: P4kUnintendedDrops
         expr: rate(p4k_pipeline_drops_total{reason!="program"}[5m]) > 1
         for: 10m

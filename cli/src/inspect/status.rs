@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use p4k_datapath::{Enforcement, Tier};
-use p4k_inspect::PipelineStatus;
+use p4k_inspect::{PipelineStatus, UncoveredPod};
 
 use super::agents::{Agents, Target, bare_name};
 use super::output::{Output, cell, columns};
@@ -34,7 +34,8 @@ pub async fn run(args: Args, target: Target) -> Outcome {
         let name = |it: &PipelineStatus| {
             if is_mixed { format!("{}/{}", it.namespace, it.name) } else { it.name.clone() }
         };
-        let sections = [pipelines(&all, name), ports(&all, name), tables(&all, name)];
+        let sections =
+            [pipelines(&all, name), uncovered_pods(&all, name), ports(&all, name), tables(&all, name)];
         Vec::from_iter(sections.into_iter().filter(|section| section.lines().count() > 1)).join("\n")
     })
 }
@@ -58,6 +59,7 @@ fn pipelines(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -
             it.bytes.to_string(),
             drops.reduce(|all, one| format!("{all},{one}")).unwrap_or("0".into()),
             cell(it.device_id.as_ref()),
+            cell(it.coverage.as_ref().map(|pods| format!("{}/{}", pods.covered, pods.selected))),
             cell((it.tier == Tier::Platform).then_some("Platform")),
             cell((it.enforcement == Enforcement::Audit).then_some("Audit")),
             it.problem.as_deref().map_or("ok", |problem| problem.lines().next().unwrap_or_default()).into(),
@@ -73,11 +75,27 @@ fn pipelines(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -
         "BYTES",
         "DROPS",
         "DEVICE",
+        "PODS",
         "TIER",
         "ENFORCEMENT",
         "STATE",
     ];
     columns(titles, all.iter().map(row))
+}
+
+fn uncovered_pods(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -> String {
+    let row = |it: &PipelineStatus, pod: &UncoveredPod| {
+        let pod_name = match it.tier {
+            Tier::Platform => format!("{}/{}", pod.namespace, pod.name),
+            Tier::Tenant => pod.name.clone(),
+        };
+        [name(it), it.node.clone(), pod_name, pod.reason.clone(), pod.message.clone()]
+    };
+    let rows = all
+        .iter()
+        .flat_map(|it| it.coverage.iter().flat_map(|coverage| &coverage.uncovered).map(|pod| row(it, pod)));
+
+    columns(["PIPELINE", "NODE", "UNCOVERED POD", "REASON", "MESSAGE"], rows)
 }
 
 fn ports(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -> String {

@@ -22,7 +22,7 @@ pub fn page(definitions: &[Value]) -> String {
         let by_users = definition["spec"]["scope"] == "Namespaced";
         page += &table(&root["properties"][if by_users { "spec" } else { "status" }]);
     }
-    page += "\n## Status fields\n\nEvery namespaced resource has these; only a P4Pipeline has `nodes` and `revision`.\n";
+    page += "\n## Status fields\n\nEvery namespaced resource has these; only a P4Pipeline has `nodes`, `revision` and those of pods.\n";
     page + &table(&root_schema(&definitions[0])["properties"]["status"])
 }
 

@@ -3,7 +3,7 @@
 use p4k_artifact::{PortId, TableId};
 use p4k_crds::{PipelineReport, Traffic};
 use p4k_datapath::{self as datapath, DropReason};
-use p4k_inspect::{Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus};
+use p4k_inspect::{Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod};
 use p4k_plan::{Binding, Endpoint, PipelineName, Pod};
 
 use crate::engine::{self, Engine, Running};
@@ -61,10 +61,26 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
         bytes: stats.bytes,
         drops: stats.drops.into_iter().map(|(reason, count)| (reason_name(reason).into(), count)).collect(),
         lost_digests: state.and_then(|state| state.lost_digests().ok()).unwrap_or_default(),
+        coverage: engine.coverage(&name).map(coverage),
         ports,
         tables: tables.collect(),
         namespace: name.namespace,
         name: name.name,
+    }
+}
+
+fn coverage(coverage: &engine::Coverage) -> Coverage {
+    let pod = |p4k_crds::UncoveredPod { namespace, name, reason, message }| UncoveredPod {
+        namespace,
+        name,
+        reason,
+        message,
+    };
+
+    Coverage {
+        selected: coverage.selected as u64,
+        covered: coverage.covered() as u64,
+        uncovered: coverage.uncovered.iter().cloned().map(pod).collect(),
     }
 }
 

@@ -7,15 +7,32 @@ const MAX_PROBLEM_BYTES: usize = 512 << 10;
 /// What a problem takes besides its name and its message.
 const OVERHEAD_BYTES: usize = 100;
 const SHORTEST_MESSAGE_BYTES: usize = 160;
+/// Each takes about a kilobyte at most.
+const MAX_UNCOVERED_PODS: usize = 128;
 
-/// Gives the namespaces with problems equal shares, and likewise the pipelines of each.
 pub fn abridge(reports: &mut [PipelineReport]) {
-    let mut troubled: Vec<_> = reports.iter_mut().filter(|report| !report.problems.is_empty()).collect();
-    troubled.sort_by(|a, b| a.namespace.cmp(&b.namespace));
-    let namespaces: Vec<_> = troubled.chunk_by_mut(|a, b| a.namespace == b.namespace).collect();
+    share_out(reports, MAX_PROBLEM_BYTES, |report| !report.problems.is_empty(), fit);
+
+    let has_uncovered = |report: &PipelineReport| report.coverage.iter().any(|it| !it.uncovered.is_empty());
+    share_out(reports, MAX_UNCOVERED_PODS, has_uncovered, |report, share| {
+        report.coverage.iter_mut().for_each(|coverage| coverage.uncovered.truncate(share));
+    });
+}
+
+/// Gives the namespaces that need some of `room` equal shares, and likewise the pipelines of each.
+fn share_out(
+    reports: &mut [PipelineReport],
+    room: usize,
+    needs_some: impl Fn(&PipelineReport) -> bool,
+    fit: impl Fn(&mut PipelineReport, usize),
+) {
+    let mut needy: Vec<_> = reports.iter_mut().filter(|report| needs_some(report)).collect();
+    needy.sort_by(|a, b| a.namespace.cmp(&b.namespace));
+    let namespaces: Vec<_> = needy.chunk_by_mut(|a, b| a.namespace == b.namespace).collect();
+
     let count = namespaces.len();
     for pipelines in namespaces {
-        let share = MAX_PROBLEM_BYTES / count / pipelines.len();
+        let share = room / count / pipelines.len();
         pipelines.iter_mut().for_each(|report| fit(report, share));
     }
 }
@@ -34,7 +51,7 @@ fn fit(report: &mut PipelineReport, mut room: usize) {
 
 #[cfg(test)]
 mod tests {
-    use p4k_crds::Kind;
+    use p4k_crds::{Coverage, Kind, UncoveredPod};
 
     use super::*;
 
@@ -61,5 +78,27 @@ mod tests {
         assert!(serde_json::to_vec(&reports).unwrap().len() < MAX_PROBLEM_BYTES);
         assert!(reports[0].more_problems && !reports[0].problems.is_empty());
         assert_eq!(reports[32], report("quiet", 3));
+    }
+
+    #[test]
+    fn a_namespace_full_of_uncovered_pods_shortens_only_its_own() {
+        let uncovered = |namespace: &str| {
+            let pod = UncoveredPod {
+                namespace: namespace.into(),
+                name: "web".into(),
+                reason: "NoVeth".into(),
+                message: "why".into(),
+            };
+            let coverage = Some(Coverage { selected: 9, covered: 0, uncovered: vec![pod; 3] });
+            PipelineReport { coverage, ..report(namespace, 0) }
+        };
+        let mut reports = vec![uncovered("noisy"); 64];
+        reports.push(uncovered("quiet"));
+
+        abridge(&mut reports);
+
+        let listed = reports.iter().flat_map(|report| &report.coverage).flat_map(|it| &it.uncovered);
+        assert!(listed.count() <= MAX_UNCOVERED_PODS);
+        assert_eq!(reports[64], uncovered("quiet"));
     }
 }

@@ -3,20 +3,26 @@
 use std::fs::File;
 
 use p4k_cni::protocol::Attachment;
+use p4k_crds::Port;
+use p4k_datapath::Error;
 use p4k_datapath::net::IfIndex;
-use p4k_datapath::{Error, PortStatus};
-use p4k_plan::{Endpoint, PipelineName, Pod, selects};
+use p4k_plan::{PipelineName, Pod, port_selects, selects};
 
+use super::coverage::{Cover, Gap, lacks_interface};
 use super::locator::{Owner, PRIMARY_INTERFACE, overlap, veths};
 use super::{Engine, Wanted};
 
 impl Engine {
     /// Notes whose the interface is. Returns the name of the veth that leads to it, if one does.
     pub fn announce(&mut self, attachment: &Attachment) -> Result<Option<String>, Error> {
-        let Some((index, name)) = self.find_veth(attachment)? else { return Ok(None) };
-        self.locator.owners.insert(index, Owner::of(attachment));
+        let veth = self.find_veth(attachment)?;
+        match &veth {
+            Some((index, _)) => self.locator.note_veth(*index, attachment),
+            None => self.locator.note_other_interface(attachment),
+        }
+
         self.touch();
-        Ok(Some(name))
+        Ok(veth.map(|(_, name)| name))
     }
 
     /// Succeeds once the frames of `veth` meet every pipeline that selects the pod, or says what is missing.
@@ -38,8 +44,7 @@ impl Engine {
         }
 
         self.world.pipelines_here().try_for_each(|(name, wanted)| {
-            let outcome =
-                self.admit_to(name, wanted, pod, veth, attachment.id.interface == PRIMARY_INTERFACE);
+            let outcome = self.admit_to(name, wanted, pod, veth, &attachment.id.interface);
             let whose = if name.namespace == *namespace { "" } else { "the platform's " };
             outcome.map_err(|why| format!("{whose}P4Pipeline {} {why}", name.name))
         })
@@ -51,12 +56,11 @@ impl Engine {
         wanted: &Wanted,
         pod: &Pod,
         veth: Option<&str>,
-        is_primary: bool,
+        interface: &str,
     ) -> Result<(), String> {
         let tracker = self.trackers.get(name).filter(|tracker| tracker.uid == wanted.uid);
-        let running = tracker.and_then(|tracker| tracker.running.as_ref());
-        let runs_for_pod = running.is_some_and(|stage| selects(&name.namespace, &stage.revision.spec, pod));
-        let Some(tracker) = tracker.filter(|_| runs_for_pod) else {
+        let running = tracker.and_then(|tracker| Some((tracker, &tracker.running.as_ref()?.revision.spec)));
+        let Some((tracker, spec)) = running.filter(|(_, spec)| selects(&name.namespace, spec, pod)) else {
             let will_select = wanted.spec().is_some_and(|spec| selects(&name.namespace, spec, pod));
             return if will_select {
                 Err("selects the pod, and does not run for it yet; see its status".into())
@@ -64,25 +68,24 @@ impl Engine {
                 Ok(())
             };
         };
-        let Some(veth) = veth else {
-            return if is_primary {
-                Err("selects the pod, whose interface is not a veth".into())
+
+        if veth.is_none() {
+            let names_it = |port: &Port| {
+                port.pod_interface.as_deref() == Some(interface) && port_selects(&name.namespace, port, pod)
+            };
+            return if interface == PRIMARY_INTERFACE || spec.ports.iter().any(names_it) {
+                Err(format!("selects the pod, whose interface is not a veth: {interface}"))
             } else {
                 Ok(())
             };
-        };
-        if !tracker.holds_its_state || !self.locator.has_located(pod) {
+        }
+
+        let Some(pod) = self.locator.locate(pod).filter(|_| tracker.holds_its_state) else {
             return Err("does not have its entries in the kernel yet; see its status".into());
-        }
-        let on_veth =
-            |endpoint: &Endpoint| matches!(endpoint, Endpoint::Interface { name, .. } if name == veth);
-        // There is no such port if `podInterface` names another interface.
-        let port = tracker.ports.bindings.iter().find(|(_, binding)| on_veth(&binding.endpoint));
-        match port.map(|(id, _)| tracker.statuses.get(id)) {
-            None | Some(Some(PortStatus::Tc { .. } | PortStatus::Xdp)) => Ok(()),
-            Some(Some(PortStatus::Failed(why))) => Err(format!("is not attached: {why}")),
-            Some(_) => Err("is not attached yet".into()),
-        }
+        };
+
+        let cover = Cover::running(spec, &tracker.ports, &tracker.statuses);
+        cover.gaps(pod).find_map(|(_, gap)| objection(pod, &gap)).map_or(Ok(()), Err)
     }
 
     fn find_veth(&mut self, attachment: &Attachment) -> Result<Option<(IfIndex, String)>, Error> {
@@ -103,4 +106,24 @@ impl Engine {
         }
         Ok(None)
     }
+}
+
+/// Why a pod with this gap must not start. One that starts with a gap is reported as uncovered.
+fn objection(pod: &Pod, gap: &Gap) -> Option<String> {
+    match gap {
+        Gap::Failed(why) => Some(format!("is not attached: {why}")),
+        Gap::NotRunning | Gap::NoVeth | Gap::NotAttachedYet => Some("is not attached yet".into()),
+        Gap::InterfaceMissing(name) if !may_come_later(pod, name) => {
+            Some(format!("would not see the pod's traffic: {}", lacks_interface(pod, name)))
+        }
+        Gap::InterfaceMissing(_) | Gap::NotAVeth(_) => None,
+    }
+}
+
+/// A second network's plugins run only after the first's have returned. Multus can add one that the pod does not
+/// ask for, and then names it `net1`, `net2` and so on.
+fn may_come_later(pod: &Pod, interface: &str) -> bool {
+    let is_numbered = interface.strip_prefix("net").is_some_and(|number| number.parse::<u32>().is_ok());
+
+    pod.has_more_networks || is_numbered
 }

@@ -28,6 +28,9 @@ pub struct Owner {
     ips: Vec<IpAddr>,
     /// The CNI plugin said so.
     is_certain: bool,
+    /// The pod's interfaces that the plugin was called for, and that no veth leads to.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    other_interfaces: BTreeSet<String>,
 }
 
 #[derive(Debug, Default)]
@@ -41,7 +44,14 @@ pub struct Locator {
 impl Owner {
     pub fn of(attachment: &protocol::Attachment) -> Self {
         let protocol::Pod { namespace, name, uid } = attachment.pod.clone();
-        Self { namespace, name, uid, ips: attachment.ips.clone(), is_certain: true }
+        Self {
+            namespace,
+            name,
+            uid,
+            ips: attachment.ips.clone(),
+            is_certain: true,
+            other_interfaces: BTreeSet::new(),
+        }
     }
 
     pub fn is(&self, known: &KnownPod) -> bool {
@@ -52,6 +62,26 @@ impl Owner {
 }
 
 impl Locator {
+    /// Takes the CNI plugin's word for whose `veth` is. It may say so again.
+    pub fn note_veth(&mut self, veth: IfIndex, attachment: &protocol::Attachment) {
+        let other_interfaces =
+            self.owners.remove(&veth).map(|known| known.other_interfaces).unwrap_or_default();
+
+        self.owners.insert(veth, Owner { other_interfaces, ..Owner::of(attachment) });
+    }
+
+    /// Notes a further interface of a pod, which no veth leads to.
+    pub fn note_other_interface(&mut self, attachment: &protocol::Attachment) {
+        let protocol::Pod { namespace, name, uid } = &attachment.pod;
+        let is_its = |owner: &&mut Owner| {
+            (&owner.namespace, &owner.name) == (namespace, name) && (uid.is_none() || owner.uid == *uid)
+        };
+
+        for owner in self.owners.values_mut().filter(is_its) {
+            owner.other_interfaces.insert(attachment.id.interface.clone());
+        }
+    }
+
     /// Locates the pods of `namespaces`. `addresses` gives those of a veth's far end.
     pub fn update(
         &mut self,
@@ -93,6 +123,7 @@ impl Locator {
                 .map(attachment)
                 .collect();
             pod.attachments.sort_by_key(|attachment| attachment.pod_interface != PRIMARY_INTERFACE);
+            pod.other_interfaces = self.other_interfaces(sandbox, interfaces, &pod.attachments);
             // The status may still describe the sandbox before this one.
             if owner.is_certain && !pod.attachments.iter().any(|found| overlap(&found.ips, &pod.ips)) {
                 pod.ips.clear();
@@ -115,6 +146,18 @@ impl Locator {
         others.chain(self.located.values()).map(|known| &known.pod).collect()
     }
 
+    /// This node's pods, with their attachments.
+    pub fn local_pods<'a>(&'a self, world: &'a World) -> Vec<&'a Pod> {
+        let others = world.all_pods().filter(|known| known.is_local && !self.has_located(&known.pod));
+
+        others.chain(self.located.values()).map(|known| &known.pod).collect()
+    }
+
+    /// The pod with its attachments, if it has any.
+    pub fn locate(&self, pod: &Pod) -> Option<&Pod> {
+        self.located.get(&pod.uid).map(|known| &known.pod)
+    }
+
     /// The namespace of each pod that has been located.
     pub fn namespaces(&self) -> impl Iterator<Item = &String> {
         self.located.values().map(|known| &known.pod.namespace)
@@ -122,6 +165,19 @@ impl Locator {
 
     pub fn has_located(&self, pod: &Pod) -> bool {
         self.located.contains_key(&pod.uid)
+    }
+
+    fn other_interfaces(
+        &self,
+        sandbox: i32,
+        interfaces: &Interfaces,
+        veths: &[Attachment],
+    ) -> BTreeSet<String> {
+        let owners = self.owners.iter().filter(|(index, _)| sandbox_of(**index, interfaces) == Some(sandbox));
+        let names = owners.flat_map(|(_, owner)| &owner.other_interfaces);
+
+        // The plugin's call is matched to no veth if it has neither a visible namespace nor an address.
+        names.filter(|name| veths.iter().all(|veth| veth.pod_interface != **name)).cloned().collect()
     }
 
     fn forget_stale(&mut self, local: &[&KnownPod], interfaces: &Interfaces) {
@@ -173,7 +229,14 @@ impl Locator {
                     (pod.namespace.clone(), pod.name.clone(), Some(runtime_uid.clone()));
                 self.owners.insert(
                     interface.index,
-                    Owner { namespace, name, uid, ips: pod.ips.clone(), is_certain: false },
+                    Owner {
+                        namespace,
+                        name,
+                        uid,
+                        ips: pod.ips.clone(),
+                        is_certain: false,
+                        other_interfaces: BTreeSet::new(),
+                    },
                 );
             }
         }
@@ -296,6 +359,7 @@ mod tests {
             uid: None,
             ips: vec![ip(2)],
             is_certain: true,
+            other_interfaces: BTreeSet::new(),
         };
         locator.owners.insert(IfIndex(2), owner);
         assert_eq!(locate(&mut locator, &[("web", 1)], &wires), ["web@v2"]);

@@ -2,6 +2,7 @@
 
 mod admission;
 mod controllers;
+mod coverage;
 mod desired;
 mod guard;
 mod handle;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use controllers::{Device, Devices};
+pub use coverage::Coverage;
 pub(crate) use desired::{enforcement, tier};
 pub use guard::Contact;
 pub use handle::{Handle, Stopped};
@@ -194,6 +196,11 @@ impl Engine {
             ports,
             statuses,
         })
+    }
+
+    /// As of the last pass. Absent if no port selects pods.
+    pub fn coverage(&self, name: &PipelineName) -> Option<&Coverage> {
+        self.trackers.get(name)?.coverage.as_ref()
     }
 
     /// The cluster's pods in a namespace that has a pipeline, with their attachments if they are here.

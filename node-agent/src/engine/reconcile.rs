@@ -2,11 +2,12 @@
 
 use p4k_crds::{P4PipelineSpec, PipelineReport};
 use p4k_datapath::{Desired, Error, PortStatus};
-use p4k_plan::{PipelineName, Pod};
+use p4k_plan::PipelineName;
 
+use super::coverage::Cover;
 use super::desired::{Proposals, desired};
 use super::tracker::{Proposal, Tracker};
-use super::{Engine, report};
+use super::{Engine, Wanted, report};
 
 impl Engine {
     pub(super) fn pass(&mut self) -> Result<Vec<PipelineReport>, Error> {
@@ -58,18 +59,20 @@ impl Engine {
         let desired = self.desired(&proposals);
         let mut outcomes = self.datapath.apply(&desired)?;
 
+        let local_pods = self.locator.local_pods(&self.world);
         let mut reports = Vec::new();
         for (name, proposal) in proposals {
             let outcome = outcomes.remove(&name).unwrap_or_default();
-            reports.push(report::report(
-                &name,
-                &self.trackers[&name],
-                proposal,
-                &outcome,
-                &self.lost_pods(),
-                self.plugin_problem.as_deref(),
-            ));
             let Some(tracker) = self.trackers.get_mut(&name) else { continue };
+
+            let wanted = self.world.pipelines.get(&name).and_then(Wanted::spec);
+            let cover = match &proposal.run {
+                Some(run) => Some(Cover::running(&run.spec, &run.ports, &outcome.ports)),
+                None => wanted.map(|spec| Cover::not_running(&name.namespace, spec)),
+            };
+            tracker.coverage = cover.and_then(|cover| cover.assess(&local_pods));
+            reports.push(report::report(&name, tracker, proposal, &outcome, self.plugin_problem.as_deref()));
+
             for (id, status) in
                 outcome.ports.iter().filter(|(id, status)| tracker.statuses.get(id) != Some(status))
             {
@@ -128,12 +131,5 @@ impl Engine {
             }
         }
         desired
-    }
-
-    fn lost_pods(&self) -> Vec<&Pod> {
-        let local = self.world.all_pods().filter(|known| known.is_local).map(|known| &known.pod);
-        local
-            .filter(|pod| !pod.terminating && !pod.ips.is_empty() && !self.locator.has_located(pod))
-            .collect()
     }
 }

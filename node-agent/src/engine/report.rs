@@ -2,8 +2,9 @@
 
 use p4k_crds::{Failure, PipelineReport};
 use p4k_datapath::{self as datapath, Error, PortStatus};
-use p4k_plan::{Endpoint, PipelineName, Pod};
+use p4k_plan::{Endpoint, PipelineName};
 
+use super::Coverage;
 use super::tracker::{Proposal, Tracker};
 
 pub fn refusal(revision: String, error: &Error) -> Failure {
@@ -11,19 +12,18 @@ pub fn refusal(revision: String, error: &Error) -> Failure {
     Failure { revision, reason: reason.into(), message: error.to_string() }
 }
 
-/// `lost` are the local pods that have an address, but no veth that is known to be theirs.
 pub fn report(
     name: &PipelineName,
     tracker: &Tracker,
     proposal: Proposal,
     outcome: &datapath::PipelineReport,
-    lost: &[&Pod],
     plugin_problem: Option<&str>,
 ) -> PipelineReport {
     let mut report = PipelineReport {
         namespace: name.namespace.clone(),
         name: name.name.clone(),
         uid: tracker.uid.clone(),
+        coverage: tracker.coverage.as_ref().map(Coverage::report),
         failure: proposal.failure,
         waiting: proposal.waiting,
         ..proposal.run.as_ref().map(|run| run.plan.report()).unwrap_or_default()
@@ -45,10 +45,8 @@ pub fn report(
         match (outcome.ports.get(id), &binding.endpoint) {
             (Some(PortStatus::Tc { .. }), _) => report.tc_ports += 1,
             (Some(PortStatus::Xdp), _) => report.xdp_ports += 1,
-            // A pod that is being deleted fails like this, so it must not stall a pipeline or halt a rollout.
-            (Some(PortStatus::Failed(why)), Endpoint::Interface { pod: Some(pod), .. }) => {
-                report.waiting.get_or_insert(format!("port {port}, pod {pod}: {why}"));
-            }
+            // The coverage has these.
+            (Some(PortStatus::Failed(_)), Endpoint::Interface { pod: Some(_), .. }) => {}
             (Some(PortStatus::Failed(why)), _) => {
                 failures.push(fail("AttachFailed", format!("port {port}: {why}")))
             }
@@ -60,8 +58,10 @@ pub fn report(
     }
     failures.extend(run.ports.problem.map(|problem| fail(&problem.reason.to_string(), problem.to_string())));
     report.failure = report.failure.or(failures.into_iter().next());
-    if let Some(pod) = lost.iter().find(|pod| p4k_plan::selects(&name.namespace, &run.spec, pod)) {
-        report.waiting.get_or_insert(format!("no veth leads to pod {}", pod.name_in(&run.spec)));
+
+    // A pod that is being deleted can fail its port, so the pipeline waits, and no rollout is halted.
+    if let Some(pod) = tracker.coverage.iter().flat_map(|coverage| &coverage.uncovered).next() {
+        report.waiting.get_or_insert(pod.message.clone());
     }
     if let Some(problem) = plugin_problem.filter(|_| run.spec.selects_pods()) {
         report.waiting.get_or_insert(format!("the CNI plugin would not hold new pods: {problem}"));

@@ -12,7 +12,7 @@ use p4k_plan::{
     Binding, Catalog, Endpoint, Misfit, Objects, PipelineName, Plan, Planner, Pod, PortNumbers, Ports, Site,
 };
 
-use super::{ArtifactProblem, Wanted, World};
+use super::{ArtifactProblem, Coverage, Wanted, World};
 
 #[derive(Debug, Default)]
 pub struct Tracker {
@@ -29,6 +29,7 @@ pub struct Tracker {
     pub declared: PipelineState,
     pub statuses: BTreeMap<PortId, PortStatus>,
     pub holds_its_state: bool,
+    pub coverage: Option<Coverage>,
 }
 
 #[derive(Debug)]

@@ -84,3 +84,34 @@ fn running_pods_follow_their_labels_and_keep_their_numbers_over_a_restart() {
     node.reconcile();
     assert_eq!(node.fate(&b), Fate::Unseen);
 }
+
+#[test]
+fn a_new_pod_that_lacks_the_named_interface_starts_only_if_that_may_come_later() {
+    let mut node = Node::new();
+    let namespace = node.sandbox.namespace("web").unwrap();
+    node.plug(&namespace, "web0", "eth0", ip(1));
+    node.set_pod("web", &["guarded"], None);
+    let primary = attachment("web", "eth0", "/run/netns/web", 1);
+    let select = |node: &mut Node, interface: &str| {
+        let mut ports = pod_ports();
+        ports[0]["podInterface"] = interface.into();
+        node.release(&BLOCKED, ports);
+    };
+
+    select(&mut node, "eht0");
+    assert!(admit(&mut node, &primary).unwrap_err().contains("podInterface is eht0"));
+    select(&mut node, "net1");
+    assert_eq!(admit(&mut node, &primary), Ok(()));
+    assert_eq!(node.report().waiting, None);
+
+    node.set_pod("web", &["guarded"], Some(ip(1)));
+    assert!(node.reconcile().waiting.unwrap().contains("podInterface is net1"));
+
+    let second = attachment("web", "net1", "/run/netns/web", 2);
+    assert!(admit(&mut node, &second).unwrap_err().contains("not a veth: net1"));
+    assert_eq!(node.report().coverage.unwrap().uncovered[0].reason, "NotAVeth");
+
+    let tap = node.plug(&namespace, "web1", "net1", ip(2));
+    assert_eq!(admit(&mut node, &second), Ok(()));
+    assert_eq!((node.fate(&tap), node.report().coverage.unwrap().covered), (Fate::Passed, 1));
+}

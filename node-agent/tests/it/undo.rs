@@ -6,7 +6,7 @@ use p4k_datapath::sandbox::Tap;
 use p4k_node_agent::engine::Contact;
 use serde_json::{Value, json};
 
-use crate::node::{BLOCKED, Fate, Node};
+use crate::node::{BLOCKED, Fate, Node, ip};
 
 fn deny(port: u32) -> Value {
     json!({"pipeline": "filter", "table": "blocked", "entries": [{"match": {"ingress_port": port}, "action": "deny"}]})
@@ -65,4 +65,23 @@ fn an_agent_that_dies_during_a_trial_bypasses_the_interface() {
     assert_eq!(node.fate(&wire), Fate::Dropped);
     hear(&mut node, Contact::Silent, 20);
     assert_eq!(node.fate(&wire), Fate::Unseen);
+}
+
+#[test]
+fn a_change_to_a_platform_pipeline_is_on_trial_too() {
+    let mut node = Node::new();
+    let tunnel = node.running_pod("tunnel", &[], ip(1));
+    let known = node.engine.world.pods.get_mut("shop").unwrap().get_mut("tunnel").unwrap();
+    known.pod.namespace_labels = Some(Default::default());
+    node.release(&BLOCKED, json!([{"name": "all", "id": 1, "namespaceSelector": {}}]));
+    node.reconcile();
+    hear(&mut node, Contact::Answered, 0);
+
+    node.set_entries(deny(1));
+    node.reconcile();
+    assert_eq!(node.fate(&tunnel), Fate::Dropped);
+
+    hear(&mut node, Contact::Silent, 15);
+    assert_eq!(node.fate(&tunnel), Fate::Passed);
+    assert_eq!(node.report().failure.unwrap().reason, "CutOffFromApiServer");
 }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use p4k_crds::{JsonText, Kind, Object, PipelineStatus};
 
+use super::coverage::PodCounts;
 use super::verdict::{State, Verdict};
 use super::{Outbox, Subject, Write};
 
@@ -14,6 +15,8 @@ pub const SETTLE: SignedDuration = SignedDuration::from_secs(1);
 /// How often a status is rewritten while only its message changes.
 const PIPELINE_REFRESH: SignedDuration = SignedDuration::from_secs(2);
 const OBJECT_REFRESH: SignedDuration = SignedDuration::from_secs(30);
+/// How often it is rewritten while only its pods come and go, which in a large cluster they always do.
+const PODS_REFRESH: SignedDuration = SignedDuration::from_secs(5);
 
 #[derive(Default)]
 pub struct Board {
@@ -37,6 +40,7 @@ struct Slot {
 pub struct Progress {
     pub nodes: Option<String>,
     pub revision: Option<String>,
+    pub pods: Option<PodCounts>,
 }
 
 impl Board {
@@ -110,15 +114,21 @@ impl Slot {
         &mut self,
         object: &Object,
         verdict: &Verdict,
-        Progress { nodes, revision }: Progress,
+        Progress { nodes, revision, pods }: Progress,
         out: &mut Outbox,
     ) {
         let shown = Verdict::read(&self.shown.common);
         let is_current =
             self.shown.common.observed_generation == object.generation && self.shown.revision == revision;
-        if is_current && shown.as_ref() == Some(verdict) && self.shown.nodes == nodes {
+        let pods_selected = pods.map(|pods| pods.selected);
+        let pods_covered = pods.map(|pods| pods.covered);
+        let is_same_but_for_pods = is_current && shown.as_ref() == Some(verdict) && self.shown.nodes == nodes;
+        let has_same_pods =
+            (self.shown.pods_selected, self.shown.pods_covered) == (pods_selected, pods_covered);
+        if is_same_but_for_pods && (has_same_pods || !out.has_passed(self.written, PODS_REFRESH)) {
             return;
         }
+
         let is_pipeline = object.kind == Kind::P4Pipeline;
         let is_news = !is_current
             || shown
@@ -133,6 +143,9 @@ impl Slot {
             common: verdict.spell(object.generation, &self.shown.common, out.now),
             nodes,
             revision,
+            pods_selected,
+            pods_covered,
+            pods: pods.map(|pods| format!("{}/{}", pods.covered, pods.selected)),
         };
         (self.in_flight, self.written) = (true, out.now);
         out.write(Write::Status(Subject::of(object), self.shown.clone()));

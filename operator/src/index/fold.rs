@@ -10,7 +10,7 @@ use super::board::Progress;
 use super::fleet::Member;
 use super::history::History;
 use super::pipeline::Decision;
-use super::{State, Verdict};
+use super::{State, Verdict, coverage};
 
 /// The nodes that a release must reach to be ready.
 fn counted<'a>(release: &Release, members: &'a [Member]) -> impl Iterator<Item = &'a Member<'a>> {
@@ -22,6 +22,7 @@ pub fn progress(release: &Release, members: &[Member]) -> Progress {
     Progress {
         nodes: Some(format!("{reached}/{}", counted(release, members).count())),
         revision: Some(release.target.id.clone()),
+        pods: coverage::count(&Vec::from_iter(counted(release, members))),
     }
 }
 
@@ -38,6 +39,14 @@ pub fn pipeline(release: &Release, members: &[Member]) -> Verdict {
             format!("{halted}on {}: {}", nodes(node, failures.count()), failure.message),
         );
     }
+
+    // An earlier revision's gaps may be what the target mends.
+    let runs_target = |member: &&Member| member.report.is_some_and(|report| report.revision == target.id);
+    let on_target: Vec<&Member> = counted(release, members).filter(runs_target).collect();
+    if let Some(verdict) = coverage::verdict(&on_target) {
+        return verdict;
+    }
+
     let is_moving = |member: &&Member| release.previous.is_none() || release.admitted.contains(member.name());
     let quiet = || {
         members.iter().find(|member| release.admitted.contains(member.name()) && !member.has_reached(target))

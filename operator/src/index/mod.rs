@@ -1,6 +1,7 @@
 //! Every decision of the operator, with no I/O and no clock: inputs go in, and effects come out.
 
 mod board;
+mod coverage;
 mod fleet;
 mod fold;
 mod history;

@@ -1,5 +1,6 @@
 //! A cluster in memory: it echoes the index's writes as a watch would, and plays agents with the real planner.
 
+mod coverage;
 mod limits;
 mod objects;
 mod pipelines;
