@@ -51,10 +51,12 @@ impl Built {
 
 /// `cargo VERB` on the workspace, from the caller's folder so that a relative CARGO_TARGET_DIR holds.
 pub fn command(verb: &str, profile: Profile) -> Command {
+    command_in(project::root(), verb, profile)
+}
+
+fn command_in(workspace: &Path, verb: &str, profile: Profile) -> Command {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
-    cargo
-        .args([verb, "--profile", profile.name(), "--manifest-path"])
-        .arg(project::root().join("Cargo.toml"));
+    cargo.args([verb, "--profile", profile.name(), "--manifest-path"]).arg(workspace.join("Cargo.toml"));
     // `cargo run` describes xtask in these. Build scripts that watch them would run again for nothing.
     for (name, _) in env::vars_os() {
         if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
@@ -73,11 +75,26 @@ pub fn build(profile: Profile, targets: &[&str]) -> Result<Built> {
 /// Naming the whole workspace gives each dependency the features that it has under `cargo test`.
 pub fn build_product(profile: Profile, other: &[&str]) -> Result<Built> {
     project::say("Building p4k");
+    build_binaries(|verb| command(verb, profile), other)
+}
+
+/// The same binaries from another checkout, with a target folder of their own.
+pub fn build_product_of(workspace: &Path, target: &Path) -> Result<Built> {
+    project::say(format_args!("Building the p4k in {}", workspace.display()));
+    let cargo = |verb: &str| {
+        let mut cargo = command_in(workspace, verb, Profile::Dev);
+        cargo.env("CARGO_TARGET_DIR", target);
+        cargo
+    };
+    build_binaries(cargo, &[])
+}
+
+fn build_binaries(cargo: impl Fn(&str) -> Command, other: &[&str]) -> Result<Built> {
     let ours = ["--workspace", "--bin=p4k", "--bin=p4k-operator", "--bin=p4k-agent"];
-    let mut built = build(profile, &[&ours, other].concat())?;
+    let mut built = collect(cargo("build"), &[&ours, other].concat())?;
     // The plugin runs on the node itself, whose C library is unknown.
     let plugin = ["--package=p4k-cni", "--bin=p4k-cni", "--", "-Ctarget-feature=+crt-static"];
-    built.binaries.extend(collect(command("rustc", profile), &plugin)?.binaries);
+    built.binaries.extend(collect(cargo("rustc"), &plugin)?.binaries);
     Ok(built)
 }
 

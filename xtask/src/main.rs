@@ -6,6 +6,7 @@ mod image;
 mod interrupt;
 mod process;
 mod project;
+mod released;
 mod test;
 mod tools;
 mod vm;

@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum};
 
 use crate::cargo::{self, Built, Profile};
 use crate::project::{self, say};
-use crate::{cluster, process, tools, vm};
+use crate::{cluster, process, released, tools, vm};
 
 #[derive(Args)]
 pub struct Options {
@@ -17,8 +17,8 @@ pub struct Options {
     /// Run only one of the two parts
     #[arg(long, value_name = "PART")]
     only: Option<Part>,
-    /// Run the long cluster tests, such as the 30-minute soak, instead of the usual ones
-    #[arg(long, conflicts_with = "only")]
+    /// Run the long tests, such as the 30-minute soak, instead of the usual ones
+    #[arg(long)]
     long: bool,
     /// Run the tests that load programs on Debian's own kernel, in QEMU, instead of the usual ones
     #[arg(long, conflicts_with_all = ["only", "long"])]
@@ -51,17 +51,31 @@ pub fn run(options: &Options) -> Result<u8> {
         return process::exit_code(Command::new("bash").arg(script));
     }
     let folders = tools::for_tests()?;
+    let search_path = tools::search_path(folders.clone())?;
+    let released = options.long.then(|| released::format_1(&search_path)).transpose()?;
+
     let mut code = 0;
-    if options.only != Some(Part::Cluster) && !options.long {
+    if options.only != Some(Part::Cluster) {
         say("Running the tests that need no cluster");
         let mut cargo = cargo::command("test", profile);
-        cargo.args(["--workspace", "--no-fail-fast", "--"]).args(&options.filters);
-        code |= process::exit_code(cargo.env("PATH", tools::search_path(folders.clone())?))?;
+        cargo.args(["--workspace", "--no-fail-fast"]).env("PATH", &search_path);
+        match &released {
+            Some(released) => {
+                let all = options.filters.is_empty().then_some("::long_");
+                cargo.args(["--test=it", "--", "--ignored"]).args(all).env(released::VARIABLE, released)
+            }
+            None => cargo.arg("--"),
+        };
+        code |= process::exit_code(cargo.args(&options.filters))?;
     }
     if options.only != Some(Part::Workspace) {
         let folders = [tools::for_local_cluster()?, folders].concat();
         let built = cargo::build_product(profile, &["--test=cluster"])?;
-        let command = cluster_tests(&built, options.long, &options.filters)?;
+        let mut command = cluster_tests(&built, options.long, &options.filters)?;
+        if let Some(released) = released {
+            let setting = format!("{}={}", released::VARIABLE, released.display());
+            command.splice(..0, ["env".into(), setting.into()]);
+        }
         code |= cluster::run_local(&cluster::Options::for_tests(), folders, Some(&built), &command)?;
     }
     Ok(u8::from(code != 0))

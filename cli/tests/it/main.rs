@@ -10,4 +10,5 @@ mod lab;
 mod p4runtime;
 mod run;
 mod traffic;
+mod upgrade;
 mod virtio;

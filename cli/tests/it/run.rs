@@ -89,7 +89,11 @@ impl Run {
     }
 
     pub fn start_with(flags: &[&str]) -> Self {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_p4k"));
+        Self::start_as(Command::new(env!("CARGO_BIN_EXE_p4k")), flags)
+    }
+
+    /// `command` is a `p4k`.
+    pub fn start_as(mut command: Command, flags: &[&str]) -> Self {
         let mut child = command
             .args(["run", FOLDER])
             .args(flags)

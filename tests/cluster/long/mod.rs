@@ -2,6 +2,7 @@
 
 mod entries;
 mod scale;
+mod upgrade;
 
 use std::env;
 use std::time::Duration;

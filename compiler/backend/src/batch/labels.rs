@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 
 use p4k_ir::{BinaryOp, Comparison, Expr, ExprKind, VarId};
 
-use crate::graph::{Builder, Effect, Inst};
+use super::by_hand::Definitions;
+use crate::graph::{BlockId, Builder, Effect, Inst};
 
 /// `p4k/sample.h` states these three too.
 const SUM: u8 = 0x40;
@@ -18,6 +19,7 @@ pub const CHECKSUM_BITS: u32 = 16;
 
 pub struct Labels {
     pub out: Builder,
+    pub definitions: Definitions,
     /// The variable that holds each variable's labels.
     vars: BTreeMap<VarId, VarId>,
     /// The program runs on two samples, whose labelled fields all differ.
@@ -73,12 +75,15 @@ pub fn zero_tested(condition: &Expr) -> Option<&Expr> {
 impl Labels {
     pub fn new(mut out: Builder) -> Self {
         let is_batch = out.graph.add_var(1);
-        Self { out, vars: BTreeMap::new(), is_batch }
+        Self { out, definitions: Definitions::default(), vars: BTreeMap::new(), is_batch }
     }
 
-    /// Appends what must come first in the program.
-    pub fn start(&mut self) {
-        self.out.push(Inst::new(Effect::IsBatch, Vec::new(), [self.is_batch]));
+    pub fn start_block(&mut self, id: BlockId) {
+        self.out.current = id;
+        self.definitions = Definitions::default();
+        if id == 0 {
+            self.out.push(Inst::new(Effect::IsBatch, Vec::new(), [self.is_batch]));
+        }
     }
 
     pub fn var_of(&mut self, var: VarId) -> VarId {
@@ -89,7 +94,13 @@ impl Labels {
 
     /// Gives `var` the labels of `value`.
     pub fn assign(&mut self, var: VarId, value: &Expr) {
-        let labels = if has_bytes(value.width) { self.of(value) } else { self.varies(value) };
+        let labels = match self.definitions.patched_checksum(value) {
+            Some(checksum) => self.of_sum(&self.out.graph.read(checksum)),
+            None if has_bytes(value.width) => self.of(value),
+            None => self.varies(value),
+        };
+        self.definitions.define(var, value);
+
         let target = self.var_of(var);
         self.out.assign(target, labels);
     }

@@ -16,6 +16,7 @@
 //! So a frame is split only if its own path needs that. Effects that cannot be done once for all the segments,
 //! such as writing a register, end the run in the same way.
 
+mod by_hand;
 mod labels;
 mod zero_test;
 
@@ -45,10 +46,7 @@ pub fn for_samples(mut graph: Graph) -> Graph {
     let mut labels = Labels::new(Builder { graph, current: 0 });
     for id in 0..block_count {
         let block = mem::take(&mut labels.out.graph.blocks[id]);
-        labels.out.current = id;
-        if id == 0 {
-            labels.start();
-        }
+        labels.start_block(id);
 
         for inst in block.insts {
             follow_inst(&mut labels, inst);
@@ -127,6 +125,10 @@ fn require_shared(labels: &mut Labels, values: &[Expr]) {
 }
 
 fn follow_inst(labels: &mut Labels, inst: Inst) {
+    if !matches!(inst.effect, Effect::Assign) {
+        inst.defined().for_each(|var| labels.definitions.forget(var));
+    }
+
     match &inst.effect {
         Effect::Assign => {
             // The labels come first, since they may depend on the variable's old value.

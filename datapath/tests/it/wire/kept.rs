@@ -8,6 +8,9 @@ use super::program;
 use super::rig::{Rig, Sender, stay_on_this_cpu};
 use crate::live::rig::shell;
 
+const BY_HAND: &str = "bit<32> wide = (bit<32>) hdr.ipv4.checksum + 0x100; hdr.ipv4.ttl = hdr.ipv4.ttl - 1;
+    hdr.ipv4.checksum = wide[15:0] + (wide >= 0xffff ? 16w1 : 16w0);";
+
 /// Checks the batch's result, and returns whether it was whole after the program's first run and its second.
 fn stays_whole(rig: &Rig, batch: &Batch, context: &str) -> [bool; 2] {
     let node = &rig.with_batches;
@@ -73,6 +76,8 @@ fn a_batch_is_split_only_on_a_path_that_needs_each_segment() {
         ("if (ip_length > 1500 || cells.read(0) == 1) { ingress_drop(ostd); }", true),
         ("if (hdr.udp.isValid() && hdr.payload.value == 7) { ingress_drop(ostd); }", true),
         ("sum.clear(); sum.add(hdr.ipv4); if (sum.get() != 0) { ingress_drop(ostd); }", true),
+        (BY_HAND, true),
+        ("hdr.ipv4.ttl = hdr.ipv4.ttl - 1; hdr.ipv4.checksum = hdr.ipv4.checksum + 0x100;", false),
         ("counter.count(0); if (hdr.payload.value == 7) { ingress_drop(ostd); }", false),
         ("if (hdr.tcp.sequence == 0) { ingress_drop(ostd); }", false),
         ("if (hdr.tcp.checksum == 7) { ingress_drop(ostd); }", false),

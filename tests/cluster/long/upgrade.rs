@@ -1,0 +1,60 @@
+//! `helm upgrade` from the last release of format 1, under traffic.
+
+use std::path::PathBuf;
+use std::{env, fs};
+
+use p4k_tests::gate::{self, CLOSED, OPEN, SPARE};
+use p4k_tests::{Cluster, NODES, PodSpec, Traffic, edit, eventually};
+
+#[test]
+#[ignore = "needs a cluster"]
+fn an_upgrade_from_format_1_loses_nothing() {
+    let released =
+        PathBuf::from(env::var_os("P4K_FORMAT_1").expect("run this test with `cargo xtask test --long`"));
+    let folder = released.display();
+    let old_tag = fs::read_to_string(released.join("image-tag")).unwrap();
+    let cluster = Cluster::exclusive();
+    let node = NODES[0];
+
+    cluster.helm("uninstall p4k");
+    for node in NODES {
+        for image in ["p4k-operator", "p4k-agent"] {
+            // A node does not see the machine's cache, so the archive comes on standard input.
+            let import = format!(
+                "cluster-ctl exec {} ctr --namespace=k8s.io images import - <{folder}/{image}.tar",
+                node.name
+            );
+            p4k_tests::run("sh -ec").arg(import).ok();
+        }
+    }
+    cluster.helm(&format!("install p4k {folder}/source/charts/p4k --set image.tag={old_tag}"));
+    cluster.await_p4k();
+
+    // A program that may shorten a frame is one for which format 1 turns the pod's offloads off.
+    let namespace = cluster.namespace("upgrade");
+    let mut pipeline = gate::pipeline();
+    let shortens = "if (meta.service == SHORTEN_PORT) { hdr.l4.setInvalid(); } rules.apply();";
+    pipeline["spec"]["source"]["inline"] = edit(gate::SOURCE, "rules.apply();", shortens).into();
+    pipeline["spec"]["source"]["defines"] = serde_json::json!({"SHORTEN_PORT": 2});
+    namespace.converge(&[&pipeline, &gate::open(&[OPEN])]);
+
+    let [client, server] = namespace.start([PodSpec::new("client", NODES[1]), gate::pod("server", node)]);
+    let has_offloads = || server.on_network("ethtool -k eth0").ok().contains("tx-checksumming: on");
+    assert!(!has_offloads());
+    let old_artifact = node.report(&namespace.name, "gate")["artifact"].clone();
+    let traffic = Traffic::start(&client, &server, OPEN, CLOSED);
+
+    traffic.through("the upgrade", || {
+        let values = format!("--set image.tag={} --set agent.maxUnavailable=100%", cluster.image_tag());
+        cluster.helm(&format!("upgrade p4k charts/p4k {values}"));
+        cluster.await_p4k();
+        eventually("the node runs a new build", || {
+            let artifact = node.report(&namespace.name, "gate")["artifact"].clone();
+            artifact.is_string() && artifact != old_artifact
+        });
+        eventually("the pod has its offloads back", has_offloads);
+        namespace.converge(&[&gate::open(&[OPEN, SPARE])]);
+        namespace.await_ready("p4pipeline/gate");
+    });
+    assert!(client.reaches(&server, SPARE));
+}
