@@ -13,7 +13,7 @@ use crate::choice::{Choice, Effect};
 use crate::merge::{self, TableCache};
 use crate::resolve::{Budget, Resolution};
 use crate::site::Oracle;
-use crate::{Objects, Problem, Site};
+use crate::{HostAccess, Objects, Problem, Site};
 
 /// Keeps a node's report well below the size that the API server accepts.
 const MAX_REPORTED_PROBLEMS: usize = 100;
@@ -23,6 +23,7 @@ const MAX_REPORTED_CHARS: usize = 1000;
 #[derive(Debug)]
 pub struct Planner {
     interface: Interface,
+    host_access: HostAccess,
     /// Oldest first.
     choices: Vec<Choice>,
     remembered: HashMap<String, Arc<Object>>,
@@ -47,7 +48,12 @@ pub struct Misfit {
 
 impl Planner {
     pub fn new(interface: Interface) -> Self {
-        Self { interface, choices: Vec::new(), remembered: HashMap::new(), tables: TableCache::default() }
+        Self { interface, host_access: HostAccess::Denied, choices: Vec::new(), remembered: HashMap::new(), tables: TableCache::default() }
+    }
+
+    /// Says whether the pipeline's objects may select other namespaces' pods. At first they may not.
+    pub fn set_host_access(&mut self, access: HostAccess) {
+        self.host_access = access;
     }
 
     pub fn interface(&self) -> &Interface {
@@ -99,7 +105,7 @@ impl Planner {
         let (before, remembered) = (std::mem::take(&mut self.choices), std::mem::take(&mut self.remembered));
         let (mut cached, mut in_effect) =
             (Walk(&before), Walk(running.map_or(&before, |running| &running.choices)));
-        let mut oracle = Oracle::new(site);
+        let mut oracle = Oracle::new(site, self.host_access);
         // Each kind of version has its own, so that an edit needs no room beside what it replaces.
         let [mut for_latest, mut for_earlier] = [Budget::of(&self.interface); 2];
         let choose = |object: &Arc<Object>| {

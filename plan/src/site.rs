@@ -18,8 +18,6 @@ pub struct Site<'a> {
     pub ports: &'a Ports,
     /// The cluster's pods. Without a `namespaceSelector`, only those in the pipeline's namespace count.
     pub pods: &'a [&'a Pod],
-    /// That of the pipeline's namespace.
-    pub host_access: HostAccess,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -52,12 +50,13 @@ pub struct PodValues {
 /// Answers each question once, however many objects ask it.
 pub struct Oracle<'a> {
     site: Site<'a>,
+    host_access: HostAccess,
     answers: HashMap<Question, Arc<Answer>>,
 }
 
 impl<'a> Oracle<'a> {
-    pub fn new(site: Site<'a>) -> Self {
-        Self { site, answers: HashMap::new() }
+    pub fn new(site: Site<'a>, host_access: HostAccess) -> Self {
+        Self { site, host_access, answers: HashMap::new() }
     }
 
     pub fn namespace(&self) -> &str {
@@ -68,14 +67,14 @@ impl<'a> Oracle<'a> {
         if let Some(answer) = self.answers.get(question) {
             return answer.clone();
         }
-        let answer = Arc::new(self.site.answer(question));
+        let answer = Arc::new(self.site.answer(question, self.host_access));
         self.answers.insert(question.clone(), answer.clone());
         answer
     }
 }
 
 impl Site<'_> {
-    fn answer(&self, question: &Question) -> Answer {
+    fn answer(&self, question: &Question, host_access: HostAccess) -> Answer {
         match question {
             Question::NodeSelected(selector) => {
                 Answer::Selected(self.node.is_some_and(|node| selector.matches(&node.labels)))
@@ -83,7 +82,7 @@ impl Site<'_> {
             Question::NodeAddresses => {
                 Answer::Addresses(self.node.map(|node| node.ips.clone()).unwrap_or_default())
             }
-            Question::HostAccess => Answer::HostAccess(self.host_access),
+            Question::HostAccess => Answer::HostAccess(host_access),
             Question::Port(name) => match self.ports.by_name.get(name) {
                 Some(id) => Answer::Port(*id),
                 None => Answer::OtherPorts(self.ports.by_name.keys().cloned().collect()),

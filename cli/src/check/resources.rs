@@ -100,10 +100,9 @@ fn plan(
         objects.iter().filter_map(|object| Some(object.node_selector()?.match_labels)).collect();
     let nodes = labels.into_iter().map(|labels| Some(Node { labels, ..Node::default() }));
     for node in [None].into_iter().chain(nodes) {
-        let plan = Planner::new(interface.clone()).plan(
-            objects,
-            Site { node: node.as_ref(), ports: &ports, pods: &[], host_access: HostAccess::Granted },
-        );
+        let mut planner = Planner::new(interface.clone());
+        planner.set_host_access(HostAccess::Granted);
+        let plan = planner.plan(objects, Site { node: node.as_ref(), ports: &ports, pods: &[] });
         // An imagined node has no pods, so it may lack members that a real one has.
         for (object, problem) in plan
             .problems

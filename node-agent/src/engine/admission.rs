@@ -8,7 +8,7 @@ use p4k_datapath::Error;
 use p4k_datapath::net::IfIndex;
 use p4k_plan::{PipelineName, Pod, port_selects, selects};
 
-use super::coverage::{Cover, Gap, lacks_interface};
+use super::coverage::{Cover, Gap, lacks_interface, may_come_later};
 use super::locator::{Owner, PRIMARY_INTERFACE, overlap, veths};
 use super::{Engine, Wanted};
 
@@ -118,12 +118,4 @@ fn objection(pod: &Pod, gap: &Gap) -> Option<String> {
         }
         Gap::InterfaceMissing(_) | Gap::NotAVeth(_) => None,
     }
-}
-
-/// A second network's plugins run only after the first's have returned. Multus can add one that the pod does not
-/// ask for, and then names it `net1`, `net2` and so on.
-fn may_come_later(pod: &Pod, interface: &str) -> bool {
-    let is_numbered = interface.strip_prefix("net").is_some_and(|number| number.parse::<u32>().is_ok());
-
-    pod.has_more_networks || is_numbered
 }

@@ -55,21 +55,22 @@ impl<'a> Cover<'a> {
         Self { namespace, spec, statuses: None }
     }
 
-    /// `pods` are this node's. There is no coverage where no port selects pods.
-    pub fn assess(&self, pods: &[&'a Pod]) -> Option<Coverage> {
+    /// `pods` are this node's, and `before` is the last coverage of the same revision. There is no coverage where
+    /// no port selects pods.
+    pub fn assess(&self, pods: &[&'a Pod], before: Option<&Coverage>) -> Option<Coverage> {
         if !self.spec.selects_pods() {
             return None;
         }
 
         let mut coverage = Coverage::default();
         for pod in pods.iter().filter(|pod| p4k_plan::selects(self.namespace, self.spec, pod)) {
-            // A pod that is starting has yet to get its interfaces, and one that is leaving loses them.
-            let is_running = !pod.ips.is_empty() && !pod.terminating;
             let gaps: Vec<_> = self.gaps(pod).collect();
-            let counted = gaps.iter().find(|(_, gap)| is_running || matches!(gap, Gap::Failed(_)));
+            let counted = gaps.iter().find(|(_, gap)| counts(pod, gap));
+            let uncovered = counted.map(|(port, gap)| self.explain(pod, port, gap));
+            let uncovered = uncovered.or_else(|| before?.still_refused(pod).cloned());
 
-            coverage.selected += usize::from(gaps.is_empty() || counted.is_some());
-            coverage.uncovered.extend(counted.map(|(port, gap)| self.explain(pod, port, gap)));
+            coverage.selected += usize::from(gaps.is_empty() || uncovered.is_some());
+            coverage.uncovered.extend(uncovered);
         }
 
         coverage.uncovered.sort_by(|a, b| (&a.namespace, &a.name).cmp(&(&b.namespace, &b.name)));
@@ -136,6 +137,14 @@ impl Coverage {
         self.selected.saturating_sub(self.uncovered.len())
     }
 
+    /// A pod that the CNI plugin refuses has no interface between the kubelet's attempts, and the same cause.
+    fn still_refused(&self, pod: &Pod) -> Option<&UncoveredPod> {
+        let is_between_attempts = pod.attachments.is_empty() && !pod.terminating;
+        let last = self.uncovered.iter().find(|it| it.namespace == pod.namespace && it.name == pod.name)?;
+
+        (is_between_attempts && last.is_lasting()).then_some(last)
+    }
+
     pub fn report(&self) -> crds::Coverage {
         crds::Coverage {
             selected: self.selected as i64,
@@ -143,6 +152,27 @@ impl Coverage {
             uncovered: self.uncovered.iter().take(MAX_REPORTED_PODS).cloned().collect(),
         }
     }
+}
+
+/// A pod that is starting has yet to get its interfaces, and one that is leaving loses them.
+fn counts(pod: &Pod, gap: &Gap) -> bool {
+    let has_started = !pod.ips.is_empty();
+
+    match gap {
+        Gap::Failed(_) => true,
+        _ if pod.terminating => false,
+        Gap::NotAVeth(_) => true,
+        Gap::InterfaceMissing(name) => has_started || !may_come_later(pod, name),
+        Gap::NotRunning | Gap::NoVeth | Gap::NotAttachedYet => has_started,
+    }
+}
+
+/// A second network's plugins run only after the first's have returned. A pod may get one that it does not ask
+/// for: Multus names those `net1`, `net2` and so on, and containerd `eth1`, `eth2`.
+pub fn may_come_later(pod: &Pod, interface: &str) -> bool {
+    let number = interface.strip_prefix("net").or(interface.strip_prefix("eth"));
+
+    pod.has_more_networks || number.is_some_and(|number| number.parse::<u32>().is_ok())
 }
 
 pub fn lacks_interface(pod: &Pod, wanted: &str) -> String {
@@ -177,6 +207,10 @@ mod tests {
 
     /// The kernel attaches every port but those of a pod named `failed`.
     fn assess(pod_interface: Option<&str>, pods: &[Pod]) -> Coverage {
+        assess_after(None, pod_interface, pods)
+    }
+
+    fn assess_after(before: Option<&Coverage>, pod_interface: Option<&str>, pods: &[Pod]) -> Coverage {
         let port = json!({"name": "pods", "podSelector": {}, "podInterface": pod_interface});
         let spec = serde_json::from_value(json!({"source": {}, "ports": [port]})).unwrap();
         let ports = Ports::bind(&PipelineName::new("shop", "wall"), &spec, pods, &PortNumbers::default());
@@ -187,7 +221,7 @@ mod tests {
         };
         let statuses = ports.bindings.keys().map(status).collect();
 
-        Cover::running(&spec, &ports, &statuses).assess(&Vec::from_iter(pods)).unwrap()
+        Cover::running(&spec, &ports, &statuses).assess(&Vec::from_iter(pods), before).unwrap()
     }
 
     fn messages(coverage: &Coverage) -> Vec<&str> {
@@ -233,5 +267,16 @@ mod tests {
         ];
 
         assert_eq!(assess(Some("net1"), &pods), Coverage::default());
+    }
+
+    #[test]
+    fn a_pod_that_is_kept_from_starting_stays_uncovered_between_attempts() {
+        let starting = |veths| [Pod { ips: Vec::new(), ..pod("web", veths) }];
+
+        let held = assess(Some("eht0"), &starting(&["eth0"]));
+
+        assert_eq!((held.selected, held.covered()), (1, 0));
+        assert_eq!(assess_after(Some(&held), Some("eht0"), &starting(&[])), held);
+        assert_eq!(assess_after(Some(&held), Some("eht0"), &[]), Coverage::default());
     }
 }

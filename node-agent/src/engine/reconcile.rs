@@ -70,7 +70,9 @@ impl Engine {
                 Some(run) => Some(Cover::running(&run.spec, &run.ports, &outcome.ports)),
                 None => wanted.map(|spec| Cover::not_running(&name.namespace, spec)),
             };
-            tracker.coverage = cover.and_then(|cover| cover.assess(&local_pods));
+            let is_same_revision = proposal.run.as_ref().is_some_and(|run| run.new_revision.is_none());
+            let before = tracker.coverage.take().filter(|_| is_same_revision);
+            tracker.coverage = cover.and_then(|cover| cover.assess(&local_pods, before.as_ref()));
             reports.push(report::report(&name, tracker, proposal, &outcome, self.plugin_problem.as_deref()));
 
             for (id, status) in

@@ -151,8 +151,9 @@ impl Tracker {
         let node = Some(&world.node);
         let host_access = world.host_access(&name.namespace);
         if let Some(stage) = &mut self.running {
+            stage.planner.set_host_access(host_access);
             let ports = bind(stage);
-            let plan = stage.planner.plan(objects, Site { node, ports: &ports, pods, host_access });
+            let plan = stage.planner.plan(objects, Site { node, ports: &ports, pods });
             proposal.run = Some(stage.run(ports, plan, None));
         }
         let is_next = |id: &String| next.is_some_and(|(revision, _)| revision.id == *id);
@@ -163,8 +164,9 @@ impl Tracker {
             return proposal;
         };
         let stage = self.candidate.get_or_insert_with(|| Stage::new(revision.clone(), artifact.clone()));
+        stage.planner.set_host_access(host_access);
         let ports = bind(stage);
-        let site = Site { node, ports: &ports, pods, host_access };
+        let site = Site { node, ports: &ports, pods };
         // A snapshot is known to work as it is.
         let (plan, misfit) = match self.running.as_ref().filter(|_| self.freeze.is_none()) {
             Some(running) => stage.planner.plan_after(&running.planner, objects, site),

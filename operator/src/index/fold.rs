@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use p4k_crds::release::Release;
-use p4k_crds::{Failure, Kind, Object, ObjectProblem};
+use p4k_crds::{Enforcement, Failure, Kind, Object, ObjectProblem};
 use p4k_plan::{Plan, Problem, Reason};
 
 use super::board::Progress;
@@ -59,6 +59,7 @@ pub fn pipeline(release: &Release, members: &[Member]) -> Verdict {
         .or(behind.first().copied())
     else {
         return match counted(release, members).next() {
+            Some(_) if target.spec.enforcement == Enforcement::Audit => auditing(),
             Some(_) => Verdict::ready("running on every selected, ready node"),
             None => Verdict::ready("no ready node is selected"),
         };
@@ -66,11 +67,22 @@ pub fn pipeline(release: &Release, members: &[Member]) -> Verdict {
     let why = match first.report {
         _ if !first.facts.ready => Some("it has not been ready since the rollout reached it"),
         Some(report) => report.waiting.as_deref(),
+        None if target.spec.selects_pods() => {
+            Some("its agent has not reported this pipeline, so pods there may be uncovered")
+        }
         None => Some("its agent has not reported this pipeline"),
     };
     let (waiting, why) =
         (nodes(first.name(), behind.len() - 1), why.map(|why| format!(": {why}")).unwrap_or_default());
     Verdict::reconciling("RollingOut", format!("waiting for {waiting}{why}"))
+}
+
+/// It has a reason of its own, since `kubectl get` shows no message.
+fn auditing() -> Verdict {
+    let message = "not enforcing: it runs on every selected, ready node, but passes each frame on as it came; \
+                   `p4k status` counts what it would have dropped, changed or sent";
+
+    Verdict { reason: "AuditOnly".into(), ..Verdict::ready(message) }
 }
 
 fn nodes(first: &str, others: usize) -> String {

@@ -136,7 +136,7 @@ impl Pipeline {
             && self.release.as_ref().is_some_and(|release| release.target.artifact.digest == digest)
         {
             self.running =
-                interface.map_or(Running::Lost, |interface| Running::Known(Planner::new(interface).into()));
+                interface.map_or(Running::Lost, |interface| Running::Known(new_planner(interface, self.access).into()));
         }
     }
 
@@ -175,7 +175,7 @@ impl Pipeline {
         let target = &self.release.as_ref()?.target;
         match &mut self.running {
             Running::Known(planner) => {
-                return Some(planner.plan(objects, anywhere(&bind(&self.name, &target.spec), self.access)));
+                return Some(planner.plan(objects, anywhere(&bind(&self.name, &target.spec))));
             }
             Running::Unknown => {
                 self.running = Running::Loading;
@@ -235,13 +235,13 @@ impl Pipeline {
                 .map_err(|problem| Verdict::from(&problem))?;
             let kept = self.candidate.take().filter(|(id, _)| *id == revision.id);
             let mut planner =
-                kept.map_or_else(|| Planner::new(program.interface.clone()), |(_, planner)| planner);
+                kept.map_or_else(|| new_planner(program.interface.clone(), self.access), |(_, planner)| planner);
             let ports = bind(&self.name, spec);
             let (plan, misfit) = match &self.running {
                 Running::Known(running) => {
-                    planner.plan_after(running, context.objects, anywhere(&ports, self.access))
+                    planner.plan_after(running, context.objects, anywhere(&ports))
                 }
-                _ => (planner.plan(context.objects, anywhere(&ports, self.access)), None),
+                _ => (planner.plan(context.objects, anywhere(&ports)), None),
             };
             if let Some(misfit) = misfit {
                 (self.candidate, decision.held) = (Some((revision.id, planner)), Some(plan));
@@ -276,8 +276,14 @@ fn bind(name: &PipelineName, spec: &P4PipelineSpec) -> Ports {
     Ports::bind(name, spec, [], &PortNumbers::default())
 }
 
-fn anywhere(ports: &Ports, host_access: HostAccess) -> Site<'_> {
-    Site { node: None, ports, pods: &[], host_access }
+fn new_planner(interface: Interface, access: HostAccess) -> Planner {
+    let mut planner = Planner::new(interface);
+    planner.set_host_access(access);
+    planner
+}
+
+fn anywhere(ports: &Ports) -> Site<'_> {
+    Site { node: None, ports, pods: &[] }
 }
 
 fn first_release(object: &Object, target: Revision) -> Release {

@@ -174,16 +174,17 @@ impl World {
         );
         self.ports = Ports::bind(&name(), &spec, &self.pods, &self.ports.numbers);
         let pods: Vec<&Pod> = self.pods.iter().collect();
+        self.planner.set_host_access(self.host_access);
         self.plan = self.planner.plan(
             self.catalog.objects(&name()),
-            Site { node: self.node.as_ref(), ports: &self.ports, pods: &pods, host_access: self.host_access },
+            Site { node: self.node.as_ref(), ports: &self.ports, pods: &pods },
         );
     }
 
     /// Why `candidate` cannot take over.
     pub fn misfit(&self, candidate: &mut Planner) -> Option<String> {
         let site =
-            Site { node: self.node.as_ref(), ports: &self.ports, pods: &[], host_access: self.host_access };
+            Site { node: self.node.as_ref(), ports: &self.ports, pods: &[] };
         candidate
             .plan_after(&self.planner, self.catalog.objects(&name()), site)
             .1

@@ -236,9 +236,10 @@ impl Cluster {
                 node: Some(&self.nodes[node].node),
                 ports: &ports,
                 pods: &[],
-                host_access: self.policy.access(&name.namespace),
             };
-            let plan = Planner::new(interface(&revision.artifact.input)).plan(catalog.objects(&name), site);
+            let mut planner = Planner::new(interface(&revision.artifact.input));
+            planner.set_host_access(self.policy.access(&name.namespace));
+            let plan = planner.plan(catalog.objects(&name), site);
             let (uid, artifact, revision) =
                 (release.uid.clone(), revision.artifact.digest.clone(), revision.id.clone());
             PipelineReport {

@@ -140,3 +140,16 @@ fn a_report_from_before_a_reboot_vouches_for_nothing() {
     cluster.report("a");
     assert!(cluster.is_ready("p"));
 }
+
+#[test]
+fn an_audited_pipeline_says_that_it_does_not_enforce() {
+    let mut cluster = Cluster::running(&["a"]);
+
+    cluster.apply(Kind::P4Pipeline, "p", json!({ "source": { "inline": "acl" }, "enforcement": "Audit" }));
+    cluster.converge();
+    cluster.expect("p", Ready, "AuditOnly", "not enforcing");
+
+    cluster.apply(Kind::P4Pipeline, "p", program("acl"));
+    cluster.converge();
+    cluster.expect("p", Ready, "Applied", "running on every");
+}
