@@ -1,34 +1,69 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The three programs that are attached to an interface; see abi.h. */
+/* The three programs that are attached to an interface, and the one inside its pod; see abi.h. */
 #include <p4k/offloads.h>
 #include <p4k/resize.h>
 #include <p4k/split.h>
 #include <p4k/ticket.h>
 
 P4K_ARRAY(volatile u64, p4k_entries, P4K_MAX_INTERFACES * P4K_HOOKS);
-P4K_ARRAY(volatile u64, p4k_macs, P4K_MAX_INTERFACES);
+P4K_ARRAY(volatile struct p4k_interface, p4k_hooked, P4K_MAX_INTERFACES);
 
-INLINE int start_chain(void *ctx, enum p4k_hook hook)
+/* How a frame comes to a chain. */
+enum arrival { FROM_KERNEL, FROM_PIPELINE, FROM_POD_HOOK };
+
+INLINE int return_to_pod(struct __sk_buff *skb)
 {
-	const int xdp = hook == P4K_HOOK_XDP, next = xdp ? XDP_PASS : TC_NEXT;
+	p4k_mark_delivered(skb, skb->ifindex);
+	return bpf_redirect_peer(skb->ifindex, 0);
+}
+
+/* Starts the frame's route, if it needs one, or keeps of a sent frame's what it has met so far. */
+INLINE void start_route(struct p4k_context *context, enum arrival arrival)
+{
+	u32 platform = p4k_hooked[p4k_config.slot].platform;
+	if (likely(!platform && arrival == FROM_KERNEL))
+		return;
+
+	context->trip.state |= arrival == FROM_PIPELINE ? P4K_ROUTED : 0;
+	struct p4k_route *route = p4k_open_route(context);
+	if (route) {
+		route->platform = platform;
+		route->stage = arrival == FROM_POD_HOOK ? P4K_REDIRECTED : P4K_IN_CHAIN;
+	}
+}
+
+INLINE int start_chain(void *ctx, enum p4k_hook hook, enum arrival arrival)
+{
+	const int xdp = hook == P4K_HOOK_XDP;
 	u32 first = p4k_entries[p4k_config.slot * P4K_HOOKS + hook];
+	struct p4k_run run = { ctx, xdp };
 	if (!first)
-		return next;
-	struct p4k_run run = { ctx, xdp, p4k_element(&p4k_context, 0) };
+		goto no_chain;
+
+	run.context = p4k_element(&p4k_context, 0);
 	if (!run.context)
 		return p4k_discard(run);
+
 	struct p4k_trip *trip = &run.context->trip;
-	trip->extra_frames = trip->extra_bytes = trip->passes = 0;
-	trip->flags = hook == P4K_HOOK_EGRESS ? P4K_OUTBOUND | P4K_AT_EGRESS : 0;
-	trip->offloads = xdp || p4k_backlog_is_empty() ? 0 : P4K_BACKLOG_IN_USE;
+	trip->extra_frames = trip->extra_bytes = 0;
+	if (arrival != FROM_PIPELINE)
+		trip->passes = 0;
+	trip->flags = hook != P4K_HOOK_EGRESS ? 0 : P4K_OUTBOUND | (arrival == FROM_POD_HOOK ? 0 : P4K_AT_EGRESS);
+	trip->state = xdp || p4k_backlog_is_empty() ? 0 : P4K_BACKLOG_IN_USE;
+	start_route(run.context, arrival);
+
 	if (xdp)
 		trip->extra_bytes = bpf_xdp_get_buff_len(ctx) - P4K_LINEAR_BYTES(struct xdp_md, ctx);
 	/* A copy that leaves through a tunnel can reach another hook while its parent is still copying. */
-	if (!xdp && !run.context->depth)
+	if (!xdp && !run.context->depth && arrival != FROM_PIPELINE)
 		run.context->copies_made = 0;
-	if (!xdp && p4k_undo_offloads(ctx, trip))
-		return TC_DROP;
-	return p4k_enter(run, first) ? p4k_discard(run) : next;
+	if ((!xdp && p4k_undo_offloads(ctx, trip)) || p4k_enter(run, first))
+		return p4k_discard(run);
+
+no_chain:
+	if (xdp)
+		return XDP_PASS;
+	return arrival == FROM_POD_HOOK ? return_to_pod(ctx) : TC_NEXT;
 }
 
 /* Returns whether the frame has the stub of one of our tickets, and in which place. */
@@ -74,15 +109,24 @@ INLINE int redeem(struct __sk_buff *skb, struct p4k_stub stub, enum p4k_xdp2tc p
 	} else {
 		failed = bpf_skb_store_bytes(skb, 0, ethernet, P4K_ETHERNET_BYTES, 0);
 	}
-	if (!failed)
-		p4k_tail_call(run, run.context->trip.program);
+
+	const struct p4k_trip *trip = &run.context->trip;
+	if (failed || (trip->state & P4K_ROUTED && !p4k_restore_route(run.context, trip->stash)))
+		return TC_DROP;
+
+	const struct p4k_route *route = p4k_route(run.context);
+	if (route && trip->resume == 1 + P4K_HAND_OVER_TO_SEND) {
+		p4k_set_mark(skb, P4K_MARK_SENT);
+		return bpf_redirect(route->destination.target, 0);
+	}
+	p4k_tail_call(run, trip->program);
 	return TC_DROP;
 }
 
 /* A veth classifies a frame before its XDP program runs, and afterwards never takes that back. */
 INLINE void correct_packet_type(struct __sk_buff *skb)
 {
-	u64 own = p4k_macs[p4k_config.slot];
+	u64 own = p4k_hooked[p4k_config.slot].mac;
 	u64 destination = 0;
 
 	if (own && skb->pkt_type != P4K_PACKET_HOST && !bpf_skb_load_bytes(skb, 0, &destination, 6) && destination == own)
@@ -91,7 +135,7 @@ INLINE void correct_packet_type(struct __sk_buff *skb)
 
 SEC("xdp") int p4k_hook_xdp(struct xdp_md *xdp)
 {
-	return start_chain(xdp, P4K_HOOK_XDP);
+	return start_chain(xdp, P4K_HOOK_XDP, FROM_KERNEL);
 }
 
 SEC("tc") int p4k_hook_in(struct __sk_buff *skb)
@@ -105,23 +149,45 @@ SEC("tc") int p4k_hook_in(struct __sk_buff *skb)
 		p4k_note_arrival(mark);
 		return TC_NEXT;
 	}
+	if (mark == P4K_MARK_FOR_POD)
+		return return_to_pod(skb);
+	if (mark == P4K_MARK_FROM_POD)
+		return start_chain(skb, P4K_HOOK_EGRESS, FROM_POD_HOOK);
+
 	if (find_stub(skb, &stub, &place))
 		return redeem(skb, stub, place);
 	correct_packet_type(skb);
-	return start_chain(skb, P4K_HOOK_INGRESS);
+	return start_chain(skb, P4K_HOOK_INGRESS, FROM_KERNEL);
 }
 
 SEC("tc") int p4k_hook_out(struct __sk_buff *skb)
 {
 	u32 mark = p4k_take_mark(skb);
+	if (mark == P4K_MARK_COPY) {
+		struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
+		if (run.context)
+			p4k_tail_call(run, run.context->trip.program);
+		return TC_DROP;
+	}
+
+	p4k_mark_delivered(skb, skb->ifindex);
 	if (mark == P4K_MARK_FINISHED)
 		return TC_NEXT;
-	if (mark != P4K_MARK_COPY)
-		return start_chain(skb, P4K_HOOK_EGRESS);
-	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
-	if (run.context)
-		p4k_tail_call(run, run.context->trip.program);
-	return TC_DROP;
+	return start_chain(skb, P4K_HOOK_EGRESS, mark == P4K_MARK_SENT ? FROM_PIPELINE : FROM_KERNEL);
+}
+
+/* At the ingress of the veth's end inside the pod. `bpf_redirect_peer`, with which some CNIs deliver, skips the
+ * egress hook of the node's end. Such a frame goes back there, since a pipeline's ports are the node's interfaces. */
+SEC("tc") int p4k_hook_pod(struct __sk_buff *skb)
+{
+	u32 interface = p4k_hooked[p4k_config.slot].guarded;
+	if (!interface || p4k_is_delivered(skb, interface) || !p4k_entries[p4k_config.slot * P4K_HOOKS + P4K_HOOK_EGRESS])
+		return TC_NEXT;
+
+	/* Whichever way it comes back, it does not go round again. */
+	p4k_mark_delivered(skb, interface);
+	p4k_set_mark(skb, P4K_MARK_FROM_POD);
+	return bpf_redirect_peer(skb->ifindex, 0);
 }
 
 /* These stand in the slots of programs that are gone; see P4K_DIRECT_PROGRAMS. */

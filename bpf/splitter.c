@@ -21,15 +21,23 @@ SEC("tc") int p4k_split_in(struct __sk_buff *skb)
 
 	union p4k_place place = { .word = skb->cb[P4K_CB_PLACE] };
 	struct p4k_trip *trip = &run.context->trip;
-	skb->priority = skb->cb[P4K_CB_PRIORITY];
 	run.context->copies_made = 0;
 	trip->extra_frames = trip->extra_bytes = 0;
 	trip->passes = place.passes;
-	trip->offloads = P4K_CHECKSUM_PROBED;
+	trip->state = P4K_CHECKSUM_PROBED | place.is_audited * P4K_AUDITED;
 	/* These make a segment leave in the same way as a frame of its flow that was not split. */
 	trip->flags = P4K_SPLIT | place.is_reshaped * P4K_RESHAPED | place.is_outbound * (P4K_OUTBOUND | P4K_AT_EGRESS);
 	if (p4k_undo_offloads(skb, trip))
 		return TC_DROP;
+
+	u32 priority = skb->cb[P4K_CB_PRIORITY];
+	if (place.is_routed) {
+		const struct p4k_stash *stash = p4k_restore_route(run.context, priority);
+		if (!stash)
+			return TC_DROP;
+		priority = stash->priority;
+	}
+	skb->priority = priority;
 
 	struct p4k_hop hop = p4k_hop(place.hop);
 	trip->hop = place.hop;

@@ -1,6 +1,7 @@
 //! The Rust side of `p4k/abi.h`.
 
 use p4k_artifact::state::Replica;
+use serde::{Deserialize, Serialize};
 
 use crate::Xdp2Tc;
 use crate::kernel::memory::{halves, pair};
@@ -12,6 +13,7 @@ pub const MAX_INTERFACES: u32 = 4096;
 pub const LOW_PORTS: u32 = 1024;
 pub const MAX_REPLICAS: u32 = 4096;
 pub const TICKETS_PER_CPU: u32 = 256;
+pub const STASHES_PER_CPU: u32 = 1024;
 
 pub const XDP_PROGRAM: &str = "p4k_xdp";
 pub const TC_PROGRAM: &str = "p4k_tc";
@@ -62,6 +64,45 @@ impl Config {
     }
 }
 
+/// What a pipeline's programs are told of its standing; a `struct p4k_role`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Role {
+    /// The same for all versions of a pipeline, and no other's on the node.
+    pub id: u16,
+    pub is_platform: bool,
+    pub is_audit: bool,
+}
+
+impl Role {
+    pub const SECTION: &str = ".rodata.role";
+
+    pub fn encode(self) -> Vec<u8> {
+        [&self.id.to_ne_bytes()[..], &[self.is_platform.into(), self.is_audit.into()]].concat()
+    }
+}
+
+/// A `struct p4k_interface`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct InterfaceRecord {
+    pub mac: u64,
+    pub platform: u32,
+    pub guarded: u32,
+}
+
+impl InterfaceRecord {
+    pub const WORDS: u32 = 2;
+
+    pub fn encode(self) -> [u64; 2] {
+        [self.mac, pair(self.platform, self.guarded)]
+    }
+
+    pub fn decode(all: &[u64], slot: u32) -> Self {
+        let [mac, rest] = all.as_chunks().0.get(slot as usize).copied().unwrap_or_default();
+        let (platform, guarded) = halves(rest);
+        Self { mac, platform, guarded }
+    }
+}
+
 /// The default one ends a chain.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Hop {
@@ -96,6 +137,10 @@ pub struct InterfacePort {
     pub is_veth: bool,
     /// No batch passes the port whole.
     pub wire_frames: bool,
+    /// Other pipelines must see what is sent to it.
+    pub is_shared: bool,
+    /// XDP must leave the sending to TC.
+    pub through_tc: bool,
     pub peer_mac: Option<[u8; 6]>,
 }
 
@@ -108,6 +153,8 @@ impl PortRecord {
     const PEER: u8 = 2;
     const VETH: u8 = 4;
     const WIRE_FRAMES: u8 = 8;
+    const SHARED: u8 = 16;
+    const THROUGH_TC: u8 = 32;
 
     pub fn encode(self) -> [u64; 2] {
         let port = match self {
@@ -119,7 +166,9 @@ impl PortRecord {
         let flags = u8::from(port.hooked) * Self::HOOKED
             + u8::from(port.peer_mac.is_some()) * Self::PEER
             + u8::from(port.is_veth) * Self::VETH
-            + u8::from(port.wire_frames) * Self::WIRE_FRAMES;
+            + u8::from(port.wire_frames) * Self::WIRE_FRAMES
+            + u8::from(port.is_shared) * Self::SHARED
+            + u8::from(port.through_tc) * Self::THROUGH_TC;
         let [mtu_low, mtu_high] = port.mtu.to_le_bytes();
         let description = u32::from_le_bytes([Self::INTERFACE, flags, mtu_low, mtu_high]);
         [pair(port.index, description), mac_word(port.peer_mac.unwrap_or_default())]
@@ -138,6 +187,8 @@ impl PortRecord {
                 hooked: flags & Self::HOOKED != 0,
                 is_veth: flags & Self::VETH != 0,
                 wire_frames: flags & Self::WIRE_FRAMES != 0,
+                is_shared: flags & Self::SHARED != 0,
+                through_tc: flags & Self::THROUGH_TC != 0,
                 peer_mac: (flags & Self::PEER != 0).then_some(mac),
             })),
             Self::LINK => Some(Self::Link { hop: target }),

@@ -18,7 +18,7 @@ use crate::node::Node;
 use crate::pipeline::{PUNTS, STATS, Version};
 use crate::sandbox::Tap;
 use crate::state::State;
-use crate::{Desired, Inlet, PipelineName, Punts, Report, Stats};
+use crate::{Audit, ChainEntry, Desired, Inlet, PipelineName, Punts, Report, Stats};
 
 const NODE: &str = "node";
 const NOTES: &str = "notes";
@@ -96,6 +96,17 @@ impl Datapath {
         self.survey.forget();
     }
 
+    /// Looks for what netlink does not announce: a hook that has been detached or overtaken, and another's
+    /// program that has come or gone. If it returns true, the next `apply` repairs the hooks.
+    pub fn has_drifted(&mut self) -> Result<bool> {
+        let interfaces = self.survey.interfaces()?;
+        let has_drifted = self.node.as_mut().is_some_and(|node| node.has_drifted(&interfaces));
+        if has_drifted {
+            self.recheck();
+        }
+        Ok(has_drifted)
+    }
+
     pub fn survey(&mut self) -> &mut Survey {
         &mut self.survey
     }
@@ -120,6 +131,16 @@ impl Datapath {
 
     pub fn stats(&self, name: &PipelineName) -> Result<Stats> {
         Stats::read(&self.version(name)?.map(STATS)?)
+    }
+
+    /// Totals over all the time that a pipeline has been audited.
+    pub fn audit(&self, name: &PipelineName) -> Result<Audit> {
+        Audit::read(&self.version(name)?.map(STATS)?)
+    }
+
+    /// The pipelines on an interface, in the order in which a frame that is received there meets them.
+    pub fn chain(&self, interface: &str) -> &[ChainEntry] {
+        self.node.as_ref().map_or(&[], |node| node.chain(interface))
     }
 
     /// The MTU of each of a pipeline's ports that is an interface, as its program has it.

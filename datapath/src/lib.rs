@@ -28,6 +28,6 @@ pub use error::Error;
 pub use kernel::Features;
 pub use kernel::bpffs::is_bpffs;
 pub use p4k_artifact::PipelineName;
-pub use pipeline::{DropReason, Inlet, Punt, Punts, Stats};
-pub use report::{PipelineReport, PortStatus, Report};
+pub use pipeline::{Audit, DropReason, Inlet, Punt, Punts, Stats};
+pub use report::{ChainEntry, PipelineReport, PortStatus, Report};
 pub use verify::{verify, verify_kernel};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use p4k_artifact::PortId;
 
-use crate::{Error, PipelineName};
+use crate::{Enforcement, Error, PipelineName, Tier, Traffic};
 
 pub type Report = BTreeMap<PipelineName, PipelineReport>;
 
@@ -29,6 +29,16 @@ pub enum PortStatus {
     /// There is no such interface, or no program at one end, for now.
     Down,
     Failed(String),
+}
+
+/// A pipeline's place on an interface.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ChainEntry {
+    pub pipeline: PipelineName,
+    pub port: PortId,
+    pub traffic: Traffic,
+    pub tier: Tier,
+    pub enforcement: Enforcement,
 }
 
 impl PipelineReport {

@@ -8,7 +8,7 @@ use libbpf_rs::{MapCore, MapHandle, OpenObject, ProgramType};
 use serde::{Deserialize, Serialize};
 
 use crate::Xdp2Tc;
-use crate::abi::{Config, DIRECT_PROGRAMS, Hook, MAX_HOPS, MAX_INTERFACES};
+use crate::abi::{Config, DIRECT_PROGRAMS, Hook, InterfaceRecord, MAX_HOPS, MAX_INTERFACES};
 use crate::error::{Doing, Error, Result};
 use crate::kernel::loader::{self, Maps};
 use crate::kernel::memory::pair;
@@ -20,7 +20,7 @@ pub const FORMAT_VERSION: u32 = 2;
 pub const HOOKS_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hooks.o"));
 pub const ENTRIES: &str = "p4k_entries";
 pub const HOPS: &str = "p4k_hops";
-pub const MACS: &str = "p4k_macs";
+pub const HOOKED: &str = "p4k_hooked";
 pub const BATCH_PROGRAMS: &str = "p4k_batch_progs";
 pub const XDP_PROGRAMS: &str = "p4k_xdp_progs";
 pub const TC_PROGRAMS: &str = "p4k_tc_progs";
@@ -47,7 +47,7 @@ pub struct Shared {
     maps: Maps,
     entries: Words,
     hops: Words,
-    macs: Words,
+    hooked: Words,
     node: Words,
     pub multi_buffer_xdp: bool,
     retired_xdp: OwnedFd,
@@ -116,7 +116,7 @@ impl Shared {
             secret,
             entries: Words::open(folder, ENTRIES)?,
             hops: Words::open(folder, HOPS)?,
-            macs: Words::open(folder, MACS)?,
+            hooked: Words::open(folder, HOOKED)?,
             node: Words::open(folder, NODE)?,
             multi_buffer_xdp,
             retired_xdp: program(RETIRED_XDP)?,
@@ -144,7 +144,7 @@ impl Shared {
         self.node.offer(&mut open)?;
         if object == HOOKS_OBJECT {
             self.entries.bind(&mut open)?;
-            self.macs.bind(&mut open)?;
+            self.hooked.bind(&mut open)?;
         }
         if self.multi_buffer_xdp {
             allow_multi_buffer(&mut open);
@@ -182,7 +182,7 @@ impl Shared {
 }
 
 fn add_format_2_words(folder: &Path) -> Result<()> {
-    for (name, count) in [(MACS, MAX_INTERFACES), (NODE, 1)] {
+    for (name, count) in [(HOOKED, MAX_INTERFACES * InterfaceRecord::WORDS), (NODE, 1)] {
         if !folder.join(name).exists() {
             Words::create(name, count)?.pin(folder)?;
         }

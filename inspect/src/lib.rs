@@ -11,7 +11,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 pub use snapshot::{CounterCell, OwnedEntry, Pick, Selection, Snapshot, TableContents, owners};
-pub use status::{Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod};
+pub use status::{
+    ChainEntry, Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod,
+};
 
 pub const PATH: &str = "/v1/inspect";
 /// The name of the agents' Service, and of the ConfigMap that holds their certificate authority.

@@ -75,6 +75,39 @@ pub struct PortStatus {
     pub pod: Option<PodEnd>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub link: Option<Link>,
+    /// Every pipeline on the interface, in the order in which a frame from the port meets them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub chain: Vec<ChainEntry>,
+}
+
+/// A pipeline's place on an interface.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ChainEntry {
+    pub namespace: String,
+    pub pipeline: String,
+    /// The number that this pipeline has for the interface.
+    pub port: u32,
+    pub both_ways: bool,
+    pub platform: bool,
+    pub audit: bool,
+}
+
+impl ChainEntry {
+    /// For a pipeline that a frame enters at no interface.
+    pub fn of(status: &PipelineStatus) -> Self {
+        Self {
+            namespace: status.namespace.clone(),
+            pipeline: status.name.clone(),
+            platform: status.tier == Tier::Platform,
+            audit: status.enforcement == Enforcement::Audit,
+            ..Self::default()
+        }
+    }
+
+    pub fn is(&self, namespace: &str, pipeline: &str) -> bool {
+        self.namespace == namespace && self.pipeline == pipeline
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -42,6 +42,24 @@ enum p4k_traits {
 	P4K_FORWARDS = 1,
 };
 
+/* The whole of the section `.rodata.role`, which the loader sets in a pipeline. An object of format 1 has none. */
+struct p4k_role {
+	/* The same for all versions of a pipeline, and no other's on the node. */
+	u16 id;
+	u8 is_platform;
+	u8 is_audit;
+};
+
+/* An element of `p4k_hooked`, for the interface with that slot. */
+struct p4k_interface {
+	/* The address of a veth that runs XDP, or zero. */
+	u64 mac;
+	/* The first hop of a chain of the platform's pipelines alone, or zero. */
+	u32 platform;
+	/* The veth's ifindex while the hook inside its pod is to send back what was redirected there, or zero. */
+	u32 guarded;
+};
+
 /* The one element of `p4k_node`. */
 struct p4k_node {
 	/* The ifindex that a batch is sent to in order to be split. */
@@ -75,6 +93,10 @@ enum p4k_port_kind {
 #define P4K_PORT_VETH 4
 /* `offloads: Disable`: every batch from this port or for it is split. */
 #define P4K_PORT_WIRE_FRAMES 8
+/* The interface's egress chain has other pipelines, so frames go through its egress hook. */
+#define P4K_PORT_SHARED 16
+/* XDP must not send there itself: the port is shared, or its pod's hook could not tell whose frame it is. */
+#define P4K_PORT_THROUGH_TC 32
 
 struct p4k_port {
 	/* The loader writes this word last, and programs read it once. */
@@ -118,6 +140,10 @@ enum p4k_drop {
 	P4K_DROP_MTU,
 	/* Another CPU held the lock of `@atomic` for too long. */
 	P4K_DROP_LOCK,
+	/* These three are no drops, but what an audited pipeline would have done. */
+	P4K_AUDIT_DROPPED,
+	P4K_AUDIT_CHANGED,
+	P4K_AUDIT_SENT,
 	P4K_DROP_REASONS = 14,
 };
 
@@ -136,13 +162,14 @@ struct p4k_punt {
 
 /* Maps of the node, which hooks.c and every pipeline declare alike and share by name:
  *   p4k_entries    memory: a word at slot * P4K_HOOKS + hook is the first hop (hooks only)
- *   p4k_macs       memory: a word at slot is the address of a veth that runs XDP, or zero (hooks only)
+ *   p4k_hooked     memory: struct p4k_interface (hooks only)
  *   p4k_node       memory: one struct p4k_node
  *   p4k_hops       memory: struct p4k_hop
  *   p4k_xdp_progs  program array
  *   p4k_tc_progs   program array
  *   p4k_batch_progs  program array
- *   p4k_backlog    per-CPU, private to the programs
+ *   p4k_backlog    per-CPU, private to the programs, as are p4k_routes and p4k_stashed
+ *   p4k_stashes    private to the programs; the loader gives it P4K_STASHES_PER_CPU for each possible CPU
  *   p4k_context    per-CPU, private to the programs
  *   p4k_tickets    private to the programs; the loader gives it P4K_TICKETS_PER_CPU for each possible CPU
  *

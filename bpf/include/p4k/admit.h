@@ -17,19 +17,24 @@ INLINE int p4k_admit(struct p4k_run run, enum p4k_sight sight)
 	if (unlikely(trip->path != P4K_FROM_PORT))
 		return trip->path == P4K_TO_CONTROLLER ? p4k_punt(run) : P4K_ADMITTED;
 
+	if (p4k_steps_aside(run))
+		return P4K_PASSES;
+
 	u32 offloaded = P4K_BATCH;
 	if (sight == P4K_MAY_SEE_CHECKSUM) {
 		p4k_probe_checksum(run, 1);
 		offloaded |= P4K_CHECKSUM_UNFINISHED;
 	}
 
-	if (unlikely(trip->offloads & offloaded)) {
+	if (unlikely(trip->state & offloaded)) {
 		bpf_tail_call(run.ctx, &p4k_batch_progs, p4k_config.slot);
 		return p4k_split(run.ctx, 0);
 	}
-	if (unlikely(trip->offloads & P4K_BACKLOG_IN_USE) && p4k_must_follow(run.ctx, trip->hop))
+	if (unlikely(trip->state & P4K_BACKLOG_IN_USE) && p4k_must_follow(run.ctx, trip->hop))
 		return p4k_split(run.ctx, 0);
 
 	p4k_count_arrival(run);
+	if (p4k_role.is_audit)
+		p4k_note_digest(run);
 	return P4K_ADMITTED;
 }

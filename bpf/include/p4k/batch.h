@@ -90,29 +90,33 @@ INLINE int p4k_must_be_edited(const struct p4k_batch *batch)
 }
 
 /* Returns 0 if the batch can go whole to where the program has sent it. */
-NOINLINE int p4k_check_destination(struct __sk_buff *skb, struct p4k_batch *batch, u32 is_outbound)
+NOINLINE int p4k_check_destination(struct __sk_buff *skb, struct p4k_batch *batch)
 {
-	if (!batch)
+	const struct p4k_context *context = p4k_element(&p4k_context, 0);
+	if (!batch || !context)
 		return 1;
 
 	struct p4k_sample *first = &batch->samples[P4K_FIRST];
-	int stays_in_software = !p4k_node->has_nic;
-	u32 mtu = 0;
+	const struct p4k_route *route = context->trip.state & P4K_ROUTED ? p4k_route(context) : NULL;
+	struct p4k_port port = {};
 
 	if (first->ending == P4K_ENDS_IN_SEND) {
-		struct p4k_port port = p4k_port(first->operand);
-		if (port.flags & P4K_PORT_WIRE_FRAMES || (port.kind == P4K_PORT_NONE && first->operand == P4K_PORT_CPU))
+		port = p4k_port(first->operand);
+		if (port.kind == P4K_PORT_NONE && first->operand == P4K_PORT_CPU)
 			return 1;
-		stays_in_software |= port.flags & P4K_PORT_VETH;
-		mtu = port.mtu;
-	} else if (first->ending == P4K_ENDS_IN_PASS_ON && is_outbound && first->is_resized) {
-		mtu = p4k_mtu_of(skb, 0);
+	} else if (first->ending == P4K_ENDS_IN_PASS_ON && route && route->stage == P4K_LEAVING_TENANT) {
+		port = route->destination;
+	} else if (first->ending == P4K_ENDS_IN_PASS_ON && context->trip.flags & P4K_OUTBOUND && first->is_resized) {
+		u32 mtu = p4k_mtu_of(skb, 0);
+		port.mtu = mtu < P4K_MAX_IP_LENGTH ? mtu : P4K_MAX_IP_LENGTH;
 	}
+	if (port.flags & P4K_PORT_WIRE_FRAMES)
+		return 1;
 
 	/* Frames are dropped for their length one by one, since the last may fit. */
-	if (mtu && first->length > p4k_longest_frame(mtu, *p4k_field(first, P4K_ADDRESS_BYTES)))
+	if (port.mtu && first->length > p4k_longest_frame(port.mtu, *p4k_field(first, P4K_ADDRESS_BYTES)))
 		return 1;
-	return p4k_must_be_edited(batch) && !p4k_can_reshape(batch, stays_in_software);
+	return p4k_must_be_edited(batch) && !p4k_can_reshape(batch, !p4k_node->has_nic || port.flags & P4K_PORT_VETH);
 }
 
 /* Returns 0 if the batch stays whole, and has then paid its meters. Otherwise nothing has changed. */
@@ -124,13 +128,13 @@ NOINLINE int p4k_try_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 
 	struct p4k_trip *trip = &run.context->trip;
 	p4k_probe_checksum(run, 0);
-	int is_unfinished = trip->offloads & P4K_CHECKSUM_UNFINISHED;
+	int is_unfinished = trip->state & P4K_CHECKSUM_UNFINISHED;
 	if (p4k_read_batch(skb, batch, is_unfinished))
 		return 1;
 	trip->extra_frames = batch->segments - 1;
 	trip->extra_bytes = trip->extra_frames * batch->before.end;
 
-	if (trip->offloads & P4K_BACKLOG_IN_USE && p4k_must_follow(skb, trip->hop))
+	if (trip->state & P4K_BACKLOG_IN_USE && p4k_must_follow(skb, trip->hop))
 		return 1;
 	if (p4k_port(trip->ingress_port & ~P4K_FROM_HOST).flags & P4K_PORT_WIRE_FRAMES || p4k_run_samples(skb, batch))
 		return 1;
@@ -138,7 +142,7 @@ NOINLINE int p4k_try_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 	/* A batch whose checksums are not left to a device holds its segments' own headers, which we cannot edit. */
 	if (p4k_must_be_edited(batch) && (!is_unfinished || p4k_merge_samples(skb, batch)))
 		return 1;
-	return p4k_check_destination(skb, batch, trip->flags & P4K_OUTBOUND) ||
+	return p4k_check_destination(skb, batch) ||
 	       p4k_pay_meters(&batch->samples[P4K_FIRST], &batch->samples[P4K_LAST]);
 }
 
@@ -153,12 +157,13 @@ NOINLINE int p4k_commit_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 	struct p4k_sample *first = &batch->samples[P4K_FIRST];
 	struct p4k_sample *last = &batch->samples[P4K_LAST];
 	p4k_count_arrival(run);
+	if (p4k_role.is_audit)
+		p4k_note_digest(run);
 	p4k_charge_uses(first, first->use_count, P4K_COUNT);
 	p4k_charge_uses(last, last->use_count, P4K_COUNT);
 	if (!p4k_must_be_edited(batch))
 		return 0;
 
-	/* A sample that was resized is one whose length has changed, or went back to what it was. */
 	trip->flags |= first->is_resized * P4K_RESHAPED | first->is_ethernet_written * P4K_ETHERNET_WRITTEN;
 	if (batch->after.outer.ip != batch->before.outer.ip)
 		trip->flags |= P4K_RESHAPED;
@@ -173,16 +178,25 @@ SEC("tc") int p4k_tc_batch(struct __sk_buff *skb)
 	if (!run.context || !batch)
 		return TC_DROP;
 
-	if (p4k_try_batch(skb, batch))
-		return p4k_split(skb, 0);
-	if (p4k_commit_batch(skb, batch))
-		return p4k_drop(run, P4K_DROP_KERNEL);
-
 	const struct p4k_sample *first = &batch->samples[P4K_FIRST];
-	u32 outcome = P4K_FAILED(first->operand);
-	if (first->ending == P4K_ENDS_IN_SEND)
-		outcome = p4k_send(run, first->operand, first->service);
-	else if (first->ending == P4K_ENDS_IN_PASS_ON)
-		outcome = p4k_pass_on(run, first->operand);
+	u32 outcome = P4K_PASSES;
+	u32 skip = 0;
+
+	if (!p4k_steps_aside(run)) {
+		if (p4k_try_batch(skb, batch))
+			return p4k_split(skb, 0);
+
+		if (p4k_commit_batch(skb, batch))
+			outcome = P4K_FAILED(P4K_DROP_KERNEL);
+		else if (first->ending == P4K_ENDS_IN_DROP)
+			outcome = P4K_FAILED(first->operand);
+		else if (first->ending == P4K_ENDS_IN_SEND)
+			outcome = p4k_send(run, first->operand, first->service);
+		else
+			skip = first->operand;
+	}
+
+	if (outcome == P4K_PASSES)
+		outcome = p4k_pass_on(run, skip);
 	return P4K_HAS_FAILED(outcome) ? p4k_drop(run, outcome) : outcome;
 }

@@ -32,6 +32,7 @@ static long p4k_make_copy(u32 index, struct p4k_copying *copying)
 		p4k_drop(run, P4K_DROP_LOOP);
 		return 1;
 	}
+	p4k_inherit_route(run.context);
 	trip->flags |= P4K_AT_EGRESS;
 	trip->resume = 0;
 	trip->path = copying->path;

@@ -147,12 +147,12 @@ INLINE void p4k_note_write(struct p4k_run run, u32 offset)
  * A direct write is the faster way back, but the kernel makes every frame private before a program that has one. */
 INLINE void p4k_probe_checksum(struct p4k_run run, int writes_directly)
 {
-	u32 *offloads = &run.context->trip.offloads;
+	u32 *state = &run.context->trip.state;
 	u16 *first, before;
 
-	if (*offloads & P4K_CHECKSUM_PROBED)
+	if (*state & P4K_CHECKSUM_PROBED)
 		return;
-	*offloads |= P4K_CHECKSUM_PROBED;
+	*state |= P4K_CHECKSUM_PROBED;
 
 	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, unfinished);
 	before = *first;
@@ -167,5 +167,5 @@ INLINE void p4k_probe_checksum(struct p4k_run run, int writes_directly)
 		bpf_skb_store_bytes(run.ctx, 0, &before, 2, 0);
 	return;
 unfinished:
-	*offloads |= P4K_CHECKSUM_UNFINISHED;
+	*state |= P4K_CHECKSUM_UNFINISHED;
 }

@@ -35,7 +35,7 @@ enum {
 	P4K_SPLIT = 32,
 };
 
-/* How the skb differs from a frame on a wire. */
+/* The trip's `state`, which programs of format 1 leave alone. */
 enum {
 	P4K_BATCH = 1,
 	/* The kernel has left a checksum for a device to finish. Finding out takes a helper call. */
@@ -43,6 +43,10 @@ enum {
 	P4K_CHECKSUM_PROBED = 4,
 	/* Earlier frames wait in this CPU's queue, and this one may have to follow them. */
 	P4K_BACKLOG_IN_USE = 8,
+	/* The frame has a route; see route.h. */
+	P4K_ROUTED = 16,
+	/* It is the clone that an audited pipeline runs on; see audit.h. */
+	P4K_AUDITED = 32,
 };
 
 /* What follows one frame through tail calls. */
@@ -62,10 +66,12 @@ struct p4k_trip {
 	u32 egress_port;
 	u16 instance;
 	u16 truncate_to;
-	u32 format_1_state[2];
+	/* During a hand-over, the token of a stashed route. Programs of format 1 use both words for checksums. */
+	u32 stash;
+	u32 format_1_word;
 	/* One more than the number of the hand-over from XDP, or zero for a copy. */
 	u32 resume;
-	u32 offloads;
+	u32 state;
 } __attribute__((aligned(8)));
 
 /* BPF programs run with bottom halves off, so only making a copy, which saves `trip`, can nest them. */
@@ -162,9 +168,14 @@ INLINE int p4k_enter(struct p4k_run run, u32 index)
 enum p4k_mark {
 	P4K_MARK_FINISHED = 1,
 	P4K_MARK_COPY,
-	/* These two have a number in their higher bits; see split.h. The second has finished its chain too. */
+	/* The next two have a number in their higher bits; see split.h. The second has finished its chain too. */
 	P4K_MARK_SPLIT,
 	P4K_MARK_RETURNED,
+	/* A pipeline has sent it, and its route is this CPU's present one. */
+	P4K_MARK_SENT,
+	/* It was redirected into a pod and has been sent back; and then, once it has met the egress chain. */
+	P4K_MARK_FROM_POD,
+	P4K_MARK_FOR_POD,
 };
 
 #define P4K_MARK_BITS 8
@@ -181,4 +192,19 @@ INLINE u32 p4k_take_mark(struct __sk_buff *skb)
 		return 0;
 	skb->cb[0] = ~(u32)p4k_config.secret;
 	return skb->cb[1] ^ p4k_config.secret >> 32;
+}
+
+/* Tells the hook inside a pod that the frame has met the egress chain of the veth with this ifindex. It is in the
+ * words that queueing disciplines leave alone, and has no secret, so that all datapaths of a machine agree. */
+#define P4K_DELIVERED 0x706b3464
+
+INLINE void p4k_mark_delivered(struct __sk_buff *skb, u32 interface)
+{
+	skb->cb[3] = P4K_DELIVERED;
+	skb->cb[4] = interface;
+}
+
+INLINE int p4k_is_delivered(struct __sk_buff *skb, u32 interface)
+{
+	return skb->cb[3] == P4K_DELIVERED && skb->cb[4] == interface;
 }

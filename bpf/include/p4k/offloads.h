@@ -44,7 +44,7 @@ INLINE int p4k_undo_offloads(struct __sk_buff *skb, struct p4k_trip *trip)
 {
 	u32 segment = skb->gso_size, length = skb->len;
 	if (segment) {
-		trip->offloads |= P4K_BATCH;
+		trip->state |= P4K_BATCH;
 		u32 repeated = p4k_repeated_bytes(skb);
 		trip->extra_frames = length > repeated ? (length - repeated - 1) / segment : 0;
 		trip->extra_bytes = trip->extra_frames * (repeated + 4 * skb->vlan_present);

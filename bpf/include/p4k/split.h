@@ -17,8 +17,9 @@
  */
 #pragma once
 #include "frame.h"
+#include "route.h"
 
-#define P4K_FLOWS 256
+#define P4K_FLOWS 64
 /* A mark has room for this much of a frame's number. */
 #define P4K_NUMBER_MASK 0xffffff
 
@@ -33,13 +34,13 @@ struct p4k_backlog {
 MAP(p4k_backlog, BPF_MAP_TYPE_PERCPU_ARRAY, 4, sizeof(struct p4k_backlog), 1, 0);
 P4K_ARRAY(struct p4k_node, p4k_node, 1);
 
-/* The words of the control block that follow the mark. */
+/* The words of the control block that follow the mark. For a frame with a route, the last is a stash's token. */
 enum { P4K_CB_INTERFACE = 2, P4K_CB_PLACE, P4K_CB_PRIORITY };
 
 union p4k_place {
 	struct {
-		u32 hop : 16, flow : 8, passes : 5;
-		u32 is_outbound : 1, is_reshaped : 1, is_for_controller : 1;
+		u32 hop : 16, flow : 6, passes : 5;
+		u32 is_outbound : 1, is_reshaped : 1, is_for_controller : 1, is_routed : 1, is_audited : 1;
 	};
 	u32 word;
 };
@@ -98,7 +99,7 @@ INLINE u32 p4k_flow(struct __sk_buff *skb, u32 hop)
 		bpf_skb_load_bytes(skb, at + 2 + 8, addresses, 32);
 
 	u32 key = hop + addresses[0] + addresses[1] + addresses[3] + addresses[7];
-	return key * 0x9e3779b1 >> 24;
+	return key * 0x9e3779b1 >> 26;
 }
 
 /* Whether an earlier frame of this one's flow is still in the queue. */
@@ -127,12 +128,25 @@ NOINLINE int p4k_split(struct __sk_buff *skb, u32 is_for_controller)
 		.is_outbound = !!(trip->flags & P4K_OUTBOUND),
 		.is_reshaped = !!(trip->flags & P4K_RESHAPED),
 		.is_for_controller = is_for_controller,
+		.is_routed = !!(trip->state & P4K_ROUTED),
+		.is_audited = !!(trip->state & P4K_AUDITED),
 	};
 	skb->cb[P4K_CB_INTERFACE] = skb->ifindex;
 	skb->cb[P4K_CB_PLACE] = place.word;
 	/* A veth resets the priority. */
-	skb->cb[P4K_CB_PRIORITY] = skb->priority;
+	skb->cb[P4K_CB_PRIORITY] = place.is_routed ? p4k_stash_route(skb->priority) : skb->priority;
 
 	p4k_note_queued(skb, P4K_MARK_SPLIT, place.flow, 1 + trip->extra_frames);
 	return bpf_redirect(p4k_node->splitter, 0);
+}
+
+/* The ifindex of the interface where the frame met its chain. */
+INLINE u32 p4k_interface(struct p4k_run run)
+{
+	/* Both are read, since the verifier refuses a choice between two addresses in the context. */
+	const volatile struct __sk_buff *skb = run.ctx;
+	u32 before_split = skb->cb[P4K_CB_INTERFACE];
+	u32 present = skb->ifindex;
+
+	return run.context->trip.flags & P4K_SPLIT ? before_split : present;
 }

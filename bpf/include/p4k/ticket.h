@@ -4,10 +4,14 @@
  * modes differ in where: in XDP metadata, in a header of its own, or over the Ethernet header. */
 #pragma once
 #include "frame.h"
+#include "route.h"
 
 /* IEEE's two EtherTypes for local use. GRO and VLAN handling leave such frames alone. */
 #define P4K_STUB_REPLACES P4K_BE16(0x88b5)
 #define P4K_STUB_PRECEDES P4K_BE16(0x88b6)
+
+/* As a hand-over's number: the pipeline is done, and TC is to send the frame to its route's destination. */
+#define P4K_HAND_OVER_TO_SEND 0xfffffffe
 
 struct p4k_stub {
 	u32 secret, ticket, nonce;
@@ -52,6 +56,8 @@ INLINE int p4k_hand_over(struct p4k_run run, u32 number)
 	ticket->trip = run.context->trip;
 	ticket->trip.program = p4k_config.slot + 1;
 	ticket->trip.resume = 1 + number;
+	if (run.context->trip.state & P4K_ROUTED)
+		ticket->trip.stash = p4k_stash_route(0);
 	ticket->nonce = stub.nonce;
 
 	/* A driver without metadata or headroom gets the mode that needs neither. */

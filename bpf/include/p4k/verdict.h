@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /* How a frame enters and leaves a pipeline. */
 #pragma once
+#include "audit.h"
 #include "split.h"
 
 #define P4K_PORT_CPU 0xfffffffd
@@ -32,12 +33,20 @@ INLINE void p4k_count_arrival(struct p4k_run run)
 	}
 }
 
-INLINE int p4k_drop(struct p4k_run run, u64 reason)
+/* Counts a frame under one of `enum p4k_drop`, and drops it. */
+INLINE int p4k_tally(struct p4k_run run, u64 reason)
 {
 	struct p4k_stats *stats = p4k_element(&p4k_stats, 0);
-	if (stats)
-		stats->drops[P4K_WITHIN(reason, 8)] += p4k_wire_frames(run);
+	u64 index = P4K_WITHIN(reason, 16);
+
+	if (stats && index < P4K_DROP_REASONS)
+		stats->drops[index] += p4k_wire_frames(run);
 	return p4k_discard(run);
+}
+
+INLINE int p4k_drop(struct p4k_run run, u64 reason)
+{
+	return p4k_tally(run, p4k_is_audited(run) ? P4K_AUDIT_DROPPED : reason);
 }
 
 INLINE struct p4k_port p4k_port(u32 number)
@@ -83,6 +92,9 @@ too_short:
 /* The verdicts below return the program's result, or one of these for the caller to count and drop. */
 #define P4K_FAILED(reason) (0x100 + (reason))
 #define P4K_HAS_FAILED(outcome) unlikely((u32)(outcome) >> 8 == 1)
+/* Or one of these: the caller is to pass the frame on, or to hand it to TC with P4K_HAND_OVER_TO_SEND. */
+#define P4K_PASSES 0x81
+#define P4K_NEEDS_TC 0x82
 
 /* A VLAN tag does not count towards the MTU. */
 INLINE u32 p4k_longest_frame(u32 mtu, u16 ether_type)
@@ -115,13 +127,17 @@ INLINE int p4k_transmit(struct p4k_run run, struct p4k_port port, u32 class_of_s
 	if (p4k_exceeds_mtu(run, port.mtu))
 		return P4K_FAILED(P4K_DROP_MTU);
 	if (run.xdp)
-		return bpf_redirect(port.target, 0);
-	if (!class_of_service && p4k_suits_peer(run, port)) {
+		return unlikely(port.flags & P4K_PORT_THROUGH_TC) ? P4K_NEEDS_TC : bpf_redirect(port.target, 0);
+
+	if (unlikely(port.flags & P4K_PORT_SHARED)) {
+		p4k_set_mark(skb, P4K_MARK_SENT);
+	} else if (!class_of_service && p4k_suits_peer(run, port)) {
 		bpf_skb_change_type(skb, P4K_PACKET_HOST);
+		p4k_mark_delivered(skb, port.target);
 		return bpf_redirect_peer(port.target, 0);
-	}
-	if (port.flags & P4K_PORT_HOOKED)
+	} else if (port.flags & P4K_PORT_HOOKED) {
 		p4k_set_mark(skb, P4K_MARK_FINISHED);
+	}
 	return bpf_redirect(port.target, 0);
 }
 
@@ -140,20 +156,40 @@ INLINE int p4k_send_to_controller(struct p4k_run run)
 {
 	if (!run.xdp) {
 		p4k_probe_checksum(run, 0);
-		if (run.context->trip.offloads & P4K_CHECKSUM_UNFINISHED)
+		if (run.context->trip.state & P4K_CHECKSUM_UNFINISHED)
 			return p4k_split(run.ctx, 1);
 	}
 	return p4k_punt(run);
 }
 
+INLINE int p4k_send_to_interface(struct p4k_run run, struct p4k_port port, u32 class_of_service)
+{
+	const struct p4k_trip *trip = &run.context->trip;
+
+	if (unlikely(trip->state & P4K_ROUTED || port.flags & (run.xdp ? P4K_PORT_THROUGH_TC : P4K_PORT_SHARED))) {
+		int is_arriving_there = !run.xdp && trip->flags & P4K_OUTBOUND && port.target == p4k_interface(run);
+		int step = p4k_route_to(port.word, port.peer_mac, class_of_service, is_arriving_there);
+		if (step != P4K_TRANSMIT)
+			return step == P4K_ENTER_NEXT_HOP ? P4K_PASSES : P4K_FAILED(P4K_DROP_LOOP);
+	}
+	return p4k_transmit(run, port, class_of_service);
+}
+
 INLINE int p4k_send(struct p4k_run run, u32 number, u32 class_of_service)
 {
+	if (p4k_is_audited(run))
+		return p4k_tally(run, p4k_port_exists(number) ? P4K_AUDIT_SENT : P4K_AUDIT_DROPPED);
+
 	struct p4k_port port = p4k_port(number);
 	if (!run.xdp && class_of_service)
 		((struct __sk_buff *)run.ctx)->priority = class_of_service;
 	if (likely(port.kind == P4K_PORT_INTERFACE))
-		return p4k_transmit(run, port, class_of_service);
+		return p4k_send_to_interface(run, port, class_of_service);
+
 	if (port.kind == P4K_PORT_LINK) {
+		struct p4k_route *route = p4k_note_sender(run.context);
+		if (route)
+			route->is_linked = 1;
 		if (run.context->trip.passes++ >= P4K_MAX_PASSES || p4k_enter(run, port.target))
 			return P4K_FAILED(P4K_DROP_LOOP);
 	} else if (!run.is_batch && port.kind == P4K_PORT_NONE && number == P4K_PORT_CPU) {
@@ -162,13 +198,25 @@ INLINE int p4k_send(struct p4k_run run, u32 number, u32 class_of_service)
 	return P4K_FAILED(P4K_DROP_NO_PORT);
 }
 
-INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
+/* Takes a frame back into the pod that it had been redirected to. */
+INLINE int p4k_return_to_pod(struct p4k_run run)
+{
+	struct __sk_buff *skb = run.ctx;
+	u32 interface = p4k_interface(run);
+
+	/* Being received by the veth once more makes the kernel read the link layer, and gets a copy to ingress. */
+	if (run.context->trip.flags & P4K_RESHAPED || run.context->depth) {
+		p4k_set_mark(skb, P4K_MARK_FOR_POD);
+		return bpf_redirect(interface, BPF_F_INGRESS);
+	}
+	p4k_mark_delivered(skb, interface);
+	return bpf_redirect_peer(interface, 0);
+}
+
+/* What follows the last pipeline of an interface's chain. */
+INLINE int p4k_end_chain(struct p4k_run run, enum p4k_stage stage)
 {
 	const struct p4k_trip *trip = &run.context->trip;
-	if (skip && skip > p4k_hop(trip->hop).max_skip)
-		skip = p4k_hop(trip->hop).max_skip;
-	if (p4k_enter(run, trip->hop + 1 + skip))
-		return P4K_FAILED(P4K_DROP_LOOP);
 	if (run.xdp)
 		return XDP_PASS;
 	if (likely(!(trip->flags & ~P4K_FORMAT_1_FLAG)))
@@ -176,9 +224,9 @@ INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
 
 	struct __sk_buff *skb = run.ctx;
 	if (trip->flags & P4K_OUTBOUND) {
-		u32 interface = trip->flags & P4K_SPLIT ? skb->cb[P4K_CB_INTERFACE] : 0;
-		int is_too_long = !run.is_batch && trip->flags & P4K_RESHAPED && p4k_exceeds_mtu(run, p4k_mtu_of(skb, interface));
-		return is_too_long ? P4K_FAILED(P4K_DROP_MTU) : TC_NEXT;
+		if (!run.is_batch && trip->flags & P4K_RESHAPED && p4k_exceeds_mtu(run, p4k_mtu_of(skb, p4k_interface(run))))
+			return P4K_FAILED(P4K_DROP_MTU);
+		return stage == P4K_REDIRECTED ? p4k_return_to_pod(run) : TC_NEXT;
 	}
 	if (trip->flags & P4K_SPLIT)
 		return TC_NEXT;
@@ -186,6 +234,41 @@ INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
 	/* Receiving it anew makes the kernel read its link layer again. */
 	p4k_set_mark(skb, P4K_MARK_FINISHED);
 	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
+}
+
+INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
+{
+	const struct p4k_trip *trip = &run.context->trip;
+	if (p4k_is_audited(run))
+		return p4k_was_changed(run) ? p4k_tally(run, P4K_AUDIT_CHANGED) : p4k_discard(run);
+
+	if (skip && skip > p4k_hop(trip->hop).max_skip)
+		skip = p4k_hop(trip->hop).max_skip;
+	u32 next = trip->hop + 1 + skip;
+	if (unlikely(trip->state & P4K_ROUTED))
+		next = p4k_next_hop(run.context, next);
+	if (p4k_enter(run, next))
+		return P4K_FAILED(P4K_DROP_LOOP);
+
+	const struct p4k_route *route = unlikely(trip->state & P4K_ROUTED) ? p4k_route(run.context) : NULL;
+	if (route && route->stage == P4K_LEAVING_TENANT)
+		return p4k_transmit(run, route->destination, route->class_of_service);
+	return p4k_end_chain(run, route ? route->stage : P4K_IN_CHAIN);
+}
+
+/* Whether the frame passes this pipeline by: it is the pipeline's own, or the pipeline is audited. */
+INLINE int p4k_steps_aside(struct p4k_run run)
+{
+	const struct p4k_trip *trip = &run.context->trip;
+	int is_arriving = trip->flags & P4K_OUTBOUND && trip->ingress_port & P4K_FROM_HOST;
+
+	if (unlikely(trip->state & P4K_ROUTED) && is_arriving && p4k_is_sender())
+		return 1;
+	if (!p4k_role.is_audit || trip->state & P4K_AUDITED)
+		return 0;
+
+	p4k_run_on_clone(run.ctx);
+	return 1;
 }
 
 /* A tail call, not a loop, which the verifier would have to follow once for each pass. */

@@ -3,12 +3,18 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 
+use libbpf_rs::libbpf_sys::BPF_PROG_TYPE_SCHED_CLS;
+
 use super::clsact;
-use super::owner::{Claim, Owner};
+use super::neighbours::{self, Neighbour, Place};
+use super::owner::{self, Claim, Owner};
 use crate::abi::Hook;
-use crate::error::{Doing, Result};
-use crate::kernel::{bpffs, sys};
+use crate::error::{Doing, Error, Result};
+use crate::kernel::{assembly, bpffs, sys};
 use crate::net::{IfIndex, Interface};
+
+/// To tcx, "run the next program".
+const TC_NEXT: i32 = -1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
@@ -55,7 +61,10 @@ impl Site<'_> {
                 let link = sys::create_link(program, self.interface.0, self.hook).doing(action)?;
                 sys::pin(link.as_fd(), &self.pin()).doing("pin a link")
             }
-            Method::Filter => bpffs::create(&self.pin()).and_then(|()| self.replace(method, program)),
+            Method::Filter => {
+                bpffs::create(&self.pin())?;
+                clsact::attach(program, self.interface, self.hook, self.folder, self.claim)
+            }
         }
     }
 
@@ -65,8 +74,58 @@ impl Site<'_> {
             Method::Link => sys::pinned(&self.pin())
                 .and_then(|link| sys::update_link(link.as_fd(), program))
                 .doing("update a link"),
-            Method::Filter => clsact::attach(program, self.interface, self.hook, self.folder, self.claim),
+            Method::Filter => clsact::replace(program, self.interface, self.hook, self.claim),
         }
+    }
+
+    /// Whether someone else's program runs before the hook, and so could keep frames from it.
+    pub fn is_overtaken(&self, method: Method) -> bool {
+        let neighbours = match method {
+            _ if self.hook == Hook::Xdp => return false,
+            Method::Link => neighbours::in_tcx(self.interface, self.hook),
+            Method::Filter => neighbours::all(self.interface, self.hook).unwrap_or_default(),
+        };
+        if neighbours.len() < 2 {
+            return false;
+        }
+
+        let is_ours = |it: &Neighbour| it.program.is_some_and(|id| self.claim.owner(id) == Owner::Us);
+        neighbours.iter().take_while(|it| !is_ours(it)).any(Neighbour::is_foreign)
+    }
+
+    /// Attaches `program`, which must be a new one, ahead of all others, and detaches the old hook.
+    pub fn move_to_front(&self, method: Method, program: BorrowedFd) -> Result<()> {
+        match method {
+            Method::Link => self.move_link_to_front(program)?,
+            Method::Filter => clsact::attach(program, self.interface, self.hook, self.folder, self.claim)?,
+        }
+
+        if self.is_overtaken(method) {
+            return Err(Error::Unsupported(
+                "another TC filter runs first, at a priority that leaves no room before it; give it a later one".into(),
+            ));
+        }
+        Ok(())
+    }
+
+    /// Attaching and detaching take milliseconds, during which frames would meet the chain twice. Swapping a
+    /// link's program takes microseconds, so the two links come and go with programs that do nothing.
+    fn move_link_to_front(&self, program: BorrowedFd) -> Result<()> {
+        let idle = || {
+            assembly::load(BPF_PROG_TYPE_SCHED_CLS, &assembly::returning(TC_NEXT)).doing("load a BPF program")
+        };
+        let (first_idle, second_idle) = (idle()?, idle()?);
+        let old = sys::pinned(&self.pin()).doing("open a link")?;
+        let new = sys::create_link(first_idle.as_fd(), self.interface.0, self.hook).doing("attach to tcx")?;
+
+        let draft = self.folder.join("draft");
+        bpffs::remove(&draft)?;
+        sys::pin(new.as_fd(), &draft).doing("pin a link")?;
+        sys::update_link(new.as_fd(), program).doing("update a link")?;
+        sys::update_link(old.as_fd(), second_idle.as_fd()).doing("update a link")?;
+
+        std::fs::rename(&draft, self.pin()).doing("replace a pin")?;
+        sys::detach_link(old.as_fd()).doing("detach a link")
     }
 
     pub fn detach(&self, method: Method) -> Result<()> {
@@ -80,22 +139,44 @@ impl Site<'_> {
     }
 }
 
-/// Detaches the hooks that a datapath left behind when its pins were hidden. Returns whether there were any.
-pub fn evict_abandoned(interface: &Interface, claim: &Claim) -> Result<bool> {
-    let abandoned = |program: u32| claim.owner(program) == Owner::Abandoned;
-    let tcx = [Hook::Ingress, Hook::Egress]
-        .map(|hook| sys::tcx_programs(interface.index.0, hook).unwrap_or_default());
-    let in_tcx = tcx.into_iter().flatten().filter(|&(program, _)| abandoned(program));
-    let mut links: Vec<_> = in_tcx.filter_map(|(_, link)| sys::link_by_id(link).ok()).collect();
-    if let Some(program) = interface.xdp_program.filter(|&program| abandoned(program)) {
-        let all = sys::link_ids().filter_map(|id| sys::link_by_id(id).ok());
-        links.extend(
-            all.filter(|link| sys::link_info(link.as_fd()).is_ok_and(|info| info.program == program)),
-        );
+/// Detaches the hooks that datapaths left behind when their pins were hidden. Returns those datapaths' ids.
+pub fn evict_abandoned(interface: &Interface, claim: &Claim) -> Result<Vec<u32>> {
+    let is_abandoned = |datapath: u32| claim.owner_of_datapath(datapath) == Owner::Abandoned;
+    let mut datapaths = evict(interface.index, Hook::Ingress, is_abandoned)?;
+    datapaths.extend(evict(interface.index, Hook::Egress, is_abandoned)?);
+
+    if let Some(program) = interface.xdp_program
+        && let Some(datapath) = owner::datapath_of(program).filter(|&id| is_abandoned(id))
+    {
+        for link in sys::link_ids().filter_map(|id| sys::link_by_id(id).ok()) {
+            if sys::link_info(link.as_fd()).is_ok_and(|info| info.program == program) {
+                sys::detach_link(link.as_fd()).doing("detach an abandoned hook")?;
+                datapaths.push(datapath);
+            }
+        }
     }
-    for link in &links {
-        tracing::warn!(interface = interface.name, "detaching a hook whose pins are out of sight");
-        sys::detach_link(link.as_fd()).doing("detach an abandoned hook")?;
+
+    if !datapaths.is_empty() {
+        tracing::warn!(interface = interface.name, "detached hooks whose pins are out of sight");
     }
-    Ok(!links.is_empty())
+    Ok(datapaths)
+}
+
+/// Detaches the TC hooks of the datapaths that `is_unwanted` names, and returns the id of each one's.
+pub fn evict(interface: IfIndex, hook: Hook, is_unwanted: impl Fn(u32) -> bool) -> Result<Vec<u32>> {
+    let mut datapaths = Vec::new();
+    for neighbour in neighbours::all(interface, hook)? {
+        let Some(datapath) = neighbour.program.and_then(owner::datapath_of).filter(|&id| is_unwanted(id))
+        else {
+            continue;
+        };
+        match neighbour.place {
+            Place::Filter(position) => clsact::delete(interface, hook, position)?,
+            Place::Tcx(link) => sys::link_by_id(link)
+                .and_then(|link| sys::detach_link(link.as_fd()))
+                .doing("detach an abandoned hook")?,
+        }
+        datapaths.push(datapath);
+    }
+    Ok(datapaths)
 }

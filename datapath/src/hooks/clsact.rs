@@ -8,6 +8,7 @@ use libbpf_rs::{TC_EGRESS, TC_INGRESS, TcHook};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 
+use super::neighbours::{self, Neighbour, Place};
 use super::owner::{Claim, Owner};
 use crate::abi::Hook;
 use crate::error::{Doing, Error, Result};
@@ -15,12 +16,21 @@ use crate::kernel::bpffs;
 use crate::net::IfIndex;
 use crate::net::netlink::Netlink;
 
-const HANDLE: u32 = u32::from_be_bytes(*b"\0p4k");
-/// A priority that another kind of filter has taken is closed to ours, so the first free one of these serves.
+const FIRST_HANDLE: u32 = u32::from_be_bytes(*b"\0p4k");
+/// A priority that another kind of filter has taken is closed to ours, so the next is tried.
 const PRIORITIES: std::ops::RangeInclusive<u32> = 1..=8;
 /// In an interface's folder while the qdisc is one that we created.
 const OWN_QDISC: &str = "qdisc";
+/// For the calls that concern the qdisc.
+const ANYWHERE: Position = Position { priority: 1, handle: 1 };
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Position {
+    pub priority: u32,
+    pub handle: u32,
+}
+
+/// Adds a filter as far ahead as it can go, and then removes the one of ours that was there.
 pub fn attach(
     program: BorrowedFd,
     interface: IfIndex,
@@ -31,31 +41,57 @@ pub fn attach(
     match qdisc(interface)?.as_deref() {
         None => {
             bpffs::create(&folder.join(OWN_QDISC))?;
-            filter(program, interface, hook, 1).create().doing("add a clsact qdisc")?;
+            filter(program, interface, hook, ANYWHERE).create().doing("add a clsact qdisc")?;
         }
         Some("ingress") if hook == Hook::Egress => {
             return Err(Error::Unsupported("its ingress qdisc leaves no room for a clsact qdisc".into()));
         }
         Some(_) => {}
     }
-    let mut outcome = Err(Error::Unsupported("other filters have taken its first priorities".into()));
-    for priority in find(interface, hook, claim).into_iter().chain(PRIORITIES) {
-        let mut filter = filter(program, interface, hook, priority);
-        if outcome.is_err() && !filter.query().is_ok_and(|id| claim.owner(id) == Owner::Other) {
-            outcome = filter.replace(true).attach().map(drop).doing("add a TC filter");
+
+    let present = neighbours::filters(interface, hook)?;
+    let old = position_of(&present, claim);
+    let positions: Vec<Position> = present.iter().filter_map(position).collect();
+    let handle = (FIRST_HANDLE..).find(|&handle| positions.iter().all(|it| it.handle != handle));
+
+    // Within one priority the filter that was added last runs first.
+    let mut outcome = Ok(());
+    for priority in PRIORITIES {
+        let position = Position { priority, handle: handle.unwrap_or(FIRST_HANDLE) };
+        outcome = filter(program, interface, hook, position).attach().map(drop).doing("add a TC filter");
+        if outcome.is_ok() {
+            return old.map_or(Ok(()), |old| delete(interface, hook, old));
         }
     }
     outcome
 }
 
-/// The priority of our filter.
-pub fn find(interface: IfIndex, hook: Hook, claim: &Claim) -> Option<u32> {
-    let ours = |priority: &u32| {
-        filter(io::stdin().as_fd(), interface, hook, *priority)
-            .query()
-            .is_ok_and(|id| claim.owner(id) == Owner::Us)
-    };
-    PRIORITIES.into_iter().find(ours)
+/// Swaps the program of our filter.
+pub fn replace(program: BorrowedFd, interface: IfIndex, hook: Hook, claim: &Claim) -> Result<()> {
+    let position = find(interface, hook, claim).ok_or_else(|| Error::Lacks("TC filter".into()))?;
+    filter(program, interface, hook, position).replace(true).attach().map(drop).doing("replace a TC filter")
+}
+
+/// Where our filter is.
+pub fn find(interface: IfIndex, hook: Hook, claim: &Claim) -> Option<Position> {
+    position_of(&neighbours::filters(interface, hook).ok()?, claim)
+}
+
+fn position_of(filters: &[Neighbour], claim: &Claim) -> Option<Position> {
+    let is_ours = |filter: &&Neighbour| filter.program.is_some_and(|id| claim.owner(id) == Owner::Us);
+    filters.iter().find(is_ours).and_then(position)
+}
+
+fn position(neighbour: &Neighbour) -> Option<Position> {
+    match neighbour.place {
+        Place::Filter(position) => Some(position),
+        Place::Tcx(_) => None,
+    }
+}
+
+pub fn delete(interface: IfIndex, hook: Hook, position: Position) -> Result<()> {
+    // libbpf-rs wants a descriptor even for the calls that use none.
+    filter(io::stdin().as_fd(), interface, hook, position).detach().doing("remove a TC filter")
 }
 
 pub fn detach(interface: IfIndex, hook: Hook, folder: &Path, claim: &Claim) -> Result<()> {
@@ -64,22 +100,25 @@ pub fn detach(interface: IfIndex, hook: Hook, folder: &Path, claim: &Claim) -> R
 }
 
 fn remove(interface: IfIndex, hook: Hook, folder: &Path, claim: &Claim) -> Result<()> {
-    // libbpf-rs wants a descriptor even for the calls that use none.
-    let unused = io::stdin();
-    if let Some(priority) = find(interface, hook, claim) {
-        filter(unused.as_fd(), interface, hook, priority).detach().doing("remove a TC filter")?;
+    if let Some(position) = find(interface, hook, claim) {
+        delete(interface, hook, position)?;
     }
     if folder.join(OWN_QDISC).exists() && qdisc(interface)?.is_some() && !has_filters(interface)? {
-        let mut both = filter(unused.as_fd(), interface, hook, 1);
+        let unused = io::stdin();
+        let mut both = filter(unused.as_fd(), interface, hook, ANYWHERE);
         both.attach_point(TC_INGRESS | TC_EGRESS).destroy().doing("remove the clsact qdisc")?;
         bpffs::remove(&folder.join(OWN_QDISC))?;
     }
     Ok(())
 }
 
-fn filter(program: BorrowedFd, interface: IfIndex, hook: Hook, priority: u32) -> TcHook {
+pub fn filter(program: BorrowedFd, interface: IfIndex, hook: Hook, position: Position) -> TcHook {
     let point = if hook == Hook::Egress { TC_EGRESS } else { TC_INGRESS };
-    *TcHook::new(program).ifindex(interface.0 as i32).attach_point(point).handle(HANDLE).priority(priority)
+    *TcHook::new(program)
+        .ifindex(interface.0 as i32)
+        .attach_point(point)
+        .handle(position.handle)
+        .priority(position.priority)
 }
 
 /// The kind of qdisc that holds the interface's filters.

@@ -33,13 +33,16 @@ impl Claim {
     }
 
     pub fn owner(&self, program: u32) -> Owner {
-        match entries_of(program) {
-            Some(entries) if entries == self.entries => Owner::Us,
-            Some(entries) if bind(entries).err().is_none_or(|error| error.kind() != ErrorKind::AddrInUse) => {
-                Owner::Abandoned
-            }
-            _ => Owner::Other,
+        datapath_of(program).map_or(Owner::Other, |datapath| self.owner_of_datapath(datapath))
+    }
+
+    /// Only in the node's network namespace does this tell a running datapath from one that is not.
+    pub fn owner_of_datapath(&self, datapath: u32) -> Owner {
+        if datapath == self.entries {
+            return Owner::Us;
         }
+        let is_running = bind(datapath).is_err_and(|error| error.kind() == ErrorKind::AddrInUse);
+        if is_running { Owner::Other } else { Owner::Abandoned }
     }
 }
 
@@ -47,7 +50,8 @@ fn bind(entries: u32) -> std::io::Result<UnixDatagram> {
     UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!("p4k/{entries}"))?)
 }
 
-fn entries_of(program: u32) -> Option<u32> {
+/// The id of the `p4k_entries` that a hook program uses.
+pub fn datapath_of(program: u32) -> Option<u32> {
     let program = ProgramHandle::from_prog_id(program).ok()?;
     let is_entries = |id: &u32| MapHandle::from_map_id(*id).is_ok_and(|map| map.name() == ENTRIES);
     let is_hook = program.name().to_string_lossy().starts_with("p4k_hook_");

@@ -10,7 +10,7 @@ use std::sync::Once;
 use libbpf_rs::{AsRawLibbpf, MapCore, MapHandle, Object, ObjectBuilder, OpenObject, PrintLevel, libbpf_sys};
 
 use super::sys;
-use crate::abi::{self, Config};
+use crate::abi::{self, Config, Role};
 use crate::error::{Doing, Error, Result};
 
 /// Of a longer log, recent kernels keep the end.
@@ -46,9 +46,17 @@ pub fn open(object: &[u8], config: Config, wanted: &[&str]) -> Result<OpenObject
             map.set_initial_value(&config.encode()).doing("configure the BPF object")?;
         } else if name == "p4k_tickets" || name == "p4k_handover" && wanted.contains(&abi::XDP_PROGRAM) {
             map.set_max_entries(abi::TICKETS_PER_CPU * cpus).doing(format_args!("size the map {name}"))?;
+        } else if name == "p4k_stashes" {
+            map.set_max_entries(abi::STASHES_PER_CPU * cpus).doing(format_args!("size the map {name}"))?;
         }
     }
     Ok(open)
+}
+
+/// Tells a pipeline's programs their role. An object of format 1 has none.
+pub fn set_role(open: &mut OpenObject, role: Role) -> Result<()> {
+    let section = open.maps_mut().find(|map| map.name().to_string_lossy().ends_with(Role::SECTION));
+    section.map_or(Ok(()), |mut map| map.set_initial_value(&role.encode()).doing("configure the BPF object"))
 }
 
 /// Has the object use `map` in place of its own of that name.

@@ -15,15 +15,15 @@ use std::sync::Arc;
 use crate::abi::Hook;
 use crate::chains::Chains;
 use crate::error::{Error, Result};
-use crate::hooks::Hooks;
+use crate::hooks::{self, Hooks};
 use crate::kernel::{Features, Words};
 use crate::net::{IfIndex, Interfaces};
 use crate::offloads::OffloadKeeper;
 use crate::pipeline::Pipelines;
-use crate::shared::{ENTRIES, HOPS, MACS, Shared};
+use crate::shared::{ENTRIES, HOOKED, HOPS, Shared};
 use crate::splitter::Splitter;
-use crate::wiring::{Target, Wiring};
-use crate::{Desired, PipelineName, PipelineReport, PortStatus, Report};
+use crate::wiring::{InterfacePlan, Target, Wiring};
+use crate::{ChainEntry, Desired, PipelineName, PipelineReport, PortStatus, Report};
 
 #[derive(Debug)]
 pub struct Node {
@@ -36,6 +36,11 @@ pub struct Node {
     splitter: Splitter,
     /// The interfaces as they were when the hooks were last found in place.
     verified: Option<Arc<Interfaces>>,
+    /// Whether others had programs at any ingress then, in tcx and as filters.
+    has_foreign_links: bool,
+    has_foreign_filters: bool,
+    /// The last wiring's, by the interface's name.
+    chain_entries: BTreeMap<String, Vec<ChainEntry>>,
     /// Drivers that refused XDP, at which MTU, and why. Asking again could reset the device.
     driver_refusals: BTreeMap<IfIndex, (u32, String)>,
 }
@@ -68,11 +73,14 @@ impl Node {
             hooks: Hooks::adopt(
                 folder.join("interfaces"),
                 Words::open(folder, ENTRIES)?,
-                Words::open(folder, MACS)?,
+                Words::open(folder, HOOKED)?,
             )?,
             splitter: Splitter::new(folder.join("splitter"), &shared)?,
             offloads: OffloadKeeper::open(folder.join("offloads"))?,
             verified: None,
+            has_foreign_links: false,
+            has_foreign_filters: false,
+            chain_entries: BTreeMap::new(),
             driver_refusals: BTreeMap::new(),
             shared,
         })
@@ -85,7 +93,9 @@ impl Node {
         features: Features,
     ) -> Result<Report> {
         if !self.verified.as_ref().is_some_and(|verified| Arc::ptr_eq(verified, interfaces)) {
-            self.hooks.verify()?;
+            self.hooks.verify(interfaces)?;
+            self.has_foreign_links = hooks::any_foreign_in_tcx(interfaces);
+            self.has_foreign_filters = hooks::any_foreign_filter(interfaces);
             self.verified = Some(interfaces.clone());
         }
         if !desired.is_empty() {
@@ -96,7 +106,17 @@ impl Node {
         let wiring = change.prepare();
         change.switch(&wiring)?;
         change.retire(&wiring)?;
-        Ok(change.finish(&wiring))
+        let report = change.finish(&wiring);
+
+        let named = |(index, plan): (IfIndex, InterfacePlan)| {
+            Some((interfaces.get(index)?.name.clone(), plan.entries))
+        };
+        self.chain_entries = wiring.interfaces.into_iter().filter_map(named).collect();
+        Ok(report)
+    }
+
+    pub fn chain(&self, interface: &str) -> &[ChainEntry] {
+        self.chain_entries.get(interface).map_or(&[], Vec::as_slice)
     }
 
     pub fn load(
@@ -118,6 +138,16 @@ impl Node {
     ) -> Change<'a> {
         let report = desired.keys().map(|name| (name.clone(), PipelineReport::default())).collect();
         Change { node: self, desired, interfaces, features, report, failures: BTreeMap::new() }
+    }
+
+    pub fn has_drifted(&mut self, interfaces: &Interfaces) -> bool {
+        self.hooks.links_have_changed(interfaces)
+            || hooks::any_foreign_in_tcx(interfaces) != self.has_foreign_links
+    }
+
+    /// Whether someone else's program could redirect frames into a pod.
+    fn has_foreign_programs(&self) -> bool {
+        self.has_foreign_links || self.has_foreign_filters
     }
 
     pub fn bypass(&mut self, interface: IfIndex) -> Result<()> {
@@ -143,7 +173,7 @@ impl Change<'_> {
                 Some(Target::Interface(index)) if self.failures.contains_key(index) => {
                     PortStatus::Failed(self.failures[index].clone())
                 }
-                target => target.map_or(PortStatus::Down, |target| wiring.status(target)),
+                target => target.map_or(PortStatus::Down, |target| wiring.status_for(name, target)),
             };
             report.ports = self.desired[name].ports.keys().map(|id| (*id, status(id))).collect();
         }

@@ -4,9 +4,10 @@ use std::os::fd::AsFd;
 use std::sync::{Arc, Weak};
 
 use libbpf_rs::{Xdp, XdpFlags};
+use p4k_artifact::ports::PASS_ON;
 
 use super::Change;
-use crate::abi::Hook;
+use crate::abi::{Hook, mac_word};
 use crate::error::{Error, Result};
 use crate::net::{IfIndex, Interface};
 use crate::offloads::{Device, Wishes};
@@ -34,13 +35,23 @@ impl Change<'_> {
                     pipeline,
                     slot: version.slot,
                     traits: version.traits(),
-                    forwards: object.forwards,
+                    // A port with the id 0 turns passing on into sending.
+                    forwards: (object.forwards || pipeline.ports.contains_key(&PASS_ON))
+                        && !version.record.role.is_audit,
+                    is_format_1: !object.handles_offloads,
+                    is_platform: version.record.role.is_platform,
+                    is_audit: version.record.role.is_audit,
                     takes_jumbo_in_xdp,
                     inlet,
                 };
                 Some((name, member))
             });
-            let wiring = wiring::wire(&members.collect(), self.interfaces, &refusals);
+            let wiring = wiring::wire(
+                &members.collect(),
+                self.interfaces,
+                &refusals,
+                self.node.has_foreign_programs(),
+            );
             let known = refusals.len();
             refusals.extend(self.prepare_each(&wiring, Self::prepare_for_xdp));
             if refusals.len() == known {
@@ -142,8 +153,27 @@ impl Change<'_> {
         self.node.hooks.attach(interface.index, &hooks, &self.node.shared, self.features)?;
 
         let is_xdp_on_veth = plan.needs.runs_xdp && interface.peer().is_some();
-        self.node.hooks.set_mac(interface.index, is_xdp_on_veth.then_some(interface.mac))?;
-        self.set_offloads(interface, plan)
+        let mac = if is_xdp_on_veth { mac_word(interface.mac) } else { 0 };
+        self.node.hooks.edit_record(interface.index, |record| record.mac = mac)?;
+        self.set_offloads(interface, plan)?;
+
+        let in_order = self.node.hooks.restore_order(interface.index, &self.node.shared, self.features);
+        let in_pod = if plan.guards_pod { self.attach_in_pod(interface) } else { Ok(()) };
+        in_order.and(in_pod)
+    }
+
+    /// While no one else has a program that could redirect into the pod, it is covered without that hook.
+    fn attach_in_pod(&mut self, interface: &Interface) -> Result<()> {
+        match self.node.hooks.attach_in_pod(interface, &self.node.shared, self.features) {
+            Err(error) if self.node.has_foreign_programs() => {
+                Err(Error::Unsupported(format!("other programs could redirect frames past it: {error}")))
+            }
+            Err(error) => {
+                tracing::debug!(interface = interface.name, %error, "no hook inside the pod");
+                Ok(())
+            }
+            Ok(()) => Ok(()),
+        }
     }
 
     fn set_offloads(&mut self, interface: &Interface, plan: &InterfacePlan) -> Result<()> {

@@ -34,6 +34,8 @@ impl Change<'_> {
         if !chains.is_empty() || self.node.pipelines.any_retiring() {
             grace_period()?;
         }
+        self.settle_pod_hooks(wiring)?;
+
         // In the order of `Hook`, so that the egress hook, which copies pass through, goes last.
         for (index, hook) in hooks {
             if hook == Hook::Xdp {
@@ -46,6 +48,19 @@ impl Change<'_> {
         self.node.pipelines.free_retired(&self.node.shared)?;
         if let Err(error) = self.node.offloads.restore(&wiring.offloads(self.interfaces), self.interfaces) {
             tracing::warn!(%error, "cannot restore offloads");
+        }
+        Ok(())
+    }
+
+    /// A pod's hook starts only now that no old version sends the pod frames without marking them.
+    fn settle_pod_hooks(&mut self, wiring: &Wiring) -> Result<()> {
+        for index in self.node.hooks.attached_in_pods() {
+            let Some(interface) = self.interfaces.get(index) else { continue };
+            if wiring.guards_pod(index) {
+                self.node.hooks.edit_record(index, |record| record.guarded = index.0)?;
+            } else if let Err(error) = self.node.hooks.detach_in_pod(interface) {
+                tracing::warn!(interface = interface.name, %error, "cannot detach the idle hook inside the pod");
+            }
         }
         Ok(())
     }

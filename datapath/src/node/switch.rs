@@ -13,6 +13,13 @@ use crate::{Offloads, PipelineName, Port};
 
 impl Change<'_> {
     pub(super) fn switch(&mut self, wiring: &Wiring) -> Result<()> {
+        // A pod's hook stops before anything sends the pod frames that the hook would take for redirected ones.
+        for (index, _) in self.node.hooks.attached() {
+            if !wiring.guards_pod(index) {
+                self.node.hooks.edit_record(index, |record| record.guarded = 0)?;
+            }
+        }
+
         // Links wait while they might lead a frame in XDP to a program that has no XDP half, or to a new
         // version whose own ports are not written yet.
         let names: Vec<_> = wiring.ports.keys().collect();
@@ -35,6 +42,8 @@ impl Change<'_> {
             self.write_ports(name, wiring, |_| true)?;
         }
         for (&index, plan) in &wiring.interfaces {
+            let platform = self.node.chains.start_of(&plan.platform)?;
+            self.node.hooks.edit_record(index, |record| record.platform = platform)?;
             for (&hook, _) in plan.chains.iter().filter(|(_, chain)| !chain.is_empty()) {
                 self.point(wiring, index, hook)?;
             }
@@ -119,6 +128,8 @@ impl Change<'_> {
                             port,
                             Some(Port::Interface { offloads: Offloads::Disable, .. })
                         ),
+                        is_shared: wiring.is_shared(name, *index),
+                        through_tc: wiring.is_sent_through_tc(name, *index),
                         peer_mac: interface.and_then(shortcut),
                     })
                 }

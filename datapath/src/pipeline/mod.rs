@@ -19,15 +19,15 @@ use p4k_artifact::ports::MAX_ID;
 use p4k_artifact::{Artifact, PortId};
 pub use ports::PortRecords;
 pub use punts::{PUNTS, Punt, Punts};
-pub use stats::{DropReason, STATS, Stats};
+pub use stats::{Audit, DropReason, STATS, Stats};
 use version::Record;
 pub use version::Version;
 
-use crate::abi::MAX_PROGRAMS;
+use crate::abi::{MAX_PROGRAMS, Role};
 use crate::error::{Error, Result};
 use crate::kernel::bpffs;
 use crate::shared::Shared;
-use crate::{Desired, Pipeline, PipelineName, Port, Program, Xdp2Tc};
+use crate::{Desired, Enforcement, Pipeline, PipelineName, Port, Program, Tier, Xdp2Tc};
 
 /// How long a slot stays unused, so that a frame which waits in a queue finds its own program or none.
 const SLOT_REST: Duration = Duration::from_secs(5);
@@ -90,7 +90,10 @@ impl Pipelines {
         xdp: Option<Xdp2Tc>,
         shared: &Shared,
     ) -> Result<(), Arc<Error>> {
+        let role = self.role(name, pipeline);
         if let Some(version) = self.running.get_mut(name)
+            && (version.record.role == role
+                || !version.record.object.handles_offloads && !role.is_audit && !role.is_platform)
             && version.artifact == program.artifact
             && (xdp.is_none() || xdp == version.record.xdp)
         {
@@ -101,13 +104,20 @@ impl Pipelines {
         if let Some(known) = self.rejections.get(name).filter(is_same) {
             return Err(known.error.clone());
         }
+        let object = ObjectTraits::of(&program.artifact)?;
+        if !object.handles_offloads && (role.is_audit || role.is_platform) {
+            let why = "a program of format 1 can be neither audited nor the platform's; compile it again";
+            return Err(Arc::new(Error::Unsupported(why.into())));
+        }
+
         let slot = self.free_slot()?;
         let previous = self.running.get(name);
         let record = Record {
             pipeline: name.clone(),
             sequence: previous.map_or(0, |old| old.record.sequence + 1),
             xdp,
-            object: ObjectTraits::of(&program.artifact)?,
+            object,
+            role,
         };
         let place = (self.folder.join(slot.to_string()), slot);
         let version = Version::load(place.clone(), record, &program.artifact, previous, shared).and_then(
@@ -136,6 +146,20 @@ impl Pipelines {
                 }
                 Err(error)
             }
+        }
+    }
+
+    /// A pipeline keeps its id from one version to the next. Versions of format 1 have none.
+    fn role(&self, name: &PipelineName, pipeline: &Pipeline) -> Role {
+        let taken: BTreeSet<u16> = self.running.values().map(|version| version.record.role.id).collect();
+        let kept = self.running.get(name).map(|version| version.record.role.id).filter(|&id| id != 0);
+
+        // At random, so that a new pipeline seldom gets the id of one whose last frames are still on their way.
+        let unused = || std::iter::repeat_with(rand::random).find(|id| *id != 0 && !taken.contains(id));
+        Role {
+            id: kept.or_else(unused).unwrap_or_default(),
+            is_platform: pipeline.tier == Tier::Platform,
+            is_audit: pipeline.enforcement == Enforcement::Audit,
         }
     }
 

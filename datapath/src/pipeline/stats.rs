@@ -18,6 +18,16 @@ pub struct Stats {
     pub drops: BTreeMap<DropReason, u64>,
 }
 
+/// What a pipeline would have done while it was audited, in frames.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Audit {
+    pub dropped: u64,
+    /// Passed on with other bytes.
+    pub changed: u64,
+    /// Sent to a port or the controller. Each copy counts.
+    pub sent: u64,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum DropReason {
@@ -55,12 +65,27 @@ impl DropReason {
     ];
 }
 
+/// The position in a `struct p4k_stats` of the first of `enum p4k_drop`.
+const FIRST_REASON: usize = 2;
+
+/// Each word of a `struct p4k_stats`, added up over the CPUs.
+fn totals(map: &MapHandle) -> Result<impl Fn(usize) -> u64> {
+    let cpus = map.lookup_percpu(&[0; 4], MapFlags::ANY).doing("read the statistics")?.unwrap_or_default();
+    Ok(move |word| cpus.iter().fold(0u64, |sum, cpu| sum.wrapping_add(long_word(cpu, word))))
+}
+
 impl Stats {
     pub(crate) fn read(map: &MapHandle) -> Result<Self> {
-        let cpus =
-            map.lookup_percpu(&[0; 4], MapFlags::ANY).doing("read the statistics")?.unwrap_or_default();
-        let total = |word| cpus.iter().fold(0u64, |sum, cpu| sum.wrapping_add(long_word(cpu, word)));
-        let drops = DropReason::EVERY.iter().copied().zip((2..).map(total)).collect();
+        let total = totals(map)?;
+        let drops = DropReason::EVERY.iter().copied().zip((FIRST_REASON..).map(&total)).collect();
         Ok(Self { packets: total(0), bytes: total(1), drops })
+    }
+}
+
+impl Audit {
+    pub(crate) fn read(map: &MapHandle) -> Result<Self> {
+        let total = totals(map)?;
+        let first = FIRST_REASON + DropReason::EVERY.len();
+        Ok(Self { dropped: total(first), changed: total(first + 1), sent: total(first + 2) })
     }
 }

@@ -14,7 +14,7 @@ use super::ports::{self, Ports};
 use super::punts::PUNTS;
 use super::replicas::{REPLICAS, Replicas, Stale};
 use super::stats::STATS;
-use crate::abi::{TC_BATCH_PROGRAM, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
+use crate::abi::{Role, TC_BATCH_PROGRAM, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
 use crate::error::{Doing, Error, Result};
 use crate::kernel::{blob, bpffs, loader, maps};
 use crate::shared::{BATCH_PROGRAMS, Shared, TC_PROGRAMS, XDP_PROGRAMS};
@@ -35,6 +35,8 @@ pub struct Record {
     pub xdp: Option<Xdp2Tc>,
     #[serde(default)]
     pub object: ObjectTraits,
+    #[serde(default)]
+    pub role: Role,
 }
 
 #[derive(Debug)]
@@ -67,6 +69,7 @@ impl Version {
         let programs: Vec<_> = places.clone().map(|(name, ..)| name).collect();
         let mut open =
             shared.open_object(&artifact.object, slot, record.xdp.unwrap_or_default(), &programs)?;
+        loader::set_role(&mut open, record.role)?;
         if let Some(previous) = previous {
             INHERITED.iter().try_for_each(|name| loader::share(&mut open, name, &previous.map(name)?))?;
         }
@@ -141,7 +144,14 @@ impl Version {
     pub fn traits(&self) -> Traits {
         let traits = self.artifact.traits;
         let breaks_offloads = traits.breaks_offloads && !self.record.object.handles_offloads;
-        Traits { has_xdp: self.record.xdp.is_some(), breaks_offloads, ..traits }
+        let is_audit = self.record.role.is_audit;
+
+        // An audited pipeline runs on clones, which only TC makes.
+        Traits {
+            has_xdp: self.record.xdp.is_some() && !is_audit,
+            replicates: traits.replicates || is_audit,
+            breaks_offloads,
+        }
     }
 
     pub fn map(&self, name: &str) -> Result<MapHandle> {

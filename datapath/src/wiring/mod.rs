@@ -1,5 +1,6 @@
 //! Decides, with no I/O, what each interface runs: its chains, its mode, its hooks and its offloads.
 
+mod delivery;
 mod reach;
 #[cfg(test)]
 mod tests;
@@ -13,7 +14,9 @@ use self::reach::Reach;
 use crate::abi::{Hook, Hop};
 use crate::net::{IfIndex, Interface, Interfaces, Kind};
 use crate::offloads::{Needs, Wishes};
-use crate::{Mode, Offloads, Pipeline, PipelineName, Port, PortStatus, Traffic};
+use crate::{
+    ChainEntry, Enforcement, Mode, Offloads, Pipeline, PipelineName, Port, PortStatus, Tier, Traffic,
+};
 
 /// The most pipelines on one interface. The kernel allows 33 tail calls, and links and loops need some too.
 pub const MAX_CHAIN: usize = 16;
@@ -34,6 +37,10 @@ pub struct Member<'a> {
     pub traits: Traits,
     pub forwards: bool,
     pub takes_jumbo_in_xdp: bool,
+    /// Its program knows nothing of routes, and so sends frames past other pipelines.
+    pub is_format_1: bool,
+    pub is_platform: bool,
+    pub is_audit: bool,
     /// The interface on which its controller sends.
     pub inlet: Option<IfIndex>,
 }
@@ -53,7 +60,16 @@ pub struct Wiring {
 pub struct InterfacePlan {
     /// The hooks to attach. One with an empty chain only serves copies or redirects.
     pub chains: BTreeMap<Hook, Vec<Hop>>,
+    /// The platform's pipelines alone, for a frame that a tenant's has taken out of its chain. Empty if the
+    /// interface lacks either kind.
+    pub platform: Vec<Hop>,
+    /// The hook inside the pod is to send back what other programs redirect there.
+    pub guards_pod: bool,
     pub needs: Needs,
+    /// The pipelines, in the order of the ingress chain.
+    pub entries: Vec<ChainEntry>,
+    /// Why the platform's pipelines here could be skipped, with their names.
+    unprotected: Option<(String, Vec<PipelineName>)>,
     why_not_xdp: Option<String>,
 }
 
@@ -74,7 +90,25 @@ struct Stop<'a> {
     offloads: Offloads,
 }
 
-pub fn wire(members: &Members, interfaces: &Interfaces, refusals: &Refusals) -> Wiring {
+impl Stop<'_> {
+    fn entry(&self) -> ChainEntry {
+        ChainEntry {
+            pipeline: self.name.clone(),
+            port: self.port,
+            traffic: self.traffic,
+            tier: if self.member.is_platform { Tier::Platform } else { Tier::Tenant },
+            enforcement: if self.member.is_audit { Enforcement::Audit } else { Enforcement::Enforce },
+        }
+    }
+}
+
+/// `has_foreign_programs` is whether anyone else has a program at some interface's ingress.
+pub fn wire(
+    members: &Members,
+    interfaces: &Interfaces,
+    refusals: &Refusals,
+    has_foreign_programs: bool,
+) -> Wiring {
     let mut wiring = Wiring::default();
     let stops = wiring.place_ports(members, interfaces);
     let reaches: BTreeMap<_, _> =
@@ -100,7 +134,8 @@ pub fn wire(members: &Members, interfaces: &Interfaces, refusals: &Refusals) -> 
 
         let mut chains =
             BTreeMap::from([(if xdp { Hook::Xdp } else { Hook::Ingress }, chain(stops.iter(), 0))]);
-        let outgoing = chain(stops.iter().filter(|stop| stop.traffic == Traffic::Both), FROM_HOST);
+        let arriving = delivery::arriving(stops);
+        let outgoing = chain(arriving.iter().copied(), FROM_HOST);
         let replicates = any(|reach| reach.replicates);
         let is_outgoing = !outgoing.is_empty();
         if replicates || is_outgoing {
@@ -122,8 +157,22 @@ pub fn wire(members: &Members, interfaces: &Interfaces, refusals: &Refusals) -> 
             takes_redirects: false,
             forwards: stops.iter().any(|stop| stop.member.forwards),
         };
-        wiring.interfaces.insert(*index, InterfacePlan { chains, needs, why_not_xdp });
+        let plan = InterfacePlan {
+            chains,
+            platform: delivery::platform_chain(stops),
+            guards_pod: false,
+            needs,
+            entries: stops.iter().map(Stop::entry).collect(),
+            unprotected: delivery::unprotected(stops, &reaches, members),
+            why_not_xdp,
+        };
+        wiring.interfaces.insert(*index, plan);
     }
+
+    let run_in_xdp = in_xdp.iter().flat_map(|name| &reaches[name].pipelines).collect();
+    wiring.guard_pods(&stops, interfaces, &run_in_xdp, has_foreign_programs);
+    wiring.add_hand_overs(&stops, &reaches, members);
+
     for index in in_xdp.into_iter().flat_map(|name| &reaches[name].interfaces) {
         let Some(plan) = wiring.interfaces.get_mut(index) else { continue };
         plan.needs.takes_redirects = true;
@@ -157,7 +206,11 @@ pub fn may_run_in_xdp<'a>(
         mode => mode == Mode::Xdp,
     };
     let roots = desired.iter().filter(|(_, pipeline)| starts(pipeline)).map(|(name, _)| name);
-    reach::through_links(roots, |name| desired.get(name).filter(|pipeline| pipeline.mode != Mode::Tc))
+    reach::through_links(roots, |name| {
+        desired
+            .get(name)
+            .filter(|pipeline| pipeline.mode != Mode::Tc && pipeline.enforcement == Enforcement::Enforce)
+    })
 }
 
 pub fn is_jumbo(interface: &Interface) -> bool {
@@ -184,25 +237,28 @@ fn wants_xdp(mode: Mode, interface: &Interface) -> bool {
 
 fn chain<'a>(stops: impl Iterator<Item = &'a Stop<'a>>, offset: u32) -> Vec<Hop> {
     let stops: Vec<_> = stops.collect();
+    let may_skip = |stop: &Stop, next: &Stop| {
+        next.name.namespace == stop.name.namespace && next.member.is_platform == stop.member.is_platform
+    };
     let hop = |(at, stop): (usize, &&Stop)| Hop {
         program: stop.member.slot,
         // The CPU port is itself in both directions.
         ingress_port: stop.port.0 | offset,
-        max_skip: stops[at + 1..].iter().take_while(|next| next.name.namespace == stop.name.namespace).count()
-            as u32,
+        max_skip: stops[at + 1..].iter().take_while(|next| may_skip(stop, next)).count() as u32,
     };
     stops.iter().enumerate().map(hop).collect()
 }
 
 impl Wiring {
-    /// Finds each port's target, and returns each interface's pipelines in order.
+    /// Finds each port's target, and returns each interface's pipelines in the order of its ingress chain.
     fn place_ports<'a>(
         &mut self,
         members: &Members<'a>,
         interfaces: &Interfaces,
     ) -> BTreeMap<IfIndex, Vec<Stop<'a>>> {
         let mut ordered: Vec<_> = members.iter().collect();
-        ordered.sort_by_key(|(name, member)| (member.pipeline.priority, **name));
+        // The platform's come first here, so that tenants cannot take all the places on an interface.
+        ordered.sort_by_key(|(name, member)| (!member.is_platform, member.pipeline.priority, **name));
         let mut stops = BTreeMap::<_, Vec<Stop>>::new();
         let mut links = BTreeMap::<_, usize>::new();
         for (&name, &member) in ordered {
@@ -242,10 +298,20 @@ impl Wiring {
             };
             self.ports.insert(name.clone(), member.pipeline.ports.iter().map(target).collect());
         }
+
+        stops.values_mut().for_each(|stops| stops.sort_by_key(|stop| stop.member.is_platform));
         stops
     }
 
-    pub fn status(&self, target: &Target) -> PortStatus {
+    pub fn status_for(&self, pipeline: &PipelineName, target: &Target) -> PortStatus {
+        let plan = if let Target::Interface(index) = target { self.interfaces.get(index) } else { None };
+        match plan.and_then(|plan| plan.unprotected.as_ref()) {
+            Some((why, pipelines)) if pipelines.contains(pipeline) => PortStatus::Failed(why.clone()),
+            _ => self.status(target),
+        }
+    }
+
+    fn status(&self, target: &Target) -> PortStatus {
         match target {
             Target::Interface(index) => match self.interfaces.get(index) {
                 Some(plan) if plan.needs.runs_xdp => PortStatus::Xdp,
@@ -270,7 +336,7 @@ impl Wiring {
         });
         self.interfaces
             .values()
-            .flat_map(|plan| plan.chains.values())
+            .flat_map(|plan| plan.chains.values().chain([&plan.platform]))
             .map(Vec::as_slice)
             .chain(links)
             .collect()

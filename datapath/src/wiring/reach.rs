@@ -9,6 +9,7 @@ use crate::{Mode, Pipeline, PipelineName, Port};
 /// What holds of a pipeline together with all those that its links lead to.
 #[derive(Debug, Default)]
 pub struct Reach {
+    pub pipelines: BTreeSet<PipelineName>,
     pub interfaces: BTreeSet<IfIndex>,
     pub replicates: bool,
     pub breaks_offloads: bool,
@@ -21,6 +22,7 @@ impl Reach {
         let mut reach = Self::default();
         for name in through_links([start], |name| members.get(name).map(|member| member.pipeline)) {
             let member = members[name];
+            reach.pipelines.insert(name.clone());
             reach.replicates |= member.traits.replicates;
             reach.breaks_offloads |= member.traits.breaks_offloads;
             if member.pipeline.mode == Mode::Tc || !member.traits.has_xdp {

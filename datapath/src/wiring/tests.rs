@@ -42,11 +42,14 @@ fn wired(pipelines: &[(&str, Pipeline, Traits)], refusals: &Refusals) -> Wiring 
                 traits: *traits,
                 forwards: true,
                 takes_jumbo_in_xdp: true,
+                is_format_1: false,
+                is_audit: false,
+                is_platform: pipeline.tier == crate::Tier::Platform,
                 inlet: None,
             },
         )
     });
-    wire(&members.collect(), &interfaces(), refusals)
+    wire(&members.collect(), &interfaces(), refusals, false)
 }
 
 fn hooks(wiring: &Wiring, interface: IfIndex) -> Vec<(Hook, usize)> {

@@ -3,7 +3,9 @@
 use p4k_artifact::{PortId, TableId};
 use p4k_crds::{PipelineReport, Traffic};
 use p4k_datapath::{self as datapath, DropReason};
-use p4k_inspect::{Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod};
+use p4k_inspect::{
+    ChainEntry, Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod,
+};
 use p4k_plan::{Binding, Endpoint, PipelineName, Pod};
 
 use crate::engine::{self, Engine, Running};
@@ -42,7 +44,11 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
 
     let mtus = engine.datapath().mtus(&name);
     let mut ports = running.map(|running| ports(running, &engine.pods_for(&name))).unwrap_or_default();
-    ports.iter_mut().for_each(|port| port.mtu = mtus.get(&PortId(port.id)).copied());
+    for port in &mut ports {
+        let chain = port.interface.iter().flat_map(|interface| engine.datapath().chain(interface));
+        port.chain = chain.map(chain_entry).collect();
+        port.mtu = mtus.get(&PortId(port.id)).copied();
+    }
 
     PipelineStatus {
         node: engine.world.node.name.clone(),
@@ -66,6 +72,17 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
         tables: tables.collect(),
         namespace: name.namespace,
         name: name.name,
+    }
+}
+
+fn chain_entry(entry: &datapath::ChainEntry) -> ChainEntry {
+    ChainEntry {
+        namespace: entry.pipeline.namespace.clone(),
+        pipeline: entry.pipeline.name.clone(),
+        port: entry.port.0,
+        both_ways: entry.traffic == datapath::Traffic::Both,
+        platform: entry.tier == datapath::Tier::Platform,
+        audit: entry.enforcement == datapath::Enforcement::Audit,
     }
 }
 

@@ -221,6 +221,9 @@ impl Engine {
                 tracing::warn!(%error, "cannot expire learnt entries");
             }
         }
+        if self.datapath.has_drifted().unwrap_or(false) {
+            self.touch();
+        }
         if self.next_resync <= Instant::now() {
             self.next_resync = Instant::now() + RESYNC;
             self.trackers.values_mut().for_each(|tracker| tracker.refusal = None);

@@ -75,6 +75,19 @@ impl Agents {
         Ok(all)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Agent> {
+        self.all.iter()
+    }
+
+    /// For each agent, the pipelines of all namespaces, or else of this one, or else none, as the user's rights allow.
+    pub async fn list_visible(agents: &[&Agent], namespace: &str) -> Vec<Vec<PipelineStatus>> {
+        let list = async |agent: &&Agent| match agent.ask(&Request::List { namespace: None }).await {
+            Err(Fault::Denied(_)) => agent.list(namespace).await.unwrap_or_default(),
+            all => all.unwrap_or_default(),
+        };
+        stream::iter(agents).map(|agent| list(agent)).buffered(CONCURRENT_REQUESTS).collect().await
+    }
+
     pub async fn read(&self, pipeline: &str, selection: Selection) -> Result<Vec<Snapshot>, Failure> {
         Ok(self.read_each(pipeline, selection).await?.into_iter().map(|(_, snapshot)| snapshot).collect())
     }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use etherparse::PacketBuilder;
+use etherparse::{LaxNetSlice, LaxSlicedPacket, PacketBuilder};
 use pcap_file::DataLink;
 use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::{Block, PcapNgReader};
@@ -90,4 +90,17 @@ pub fn opening(from: End, to: End, protocol: Protocol) -> Result<Vec<u8>> {
         Protocol::Icmp => ip.icmpv6_echo_request(1, 1).write(&mut frame, &[])?,
     }
     Ok(frame)
+}
+
+/// The source and the destination of an IP packet.
+pub fn addresses(frame: &[u8]) -> Option<(IpAddr, IpAddr)> {
+    match LaxSlicedPacket::from_ethernet(frame).ok()?.net? {
+        LaxNetSlice::Ipv4(ip) => {
+            Some((ip.header().source_addr().into(), ip.header().destination_addr().into()))
+        }
+        LaxNetSlice::Ipv6(ip) => {
+            Some((ip.header().source_addr().into(), ip.header().destination_addr().into()))
+        }
+        LaxNetSlice::Arp(_) => None,
+    }
 }

@@ -1,29 +1,24 @@
 //! `p4k trace`: follows a frame through the model, which is given a copy of what the kernel holds.
 
+mod follow;
 mod frame;
+mod route;
 mod start;
 mod steps;
 mod text;
 
-use std::collections::VecDeque;
 use std::path::PathBuf;
 
 use anyhow::Context;
 use kube::Api;
-use p4k_artifact::ports::FROM_HOST;
-use p4k_inspect::{Pick, PipelineStatus, PortStatus, Selection};
-use p4k_model::Destination;
+use p4k_inspect::{PipelineStatus, Selection};
 use serde::Serialize;
 
-use self::start::Place;
-use self::steps::{Kind, Step, Verdict};
+use self::follow::Node;
+use self::steps::{Step, Verdict};
 use super::agents::{Agent, Agents, Target};
 use super::output::Output;
-use super::program;
 use crate::exit::{Failure, Outcome};
-
-/// Ends a cycle of links, or a flood that fans out.
-const MAX_LEGS: usize = 32;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).args(["hex", "pcap", "to"]))]
@@ -65,6 +60,12 @@ struct Leg {
     node: String,
     from: String,
     frame: String,
+    /// What is taken for granted about the frame's way here.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    assumptions: Vec<String>,
+    /// The verdicts are only counted, and the frame goes on as it came.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    audit: bool,
     steps: Vec<Step>,
     verdicts: Vec<Verdict>,
 }
@@ -77,57 +78,35 @@ struct Trace {
     notes: Vec<String>,
 }
 
-struct Arrival {
-    node: usize,
-    namespace: String,
-    pipeline: String,
-    port: Entrance,
-    frame: Vec<u8>,
-}
-
-enum Entrance {
-    Number(u32),
-    /// The far end of a link, whose number only its pipeline knows.
-    Named(String),
-}
-
 pub async fn run(args: Args, target: Target) -> Outcome {
     let given = args.given_frame()?;
-    let all = Agents::find(&target).await?;
-    let (agents, nodes): (Vec<_>, Vec<_>) = all
-        .read_each(&args.pipeline, Selection::default())
-        .await?
-        .into_iter()
-        .map(|(agent, it)| (agent, it.status))
-        .unzip();
-    let (namespace, pipeline) = (nodes[0].namespace.clone(), nodes[0].name.clone());
-    let pods = all.client.map(|client| Api::namespaced(client, &namespace));
-    let start = start::find(&args, given, &nodes, pods).await.map_err(Failure::Input)?;
+    let agents = Agents::find(&target).await?;
+    let snapshots = agents.read_each(&args.pipeline, Selection::default()).await?;
+    let (running, statuses): (Vec<_>, Vec<_>) =
+        snapshots.into_iter().map(|(agent, it)| (agent, it.status)).unzip();
 
-    let first = Arrival {
-        node: start.node,
-        namespace,
-        pipeline,
-        port: Entrance::Number(start.ingress_port),
-        frame: start.frame,
-    };
-    let (route, mut trace) = (Route { agents, destination: start.destination }, Trace::default());
-    let mut pending = VecDeque::from(route.visit(first, &mut trace).await?);
-    while let Some(arrival) = pending.pop_front() {
-        if trace.legs.len() == MAX_LEGS {
-            trace.notes.push(format!("the frame is followed through no more than {MAX_LEGS} pipelines"));
-            break;
-        }
-        let name = format!("{}/{}", arrival.namespace, arrival.pipeline);
-        match route.visit(arrival, &mut trace).await {
-            Ok(next) => pending.extend(next),
-            Err(Failure::Input(why) | Failure::Environment(why)) => {
-                trace.notes.push(format!("the frame goes on to {name}: {why:#}"))
-            }
-            Err(failure) => return Err(failure),
-        }
-    }
+    let pods = agents.client.clone().map(|client| Api::namespaced(client, &statuses[0].namespace));
+    let start = start::find(&args, given, &statuses, pods).await.map_err(Failure::Input)?;
+
+    let nodes = survey(&agents, &running, &statuses).await;
+    let trace = follow::follow(&nodes, &statuses[start.node], start).await?;
     args.output.print(&trace, || text::render(&trace))
+}
+
+/// Every node, with those that run the pipeline first and in the order of `statuses`.
+async fn survey(agents: &Agents, running: &[Agent], statuses: &[PipelineStatus]) -> Vec<Node> {
+    let others = agents.iter().filter(|agent| running.iter().all(|it| it.name() != agent.name()));
+    let all: Vec<&Agent> = running.iter().chain(others).collect();
+    let lists = Agents::list_visible(&all, &statuses[0].namespace).await;
+
+    let node = |(index, (agent, mut pipelines)): (usize, (&Agent, Vec<PipelineStatus>))| {
+        // A user who may list no pipelines sees the one that they asked about.
+        if pipelines.is_empty() {
+            pipelines.extend(statuses.get(index).cloned());
+        }
+        Node { agent: agent.clone(), pipelines }
+    };
+    all.into_iter().zip(lists).enumerate().map(node).collect()
 }
 
 impl Args {
@@ -139,93 +118,5 @@ impl Args {
             .with_context(|| format!("cannot read {}", path.display()))
             .map_err(Failure::Environment)?;
         frame::from_capture(path, &bytes, self.frame.get()).map(Some).map_err(Failure::Input)
-    }
-}
-
-struct Route<'a> {
-    agents: Vec<Agent>,
-    destination: Option<Place<'a>>,
-}
-
-impl Route<'_> {
-    /// Adds a leg, and returns where its frames arrive next.
-    async fn visit(&self, arrival: Arrival, trace: &mut Trace) -> Result<Vec<Arrival>, Failure> {
-        let Arrival { node, namespace, pipeline, port, frame } = arrival;
-        let selection =
-            Selection { tables: Pick::All, registers: Pick::All, ir: true, ..Selection::default() };
-        let snapshot = self.agents[node].read(&namespace, &pipeline, selection).await?;
-        let status = &snapshot.status;
-        let port = match port {
-            Entrance::Number(port) => port,
-            Entrance::Named(name) => status.ports.iter().find(|it| it.name == name).map_or(0, |it| it.id),
-        };
-        let (steps, outputs) = steps::narrate(&program::unpack(&snapshot)?, &snapshot, port, &frame);
-        let verdicts = steps
-            .iter()
-            .filter_map(|step| if let Kind::Verdict(it) = &step.kind { Some(it.clone()) } else { None })
-            .collect();
-        let (from, frame) = (steps::port_text(&snapshot, port), hex::encode(frame));
-        trace.legs.push(Leg { namespace, pipeline, node: status.node.clone(), from, frame, steps, verdicts });
-
-        let mut next = Vec::new();
-        for output in outputs {
-            let onward = match output.destination {
-                Destination::PassOn { skip } => self.pass_on(node, status, port, skip.into()).await,
-                Destination::Port(id) => {
-                    status.ports.iter().find(|it| it.id == id.0).and_then(|it| it.link.clone()).map(|link| {
-                        Arrival {
-                            node,
-                            namespace: link.namespace,
-                            pipeline: link.pipeline,
-                            port: Entrance::Named(link.port),
-                            frame: Vec::new(),
-                        }
-                    })
-                }
-                Destination::Controller => None,
-            };
-            next.extend(onward.map(|arrival| Arrival { frame: output.frame, ..arrival }));
-        }
-        Ok(next)
-    }
-
-    /// The namespace's next pipeline on the interface, or else its first on the way into the receiver's.
-    async fn pass_on(&self, node: usize, from: &PipelineStatus, port: u32, skip: usize) -> Option<Arrival> {
-        let direction = port & FROM_HOST;
-        let entrance =
-            from.ports.iter().find(|it| it.id == port & !FROM_HOST).filter(|it| it.interface.is_some())?;
-        let chain = self.chain(node, from, entrance, direction).await;
-        let later = chain.into_iter().skip_while(|it| it.pipeline != from.name).nth(1 + skip);
-        match self.destination.filter(|_| later.is_none() && direction == 0) {
-            Some((node, exit)) => self.chain(node, from, exit, FROM_HOST).await.into_iter().next(),
-            None => later,
-        }
-    }
-
-    /// A user who may not list the namespace's pipelines sees the one that they asked about.
-    async fn chain(
-        &self,
-        node: usize,
-        known: &PipelineStatus,
-        at: &PortStatus,
-        direction: u32,
-    ) -> Vec<Arrival> {
-        let alone = || vec![PipelineStatus { ports: vec![at.clone()], ..known.clone() }];
-        let mut all = self.agents[node].list(&known.namespace).await.unwrap_or_else(|_| alone());
-        all.sort_by(|a, b| (a.priority, &a.name).cmp(&(b.priority, &b.name)));
-        let arrival = |it: PipelineStatus| {
-            let port = it
-                .ports
-                .iter()
-                .find(|port| port.interface == at.interface && (port.both_ways || direction == 0))?;
-            Some(Arrival {
-                node,
-                port: Entrance::Number(port.id | direction),
-                namespace: it.namespace,
-                pipeline: it.name,
-                frame: Vec::new(),
-            })
-        };
-        all.into_iter().filter_map(arrival).collect()
     }
 }

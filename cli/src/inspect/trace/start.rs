@@ -19,14 +19,14 @@ const STAND_IN_IPS: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1))];
 
 /// A port, and its node's position among the statuses.
-pub type Place<'a> = (usize, &'a PortStatus);
+type Place<'a> = (usize, &'a PortStatus);
 
-pub struct Start<'a> {
+pub struct Start {
     pub frame: Vec<u8>,
     pub node: usize,
     pub ingress_port: u32,
-    /// The port of the pod that the frame is addressed to.
-    pub destination: Option<Place<'a>>,
+    /// The user has said where the frame enters, so the pipelines before that place are left out.
+    pub is_chosen: bool,
 }
 
 #[derive(Default)]
@@ -36,12 +36,12 @@ struct Party<'a> {
     port: Option<u16>,
 }
 
-pub async fn find<'a>(
+pub async fn find(
     args: &Args,
     given: Option<Vec<u8>>,
-    nodes: &'a [PipelineStatus],
+    nodes: &[PipelineStatus],
     pods: Option<Api<Pod>>,
-) -> Result<Start<'a>> {
+) -> Result<Start> {
     let from = Party::find(args.from.as_deref(), nodes, pods.as_ref()).await?;
     let to = Party::find(args.to.as_deref(), nodes, pods.as_ref()).await?;
     let towards = if args.from_host { FROM_HOST } else { 0 };
@@ -62,7 +62,7 @@ pub async fn find<'a>(
         },
     };
     let frame = given.map_or_else(|| make_frame(&from, &to, node, args.protocol), Ok)?;
-    Ok(Start { frame, node, ingress_port, destination: to.place })
+    Ok(Start { frame, node, ingress_port, is_chosen: args.port.is_some() || args.from_host })
 }
 
 fn make_frame(from: &Party, to: &Party, node: usize, protocol: Option<Protocol>) -> Result<Vec<u8>> {
@@ -95,7 +95,7 @@ impl<'a> Party<'a> {
             return Ok(Self { place, ips: vec![ip], port });
         }
         if let Some((place, pod)) =
-            places(nodes).find_map(|it| Some((it, it.1.pod.as_ref().filter(|pod| pod.name == name)?)))
+            places(nodes).find_map(|it| Some((it, it.1.pod.as_ref().filter(|pod| pod.answers_to(&name))?)))
         {
             return Ok(Self { place: Some(place), ips: pod.ips.clone(), port });
         }

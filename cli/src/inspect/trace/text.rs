@@ -11,15 +11,23 @@ pub fn render(trace: &Trace) -> String {
 
 fn leg(leg: &Leg) -> String {
     let Leg { namespace, pipeline, node, from, frame, .. } = leg;
-    let mut lines = vec![format!(
+    let mut lines: Vec<_> = leg.assumptions.iter().map(|text| format!("note: {text}\n")).collect();
+    lines.push(format!(
         "{} on {node}: {} bytes from {from}",
         bold(format_args!("{namespace}/{pipeline}")),
         frame.len() / 2
-    )];
+    ));
     for Step { depth, kind } in &leg.steps {
         lines.extend(step(kind).lines().map(|line| format!("{}{line}", "  ".repeat(*depth))));
     }
     let (copies, own): (Vec<&Verdict>, Vec<_>) = leg.verdicts.iter().partition(|verdict| verdict.copy);
+    if leg.audit {
+        let would_be: Vec<&str> = own.iter().chain(&copies).map(|it| &*it.text).collect();
+        lines.push(format!("audit: would be {}", would_be.join("; ")));
+        lines.push(bold(format_args!("verdict: passed on as it came, since the pipeline is audited")));
+        return lines.join("\n") + "\n";
+    }
+
     lines.extend(copies.iter().map(|it| format!("copy: {}", it.text)));
     lines.extend(own.iter().map(|it| bold(format_args!("verdict: {}", it.text))));
     lines

@@ -6,13 +6,6 @@ use super::function::{Function, line};
 use crate::graph::{End, Exit};
 use crate::programs::Role;
 
-/// Each tail's label and the call that gives its outcome.
-const TAILS: [(&str, &str); 3] = [
-    ("send", "p4k_send(run, operand, service)"),
-    ("pass_on", "p4k_pass_on(run, operand)"),
-    ("restart", "p4k_restart(run, operand)"),
-];
-
 impl Function<'_> {
     pub fn exit(&mut self, exit: &Exit) {
         match exit {
@@ -50,11 +43,7 @@ impl Function<'_> {
                 self.go_to_tail("send", &args[0]);
             }
             End::Restart(path) => self.go_to_tail("restart", &(path as u8).to_string()),
-            End::HandOver(number) => {
-                self.needs.headers.insert("ticket");
-                self.tails.insert("hand_over");
-                line!(self, "operand = {number}; goto hand_over;");
-            }
+            End::HandOver(number) => line!(self, "operand = {number}; goto hand_over;"),
         }
     }
 
@@ -74,15 +63,28 @@ impl Function<'_> {
         line!(self, "operand = {operand}; goto {label};");
     }
 
+    /// Each verdict gives an outcome: a result, a reason to drop, or one more step to take.
     pub fn tails(&mut self) -> String {
         let mut text = String::new();
-        for (label, call) in TAILS.iter().filter(|(label, _)| self.tails.contains(label)) {
-            text += &format!(
-                "{label}:\n\toutcome = (u32){call};\n\tif (!P4K_HAS_FAILED(outcome)) return outcome;\n\tgoto drop;\n"
-            );
+        if self.tails.contains("restart") {
+            text += "restart:\n\toutcome = (u32)p4k_restart(run, operand);\n\tgoto drop;\n";
         }
-        if self.tails.contains("hand_over") {
+        if self.tails.contains("send") {
+            text += "send:\n\toutcome = (u32)p4k_send(run, operand, service);\n";
+            text += "\tif (likely(outcome != P4K_PASSES)) goto decided;\n";
+        }
+
+        text += "step_aside:\n\toperand = 0;\n";
+        text += "pass_on:\n\toutcome = (u32)p4k_pass_on(run, operand);\n";
+        text += "decided:\n\tif (P4K_HAS_FAILED(outcome)) goto drop;\n";
+
+        if self.role == Role::Xdp {
+            self.needs.headers.insert("ticket");
+            text += "\tif (likely(outcome != P4K_NEEDS_TC)) return outcome;\n";
+            text += "\tp4k_take_ticket(run);\n\toperand = P4K_HAND_OVER_TO_SEND;\n";
             text += "hand_over:\n\tif (!p4k_hand_over(run, operand)) return XDP_PASS;\n";
+        } else {
+            text += "\treturn outcome;\n";
         }
         text + "refused:\n\toutcome = P4K_DROP_KERNEL;\ndrop:\n\treturn p4k_drop(run, outcome);\n"
     }

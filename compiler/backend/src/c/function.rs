@@ -160,8 +160,8 @@ impl<'a> Function<'a> {
         let sight = if self.needs.may_see_checksum { "P4K_MAY_SEE_CHECKSUM" } else { "P4K_SEES_NO_CHECKSUM" };
         match self.role {
             Role::Tc => format!(
-                "\toutcome = (u32)p4k_admit(run, {sight});\n\tif (P4K_HAS_FAILED(outcome)) goto drop;\n\
-                 \tif (unlikely(outcome != P4K_ADMITTED)) return outcome;\n"
+                "\toutcome = (u32)p4k_admit(run, {sight});\n\tif (unlikely(outcome == P4K_PASSES)) goto step_aside;\n\
+                 \tif (unlikely(outcome != P4K_ADMITTED)) goto decided;\n"
             ),
             Role::Xdp => {
                 "\tif (run.context->trip.path == P4K_FROM_PORT) p4k_count_arrival(run);\n".to_owned()

@@ -1,9 +1,12 @@
 //! Pipelines on real veths, each test in namespaces of its own.
 
+mod audit;
 mod chains;
+mod delivery;
 mod hitless;
 mod interfaces;
 mod neighbours;
+mod platform;
 mod relay;
 mod replication;
 mod restart;

@@ -1,12 +1,14 @@
 //! Other people's programs on our interfaces.
 
 use std::fs;
+use std::os::fd::{AsFd, AsRawFd};
 
+use libbpf_rs::{ObjectBuilder, libbpf_sys};
 use p4k_artifact::PortId;
-use p4k_datapath::{Datapath, Mode, Port, PortStatus};
+use p4k_datapath::{Datapath, Features, Mode, Port, PortStatus};
 
 use super::relay::{PASS_ON, PLAIN, name, relay, send};
-use super::rig::{Rig, compile_c, desired, shell};
+use super::rig::{MODES, Rig, compile_c, desired, shell};
 
 /// In TC it stamps a probe with 77 and ends the chain, as Cilium's programs do. In XDP it passes all.
 const NEIGHBOUR: &str = r#"
@@ -81,4 +83,103 @@ fn two_running_datapaths_share_an_interface() {
     assert_eq!(stamps, [1, 2]);
     drop(other);
     assert_eq!(rig.trail(0, 1, 0), [1]);
+}
+
+/// Does what the agent does when it finds drift.
+fn repair(rig: &mut Rig, pipelines: &[(&str, p4k_datapath::Pipeline)]) {
+    rig.apply(pipelines);
+    assert!(!rig.datapath.has_drifted().unwrap());
+}
+
+#[test]
+fn a_filter_that_gets_ahead_of_ours_is_overtaken_again() {
+    let mut rig = with_neighbour("true");
+    rig.datapath.use_clsact();
+    rig.apply(&stamper(Mode::Tc, 1));
+
+    for _ in 0..2 {
+        shell("tc filter add dev p0 ingress prio 1 bpf da obj /run/neighbour.o sec tc");
+        assert_eq!(rig.trail(0, 1, 0), [77]);
+
+        repair(&mut rig, &stamper(Mode::Tc, 1));
+        assert_eq!(rig.trail(0, 1, 0), [1, 77]);
+    }
+}
+
+#[test]
+fn a_filter_that_cannot_be_overtaken_fails_the_port() {
+    let mut rig = with_neighbour(
+        "tc qdisc add dev p0 clsact; tc filter add dev p0 ingress prio 1 protocol ip bpf da obj /run/neighbour.o sec tc",
+    );
+    rig.datapath.use_clsact();
+    let report = rig.datapath.apply(&desired(&stamper(Mode::Tc, 1))).unwrap();
+    assert!(report[&name("one")].failure().unwrap().contains("another TC filter runs first"));
+
+    shell("tc filter delete dev p0 ingress prio 1");
+    rig.apply(&stamper(Mode::Tc, 1));
+}
+
+#[test]
+fn a_deleted_filter_comes_back() {
+    let mut rig = Rig::new();
+    rig.datapath.use_clsact();
+    rig.apply(&stamper(Mode::Tc, 1));
+
+    shell("tc qdisc delete dev p0 clsact");
+    assert_eq!(rig.trail(0, 1, 0), [0; 0]);
+    repair(&mut rig, &stamper(Mode::Tc, 1));
+    assert_eq!(rig.trail(0, 1, 0), [1]);
+}
+
+#[test]
+fn a_detached_link_comes_back() {
+    let mut rig = Rig::new();
+    let has_tcx = Features::probe().unwrap().tcx;
+
+    for mode in MODES.into_iter().filter(|&mode| mode == Mode::Xdp || has_tcx) {
+        rig.apply(&stamper(mode, 1));
+        assert!(!rig.datapath.has_drifted().unwrap());
+
+        shell(
+            "for link in $(find /sys/fs/bpf -path '*/interfaces/*' -type f); do bpftool link detach pinned $link; done",
+        );
+        assert_eq!(rig.trail(0, 1, 0), [0; 0]);
+        assert!(rig.datapath.has_drifted().unwrap());
+
+        repair(&mut rig, &stamper(mode, 1));
+        assert_eq!(rig.trail(0, 1, 0), [1]);
+    }
+}
+
+#[test]
+fn a_tcx_program_that_gets_ahead_of_ours_is_overtaken_again() {
+    if !Features::probe().unwrap().tcx {
+        return eprintln!("not run: this kernel has no tcx");
+    }
+    let mut rig = with_neighbour("true");
+    rig.apply(&stamper(Mode::Tc, 1));
+
+    let object = ObjectBuilder::default().open_file("/run/neighbour.o").unwrap().load().unwrap();
+    let program = object.progs().find(|program| program.name() == "stamp").unwrap();
+    let interface = nix::net::if_::if_nametoindex("p0").unwrap();
+    let options = libbpf_sys::bpf_prog_attach_opts {
+        sz: size_of::<libbpf_sys::bpf_prog_attach_opts>() as _,
+        flags: libbpf_sys::BPF_F_BEFORE,
+        ..Default::default()
+    };
+    // SAFETY: `options` outlives the call, and gives its own size.
+    let status = unsafe {
+        libbpf_sys::bpf_prog_attach_opts(
+            program.as_fd().as_raw_fd(),
+            interface as i32,
+            libbpf_sys::BPF_TCX_INGRESS,
+            &options,
+        )
+    };
+    assert_eq!(status, 0);
+    assert_eq!(rig.trail(0, 1, 0), [77]);
+    assert!(rig.datapath.has_drifted().unwrap());
+
+    repair(&mut rig, &stamper(Mode::Tc, 1));
+    assert_eq!(rig.trail(0, 1, 0), [1, 77]);
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 use p4k_artifact::state::{ActionCall, Batch, Entry, Match, PipelineState, TableState, Target};
 use p4k_artifact::{ActionId, Artifact, PortId, TableId, Value};
 use p4k_compiler::{Options, frontend};
-use p4k_datapath::{Mode, Pipeline, PipelineName, Port};
+use p4k_datapath::{Mode, Offloads, Pipeline, PipelineName, Port, Traffic};
 
 pub type Build = LazyLock<Arc<Artifact>>;
 
@@ -39,6 +39,10 @@ pub fn send(port: u32, stamp: u8) -> Do {
 
 pub fn name(name: &str) -> PipelineName {
     PipelineName::new("test", name)
+}
+
+pub fn both(interface: &str) -> Port {
+    Port::Interface { name: interface.into(), traffic: Traffic::Both, offloads: Offloads::Auto }
 }
 
 pub fn link(pipeline: &str, port: u32) -> Port {

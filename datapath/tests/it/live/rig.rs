@@ -1,5 +1,7 @@
 //! Three pods on a bridge, a datapath, and probes to send between them.
 
+use std::net::UdpSocket;
+use std::os::fd::FromRawFd;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -90,6 +92,51 @@ impl Rig {
         reports
     }
 
+    /// Checks only that nothing failed, since pipelines that share an interface must share a mode.
+    pub fn apply_in_any_mode(&mut self, pipelines: &[(&str, Pipeline)]) {
+        for (name, report) in self.datapath.apply(&desired(pipelines)).unwrap() {
+            assert_eq!(report.failure(), None, "{name}");
+        }
+    }
+
+    /// Adds a program that delivers one pod's frames to another as Cilium and Calico do.
+    pub fn redirect_into_pod(&self, from: usize, to: usize) {
+        let index = shell(&format!("ip -o link show p{to} | cut -d: -f1"));
+        let source = format!(
+            "SEC(\"tc\") int deliver(void *skb) {{ return bpf_redirect_peer({}, 0); }}",
+            index.trim()
+        );
+        std::fs::write("/run/deliver.o", compile_c(&source)).unwrap();
+
+        shell(&format!(
+            "tc qdisc replace dev p{from} clsact
+             tc filter add dev p{from} ingress prio 2000 bpf da obj /run/deliver.o sec tc"
+        ));
+    }
+
+    /// Sends a probe, and returns the trail of each copy that the stack of pod `to` receives. It waits for
+    /// `expected` of them, and then looks once more.
+    pub fn arrivals(&self, from: usize, class: u8, expected: usize, to: usize) -> Vec<Vec<u8>> {
+        let socket = self.pods[to].namespace.run(probe_socket).unwrap();
+        let number = rand::random();
+        self.pods[from].send(number, class);
+
+        let mut trails = Vec::new();
+        loop {
+            let patience = if trails.len() < expected { TIMEOUT } else { Duration::from_millis(20) };
+            socket.set_read_timeout(Some(patience)).unwrap();
+
+            let mut frame = [0; 128];
+            if socket.recv(&mut frame).is_err() {
+                return trails;
+            }
+            let probe = Probe::of(&frame);
+            if probe.number == number {
+                trails.push(probe.trail);
+            }
+        }
+    }
+
     /// Sends a probe, and returns the trail with which it reaches `to`.
     pub fn trail(&self, from: usize, to: usize, class: u8) -> Vec<u8> {
         let number = rand::random();
@@ -165,6 +212,22 @@ pub fn frame(number: u32, class: u8) -> Vec<u8> {
 pub fn receive(tap: &Tap, timeout: Duration) -> Option<Probe> {
     let frame =
         std::iter::from_fn(|| tap.receive(timeout).unwrap()).find(|frame| frame[12..14] == PROBE_TYPE)?;
-    let trail = frame[19..35].iter().copied().skip_while(|&stamp| stamp == 0).collect();
-    Some(Probe { number: u32::from_be_bytes(frame[14..18].try_into().unwrap()), class: frame[18], trail })
+    Some(Probe::of(&frame))
+}
+
+impl Probe {
+    fn of(frame: &[u8]) -> Self {
+        let trail = frame[19..35].iter().copied().skip_while(|&stamp| stamp == 0).collect();
+        Self { number: u32::from_be_bytes(frame[14..18].try_into().unwrap()), class: frame[18], trail }
+    }
+}
+
+/// A packet socket for one EtherType gets a frame after the TC hooks, as the stack does. A tap gets it before.
+fn probe_socket() -> UdpSocket {
+    let protocol = i32::from(u16::from_ne_bytes(PROBE_TYPE));
+    // SAFETY: the call takes no pointers.
+    let socket = unsafe { libc::socket(libc::AF_PACKET, libc::SOCK_RAW | libc::SOCK_CLOEXEC, protocol) };
+    assert!(socket >= 0);
+    // SAFETY: the descriptor is new, and nothing else owns it.
+    unsafe { UdpSocket::from_raw_fd(socket) }
 }

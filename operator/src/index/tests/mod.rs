@@ -232,11 +232,7 @@ impl Cluster {
             let (name, revision) =
                 (PipelineName::new(&release.namespace, &release.name), release.revision_for(node));
             let ports = Ports::bind(&name, &revision.spec, [], &PortNumbers::default());
-            let site = Site {
-                node: Some(&self.nodes[node].node),
-                ports: &ports,
-                pods: &[],
-            };
+            let site = Site { node: Some(&self.nodes[node].node), ports: &ports, pods: &[] };
             let mut planner = Planner::new(interface(&revision.artifact.input));
             planner.set_host_access(self.policy.access(&name.namespace));
             let plan = planner.plan(catalog.objects(&name), site);

@@ -1,0 +1,73 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* `enforcement: Audit`. The pipeline passes every frame on untouched, and runs on a clone that goes nowhere. */
+#pragma once
+#include "frame.h"
+#include "route.h"
+
+/* A change that lies deeper in a frame than this, and leaves its length, goes uncounted. */
+#define P4K_DIGESTED_BYTES 512
+
+/* Calls the pipeline's TC program for a clone, as copies.h does. Without memory for one, the frame goes unseen. */
+NOINLINE int p4k_run_on_clone(struct __sk_buff *skb)
+{
+	struct p4k_context *context = p4k_element(&p4k_context, 0);
+	if (!context || context->depth >= P4K_MAX_DEPTH)
+		return 1;
+
+	struct p4k_trip original = context->trip;
+	context->trip.flags |= P4K_AT_EGRESS;
+	context->trip.state = original.state & ~P4K_ROUTED | P4K_AUDITED;
+	context->trip.program = p4k_config.slot;
+
+	context->depth++;
+	p4k_set_mark(skb, P4K_MARK_COPY);
+	bpf_clone_redirect(skb, skb->ifindex, 0);
+	p4k_take_mark(skb);
+	context->depth--;
+
+	context->trip = original;
+	return 0;
+}
+
+/* A hash of the frame's length and headers. */
+NOINLINE u32 p4k_digest(struct __sk_buff *skb)
+{
+	struct p4k_context *context = p4k_element(&p4k_context, 0);
+	if (!context)
+		return 0;
+
+	volatile u64 *words = (u64 *)context->bounce;
+	u64 hash = skb->len;
+#pragma nounroll
+	for (u32 at = 0; at < P4K_DIGESTED_BYTES && at < skb->len; at += sizeof(context->bounce)) {
+#pragma nounroll
+		for (u32 word = 0; word < sizeof(context->bounce) / 8; word++)
+			words[word] = 0;
+		p4k_skb_load(skb, at, context->bounce, P4K_BOUNDED(skb->len - at, sizeof(context->bounce)));
+#pragma nounroll
+		for (u32 word = 0; word < sizeof(context->bounce) / 8; word++) {
+			hash = (hash ^ words[word]) * 0x9e3779b97f4a7c15;
+			hash ^= hash >> 32;
+		}
+	}
+	return hash;
+}
+
+INLINE void p4k_note_digest(struct p4k_run run)
+{
+	struct p4k_route *route = p4k_route(run.context);
+	if (route)
+		route->digest = p4k_digest(run.ctx);
+}
+
+INLINE int p4k_was_changed(struct p4k_run run)
+{
+	struct p4k_route *route = p4k_route(run.context);
+	return route && route->digest != p4k_digest(run.ctx);
+}
+
+/* Whether the frame is such a clone. An audited pipeline has no XDP program. */
+INLINE int p4k_is_audited(struct p4k_run run)
+{
+	return !run.xdp && p4k_role.is_audit && run.context->trip.state & P4K_AUDITED;
+}
