@@ -57,7 +57,10 @@ impl<'a> Nodes<'a> {
             ip(&format!("-n {node} link set underlay master br0"))?;
         }
 
-        let filter = |node: &String| ip(&format!("-n {node} link set br0 type bridge vlan_filtering 1"));
+        // With no default VLAN, no frame can cross untagged.
+        let filter = |node: &String| {
+            ip(&format!("-n {node} link set br0 type bridge vlan_filtering 1 vlan_default_pvid 0"))
+        };
         if let Err(error) = filter(&self.names[0]) {
             eprintln!("Linux's bridges will not tag frames: {error}");
             return Ok(false);
