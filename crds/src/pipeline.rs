@@ -27,6 +27,11 @@ pub struct P4PipelineSpec {
     /// The order among pipelines on one interface, lowest first; ties go by namespace and name. The default is 0.
     #[serde(default)]
     pub priority: Number,
+    /// `Enforce`, the default, does what the program says. `Audit` runs the program with its counters and logs,
+    /// reports what it would have dropped or changed, and passes each frame on as it came.
+    // The default is left out, so that it changes no revision's id and earlier agents read the release.
+    #[serde(default, skip_serializing_if = "Enforcement::is_default")]
+    pub enforcement: Enforcement,
     /// The interfaces and links that the program receives from and sends to.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ports: Vec<Port>,
@@ -39,6 +44,17 @@ pub struct P4PipelineSpec {
     /// What to export to Prometheus besides the packets, bytes and drops that every pipeline has.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metrics: Option<Metrics>,
+}
+
+impl P4PipelineSpec {
+    pub fn selects_pods(&self) -> bool {
+        self.ports.iter().any(Port::selects_pods)
+    }
+
+    /// Whether a port selects pods by their namespaces.
+    pub fn is_platform(&self) -> bool {
+        self.ports.iter().any(|port| port.namespace_selector.is_some())
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -84,7 +100,20 @@ pub enum Xdp2Tc {
     CpuMap,
 }
 
-/// A port. Set one of `podSelector`, `hostInterface` and `link`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Enforcement {
+    #[default]
+    Enforce,
+    Audit,
+}
+
+impl Enforcement {
+    fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// A port. Set one of `podSelector`, `hostInterface` and `link`; a `namespaceSelector` can stand for the first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Port {
@@ -95,11 +124,16 @@ pub struct Port {
     /// `podSelector` must select at most one pod on each node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<Number>,
-    /// The pods of this namespace to attach to. Host-network pods are never selected. A pod that several ports
-    /// select belongs to the first.
+    /// The pods to attach to, in this namespace or in those of `namespaceSelector`. Host-network pods and p4k's
+    /// own are never selected. A pod that several ports select belongs to the first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_selector: Option<LabelSelector>,
-    /// With `podSelector`, the one interface of each pod to attach to, such as `net1`. Absent means all of them.
+    /// The namespaces whose pods to attach to, in place of this one; without a `podSelector`, all their pods.
+    /// It makes this a platform pipeline, which stands outside the tenants' own. Only the namespaces in the
+    /// chart's `hostAccess.namespaces` may use it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub namespace_selector: Option<LabelSelector>,
+    /// The one interface of each selected pod to attach to, such as `net1`. Absent means all of them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_interface: Option<String>,
     /// The name of an interface of the node. Only the namespaces in the chart's `hostAccess.namespaces` may use it.
@@ -116,6 +150,12 @@ pub struct Port {
     /// would break; `Keep` never does and `Disable` always does.
     #[serde(default)]
     pub offloads: Offloads,
+}
+
+impl Port {
+    pub fn selects_pods(&self) -> bool {
+        self.pod_selector.is_some() || self.namespace_selector.is_some()
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -1,8 +1,10 @@
 //! One pipeline on one node, in brief. `p4k status -o json` prints these as they are.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::IpAddr;
 
+use p4k_datapath::{Enforcement, Tier};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -13,7 +15,9 @@ pub struct PipelineStatus {
     pub node: String,
     /// Empty while no program runs.
     pub revision: String,
+    pub tier: Tier,
     pub priority: i32,
+    pub enforcement: Enforcement,
     /// Why the pipeline or one of its objects is not fully in effect.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
@@ -25,8 +29,30 @@ pub struct PipelineStatus {
     /// By reason.
     pub drops: BTreeMap<String, u64>,
     pub lost_digests: u64,
+    /// Absent if no port selects pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub coverage: Option<Coverage>,
     pub ports: Vec<PortStatus>,
     pub tables: Vec<TableStatus>,
+}
+
+/// The node's running pods that the pipeline selects.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Coverage {
+    pub selected: u64,
+    pub covered: u64,
+    /// Every one of the others.
+    pub uncovered: Vec<UncoveredPod>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct UncoveredPod {
+    pub namespace: String,
+    pub name: String,
+    pub reason: String,
+    pub message: String,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -49,6 +75,39 @@ pub struct PortStatus {
     pub pod: Option<PodEnd>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub link: Option<Link>,
+    /// Every pipeline on the interface, in the order in which a frame from the port meets them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub chain: Vec<ChainEntry>,
+}
+
+/// A pipeline's place on an interface.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ChainEntry {
+    pub namespace: String,
+    pub pipeline: String,
+    /// The number that this pipeline has for the interface.
+    pub port: u32,
+    pub both_ways: bool,
+    pub platform: bool,
+    pub audit: bool,
+}
+
+impl ChainEntry {
+    /// For a pipeline that a frame enters at no interface.
+    pub fn of(status: &PipelineStatus) -> Self {
+        Self {
+            namespace: status.namespace.clone(),
+            pipeline: status.name.clone(),
+            platform: status.tier == Tier::Platform,
+            audit: status.enforcement == Enforcement::Audit,
+            ..Self::default()
+        }
+    }
+
+    pub fn is(&self, namespace: &str, pipeline: &str) -> bool {
+        self.namespace == namespace && self.pipeline == pipeline
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -65,6 +124,9 @@ pub enum Mode {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PodEnd {
+    /// Set in a platform pipeline. Any other's pods are in its own namespace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub namespace: Option<String>,
     pub name: String,
     pub mac: String,
     pub ips: Vec<IpAddr>,
@@ -104,18 +166,34 @@ impl Mode {
     }
 }
 
+impl PodEnd {
+    /// Whether `word` is its name, alone or as `NAMESPACE/NAME`.
+    pub fn answers_to(&self, word: &str) -> bool {
+        self.name == word || self.to_string() == word
+    }
+}
+
+impl fmt::Display for PodEnd {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.namespace {
+            Some(namespace) => write!(f, "{namespace}/{}", self.name),
+            None => f.write_str(&self.name),
+        }
+    }
+}
+
 impl PortStatus {
     /// Whether `word` is the port's name or number, or its pod's name.
     pub fn answers_to(&self, word: &str) -> bool {
         self.name == word
             || word.parse() == Ok(self.id)
-            || self.pod.as_ref().is_some_and(|pod| pod.name == word)
+            || self.pod.as_ref().is_some_and(|pod| pod.answers_to(word))
     }
 
     /// What is at the other end.
     pub fn far_end(&self) -> String {
         match (&self.pod, &self.link, &self.interface) {
-            (Some(pod), ..) => format!("pod {}", pod.name),
+            (Some(pod), ..) => format!("pod {pod}"),
             (_, Some(link), _) => format!("pipeline {}/{} port {}", link.namespace, link.pipeline, link.port),
             (.., Some(interface)) => format!("interface {interface}"),
             _ => "nothing".into(),

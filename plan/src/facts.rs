@@ -1,9 +1,11 @@
 //! What planning needs to know of nodes and pods.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use k8s_openapi::api::core::v1 as api;
-use p4k_crds::{LabelSelector, Labels};
+use p4k_crds::{LabelSelector, Labels, P4PipelineSpec};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Node {
@@ -20,6 +22,10 @@ pub struct Pod {
     pub name: String,
     pub uid: String,
     pub labels: Labels,
+    /// Absent while its namespace is unknown, and then no `namespaceSelector` selects it.
+    pub namespace_labels: Option<Arc<Labels>>,
+    /// One of p4k's own, which no port selects.
+    pub is_p4k: bool,
     /// The older pod has the lower number.
     pub created: i64,
     pub terminating: bool,
@@ -28,6 +34,10 @@ pub struct Pod {
     pub ips: Vec<IpAddr>,
     /// Its interfaces on this node, the primary one first. A pod on another node has none.
     pub attachments: Vec<Attachment>,
+    /// The names of its interfaces that are known not to be veths to this node.
+    pub other_interfaces: BTreeSet<String>,
+    /// It asks for further networks, whose interfaces come after the primary one.
+    pub has_more_networks: bool,
 }
 
 /// One veth pair between the node and a pod.
@@ -76,16 +86,33 @@ impl Pod {
             name: metadata.name.clone()?,
             uid: metadata.uid.clone()?,
             labels: metadata.labels.clone().unwrap_or_default(),
+            namespace_labels: None,
+            is_p4k: false,
             created: metadata.creation_timestamp.as_ref().map_or(0, |time| time.0.as_second()),
             terminating: metadata.deletion_timestamp.is_some(),
             ready: conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True"),
             ips: ips.filter_map(|ip| ip.ip.parse().ok()).collect(),
             attachments: Vec::new(),
+            other_interfaces: BTreeSet::new(),
+            has_more_networks: has_more_networks(pod),
         })
     }
 
     /// Where pods compete, for a port's id or for a key, the least wins.
     pub(crate) fn seniority(&self) -> impl Ord {
-        (self.terminating, self.created, &self.name)
+        (self.terminating, self.created, &self.name, &self.namespace)
     }
+
+    /// Its name as a pipeline with this spec reports it.
+    pub fn name_in(&self, spec: &P4PipelineSpec) -> String {
+        if spec.is_platform() { format!("{}/{}", self.namespace, self.name) } else { self.name.clone() }
+    }
+}
+
+/// Multus and its kin each have an annotation of their own, such as `k8s.v1.cni.cncf.io/networks`.
+fn has_more_networks(pod: &api::Pod) -> bool {
+    let mut annotations = pod.metadata.annotations.iter().flat_map(|all| all.keys());
+    let claims_devices = pod.spec.as_ref().is_some_and(|spec| spec.resource_claims.is_some());
+
+    claims_devices || annotations.any(|key| key.contains("network") || key.contains("interface"))
 }

@@ -3,10 +3,12 @@
 use p4k_artifact::{PortId, TableId};
 use p4k_crds::{PipelineReport, Traffic};
 use p4k_datapath::{self as datapath, DropReason};
-use p4k_inspect::{Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus};
+use p4k_inspect::{
+    ChainEntry, Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod,
+};
 use p4k_plan::{Binding, Endpoint, PipelineName, Pod};
 
-use crate::engine::{Engine, Running};
+use crate::engine::{self, Engine, Running};
 
 pub fn list(engine: &Engine, namespace: Option<&str>) -> Vec<PipelineStatus> {
     let reports = engine.status().unwrap_or_default().pipelines;
@@ -41,14 +43,19 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
     });
 
     let mtus = engine.datapath().mtus(&name);
-    let mut ports =
-        running.map(|running| ports(running, &engine.pods_in(&name.namespace))).unwrap_or_default();
-    ports.iter_mut().for_each(|port| port.mtu = mtus.get(&PortId(port.id)).copied());
+    let mut ports = running.map(|running| ports(running, &engine.pods_for(&name))).unwrap_or_default();
+    for port in &mut ports {
+        let chain = port.interface.iter().flat_map(|interface| engine.datapath().chain(interface));
+        port.chain = chain.map(chain_entry).collect();
+        port.mtu = mtus.get(&PortId(port.id)).copied();
+    }
 
     PipelineStatus {
         node: engine.world.node.name.clone(),
         revision: report.revision.clone(),
+        tier: running.map(|it| engine::tier(&it.revision.spec)).unwrap_or_default(),
         priority: running.map_or(0, |it| p4k_plan::priority(&it.revision.spec)),
+        enforcement: running.map(|it| engine::enforcement(&it.revision.spec)).unwrap_or_default(),
         problem: report
             .failure
             .as_ref()
@@ -60,10 +67,37 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
         bytes: stats.bytes,
         drops: stats.drops.into_iter().map(|(reason, count)| (reason_name(reason).into(), count)).collect(),
         lost_digests: state.and_then(|state| state.lost_digests().ok()).unwrap_or_default(),
+        coverage: engine.coverage(&name).map(coverage),
         ports,
         tables: tables.collect(),
         namespace: name.namespace,
         name: name.name,
+    }
+}
+
+fn chain_entry(entry: &datapath::ChainEntry) -> ChainEntry {
+    ChainEntry {
+        namespace: entry.pipeline.namespace.clone(),
+        pipeline: entry.pipeline.name.clone(),
+        port: entry.port.0,
+        both_ways: entry.traffic == datapath::Traffic::Both,
+        platform: entry.tier == datapath::Tier::Platform,
+        audit: entry.enforcement == datapath::Enforcement::Audit,
+    }
+}
+
+fn coverage(coverage: &engine::Coverage) -> Coverage {
+    let pod = |p4k_crds::UncoveredPod { namespace, name, reason, message }| UncoveredPod {
+        namespace,
+        name,
+        reason,
+        message,
+    };
+
+    Coverage {
+        selected: coverage.selected as u64,
+        covered: coverage.covered() as u64,
+        uncovered: coverage.uncovered.iter().cloned().map(pod).collect(),
     }
 }
 
@@ -83,6 +117,7 @@ pub fn ports(running: Running, pods: &[&Pod]) -> Vec<PortStatus> {
             Endpoint::Interface { name, traffic, .. } => {
                 (port.interface, port.both_ways) = (Some(name.clone()), *traffic == Traffic::Both);
                 port.pod = local.iter().find(|(_, it)| it.host_interface == *name).map(|(pod, it)| PodEnd {
+                    namespace: running.revision.spec.is_platform().then(|| pod.namespace.clone()),
                     name: pod.name.clone(),
                     mac: it.mac.map(|byte| format!("{byte:02x}")).join(":"),
                     ips: if it.ips.is_empty() { pod.ips.clone() } else { it.ips.clone() },

@@ -2,11 +2,13 @@
 
 mod admission;
 mod controllers;
+mod coverage;
 mod desired;
 mod guard;
 mod handle;
 mod locator;
 mod memory;
+mod platform;
 mod reconcile;
 mod report;
 mod tracker;
@@ -18,6 +20,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use controllers::{Device, Devices};
+pub use coverage::Coverage;
+pub(crate) use desired::{enforcement, tier};
 pub use guard::Contact;
 pub use handle::{Handle, Stopped};
 use p4k_artifact::state::PipelineState;
@@ -25,7 +29,7 @@ use p4k_artifact::{Artifact, PortId};
 use p4k_crds::PipelineReport;
 use p4k_crds::release::Revision;
 use p4k_datapath::{Datapath, Error, PortStatus};
-use p4k_plan::{PipelineName, Pod, Ports};
+use p4k_plan::{PipelineName, Pod, Ports, Reach};
 use tokio::sync::watch;
 pub use world::{ArtifactProblem, KnownPod, Wanted, World};
 
@@ -60,6 +64,7 @@ pub struct Engine {
     next_pass: Instant,
     next_resync: Instant,
     has_objects_to_keep: bool,
+    follows_every_pod: bool,
     /// Why new pods would not be held.
     plugin_problem: Option<String>,
 }
@@ -70,6 +75,8 @@ pub struct Status {
     pub pipelines: Vec<PipelineReport>,
     /// The namespaces that have a pipeline for this node.
     pub namespaces: BTreeSet<String>,
+    /// The namespaces that platform pipelines may select.
+    pub reach: Reach,
 }
 
 /// A pipeline as it runs.
@@ -112,6 +119,7 @@ impl Engine {
             next_pass: now,
             next_resync: now + RESYNC,
             has_objects_to_keep: false,
+            follows_every_pod: false,
             plugin_problem: None,
         })
     }
@@ -155,10 +163,12 @@ impl Engine {
             self.next_pass = Instant::now() + RETRY;
         }
         self.has_objects_to_keep = true;
+        self.follows_every_pod = self.trackers.values().any(Tracker::selects_namespaces);
         self.follow_programs();
         self.passes.seconds.observe(started.elapsed().as_secs_f64());
         tracing::debug!(took = ?started.elapsed(), "made a pass");
-        let status = Some(Status { pipelines, namespaces: self.world.namespaces_here() });
+        let status =
+            Some(Status { pipelines, namespaces: self.world.namespaces_here(), reach: self.reach() });
         self.status.send_if_modified(|known| std::mem::replace(known, status) != *known);
     }
 
@@ -188,6 +198,11 @@ impl Engine {
         })
     }
 
+    /// As of the last pass. Absent if no port selects pods.
+    pub fn coverage(&self, name: &PipelineName) -> Option<&Coverage> {
+        self.trackers.get(name)?.coverage.as_ref()
+    }
+
     /// The cluster's pods in a namespace that has a pipeline, with their attachments if they are here.
     pub fn pods_in(&self, namespace: &str) -> Vec<&Pod> {
         self.locator.pods_in(&self.world, namespace)
@@ -205,6 +220,9 @@ impl Engine {
             if let Err(error) = state.expire() {
                 tracing::warn!(%error, "cannot expire learnt entries");
             }
+        }
+        if self.datapath.has_drifted().unwrap_or(false) {
+            self.touch();
         }
         if self.next_resync <= Instant::now() {
             self.next_resync = Instant::now() + RESYNC;

@@ -1,16 +1,17 @@
 //! One pass: plan every pipeline, make the kernel equal the plans, and report.
 
-use p4k_crds::PipelineReport;
+use p4k_crds::{P4PipelineSpec, PipelineReport};
 use p4k_datapath::{Desired, Error, PortStatus};
-use p4k_plan::{PipelineName, Pod};
+use p4k_plan::PipelineName;
 
+use super::coverage::Cover;
 use super::desired::{Proposals, desired};
 use super::tracker::{Proposal, Tracker};
-use super::{Engine, report};
+use super::{Engine, Wanted, report};
 
 impl Engine {
     pub(super) fn pass(&mut self) -> Result<Vec<PipelineReport>, Error> {
-        let namespaces = self.world.namespaces_here();
+        let namespaces = self.namespaces_to_locate();
         if !namespaces.is_empty() {
             let survey = self.datapath.survey();
             let interfaces = survey.interfaces()?;
@@ -58,18 +59,22 @@ impl Engine {
         let desired = self.desired(&proposals);
         let mut outcomes = self.datapath.apply(&desired)?;
 
+        let local_pods = self.locator.local_pods(&self.world);
         let mut reports = Vec::new();
         for (name, proposal) in proposals {
             let outcome = outcomes.remove(&name).unwrap_or_default();
-            reports.push(report::report(
-                &name,
-                &self.trackers[&name],
-                proposal,
-                &outcome,
-                &self.lost_pods(&name),
-                self.plugin_problem.as_deref(),
-            ));
             let Some(tracker) = self.trackers.get_mut(&name) else { continue };
+
+            let wanted = self.world.pipelines.get(&name).and_then(Wanted::spec);
+            let cover = match &proposal.run {
+                Some(run) => Some(Cover::running(&run.spec, &run.ports, &outcome.ports)),
+                None => wanted.map(|spec| Cover::not_running(&name.namespace, spec)),
+            };
+            let is_same_revision = proposal.run.as_ref().is_some_and(|run| run.new_revision.is_none());
+            let before = tracker.coverage.take().filter(|_| is_same_revision);
+            tracker.coverage = cover.and_then(|cover| cover.assess(&local_pods, before.as_ref()));
+            reports.push(report::report(&name, tracker, proposal, &outcome, self.plugin_problem.as_deref()));
+
             for (id, status) in
                 outcome.ports.iter().filter(|(id, status)| tracker.statuses.get(id) != Some(status))
             {
@@ -84,7 +89,14 @@ impl Engine {
     }
 
     fn propose(&mut self, name: &PipelineName) -> Proposal {
-        let pods = self.locator.pods_in(&self.world, &name.namespace);
+        let may_select_namespaces = self.world.host_access.contains(&name.namespace)
+            || self.specs(name).any(P4PipelineSpec::is_platform);
+        let pods = if may_select_namespaces {
+            self.locator.all_pods(&self.world)
+        } else {
+            self.locator.pods_in(&self.world, &name.namespace)
+        };
+
         let found = self.trackers.get_mut(name).zip(self.world.pipelines.get(name));
         found.map(|(tracker, wanted)| tracker.propose(name, wanted, &self.world, &pods)).unwrap_or_default()
     }
@@ -121,13 +133,5 @@ impl Engine {
             }
         }
         desired
-    }
-
-    fn lost_pods(&self, name: &PipelineName) -> Vec<&Pod> {
-        let local =
-            self.world.pods_in(&name.namespace).filter(|known| known.is_local).map(|known| &known.pod);
-        local
-            .filter(|pod| !pod.terminating && !pod.ips.is_empty() && !self.locator.has_located(pod))
-            .collect()
     }
 }

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, HashMap};
 
 use p4k_crds::release::Release;
-use p4k_crds::{Failure, Kind, Object, ObjectProblem};
+use p4k_crds::{Enforcement, Failure, Kind, Object, ObjectProblem};
 use p4k_plan::{Plan, Problem, Reason};
 
 use super::board::Progress;
 use super::fleet::Member;
 use super::history::History;
 use super::pipeline::Decision;
-use super::{State, Verdict};
+use super::{State, Verdict, coverage};
 
 /// The nodes that a release must reach to be ready.
 fn counted<'a>(release: &Release, members: &'a [Member]) -> impl Iterator<Item = &'a Member<'a>> {
@@ -22,6 +22,7 @@ pub fn progress(release: &Release, members: &[Member]) -> Progress {
     Progress {
         nodes: Some(format!("{reached}/{}", counted(release, members).count())),
         revision: Some(release.target.id.clone()),
+        pods: coverage::count(&Vec::from_iter(counted(release, members))),
     }
 }
 
@@ -38,6 +39,14 @@ pub fn pipeline(release: &Release, members: &[Member]) -> Verdict {
             format!("{halted}on {}: {}", nodes(node, failures.count()), failure.message),
         );
     }
+
+    // An earlier revision's gaps may be what the target mends.
+    let runs_target = |member: &&Member| member.report.is_some_and(|report| report.revision == target.id);
+    let on_target: Vec<&Member> = counted(release, members).filter(runs_target).collect();
+    if let Some(verdict) = coverage::verdict(&on_target) {
+        return verdict;
+    }
+
     let is_moving = |member: &&Member| release.previous.is_none() || release.admitted.contains(member.name());
     let quiet = || {
         members.iter().find(|member| release.admitted.contains(member.name()) && !member.has_reached(target))
@@ -50,6 +59,7 @@ pub fn pipeline(release: &Release, members: &[Member]) -> Verdict {
         .or(behind.first().copied())
     else {
         return match counted(release, members).next() {
+            Some(_) if target.spec.enforcement == Enforcement::Audit => auditing(),
             Some(_) => Verdict::ready("running on every selected, ready node"),
             None => Verdict::ready("no ready node is selected"),
         };
@@ -57,11 +67,22 @@ pub fn pipeline(release: &Release, members: &[Member]) -> Verdict {
     let why = match first.report {
         _ if !first.facts.ready => Some("it has not been ready since the rollout reached it"),
         Some(report) => report.waiting.as_deref(),
+        None if target.spec.selects_pods() => {
+            Some("its agent has not reported this pipeline, so pods there may be uncovered")
+        }
         None => Some("its agent has not reported this pipeline"),
     };
     let (waiting, why) =
         (nodes(first.name(), behind.len() - 1), why.map(|why| format!(": {why}")).unwrap_or_default());
     Verdict::reconciling("RollingOut", format!("waiting for {waiting}{why}"))
+}
+
+/// It has a reason of its own, since `kubectl get` shows no message.
+fn auditing() -> Verdict {
+    let message = "not enforcing: it runs on every selected, ready node, but passes each frame on as it came; \
+                   `p4k status` counts what it would have dropped, changed or sent";
+
+    Verdict { reason: "AuditOnly".into(), ..Verdict::ready(message) }
 }
 
 fn nodes(first: &str, others: usize) -> String {
@@ -135,10 +156,9 @@ impl<'a> Judge<'a> {
     pub fn verdict(&self, object: &Object, was_ready: bool) -> Verdict {
         let (last, was_ready) = (self.last.get(&object.kind), was_ready && !self.refused);
         // Conflicts and room depend on pods and node labels, so where there are nodes they know best.
-        let own = self
-            .found
-            .get(&*object.uid)
-            .filter(|problem| problem.reason == Reason::InvalidSpec || last.is_none());
+        let own = self.found.get(&*object.uid).filter(|problem| {
+            matches!(problem.reason, Reason::InvalidSpec | Reason::Forbidden) || last.is_none()
+        });
         if let Some(problem) = own {
             return match self.found_if_released.as_ref().map(|found| found.get(&*object.uid)) {
                 _ if self.compiling => waiting_for_program(),

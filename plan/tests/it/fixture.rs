@@ -113,6 +113,7 @@ pub fn pod(app: &str, n: u8, local: bool) -> Pod {
         ready: true,
         ips: vec![[10, 0, 0, n].into()],
         attachments: Vec::from_iter(local.then_some(attachment)),
+        ..Pod::default()
     }
 }
 
@@ -122,6 +123,7 @@ pub struct World {
     pub node: Option<Node>,
     pub pods: Vec<Pod>,
     pub plan: Plan,
+    pub host_access: HostAccess,
     ports: Ports,
     clock: i64,
 }
@@ -135,7 +137,16 @@ impl World {
         };
         let (planner, catalog, plan, ports) =
             (Planner::new(interface()), Catalog::default(), Plan::default(), Ports::default());
-        Self { planner, catalog, node: Some(node), pods: vec![], plan, ports, clock: 0 }
+        Self {
+            planner,
+            catalog,
+            node: Some(node),
+            pods: vec![],
+            plan,
+            host_access: HostAccess::Denied,
+            ports,
+            clock: 0,
+        }
     }
 
     pub fn apply(&mut self, kind: Kind, name: &str, spec: &str) {
@@ -163,6 +174,7 @@ impl World {
         );
         self.ports = Ports::bind(&name(), &spec, &self.pods, &self.ports.numbers);
         let pods: Vec<&Pod> = self.pods.iter().collect();
+        self.planner.set_host_access(self.host_access);
         self.plan = self.planner.plan(
             self.catalog.objects(&name()),
             Site { node: self.node.as_ref(), ports: &self.ports, pods: &pods },

@@ -3,6 +3,7 @@
 mod entries;
 mod examples;
 mod scale;
+mod upgrade;
 
 use std::env;
 use std::time::Duration;

@@ -1,5 +1,6 @@
 //! A cluster in memory: it echoes the index's writes as a watch would, and plays agents with the real planner.
 
+mod coverage;
 mod limits;
 mod objects;
 mod pipelines;
@@ -232,7 +233,9 @@ impl Cluster {
                 (PipelineName::new(&release.namespace, &release.name), release.revision_for(node));
             let ports = Ports::bind(&name, &revision.spec, [], &PortNumbers::default());
             let site = Site { node: Some(&self.nodes[node].node), ports: &ports, pods: &[] };
-            let plan = Planner::new(interface(&revision.artifact.input)).plan(catalog.objects(&name), site);
+            let mut planner = Planner::new(interface(&revision.artifact.input));
+            planner.set_host_access(self.policy.access(&name.namespace));
+            let plan = planner.plan(catalog.objects(&name), site);
             let (uid, artifact, revision) =
                 (release.uid.clone(), revision.artifact.digest.clone(), revision.id.clone());
             PipelineReport {
