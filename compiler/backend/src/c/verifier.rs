@@ -9,7 +9,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use p4k_ir::{BinaryOp, Expr, ExprKind, VarId, evaluate};
 
 use super::limbs::limb_count;
-use crate::graph::{BlockId, Effect, Exit, Graph, Inst};
+use crate::graph::{Block, BlockId, Effect, Exit, Graph, Inst};
 use crate::optimise::Liveness;
 
 /// A third of the instructions that the verifier will follow, since it merges less often than it could.
@@ -27,28 +27,54 @@ enum Knowledge {
 /// Nothing is known of a variable that is absent.
 type State = BTreeMap<VarId, Knowledge>;
 
+/// The states in which each block is reached. Each is charged as it arrives, since one block can multiply them.
+struct Arrivals {
+    liveness: Liveness,
+    block_costs: Vec<u64>,
+    states: Vec<HashSet<State>>,
+    work: u64,
+    facts: usize,
+}
+
+impl Arrivals {
+    fn add(&mut self, target: BlockId, mut state: State) {
+        state.retain(|&var, _| self.liveness.at_start(target).contains(var));
+
+        let facts = state.len();
+        if self.states[target].insert(state) {
+            self.work += self.block_costs[target];
+            self.facts += facts;
+        }
+    }
+
+    fn is_within_limits(&self) -> bool {
+        self.work <= MAX_WORK && self.facts <= MAX_FACTS
+    }
+}
+
 pub fn can_follow(graph: &Graph) -> bool {
     let liveness = Liveness::of(graph);
-    let mut arrivals = vec![HashSet::new(); graph.blocks.len()];
-    arrivals[0].insert(liveness.at_start(0).iter().map(|var| (var, Knowledge::Value(0))).collect::<State>());
-    let (mut work, mut facts) = (0, 0);
+    let zeros = liveness.at_start(0).iter().map(|var| (var, Knowledge::Value(0))).collect();
+    let mut arrivals = Arrivals {
+        liveness,
+        block_costs: graph.blocks.iter().map(block_cost).collect(),
+        states: vec![HashSet::new(); graph.blocks.len()],
+        work: 0,
+        facts: 0,
+    };
+    arrivals.add(0, zeros);
+
     for (id, block) in graph.blocks.iter().enumerate() {
-        let states = std::mem::take(&mut arrivals[id]);
-        work += states.len() as u64 * (block.insts.iter().map(cost).sum::<u64>() + exit_cost(&block.exit));
-        facts += states.iter().map(State::len).sum::<usize>();
-        if work > MAX_WORK || facts > MAX_FACTS {
-            return false;
-        }
-        let mut arrive = |target: BlockId, mut state: State| {
-            state.retain(|&var, _| liveness.at_start(target).contains(var));
-            arrivals[target].insert(state);
-        };
-        for mut state in states {
+        for mut state in std::mem::take(&mut arrivals.states[id]) {
             for inst in &block.insts {
-                inst.otherwise.into_iter().for_each(|target| arrive(target, state.clone()));
+                inst.otherwise.into_iter().for_each(|target| arrivals.add(target, state.clone()));
                 step(&mut state, inst);
             }
-            leave(&block.exit, id, state, &mut arrive);
+            leave(&block.exit, id, state, &mut |target, state| arrivals.add(target, state));
+
+            if !arrivals.is_within_limits() {
+                return false;
+            }
         }
     }
     true
@@ -56,8 +82,11 @@ pub fn can_follow(graph: &Graph) -> bool {
 
 /// Roughly how many instructions the program has.
 pub fn estimated_length(graph: &Graph) -> u64 {
-    graph.insts().map(cost).sum::<u64>()
-        + graph.blocks.iter().map(|block| exit_cost(&block.exit)).sum::<u64>()
+    graph.blocks.iter().map(block_cost).sum()
+}
+
+fn block_cost(block: &Block) -> u64 {
+    block.insts.iter().map(cost).sum::<u64>() + exit_cost(&block.exit)
 }
 
 fn digest(value: impl Hash) -> Knowledge {
