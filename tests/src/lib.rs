@@ -7,6 +7,7 @@
 
 mod cluster;
 mod command;
+pub mod delivery;
 pub mod gate;
 mod namespace;
 mod node;

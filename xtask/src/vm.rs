@@ -21,10 +21,24 @@ use crate::process::quietly;
 use crate::project::{self, say};
 use crate::{interrupt, tools};
 
-/// The folders of the packages whose tests depend on the kernel, each with the flags that select those tests.
-///
-/// The CLI's ignored tests are those that need the guest's NICs. Emulated, each of them keeps two CPUs busy.
-const PACKAGES: [(&str, &str); 3] = [("cli", "--ignored --test-threads=1"), ("datapath", ""), ("stf", "")];
+/// A package whose tests depend on the kernel.
+struct Package {
+    folder: &'static str,
+    flags: &'static str,
+    /// The filters to use if the user gives none.
+    usual: &'static str,
+}
+
+const PACKAGES: [Package; 3] = [
+    // Emulated, each of these keeps two CPUs busy. The ignored ones need the guest's NICs.
+    Package {
+        folder: "cli",
+        flags: "--include-ignored --skip=long_ --test-threads=1",
+        usual: "delivery:: virtio::",
+    },
+    Package { folder: "datapath", flags: "", usual: "" },
+    Package { folder: "stf", flags: "", usual: "" },
+];
 /// With a real `sh`, because busybox's would run its own `ip`.
 const PROGRAMS: [&str; 8] = ["bpftool", "clang-19", "ethtool", "ip", "iperf3", "nstat", "sh", "tc"];
 const VERDICT: &str = "test binaries that failed in the guest: ";
@@ -34,7 +48,7 @@ pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
     let (folders, kernel) = tools::for_virtual_machine()?;
     let search_path = tools::search_path(folders)?;
     let mut built = cargo::build(profile, &["--workspace", "--test=it"])?;
-    built.tests.retain(|tests| selection(tests).is_some());
+    built.tests.retain(|tests| package_of(tests).is_some());
 
     interrupt::defer()?;
     let work = tempfile::tempdir()?;
@@ -65,9 +79,8 @@ pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
     .into())
 }
 
-/// The flags that select the guest's share of these tests, if it has one.
-fn selection(tests: &TestBinary) -> Option<&'static str> {
-    PACKAGES.iter().find(|(package, _)| tests.folder.ends_with(package)).map(|(_, flags)| *flags)
+fn package_of(tests: &TestBinary) -> Option<&'static Package> {
+    PACKAGES.iter().find(|package| tests.folder.ends_with(package.folder))
 }
 
 fn init_script(built: &Built, filters: &[String]) -> Result<String> {
@@ -77,7 +90,8 @@ fn init_script(built: &Built, filters: &[String]) -> Result<String> {
     for tests in &built.tests {
         let [folder, executable] =
             [&tests.folder, &tests.executable].map(|path| quoted(&path.to_string_lossy()));
-        let flags = selection(tests).unwrap_or_default();
+        let Some(Package { flags, usual, .. }) = package_of(tests) else { continue };
+        let filters = if filters.is_empty() { usual } else { filters.as_str() };
         writeln!(script, "run_tests {folder} {executable} {flags} {filters}")?;
     }
     writeln!(script, "echo \"{VERDICT}$failures\"\npoweroff -f")?;

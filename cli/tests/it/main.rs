@@ -4,6 +4,7 @@
 
 mod check;
 mod compile;
+mod delivery;
 mod examples;
 mod inspect;
 mod lab;

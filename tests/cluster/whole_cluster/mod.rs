@@ -1,5 +1,6 @@
 //! Tests that disturb or measure the whole cluster, and so run one at a time.
 
+mod delivery;
 pub mod first_packet;
 mod hitless;
 mod host_interfaces;
