@@ -5,6 +5,7 @@
 mod batches;
 mod check;
 mod compile;
+mod delivery;
 mod examples;
 mod inspect;
 mod lab;
