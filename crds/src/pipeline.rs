@@ -146,8 +146,8 @@ pub struct Port {
     /// The default is `Both` for pods and `FromPort` for host interfaces.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub traffic: Option<Traffic>,
-    /// Checksum and segmentation offloads. `Auto`, the default, turns them off only for a program that they
-    /// would break; `Keep` never does and `Disable` always does.
+    /// Checksum and segmentation offloads. `Auto`, the default, turns them off only for XDP; `Keep` never does
+    /// and `Disable` always does. A program sees wire frames with each.
     #[serde(default)]
     pub offloads: Offloads,
 }

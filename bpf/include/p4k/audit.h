@@ -4,8 +4,8 @@
 #include "frame.h"
 #include "route.h"
 
-/* A change that lies deeper in a frame than this, and leaves its length, goes uncounted. */
-#define P4K_DIGESTED_BYTES 512
+/* A batch that stays whole has no change past its headers. */
+#define P4K_DIGESTED_BYTES_OF_BATCH 512
 
 /* Calls the pipeline's TC program for a clone, as copies.h does. Without memory for one, the frame goes unseen. */
 NOINLINE int p4k_run_on_clone(struct __sk_buff *skb)
@@ -29,28 +29,46 @@ NOINLINE int p4k_run_on_clone(struct __sk_buff *skb)
 	return 0;
 }
 
-/* A hash of the frame's length and headers. */
+struct p4k_digesting {
+	struct __sk_buff *skb;
+	struct p4k_context *context;
+	u64 hash;
+};
+
+static long p4k_digest_chunk(u32 index, struct p4k_digesting *digesting)
+{
+	u8 *chunk = digesting->context->bounce;
+	const u32 size = sizeof(digesting->context->bounce);
+	volatile u64 *words = (u64 *)chunk;
+	u32 at = index * size;
+
+	for (u32 word = 0; word < size / 8; word++)
+		words[word] = 0;
+	p4k_skb_load(digesting->skb, at, chunk, P4K_BOUNDED(digesting->skb->len - at, size));
+
+	u64 hash = digesting->hash;
+	for (u32 word = 0; word < size / 8; word++) {
+		hash = (hash ^ words[word]) * 0x9e3779b97f4a7c15;
+		hash ^= hash >> 32;
+	}
+	digesting->hash = hash;
+	return 0;
+}
+
+/* A hash of the frame's length and bytes. */
 NOINLINE u32 p4k_digest(struct __sk_buff *skb)
 {
-	struct p4k_context *context = p4k_element(&p4k_context, 0);
-	if (!context)
+	struct p4k_digesting digesting = { skb, p4k_element(&p4k_context, 0), skb->len };
+	if (!digesting.context)
 		return 0;
 
-	volatile u64 *words = (u64 *)context->bounce;
-	u64 hash = skb->len;
-#pragma nounroll
-	for (u32 at = 0; at < P4K_DIGESTED_BYTES && at < skb->len; at += sizeof(context->bounce)) {
-#pragma nounroll
-		for (u32 word = 0; word < sizeof(context->bounce) / 8; word++)
-			words[word] = 0;
-		p4k_skb_load(skb, at, context->bounce, P4K_BOUNDED(skb->len - at, sizeof(context->bounce)));
-#pragma nounroll
-		for (u32 word = 0; word < sizeof(context->bounce) / 8; word++) {
-			hash = (hash ^ words[word]) * 0x9e3779b97f4a7c15;
-			hash ^= hash >> 32;
-		}
-	}
-	return hash;
+	u32 length = skb->len;
+	if (skb->gso_size && length > P4K_DIGESTED_BYTES_OF_BATCH)
+		length = P4K_DIGESTED_BYTES_OF_BATCH;
+
+	const u32 size = sizeof(digesting.context->bounce);
+	bpf_loop((length + size - 1) / size, p4k_digest_chunk, &digesting, 0);
+	return digesting.hash;
 }
 
 INLINE void p4k_note_digest(struct p4k_run run)

@@ -6,7 +6,7 @@ use p4k_artifact::{MulticastId, PortId};
 use p4k_datapath::{DropReason, Mode, Pipeline, Port};
 
 use super::relay::{COPYING, Do, PASS_ON, PLAIN, both, link, name, relay, send};
-use super::rig::{MODES, Rig, shell};
+use super::rig::{MODES, Rig, redirect_peer, shell};
 
 /// The classes of probe that the firewall passes and drops.
 const OPEN: u8 = 0;
@@ -70,7 +70,7 @@ fn assert_filtered(rig: &Rig, trail: &[u8], cell: &str) {
 fn matrix(mut rig: Rig) {
     for way in [Way::Stack, Way::Send, Way::Link, Way::Multicast, Way::Flood, Way::Redirect] {
         if way == Way::Redirect {
-            rig.redirect_into_pod(0, 1);
+            redirect_peer("p0", "p1");
         }
 
         for sender_mode in MODES {
@@ -106,7 +106,7 @@ fn every_way_of_delivery_meets_the_firewall_once_with_clsact() {
 fn a_sender_alone_on_a_port_sees_redirected_frames_but_not_its_own() {
     for mode in MODES {
         let mut rig = Rig::new();
-        rig.redirect_into_pod(2, 1);
+        redirect_peer("p2", "p1");
         let rules = [(Some(1), None, send(2, 1)), (Some(FROM_HOST + 2), Some(OPEN), send(PASS_ON, CHECKED))];
         rig.apply(&[("guard", relay(&PLAIN, mode, &[both("p0"), both("p1")], &rules))]);
 
@@ -124,8 +124,7 @@ fn sending_to_the_port_where_a_frame_arrives_skips_none_of_its_pipelines() {
     rig.apply(&[("sender", sender), ("firewall", firewall)]);
 
     assert_filtered(&rig, &[1, CHECKED], "through the bridge");
-    rig.redirect_into_pod(0, 1);
-    rig.datapath.recheck();
+    redirect_peer("p0", "p1");
     assert_filtered(&rig, &[1, CHECKED], "redirected");
 }
 

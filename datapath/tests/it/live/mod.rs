@@ -7,7 +7,7 @@ mod hitless;
 mod interfaces;
 mod neighbours;
 mod platform;
-mod relay;
+pub mod relay;
 mod replication;
 mod restart;
 pub mod rig;

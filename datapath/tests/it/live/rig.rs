@@ -56,6 +56,19 @@ pub fn shell(script: &str) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
+/// Adds a program that delivers what one veth receives into another's pod, as Cilium and Calico do.
+pub fn redirect_peer(from: &str, to: &str) {
+    let index = nix::net::if_::if_nametoindex(to).unwrap();
+    let body = format!("bpf_skb_change_type(skb, 0); return bpf_redirect_peer({index}, 0);");
+    std::fs::write("/run/deliver.o", compile_c(&format!("SEC(\"tc\") int deliver(void *skb) {{ {body} }}")))
+        .unwrap();
+
+    shell(&format!(
+        "tc qdisc replace dev {from} clsact
+         tc filter add dev {from} ingress prio 2000 bpf da obj /run/deliver.o sec tc"
+    ));
+}
+
 impl Rig {
     pub fn new() -> Self {
         let sandbox = Sandbox::enter().unwrap();
@@ -97,21 +110,6 @@ impl Rig {
         for (name, report) in self.datapath.apply(&desired(pipelines)).unwrap() {
             assert_eq!(report.failure(), None, "{name}");
         }
-    }
-
-    /// Adds a program that delivers one pod's frames to another as Cilium and Calico do.
-    pub fn redirect_into_pod(&self, from: usize, to: usize) {
-        let index = shell(&format!("ip -o link show p{to} | cut -d: -f1"));
-        let source = format!(
-            "SEC(\"tc\") int deliver(void *skb) {{ return bpf_redirect_peer({}, 0); }}",
-            index.trim()
-        );
-        std::fs::write("/run/deliver.o", compile_c(&source)).unwrap();
-
-        shell(&format!(
-            "tc qdisc replace dev p{from} clsact
-             tc filter add dev p{from} ingress prio 2000 bpf da obj /run/deliver.o sec tc"
-        ));
     }
 
     /// Sends a probe, and returns the trail of each copy that the stack of pod `to` receives. It waits for

@@ -1,5 +1,6 @@
 //! Whatever offloads are on, a pipeline does what it would do to each frame on a wire.
 
+mod composition;
 mod differential;
 mod frames;
 mod generator;

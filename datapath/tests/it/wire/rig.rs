@@ -17,6 +17,7 @@ use p4k_datapath::sandbox::{Sandbox, Tap};
 use p4k_datapath::{Datapath, Desired, Mode, Offloads, Pipeline, PipelineName, Port, Traffic};
 
 use super::frames::{Batch, BatchSocket, ones_sum};
+use crate::live::relay::both;
 use crate::live::rig::{TIMEOUT, shell};
 
 /// A frame with two tunnels on it may not fit.
@@ -157,16 +158,27 @@ impl Rig {
 
     /// Runs the program on both nodes, under new names so that no state is carried over.
     pub fn load(&mut self, artifact: &Arc<Artifact>) {
+        self.load_with(artifact, None);
+    }
+
+    /// Also runs a second pipeline on the first four ports of each node, and returns its two names.
+    pub fn load_with(&mut self, artifact: &Arc<Artifact>, second: Option<Pipeline>) -> [PipelineName; 2] {
         self.loads += 1;
         let mut desired = Desired::new();
-        for node in [&mut self.with_batches, &mut self.with_frames] {
+        let names = [&mut self.with_batches, &mut self.with_frames].map(|node| {
             node.name = PipelineName::new("test", format!("{}-{}", node.prefix, self.loads));
             desired.insert(node.name.clone(), node.pipeline(artifact));
-        }
+
+            let name = PipelineName::new("test", format!("{}-second", node.name.name));
+            let ports = (1..=4).map(|id| (PortId(10 + id), both(&node.interface(&id.to_string())))).collect();
+            desired.extend(second.clone().map(|second| (name.clone(), Pipeline { ports, ..second })));
+            name
+        });
 
         for report in self.datapath.apply(&desired).unwrap().values() {
             assert_eq!(report.failure(), None);
         }
+        names
     }
 
     /// The frames that reach a tap once every queue is empty.
