@@ -31,6 +31,17 @@ cni:
   enabled: true
   confDir: /etc/cni/net.d
   binDir: /opt/cni/bin
+  # Where the runtime reads no drop-in folder, keeps a copy of the primary CNI's configuration in front of it, so
+  # that the plugin stays in effect through a rewrite. Turn it off if the runtime loads every file of confDir.
+  keepCopy: true
+  # While this is true and `enabled` is false, no pipeline that selects pods is Ready.
+  required: true
+
+startupTaint:
+  # Removes this taint from each node once its CNI plugin holds new pods; register nodes with it. After a reboot,
+  # which brings no taint back, the plugin holds the pods of every namespace until the agent has started.
+  enabled: false
+  key: p4k.dev/agent-not-ready
 
 log:
   # A level, or a tracing filter such as "info,p4k_node_agent=debug".

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use crate::PLUGIN_NAME;
 use crate::plugin::SUPPORTED_VERSIONS;
 
-/// A lone plugin's configuration cannot chain, so a list wraps it. This sorts just before the original.
+/// Ends the name of a file of our own, which sorts just before the original: the list that wraps a lone plugin,
+/// since that cannot chain, or the copy of a list.
 const WRAPPER_SUFFIX: &str = "-p4k.conflist";
 
 /// The configurations in a folder, by file name.
@@ -17,6 +18,8 @@ pub(crate) type Files = BTreeMap<String, Vec<u8>>;
 pub(crate) enum Edit {
     Write { name: String, config: Value },
     Remove { name: String },
+    WriteDropIn { network: String },
+    RemoveDropIn { network: String },
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -31,9 +34,19 @@ pub(crate) fn is_config(name: &str) -> bool {
     [".conf", ".conflist", ".json"].iter().any(|extension| name.ends_with(extension))
 }
 
+pub(crate) fn is_wrapper(name: &str) -> bool {
+    name.ends_with(WRAPPER_SUFFIX)
+}
+
+pub(crate) fn wrapper_name(original: &str) -> String {
+    let stem = original.rsplit_once('.').map_or(original, |(stem, _)| stem);
+
+    format!("{stem}{WRAPPER_SUFFIX}")
+}
+
 /// The primary CNI's configuration: runtimes take the first by name.
 pub(crate) fn primary(files: &Files) -> Option<(&String, &Vec<u8>)> {
-    files.iter().find(|(name, _)| !name.ends_with(WRAPPER_SUFFIX))
+    files.iter().find(|(name, _)| !is_wrapper(name))
 }
 
 /// The plugins that the primary configuration runs; none while there is no readable one.
@@ -47,7 +60,7 @@ pub(crate) fn chain(files: &Files) -> Result<Vec<Edit>, ConfigError> {
     let wanted = primary(files).map(|(name, text)| chained(name, text)).transpose()?;
     let stale_wrappers = files
         .keys()
-        .filter(|name| name.ends_with(WRAPPER_SUFFIX))
+        .filter(|name| is_wrapper(name))
         .filter(|name| wanted.as_ref().is_none_or(|(wanted, _)| wanted != *name))
         .map(|name| Edit::Remove { name: name.clone() })
         .collect::<Vec<_>>();
@@ -59,7 +72,7 @@ pub(crate) fn chain(files: &Files) -> Result<Vec<Edit>, ConfigError> {
 
 pub(crate) fn unchain(files: &Files) -> Vec<Edit> {
     let edit = |(name, text): (&String, &Vec<u8>)| {
-        if name.ends_with(WRAPPER_SUFFIX) {
+        if is_wrapper(name) {
             return Some(Edit::Remove { name: name.clone() });
         }
         let mut config = parse(text)?;
@@ -72,7 +85,7 @@ pub(crate) fn unchain(files: &Files) -> Vec<Edit> {
 }
 
 /// The file that chains the plugin after the primary configuration, and its content.
-fn chained(name: &str, text: &[u8]) -> Result<(String, Value), ConfigError> {
+pub(crate) fn chained(name: &str, text: &[u8]) -> Result<(String, Value), ConfigError> {
     let malformed = |why: &str| ConfigError::Malformed(name.into(), why.into());
     let mut config: Value = serde_json::from_slice(text).map_err(|error| malformed(&error.to_string()))?;
     let version = config["cniVersion"].as_str().unwrap_or_default().to_owned();
@@ -90,16 +103,19 @@ fn chained(name: &str, text: &[u8]) -> Result<(String, Value), ConfigError> {
     if !config["type"].is_string() {
         return Err(malformed("it has neither `plugins` nor `type`"));
     }
-    let stem = name.rsplit_once('.').map_or(name, |(stem, _)| stem);
     let wrapper = json!({"cniVersion": version, "name": config["name"], "plugins": [config, ours]});
-    Ok((format!("{stem}{WRAPPER_SUFFIX}"), wrapper))
+    Ok((wrapper_name(name), wrapper))
 }
 
-fn is_ours(plugin: &Value) -> bool {
+pub(crate) fn lists_ours(config: &Value) -> bool {
+    config["plugins"].as_array().is_some_and(|plugins| plugins.iter().any(is_ours))
+}
+
+pub(crate) fn is_ours(plugin: &Value) -> bool {
     plugin["type"] == PLUGIN_NAME
 }
 
-fn parse(text: &[u8]) -> Option<Value> {
+pub(crate) fn parse(text: &[u8]) -> Option<Value> {
     serde_json::from_slice(text).ok()
 }
 

@@ -5,9 +5,15 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use serde_json::json;
+
 use crate::PLUGIN_NAME;
 use crate::conflist::{self, ConfigError, Edit, Files};
+use crate::placement::{Folder, Placement};
 use crate::settings::{self, Settings};
+
+/// The runtime runs a folder's plugins in order of name, and ours needs the interface to have been made.
+const DROP_IN_FILE: &str = "99-p4k.conf";
 
 /// A node's CNI folders, and the plugin to put in them.
 #[derive(Clone, Debug)]
@@ -31,6 +37,12 @@ pub enum Chain {
     NoPrimary,
 }
 
+/// What one look at the configuration found and did.
+pub(crate) struct Repair {
+    pub chain: Chain,
+    pub has_edited: bool,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum InstallError {
     #[error("cannot {action} {path}: {cause}")]
@@ -48,7 +60,9 @@ impl Installation {
     pub fn configure(&self, settings: &Settings) -> Result<(), InstallError> {
         let path = self.bin_dir.join(settings::FILE_NAME);
         let text = serde_json::to_vec(settings).map_err(|error| failed("write", &path)(error.into()))?;
-        write_if_different(&path, &text, 0o644)
+        write_if_different(&path, &text, 0o644)?;
+
+        settings.boot_marker.as_ref().map_or(Ok(()), |marker| write_if_different(marker, b"", 0o644))
     }
 
     /// Says why the folders do not look like the container runtime's. A chained plugin that the runtime cannot
@@ -75,55 +89,107 @@ impl Installation {
         format!("{} has no network configuration; is the chart's cni.confDir right?", self.conf_dir.display())
     }
 
-    /// Copies the plugin, then chains it.
+    /// Whether the plugin is in a drop-in folder. Absent if it has never been installed.
+    pub fn uses_drop_in(&self) -> Option<bool> {
+        self.has_binary().then(|| self.read_drop_ins().is_ok_and(|drop_ins| !drop_ins.is_empty()))
+    }
+
+    /// Copies the plugin, then chains it in the primary CNI's own file.
     pub fn install(&self) -> Result<Chain, InstallError> {
-        let binary = fs::read(&self.plugin).map_err(failed("read", &self.plugin))?;
-        write_if_different(&self.bin_dir.join(PLUGIN_NAME), &binary, 0o755)?;
-        self.chain()
+        self.install_in(Placement::default())
+    }
+
+    /// Copies the plugin, then chains it in the best place that `placement` allows.
+    pub fn install_in(&self, placement: Placement) -> Result<Chain, InstallError> {
+        Ok(self.repair(placement, false)?.chain)
     }
 
     /// Undoes `install` and `configure`. The configuration goes first, so it never names a missing plugin.
     pub fn remove(&self) -> Result<(), InstallError> {
-        self.edit_configs(|files| Ok(conflist::unchain(files)))?;
+        let folder = self.read_folder()?;
+        folder.unchain().iter().try_for_each(|edit| self.apply(edit, &folder))?;
+
         remove(&self.bin_dir.join(settings::FILE_NAME))?;
         remove(&self.bin_dir.join(PLUGIN_NAME))
     }
 
-    /// Like `install`, but trusts a plugin that is already in place.
-    pub(crate) fn repair(&self) -> Result<Chain, InstallError> {
-        if self.bin_dir.join(PLUGIN_NAME).exists() { self.chain() } else { self.install() }
-    }
+    /// With `trusts_binary`, a plugin that is already in place is not compared with ours.
+    pub(crate) fn repair(&self, placement: Placement, trusts_binary: bool) -> Result<Repair, InstallError> {
+        if !(trusts_binary && self.has_binary()) {
+            let binary = fs::read(&self.plugin).map_err(failed("read", &self.plugin))?;
+            write_if_different(&self.bin_dir.join(PLUGIN_NAME), &binary, 0o755)?;
+        }
 
-    fn chain(&self) -> Result<Chain, InstallError> {
-        let (files, edited) = self.edit_configs(conflist::chain)?;
-        Ok(match conflist::primary(&files) {
+        let folder = self.read_folder()?;
+        let edits = placement.edits(&folder)?;
+        edits.iter().try_for_each(|edit| self.apply(edit, &folder))?;
+
+        let chain = match conflist::primary(&folder.configs) {
             None => Chain::NoPrimary,
-            Some(_) if edited => Chain::Inserted,
-            Some(_) => Chain::Present,
-        })
+            Some(_) if placement.is_in_effect(&folder) => Chain::Present,
+            Some(_) => Chain::Inserted,
+        };
+        Ok(Repair { chain, has_edited: !edits.is_empty() })
     }
 
-    /// Returns the configurations as they were, and whether any changed.
-    fn edit_configs(
-        &self,
-        decide: impl Fn(&Files) -> Result<Vec<Edit>, ConfigError>,
-    ) -> Result<(Files, bool), InstallError> {
-        let files = self.read_configs().map_err(failed("read", &self.conf_dir))?;
-        let edits = decide(&files)?;
-        for edit in &edits {
-            match edit {
-                Edit::Remove { name } => remove(&self.conf_dir.join(name))?,
-                Edit::Write { name, config } => {
-                    let path = self.conf_dir.join(name);
-                    let mode = fs::metadata(&path).map_or(0o600, |file| file.permissions().mode());
-                    // If the primary CNI has rewritten the file meanwhile, its version wins until the next pass.
-                    let unchanged = || fs::read(&path).ok().as_ref() == files.get(name);
-                    replace(&path, format!("{config:#}\n").as_bytes(), mode, unchanged)
-                        .map_err(failed("write", &path))?;
-                }
+    fn has_binary(&self) -> bool {
+        self.bin_dir.join(PLUGIN_NAME).exists()
+    }
+
+    /// `before` is what the edit was decided on.
+    fn apply(&self, edit: &Edit, before: &Folder) -> Result<(), InstallError> {
+        match edit {
+            Edit::Remove { name } => remove(&self.conf_dir.join(name)),
+            Edit::Write { name, config } => {
+                let path = self.conf_dir.join(name);
+                let mode = fs::metadata(&path).map_or(0o600, |file| file.permissions().mode());
+                // If the primary CNI has rewritten the file meanwhile, its version wins until the next pass.
+                let unchanged = || fs::read(&path).ok().as_ref() == before.configs.get(name);
+
+                replace(&path, format!("{config:#}\n").as_bytes(), mode, unchanged)
+                    .map_err(failed("write", &path))
+            }
+            Edit::WriteDropIn { network } => {
+                let folder = self.conf_dir.join(network);
+                let plugin = format!("{}\n", json!({"type": PLUGIN_NAME}));
+
+                fs::create_dir_all(&folder).map_err(failed("make", &folder))?;
+                write_if_different(&folder.join(DROP_IN_FILE), plugin.as_bytes(), 0o600)?;
+                self.prompt_reload()
+            }
+            Edit::RemoveDropIn { network } => {
+                let folder = self.conf_dir.join(network);
+
+                remove(&folder.join(DROP_IN_FILE))?;
+                // It stays if other plugins use it.
+                fs::remove_dir(&folder).ok();
+                self.prompt_reload()
             }
         }
-        Ok((files, !edits.is_empty()))
+    }
+
+    /// Runtimes watch the configuration folder, but not the folders in it. Writing any file there makes them reload.
+    fn prompt_reload(&self) -> Result<(), InstallError> {
+        let write = || tempfile::Builder::new().prefix(".p4k-").tempfile_in(&self.conf_dir)?.write_all(b"\n");
+
+        write().map_err(failed("write in", &self.conf_dir))
+    }
+
+    fn read_folder(&self) -> Result<Folder, InstallError> {
+        let read = || Ok(Folder { configs: self.read_configs()?, drop_ins: self.read_drop_ins()? });
+
+        read().map_err(failed("read", &self.conf_dir))
+    }
+
+    fn read_drop_ins(&self) -> io::Result<Files> {
+        let mut files = Files::new();
+        for entry in fs::read_dir(&self.conf_dir)? {
+            let entry = entry?;
+            // Most entries are no folders, and another program's folder may be closed to us.
+            let text = fs::read(entry.path().join(DROP_IN_FILE)).ok();
+            files.extend(entry.file_name().into_string().ok().zip(text));
+        }
+        Ok(files)
     }
 
     fn read_configs(&self) -> io::Result<Files> {

@@ -5,6 +5,7 @@
 
 mod conflist;
 mod install;
+mod placement;
 pub mod plugin;
 pub mod protocol;
 mod settings;
@@ -12,6 +13,7 @@ mod watch;
 
 pub use conflist::ConfigError;
 pub use install::{Chain, InstallError, Installation};
+pub use placement::{Placement, reads_drop_ins};
 pub use settings::{Settings, is_own_pod};
 pub use watch::Watcher;
 

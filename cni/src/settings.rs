@@ -27,6 +27,10 @@ pub struct Settings {
     /// the pods of all but these wait too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub all_namespaces_except: Option<BTreeSet<String>>,
+    /// A file that is made with these settings, and that a reboot deletes. While it is missing every pod waits,
+    /// since any namespace may have been given a pipeline while the node was down.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub boot_marker: Option<PathBuf>,
 }
 
 impl Default for Settings {
@@ -36,6 +40,7 @@ impl Default for Settings {
             own_namespace: String::new(),
             namespaces: BTreeSet::new(),
             all_namespaces_except: None,
+            boot_marker: None,
         }
     }
 }
@@ -43,11 +48,16 @@ impl Default for Settings {
 impl Settings {
     /// No file means that no agent has asked for any pod to wait.
     pub fn read(bin_dir: &Path) -> io::Result<Self> {
-        match fs::read(bin_dir.join(FILE_NAME)) {
-            Ok(text) => Ok(serde_json::from_slice(&text)?),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
-            Err(error) => Err(error),
+        let mut settings: Self = match fs::read(bin_dir.join(FILE_NAME)) {
+            Ok(text) => serde_json::from_slice(&text)?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Self::default(),
+            Err(error) => return Err(error),
+        };
+
+        if settings.boot_marker.as_ref().is_some_and(|marker| !marker.exists()) {
+            settings.all_namespaces_except = Some(BTreeSet::new());
         }
+        Ok(settings)
     }
 
     pub(crate) fn holds(&self, pod: &Pod) -> bool {

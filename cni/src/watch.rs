@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 
+use crate::Placement;
 use crate::install::{Chain, InstallError, Installation, failed};
 
 /// Covers what inotify misses, such as a change behind a symbolic link or a deleted plugin.
@@ -31,6 +32,15 @@ impl Installation {
         &self,
         report: impl FnMut(Result<Chain, InstallError>) + Send + 'static,
     ) -> Result<Watcher, InstallError> {
+        self.watch_in(Placement::default(), report)
+    }
+
+    /// Like [`Self::watch`], in the best place that `placement` allows.
+    pub fn watch_in(
+        &self,
+        placement: Placement,
+        report: impl FnMut(Result<Chain, InstallError>) + Send + 'static,
+    ) -> Result<Watcher, InstallError> {
         let start = || -> io::Result<Watcher> {
             let changes = Inotify::init(InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK)?;
             let events = AddWatchFlags::IN_CLOSE_WRITE | AddWatchFlags::IN_MOVE | AddWatchFlags::IN_DELETE;
@@ -39,7 +49,7 @@ impl Installation {
             let installation = self.clone();
             let thread = thread::Builder::new()
                 .name("cni-watch".into())
-                .spawn(move || keep_installed(&installation, &changes, &stopped, report))?;
+                .spawn(move || keep_installed(&installation, placement, &changes, &stopped, report))?;
             Ok(Watcher { running: Some((stop, thread)) })
         };
         start().map_err(failed("watch", &self.conf_dir))
@@ -48,6 +58,7 @@ impl Installation {
 
 fn keep_installed(
     installation: &Installation,
+    placement: Placement,
     changes: &Inotify,
     stopped: &PipeReader,
     mut report: impl FnMut(Result<Chain, InstallError>),
@@ -55,13 +66,15 @@ fn keep_installed(
     let mut last: Option<Result<Chain, String>> = None;
     let (mut inserted, mut rounds) = (Instant::now(), 0);
     loop {
-        let outcome =
-            if matches!(last, Some(Ok(_))) { installation.repair() } else { installation.install() };
+        let repair = installation.repair(placement, matches!(last, Some(Ok(_))));
+        let has_edited = repair.as_ref().is_ok_and(|repair| repair.has_edited);
+        let outcome = repair.map(|repair| repair.chain);
+
         let summary = Some(outcome.as_ref().copied().map_err(ToString::to_string));
         if summary != last || matches!(outcome, Ok(Chain::Inserted)) {
             report(outcome);
         }
-        if summary == Some(Ok(Chain::Inserted)) {
+        if has_edited {
             rounds = if inserted.elapsed() < FIGHT { rounds + 1 } else { 1 };
             inserted = Instant::now();
         }

@@ -26,6 +26,9 @@ pub struct NodeReport {
     /// The node's boot that the report is about, as the Node's status names it. A reboot detaches every pipeline.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub boot_id: String,
+    /// Whether the CNI plugin is in place, and knows whose pods to hold. The start-up taint stays until it is.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub holds_new_pods: bool,
     /// The pipelines that select this node.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub pipelines: Vec<PipelineReport>,

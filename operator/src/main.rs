@@ -8,6 +8,7 @@ mod index;
 mod leader;
 mod metrics;
 mod settings;
+mod taint;
 mod uninstall;
 mod writer;
 

@@ -21,6 +21,9 @@ pub struct Settings {
     /// The namespaces whose pipelines may use host interfaces and namespace selectors [default: the operator's].
     #[arg(long, env = "P4K_HOST_ACCESS_NAMESPACES")]
     host_access_namespaces: Option<String>,
+    /// The key of a taint to remove from each node once its CNI plugin holds new pods.
+    #[arg(long, env = "P4K_STARTUP_TAINT")]
+    startup_taint: Option<String>,
     /// How many pipelines a namespace may run; 0 for no limit.
     #[arg(long, env = "P4K_MAX_PIPELINES_PER_NAMESPACE", default_value_t = 0)]
     max_pipelines_per_namespace: usize,
@@ -49,6 +52,7 @@ impl Settings {
         Policy {
             own_namespace: self.namespace.clone(),
             host_access: host_access.split(',').map(|name| name.trim().into()).collect(),
+            startup_taint: self.startup_taint.clone(),
             max_pipelines: Some(self.max_pipelines_per_namespace).filter(|limit| *limit > 0),
             max_map_bytes: Some(self.max_map_bytes_per_namespace).filter(|limit| *limit > 0),
         }

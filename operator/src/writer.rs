@@ -20,6 +20,7 @@ use tokio::time::{sleep, timeout};
 use crate::index::{Subject, Write};
 use crate::metrics::Metrics;
 use crate::settings::Settings;
+use crate::taint;
 
 const MANAGER: &str = "p4k-operator";
 const CONCURRENCY: usize = 8;
@@ -32,6 +33,7 @@ enum Target {
     Status(String),
     Event(String),
     ConfigMap(String),
+    Node(String),
 }
 
 pub struct Writer {
@@ -75,11 +77,12 @@ impl Writer {
             Write::Event { subject, .. } => Target::Event(subject.uid.clone()),
             Write::Release(release) => Target::ConfigMap(Release::config_map_name(&release.uid)),
             Write::DeleteConfigMap(name) => Target::ConfigMap(name.clone()),
+            Write::RemoveTaint { node, .. } => Target::Node(node.clone()),
         };
         if self.waiting.insert(target.clone(), write).is_none() && !self.busy.contains(&target) {
-            // Packets wait for a release, and only people for the rest.
+            // Packets wait for a release and pods for a node, and only people for the rest.
             match target {
-                Target::ConfigMap(_) => self.queue.push_front(target),
+                Target::ConfigMap(_) | Target::Node(_) => self.queue.push_front(target),
                 _ => self.queue.push_back(target),
             }
         }
@@ -124,6 +127,7 @@ impl Sender {
             Write::Status(..) => "status",
             Write::Event { .. } => "event",
             Write::Release(_) | Write::DeleteConfigMap(_) => "configmap",
+            Write::RemoveTaint { .. } => "node",
         };
         let error = match timeout(REQUEST_TIME, self.send(&write)).await {
             Ok(Ok(())) => None,
@@ -157,8 +161,8 @@ impl Sender {
                     &subject.kind.api_resource(),
                     Some(&subject.namespace),
                 );
-                let params = PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() };
-                let request = Request::new(url).patch_subresource("status", &subject.name, &params, &patch);
+                let request =
+                    Request::new(url).patch_subresource("status", &subject.name, &patch_params(), &patch);
                 self.client.request::<IgnoredAny>(request.map_err(kube::Error::BuildRequest)?).await.map(drop)
             }
             Write::Event { subject, warning, reason, message } => {
@@ -177,8 +181,15 @@ impl Sender {
             Write::DeleteConfigMap(name) => {
                 self.config_maps.delete(name, &DeleteParams::default()).await.map(drop)
             }
+            Write::RemoveTaint { node, key } => {
+                taint::remove(self.client.clone(), node, key, &patch_params()).await
+            }
         }
     }
+}
+
+fn patch_params() -> PatchParams {
+    PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() }
 }
 
 /// Whether the refusal means that the target is gone, or has been replaced.
@@ -188,7 +199,7 @@ fn is_moot(write: &Write, refusal: &kube::core::Status) -> bool {
             refusal.code == 404
                 || matches!(refusal.code, 409 | 422) && refusal.message.to_lowercase().contains("uid")
         }
-        Write::DeleteConfigMap(_) => refusal.code == 404,
+        Write::DeleteConfigMap(_) | Write::RemoveTaint { .. } => refusal.code == 404,
         Write::Event { .. } | Write::Release(_) => false,
     }
 }

@@ -73,6 +73,17 @@ image: "{{ $root.Values.image.registry }}/p4k-{{ index . 1 }}:{{ $root.Values.im
 imagePullPolicy: {{ $root.Values.image.pullPolicy }}
 {{- end }}
 
+{{/* The start-up taint's key, or nothing. `helm upgrade --reuse-values` leaves out values that are new. */}}
+{{- define "p4k.startupTaint" -}}
+{{- $taint := .Values.startupTaint | default dict -}}
+{{- if $taint.enabled -}}
+{{- if not .Values.cni.enabled -}}
+{{- fail "startupTaint.enabled needs cni.enabled: without the plugin, no node would lose the taint" -}}
+{{- end -}}
+{{- $taint.key | default "p4k.dev/agent-not-ready" -}}
+{{- end -}}
+{{- end }}
+
 {{/* Where a component's pods run, and how they get their image. */}}
 {{- define "p4k.placement" -}}
 {{- $root := index . 0 -}}
@@ -80,7 +91,11 @@ imagePullPolicy: {{ $root.Values.image.pullPolicy }}
 enableServiceLinks: false
 priorityClassName: {{ $values.priorityClassName | quote }}
 nodeSelector: {{ toJson ($values.nodeSelector | default dict) }}
-tolerations: {{ toJson ($values.tolerations | default list) }}
+{{- $tolerations := $values.tolerations | default list }}
+{{- with include "p4k.startupTaint" $root }}
+{{- $tolerations = append $tolerations (dict "key" . "operator" "Exists") }}
+{{- end }}
+tolerations: {{ toJson $tolerations }}
 {{- with $root.Values.image.pullSecrets }}
 imagePullSecrets:
   {{- range . }}

@@ -52,6 +52,13 @@ spec:
               value: {{ .Values.cni.confDir | quote }}
             - name: P4K_CNI_BIN_DIR
               value: {{ .Values.cni.binDir | quote }}
+            - name: P4K_CNI_KEEP_COPY
+              value: {{ dig "keepCopy" true .Values.cni | quote }}
+            - name: P4K_CNI_HOLD_ALL_AFTER_BOOT
+              value: {{ include "p4k.startupTaint" . | empty | not | quote }}
+            {{- else }}
+            - name: P4K_CNI_REQUIRED
+              value: {{ dig "required" true .Values.cni | quote }}
             {{- end }}
           ports:
             - {name: http, containerPort: {{ .Values.agent.httpPort }}, protocol: TCP}

@@ -22,6 +22,12 @@ rules:
   - apiGroups: [""]
     resources: [nodes]
     verbs: [list, watch]
+  {{- if include "p4k.startupTaint" . }}
+  # To remove the start-up taint.
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [get, patch]
+  {{- end }}
   - apiGroups: [""]
     resources: [events]
     verbs: [create]

@@ -36,6 +36,10 @@ spec:
             - name: P4K_HTTP_ADDRESS
               value: "[::]:9464"
             {{- include "p4k.hostAccess" . | nindent 12 }}
+            {{- with include "p4k.startupTaint" . }}
+            - name: P4K_STARTUP_TAINT
+              value: {{ quote . }}
+            {{- end }}
             - name: P4K_MAX_PIPELINES_PER_NAMESPACE
               value: {{ int64 .Values.limits.pipelinesPerNamespace | quote }}
             - name: P4K_MAX_MAP_BYTES_PER_NAMESPACE

@@ -183,3 +183,20 @@ fn a_platform_pipeline_holds_every_namespace_that_it_does_not_spare() {
     let refusal = Reply::Failed { reason: "not yet".into() };
     assert_eq!(node.answer("ADD", &config, &refusal).1.unwrap_err()["details"], "not yet");
 }
+
+#[test]
+fn with_a_boot_marker_every_pod_waits_from_a_reboot_until_the_next_settings() {
+    let node = Node::new();
+    let config = config("1.0.0");
+    let marker = node.socket().with_file_name("marker");
+    let settings =
+        Settings { socket: node.socket(), boot_marker: Some(marker.clone()), ..Settings::default() };
+    node.installation.configure(&settings).unwrap();
+
+    std::fs::remove_file(&marker).unwrap();
+    let refusal = Reply::Failed { reason: "not yet".into() };
+    assert_eq!(node.answer("ADD", &config, &refusal).1.unwrap_err()["details"], "not yet");
+
+    node.installation.configure(&settings).unwrap();
+    assert_eq!(node.run("ADD", WEB, &config), Ok(config["prevResult"].clone()));
+}

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use p4k_cni::Settings;
 use p4k_cni::protocol::{self, Attachment, HOLD_TIMEOUT, MAX_MESSAGE_BYTES, Reply, Request};
-use p4k_cni::{Chain, InstallError, Installation, Settings};
 use p4k_plan::Reach;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -20,7 +20,6 @@ use crate::engine::{Handle, Status};
 /// Shorter than the plugin waits, so that the pod's events have our reason.
 const HOLD: Duration = Duration::from_secs(15);
 const POLL: Duration = Duration::from_millis(10);
-const LOOK_AGAIN: Duration = Duration::from_millis(200);
 
 pub fn listen(socket: &Path) -> anyhow::Result<UnixListener> {
     let bind = || {
@@ -44,31 +43,8 @@ pub fn settings(options: &Options, status: &Status) -> Settings {
         own_namespace: options.namespace.clone(),
         namespaces,
         all_namespaces_except,
+        boot_marker: options.cni_hold_all_after_boot.then(|| options.boot_marker()),
     }
-}
-
-/// Pods that start while the plugin is out of the configuration are found by their addresses.
-pub async fn keep_installed(installation: Installation, engine: Handle) {
-    let tell = move |problem: Option<String>| engine.send(|engine| engine.set_plugin_problem(problem));
-    let _watcher = loop {
-        let (tell_later, no_primary) = (tell.clone(), installation.lacks_primary());
-        let report = move |outcome| {
-            tell_later(match outcome {
-                Ok(Chain::Present | Chain::Inserted) => None,
-                Ok(Chain::NoPrimary) => Some(no_primary.clone()),
-                Err(error) => Some(InstallError::to_string(&error)),
-            })
-        };
-        match installation
-            .doubt()
-            .map_or_else(|| installation.watch(report).map_err(|error| error.to_string()), Err)
-        {
-            Ok(watcher) => break watcher,
-            Err(problem) => tell(Some(problem)),
-        }
-        sleep(LOOK_AGAIN).await;
-    };
-    std::future::pending().await
 }
 
 pub async fn serve(listener: UnixListener, engine: Handle) {

@@ -3,6 +3,8 @@
 mod abridge;
 mod cni;
 mod feed;
+mod installer;
+mod lapses;
 mod namespaces;
 mod options;
 mod pods;
@@ -56,13 +58,24 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             authority,
         ));
     }
+
+    let (subject, owner) = watch::channel(None);
     let installation = options.installation()?;
-    if let Some(installation) = &installation {
+    if let Some(installation) = installation.clone() {
         engine.send(|engine| engine.set_plugin_problem(Some("it is being installed".into())));
         tasks.spawn(cni::serve(cni::listen(&options.cni_socket)?, engine.clone()));
-        tasks.spawn(cni::keep_installed(installation.clone(), engine.clone()));
+        tasks.spawn(installer::keep_installed(
+            installation,
+            options.cni_keep_copy,
+            owner.clone(),
+            engine.clone(),
+        ));
+    } else if options.cni_required {
+        let problem = "the chart's cni.enabled is false; set cni.required to false as well to accept that a pod's \
+                       first packets pass unseen";
+        engine.send(|engine| engine.set_plugin_problem(Some(problem.into())));
     }
-    let (subject, owner) = watch::channel(None);
+
     let (published, reports) = watch::channel(None);
     tasks.spawn(p4k_service::http::serve(http, Arc::new(metrics), ready.clone()));
     tasks.spawn(feed::run(client.clone(), options.clone(), engine.clone(), subject));
@@ -123,6 +136,7 @@ async fn publish(
             tracing::error!(%error, "cannot configure the CNI plugin; retrying");
             status.pipelines.iter_mut().for_each(|report| report.waiting = Some(error.to_string()));
         }
+        status.holds_new_pods &= installation.is_some() && outcome.is_ok();
         published.send_replace(Some(status));
         ready.store(outcome.is_ok(), Ordering::Relaxed);
         if outcome.is_err() {

@@ -42,6 +42,15 @@ pub struct Options {
     /// The socket that the CNI plugin calls; the host must see it at the same path.
     #[arg(long, env = "P4K_CNI_SOCKET", default_value = protocol::DEFAULT_SOCKET)]
     pub cni_socket: PathBuf,
+    /// Where the runtime reads no drop-in folder, keep a copy of the primary CNI's configuration in front of it.
+    #[arg(long, env = "P4K_CNI_KEEP_COPY")]
+    pub cni_keep_copy: bool,
+    /// After a reboot, hold the pods of every namespace until the agent has read the cluster's resources.
+    #[arg(long, env = "P4K_CNI_HOLD_ALL_AFTER_BOOT")]
+    pub cni_hold_all_after_boot: bool,
+    /// Without the CNI plugin, report no pipeline that selects pods as ready.
+    #[arg(long, env = "P4K_CNI_REQUIRED")]
+    pub cni_required: bool,
 }
 
 impl Options {
@@ -49,6 +58,11 @@ impl Options {
         let names = self.host_access_namespaces.as_ref().unwrap_or(&self.namespace);
 
         names.split(',').map(|name| name.trim().into()).collect()
+    }
+
+    /// Beside the socket, in a folder that the host sees and a reboot empties.
+    pub(super) fn boot_marker(&self) -> PathBuf {
+        self.cni_socket.with_file_name("cni-configured")
     }
 
     /// Absent if the plugin is not to be installed. Its binary is beside the agent's.

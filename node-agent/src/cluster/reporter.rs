@@ -26,11 +26,16 @@ const MANAGER: &str = "p4k-agent";
 pub struct Subject {
     uid: String,
     boot_id: String,
+    /// Such as `containerd://2.1.4`.
+    pub runtime: String,
 }
 
 impl Subject {
     pub fn of(node: &Node) -> Option<Self> {
-        Some(Self { uid: node.metadata.uid.clone()?, boot_id: p4k_service::boot_id(node) })
+        let info = node.status.as_ref().and_then(|status| status.node_info.as_ref());
+        let runtime = info.map(|info| info.container_runtime_version.clone()).unwrap_or_default();
+
+        Some(Self { uid: node.metadata.uid.clone()?, boot_id: p4k_service::boot_id(node), runtime })
     }
 }
 
@@ -44,9 +49,14 @@ pub async fn run(
     let mut stored = None;
     loop {
         let current = subject.borrow_and_update().clone().zip(statuses.borrow_and_update().clone());
-        if let Some((Subject { uid, boot_id }, Status { mut pipelines, .. })) = current {
+        if let Some((Subject { uid, boot_id, .. }, Status { mut pipelines, holds_new_pods, .. })) = current {
             abridge(&mut pipelines);
-            let report = NodeReport { agent_version: env!("CARGO_PKG_VERSION").into(), boot_id, pipelines };
+            let report = NodeReport {
+                agent_version: env!("CARGO_PKG_VERSION").into(),
+                boot_id,
+                holds_new_pods,
+                pipelines,
+            };
             let written = async {
                 anyhow::Ok(
                     timeout(REQUEST_TIMEOUT, write(&api, (&node, uid), &report, stored.take())).await??,
@@ -91,10 +101,14 @@ async fn write(
             }
         }
         // A merge patch leaves alone what it omits, as the report's own form would an empty list.
-        let NodeReport { agent_version, boot_id, pipelines } = report;
+        let NodeReport { agent_version, boot_id, holds_new_pods, pipelines } = report;
         let boot_id = Some(boot_id).filter(|id| !id.is_empty());
-        let patch =
-            json!({"status": {"agentVersion": agent_version, "bootId": boot_id, "pipelines": pipelines}});
+        let patch = json!({"status": {
+            "agentVersion": agent_version,
+            "bootId": boot_id,
+            "holdsNewPods": holds_new_pods,
+            "pipelines": pipelines,
+        }});
         api.patch_status(node, &patch_params(), &Patch::Merge(patch)).await?;
     }
     Ok(())

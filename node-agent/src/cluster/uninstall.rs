@@ -21,6 +21,7 @@ pub fn uninstall(options: &Options) -> anyhow::Result<()> {
     };
     let plugin_removed = options.installation()?.map_or(Ok(()), |installation| installation.remove());
     fs::remove_file(&options.cni_socket).ok();
+    fs::remove_file(options.boot_marker()).ok();
     match datapath {
         // Nothing can have been pinned.
         Err(Error::NotBpffs(_)) => {}

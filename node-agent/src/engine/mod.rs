@@ -77,6 +77,8 @@ pub struct Status {
     pub namespaces: BTreeSet<String>,
     /// The namespaces that platform pipelines may select.
     pub reach: Reach,
+    /// Whether nothing is known to keep the CNI plugin from holding new pods.
+    pub holds_new_pods: bool,
 }
 
 /// A pipeline as it runs.
@@ -167,8 +169,12 @@ impl Engine {
         self.follow_programs();
         self.passes.seconds.observe(started.elapsed().as_secs_f64());
         tracing::debug!(took = ?started.elapsed(), "made a pass");
-        let status =
-            Some(Status { pipelines, namespaces: self.world.namespaces_here(), reach: self.reach() });
+        let status = Some(Status {
+            pipelines,
+            namespaces: self.world.namespaces_here(),
+            reach: self.reach(),
+            holds_new_pods: self.plugin_problem.is_none(),
+        });
         self.status.send_if_modified(|known| std::mem::replace(known, status) != *known);
     }
 

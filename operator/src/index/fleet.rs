@@ -1,6 +1,6 @@
 //! The nodes, and what their agents report.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use p4k_crds::release::Revision;
 use p4k_crds::{Failure, NodeReport, PipelineReport};
@@ -16,6 +16,10 @@ pub struct Fleet {
     reports: HashMap<String, HashMap<String, PipelineReport>>,
     /// The boot that each node's report is about; empty if its agent does not say.
     boots: HashMap<String, String>,
+    /// The nodes whose reports say that the CNI plugin holds new pods.
+    holding: HashSet<String>,
+    /// The nodes that have changed, or whose reports have, since `take_started`.
+    touched: BTreeSet<String>,
 }
 
 /// One node, as it concerns one pipeline.
@@ -31,9 +35,11 @@ impl Fleet {
         match change {
             Change::Listed(nodes) => {
                 self.nodes = nodes.into_iter().map(|facts| (facts.node.name.clone(), facts)).collect();
+                self.touched.extend(self.nodes.keys().cloned());
                 true
             }
             Change::Applied(facts) => {
+                self.touched.insert(facts.node.name.clone());
                 self.nodes.insert(facts.node.name.clone(), facts.clone()) != Some(facts)
             }
             Change::Deleted(facts) => self.nodes.remove(&facts.node.name).is_some(),
@@ -44,6 +50,7 @@ impl Fleet {
     pub fn update_reports(&mut self, change: Change<(String, NodeReport)>) -> Vec<PipelineName> {
         match change {
             Change::Listed(reports) => {
+                self.holding.clear();
                 let mut changed: Vec<_> = self
                     .reports
                     .drain()
@@ -56,6 +63,10 @@ impl Fleet {
                 changed
             }
             Change::Applied((node, report)) => {
+                self.touched.insert(node.clone());
+                self.holding.remove(&node);
+                self.holding.extend(report.holds_new_pods.then(|| node.clone()));
+
                 let mut old = self.reports.remove(&node).unwrap_or_default();
                 let has_rebooted =
                     self.boots.insert(node.clone(), report.boot_id.clone()) != Some(report.boot_id);
@@ -69,6 +80,7 @@ impl Fleet {
             }
             Change::Deleted((node, _)) => {
                 self.boots.remove(&node);
+                self.holding.remove(&node);
                 self.reports.remove(&node).unwrap_or_default().values().map(name).collect()
             }
         }
@@ -77,12 +89,26 @@ impl Fleet {
     /// Every node, in order of name.
     pub fn members(&self, pipeline_uid: &str) -> Vec<Member<'_>> {
         let report = |facts: &NodeFacts| {
-            let node = &facts.node.name;
-            // A reboot has detached whatever an earlier report lists.
-            self.boots.get(node).filter(|boot| boot.is_empty() || **boot == facts.boot_id)?;
-            self.reports.get(node)?.get(pipeline_uid)
+            let reports = self.reports.get(&facts.node.name).filter(|_| self.has_current_report(facts));
+            reports?.get(pipeline_uid)
         };
         self.nodes.values().map(|facts| Member { facts, report: report(facts) }).collect()
+    }
+
+    /// Of the nodes with news since the last call, those whose agents have started to hold new pods.
+    pub fn take_started(&mut self) -> Vec<&NodeFacts> {
+        let touched = std::mem::take(&mut self.touched);
+        let holding = touched.iter().filter(|node| self.holding.contains(*node));
+
+        holding
+            .filter_map(|node| self.nodes.get(node))
+            .filter(|facts| self.has_current_report(facts))
+            .collect()
+    }
+
+    /// A reboot has detached whatever an earlier report lists.
+    fn has_current_report(&self, facts: &NodeFacts) -> bool {
+        self.boots.get(&facts.node.name).is_some_and(|boot| boot.is_empty() || *boot == facts.boot_id)
     }
 
     /// The digests of the artifacts that nodes run.

@@ -1,5 +1,7 @@
 //! What goes into the index, and what comes out.
 
+use std::collections::BTreeSet;
+
 use k8s_openapi::api::core::v1 as api;
 use p4k_artifact::Interface;
 use p4k_crds::release::{ArtifactRef, Release};
@@ -44,6 +46,10 @@ pub enum Write {
     },
     Release(Box<Release>),
     DeleteConfigMap(String),
+    RemoveTaint {
+        node: String,
+        key: String,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -76,6 +82,8 @@ pub struct NodeFacts {
     pub node: Node,
     pub ready: bool,
     pub boot_id: String,
+    /// Their keys.
+    pub taints: BTreeSet<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -100,6 +108,13 @@ impl NodeFacts {
     pub fn from_api(node: &api::Node) -> Self {
         let mut conditions = node.status.iter().flat_map(|status| status.conditions.iter().flatten());
         let ready = conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True");
-        Self { node: Node::from_api(node), ready, boot_id: p4k_service::boot_id(node) }
+        let taints = node.spec.iter().flat_map(|spec| spec.taints.iter().flatten());
+
+        Self {
+            node: Node::from_api(node),
+            ready,
+            boot_id: p4k_service::boot_id(node),
+            taints: taints.map(|taint| taint.key.clone()).collect(),
+        }
     }
 }

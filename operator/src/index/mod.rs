@@ -88,6 +88,7 @@ impl Index {
         if self.next_sweep.is_none() {
             self.adopt_releases();
         }
+        self.remove_taints(&mut out);
         let sweep_is_due = self.next_sweep.is_none_or(|at| at <= now);
         if sweep_is_due || !self.removed.is_empty() {
             out.effects.extend(self.removed.drain(..).map(Effect::Forget));
@@ -110,6 +111,15 @@ impl Index {
         }
         self.tickets = out.tickets;
         out.effects
+    }
+
+    fn remove_taints(&mut self, out: &mut Outbox) {
+        let started = self.fleet.take_started();
+        let Some(key) = &self.policy.startup_taint else { return };
+
+        for facts in started.into_iter().filter(|facts| facts.taints.contains(key)) {
+            out.write(Write::RemoveTaint { node: facts.node.name.clone(), key: key.clone() });
+        }
     }
 
     fn adopt_releases(&mut self) {

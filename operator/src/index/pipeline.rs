@@ -135,8 +135,9 @@ impl Pipeline {
         if matches!(self.running, Running::Loading)
             && self.release.as_ref().is_some_and(|release| release.target.artifact.digest == digest)
         {
-            self.running =
-                interface.map_or(Running::Lost, |interface| Running::Known(new_planner(interface, self.access).into()));
+            self.running = interface.map_or(Running::Lost, |interface| {
+                Running::Known(new_planner(interface, self.access).into())
+            });
         }
     }
 
@@ -234,13 +235,11 @@ impl Pipeline {
             p4k_plan::exported_counters(spec, &program.interface)
                 .map_err(|problem| Verdict::from(&problem))?;
             let kept = self.candidate.take().filter(|(id, _)| *id == revision.id);
-            let mut planner =
-                kept.map_or_else(|| new_planner(program.interface.clone(), self.access), |(_, planner)| planner);
+            let mut planner = kept
+                .map_or_else(|| new_planner(program.interface.clone(), self.access), |(_, planner)| planner);
             let ports = bind(&self.name, spec);
             let (plan, misfit) = match &self.running {
-                Running::Known(running) => {
-                    planner.plan_after(running, context.objects, anywhere(&ports))
-                }
+                Running::Known(running) => planner.plan_after(running, context.objects, anywhere(&ports)),
                 _ => (planner.plan(context.objects, anywhere(&ports)), None),
             };
             if let Some(misfit) = misfit {

@@ -11,6 +11,8 @@ use super::pipeline::Pipeline;
 pub struct Policy {
     pub own_namespace: String,
     pub host_access: BTreeSet<String>,
+    /// The key of the taint that keeps pods off a node until its agent holds them.
+    pub startup_taint: Option<String>,
     pub max_pipelines: Option<usize>,
     pub max_map_bytes: Option<u64>,
 }

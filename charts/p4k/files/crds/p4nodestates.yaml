@@ -39,6 +39,11 @@ spec:
                   The node's boot that the report is about, as the Node's status names it. A
                   reboot detaches every pipeline.
                 type: string
+              holdsNewPods:
+                description: >-
+                  Whether the CNI plugin is in place, and knows whose pods to hold. The start-up
+                  taint stays until it is.
+                type: boolean
               pipelines:
                 description: The pipelines that select this node.
                 items:
@@ -47,6 +52,44 @@ spec:
                     artifact:
                       description: The digest of that revision's artifact.
                       type: string
+                    coverage:
+                      description: >-
+                        The node's pods that it selects, and those that it covers. Absent if no port
+                        selects pods.
+                      properties:
+                        covered:
+                          description: How many of them have the pipeline on every interface that the ports ask for.
+                          format: int64
+                          type: integer
+                        selected:
+                          description: How many running pods the ports select.
+                          format: int64
+                          type: integer
+                        uncovered:
+                          description: The first few of the others. `p4k status` lists them all.
+                          items:
+                            description: A selected pod with traffic that the pipeline does not see.
+                            properties:
+                              message:
+                                description: The pod and the cause, for people to read.
+                                type: string
+                              name:
+                                description: The pod's name.
+                                type: string
+                              namespace:
+                                description: The pod's namespace.
+                                type: string
+                              reason:
+                                description: The cause, as one word.
+                                type: string
+                            required:
+                            - message
+                            - name
+                            - namespace
+                            - reason
+                            type: object
+                          type: array
+                      type: object
                     failure:
                       description: >-
                         What keeps a revision from running, or from running on all its ports, until

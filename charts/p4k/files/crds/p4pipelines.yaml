@@ -32,6 +32,9 @@ spec:
       name: Message
       priority: 1
       type: string
+    - jsonPath: .status.pods
+      name: Pods
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -44,6 +47,12 @@ spec:
             additionalProperties: true
             description: A P4 program, and the ports that it runs on.
             properties:
+              enforcement:
+                description: "`Enforce`, the default, does what the program says. `Audit` runs the program with its counters and logs, reports what it would have dropped or changed, and passes each frame on as it came."
+                enum:
+                - Enforce
+                - Audit
+                type: string
               metrics:
                 additionalProperties: true
                 description: >-
@@ -122,7 +131,9 @@ spec:
                 description: The interfaces and links that the program receives from and sends to.
                 items:
                   additionalProperties: true
-                  description: A port. Set one of `podSelector`, `hostInterface` and `link`.
+                  description: >-
+                    A port. Set one of `podSelector`, `hostInterface` and `link`; a
+                    `namespaceSelector` can stand for the first.
                   properties:
                     hostInterface:
                       description: >-
@@ -156,6 +167,48 @@ spec:
                         Unique in the pipeline; entries refer to the port as `$(port.NAME)`. A port
                         named `cpu` gets the frames that the program sends to the CPU port.
                       type: string
+                    namespaceSelector:
+                      additionalProperties: true
+                      description: >-
+                        The namespaces whose pods to attach to, in place of this one; without a
+                        `podSelector`, all their pods. It makes this a platform pipeline, which stands outside
+                        the tenants' own. Only the namespaces in the chart's `hostAccess.namespaces` may
+                        use it.
+                      properties:
+                        matchExpressions:
+                          description: Further requirements on labels.
+                          items:
+                            additionalProperties: true
+                            description: A requirement on one label.
+                            properties:
+                              key:
+                                description: The label's key.
+                                type: string
+                              operator:
+                                description: How the label relates to `values`.
+                                enum:
+                                - In
+                                - NotIn
+                                - Exists
+                                - DoesNotExist
+                                type: string
+                              values:
+                                description: One or more values for `In` and `NotIn`; none for the other operators.
+                                items:
+                                  type: string
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            nullable: true
+                            type: string
+                          description: Labels that must have these values.
+                          type: object
+                      type: object
                     offloads:
                       description: >-
                         Checksum and segmentation offloads. `Auto`, the default, turns them off only
@@ -167,14 +220,15 @@ spec:
                       type: string
                     podInterface:
                       description: >-
-                        With `podSelector`, the one interface of each pod to attach to, such as `net1`.
-                        Absent means all of them.
+                        The one interface of each selected pod to attach to, such as `net1`. Absent
+                        means all of them.
                       type: string
                     podSelector:
                       additionalProperties: true
                       description: >-
-                        The pods of this namespace to attach to. Host-network pods are never selected.
-                        A pod that several ports select belongs to the first.
+                        The pods to attach to, in this namespace or in those of `namespaceSelector`.
+                        Host-network pods and p4k's own are never selected. A pod that several ports select
+                        belongs to the first.
                       properties:
                         matchExpressions:
                           description: Further requirements on labels.
@@ -318,6 +372,19 @@ spec:
                 description: >-
                   The generation that the conditions describe; -1 until the operator has seen the
                   object.
+                format: int64
+                type: integer
+              pods:
+                description: The pods covered and the pods selected, such as `11/12`.
+                type: string
+              podsCovered:
+                description: >-
+                  How many of those pods have the pipeline on every interface that the ports ask
+                  for.
+                format: int64
+                type: integer
+              podsSelected:
+                description: How many running pods the ports select, on the ready nodes that report them.
                 format: int64
                 type: integer
               revision:

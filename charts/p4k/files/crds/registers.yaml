@@ -102,6 +102,46 @@ spec:
                             type: string
                           description: Labels that must have these values.
                           type: object
+                        namespaceSelector:
+                          additionalProperties: true
+                          description: >-
+                            The namespaces whose pods to take, in place of this one. Only the namespaces in
+                            the chart's `hostAccess.namespaces` may use it.
+                          properties:
+                            matchExpressions:
+                              description: Further requirements on labels.
+                              items:
+                                additionalProperties: true
+                                description: A requirement on one label.
+                                properties:
+                                  key:
+                                    description: The label's key.
+                                    type: string
+                                  operator:
+                                    description: How the label relates to `values`.
+                                    enum:
+                                    - In
+                                    - NotIn
+                                    - Exists
+                                    - DoesNotExist
+                                    type: string
+                                  values:
+                                    description: One or more values for `In` and `NotIn`; none for the other operators.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                nullable: true
+                                type: string
+                              description: Labels that must have these values.
+                              type: object
+                          type: object
                         ready:
                           description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
                           type: boolean

@@ -5,6 +5,7 @@ mod limits;
 mod objects;
 mod pipelines;
 mod rollouts;
+mod taints;
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -62,6 +63,7 @@ impl Cluster {
             node: Node { name: name.into(), ..Node::default() },
             ready: true,
             boot_id: "first".into(),
+            taints: Default::default(),
         };
         let mut cluster = Self {
             index: Index::default(),
@@ -154,7 +156,7 @@ impl Cluster {
                 Some(digest) => self.delete_artifact(digest),
                 None => drop(self.releases.remove(&name)),
             },
-            Write::Event { .. } => {}
+            Write::Event { .. } | Write::RemoveTaint { .. } => {}
         }
         self.writes.push(write);
     }
@@ -187,8 +189,12 @@ impl Cluster {
     }
 
     fn set_ready(&mut self, node: &str, ready: bool) {
-        let facts =
-            NodeFacts { node: Node { name: node.into(), ..Node::default() }, ready, boot_id: "first".into() };
+        let facts = NodeFacts {
+            node: Node { name: node.into(), ..Node::default() },
+            ready,
+            boot_id: "first".into(),
+            taints: Default::default(),
+        };
         self.nodes.insert(node.into(), facts.clone());
         self.take(Input::Nodes(Change::Applied(facts)));
     }
@@ -232,11 +238,7 @@ impl Cluster {
             let (name, revision) =
                 (PipelineName::new(&release.namespace, &release.name), release.revision_for(node));
             let ports = Ports::bind(&name, &revision.spec, [], &PortNumbers::default());
-            let site = Site {
-                node: Some(&self.nodes[node].node),
-                ports: &ports,
-                pods: &[],
-            };
+            let site = Site { node: Some(&self.nodes[node].node), ports: &ports, pods: &[] };
             let mut planner = Planner::new(interface(&revision.artifact.input));
             planner.set_host_access(self.policy.access(&name.namespace));
             let plan = planner.plan(catalog.objects(&name), site);

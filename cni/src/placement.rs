@@ -1,0 +1,152 @@
+//! Decides where the plugin goes, so that it stays in effect while the primary CNI rewrites its file.
+//!
+//! For the primary configuration `10-pods.conflist`, whose network is named `pods`:
+//!
+//! | Place | File | After a rewrite |
+//! | --- | --- | --- |
+//! | The drop-in folder | `pods/99-p4k.conf` | The runtime adds the plugin to whatever the file now lists. |
+//! | A copy | `10-pods-p4k.conflist` | The runtime reads the copy, which sorts first, until the agent renews it. |
+//! | The file itself | `10-pods.conflist` | Pods start without the plugin until the agent puts it back. |
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use serde_json::Value;
+
+use crate::conflist::{self, ConfigError, Edit, Files};
+
+/// In a copy, identifies what it was made from. Runtimes ignore keys that they do not know.
+const ORIGIN_KEY: &str = "p4k.dev/copyOf";
+
+/// The first releases with libcni 1.3, which brought the drop-in folder.
+const RUNTIMES_WITH_DROP_INS: [(&str, (u32, u32)); 2] = [("containerd", (2, 1)), ("cri-o", (1, 33))];
+
+/// The places that may be used besides the primary CNI's own file. The default is none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Placement {
+    /// The container runtime reads drop-in folders.
+    pub drop_in: bool,
+    /// Where no drop-in folder is read, keep a copy of the primary configuration in front of it.
+    pub copy: bool,
+}
+
+/// What a folder of network configurations holds.
+#[derive(Debug, Default)]
+pub(crate) struct Folder {
+    pub configs: Files,
+    /// Our file in each drop-in folder, by the network's name.
+    pub drop_ins: Files,
+}
+
+/// Whether a runtime reads drop-in folders, given a Node's `containerRuntimeVersion` such as `containerd://2.1.4`.
+pub fn reads_drop_ins(runtime: &str) -> bool {
+    let Some((name, version)) = runtime.split_once("://") else { return false };
+    let mut numbers = version.trim_start_matches('v').split('.').map(|number| number.parse::<u32>().ok());
+    let Some(version) = numbers.next().flatten().zip(numbers.next().flatten()) else { return false };
+
+    RUNTIMES_WITH_DROP_INS.iter().any(|(known, first)| *known == name && version >= *first)
+}
+
+impl Placement {
+    /// The edits that put the plugin in its places. Those that add come first, so it is never in none.
+    pub(crate) fn edits(self, folder: &Folder) -> Result<Vec<Edit>, ConfigError> {
+        let Some((name, text)) = conflist::primary(&folder.configs) else {
+            // The primary CNI may be between deleting its file and writing the next.
+            return if self.copy { Ok(Vec::new()) } else { conflist::chain(&folder.configs) };
+        };
+        let (chained_name, chained) = conflist::chained(name, text)?;
+
+        if let Some(network) = self.drop_in_network(name, &chained) {
+            let write = (!folder.has_drop_in(network)).then(|| Edit::WriteDropIn { network: network.into() });
+            let copies = folder.configs.keys().filter(|name| conflist::is_wrapper(name));
+
+            return Ok(write
+                .into_iter()
+                .chain(copies.map(|name| Edit::Remove { name: name.clone() }))
+                .collect());
+        }
+
+        let mut edits = conflist::chain(&folder.configs)?;
+        // A lone plugin's wrapper is such a copy already.
+        if self.copy && chained_name == *name {
+            let copy_name = conflist::wrapper_name(name);
+            edits.retain(|edit| !matches!(edit, Edit::Remove { name } if *name == copy_name));
+            edits.splice(..0, renew_copy(folder, copy_name, chained));
+        }
+        edits.extend(folder.remove_drop_ins());
+        Ok(edits)
+    }
+
+    /// Whether the runtime runs the plugin with the folder as it is.
+    pub(crate) fn is_in_effect(self, folder: &Folder) -> bool {
+        let Some((name, text)) = folder.configs.first_key_value() else { return false };
+        let Some(config) = conflist::parse(text) else { return false };
+
+        conflist::lists_ours(&config)
+            || self.drop_in_network(name, &config).is_some_and(|network| folder.has_drop_in(network))
+    }
+
+    /// The network whose drop-in folder the runtime reads along with this file, if it reads one.
+    fn drop_in_network<'a>(self, file: &str, config: &'a Value) -> Option<&'a str> {
+        let is_read = self.drop_in && file.ends_with(".conflist") && config["loadOnlyInlinedPlugins"] != true;
+
+        config["name"].as_str().filter(|network| is_read && is_network_name(network))
+    }
+}
+
+impl Folder {
+    /// The edits that take the plugin out of every place.
+    pub fn unchain(&self) -> Vec<Edit> {
+        conflist::unchain(&self.configs).into_iter().chain(self.remove_drop_ins()).collect()
+    }
+
+    fn has_drop_in(&self, network: &str) -> bool {
+        let plugin = self.drop_ins.get(network).and_then(|text| conflist::parse(text));
+
+        plugin.is_some_and(|plugin| conflist::is_ours(&plugin))
+    }
+
+    fn remove_drop_ins(&self) -> impl Iterator<Item = Edit> {
+        self.drop_ins.keys().map(|network| Edit::RemoveDropIn { network: network.clone() })
+    }
+}
+
+/// Other chained plugins, such as Istio's, add themselves to the first file, which is the copy. It is therefore
+/// written only when its origin changes, as the primary CNI's own file would be.
+fn renew_copy(folder: &Folder, name: String, mut config: Value) -> Option<Edit> {
+    let mut hasher = DefaultHasher::new();
+    config.to_string().hash(&mut hasher);
+    let origin = format!("{:016x}", hasher.finish());
+
+    let present = folder.configs.get(&name).and_then(|text| conflist::parse(text));
+    if present.is_some_and(|copy| copy[ORIGIN_KEY] == origin && conflist::lists_ours(&copy)) {
+        return None;
+    }
+
+    config.as_object_mut()?.insert(ORIGIN_KEY.into(), origin.into());
+    Some(Edit::Write { name, config })
+}
+
+/// The CNI specification's rule, which also keeps the name from leading out of the folder.
+fn is_network_name(name: &str) -> bool {
+    name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && name.chars().all(|it| it.is_ascii_alphanumeric() || "_.-".contains(it))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_runtimes_that_are_known_to_read_drop_ins_are_trusted_to() {
+        for runtime in
+            ["containerd://2.1.0", "containerd://v2.10.4-k3s1", "containerd://3.0.0", "cri-o://1.33.2"]
+        {
+            assert!(reads_drop_ins(runtime), "{runtime}");
+        }
+        for runtime in
+            ["containerd://2.0.11", "containerd://1.6.20~ds1", "cri-o://1.32.9", "docker://28.1.0", ""]
+        {
+            assert!(!reads_drop_ins(runtime), "{runtime}");
+        }
+    }
+}
