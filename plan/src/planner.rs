@@ -48,7 +48,13 @@ pub struct Misfit {
 
 impl Planner {
     pub fn new(interface: Interface) -> Self {
-        Self { interface, host_access: HostAccess::Denied, choices: Vec::new(), remembered: HashMap::new(), tables: TableCache::default() }
+        Self {
+            interface,
+            host_access: HostAccess::Denied,
+            choices: Vec::new(),
+            remembered: HashMap::new(),
+            tables: TableCache::default(),
+        }
     }
 
     /// Says whether the pipeline's objects may select other namespaces' pods. At first they may not.

@@ -37,6 +37,22 @@ fn values_are_checked_and_host_access_can_be_given_to_none() {
 }
 
 #[test]
+#[ignore = "needs Helm"]
+fn only_the_start_up_taint_lets_the_operator_patch_nodes() {
+    let node_patch = "resources: [nodes]\n    verbs: [get, patch]";
+    assert!(!render("").ok().contains(node_patch));
+
+    let manifests = render("--set startupTaint.enabled=true,startupTaint.key=example.com/wait").ok();
+    let granting: Vec<_> = manifests.split("\n---").filter(|object| object.contains(node_patch)).collect();
+    assert_eq!(granting.len(), 1);
+    assert_mentions(granting[0], &["name: p4k-operator"]);
+    // The agent, the operator and the uninstall Job, or a cluster of tainted nodes could run none of them.
+    assert_eq!(manifests.matches(r#"{"key":"example.com/wait","operator":"Exists"}"#).count(), 3);
+
+    assert_mentions(&render("--set startupTaint.enabled=true,cni.enabled=false").fails(), &["cni.enabled"]);
+}
+
+#[test]
 #[ignore = "needs a cluster"]
 fn our_processes_have_only_the_rights_that_they_are_said_to() {
     let _cluster = Cluster::shared();

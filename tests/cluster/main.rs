@@ -5,6 +5,7 @@
 
 mod chart;
 mod composition;
+mod coverage;
 mod example;
 mod gitops;
 mod inspect;

@@ -27,6 +27,28 @@ fn running_and_relabelled_pods_are_picked_up_but_never_the_hosts_network() {
     eventually("the unlabelled pod is let go", || running.reaches(&server, CLOSED));
 }
 
+#[test]
+#[ignore = "needs a cluster"]
+fn an_entry_for_each_ready_pod_follows_its_readiness() {
+    let (cluster, node) = (Cluster::shared(), NODES[0]);
+    let namespace = cluster.namespace("readiness");
+    let mut entry = gate::rule(OPEN, 1, "allow");
+    entry["match"]["src"] = "$(pod.ip)".into();
+    entry["forEachPod"] = json!({"matchLabels": {"gated": "yes"}, "ready": true});
+    let mut client = gate::pod("client", node).manifest();
+    client["spec"]["containers"][0]["readinessProbe"] = json!({"exec": {"command": ["sh", "-c", "test ! -e /unready"]}, "periodSeconds": 1, "failureThreshold": 1, "timeoutSeconds": 60});
+
+    namespace.converge(&[&gate::pipeline(), &gate::entries("open", json!([entry])), &client]);
+    let [server] = namespace.start([PodSpec::new("server", node)]);
+    let client = namespace.pod("client");
+    client.await_filtered(&server, OPEN, CLOSED);
+
+    client.exec("echo >/unready").ok();
+    eventually("the pod's entry goes", || !client.reaches(&server, OPEN));
+    client.exec("rm /unready").ok();
+    client.await_filtered(&server, OPEN, CLOSED);
+}
+
 /// Adds `net1` as Multus does: by running a second network's plugins on the pod's namespace.
 fn add_second_interface(node: Node, pod: &Pod, address: &str) {
     let netns = node.shell(&format!(

@@ -72,6 +72,29 @@ fn a_host_interface_and_too_much_memory_are_refused() {
 
 #[test]
 #[ignore = "needs a cluster"]
+fn a_tenant_can_neither_select_nor_hold_another_namespaces_pods() {
+    let cluster = Cluster::shared();
+    let [ours, theirs] = ["selector-a", "selector-b"].map(|purpose| cluster.namespace(purpose));
+    let mut pipeline = gate::pipeline();
+    pipeline["spec"]["ports"] = json!([{"name": "all", "namespaceSelector": {}}]);
+
+    ours.apply(&[&pipeline]);
+    assert_mentions(&ours.await_stalled(&pipeline), &["spec.ports[0].namespaceSelector", "hostAccess"]);
+    let [client, server] = theirs.start([gate::pod("client", NODES[0]), PodSpec::new("server", NODES[0])]);
+    eventually("their pods are not filtered", || client.reaches(&server, CLOSED));
+
+    let mut entry = gate::rule(OPEN, 1, "allow");
+    entry["match"]["src"] = "$(pod.ip)".into();
+    entry["forEachPod"] = json!({"namespaceSelector": {}});
+    let entries = gate::entries("everyone", json!([entry]));
+    ours.converge(&[&gate::pipeline()]);
+    ours.apply(&[&entries]);
+    assert_mentions(&ours.await_stalled(&entries), &["forEachPod.namespaceSelector", "hostAccess"]);
+    assert_eq!(ours.get("tableentry/everyone")["status"]["conditions"][0]["reason"], "Forbidden");
+}
+
+#[test]
+#[ignore = "needs a cluster"]
 fn a_program_reaches_neither_the_operators_files_nor_the_generated_c() {
     let cluster = Cluster::shared();
     let namespace = cluster.namespace("includes");

@@ -29,6 +29,13 @@ pub struct Write {
 #[must_use]
 pub struct Outage(String);
 
+/// Chart values that are in effect until this is dropped.
+#[must_use]
+pub struct Upgrade<'a> {
+    cluster: &'a Cluster,
+    revision_before: u32,
+}
+
 impl Cluster {
     /// For a test that stays within its namespaces, and runs beside others.
     pub fn shared() -> Self {
@@ -64,6 +71,18 @@ impl Cluster {
     pub fn helm(&self, arguments: &str) -> String {
         self.assert_exclusive();
         run(&format!("helm {arguments} --namespace {SYSTEM_NAMESPACE}")).ok()
+    }
+
+    /// Adds to the chart's values, and waits for p4k's pods.
+    pub fn upgrade(&self, values: &Value) -> Upgrade<'_> {
+        self.assert_exclusive();
+        let command = format!("helm upgrade p4k charts/p4k --namespace {SYSTEM_NAMESPACE} --reuse-values");
+        let output = run(&format!("{command} --values /dev/stdin")).input(values).ok();
+        let revision = output.lines().find_map(|line| line.strip_prefix("REVISION: ")).unwrap();
+
+        let upgrade = Upgrade { cluster: self, revision_before: revision.parse::<u32>().unwrap() - 1 };
+        self.await_p4k();
+        upgrade
     }
 
     /// Waits until every agent and operator is up to date and ready.
@@ -116,6 +135,25 @@ impl Cluster {
 
     fn assert_exclusive(&self) {
         assert!(self.exclusive.is_some(), "this disturbs other tests; use Cluster::exclusive");
+    }
+}
+
+impl Drop for Upgrade<'_> {
+    fn drop(&mut self) {
+        let command = format!("helm rollback p4k {} --namespace {SYSTEM_NAMESPACE}", self.revision_before);
+        let rolled_back = run(&command).result();
+
+        if !std::thread::panicking() {
+            rolled_back.unwrap();
+            self.cluster.await_p4k();
+        }
+    }
+}
+
+impl Outage {
+    /// Ends it with these further arguments of `cluster-ctl start`.
+    pub fn end_with(mut self, arguments: &str) {
+        self.0 = format!("{} {arguments}", self.0);
     }
 }
 

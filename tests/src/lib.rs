@@ -16,7 +16,7 @@ mod wait;
 
 use std::path::{Path, PathBuf};
 
-pub use cluster::{Cluster, Outage, SYSTEM_NAMESPACE, Write};
+pub use cluster::{Cluster, Outage, SYSTEM_NAMESPACE, Upgrade, Write};
 pub use command::{Run, kubectl, run};
 pub use namespace::Namespace;
 pub use node::{KernelObjects, NODES, Node};

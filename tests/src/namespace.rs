@@ -65,6 +65,29 @@ impl Namespace<'_> {
         condition("Stalled")["message"].as_str().unwrap().into()
     }
 
+    /// Waits for `Ready=False` with these words in its message, and returns the message.
+    #[track_caller]
+    pub fn await_unready(&self, object: &str, words: &str) -> String {
+        let mut message = String::new();
+        eventually(&format!("{object} is not ready, and says {words:?}"), || {
+            let stored = self.get(object);
+            let mut conditions = stored["status"]["conditions"].as_array().into_iter().flatten();
+            let unready = conditions.find(|it| it["type"] == "Ready" && it["status"] == "False");
+
+            message = unready.and_then(|it| it["message"].as_str()).unwrap_or_default().into();
+            message.contains(words)
+        });
+        message
+    }
+
+    /// Waits until a pipeline counts these pods covered and selected, such as `3/4`.
+    #[track_caller]
+    pub fn await_pods(&self, pipeline: &str, pods: &str) {
+        eventually(&format!("{pipeline} covers {pods} pods"), || {
+            self.get(pipeline)["status"]["pods"] == pods
+        });
+    }
+
     #[track_caller]
     pub fn get(&self, object: &str) -> Value {
         self.kubectl(&format!("get {object} --output=json")).json()

@@ -49,6 +49,19 @@ impl Node {
         reports.find(|it| it["namespace"] == namespace && it["name"] == pipeline).cloned().unwrap_or_default()
     }
 
+    /// The value of the agent's first series of this name that has these labels.
+    pub fn metric(self, name: &str, labels: &[(&str, &str)]) -> Option<u64> {
+        let path =
+            format!("/api/v1/namespaces/{SYSTEM_NAMESPACE}/pods/{}:9464/proxy/metrics", self.agent().name);
+        let metrics = kubectl(&format!("get --raw {path}")).ok();
+
+        let is_wanted = |line: &&str| {
+            line.starts_with(&format!("{name}{{"))
+                && labels.iter().all(|(label, value)| line.contains(&format!("{label}=\"{value}\"")))
+        };
+        metrics.lines().find(is_wanted)?.rsplit(' ').next()?.parse().ok()
+    }
+
     /// The paths of all that is pinned.
     pub fn pins(self) -> BTreeSet<String> {
         undisturbed(|| self.run("find /sys/fs/bpf -type f ! -name *.debug"))

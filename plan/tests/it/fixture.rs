@@ -183,8 +183,7 @@ impl World {
 
     /// Why `candidate` cannot take over.
     pub fn misfit(&self, candidate: &mut Planner) -> Option<String> {
-        let site =
-            Site { node: self.node.as_ref(), ports: &self.ports, pods: &[] };
+        let site = Site { node: self.node.as_ref(), ports: &self.ports, pods: &[] };
         candidate
             .plan_after(&self.planner, self.catalog.objects(&name()), site)
             .1

@@ -2,6 +2,7 @@
 
 mod entries;
 mod scale;
+mod start_up;
 mod upgrade;
 
 use std::env;

@@ -5,5 +5,6 @@ mod hitless;
 mod host_interfaces;
 mod leftovers;
 pub mod outages;
+mod platform;
 pub mod soak;
 mod writes;

@@ -24,7 +24,11 @@ pub enum Inside {
         command: Vec<OsString>,
     },
     #[command(hide = true)]
-    NodeInit { node: Node },
+    NodeInit {
+        node: Node,
+        #[arg(last = true)]
+        kubelet_flags: Vec<String>,
+    },
     #[command(hide = true)]
     ImportImages,
     /// Break and mend the local cluster
@@ -37,7 +41,15 @@ pub enum Control {
     /// Kill `apiserver` or `controller-manager`, or cut the power of a node such as `node2`
     Stop { part: String },
     /// Start what was stopped, and wait until it is ready
-    Start { part: String },
+    Start {
+        part: String,
+        /// Give the node an empty disk, as a new machine has
+        #[arg(long)]
+        new_disk: bool,
+        /// Further flags for the node's kubelet
+        #[arg(last = true)]
+        kubelet_flags: Vec<String>,
+    },
     /// Run COMMAND in a node's namespaces
     Exec {
         node: Node,
@@ -58,7 +70,7 @@ impl Inside {
                     .with_context(|| format!("no cluster (logs are in {})", logs.display()))?;
                 supervise(&command)
             }
-            Self::NodeInit { node } => node_init::run(node, &workdir),
+            Self::NodeInit { node, kubelet_flags } => node_init::run(node, &workdir, &kubelet_flags),
             Self::ImportImages => node_init::import_images(&workdir).map(|()| 0),
             Self::ClusterCtl(control) => control.run(&sh, &workdir),
         }
@@ -72,12 +84,15 @@ impl Control {
                 "apiserver" | "controller-manager" => Daemon::new(&part, &workdir.logs()).stop()?,
                 node => node.parse::<Node>()?.stop(sh, workdir)?,
             },
-            Self::Start { part } => match part.as_str() {
+            Self::Start { part, new_disk, kubelet_flags } => match part.as_str() {
                 "apiserver" => control_plane::start_api_server(sh, workdir)?,
                 "controller-manager" => control_plane::start_controller_manager(sh, workdir)?,
                 node => {
                     let node: Node = node.parse()?;
-                    node.start(sh, workdir)?;
+                    if new_disk {
+                        node.erase_disk(workdir)?;
+                    }
+                    node.start(sh, workdir, &kubelet_flags)?;
                     node.wait_until_ready(sh, workdir)?;
                 }
             },
@@ -104,7 +119,7 @@ fn start(sh: &Shell, workdir: &Workdir) -> Result<()> {
     control_plane::prepare(sh, workdir)?;
     control_plane::start_api_server(sh, workdir)?;
     say(format_args!("Starting {nodes} {}", if nodes == 1 { "node" } else { "nodes" }));
-    Node::all(nodes).try_for_each(|node| node.start(sh, workdir))?;
+    Node::all(nodes).try_for_each(|node| node.start(sh, workdir, &[]))?;
     control_plane::start_scheduler(sh, workdir)?;
     control_plane::start_controller_manager(sh, workdir)?;
     Node::all(nodes).try_for_each(|node| node.wait_until_ready(sh, workdir))?;

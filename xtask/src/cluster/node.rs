@@ -1,8 +1,9 @@
 //! A node, from outside: power it on and off, and run things in it.
 
-use std::fmt;
+use std::path::PathBuf;
 use std::process::Command;
 use std::str::FromStr;
+use std::{fmt, fs};
 
 use anyhow::{Context, Result};
 use xshell::{Shell, cmd};
@@ -25,7 +26,7 @@ impl Node {
     }
 
     /// Its disk is as it was, and its memory, network and pods are new.
-    pub fn start(self, sh: &Shell, workdir: &Workdir) -> Result<()> {
+    pub fn start(self, sh: &Shell, workdir: &Workdir, kubelet_flags: &[String]) -> Result<()> {
         let (name, xtask, count) = (self.to_string(), workdir.xtask(), workdir.settings.nodes);
         anyhow::ensure!(self.0 <= count, "the cluster has no {name}");
         anyhow::ensure!(self.daemon(workdir).pid().is_none(), "{name} is running already");
@@ -33,7 +34,7 @@ impl Node {
         self.daemon(workdir).start(cmd!(
             sh,
             "nsenter --net=/run/netns/{name} unshare --mount --pid --uts --ipc --fork --kill-child --mount-proc
-                {xtask} node-init {name}"
+                {xtask} node-init {name} -- {kubelet_flags...}"
         ))
     }
 
@@ -53,6 +54,16 @@ impl Node {
         self.daemon(workdir).stop()?;
         cgroups::remove(&format!("{}/{self}", workdir.name()))?;
         network::unplug(sh, self)
+    }
+
+    pub fn disk(self, workdir: &Workdir) -> PathBuf {
+        workdir.state().join(self.to_string())
+    }
+
+    pub fn erase_disk(self, workdir: &Workdir) -> Result<()> {
+        anyhow::ensure!(self.daemon(workdir).pid().is_none(), "{self} is running");
+
+        fs::remove_dir_all(self.disk(workdir)).with_context(|| format!("cannot erase the disk of {self}"))
     }
 
     /// A command that takes the program to run in the node as its arguments.

@@ -28,9 +28,9 @@ const MACHINE_SETTINGS: [&str; 6] = [
 
 const LOGS: &str = "/var/log";
 
-pub fn run(node: Node, workdir: &Workdir) -> Result<u8> {
+pub fn run(node: Node, workdir: &Workdir, kubelet_flags: &[String]) -> Result<u8> {
     let sh = Shell::new()?;
-    let disk = workdir.state().join(node.to_string());
+    let disk = node.disk(workdir);
     let is_first_boot = !disk.exists();
     mount_file_systems(&sh, node, workdir, &disk)?;
     let name = node.to_string();
@@ -45,7 +45,7 @@ pub fn run(node: Node, workdir: &Workdir) -> Result<u8> {
         import_images(workdir)?;
     }
     let kubelet = Daemon::new("kubelet", Path::new(LOGS));
-    start_kubelet(&sh, &kubelet, node, workdir)?;
+    start_kubelet(&sh, &kubelet, node, workdir, kubelet_flags)?;
     loop {
         nix::sys::wait::wait()?;
         containerd.check()?;
@@ -87,6 +87,11 @@ fn mount_file_systems(sh: &Shell, node: Node, workdir: &Workdir, disk: &Path) ->
             quietly(cmd!(sh, "mount --bind {stand_in} {real}"))?;
         }
     }
+
+    // The kubelet tells a reboot by this, and the machine's own never changes.
+    sh.write_file("/run/boot_id", fs::read("/proc/sys/kernel/random/uuid")?)?;
+    quietly(cmd!(sh, "mount --bind /run/boot_id /proc/sys/kernel/random/boot_id"))?;
+
     quietly(cmd!(sh, "mount --make-rshared /")).map(drop)
 }
 
@@ -137,7 +142,13 @@ pub fn import_images(workdir: &Workdir) -> Result<()> {
     Ok(())
 }
 
-fn start_kubelet(sh: &Shell, kubelet: &Daemon, node: Node, workdir: &Workdir) -> Result<()> {
+fn start_kubelet(
+    sh: &Shell,
+    kubelet: &Daemon,
+    node: Node,
+    workdir: &Workdir,
+    flags: &[String],
+) -> Result<()> {
     let version = quietly(cmd!(sh, "kubelet --version"))?;
     let minor = version.split('.').nth(1).and_then(|minor| minor.parse::<u32>().ok());
     let for_this_version = match minor.with_context(|| format!("cannot read the version in {version:?}"))? {
@@ -152,6 +163,7 @@ fn start_kubelet(sh: &Shell, kubelet: &Daemon, node: Node, workdir: &Workdir) ->
             --container-runtime-endpoint=unix:///run/containerd/containerd.sock
             --volume-plugin-dir=/var/lib/kubelet/volume-plugins --resolv-conf= --oom-score-adj=0
             --cgroups-per-qos=false --enforce-node-allocatable= --fail-swap-on=false --eviction-hard=
-            --image-gc-high-threshold=100 --housekeeping-interval=60s --kube-api-qps=100 --kube-api-burst=200"
+            --image-gc-high-threshold=100 --housekeeping-interval=60s --kube-api-qps=100 --kube-api-burst=200
+            {flags...}"
     ))
 }
