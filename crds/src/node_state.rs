@@ -80,7 +80,7 @@ pub struct PipelineReport {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Coverage {
-    /// How many running pods the ports select.
+    /// How many pods the ports select: those that run, and those that cannot start for lack of an interface.
     pub selected: i64,
     /// How many of them have the pipeline on every interface that the ports ask for.
     pub covered: i64,

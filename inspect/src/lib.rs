@@ -12,7 +12,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 pub use snapshot::{CounterCell, OwnedEntry, Pick, Selection, Snapshot, TableContents, owners};
 pub use status::{
-    ChainEntry, Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod,
+    Audit, ChainEntry, Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod,
 };
 
 pub const PATH: &str = "/v1/inspect";

@@ -29,11 +29,24 @@ pub struct PipelineStatus {
     /// By reason.
     pub drops: BTreeMap<String, u64>,
     pub lost_digests: u64,
+    /// Absent unless the enforcement is `Audit`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audit: Option<Audit>,
     /// Absent if no port selects pods.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub coverage: Option<Coverage>,
     pub ports: Vec<PortStatus>,
     pub tables: Vec<TableStatus>,
+}
+
+/// How many frames the pipeline passed on as they came, and would have treated otherwise.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Audit {
+    pub dropped: u64,
+    pub changed: u64,
+    /// To a port or the controller. Each copy counts.
+    pub sent: u64,
 }
 
 /// The node's running pods that the pipeline selects.

@@ -33,6 +33,11 @@ const PACKETS: Metric =
     ("pipeline_packets", "Frames that entered the pipeline from a port or a link", Counter);
 const BYTES: Metric = ("pipeline_bytes", "Bytes that entered the pipeline from a port or a link", Counter);
 const DROPS: Metric = ("pipeline_drops", "Frames that the pipeline dropped, by reason", Counter);
+const AUDITED: Metric = (
+    "pipeline_audited_packets",
+    "Frames that an audited pipeline would have dropped, changed or sent",
+    Counter,
+);
 const LOST_DIGESTS: Metric =
     ("pipeline_lost_digests", "Digests and log lines that found their queue full", Counter);
 const HEALTHY: Metric =
@@ -170,6 +175,13 @@ impl Reading {
         self.add(LOST_DIGESTS, it, &[], it.lost_digests);
         self.add(HEALTHY, it, &[], it.problem.is_none().into());
         it.drops.iter().for_each(|(reason, count)| self.add(DROPS, it, &[("reason", reason)], *count));
+        if let Some(audit) = it.audit {
+            for (verdict, count) in
+                [("dropped", audit.dropped), ("changed", audit.changed), ("sent", audit.sent)]
+            {
+                self.add(AUDITED, it, &[("verdict", verdict)], count);
+            }
+        }
         if let Some(coverage) = &it.coverage {
             self.add(PODS_SELECTED, it, &[], coverage.selected);
             self.add(PODS_COVERED, it, &[], coverage.covered);

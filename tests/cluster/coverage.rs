@@ -1,7 +1,10 @@
 //! What the status says of the pods that a pipeline selects, and of what it does to them.
 
-use p4k_tests::gate::{self, CLOSED, OPEN};
-use p4k_tests::{Cluster, NODES, PodSpec, assert_mentions, eventually, run};
+use std::time::Duration;
+
+use p4k_tests::gate::{self, CLOSED, OPEN, SPARE};
+use p4k_tests::{Cluster, NODES, PodSpec, assert_mentions, edit, eventually, run};
+use serde_json::json;
 
 #[test]
 #[ignore = "needs a cluster"]
@@ -40,4 +43,64 @@ fn a_misspelt_pod_interface_is_never_ready_and_its_pods_are_named() {
     namespace.await_ready("pod/late");
     namespace.await_pods("p4pipeline/gate", "4/4");
     a.assert_filtered(&server, OPEN, CLOSED);
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn an_audited_pipeline_passes_everything_and_says_what_it_would_have_done() {
+    const MARKED: u16 = 5003;
+    let (cluster, node) = (Cluster::shared(), NODES[1]);
+    let namespace = cluster.namespace("audit");
+    let mut pipeline = gate::pipeline();
+    let marks = format!("rules.apply(); if (meta.service == {MARKED}) {{ hdr.ipv4.tos = 4; }}");
+    pipeline["spec"]["source"]["inline"] = edit(gate::SOURCE, "rules.apply();", &marks).into();
+    pipeline["spec"]["enforcement"] = "Audit".into();
+    pipeline["spec"]["ports"][0]["id"] = 1.into();
+    let mut divert = gate::rule(SPARE, 1, "divert");
+    divert["params"] = json!({"port": 1});
+    // Port 0 stands for packets that have none, such as the IGMP of a new interface.
+    namespace.converge(&[
+        &pipeline,
+        &gate::open(&[0, OPEN, MARKED]),
+        &gate::entries("divert", json!([divert])),
+    ]);
+    assert_mentions(
+        &namespace.kubectl("get p4pipeline gate --output=wide").ok(),
+        &["AuditOnly", "not enforcing"],
+    );
+
+    let [client, server] = namespace.start([gate::pod("client", node), PodSpec::new("server", node)]);
+    eventually("the way is open", || client.reaches(&server, OPEN));
+    for (port, count) in [(CLOSED, 3), (MARKED, 2), (SPARE, 1)] {
+        let receiver = server.udp(port);
+        receiver.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        for _ in 0..count {
+            client.udp(0).send_to(b"probe", (server.ip, port)).unwrap();
+            receiver.recv(&mut [0; 8]).unwrap();
+        }
+    }
+
+    let status = format!("p4k status --namespace {} --node {}", namespace.name, node.name);
+    let audit = || run(&format!("{status} --output json")).json()[0]["audit"].clone();
+    assert_eq!(audit(), json!({"dropped": 3, "changed": 2, "sent": 1}));
+    let text = run(&status).ok();
+    let mut section = text.lines().skip_while(|line| !line.starts_with("NOT ENFORCING"));
+    assert_eq!(
+        Vec::from_iter(section.nth(1).unwrap().split_whitespace()),
+        ["gate", node.name, "3", "2", "1"]
+    );
+    eventually("the metrics have the counts", || {
+        let count = |verdict| {
+            node.metric(
+                "p4k_pipeline_audited_packets_total",
+                &[("namespace", &namespace.name), ("verdict", verdict)],
+            )
+        };
+        ["dropped", "changed", "sent"].map(count) == [3, 2, 1].map(Some)
+    });
+
+    pipeline["spec"]["enforcement"] = "Enforce".into();
+    namespace.converge(&[&pipeline]);
+    client.assert_filtered(&server, OPEN, CLOSED);
+    assert!(audit().is_null());
 }

@@ -34,8 +34,13 @@ pub async fn run(args: Args, target: Target) -> Outcome {
         let name = |it: &PipelineStatus| {
             if is_mixed { format!("{}/{}", it.namespace, it.name) } else { it.name.clone() }
         };
-        let sections =
-            [pipelines(&all, name), uncovered_pods(&all, name), ports(&all, name), tables(&all, name)];
+        let sections = [
+            pipelines(&all, name),
+            audits(&all, name),
+            uncovered_pods(&all, name),
+            ports(&all, name),
+            tables(&all, name),
+        ];
         Vec::from_iter(sections.into_iter().filter(|section| section.lines().count() > 1)).join("\n")
     })
 }
@@ -81,6 +86,18 @@ fn pipelines(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -
         "STATE",
     ];
     columns(titles, all.iter().map(row))
+}
+
+fn audits(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -> String {
+    let row = |it: &PipelineStatus| {
+        let audit = it.audit?;
+        let [dropped, changed, sent] =
+            [audit.dropped, audit.changed, audit.sent].map(|count| count.to_string());
+
+        Some([name(it), it.node.clone(), dropped, changed, sent])
+    };
+
+    columns(["NOT ENFORCING", "NODE", "WOULD DROP", "WOULD CHANGE", "WOULD SEND"], all.iter().filter_map(row))
 }
 
 fn uncovered_pods(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -> String {

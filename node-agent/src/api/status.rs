@@ -4,7 +4,7 @@ use p4k_artifact::{PortId, TableId};
 use p4k_crds::{PipelineReport, Traffic};
 use p4k_datapath::{self as datapath, DropReason};
 use p4k_inspect::{
-    ChainEntry, Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod,
+    Audit, ChainEntry, Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod,
 };
 use p4k_plan::{Binding, Endpoint, PipelineName, Pod};
 
@@ -50,12 +50,18 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
         port.mtu = mtus.get(&PortId(port.id)).copied();
     }
 
+    let enforcement = running.map(|it| engine::enforcement(&it.revision.spec)).unwrap_or_default();
+    let audit = match enforcement {
+        datapath::Enforcement::Audit => engine.datapath().audit(&name).ok(),
+        datapath::Enforcement::Enforce => None,
+    };
+
     PipelineStatus {
         node: engine.world.node.name.clone(),
         revision: report.revision.clone(),
         tier: running.map(|it| engine::tier(&it.revision.spec)).unwrap_or_default(),
         priority: running.map_or(0, |it| p4k_plan::priority(&it.revision.spec)),
-        enforcement: running.map(|it| engine::enforcement(&it.revision.spec)).unwrap_or_default(),
+        enforcement,
         problem: report
             .failure
             .as_ref()
@@ -67,6 +73,7 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
         bytes: stats.bytes,
         drops: stats.drops.into_iter().map(|(reason, count)| (reason_name(reason).into(), count)).collect(),
         lost_digests: state.and_then(|state| state.lost_digests().ok()).unwrap_or_default(),
+        audit: audit.map(|datapath::Audit { dropped, changed, sent }| Audit { dropped, changed, sent }),
         coverage: engine.coverage(&name).map(coverage),
         ports,
         tables: tables.collect(),

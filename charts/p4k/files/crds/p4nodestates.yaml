@@ -62,7 +62,7 @@ spec:
                           format: int64
                           type: integer
                         selected:
-                          description: How many running pods the ports select.
+                          description: "How many pods the ports select: those that run, and those that cannot start for lack of an interface."
                           format: int64
                           type: integer
                         uncovered:
