@@ -26,6 +26,9 @@ pub struct NodeReport {
     /// The node's boot that the report is about, as the Node's status names it. A reboot detaches every pipeline.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub boot_id: String,
+    /// Whether the CNI plugin is in place, and knows whose pods to hold. The start-up taint stays until it is.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub holds_new_pods: bool,
     /// The pipelines that select this node.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub pipelines: Vec<PipelineReport>,
@@ -77,7 +80,7 @@ pub struct PipelineReport {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Coverage {
-    /// How many running pods the ports select.
+    /// How many pods the ports select: those that run, and those that cannot start for lack of an interface.
     pub selected: i64,
     /// How many of them have the pipeline on every interface that the ports ask for.
     pub covered: i64,

@@ -39,6 +39,11 @@ spec:
                   The node's boot that the report is about, as the Node's status names it. A
                   reboot detaches every pipeline.
                 type: string
+              holdsNewPods:
+                description: >-
+                  Whether the CNI plugin is in place, and knows whose pods to hold. The start-up
+                  taint stays until it is.
+                type: boolean
               pipelines:
                 description: The pipelines that select this node.
                 items:
@@ -57,7 +62,7 @@ spec:
                           format: int64
                           type: integer
                         selected:
-                          description: How many running pods the ports select.
+                          description: "How many pods the ports select: those that run, and those that cannot start for lack of an interface."
                           format: int64
                           type: integer
                         uncovered:

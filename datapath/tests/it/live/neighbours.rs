@@ -8,7 +8,7 @@ use p4k_artifact::PortId;
 use p4k_datapath::{Datapath, Features, Mode, Port, PortStatus};
 
 use super::relay::{PASS_ON, PLAIN, name, relay, send};
-use super::rig::{MODES, Rig, compile_c, desired, shell};
+use super::rig::{MODES, Rig, compile_c, desired, say_not_run, shell};
 
 /// In TC it stamps a probe with 77 and ends the chain, as Cilium's programs do. In XDP it passes all.
 const NEIGHBOUR: &str = r#"
@@ -154,7 +154,7 @@ fn a_detached_link_comes_back() {
 #[test]
 fn a_tcx_program_that_gets_ahead_of_ours_is_overtaken_again() {
     if !Features::probe().unwrap().tcx {
-        return eprintln!("not run: this kernel has no tcx");
+        return say_not_run("this kernel has no tcx");
     }
     let mut rig = with_neighbour("true");
     rig.apply(&stamper(Mode::Tc, 1));

@@ -1,5 +1,6 @@
 //! Three pods on a bridge, a datapath, and probes to send between them.
 
+use std::io::Write;
 use std::net::UdpSocket;
 use std::os::fd::FromRawFd;
 use std::process::Command;
@@ -48,6 +49,11 @@ pub fn compile_c(source: &str) -> Vec<u8> {
     Clang::from_environment()
         .compile(&format!("#include <p4k/kernel.h>\n{source}"), DEFAULT_STACK_BYTES)
         .unwrap()
+}
+
+/// Unlike `eprintln!`, this is shown for a test that passes too.
+pub fn say_not_run(why: &str) {
+    writeln!(std::io::stderr(), "{}: not run: {why}", std::thread::current().name().unwrap()).unwrap();
 }
 
 pub fn shell(script: &str) -> String {

@@ -18,7 +18,7 @@ use p4k_datapath::{Datapath, Desired, Mode, Offloads, Pipeline, PipelineName, Po
 
 use super::frames::{Batch, BatchSocket, ones_sum};
 use crate::live::relay::both;
-use crate::live::rig::{TIMEOUT, shell};
+use crate::live::rig::{TIMEOUT, say_not_run, shell};
 
 /// A frame with two tunnels on it may not fit.
 const MTU: u32 = 1560;
@@ -199,7 +199,7 @@ impl Rig {
     /// this kernel cannot send such a batch.
     pub fn exchange(&self, sender: Sender, batch: &Batch) -> Option<[Vec<Vec<u8>>; 2]> {
         let Some(frames) = self.wire_frames(batch) else {
-            eprintln!("not run, since this kernel's packet sockets send no UDP batches: {batch:?}");
+            say_not_run("a UDP batch, which this kernel's packet sockets cannot send");
             return None;
         };
 

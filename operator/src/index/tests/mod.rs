@@ -5,6 +5,7 @@ mod limits;
 mod objects;
 mod pipelines;
 mod rollouts;
+mod taints;
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -62,6 +63,7 @@ impl Cluster {
             node: Node { name: name.into(), ..Node::default() },
             ready: true,
             boot_id: "first".into(),
+            taints: Default::default(),
         };
         let mut cluster = Self {
             index: Index::default(),
@@ -154,7 +156,7 @@ impl Cluster {
                 Some(digest) => self.delete_artifact(digest),
                 None => drop(self.releases.remove(&name)),
             },
-            Write::Event { .. } => {}
+            Write::Event { .. } | Write::RemoveTaint { .. } => {}
         }
         self.writes.push(write);
     }
@@ -187,8 +189,12 @@ impl Cluster {
     }
 
     fn set_ready(&mut self, node: &str, ready: bool) {
-        let facts =
-            NodeFacts { node: Node { name: node.into(), ..Node::default() }, ready, boot_id: "first".into() };
+        let facts = NodeFacts {
+            node: Node { name: node.into(), ..Node::default() },
+            ready,
+            boot_id: "first".into(),
+            taints: Default::default(),
+        };
         self.nodes.insert(node.into(), facts.clone());
         self.take(Input::Nodes(Change::Applied(facts)));
     }
