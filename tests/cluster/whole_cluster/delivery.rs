@@ -1,7 +1,10 @@
 //! However a frame is delivered to a pod, it meets the pod's pipelines once each, and `trace` says the same.
 
 use p4k_tests::delivery::{self, Way, firewall_verdicts, received};
-use p4k_tests::{Cluster, NODES, Namespace, Node, Pod, PodSpec, assert_mentions, eventually, kubectl, run};
+use p4k_tests::{
+    Cluster, NODES, Namespace, Node, Pod, PodSpec, SYSTEM_NAMESPACE, assert_mentions, eventually, kubectl,
+    run,
+};
 use serde_json::{Value, json};
 
 const PROBES: usize = 5;
@@ -29,14 +32,24 @@ fn send_probes(from: &Pod, to: &Pod, port: u16) {
     }
 }
 
-/// The filters that stand for another CNI, and the pods, which are in p4k's own namespace.
-struct Leftovers<'a>(&'a Namespace<'a>, Node);
+/// Puts back what the matrix changes outside its own resources. Its pods are in p4k's namespace.
+struct Leftovers<'a>(&'a Cluster, Node);
 
 impl Drop for Leftovers<'_> {
     fn drop(&mut self) {
-        let _ = self.1.run("tc filter delete dev eth0 ingress prio 100").result();
-        let _ = self.0.kubectl("delete pods web near far --wait=false").result();
+        let Self(cluster, node) = self;
+        let _ = kubectl(&format!("-n {SYSTEM_NAMESPACE} delete pods web near far --wait=false")).result();
+
+        cluster.await_no_pipelines();
+        let _ = node.run("tc qdisc delete dev eth0 clsact").result();
+        let _ = node.run("ip netns delete lan").result();
     }
+}
+
+/// A node's uplink is a veth, and runs XDP only if the agent can reach its far end, which is in our namespace.
+fn show_lan_to(node: Node) {
+    let script = "touch /run/netns/lan; mount --bind /proc/self/fd/0 /run/netns/lan";
+    run("sh -ec").arg(format!("cluster-ctl exec {} sh -ec '{script}' </proc/self/ns/net", node.name)).ok();
 }
 
 fn redirect_into(web: &Pod, node: Node, near: &Pod) {
@@ -57,9 +70,10 @@ fn redirect_into(web: &Pod, node: Node, near: &Pod) {
 #[ignore = "needs a cluster"]
 fn every_way_of_delivery_meets_the_firewall_once() {
     let cluster = Cluster::exclusive();
-    let namespace = cluster.system_namespace();
     let node = NODES[0];
-    let _leftovers = Leftovers(&namespace, node);
+    let _leftovers = Leftovers(&cluster, node);
+    let namespace = cluster.system_namespace();
+    show_lan_to(node);
 
     let [web, near, far] = namespace.start([app("web", node), app("near", node), app("far", NODES[1])]);
     for client in [&near, &far] {

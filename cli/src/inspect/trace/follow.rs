@@ -105,13 +105,11 @@ fn first_flight(nodes: &[Node], asked: &PipelineStatus, start: Start) -> Flight 
             pipeline: asked.name.clone(),
             port: Port::Number(ingress_port),
         });
-    } else if is_from_host
-        && let Some((source, _)) = frame::addresses(&flight.frame)
-        && let Some((node, port)) = pod_port(nodes, source)
-    {
-        // The sender has pipelines of its own, which see the frame first.
-        flight.node = node;
-        flight.route = Route::from_port(port);
+    } else if is_from_host {
+        // The frame starts at its sender, which may have pipelines of its own.
+        let sender = frame::addresses(&flight.frame).and_then(|(source, _)| pod_port(nodes, source));
+        flight.route = sender.map_or_else(Route::in_stack, |(_, port)| Route::from_port(port));
+        flight.node = sender.map_or(node, |(node, _)| node);
     }
     flight
 }

@@ -51,6 +51,11 @@ impl Route {
         Self { at: Some(port.clone()), ahead: hops(port, false, |_| true), ..Self::default() }
     }
 
+    /// For a frame that the node has received from where no pipeline is.
+    pub fn in_stack() -> Self {
+        Self::from_port(&PortStatus::default())
+    }
+
     /// For a frame that the node sends towards a port.
     pub fn to_port(port: &PortStatus) -> Self {
         let mut route = Self::default();
