@@ -3,6 +3,7 @@
 mod entries;
 mod examples;
 mod scale;
+mod start_up;
 mod upgrade;
 
 use std::env;

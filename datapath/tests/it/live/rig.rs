@@ -1,5 +1,6 @@
 //! Three pods on a bridge, a datapath, and probes to send between them.
 
+use std::io::Write;
 use std::net::UdpSocket;
 use std::os::fd::FromRawFd;
 use std::process::Command;
@@ -50,10 +51,28 @@ pub fn compile_c(source: &str) -> Vec<u8> {
         .unwrap()
 }
 
+/// Unlike `eprintln!`, this is shown for a test that passes too.
+pub fn say_not_run(why: &str) {
+    writeln!(std::io::stderr(), "{}: not run: {why}", std::thread::current().name().unwrap()).unwrap();
+}
+
 pub fn shell(script: &str) -> String {
     let output = Command::new("sh").args(["-ec", script]).output().unwrap();
     assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
+}
+
+/// Adds a program that delivers what one veth receives into another's pod, as Cilium and Calico do.
+pub fn redirect_peer(from: &str, to: &str) {
+    let index = nix::net::if_::if_nametoindex(to).unwrap();
+    let body = format!("bpf_skb_change_type(skb, 0); return bpf_redirect_peer({index}, 0);");
+    std::fs::write("/run/deliver.o", compile_c(&format!("SEC(\"tc\") int deliver(void *skb) {{ {body} }}")))
+        .unwrap();
+
+    shell(&format!(
+        "tc qdisc replace dev {from} clsact
+         tc filter add dev {from} ingress prio 2000 bpf da obj /run/deliver.o sec tc"
+    ));
 }
 
 impl Rig {
@@ -97,21 +116,6 @@ impl Rig {
         for (name, report) in self.datapath.apply(&desired(pipelines)).unwrap() {
             assert_eq!(report.failure(), None, "{name}");
         }
-    }
-
-    /// Adds a program that delivers one pod's frames to another as Cilium and Calico do.
-    pub fn redirect_into_pod(&self, from: usize, to: usize) {
-        let index = shell(&format!("ip -o link show p{to} | cut -d: -f1"));
-        let source = format!(
-            "SEC(\"tc\") int deliver(void *skb) {{ return bpf_redirect_peer({}, 0); }}",
-            index.trim()
-        );
-        std::fs::write("/run/deliver.o", compile_c(&source)).unwrap();
-
-        shell(&format!(
-            "tc qdisc replace dev p{from} clsact
-             tc filter add dev p{from} ingress prio 2000 bpf da obj /run/deliver.o sec tc"
-        ));
     }
 
     /// Sends a probe, and returns the trail of each copy that the stack of pod `to` receives. It waits for
