@@ -24,7 +24,7 @@ INLINE void start_route(struct p4k_context *context, enum arrival arrival)
 	if (likely(!platform && arrival == FROM_KERNEL))
 		return;
 
-	context->trip.state |= arrival == FROM_PIPELINE ? P4K_ROUTED : 0;
+	context->packet.state |= arrival == FROM_PIPELINE ? P4K_ROUTED : 0;
 	struct p4k_route *route = p4k_open_route(context);
 	if (route) {
 		route->platform = platform;
@@ -44,20 +44,20 @@ INLINE int start_chain(void *ctx, enum p4k_hook hook, enum arrival arrival)
 	if (!run.context)
 		return p4k_discard(run);
 
-	struct p4k_trip *trip = &run.context->trip;
-	trip->extra_frames = trip->extra_bytes = 0;
+	struct p4k_packet_state *packet = &run.context->packet;
+	packet->extra_frames = packet->extra_bytes = 0;
 	if (arrival != FROM_PIPELINE)
-		trip->passes = 0;
-	trip->flags = hook != P4K_HOOK_EGRESS ? 0 : P4K_OUTBOUND | (arrival == FROM_POD_HOOK ? 0 : P4K_AT_EGRESS);
-	trip->state = xdp || p4k_backlog_is_empty() ? 0 : P4K_BACKLOG_IN_USE;
+		packet->passes = 0;
+	packet->flags = hook != P4K_HOOK_EGRESS ? 0 : P4K_OUTBOUND | (arrival == FROM_POD_HOOK ? 0 : P4K_AT_EGRESS);
+	packet->state = xdp || p4k_backlog_is_empty() ? 0 : P4K_BACKLOG_IN_USE;
 	start_route(run.context, arrival);
 
 	if (xdp)
-		trip->extra_bytes = bpf_xdp_get_buff_len(ctx) - P4K_LINEAR_BYTES(struct xdp_md, ctx);
+		packet->extra_bytes = bpf_xdp_get_buff_len(ctx) - P4K_LINEAR_BYTES(struct xdp_md, ctx);
 	/* A copy that leaves through a tunnel can reach another hook while its parent is still copying. */
 	if (!xdp && !run.context->depth && arrival != FROM_PIPELINE)
 		run.context->copies_made = 0;
-	if ((!xdp && p4k_undo_offloads(ctx, trip)) || p4k_enter(run, first))
+	if ((!xdp && p4k_undo_offloads(ctx, packet)) || p4k_enter(run, first))
 		return p4k_discard(run);
 
 no_chain:
@@ -93,33 +93,33 @@ INLINE int redeem(struct __sk_buff *skb, struct p4k_stub stub, enum p4k_xdp2tc p
 		return TC_DROP;
 	u32 ethernet[4];
 	__builtin_memcpy(ethernet, &ticket->addresses, sizeof(ethernet));
-	run.context->trip = ticket->trip;
+	run.context->packet = ticket->packet;
 	/* Only now is it sure that the issuing CPU had not begun to reuse the ticket. */
 	if (__sync_val_compare_and_swap(&ticket->nonce, stub.nonce, 0) != stub.nonce)
 		return TC_DROP;
-	run.context->trip.flags = P4K_RESHAPED;
-	run.context->trip.extra_bytes = 0;
+	run.context->packet.flags = P4K_RESHAPED;
+	run.context->packet.extra_bytes = 0;
 	run.context->ticket = stub.ticket;
 	run.context->copies_made = 0;
 	long failed;
 	if (place == P4K_XDP2TC_META) {
-		failed = p4k_undo_offloads(skb, &run.context->trip);
+		failed = p4k_undo_offloads(skb, &run.context->packet);
 	} else if (place == P4K_XDP2TC_HEAD) {
 		failed = p4k_tc_resize(skb, -P4K_ETHERNET_BYTES);
 	} else {
 		failed = bpf_skb_store_bytes(skb, 0, ethernet, P4K_ETHERNET_BYTES, 0);
 	}
 
-	const struct p4k_trip *trip = &run.context->trip;
-	if (failed || (trip->state & P4K_ROUTED && !p4k_restore_route(run.context, trip->stash)))
+	const struct p4k_packet_state *packet = &run.context->packet;
+	if (failed || (packet->state & P4K_ROUTED && !p4k_restore_route(run.context, packet->stash)))
 		return TC_DROP;
 
 	const struct p4k_route *route = p4k_route(run.context);
-	if (route && trip->resume == 1 + P4K_HAND_OVER_TO_SEND) {
+	if (route && packet->resume == 1 + P4K_HAND_OVER_TO_SEND) {
 		p4k_set_mark(skb, P4K_MARK_SENT);
 		return bpf_redirect(route->destination.target, 0);
 	}
-	p4k_tail_call(run, trip->program);
+	p4k_tail_call(run, packet->program);
 	return TC_DROP;
 }
 
@@ -166,7 +166,7 @@ SEC("tc") int p4k_hook_out(struct __sk_buff *skb)
 	if (mark == P4K_MARK_COPY) {
 		struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
 		if (run.context)
-			p4k_tail_call(run, run.context->trip.program);
+			p4k_tail_call(run, run.context->packet.program);
 		return TC_DROP;
 	}
 

@@ -20,14 +20,14 @@ SEC("tc") int p4k_split_in(struct __sk_buff *skb)
 	p4k_note_arrival(mark);
 
 	union p4k_place place = { .word = skb->cb[P4K_CB_PLACE] };
-	struct p4k_trip *trip = &run.context->trip;
+	struct p4k_packet_state *packet = &run.context->packet;
 	run.context->copies_made = 0;
-	trip->extra_frames = trip->extra_bytes = 0;
-	trip->passes = place.passes;
-	trip->state = P4K_CHECKSUM_PROBED | place.is_audited * P4K_AUDITED;
+	packet->extra_frames = packet->extra_bytes = 0;
+	packet->passes = place.passes;
+	packet->state = P4K_CHECKSUM_PROBED | place.is_audited * P4K_AUDITED;
 	/* These make a segment leave in the same way as a frame of its flow that was not split. */
-	trip->flags = P4K_SPLIT | place.is_reshaped * P4K_RESHAPED | place.is_outbound * (P4K_OUTBOUND | P4K_AT_EGRESS);
-	if (p4k_undo_offloads(skb, trip))
+	packet->flags = P4K_SPLIT | place.is_reshaped * P4K_RESHAPED | place.is_outbound * (P4K_OUTBOUND | P4K_AT_EGRESS);
+	if (p4k_undo_offloads(skb, packet))
 		return TC_DROP;
 
 	u32 priority = skb->cb[P4K_CB_PRIORITY];
@@ -40,9 +40,9 @@ SEC("tc") int p4k_split_in(struct __sk_buff *skb)
 	skb->priority = priority;
 
 	struct p4k_hop hop = p4k_hop(place.hop);
-	trip->hop = place.hop;
-	trip->ingress_port = hop.ingress_port;
-	trip->path = place.is_for_controller ? P4K_TO_CONTROLLER : P4K_FROM_PORT;
+	packet->hop = place.hop;
+	packet->ingress_port = hop.ingress_port;
+	packet->path = place.is_for_controller ? P4K_TO_CONTROLLER : P4K_FROM_PORT;
 	p4k_call_pipeline(run, hop.program);
 	return TC_DROP;
 }
@@ -53,7 +53,7 @@ SEC("tc") int p4k_split_copy(struct __sk_buff *skb)
 	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
 
 	if (run.context && p4k_take_mark(skb) == P4K_MARK_COPY)
-		p4k_tail_call(run, run.context->trip.program);
+		p4k_tail_call(run, run.context->packet.program);
 	return TC_DROP;
 }
 

@@ -12,10 +12,10 @@ enum p4k_sight { P4K_SEES_NO_CHECKSUM, P4K_MAY_SEE_CHECKSUM };
 /* Anything but P4K_ADMITTED is a verdict, as from `p4k_send`. */
 INLINE int p4k_admit(struct p4k_run run, enum p4k_sight sight)
 {
-	struct p4k_trip *trip = &run.context->trip;
+	struct p4k_packet_state *packet = &run.context->packet;
 
-	if (unlikely(trip->path != P4K_FROM_PORT))
-		return trip->path == P4K_TO_CONTROLLER ? p4k_punt(run) : P4K_ADMITTED;
+	if (unlikely(packet->path != P4K_FROM_PORT))
+		return packet->path == P4K_TO_CONTROLLER ? p4k_punt(run) : P4K_ADMITTED;
 
 	if (p4k_steps_aside(run))
 		return P4K_PASSES;
@@ -26,11 +26,11 @@ INLINE int p4k_admit(struct p4k_run run, enum p4k_sight sight)
 		offloaded |= P4K_CHECKSUM_UNFINISHED;
 	}
 
-	if (unlikely(trip->state & offloaded)) {
+	if (unlikely(packet->state & offloaded)) {
 		bpf_tail_call(run.ctx, &p4k_batch_progs, p4k_config.slot);
 		return p4k_split(run.ctx, 0);
 	}
-	if (unlikely(trip->state & P4K_BACKLOG_IN_USE) && p4k_must_follow(run.ctx, trip->hop))
+	if (unlikely(packet->state & P4K_BACKLOG_IN_USE) && p4k_must_follow(run.ctx, packet->hop))
 		return p4k_split(run.ctx, 0);
 
 	p4k_count_arrival(run);

@@ -14,10 +14,10 @@ NOINLINE int p4k_run_on_clone(struct __sk_buff *skb)
 	if (!context || context->depth >= P4K_MAX_DEPTH)
 		return 1;
 
-	struct p4k_trip original = context->trip;
-	context->trip.flags |= P4K_AT_EGRESS;
-	context->trip.state = original.state & ~P4K_ROUTED | P4K_AUDITED;
-	context->trip.program = p4k_config.slot;
+	struct p4k_packet_state original = context->packet;
+	context->packet.flags |= P4K_AT_EGRESS;
+	context->packet.state = original.state & ~P4K_ROUTED | P4K_AUDITED;
+	context->packet.program = p4k_config.slot;
 
 	context->depth++;
 	p4k_set_mark(skb, P4K_MARK_COPY);
@@ -25,7 +25,7 @@ NOINLINE int p4k_run_on_clone(struct __sk_buff *skb)
 	p4k_take_mark(skb);
 	context->depth--;
 
-	context->trip = original;
+	context->packet = original;
 	return 0;
 }
 
@@ -87,5 +87,5 @@ INLINE int p4k_was_changed(struct p4k_run run)
 /* Whether the frame is such a clone. An audited pipeline has no XDP program. */
 INLINE int p4k_is_audited(struct p4k_run run)
 {
-	return !run.xdp && p4k_role.is_audit && run.context->trip.state & P4K_AUDITED;
+	return !run.xdp && p4k_role.is_audit && run.context->packet.state & P4K_AUDITED;
 }

@@ -97,7 +97,7 @@ NOINLINE int p4k_check_destination(struct __sk_buff *skb, struct p4k_batch *batc
 		return 1;
 
 	struct p4k_sample *first = &batch->samples[P4K_FIRST];
-	const struct p4k_route *route = context->trip.state & P4K_ROUTED ? p4k_route(context) : NULL;
+	const struct p4k_route *route = context->packet.state & P4K_ROUTED ? p4k_route(context) : NULL;
 	struct p4k_port port = {};
 
 	if (first->ending == P4K_ENDS_IN_SEND) {
@@ -106,7 +106,7 @@ NOINLINE int p4k_check_destination(struct __sk_buff *skb, struct p4k_batch *batc
 			return 1;
 	} else if (first->ending == P4K_ENDS_IN_PASS_ON && route && route->stage == P4K_LEAVING_TENANT) {
 		port = route->destination;
-	} else if (first->ending == P4K_ENDS_IN_PASS_ON && context->trip.flags & P4K_OUTBOUND && first->is_resized) {
+	} else if (first->ending == P4K_ENDS_IN_PASS_ON && context->packet.flags & P4K_OUTBOUND && first->is_resized) {
 		u32 mtu = p4k_mtu_of(skb, 0);
 		port.mtu = mtu < P4K_MAX_IP_LENGTH ? mtu : P4K_MAX_IP_LENGTH;
 	}
@@ -126,17 +126,17 @@ NOINLINE int p4k_try_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 	if (!batch || !run.context)
 		return 1;
 
-	struct p4k_trip *trip = &run.context->trip;
+	struct p4k_packet_state *packet = &run.context->packet;
 	p4k_probe_checksum(run, 0);
-	int is_unfinished = trip->state & P4K_CHECKSUM_UNFINISHED;
+	int is_unfinished = packet->state & P4K_CHECKSUM_UNFINISHED;
 	if (p4k_read_batch(skb, batch, is_unfinished))
 		return 1;
-	trip->extra_frames = batch->segments - 1;
-	trip->extra_bytes = trip->extra_frames * batch->before.end;
+	packet->extra_frames = batch->segments - 1;
+	packet->extra_bytes = packet->extra_frames * batch->before.end;
 
-	if (trip->state & P4K_BACKLOG_IN_USE && p4k_must_follow(skb, trip->hop))
+	if (packet->state & P4K_BACKLOG_IN_USE && p4k_must_follow(skb, packet->hop))
 		return 1;
-	if (p4k_port(trip->ingress_port & ~P4K_FROM_HOST).flags & P4K_PORT_WIRE_FRAMES || p4k_run_samples(skb, batch))
+	if (p4k_port(packet->ingress_port & ~P4K_FROM_HOST).flags & P4K_PORT_WIRE_FRAMES || p4k_run_samples(skb, batch))
 		return 1;
 
 	/* A batch whose checksums are not left to a device holds its segments' own headers, which we cannot edit. */
@@ -153,7 +153,7 @@ NOINLINE int p4k_commit_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 	if (!batch || !run.context)
 		return 1;
 
-	struct p4k_trip *trip = &run.context->trip;
+	struct p4k_packet_state *packet = &run.context->packet;
 	struct p4k_sample *first = &batch->samples[P4K_FIRST];
 	struct p4k_sample *last = &batch->samples[P4K_LAST];
 	p4k_count_arrival(run);
@@ -164,10 +164,10 @@ NOINLINE int p4k_commit_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 	if (!p4k_must_be_edited(batch))
 		return 0;
 
-	trip->flags |= first->is_resized * P4K_RESHAPED | first->is_ethernet_written * P4K_ETHERNET_WRITTEN;
+	packet->flags |= first->is_resized * P4K_RESHAPED | first->is_ethernet_written * P4K_ETHERNET_WRITTEN;
 	if (batch->after.outer.ip != batch->before.outer.ip)
-		trip->flags |= P4K_RESHAPED;
-	trip->extra_bytes = trip->extra_frames * batch->after.end;
+		packet->flags |= P4K_RESHAPED;
+	packet->extra_bytes = packet->extra_frames * batch->after.end;
 	return p4k_reshape(skb, batch);
 }
 

@@ -19,7 +19,7 @@ NOINLINE int p4k_forget_checksums(struct __sk_buff *skb)
 /* At ingress the kernel's sum starts behind the Ethernet header, and at egress it includes it. */
 INLINE int p4k_after_edit(struct p4k_run run, u32 is_past_ethernet)
 {
-	if (!is_past_ethernet && !(run.context->trip.flags & P4K_AT_EGRESS))
+	if (!is_past_ethernet && !(run.context->packet.flags & P4K_AT_EGRESS))
 		return 0;
 	return p4k_forget_checksums(run.ctx);
 }

@@ -9,21 +9,21 @@ struct p4k_copying {
 	struct __sk_buff *skb;
 	struct p4k_context *context;
 	void *replicas;
-	struct p4k_trip parent;
+	struct p4k_packet_state parent;
 	u8 path, class_of_service, floods;
 };
 
 static long p4k_make_copy(u32 index, struct p4k_copying *copying)
 {
 	struct p4k_run run = { copying->skb, 0, copying->context };
-	struct p4k_trip *trip = &run.context->trip;
+	struct p4k_packet_state *packet = &run.context->packet;
 	const struct p4k_replica *replica = p4k_element(copying->replicas, index);
 	if (!replica)
 		return 1;
 	/* A frame on its way to a port did not come from it. */
 	if (copying->floods && replica->port == copying->parent.ingress_port)
 		return 0;
-	*trip = copying->parent;
+	*packet = copying->parent;
 	if (!p4k_port_exists(replica->port)) {
 		p4k_drop(run, P4K_DROP_NO_PORT);
 		return 0;
@@ -33,14 +33,14 @@ static long p4k_make_copy(u32 index, struct p4k_copying *copying)
 		return 1;
 	}
 	p4k_inherit_route(run.context);
-	trip->flags |= P4K_AT_EGRESS;
-	trip->resume = 0;
-	trip->path = copying->path;
-	trip->program = p4k_config.slot + 1;
-	trip->egress_port = replica->port;
-	trip->instance = replica->instance;
-	trip->truncate_to = replica->truncate_to;
-	trip->class_of_service = copying->path == P4K_MULTICAST ? copying->class_of_service : replica->class_of_service;
+	packet->flags |= P4K_AT_EGRESS;
+	packet->resume = 0;
+	packet->path = copying->path;
+	packet->program = p4k_config.slot + 1;
+	packet->egress_port = replica->port;
+	packet->instance = replica->instance;
+	packet->truncate_to = replica->truncate_to;
+	packet->class_of_service = copying->path == P4K_MULTICAST ? copying->class_of_service : replica->class_of_service;
 	p4k_set_mark(copying->skb, P4K_MARK_COPY);
 	if (bpf_clone_redirect(copying->skb, copying->skb->ifindex, 0) == -P4K_ENOMEM)
 		p4k_drop(run, P4K_DROP_KERNEL);
@@ -57,10 +57,10 @@ NOINLINE int p4k_replicate(struct __sk_buff *skb, u32 kind, u32 id, u32 path, u3
 		return 0;
 	if (context->depth >= P4K_MAX_DEPTH)
 		return p4k_drop((struct p4k_run){ skb, 0, context }, P4K_DROP_LOOP);
-	struct p4k_copying copying = { skb, context, replicas, context->trip, path, class_of_service, kind == P4K_REPLICAS_FLOOD };
+	struct p4k_copying copying = { skb, context, replicas, context->packet, path, class_of_service, kind == P4K_REPLICAS_FLOOD };
 	context->depth++;
 	bpf_loop(P4K_MAX_REPLICAS, p4k_make_copy, &copying, 0);
 	context->depth--;
-	context->trip = copying.parent;
+	context->packet = copying.parent;
 	return 0;
 }

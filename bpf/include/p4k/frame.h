@@ -79,19 +79,19 @@ INLINE int p4k_is_tag(u16 type)
 INLINE u32 p4k_length(struct p4k_run run)
 {
 	if (run.xdp)
-		return P4K_LINEAR_BYTES(struct xdp_md, run.ctx) + run.context->trip.extra_bytes;
+		return P4K_LINEAR_BYTES(struct xdp_md, run.ctx) + run.context->packet.extra_bytes;
 	return ((volatile struct __sk_buff *)run.ctx)->len;
 }
 
 /* The frames and bytes that the wire would see. */
 INLINE u32 p4k_wire_frames(struct p4k_run run)
 {
-	return run.is_batch ? 1 + run.context->trip.extra_frames : 1;
+	return run.is_batch ? 1 + run.context->packet.extra_frames : 1;
 }
 
 INLINE u32 p4k_wire_bytes(struct p4k_run run)
 {
-	return p4k_length(run) + (run.is_batch ? run.context->trip.extra_bytes : 0);
+	return p4k_length(run) + (run.is_batch ? run.context->packet.extra_bytes : 0);
 }
 
 /* Brings the first `bytes`, or as many as there are, within reach of a window. Returns 0 on success. */
@@ -99,7 +99,7 @@ INLINE long p4k_pull(struct p4k_run run, u32 bytes)
 {
 	/* XDP cannot move bytes out of a jumbo frame's further buffers. */
 	if (run.xdp)
-		return unlikely(run.context->trip.extra_bytes) && P4K_LINEAR_BYTES(struct xdp_md, run.ctx) < bytes;
+		return unlikely(run.context->packet.extra_bytes) && P4K_LINEAR_BYTES(struct xdp_md, run.ctx) < bytes;
 	u32 linear = P4K_LINEAR_BYTES(struct __sk_buff, run.ctx), length = p4k_length(run);
 	if (likely(linear >= bytes || linear >= length))
 		return 0;
@@ -138,16 +138,16 @@ INLINE long p4k_store_bytes(struct p4k_run run, u32 offset, const void *from, u6
 INLINE void p4k_note_write(struct p4k_run run, u32 offset)
 {
 	if (!run.xdp && offset < P4K_ETHERNET_BYTES)
-		run.context->trip.flags |= P4K_ETHERNET_WRITTEN;
+		run.context->packet.flags |= P4K_ETHERNET_WRITTEN;
 }
 
-/* Makes the trip's P4K_CHECKSUM_UNFINISHED true. Asked to patch a checksum for a change outside the pseudo-header,
+/* Makes the flag P4K_CHECKSUM_UNFINISHED true. Asked to patch a checksum for a change outside the pseudo-header,
  * the kernel leaves an unfinished one be. So we ask that of the first two bytes, and then put them back.
  *
  * A direct write is the faster way back, but the kernel makes every frame private before a program that has one. */
 INLINE void p4k_probe_checksum(struct p4k_run run, int writes_directly)
 {
-	u32 *state = &run.context->trip.state;
+	u32 *state = &run.context->packet.state;
 	u16 *first, before;
 
 	if (*state & P4K_CHECKSUM_PROBED)

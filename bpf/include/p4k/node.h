@@ -35,7 +35,7 @@ enum {
 	P4K_SPLIT = 32,
 };
 
-/* The trip's `state`, which programs of format 1 leave alone. */
+/* The packet's `state`, which programs of format 1 leave alone. */
 enum {
 	P4K_BATCH = 1,
 	/* The kernel has left a checksum for a device to finish. Finding out takes a helper call. */
@@ -50,7 +50,7 @@ enum {
 };
 
 /* What follows one frame through tail calls. */
-struct p4k_trip {
+struct p4k_packet_state {
 	u32 hop;
 	u32 ingress_port;
 	/* A batch stands for this many more frames, which repeat this many bytes of headers. In XDP, the bytes
@@ -74,9 +74,9 @@ struct p4k_trip {
 	u32 state;
 } __attribute__((aligned(8)));
 
-/* BPF programs run with bottom halves off, so only making a copy, which saves `trip`, can nest them. */
+/* BPF programs run with bottom halves off, so only making a copy, which saves `packet`, can nest them. */
 struct p4k_context {
-	struct p4k_trip trip;
+	struct p4k_packet_state packet;
 	u32 depth;
 	u32 copies_made;
 	u32 ticket;
@@ -154,9 +154,9 @@ INLINE int p4k_enter(struct p4k_run run, u32 index)
 	struct p4k_hop hop = p4k_hop(index);
 	if (!hop.program)
 		return 0;
-	run.context->trip.hop = index;
-	run.context->trip.ingress_port = hop.ingress_port;
-	run.context->trip.path = P4K_FROM_PORT;
+	run.context->packet.hop = index;
+	run.context->packet.ingress_port = hop.ingress_port;
+	run.context->packet.path = P4K_FROM_PORT;
 	/* Going through the TC program would take two of the kernel's 33 tail calls for each hop. */
 	if (run.is_batch)
 		bpf_tail_call(run.ctx, &p4k_batch_progs, hop.program);

@@ -40,17 +40,17 @@ NOINLINE int p4k_repeated_bytes(struct __sk_buff *skb)
 }
 
 /* Returns 0 on success. */
-INLINE int p4k_undo_offloads(struct __sk_buff *skb, struct p4k_trip *trip)
+INLINE int p4k_undo_offloads(struct __sk_buff *skb, struct p4k_packet_state *packet)
 {
 	u32 segment = skb->gso_size, length = skb->len;
 	if (segment) {
-		trip->state |= P4K_BATCH;
+		packet->state |= P4K_BATCH;
 		u32 repeated = p4k_repeated_bytes(skb);
-		trip->extra_frames = length > repeated ? (length - repeated - 1) / segment : 0;
-		trip->extra_bytes = trip->extra_frames * (repeated + 4 * skb->vlan_present);
+		packet->extra_frames = length > repeated ? (length - repeated - 1) / segment : 0;
+		packet->extra_bytes = packet->extra_frames * (repeated + 4 * skb->vlan_present);
 	}
 	if (likely(!skb->vlan_present))
 		return 0;
-	trip->flags |= P4K_RESHAPED;
+	packet->flags |= P4K_RESHAPED;
 	return p4k_restore_tags(skb);
 }

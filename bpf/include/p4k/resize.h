@@ -29,7 +29,7 @@ NOINLINE int p4k_tc_resize(struct __sk_buff *skb, s32 growth)
 	struct p4k_context *context = p4k_element(&p4k_context, 0);
 	if (!context)
 		return 1;
-	context->trip.flags |= P4K_RESHAPED;
+	context->packet.flags |= P4K_RESHAPED;
 	u32 length = skb->len + growth;
 	if ((s32)length < P4K_ETHERNET_BYTES) {
 		length = P4K_ETHERNET_BYTES;
@@ -66,7 +66,7 @@ INLINE int p4k_tc_resize_directly(struct p4k_run run, s32 growth)
 		kept[word] = link[word];
 	if (unlikely(p4k_adjust_room(skb, growth)))
 		goto in_general;
-	run.context->trip.flags |= P4K_RESHAPED;
+	run.context->packet.flags |= P4K_RESHAPED;
 	P4K_MOVING_WINDOW(struct __sk_buff, link, run, to, P4K_LINK_BYTES, not_linear);
 #pragma unroll
 	for (int word = 0; word < P4K_LINK_BYTES / 8; word++)

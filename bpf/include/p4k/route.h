@@ -74,10 +74,10 @@ INLINE struct p4k_route *p4k_open_route(struct p4k_context *context)
 {
 	struct p4k_route *route = p4k_route(context);
 
-	if (route && !(context->trip.state & P4K_ROUTED)) {
+	if (route && !(context->packet.state & P4K_ROUTED)) {
 		route->platform = route->is_linked = route->sender_count = route->tenant_count = route->deliveries = 0;
 		route->stage = P4K_IN_CHAIN;
-		context->trip.state |= P4K_ROUTED;
+		context->packet.state |= P4K_ROUTED;
 	}
 	return route;
 }
@@ -88,7 +88,7 @@ INLINE void p4k_inherit_route(const struct p4k_context *context)
 	struct p4k_route *own = p4k_route(context);
 	const struct p4k_route *parents = p4k_element(&p4k_routes, context->depth - 1);
 
-	if (context->trip.state & P4K_ROUTED && own && parents)
+	if (context->packet.state & P4K_ROUTED && own && parents)
 		*own = *parents;
 }
 
@@ -123,7 +123,7 @@ INLINE const struct p4k_stash *p4k_restore_route(struct p4k_context *context, u3
 		return NULL;
 
 	*route = stash->route;
-	context->trip.state |= P4K_ROUTED;
+	context->packet.state |= P4K_ROUTED;
 	P4K_FORGET();
 	return stash->token == token ? stash : NULL;
 }
@@ -153,7 +153,7 @@ INLINE struct p4k_route *p4k_note_sender(struct p4k_context *context)
 		return NULL;
 
 	if (!route->is_linked) {
-		route->resume = context->trip.hop + 1;
+		route->resume = context->packet.hop + 1;
 		route->is_tenants = !p4k_role.is_platform;
 	}
 
@@ -177,7 +177,7 @@ NOINLINE int p4k_route_to(u64 word, u64 peer_mac, u32 class_of_service, u32 is_a
 
 	route->is_linked = 0;
 	if (is_arriving_there && route->stage != P4K_LEAVING_TENANT) {
-		context->trip.hop = route->resume - 1;
+		context->packet.hop = route->resume - 1;
 		return P4K_ENTER_NEXT_HOP;
 	}
 
@@ -189,7 +189,7 @@ NOINLINE int p4k_route_to(u64 word, u64 peer_mac, u32 class_of_service, u32 is_a
 		return P4K_TRANSMIT;
 
 	route->stage = P4K_LEAVING_TENANT;
-	context->trip.hop = route->platform - 1;
+	context->packet.hop = route->platform - 1;
 	return P4K_ENTER_NEXT_HOP;
 }
 
@@ -202,7 +202,7 @@ INLINE u32 p4k_next_hop(struct p4k_context *context, u32 following)
 		return following;
 
 	route->is_linked = 0;
-	if (context->trip.flags & P4K_OUTBOUND && route->stage != P4K_LEAVING_TENANT)
+	if (context->packet.flags & P4K_OUTBOUND && route->stage != P4K_LEAVING_TENANT)
 		return route->resume;
 	return route->is_tenants ? route->platform : 0;
 }

@@ -120,23 +120,23 @@ NOINLINE int p4k_split(struct __sk_buff *skb, u32 is_for_controller)
 	if (!context)
 		return TC_DROP;
 
-	const struct p4k_trip *trip = &context->trip;
+	const struct p4k_packet_state *packet = &context->packet;
 	union p4k_place place = {
-		.hop = trip->hop,
-		.flow = p4k_flow(skb, trip->hop),
-		.passes = trip->passes,
-		.is_outbound = !!(trip->flags & P4K_OUTBOUND),
-		.is_reshaped = !!(trip->flags & P4K_RESHAPED),
+		.hop = packet->hop,
+		.flow = p4k_flow(skb, packet->hop),
+		.passes = packet->passes,
+		.is_outbound = !!(packet->flags & P4K_OUTBOUND),
+		.is_reshaped = !!(packet->flags & P4K_RESHAPED),
 		.is_for_controller = is_for_controller,
-		.is_routed = !!(trip->state & P4K_ROUTED),
-		.is_audited = !!(trip->state & P4K_AUDITED),
+		.is_routed = !!(packet->state & P4K_ROUTED),
+		.is_audited = !!(packet->state & P4K_AUDITED),
 	};
 	skb->cb[P4K_CB_INTERFACE] = skb->ifindex;
 	skb->cb[P4K_CB_PLACE] = place.word;
 	/* A veth resets the priority. */
 	skb->cb[P4K_CB_PRIORITY] = place.is_routed ? p4k_stash_route(skb->priority) : skb->priority;
 
-	p4k_note_queued(skb, P4K_MARK_SPLIT, place.flow, 1 + trip->extra_frames);
+	p4k_note_queued(skb, P4K_MARK_SPLIT, place.flow, 1 + packet->extra_frames);
 	return bpf_redirect(p4k_node->splitter, 0);
 }
 
@@ -148,5 +148,5 @@ INLINE u32 p4k_interface(struct p4k_run run)
 	u32 before_split = skb->cb[P4K_CB_INTERFACE];
 	u32 present = skb->ifindex;
 
-	return run.context->trip.flags & P4K_SPLIT ? before_split : present;
+	return run.context->packet.flags & P4K_SPLIT ? before_split : present;
 }

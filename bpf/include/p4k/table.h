@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* Lookups in the indexes that the loader builds (datapath/src/state/index).
+/* Lookups in the indexes that the loader builds (libs/datapath/src/state/index).
  *
  * A table owns an arena, whose first word is its root. The loader writes a whole image of the table (rows,
  * default action and index) to an unused part of the arena, and then points the root at it. A lookup reads

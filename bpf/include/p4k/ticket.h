@@ -18,7 +18,7 @@ struct p4k_stub {
 };
 
 struct p4k_ticket {
-	struct p4k_trip trip;
+	struct p4k_packet_state packet;
 	/* Zero once the ticket is used. */
 	u32 nonce;
 	struct p4k_stub addresses;
@@ -53,11 +53,11 @@ INLINE int p4k_hand_over(struct p4k_run run, u32 number)
 	u8 *ethernet;
 	if (!ticket)
 		return 1;
-	ticket->trip = run.context->trip;
-	ticket->trip.program = p4k_config.slot + 1;
-	ticket->trip.resume = 1 + number;
-	if (run.context->trip.state & P4K_ROUTED)
-		ticket->trip.stash = p4k_stash_route(0);
+	ticket->packet = run.context->packet;
+	ticket->packet.program = p4k_config.slot + 1;
+	ticket->packet.resume = 1 + number;
+	if (run.context->packet.state & P4K_ROUTED)
+		ticket->packet.stash = p4k_stash_route(0);
 	ticket->nonce = stub.nonce;
 
 	/* A driver without metadata or headroom gets the mode that needs neither. */

@@ -80,7 +80,7 @@ INLINE int p4k_port_exists(u32 number)
 INLINE int p4k_suits_peer(struct p4k_run run, struct p4k_port port)
 {
 	u8 *ethernet;
-	if (!(port.flags & P4K_PORT_PEER) || run.context->trip.flags & (P4K_AT_EGRESS | P4K_RESHAPED))
+	if (!(port.flags & P4K_PORT_PEER) || run.context->packet.flags & (P4K_AT_EGRESS | P4K_RESHAPED))
 		return 0;
 	P4K_WINDOW(struct __sk_buff, ethernet, run, 0, P4K_ETHERNET_BYTES, too_short);
 	return *(u64 *)ethernet << 16 == port.peer_mac << 16 &&
@@ -143,7 +143,7 @@ INLINE int p4k_transmit(struct p4k_run run, struct p4k_port port, u32 class_of_s
 
 INLINE int p4k_punt(struct p4k_run run)
 {
-	struct p4k_punt punt = { run.context->trip.ingress_port, p4k_length(run) };
+	struct p4k_punt punt = { run.context->packet.ingress_port, p4k_length(run) };
 	u64 flags = BPF_F_CURRENT_CPU | (u64)punt.length << 32;
 
 	if (punt.length > P4K_MAX_PUNT_BYTES || bpf_perf_event_output(run.ctx, &p4k_punts, flags, &punt, sizeof(punt)))
@@ -156,7 +156,7 @@ INLINE int p4k_send_to_controller(struct p4k_run run)
 {
 	if (!run.xdp) {
 		p4k_probe_checksum(run, 0);
-		if (run.context->trip.state & P4K_CHECKSUM_UNFINISHED)
+		if (run.context->packet.state & P4K_CHECKSUM_UNFINISHED)
 			return p4k_split(run.ctx, 1);
 	}
 	return p4k_punt(run);
@@ -164,10 +164,10 @@ INLINE int p4k_send_to_controller(struct p4k_run run)
 
 INLINE int p4k_send_to_interface(struct p4k_run run, struct p4k_port port, u32 class_of_service)
 {
-	const struct p4k_trip *trip = &run.context->trip;
+	const struct p4k_packet_state *packet = &run.context->packet;
 
-	if (unlikely(trip->state & P4K_ROUTED || port.flags & (run.xdp ? P4K_PORT_THROUGH_TC : P4K_PORT_SHARED))) {
-		int is_arriving_there = !run.xdp && trip->flags & P4K_OUTBOUND && port.target == p4k_interface(run);
+	if (unlikely(packet->state & P4K_ROUTED || port.flags & (run.xdp ? P4K_PORT_THROUGH_TC : P4K_PORT_SHARED))) {
+		int is_arriving_there = !run.xdp && packet->flags & P4K_OUTBOUND && port.target == p4k_interface(run);
 		int step = p4k_route_to(port.word, port.peer_mac, class_of_service, is_arriving_there);
 		if (step != P4K_TRANSMIT)
 			return step == P4K_ENTER_NEXT_HOP ? P4K_PASSES : P4K_FAILED(P4K_DROP_LOOP);
@@ -190,7 +190,7 @@ INLINE int p4k_send(struct p4k_run run, u32 number, u32 class_of_service)
 		struct p4k_route *route = p4k_note_sender(run.context);
 		if (route)
 			route->is_linked = 1;
-		if (run.context->trip.passes++ >= P4K_MAX_PASSES || p4k_enter(run, port.target))
+		if (run.context->packet.passes++ >= P4K_MAX_PASSES || p4k_enter(run, port.target))
 			return P4K_FAILED(P4K_DROP_LOOP);
 	} else if (!run.is_batch && port.kind == P4K_PORT_NONE && number == P4K_PORT_CPU) {
 		return p4k_send_to_controller(run);
@@ -205,7 +205,7 @@ INLINE int p4k_return_to_pod(struct p4k_run run)
 	u32 interface = p4k_interface(run);
 
 	/* Being received by the veth once more makes the kernel read the link layer, and gets a copy to ingress. */
-	if (run.context->trip.flags & P4K_RESHAPED || run.context->depth) {
+	if (run.context->packet.flags & P4K_RESHAPED || run.context->depth) {
 		p4k_set_mark(skb, P4K_MARK_FOR_POD);
 		return bpf_redirect(interface, BPF_F_INGRESS);
 	}
@@ -216,19 +216,19 @@ INLINE int p4k_return_to_pod(struct p4k_run run)
 /* What follows the last pipeline of an interface's chain. */
 INLINE int p4k_end_chain(struct p4k_run run, enum p4k_stage stage)
 {
-	const struct p4k_trip *trip = &run.context->trip;
+	const struct p4k_packet_state *packet = &run.context->packet;
 	if (run.xdp)
 		return XDP_PASS;
-	if (likely(!(trip->flags & ~P4K_FORMAT_1_FLAG)))
+	if (likely(!(packet->flags & ~P4K_FORMAT_1_FLAG)))
 		return TC_NEXT;
 
 	struct __sk_buff *skb = run.ctx;
-	if (trip->flags & P4K_OUTBOUND) {
-		if (!run.is_batch && trip->flags & P4K_RESHAPED && p4k_exceeds_mtu(run, p4k_mtu_of(skb, p4k_interface(run))))
+	if (packet->flags & P4K_OUTBOUND) {
+		if (!run.is_batch && packet->flags & P4K_RESHAPED && p4k_exceeds_mtu(run, p4k_mtu_of(skb, p4k_interface(run))))
 			return P4K_FAILED(P4K_DROP_MTU);
 		return stage == P4K_REDIRECTED ? p4k_return_to_pod(run) : TC_NEXT;
 	}
-	if (trip->flags & P4K_SPLIT)
+	if (packet->flags & P4K_SPLIT)
 		return TC_NEXT;
 
 	/* Receiving it anew makes the kernel read its link layer again. */
@@ -238,19 +238,19 @@ INLINE int p4k_end_chain(struct p4k_run run, enum p4k_stage stage)
 
 INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
 {
-	const struct p4k_trip *trip = &run.context->trip;
+	const struct p4k_packet_state *packet = &run.context->packet;
 	if (p4k_is_audited(run))
 		return p4k_was_changed(run) ? p4k_tally(run, P4K_AUDIT_CHANGED) : p4k_discard(run);
 
-	if (skip && skip > p4k_hop(trip->hop).max_skip)
-		skip = p4k_hop(trip->hop).max_skip;
-	u32 next = trip->hop + 1 + skip;
-	if (unlikely(trip->state & P4K_ROUTED))
+	if (skip && skip > p4k_hop(packet->hop).max_skip)
+		skip = p4k_hop(packet->hop).max_skip;
+	u32 next = packet->hop + 1 + skip;
+	if (unlikely(packet->state & P4K_ROUTED))
 		next = p4k_next_hop(run.context, next);
 	if (p4k_enter(run, next))
 		return P4K_FAILED(P4K_DROP_LOOP);
 
-	const struct p4k_route *route = unlikely(trip->state & P4K_ROUTED) ? p4k_route(run.context) : NULL;
+	const struct p4k_route *route = unlikely(packet->state & P4K_ROUTED) ? p4k_route(run.context) : NULL;
 	if (route && route->stage == P4K_LEAVING_TENANT)
 		return p4k_transmit(run, route->destination, route->class_of_service);
 	return p4k_end_chain(run, route ? route->stage : P4K_IN_CHAIN);
@@ -259,12 +259,12 @@ INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
 /* Whether the frame passes this pipeline by: it is the pipeline's own, or the pipeline is audited. */
 INLINE int p4k_steps_aside(struct p4k_run run)
 {
-	const struct p4k_trip *trip = &run.context->trip;
-	int is_arriving = trip->flags & P4K_OUTBOUND && trip->ingress_port & P4K_FROM_HOST;
+	const struct p4k_packet_state *packet = &run.context->packet;
+	int is_arriving = packet->flags & P4K_OUTBOUND && packet->ingress_port & P4K_FROM_HOST;
 
-	if (unlikely(trip->state & P4K_ROUTED) && is_arriving && p4k_is_sender())
+	if (unlikely(packet->state & P4K_ROUTED) && is_arriving && p4k_is_sender())
 		return 1;
-	if (!p4k_role.is_audit || trip->state & P4K_AUDITED)
+	if (!p4k_role.is_audit || packet->state & P4K_AUDITED)
 		return 0;
 
 	p4k_run_on_clone(run.ctx);
@@ -274,8 +274,8 @@ INLINE int p4k_steps_aside(struct p4k_run run)
 /* A tail call, not a loop, which the verifier would have to follow once for each pass. */
 INLINE int p4k_restart(struct p4k_run run, enum p4k_path path)
 {
-	run.context->trip.path = path;
-	if (run.context->trip.passes++ < P4K_MAX_PASSES)
+	run.context->packet.path = path;
+	if (run.context->packet.passes++ < P4K_MAX_PASSES)
 		p4k_tail_call(run, p4k_config.slot);
 	return P4K_FAILED(P4K_DROP_LOOP);
 }

@@ -16,7 +16,7 @@ impl Function<'_> {
         let args = &inst.args;
         match &inst.effect {
             Effect::Assign => self.assign(inst),
-            Effect::Entry => self.result(inst, "1 + run.context->trip.resume"),
+            Effect::Entry => self.result(inst, "1 + run.context->packet.resume"),
             Effect::TakeTicket => line!(self, "{};", self.runtime("ticket", "p4k_take_ticket", args)),
             Effect::Save(area, slot) => {
                 let (value, members) = (self.value(&args[0]), self.slot(*area, *slot));

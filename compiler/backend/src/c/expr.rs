@@ -147,12 +147,12 @@ impl Function<'_> {
 
 fn input_value(input: Input) -> &'static str {
     match input {
-        Input::Path => "run.context->trip.path",
-        Input::IngressPort => "run.context->trip.ingress_port",
-        Input::EgressPort => "run.context->trip.egress_port",
-        Input::Instance => "run.context->trip.instance",
-        Input::ClassOfService => "run.context->trip.class_of_service",
-        Input::TruncateTo => "run.context->trip.truncate_to",
+        Input::Path => "run.context->packet.path",
+        Input::IngressPort => "run.context->packet.ingress_port",
+        Input::EgressPort => "run.context->packet.egress_port",
+        Input::Instance => "run.context->packet.instance",
+        Input::ClassOfService => "run.context->packet.class_of_service",
+        Input::TruncateTo => "run.context->packet.truncate_to",
         Input::FrameLength => "p4k_length(run)",
         Input::ZeroPassesOn => "p4k_zero_passes_on()",
     }

@@ -164,7 +164,7 @@ impl<'a> Function<'a> {
                  \tif (unlikely(outcome != P4K_ADMITTED)) goto decided;\n"
             ),
             Role::Xdp => {
-                "\tif (run.context->trip.path == P4K_FROM_PORT) p4k_count_arrival(run);\n".to_owned()
+                "\tif (run.context->packet.path == P4K_FROM_PORT) p4k_count_arrival(run);\n".to_owned()
             }
             Role::TcCopy | Role::Sample => String::new(),
         }

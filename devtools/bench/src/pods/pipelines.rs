@@ -32,7 +32,7 @@ pub fn own(program: &str, defines: &[&str]) -> Result<Pipeline> {
 
 /// The VXLAN example, for the client's end and for the server's.
 pub fn vxlan_endpoints() -> Result<[Pipeline; 2]> {
-    let example = Path::new(env!("CARGO_MANIFEST_DIR")).join("../examples/vxlan/main.p4");
+    let example = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../examples/vxlan/main.p4");
     let artifact = Source::file(example).compile()?;
 
     Ok([0, 1].map(|end| {

@@ -11,7 +11,7 @@ macro_rules! examples {
         $(
             #[test]
             fn $name() {
-                passes_everywhere(&in_crate("../examples").join(stringify!($name).replace('_', "-")).join("main.p4"));
+                passes_everywhere(&in_crate("../../examples").join(stringify!($name).replace('_', "-")).join("main.p4"));
             }
         )*
     };
@@ -33,17 +33,17 @@ fn inline_program_passes(manifest: &str, name: &str) {
 
 #[test]
 fn guard() {
-    inline_program_passes("../examples/guard/pipeline.yaml", "guard");
+    inline_program_passes("../../examples/guard/pipeline.yaml", "guard");
 }
 
 #[test]
 fn the_readmes_firewall() {
-    inline_program_passes("../README.md", "readme");
+    inline_program_passes("../../README.md", "readme");
 }
 
 #[test]
 fn no_example_is_left_out() {
-    let mut found: Vec<String> = (fs::read_dir(in_crate("../examples")).unwrap())
+    let mut found: Vec<String> = (fs::read_dir(in_crate("../../examples")).unwrap())
         .map(|entry| entry.unwrap())
         .filter(|entry| entry.path().join("main.stf").exists())
         .map(|entry| entry.file_name().into_string().unwrap().replace('-', "_"))

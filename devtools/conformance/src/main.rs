@@ -17,7 +17,7 @@ use sets::Set;
 
 /// Run the public P4 test sets, and print a table.
 ///
-/// The exit code is 1 if a program misses that conformance/known-misses.txt does not explain.
+/// The exit code is 1 if a program misses that devtools/conformance/known-misses.txt does not explain.
 #[derive(Parser)]
 #[command(name = "cargo xtask conformance")]
 struct Args {

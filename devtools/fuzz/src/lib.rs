@@ -54,7 +54,7 @@ fn p4(input: &[u8]) -> bool {
 fn compile(source: &[u8]) -> Option<Program> {
     let files = BTreeMap::from([
         ("main.p4".to_owned(), source),
-        ("common.p4".to_owned(), include_bytes!("../../stf/tests/programs/common.p4")),
+        ("common.p4".to_owned(), include_bytes!("../../../libs/stf/tests/programs/common.p4")),
     ]);
     let compiled = frontend::compile(&files, "main.p4", &[]);
     compiled.map(|compiled| compiled.program).map_err(|errors| errors.render(Colour::Plain)).ok()
@@ -63,9 +63,9 @@ fn compile(source: &[u8]) -> Option<Program> {
 fn stf(input: &[u8]) -> bool {
     static PROGRAMS: LazyLock<[Program; 3]> = LazyLock::new(|| {
         let sources: [&[u8]; 3] = [
-            include_bytes!("../../stf/tests/programs/externs.p4"),
-            include_bytes!("../../stf/tests/programs/paths.p4"),
-            include_bytes!("../../stf/tests/programs/tables.p4"),
+            include_bytes!("../../../libs/stf/tests/programs/externs.p4"),
+            include_bytes!("../../../libs/stf/tests/programs/paths.p4"),
+            include_bytes!("../../../libs/stf/tests/programs/tables.p4"),
         ];
         sources.map(|source| compile(source).expect("a test's program compiles"))
     });
