@@ -84,6 +84,7 @@ pub enum Message {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
+#[expect(clippy::large_enum_variant, reason = "a box would change a released type")]
 pub enum Captured {
     /// Comes before the port's frames. `blind_spot` says what cannot be seen there.
     Listening {

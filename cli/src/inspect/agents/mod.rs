@@ -85,7 +85,7 @@ impl Agents {
             Err(Fault::Denied(_)) => agent.list(namespace).await.unwrap_or_default(),
             all => all.unwrap_or_default(),
         };
-        stream::iter(agents).map(|agent| list(agent)).buffered(CONCURRENT_REQUESTS).collect().await
+        stream::iter(agents).map(list).buffered(CONCURRENT_REQUESTS).collect().await
     }
 
     pub async fn read(&self, pipeline: &str, selection: Selection) -> Result<Vec<Snapshot>, Failure> {
