@@ -20,6 +20,7 @@ pub struct Diagnostic {
     pub help: Option<String>,
 }
 
+/// How serious a [`Diagnostic`] is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Severity {
     Error,
@@ -28,18 +29,20 @@ pub enum Severity {
     Warning,
 }
 
+/// A position in a source file, with the text to show for it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Location {
     pub file: String,
-    /// From 1.
+    /// Counted from 1.
     pub line: usize,
-    /// From 1, in characters.
+    /// Counted from 1, in characters.
     pub column: usize,
     pub(crate) source_line: String,
-    /// Bytes of `source_line`.
+    /// The bytes of `source_line` to underline.
     pub(crate) marked: Range<usize>,
 }
 
+/// Whether rendered messages use ANSI colours.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Colour {
     Plain,
@@ -69,12 +72,13 @@ impl Diagnostics {
         self.0.is_empty()
     }
 
-    /// Each message with its source line.
+    /// Renders each message with its source line.
     pub fn render(&self, colour: Colour) -> String {
         let renderer = match colour {
             Colour::Plain => Renderer::plain(),
             Colour::Ansi => Renderer::styled(),
         };
+
         let rendered: Vec<_> = self.iter().map(|each| renderer.render(&[each.group()]) + "\n").collect();
         rendered.join("\n")
     }
@@ -90,6 +94,7 @@ impl Diagnostic {
         let notes = self.notes.iter().map(|(note, at)| {
             at.snippet().annotation(AnnotationKind::Context.span(at.marked.clone()).label(note))
         });
+
         Group::with_title(level.primary_title(&self.message))
             .elements(primary.chain(notes))
             .elements(self.help.iter().map(|help| Level::HELP.message(help)))
@@ -113,6 +118,7 @@ impl fmt::Display for Diagnostic {
         if let Some(location) = &self.location {
             write!(f, "{location}: ")?;
         }
+
         f.write_str(&self.message)?;
         self.help.iter().try_for_each(|help| write!(f, " ({help})"))
     }

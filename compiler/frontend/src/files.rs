@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
+/// A source file, in any encoding that [`decode`] reads.
 #[derive(Clone, Debug)]
 pub struct File {
-    /// What messages call the file, and what its own includes are `from`.
+    /// The file's name in messages. It is passed to [`Files::find`] as `from` for the files that it includes.
     pub name: String,
     pub bytes: Vec<u8>,
 }
@@ -21,9 +22,10 @@ impl<T: AsRef<[u8]> + Sync> Files for BTreeMap<String, T> {
     fn find(&self, name: &str, from: Option<&str>) -> Option<File> {
         let folder = from.and_then(|from| from.rsplit_once('/')).map_or("", |(folder, _)| folder);
         let last = name.rsplit('/').next().unwrap_or(name);
-        [normalise(&format!("{folder}/{name}")), name.to_owned(), normalise(name), last.to_owned()]
-            .into_iter()
-            .find_map(|name| Some(File { bytes: self.get(&name)?.as_ref().to_vec(), name }))
+        let candidates =
+            [normalise(&format!("{folder}/{name}")), name.to_owned(), normalise(name), last.to_owned()];
+
+        candidates.into_iter().find_map(|name| Some(File { bytes: self.get(&name)?.as_ref().to_vec(), name }))
     }
 }
 
@@ -50,8 +52,11 @@ pub fn decode(bytes: &[u8]) -> String {
         let character = |&bytes| char::from_u32(unit(bytes)).unwrap_or(char::REPLACEMENT_CHARACTER);
         bytes.as_chunks().0.iter().map(character).collect()
     };
-    // Latin-1 has control codes where Windows has quotes and dashes, and YAML allows none in a comment.
+    // Latin-1 has control codes where Windows-1252 has quotes and dashes. They are replaced because the
+    // text may end up in YAML, which forbids them.
     let latin1 = |&byte: &u8| if byte < 0xa0 { char::REPLACEMENT_CHARACTER } else { char::from(byte) };
+
+    // Without a byte order mark, the zero bytes of the first ASCII character reveal the encoding.
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [1..=255, 0, 0, 0, ..] => utf32(u32::from_le_bytes),
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=255, ..] => utf32(u32::from_be_bytes),
@@ -67,6 +72,7 @@ pub fn decode(bytes: &[u8]) -> String {
             text
         }
     };
+
     let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
     text.replace("\r\n", "\n").replace('\r', "\n")
 }

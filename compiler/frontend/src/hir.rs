@@ -1,4 +1,6 @@
-//! The checked program: names are resolved, conversions are explicit, and constants are folded.
+//! The high-level IR (HIR): the typed tree that `check` makes and `lower` reads.
+//!
+//! Names are resolved, conversions are explicit, and constants are folded.
 
 use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
@@ -13,9 +15,12 @@ use crate::types::{DeclId, Object, Substitution, Type};
 
 #[derive(Default)]
 pub struct Program {
+    /// The instances at the top level.
     pub instances: HashMap<DeclId, Rc<Instance>>,
     pub main: Option<Rc<Instance>>,
+    /// The constants at the top level, among which an architecture finds its special port numbers.
     pub constants: HashMap<Name, Expr>,
+    /// The members of `error`. A member's position is its code.
     pub errors: Vec<Name>,
     pub controller_headers: Vec<(Name, Type)>,
 }
@@ -25,8 +30,10 @@ pub struct Expr {
     pub ty: Type,
     pub span: Span,
     pub kind: ExprKind,
-    /// Its value is settled once the program is instantiated.
+    /// Whether it is "compile-time known", in the specification's words. Such a value may depend on a
+    /// constructor's parameter, and so not be a constant until the program is instantiated.
     pub is_known: bool,
+    /// Whether it contains a call, other than of a constructor.
     pub has_effects: bool,
 }
 
@@ -38,19 +45,21 @@ pub enum ExprKind {
     Text(Name),
     /// Every leaf is zero: a type's default value, an invalid header, or `_`.
     Zero,
-    /// The components of a tuple, list, struct, stack or valid header, each with its position, as written.
+    /// The components of a tuple, list, struct, stack or valid header, in source order. Each comes with
+    /// its position in the type.
     Aggregate(Rc<[(usize, Expr)]>),
     Name {
         id: DeclId,
         is_writable: bool,
     },
+    /// A field, or an element whose position is a constant.
     Component(Rc<Expr>, usize),
-    /// An element whose position is not a constant.
+    /// A stack and an index that is not a constant.
     Index(Rc<[Expr; 2]>),
     /// The operand and the lowest bit. The type gives the width.
     Slice(Rc<[Expr; 2]>),
     Property(Rc<Expr>, Property),
-    SizeOf(Type, Size),
+    SizeOf(Type, SizeQuery),
     Unary(UnaryOp, Rc<Expr>),
     Binary(BinaryOp, Rc<[Expr; 2]>),
     Conditional(Rc<[Expr; 3]>),
@@ -58,6 +67,7 @@ pub enum ExprKind {
     Call(Rc<Call>),
 }
 
+/// A built-in member of a header, a header stack or a table's `apply` result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Property {
     IsValid,
@@ -68,8 +78,9 @@ pub enum Property {
     ActionRun,
 }
 
+/// Which of `minSizeInBits`, `minSizeInBytes`, `maxSizeInBits` and `maxSizeInBytes` is asked for.
 #[derive(Clone, Copy, Debug)]
-pub struct Size {
+pub struct SizeQuery {
     pub is_greatest: bool,
     pub unit_bits: u64,
 }
@@ -87,19 +98,19 @@ pub enum Callee {
     Routine(Rc<Routine>),
     ExternFunction(Name),
     Method(Expr, Name),
-    /// Of a parser or control.
+    /// The `apply` method of a parser or control.
     Apply(Expr),
     Table(DeclId),
     SetValid(Expr, bool),
-    /// `push_front` if the count is positive, and `pop_front` if it is negative.
+    /// A stack and a count: `push_front` if the count is positive, and `pop_front` if it is negative.
     Shift(Expr, Expr),
-    /// The block is that of a parser or control.
+    /// A parser or control comes with its body; an extern or a package has none.
     Constructor(Rc<Object>, Option<Rc<Block>>),
 }
 
 #[derive(Clone, Debug)]
 pub struct Arg {
-    /// That of its parameter.
+    /// The position of its parameter.
     pub position: usize,
     pub direction: Direction,
     pub value: Expr,
@@ -109,7 +120,7 @@ pub struct Arg {
 pub struct Param {
     pub id: DeclId,
     pub name: Ident,
-    /// As the control plane knows it.
+    /// The name that the control plane uses.
     pub external_name: Name,
     pub direction: Direction,
     pub ty: Type,
@@ -130,26 +141,38 @@ pub struct Signature {
 pub struct Routine {
     pub id: DeclId,
     pub signature: Signature,
-    /// A leading dot makes it absolute, as it is for each declaration at the top level.
+    /// The control-plane name. A leading dot makes it absolute, as for every top-level declaration.
     pub external_name: Name,
-    /// Every variable that it, or an action that it calls, names.
-    pub mentions: BTreeSet<DeclId>,
+    /// Every variable that its body names, directly or through an action that it calls.
+    pub referenced_vars: BTreeSet<DeclId>,
     pub body: Vec<Stmt>,
 }
 
 #[derive(Debug)]
 pub enum Stmt {
-    Variable(DeclId, Ident, Type, Option<Expr>),
+    Variable {
+        id: DeclId,
+        name: Ident,
+        ty: Type,
+        initializer: Option<Expr>,
+    },
     /// A constant that depends on a constructor's parameter.
     Constant(DeclId, Expr),
     Assign(Expr, Expr),
-    /// The value may name the `DeclId`, which stands for what the target held.
-    Update(Expr, DeclId, Expr),
+    /// A compound assignment such as `x += 1`. In `value`, the name `old` is the target's value before it.
+    Update {
+        target: Expr,
+        old: DeclId,
+        value: Expr,
+    },
     Evaluate(Expr),
     If(Expr, Vec<Stmt>, Vec<Stmt>),
     Atomic(Span, Vec<Stmt>),
-    /// Each case's labels and body, and the body of the default.
-    Switch(Expr, Vec<(Vec<Expr>, Vec<Stmt>)>, Vec<Stmt>),
+    Switch {
+        subject: Expr,
+        cases: Vec<SwitchCase>,
+        default: Vec<Stmt>,
+    },
     For {
         condition: Expr,
         update: Vec<Stmt>,
@@ -164,6 +187,14 @@ pub enum Stmt {
     Jump(Jump, Option<Expr>),
 }
 
+#[derive(Debug)]
+pub struct SwitchCase {
+    /// More than one if earlier labels fall through to this body.
+    pub labels: Vec<Expr>,
+    pub body: Vec<Stmt>,
+}
+
+/// What a `for … in` loop iterates over.
 #[derive(Debug)]
 pub enum Collection {
     Range(Expr, Expr),
@@ -184,16 +215,17 @@ pub struct Block {
     pub external_name: Name,
     pub params: Vec<Param>,
     pub constructor: Vec<Param>,
-    /// What exists once for each instance.
-    pub members: Vec<Member>,
+    /// The local declarations that exist once for each instance.
+    pub members: Vec<BlockMember>,
     /// What runs on each application: the local variables' declarations, and a control's `apply`.
     pub body: Vec<Stmt>,
-    /// A parser's, with `start` first.
+    /// A parser's states, with `start` first. Empty for a control.
     pub states: Vec<State>,
 }
 
+/// A local declaration of a parser or control that is evaluated when the block is instantiated.
 #[derive(Debug)]
-pub enum Member {
+pub enum BlockMember {
     Constant(DeclId, Expr),
     Instance(Rc<Instance>),
     Table(Rc<Table>),
@@ -211,11 +243,18 @@ pub struct Instance {
 pub struct State {
     pub name: String,
     pub body: Vec<Stmt>,
+    /// The expressions in `select(…)`.
     pub subjects: Vec<Expr>,
-    /// The first whose sets all hold is taken. A plain transition is one case with no sets.
-    pub cases: Vec<(Vec<Keyset>, Destination)>,
+    /// The first case whose keysets all match is taken. A plain transition is one case with no keysets.
+    pub cases: Vec<SelectCase>,
     /// The header stacks whose next index matters here, and the arguments of sub-parsers.
     pub stacks: Vec<Expr>,
+}
+
+#[derive(Debug)]
+pub struct SelectCase {
+    pub keysets: Vec<Keyset>,
+    pub destination: Destination,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -225,13 +264,14 @@ pub enum Destination {
     State(usize),
 }
 
-/// The values that one scalar may have. A value set covers as many scalars as its elements hold.
+/// The values that one scalar may have in a `select` case or a table entry.
 #[derive(Debug)]
 pub enum Keyset {
     Any,
     Value(Expr),
     Mask(Expr, Expr),
     Range(Expr, Expr),
+    /// A value set, and how many consecutive scalars it matches.
     ValueSet(DeclId, usize),
 }
 
@@ -247,14 +287,14 @@ pub struct Table {
     pub empty_group_action: Option<BoundAction>,
     pub entries: Vec<Entry>,
     pub entries_are_const: bool,
-    pub properties: Vec<Setting>,
+    pub properties: Vec<TableProperty>,
 }
 
-/// A table's property that the architecture gives a meaning to.
+/// A table property other than the keys, actions and entries, such as `size` or `psa_direct_counter`.
 #[derive(Debug)]
-pub struct Setting {
+pub struct TableProperty {
     pub name: Ident,
-    /// Of an extern that the value constructs.
+    /// The control-plane name for the extern, if `value` constructs one.
     pub external_name: Name,
     pub value: Expr,
 }
@@ -267,19 +307,21 @@ pub struct Key {
     pub external_name: Option<Name>,
 }
 
+/// An element of a table's `actions`.
 #[derive(Debug)]
 pub struct ListedAction {
     pub action: Rc<Routine>,
-    /// For the parameters that have a direction.
+    /// The arguments for the parameters that have a direction.
     pub args: Vec<Arg>,
     pub scope: ActionScope,
 }
 
+/// An action with its action data, as in an entry or a `default_action`.
 #[derive(Debug)]
 pub struct BoundAction {
-    /// In the table's list.
+    /// The action's position in the table's `actions`.
     pub position: usize,
-    /// For the parameters that have no direction, in their order.
+    /// The arguments for the directionless parameters, in order.
     pub data: Vec<Expr>,
 }
 
@@ -288,12 +330,12 @@ pub struct Entry {
     pub span: Span,
     pub keysets: Vec<Keyset>,
     pub action: BoundAction,
-    /// The higher wins.
+    /// The higher priority wins.
     pub priority: u32,
 }
 
 impl ExprKind {
-    /// A call's arguments are not among them.
+    /// The direct subexpressions, except for a call's arguments.
     pub fn operands(&self) -> Vec<&Expr> {
         match self {
             Self::Aggregate(items) => items.iter().map(|(_, item)| item).collect(),
@@ -314,6 +356,7 @@ impl Expr {
             && !matches!(kind, ExprKind::Name { .. })
             && operands.iter().all(|operand| operand.is_known);
         let has_effects = is_call || operands.iter().any(|operand| operand.has_effects);
+
         Self { ty, span, kind, is_known, has_effects }
     }
 
@@ -353,15 +396,17 @@ impl Signature {
     }
 }
 
-impl Size {
+impl SizeQuery {
     pub fn of(self, ty: &Type, span: Span) -> Result<u64> {
-        let Some((least, greatest)) = ty.wire_size() else { bail!(span, "`{ty}` has no size in a packet") };
-        Ok(if self.is_greatest { greatest } else { least }.div_ceil(self.unit_bits))
+        let Some(size) = ty.wire_size() else { bail!(span, "`{ty}` has no size in a packet") };
+
+        let bits = if self.is_greatest { size.max_bits } else { size.min_bits };
+        Ok(bits.div_ceil(self.unit_bits))
     }
 }
 
 impl Callee {
-    /// Of a function, an action or a method.
+    /// The name of the function, action or method, if the callee is one.
     pub fn name(&self) -> Option<&Name> {
         match self {
             Self::Routine(routine) => Some(&routine.signature.name.name),
@@ -379,6 +424,7 @@ impl Key {
 
 impl Table {
     pub fn property(&self, name: &str) -> Option<&Expr> {
-        self.properties.iter().find(|setting| *setting.name.name == *name).map(|setting| &setting.value)
+        let property = self.properties.iter().find(|property| *property.name.name == *name)?;
+        Some(&property.value)
     }
 }

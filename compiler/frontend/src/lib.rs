@@ -1,7 +1,36 @@
-//! Turns P4-16 text into p4k's IR, without any I/O.
+//! The front end of p4k's compiler. It turns P4-16 text into [`p4k_ir::Program`], without any I/O.
 //!
-//! The passes are `preprocess` (files to tokens), `syntax` (to a tree), `check` (to the typed tree of `hir`)
-//! and `lower` (instantiation and inlining, to IR). Each runs only if the one before it found no error.
+//! [`compile`] makes the IR, and [`check()`] only reports problems. Both read source through [`Files`],
+//! and return errors and warnings as [`Diagnostics`].
+//!
+//! ```
+//! use std::collections::BTreeMap;
+//!
+//! let source = "const bit<8> TTL = 64;\nconst bit<8> HOPS = TTl;";
+//! let files = BTreeMap::from([("main.p4".to_owned(), source)]);
+//!
+//! let diagnostics = p4k_frontend::check(&files, "main.p4", &[]).unwrap_err();
+//! let error = diagnostics.errors().next().unwrap();
+//! assert_eq!(error.to_string(), "main.p4:2:21: `TTl` is not declared (did you mean `TTL`?)");
+//! ```
+//!
+//! # Modules
+//!
+//! There are four passes. Each runs only if the one before it found no error.
+//!
+//! | Pass | Input | Output |
+//! | --- | --- | --- |
+//! | `preprocess` | files | tokens, with includes and macros expanded |
+//! | `syntax` | tokens | the syntax tree, `syntax::ast` |
+//! | `check` | the syntax tree | the typed tree, `hir` |
+//! | `lower` | the typed tree | IR, with the architecture's traffic manager included |
+//!
+//! They share these modules:
+//!
+//! - `types` has P4's types, and `scalar` has the meaning of its operators.
+//! - `files` reads source text, and `source` has positions in it.
+//! - `problem` collects errors and warnings, and `diagnostics` renders them.
+//! - `limits` bounds the time and memory that one program can take.
 
 mod check;
 mod diagnostics;
@@ -34,10 +63,12 @@ pub fn compile(files: &dyn Files, main: &str, defines: &[(String, String)]) -> R
         Some(main) => lower::lower(checked, main, problems),
         None => Err(Problem::error(end, "the program has no `main`").help("instantiate a package as `main`")),
     })?;
+
     Ok(Compiled { program, warnings })
 }
 
-/// Like [`compile`], but accepts a library, or a program for an architecture that p4k lacks. Returns warnings.
+/// Like [`compile`], but accepts a library, or a program for an architecture that p4k lacks. Returns
+/// warnings.
 pub fn check(
     files: &dyn Files,
     main: &str,
@@ -47,11 +78,13 @@ pub fn check(
         let main = checked.main.as_ref().filter(|main| lower::has_known_architecture(main));
         main.map(|main| lower::lower(checked, main, problems)).transpose()
     })?;
+
     Ok(warnings)
 }
 
-/// Checks the program and hands it to `finish`, with the position of its end. The passes recurse, so they
-/// run on a stack that suits the limits on nesting, whatever the caller's is.
+/// Runs the passes up to `check`, and hands the result to `finish` with the position of the program's end.
+///
+/// The passes recurse, so they run on a thread whose stack is large enough for the limits on nesting.
 fn analyse<T: Send>(
     files: &dyn Files,
     main: &str,
@@ -60,27 +93,42 @@ fn analyse<T: Send>(
 ) -> Result<(T, Diagnostics), Diagnostics> {
     let file =
         files.find(main, None).ok_or_else(|| Diagnostics::unlocated(format!("cannot find `{main}`")))?;
+
     let passes = || {
-        let (mut sources, mut problems) = (Sources::default(), Problems::default());
-        let result =
-            preprocess::preprocess(files, &file, defines, &mut sources, &mut problems).and_then(|tokens| {
-                let declarations = syntax::parse(&tokens, &mut problems);
-                problems.ensure_no_errors()?;
-                let checked = check::check(&declarations, &mut problems);
-                problems.ensure_no_errors()?;
-                let finished =
-                    finish(&checked, tokens.last().map(|end| end.span).unwrap_or_default(), &mut problems)?;
-                problems.ensure_no_errors().map(|()| finished)
-            });
+        let mut sources = Sources::default();
+        let mut problems = Problems::default();
+        let result = preprocess::preprocess(files, &file, defines, &mut sources, &mut problems)
+            .and_then(|tokens| analyse_tokens(&tokens, &mut problems, finish));
+
         match problems.recover(result) {
             Some(finished) => Ok((finished, problems.locate(&sources))),
             None => Err(problems.locate(&sources)),
         }
     };
+
     std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(limits::STACK_BYTES).spawn_scoped(scope, passes);
-        let thread =
-            thread.map_err(|error| Diagnostics::unlocated(format!("cannot start the compiler: {error}")))?;
+        let thread = std::thread::Builder::new()
+            .stack_size(limits::STACK_BYTES)
+            .spawn_scoped(scope, passes)
+            .map_err(|error| Diagnostics::unlocated(format!("cannot start the compiler: {error}")))?;
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
+}
+
+fn analyse_tokens<T>(
+    tokens: &[preprocess::Token],
+    problems: &mut Problems,
+    finish: impl FnOnce(&hir::Program, Span, &mut Problems) -> problem::Result<T>,
+) -> problem::Result<T> {
+    let declarations = syntax::parse(tokens, problems);
+    problems.ensure_no_errors()?;
+
+    let checked = check::check(&declarations, problems);
+    problems.ensure_no_errors()?;
+
+    let end = tokens.last().map(|end| end.span).unwrap_or_default();
+    let finished = finish(&checked, end, problems)?;
+    problems.ensure_no_errors()?;
+
+    Ok(finished)
 }

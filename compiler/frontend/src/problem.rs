@@ -1,11 +1,12 @@
 //! What the passes report, before positions become lines and columns.
 
+use crate::diagnostics::{Diagnostic, Diagnostics, Severity};
+use crate::limits;
 use crate::source::{Sources, Span};
-use crate::{Diagnostic, Diagnostics, Severity, limits};
 
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
-/// Empty if it only follows from a problem that has been reported.
+/// An error or a warning. It is empty if it is only a consequence of one that was already reported.
 #[derive(Debug)]
 pub struct Problem(Option<Box<Details>>);
 
@@ -25,6 +26,7 @@ macro_rules! bail {
     };
 }
 
+/// Like `bail`, unless the condition holds.
 macro_rules! ensure {
     ($holds:expr, $span:expr, $($message:tt)+) => {
         let holds: bool = $holds;
@@ -34,7 +36,7 @@ macro_rules! ensure {
     };
 }
 
-/// Like `bail`, for what may be valid P4.
+/// Like `bail`, for a program that may be valid P4 but that p4k cannot run.
 macro_rules! unsupported {
     ($span:expr, $($message:tt)+) => {
         return Err($crate::problem::Problem::new($crate::Severity::Unsupported, $span, format!($($message)+)))
@@ -80,6 +82,7 @@ impl Problem {
     pub fn suggest(self, name: &str, candidates: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         let name = name.to_lowercase();
         let tolerance = (name.len() / 3).clamp(1, 3);
+
         let closest = candidates
             .into_iter()
             .filter(|each| name.len() <= 100 && each.as_ref().len().abs_diff(name.len()) <= tolerance)
@@ -88,6 +91,7 @@ impl Problem {
             })
             .filter(|(distance, _)| *distance <= tolerance && *distance < name.len())
             .min();
+
         match closest {
             Some((_, closest)) => self.help(format!("did you mean `{closest}`?")),
             None => self,
@@ -95,6 +99,7 @@ impl Problem {
     }
 }
 
+/// The problems reported so far, without duplicates, and up to a limit for errors and one for warnings.
 #[derive(Default)]
 pub struct Problems {
     reported: Vec<Details>,
@@ -104,8 +109,10 @@ pub struct Problems {
 impl Problems {
     pub fn report(&mut self, problem: Problem) {
         let Some(details) = problem.0 else { return };
+
         let is_error = details.severity != Severity::Warning;
         let of_its_kind = if is_error { self.errors } else { self.reported.len() - self.errors };
+
         if of_its_kind < limits::REPORTED_PROBLEMS && !self.reported.contains(&details) {
             self.errors += usize::from(is_error);
             self.reported.push(*details);
@@ -134,6 +141,7 @@ impl Problems {
         self.errors >= limits::REPORTED_PROBLEMS
     }
 
+    /// Turns spans into lines and columns.
     pub fn locate(self, sources: &Sources) -> Diagnostics {
         let locate = |details: Details| Diagnostic {
             severity: details.severity,
@@ -146,6 +154,7 @@ impl Problems {
                 .collect(),
             help: details.help.map(shorten),
         };
+
         Diagnostics(self.reported.into_iter().map(locate).collect())
     }
 }

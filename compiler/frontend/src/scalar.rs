@@ -1,4 +1,14 @@
-//! What P4's operators mean, as IR. Constant operands fold, so the checker evaluates constants with this too.
+//! The meaning of P4's operators, as IR expressions.
+//!
+//! Constant operands are folded, so the type checker evaluates constants with the same code that
+//! lowering uses for run-time values.
+//!
+//! ```text
+//! 8w250 + 8w10      4
+//! a >= b            !(a < b)
+//! a |-| b           a < b ? 0 : a - b      (unsigned)
+//! a & 8w0xff        a
+//! ```
 
 use num_bigint::{BigInt, BigUint};
 use num_traits::{Signed, Zero};
@@ -11,6 +21,8 @@ use crate::source::Span;
 use crate::syntax::ast::{BinaryOp, UnaryOp};
 use crate::types::Type;
 
+/// An arbitrary-precision `int`, or a value of a fixed width.
+///
 /// Unlike the IR, this allows a width of zero, which is always the constant 0.
 #[derive(Clone, Debug)]
 pub enum Scalar {
@@ -23,6 +35,7 @@ impl Scalar {
         Self::Int(number.clone()).cast(false, ty)
     }
 
+    /// The value, if it is a constant.
     pub fn number(&self, signed: bool) -> Option<BigInt> {
         match self {
             Self::Int(number) => Some(number.clone()),
@@ -34,10 +47,12 @@ impl Scalar {
         }
     }
 
+    /// Truncates or extends to `width` bits. `signed` says whether the value itself is signed.
     pub fn into_bits(self, width: u32, signed: bool) -> Expr {
         match self {
             Self::Int(number) => {
-                Expr::constant(width, (number & BigInt::from(Value::ones(width).0)).magnitude().clone())
+                let truncated = number & BigInt::from(Value::ones(width).0);
+                Expr::constant(width, truncated.magnitude().clone())
             }
             Self::Bits(bits) if signed && bits.width > 0 => fold(bits.resize_signed(width)),
             Self::Bits(bits) => fold(bits.resize(width)),
@@ -70,7 +85,7 @@ impl Scalar {
         }
     }
 
-    /// `signed` is that of the left operand.
+    /// `signed` says whether the left operand is signed.
     pub fn binary(self, op: BinaryOp, right: Self, signed: bool, span: Span) -> Result<Self> {
         if matches!(op, BinaryOp::Div | BinaryOp::Rem) {
             ensure!(!right.number(false).is_some_and(|divisor| divisor.is_zero()), span, "division by zero");
@@ -78,25 +93,27 @@ impl Scalar {
         if let (BinaryOp::ShiftLeft | BinaryOp::ShiftRight, Self::Int(count)) = (op, &right) {
             ensure!(!count.is_negative(), span, "cannot shift by a negative number");
         }
+
         match (self, right) {
             (Self::Int(left), right) => {
                 let Some(right) = right.number(false) else {
                     bail!(span, "an `int` can only be shifted by a constant; give it a width")
                 };
-                integers(op, left, right, span)
+                int_operation(op, left, right, span)
             }
-            (Self::Bits(left), Self::Bits(right)) => Ok(Self::Bits(bits(op, left, right, signed))),
+            (Self::Bits(left), Self::Bits(right)) => Ok(Self::Bits(bits_operation(op, left, right, signed))),
             (Self::Bits(left), Self::Int(count)) => {
                 let count = u32::try_from(count).unwrap_or(u32::MAX).min(left.width);
-                Ok(Self::Bits(bits(op, left, Expr::constant(32, count), signed)))
+                Ok(Self::Bits(bits_operation(op, left, Expr::constant(32, count), signed)))
             }
         }
     }
 }
 
-fn integers(op: BinaryOp, left: BigInt, right: BigInt, span: Span) -> Result<Scalar> {
+fn int_operation(op: BinaryOp, left: BigInt, right: BigInt, span: Span) -> Result<Scalar> {
     let truth = |holds| Ok(Scalar::Bits(Expr::boolean(holds)));
     let count = || u64::try_from(&right).unwrap_or(u64::MAX).min(limits::INTEGER_BITS + 1);
+
     let number = match op {
         BinaryOp::Equal => return truth(left == right),
         BinaryOp::NotEqual => return truth(left != right),
@@ -119,6 +136,7 @@ fn integers(op: BinaryOp, left: BigInt, right: BigInt, span: Span) -> Result<Sca
         BinaryOp::BitXor => left ^ right,
         _ => bail!(span, "`{}` needs operands that have a width, not `int`", op.symbol()),
     };
+
     ensure!(
         number.bits() <= limits::INTEGER_BITS,
         span,
@@ -128,7 +146,7 @@ fn integers(op: BinaryOp, left: BigInt, right: BigInt, span: Span) -> Result<Sca
     Ok(Scalar::Int(number))
 }
 
-fn bits(op: BinaryOp, left: Expr, right: Expr, signed: bool) -> Expr {
+fn bits_operation(op: BinaryOp, left: Expr, right: Expr, signed: bool) -> Expr {
     let op = match op {
         BinaryOp::Equal => return equal(left, right),
         BinaryOp::NotEqual => return not(equal(left, right)),
@@ -152,12 +170,14 @@ fn bits(op: BinaryOp, left: Expr, right: Expr, signed: bool) -> Expr {
         BinaryOp::Div => Ir::Div,
         BinaryOp::Rem => Ir::Rem,
     };
+
     fold(left.binary(op, right))
 }
 
 fn saturating(op: Ir, left: Expr, right: Expr, signed: bool) -> Expr {
     let width = left.width;
     let wrapped = fold(left.clone().binary(op, right.clone()));
+
     let (overflows, bound) = match (signed && width > 0, op) {
         (false, Ir::Add) => (less(wrapped.clone(), left, false), ones(width)),
         (false, _) => (less(left, right, false), Expr::zero(width)),
@@ -167,9 +187,11 @@ fn saturating(op: Ir, left: Expr, right: Expr, signed: bool) -> Expr {
             let should_fall = if op == Ir::Add { less(right, zero, true) } else { less(zero, right, true) };
             let greatest = Expr::constant(width, Value::ones(width - 1).0);
             let bound = select(should_fall.clone(), not(greatest.clone()), greatest);
-            (not(equal(should_fall, less(wrapped.clone(), left, true))), bound)
+            let falls = less(wrapped.clone(), left, true);
+            (not(equal(should_fall, falls)), bound)
         }
     };
+
     select(overflows, bound, wrapped)
 }
 
@@ -183,10 +205,12 @@ pub fn fold(expr: Expr) -> Expr {
     {
         return Expr::constant(expr.width, value);
     }
+
     let width = expr.width;
     let is_zero = |operand: &Expr| operand.as_const().is_some_and(Zero::is_zero);
     let is_ones =
         |operand: &Expr| operand.as_const().is_some_and(|value| value.count_ones() == u64::from(width));
+
     match expr.kind {
         ExprKind::Binary(Ir::And, a, b) if is_zero(&a) || is_ones(&b) => *a,
         ExprKind::Binary(Ir::And, a, b) if is_zero(&b) || is_ones(&a) => *b,
@@ -221,7 +245,7 @@ pub fn equal(left: Expr, right: Expr) -> Expr {
     if left == right { Expr::boolean(true) } else { fold(left.equals(right)) }
 }
 
-/// False, too, if `value` is too narrow ever to be `number`.
+/// Compares with a number, which may be too large for `value`'s width and is then never equal.
 pub fn equals_number(value: &Expr, number: impl Into<BigUint>) -> Expr {
     let number = number.into();
     if number.bits() > u64::from(value.width) {
@@ -230,7 +254,7 @@ pub fn equals_number(value: &Expr, number: impl Into<BigUint>) -> Expr {
     equal(value.clone(), Expr::constant(value.width, number))
 }
 
-/// Knowing how large the right side can be is what ends the unrolling of `i < n`.
+/// Folds a comparison that the operands' ranges decide. That is what ends the unrolling of `i < n`.
 pub fn less(left: Expr, right: Expr, signed: bool) -> Expr {
     if left == right || !signed && left.as_const().is_some_and(|left| *left >= greatest(&right)) {
         return Expr::boolean(false);
@@ -238,9 +262,11 @@ pub fn less(left: Expr, right: Expr, signed: bool) -> Expr {
     if !signed && right.as_const().is_some_and(|right| greatest(&left) < *right) {
         return Expr::boolean(true);
     }
+
     fold(left.compare(if signed { Comparison::LessSigned } else { Comparison::Less }, right))
 }
 
+/// An upper bound on an unsigned value.
 fn greatest(expr: &Expr) -> BigUint {
     let any = Value::ones(expr.width).0;
     match &expr.kind {
@@ -275,7 +301,7 @@ mod tests {
     #[test]
     fn saturating_arithmetic_agrees_with_machine_bytes() {
         let run = |op, a: u8, b: u8, signed| {
-            bits(op, Expr::constant(8, a), Expr::constant(8, b), signed).as_u64().unwrap() as u8
+            bits_operation(op, Expr::constant(8, a), Expr::constant(8, b), signed).as_u64().unwrap() as u8
         };
         let samples = [0u8, 1, 2, 100, 126, 127, 128, 129, 200, 254, 255];
         for (a, b) in samples.into_iter().flat_map(|a| samples.map(|b| (a, b))) {

@@ -2,11 +2,12 @@
 
 use std::rc::Rc;
 
-use crate::Location;
+use crate::diagnostics::Location;
 
 /// How much of a long line a message shows on each side of its mark, in bytes.
 const CONTEXT: usize = 160;
 
+/// A range of bytes in one of the [`Sources`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Span {
     pub file: u32,
@@ -22,32 +23,40 @@ impl Span {
 }
 
 #[derive(Default)]
-pub struct Sources(Vec<(String, Rc<str>)>);
+pub struct Sources(Vec<Source>);
+
+struct Source {
+    name: String,
+    text: Rc<str>,
+}
 
 impl Sources {
     pub fn add(&mut self, name: &str, text: Rc<str>) -> u32 {
-        self.0.push((name.to_owned(), text));
+        self.0.push(Source { name: name.to_owned(), text });
         self.0.len() as u32 - 1
     }
 
     pub fn name(&self, span: Span) -> &str {
-        &self.0[span.file as usize].0
+        &self.0[span.file as usize].name
     }
 
     pub fn locate(&self, span: Span) -> Option<Location> {
-        let (file, text) = self.0.get(span.file as usize)?;
+        let Source { name, text } = self.0.get(span.file as usize)?;
+
         let start = text.floor_char_boundary(span.start as usize);
         let line_start = text[..start].rfind('\n').map_or(0, |newline| newline + 1);
         let line_end = text[start..].find('\n').map_or(text.len(), |length| start + length);
         let end = text.floor_char_boundary((span.end as usize).clamp(start, line_end).min(start + CONTEXT));
+
         let shown_start = if start - line_start > 8 * CONTEXT {
             text.floor_char_boundary(start - CONTEXT)
         } else {
             line_start
         };
         let shown_end = text.floor_char_boundary(line_end.min(end + CONTEXT));
+
         Some(Location {
-            file: file.clone(),
+            file: name.clone(),
             line: text[..start].bytes().filter(|&byte| byte == b'\n').count() + 1,
             column: text[line_start..start].chars().count() + 1,
             source_line: text[shown_start..shown_end].to_owned(),

@@ -1,4 +1,15 @@
-//! P4's types. A value of a data type is a row of scalar *leaves*; see [`Type::leaf_count`].
+//! P4's types.
+//!
+//! A value of a data type is flattened into a row of scalars, its *leaves*. Each leaf becomes one IR
+//! variable.
+//!
+//! ```text
+//! header vlan_t { bit<16> tci; bit<16> kind; }
+//!
+//! vlan_t[2]    0      1        2     3      4        5     6
+//!              next | valid    tci   kind | valid    tci   kind
+//!              index  element 0             element 1
+//! ```
 
 use std::fmt;
 use std::rc::Rc;
@@ -29,20 +40,22 @@ pub enum Type {
     Varbit(u32),
     Enum(Rc<Enum>),
     /// Made by a `type` declaration.
-    New(Rc<(Nominal, Type)>),
+    New(Rc<NewType>),
     Record(Rc<Record>),
     Tuple(Rc<[Type]>),
     List(Rc<Type>),
     Stack(Rc<Type>, u32),
+    /// An extern, a parser, a control or a package.
     Object(Rc<Object>),
+    /// A type parameter.
     Var(Nominal),
     /// `_`, which matches any type.
     DontCare,
-    /// Of `{ name = value }`, and whether it ends in `...`, until its context gives it a type.
+    /// The type of `{ name = value }` until its context gives it one. The flag is set if it ends in `...`.
     Fields(Rc<[(Name, Type)]>, bool),
-    /// Of `{#}`, until its context gives it a type.
+    /// The type of `{#}` until its context gives it one.
     InvalidHeader,
-    /// Of `...`, likewise.
+    /// The type of `...` until its context gives it one.
     Default,
     Table(DeclId),
     ApplyResult(DeclId),
@@ -54,6 +67,12 @@ pub enum Type {
 pub struct Nominal {
     pub id: DeclId,
     pub name: Name,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct NewType {
+    pub nominal: Nominal,
+    pub base: Type,
 }
 
 #[derive(Debug)]
@@ -73,7 +92,7 @@ pub struct Record {
     pub fields: Vec<Field>,
     /// Where each field's leaves start, and then where they all end.
     offsets: Vec<usize>,
-    extent: Extent,
+    complexity: Complexity,
 }
 
 #[derive(Clone, Debug)]
@@ -91,8 +110,16 @@ pub struct Object {
     pub args: Vec<Type>,
 }
 
+/// How many bits a type takes in a packet. The two differ for `varbit` fields.
+#[derive(Clone, Copy, Default)]
+pub struct WireSize {
+    pub min_bits: u64,
+    pub max_bits: u64,
+}
+
+/// How large a type is once it is written out in full, which [`Type::within_limits`] bounds.
 #[derive(Clone, Copy, Debug)]
-struct Extent {
+struct Complexity {
     parts: usize,
     depth: usize,
 }
@@ -120,12 +147,14 @@ impl PartialEq for Record {
 
 impl Record {
     pub fn new(nominal: Nominal, kind: RecordKind, args: Vec<Type>, fields: Vec<Field>) -> Rc<Self> {
+        // A header's first leaf is its validity.
         let mut offsets = vec![usize::from(kind == RecordKind::Header)];
         for (position, field) in fields.iter().enumerate() {
             offsets.push(offsets[position].saturating_add(field.ty.leaf_count()));
         }
-        let extent = Extent::around(fields.iter().map(|field| &field.ty).chain(&args));
-        Rc::new(Self { nominal, kind, args, fields, offsets, extent })
+
+        let complexity = Complexity::around(fields.iter().map(|field| &field.ty).chain(&args));
+        Rc::new(Self { nominal, kind, args, fields, offsets, complexity })
     }
 
     pub fn position(&self, name: &str) -> Option<usize> {
@@ -133,9 +162,10 @@ impl Record {
     }
 }
 
-impl Extent {
+impl Complexity {
+    /// The complexity of a type that is made of `inner`.
     fn around<'a>(inner: impl Iterator<Item = &'a Type>) -> Self {
-        inner.map(Type::extent).fold(Self { parts: 1, depth: 1 }, |whole, part| Self {
+        inner.map(Type::complexity).fold(Self { parts: 1, depth: 1 }, |whole, part| Self {
             parts: whole.parts.saturating_add(part.parts),
             depth: whole.depth.max(part.depth + 1),
         })
@@ -150,7 +180,7 @@ impl Type {
     /// What a `type` or a serializable `enum` is made from.
     pub fn representation(&self) -> &Self {
         match self {
-            Self::New(new) => new.1.representation(),
+            Self::New(new) => new.base.representation(),
             Self::Enum(declared) => declared.underlying.as_ref().unwrap_or(self),
             _ => self,
         }
@@ -225,6 +255,7 @@ impl Type {
             }
             _ => return None,
         };
+
         Some((ty, start..start + ty.leaf_count()))
     }
 
@@ -240,7 +271,7 @@ impl Type {
             Self::Fields(fields, _) => fields.iter().map(|(_, ty)| ty).collect(),
             Self::List(element) | Self::Stack(element, _) => vec![element],
             Self::Object(object) => object.args.iter().collect(),
-            Self::New(new) => vec![&new.1],
+            Self::New(new) => vec![&new.base],
             _ => Vec::new(),
         }
     }
@@ -260,48 +291,56 @@ impl Type {
         }
     }
 
-    /// The fewest and the most bits that it takes in a packet.
-    pub fn wire_size(&self) -> Option<(u64, u64)> {
+    /// `None` for a type that cannot be in a packet.
+    pub fn wire_size(&self) -> Option<WireSize> {
         match self.representation() {
-            Self::Bool => Some((1, 1)),
-            Self::Bits { width, .. } => Some(((*width).into(), (*width).into())),
-            Self::Varbit(width) => Some((0, (*width).into())),
+            Self::Bool => Some(WireSize { min_bits: 1, max_bits: 1 }),
+            Self::Bits { width, .. } => {
+                Some(WireSize { min_bits: (*width).into(), max_bits: (*width).into() })
+            }
+            Self::Varbit(width) => Some(WireSize { min_bits: 0, max_bits: (*width).into() }),
             whole @ (Self::Record(_) | Self::Tuple(_) | Self::Stack(..)) => {
-                let sizes =
-                    whole.components().map(|(ty, _)| ty.wire_size()).collect::<Option<Vec<_>>>()?.into_iter();
-                Some(match whole.record_kind() {
-                    Some(RecordKind::Union) => sizes.fold((0, 0), |a, b| (a.0.max(b.0), a.1.max(b.1))),
-                    _ => sizes.fold((0, 0), |a, b| (a.0 + b.0, a.1 + b.1)),
-                })
+                let is_union = whole.record_kind() == Some(RecordKind::Union);
+                let combine = |a: u64, b: u64| if is_union { a.max(b) } else { a + b };
+
+                let mut total = WireSize::default();
+                for (ty, _) in whole.components() {
+                    let size = ty.wire_size()?;
+                    total.min_bits = combine(total.min_bits, size.min_bits);
+                    total.max_bits = combine(total.max_bits, size.max_bits);
+                }
+                Some(total)
             }
             _ => None,
         }
     }
 
-    fn extent(&self) -> Extent {
+    fn complexity(&self) -> Complexity {
         match self {
-            Self::Record(record) => record.extent,
+            Self::Record(record) => record.complexity,
             Self::Stack(element, size) => {
-                let Extent { parts, depth } = element.extent();
-                Extent {
+                let Complexity { parts, depth } = element.complexity();
+                Complexity {
                     parts: parts.saturating_mul((*size).max(1) as usize).saturating_add(1),
                     depth: depth + 1,
                 }
             }
-            _ => Extent::around(self.inner().into_iter()),
+            _ => Complexity::around(self.inner().into_iter()),
         }
     }
 
-    /// Types share their parts, so a short program can describe a vast one.
-    pub fn bounded(self, span: Span) -> Result<Self> {
-        let Extent { parts, depth } = self.extent();
+    /// Refuses a type that is too large. Types share their parts, so a short program can describe a vast one.
+    pub fn within_limits(self, span: Span) -> Result<Self> {
+        let Complexity { parts, depth } = self.complexity();
         ensure!(parts <= limits::TYPE_PARTS, span, "this type has more than {} parts", limits::TYPE_PARTS);
         ensure!(depth <= limits::TYPE_DEPTH, span, "this type nests more than {} deep", limits::TYPE_DEPTH);
         Ok(self)
     }
 
+    /// Replaces type variables. If one is in `substitution` twice, the later entry wins.
     pub fn substitute(&self, substitution: &[(DeclId, Self)]) -> Self {
         let all = |types: &[Self]| types.iter().map(|ty| ty.substitute(substitution)).collect::<Vec<_>>();
+
         match self {
             _ if substitution.is_empty() => self.clone(),
             Self::Var(var) => {
@@ -351,6 +390,7 @@ impl Type {
 impl fmt::Display for Type {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let list = |types: &[Self]| types.iter().map(Self::to_string).collect::<Vec<_>>().join(", ");
+
         match self {
             Self::Void => f.write_str("void"),
             Self::Bool => f.write_str("bool"),
@@ -361,7 +401,7 @@ impl fmt::Display for Type {
             Self::Bits { width, signed } => write!(f, "{}<{width}>", if *signed { "int" } else { "bit" }),
             Self::Varbit(width) => write!(f, "varbit<{width}>"),
             Self::Enum(declared) => f.write_str(&declared.nominal.name),
-            Self::New(new) => f.write_str(&new.0.name),
+            Self::New(new) => f.write_str(&new.nominal.name),
             Self::Record(record) => f.write_str(&record.nominal.name),
             Self::Object(object) => f.write_str(&object.nominal.name),
             Self::Var(var) => f.write_str(&var.name),
@@ -379,6 +419,7 @@ impl fmt::Display for Type {
             Self::ApplyResult(_) => f.write_str("apply_result"),
             Self::ActionRun(_) => f.write_str("action_list"),
         }?;
+
         if self.args().is_empty() { Ok(()) } else { write!(f, "<{}>", list(self.args())) }
     }
 }

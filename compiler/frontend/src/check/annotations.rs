@@ -1,4 +1,4 @@
-//! Annotations.
+//! Checks annotations, and reads the control-plane names that `@name` gives.
 
 use super::{Checker, ensure_unique};
 use crate::hir::ExprKind;
@@ -6,6 +6,7 @@ use crate::problem::{Result, bail, ensure};
 use crate::syntax::ast::{Annotation, Ident, Name};
 use crate::types::Type;
 
+/// The first unstructured annotation of this name.
 pub fn find<'a>(annotations: &'a [Annotation], name: &str) -> Option<&'a Annotation> {
     annotations.iter().find(|annotation| *annotation.name.name == *name && !annotation.is_structured)
 }
@@ -21,6 +22,7 @@ impl Checker<'_> {
                 self.structured_annotation(annotation)?;
                 continue;
             }
+
             match &**name {
                 "name" | "deprecated" | "noWarn" | "controller_header" => {
                     drop(self.annotation_text(annotation)?)
@@ -41,6 +43,7 @@ impl Checker<'_> {
 
     fn structured_annotation(&mut self, annotation: &Annotation) -> Result<()> {
         ensure_unique(annotation.args.iter().filter_map(|arg| arg.name.as_ref()))?;
+
         for arg in &annotation.args {
             let value = self.expr(&arg.value)?;
             ensure!(
@@ -70,9 +73,11 @@ impl Checker<'_> {
         Ok(Some(name))
     }
 
-    /// What the control plane calls a declaration, within what encloses it unless it starts with a dot.
+    /// A declaration's control-plane name. It is relative to the enclosing block unless it starts with a
+    /// dot, which every top-level name is given.
     pub(super) fn external_name(&mut self, annotations: &[Annotation], ident: &Ident) -> Result<Name> {
         let name = self.annotated_name(annotations)?.unwrap_or_else(|| ident.name.clone());
-        Ok(if self.scopes.len() == 1 && !name.starts_with('.') { format!(".{name}").into() } else { name })
+        let needs_dot = self.is_at_top_level() && !name.starts_with('.');
+        Ok(if needs_dot { format!(".{name}").into() } else { name })
     }
 }

@@ -2,19 +2,19 @@
 
 use std::rc::Rc;
 
-use super::arguments::{Purpose, choose};
+use super::arguments::{CallKind, choose_overload};
 use super::statements::ensure_writable;
-use super::type_refs::{bind, pair};
-use super::{Checker, Symbol, Within};
-use crate::hir::{Arg, Call, Callee, Expr, ExprKind, Property, Routine, Signature, Size};
+use super::type_refs::{bind_type_args, substitution_of};
+use super::{Checker, Enclosing, Overload, Symbol};
+use crate::hir::{Arg, Call, Callee, Expr, ExprKind, Property, Routine, Signature, SizeQuery};
 use crate::problem::{Problem, Result, bail, ensure};
 use crate::source::Span;
 use crate::syntax::ast::{self, Argument, Ident, ObjectKind, Path, RecordKind, TypeRef, UnaryOp};
 use crate::types::{Object, Substitution, Type};
 
-/// What follows the callee.
+/// The parts of a call other than the callee.
 #[derive(Clone, Copy)]
-struct Site<'a> {
+struct CallSite<'a> {
     type_args: Option<&'a [TypeRef]>,
     args: &'a [Argument],
     span: Span,
@@ -28,7 +28,8 @@ impl Checker<'_> {
         args: &[Argument],
         span: Span,
     ) -> Result<Expr> {
-        let site = Site { type_args, args, span };
+        let site = CallSite { type_args, args, span };
+
         match &callee.kind {
             ast::ExprKind::Type(ty) => self.constructor_call(ty, args, span),
             ast::ExprKind::Path(path) => self.named_call(path, site),
@@ -49,75 +50,69 @@ impl Checker<'_> {
         callee: Callee,
         signature: &Signature,
         mut types: Substitution,
-        site: Site,
-        purpose: Purpose,
+        site: CallSite,
+        call_kind: CallKind,
     ) -> Result<Expr> {
         if let Some(written) = site.type_args {
-            types.extend(bind(
-                &signature.name.name,
-                &signature.type_params,
-                &self.type_args(written)?,
-                site.span,
-            )?);
+            let args = self.type_args(written)?;
+            types.extend(bind_type_args(&signature.name.name, &signature.type_params, &args, site.span)?);
         }
-        let (types, args) = self.arguments(signature, types, site.args, purpose, site.span)?;
-        let returns = signature.returns.substitute(&types).bounded(site.span)?;
+
+        let (types, args) = self.arguments(signature, types, site.args, call_kind, site.span)?;
+        let returns = signature.returns.substitute(&types).within_limits(site.span)?;
         Ok(Expr::new(returns, site.span, ExprKind::Call(Rc::new(Call { callee, types, args }))))
     }
 
-    fn named_call(&mut self, path: &Path, site: Site) -> Result<Expr> {
+    fn named_call(&mut self, path: &Path, site: CallSite) -> Result<Expr> {
         let name = &path.ident.name;
         let overloads = match self.lookup(path)? {
             Symbol::Action(action) => return self.action_call(&action, site),
             Symbol::Functions(overloads) => overloads,
             _ => bail!(path.ident.span, "`{name}` is not a function or an action"),
         };
-        let (signature, body) = choose(&overloads, |(signature, _)| signature, site.args, site.span)?;
+
+        let Overload { signature, body } =
+            choose_overload(&overloads, |overload| &overload.signature, site.args, site.span)?;
         if let Some(function) = body {
-            return self.invoke(
-                Callee::Routine(function.clone()),
-                signature,
-                Vec::new(),
-                site,
-                Purpose::Function,
-            );
+            let callee = Callee::Routine(function.clone());
+            return self.invoke(callee, signature, Vec::new(), site, CallKind::Function);
         }
+
         ensure!(
             &**name != "verify" || self.is_in_parser(),
             site.span,
             "`verify` is only allowed in a parser"
         );
         let call =
-            self.invoke(Callee::ExternFunction(name.clone()), signature, Vec::new(), site, Purpose::Extern)?;
+            self.invoke(Callee::ExternFunction(name.clone()), signature, Vec::new(), site, CallKind::Extern)?;
         if &**name == "static_assert" { static_assert(call) } else { Ok(call) }
     }
 
-    fn action_call(&mut self, action: &Rc<Routine>, site: Site) -> Result<Expr> {
-        let is_allowed = matches!(self.context.within, Within::Apply | Within::Action);
+    fn action_call(&mut self, action: &Rc<Routine>, site: CallSite) -> Result<Expr> {
+        let is_allowed = matches!(self.context.enclosing, Enclosing::Apply | Enclosing::Action);
         ensure!(
             is_allowed,
             site.span,
             "an action can only be called from a control's `apply` or from an action"
         );
-        self.mentions.extend(&action.mentions);
-        self.invoke(Callee::Routine(action.clone()), &action.signature, Vec::new(), site, Purpose::Action)
+
+        self.referenced_vars.extend(&action.referenced_vars);
+        self.invoke(Callee::Routine(action.clone()), &action.signature, Vec::new(), site, CallKind::Action)
     }
 
-    fn method_call(&mut self, base: Expr, name: &Ident, site: Site) -> Result<Expr> {
+    fn method_call(&mut self, base: Expr, name: &Ident, site: CallSite) -> Result<Expr> {
         let span = site.span;
         let built_in = |ty, callee| {
-            Ok(Expr::new(
-                ty,
-                span,
-                ExprKind::Call(Rc::new(Call { callee, types: Vec::new(), args: Vec::new() })),
-            ))
+            let call = Call { callee, types: Vec::new(), args: Vec::new() };
+            Ok(Expr::new(ty, span, ExprKind::Call(Rc::new(call))))
         };
         let has_validity = matches!(base.ty.record_kind(), Some(RecordKind::Header | RecordKind::Union));
+
         match (base.ty.clone(), &*name.name) {
             (Type::Object(object), _) => self.object_call(base, &object, name, site),
             (Type::Table(id), "apply") => {
                 expect_arguments(name, site, 0)?;
-                let is_allowed = matches!(self.context.within, Within::Apply | Within::TableKey);
+                let is_allowed = matches!(self.context.enclosing, Enclosing::Apply | Enclosing::TableKey);
                 ensure!(is_allowed, span, "a table can only be applied in a control's `apply`");
                 built_in(Type::ApplyResult(id), Callee::Table(id))
             }
@@ -138,9 +133,11 @@ impl Checker<'_> {
             (Type::Stack(..), method @ ("push_front" | "pop_front")) => {
                 expect_arguments(name, site, 1)?;
                 ensure_writable(&base)?;
+
                 let count = self.numeric(&site.args[0].value)?;
                 let is_legal = count.is_known && count.number().is_none_or(|count| *count >= 0.into());
                 ensure!(is_legal, count.span, "the count must be a compile-time constant, and not negative");
+
                 let count = self.cast(count, &Type::Int, span)?;
                 let sign = if method == "push_front" { UnaryOp::Plus } else { UnaryOp::Negate };
                 built_in(Type::Void, Callee::Shift(base, super::operators::unary(sign, count, span)?))
@@ -149,36 +146,35 @@ impl Checker<'_> {
         }
     }
 
-    fn object_call(&mut self, base: Expr, object: &Object, name: &Ident, site: Site) -> Result<Expr> {
+    fn object_call(&mut self, base: Expr, object: &Object, name: &Ident, site: CallSite) -> Result<Expr> {
         let decl = self.object_decl(object);
         let overloads: Vec<_> = decl.methods.iter().filter(|method| method.name.name == name.name).collect();
         if overloads.is_empty() {
             let problem = Problem::error(name.span, format!("`{}` has no method `{}`", base.ty, name.name));
             return Err(problem.suggest(&name.name, decl.methods.iter().map(|method| &method.name.name)));
         }
-        let signature = choose(&overloads, |signature| signature, site.args, site.span)?;
-        let types = pair(&decl.type_params, &object.args);
+
+        let signature = choose_overload(&overloads, |signature| signature, site.args, site.span)?;
+        let types = substitution_of(&decl.type_params, &object.args);
         if object.kind == ObjectKind::Extern {
-            let call = self.invoke(
-                Callee::Method(base, name.name.clone()),
-                signature,
-                types,
-                site,
-                Purpose::Extern,
-            )?;
+            let callee = Callee::Method(base, name.name.clone());
+            let call = self.invoke(callee, signature, types, site, CallKind::Extern)?;
             check_packet_method(&object.nominal.name, &name.name, &call)?;
             return Ok(call);
         }
+
         match object.kind {
             ObjectKind::Parser if !self.is_in_parser() => {
                 bail!(site.span, "a parser can only be applied in a parser")
             }
-            ObjectKind::Control if self.context.within != Within::Apply => {
+            ObjectKind::Control if self.context.enclosing != Enclosing::Apply => {
                 bail!(site.span, "a control can only be applied in a control's `apply`")
             }
             _ => {}
         }
-        let call = self.invoke(Callee::Apply(base), signature, types, site, Purpose::Apply)?;
+
+        let call = self.invoke(Callee::Apply(base), signature, types, site, CallKind::Apply)?;
+        // A sub-parser may use the next index of any header stack in its arguments.
         self.stacks.extend(arguments_of(&call).iter().map(|arg| arg.value.clone()));
         Ok(call)
     }
@@ -192,7 +188,7 @@ fn argument_at(call: &Expr, position: usize) -> Option<&Expr> {
     arguments_of(call).iter().find(|arg| arg.position == position).map(|arg| &arg.value)
 }
 
-fn expect_arguments(name: &Ident, site: Site, count: usize) -> Result<()> {
+fn expect_arguments(name: &Ident, site: CallSite, count: usize) -> Result<()> {
     ensure!(site.type_args.is_none(), site.span, "`{}` takes no type arguments", name.name);
     ensure!(
         site.args.len() == count,
@@ -204,7 +200,8 @@ fn expect_arguments(name: &Ident, site: Site, count: usize) -> Result<()> {
     Ok(())
 }
 
-fn size_of(ty: Type, name: &Ident, site: Site) -> Result<Expr> {
+/// `minSizeInBits` and its relatives, which are the only methods that every type has.
+fn size_of(ty: Type, name: &Ident, site: CallSite) -> Result<Expr> {
     const SIZES: [&str; 4] = ["minSizeInBits", "minSizeInBytes", "maxSizeInBits", "maxSizeInBytes"];
     let method = &*name.name;
     if !SIZES.contains(&method) {
@@ -217,21 +214,24 @@ fn size_of(ty: Type, name: &Ident, site: Site) -> Result<Expr> {
         return Err(Problem::error(name.span, format!("`{ty}` has no method `{method}`"))
             .suggest(method, SIZES.iter().chain(others)));
     }
+
     expect_arguments(name, site, 0)?;
-    let size = Size {
+    let size = SizeQuery {
         is_greatest: method.starts_with("max"),
         unit_bits: if method.ends_with("Bytes") { 8 } else { 1 },
     };
+
     if ty.contains(&|ty| matches!(ty, Type::Var(_))) {
         return Ok(Expr::new(Type::Int, site.span, ExprKind::SizeOf(ty, size)));
     }
     Ok(Expr::constant(Type::Int, site.span, size.of(&ty, site.span)?))
 }
 
-/// One whose condition depends on a constructor's parameter waits for instantiation.
+/// Evaluates a `static_assert`. One that depends on a constructor's parameter is left for lowering.
 fn static_assert(call: Expr) -> Result<Expr> {
     let Some(condition) = argument_at(&call, 0) else { return Ok(call) };
     ensure!(condition.is_known, condition.span, "the condition must be a compile-time constant");
+
     match (condition.number(), argument_at(&call, 1).map(|message| &message.kind)) {
         (None, _) => Ok(call),
         (Some(holds), _) if holds.bit(0) => Ok(Expr::constant(Type::Bool, call.span, 1)),
@@ -240,7 +240,7 @@ fn static_assert(call: Expr) -> Result<Expr> {
     }
 }
 
-/// The core library's methods accept less than their declarations can say.
+/// Checks the rules for `extract`, `lookahead` and `emit` that their generic declarations cannot express.
 fn check_packet_method(object: &str, method: &str, call: &Expr) -> Result<()> {
     let has_varbit = |ty: &Type| ty.contains(&|ty| matches!(ty, Type::Varbit(_)));
     match (object, method, argument_at(call, 0)) {

@@ -1,8 +1,15 @@
 //! Implicit conversions and casts.
+//!
+//! ```text
+//! bit<8> x = 1;            the `int` becomes the constant 8w1
+//! pair_t p = { 1, 2 };     the tuple becomes a `pair_t`, and each item takes its field's type
+//! bit<16> y = x;           an error, which suggests the cast `(bit<16>)`
+//! ```
 
 use num_bigint::BigInt;
 
 use super::Checker;
+use super::constants::default_value;
 use crate::hir::{Expr, ExprKind};
 use crate::problem::{Problem, Result, bail, ensure};
 use crate::scalar::Scalar;
@@ -13,10 +20,12 @@ use crate::types::Type;
 impl Checker<'_> {
     /// Converts as an assignment does.
     pub(super) fn coerce(&mut self, value: Expr, to: &Type) -> Result<Expr> {
-        let (span, value) = (value.span, self.complete(value, to));
+        let span = value.span;
+        let value = self.infer_open_type_args(value, to);
         if self.is_same(&value.ty, to) {
             return Ok(value);
         }
+
         match (&value.ty, to, &value.kind) {
             (Type::Bits { .. }, Type::Int, ExprKind::Number(_)) => Ok(convert(value, to, span)),
             (
@@ -29,7 +38,7 @@ impl Checker<'_> {
                 Ok(Expr::new(to.clone(), span, ExprKind::Conditional(parts.into())))
             }
             (Type::Int, Type::Bits { width, signed }, _) => {
-                // A negative number stands for its two's complement, and so may a signed one's top bit.
+                // A number fits if its bits do: -1 is allowed in a `bit<8>`, and 255 in an `int<8>`.
                 if let Some(number) = value.number().filter(|number| !fits(number, *width)) {
                     let kept = Scalar::constant(to, number).number(*signed).unwrap_or_default();
                     self.problems.warn(span, format!("{number} does not fit in `{to}`, and becomes {kept}"));
@@ -53,11 +62,11 @@ impl Checker<'_> {
                 Type::Tuple(_),
                 Type::Tuple(_) | Type::Record(_) | Type::Stack(..) | Type::List(_),
                 ExprKind::Aggregate(items),
-            ) if to.record_kind() != Some(RecordKind::Union) => self.positional(items, to, span),
+            ) if to.record_kind() != Some(RecordKind::Union) => self.coerce_list(items, to, span),
             (Type::Fields(names, has_dots), Type::Record(record), ExprKind::Aggregate(items))
                 if record.kind != RecordKind::Union =>
             {
-                self.named(names, items, *has_dots, to, span)
+                self.coerce_fields(names, items, *has_dots, to, span)
             }
             _ => Err(self.mismatch(&value, to)),
         }
@@ -65,6 +74,7 @@ impl Checker<'_> {
 
     fn mismatch(&self, value: &Expr, to: &Type) -> Problem {
         let problem = Problem::error(value.span, format!("expected `{to}`, found `{}`", value.ty));
+
         match self.difference(&value.ty, to) {
             Some(difference) => problem.help(difference),
             None if can_cast(&value.ty, to) => problem.help(format!("convert it with a cast: `({to})`")),
@@ -72,7 +82,8 @@ impl Checker<'_> {
         }
     }
 
-    fn positional(&mut self, items: &[(usize, Expr)], to: &Type, span: Span) -> Result<Expr> {
+    /// Converts `{ a, b }` to the type `to`.
+    fn coerce_list(&mut self, items: &[(usize, Expr)], to: &Type, span: Span) -> Result<Expr> {
         let mut converted = Vec::new();
         if let Type::List(element) = to {
             for (position, item) in items {
@@ -80,13 +91,16 @@ impl Checker<'_> {
             }
             return Ok(Expr::new(to.clone(), span, ExprKind::Aggregate(converted.into())));
         }
+
         let has_dots = items.last().is_some_and(|(_, last)| last.ty == Type::Default);
-        let (given, wanted) = (items.len() - usize::from(has_dots), to.component_count());
+        let given = items.len() - usize::from(has_dots);
+        let wanted = to.component_count();
         ensure!(
             given == wanted || has_dots && given < wanted,
             span,
             "`{to}` needs {wanted} values, not {given}"
         );
+
         for (position, (ty, _)) in to.components().enumerate() {
             let item = match items[..given].get(position) {
                 Some((_, item)) => self.coerce(item.clone(), ty)?,
@@ -94,10 +108,12 @@ impl Checker<'_> {
             };
             converted.push((position, item));
         }
+
         Ok(Expr::new(to.clone(), span, ExprKind::Aggregate(converted.into())))
     }
 
-    fn named(
+    /// Converts `{ x = a, y = b }` to the struct or header `to`.
+    fn coerce_fields(
         &mut self,
         names: &[(Name, Type)],
         items: &[(usize, Expr)],
@@ -106,6 +122,7 @@ impl Checker<'_> {
         span: Span,
     ) -> Result<Expr> {
         let Type::Record(record) = to else { bail!(span, "`{to}` has no fields") };
+
         let mut converted = Vec::new();
         for ((name, _), (_, item)) in names.iter().zip(items) {
             let Some(position) = record.position(name) else {
@@ -114,15 +131,18 @@ impl Checker<'_> {
             };
             converted.push((position, self.coerce(item.clone(), &record.fields[position].ty)?));
         }
+
         for (position, field) in record.fields.iter().enumerate() {
             if !names.iter().any(|(name, _)| *name == field.name) {
                 ensure!(has_dots, span, "the field `{}` of `{to}` has no value", field.name);
                 converted.push((position, default_value(&field.ty, span)?));
             }
         }
+
         Ok(Expr::new(to.clone(), span, ExprKind::Aggregate(converted.into())))
     }
 
+    /// Converts as an explicit cast does.
     pub(super) fn cast(&mut self, value: Expr, to: &Type, span: Span) -> Result<Expr> {
         let from = &value.ty;
         if (from, to) == (&Type::Int, &Type::Bool) {
@@ -132,9 +152,11 @@ impl Checker<'_> {
                 "only 0 and 1 can be cast to `bool`"
             );
         }
+
         if *from == Type::Int && !value.is_known && to.representation().is_numeric() {
             return Ok(convert(self.coerce(value, to.representation())?, to, span));
         }
+
         if can_cast(from, to) {
             ensure!(
                 *to != Type::Int || value.is_known,
@@ -143,6 +165,7 @@ impl Checker<'_> {
             );
             return Ok(convert(value, to, span));
         }
+
         let is_untyped =
             matches!(from, Type::Tuple(_) | Type::Fields(..) | Type::InvalidHeader | Type::Default);
         ensure!(from == to || is_untyped, span, "cannot cast `{from}` to `{to}`");
@@ -163,8 +186,10 @@ fn can_cast(from: &Type, to: &Type) -> bool {
         (Type::Bool, other) | (other, Type::Bool) if *other == Type::bit(1) => true,
         (Type::Int, _) => matches!(to.representation(), Type::Bits { .. } | Type::Bool),
         (Type::Bits { .. }, Type::Int) => true,
-        (Type::New(new), _) if new.1 == *to => true,
-        (_, Type::New(new)) => new.1 == *from || is_serializable(from) && new.1 == *from.representation(),
+        (Type::New(new), _) if new.base == *to => true,
+        (_, Type::New(new)) => {
+            new.base == *from || is_serializable(from) && new.base == *from.representation()
+        }
         _ if is_serializable(to) => {
             from.representation() == to.representation() && !matches!(from, Type::New(_))
         }
@@ -172,7 +197,7 @@ fn can_cast(from: &Type, to: &Type) -> bool {
     }
 }
 
-/// Between scalars.
+/// Converts one scalar to another, folding a constant.
 fn convert(value: Expr, to: &Type, span: Span) -> Expr {
     match value.number().and_then(|number| Scalar::constant(to, number).number(to.is_signed())) {
         Some(number) => Expr::constant(to.clone(), span, number),
@@ -180,7 +205,7 @@ fn convert(value: Expr, to: &Type, span: Span) -> Expr {
     }
 }
 
-/// A serializable `enum` is its number wherever one is needed.
+/// Converts a serializable `enum` to its underlying type, as P4 does wherever a number is needed.
 pub fn as_number(value: Expr) -> Expr {
     match &value.ty {
         Type::Enum(declared) if let Some(underlying) = declared.underlying.clone() => {
@@ -189,14 +214,4 @@ pub fn as_number(value: Expr) -> Expr {
         }
         _ => value,
     }
-}
-
-pub fn default_value(ty: &Type, span: Span) -> Result<Expr> {
-    let kind = match ty {
-        Type::String => ExprKind::Text("".into()),
-        _ if *ty == Type::Int || ty.scalar_width().is_some() => ExprKind::Number(BigInt::ZERO),
-        _ if ty.is_data() => ExprKind::Zero,
-        _ => bail!(span, "`{ty}` has no default value"),
-    };
-    Ok(Expr::new(ty.clone(), span, kind))
 }

@@ -2,9 +2,9 @@
 
 use std::rc::Rc;
 
-use super::signatures::Owner;
-use super::{Access, Checker, Context, Symbol, Within};
-use crate::hir::{Jump, Member, Routine, Stmt};
+use super::signatures::ParamOwner;
+use super::{Access, Checker, Context, Enclosing, Overload, Symbol};
+use crate::hir::{BlockMember, Jump, Routine, Stmt};
 use crate::problem::{Problem, Result, ensure};
 use crate::syntax::ast::{self, Decl, DeclKind, Ident, Prototype, TypeRef};
 use crate::types::Type;
@@ -14,19 +14,21 @@ impl Checker<'_> {
     pub(super) fn declaration(&mut self, decl: &Decl, body: &mut Vec<Stmt>) {
         let result = self.annotations(&decl.annotations).and_then(|()| self.declaration_kind(decl, body));
         if self.problems.recover(result).is_none() {
-            let declared = self.declare(&decl.name, Symbol::Faulty);
+            // Declare the name all the same, so that its uses cause no further errors.
+            let declared = self.declare(&decl.name, Symbol::Poisoned);
             self.problems.recover(declared);
         }
     }
 
     fn declaration_kind(&mut self, decl: &Decl, body: &mut Vec<Stmt>) -> Result<()> {
         let name = &decl.name;
-        let is_main = &*name.name == "main" && self.scopes.len() == 1;
+        let is_main = &*name.name == "main" && self.is_at_top_level();
         ensure!(
             !is_main || matches!(decl.kind, DeclKind::Instance { .. } | DeclKind::Function(..)),
             name.span,
             "`main` must be an instance of a package"
         );
+
         match &decl.kind {
             DeclKind::Constant(ty, value) => self.constant(name, ty, value, body),
             DeclKind::Variable(ty, value) => self.variable(name, ty, value.as_ref(), body),
@@ -46,27 +48,30 @@ impl Checker<'_> {
             DeclKind::NewType(base) => self.new_type(name, base),
             DeclKind::Extern(type_params, methods) => self.extern_object(name, type_params, methods),
             DeclKind::ExternFunction(prototype) => {
-                let signature = self.scoped(|checker| checker.signature(name, prototype, Owner::Extern))?;
-                self.declare(name, Symbol::Functions(vec![(signature.into(), None)]))
+                let signature =
+                    self.scoped(|checker| checker.signature(name, prototype, ParamOwner::Extern))?;
+                self.declare(
+                    name,
+                    Symbol::Functions(vec![Overload { signature: signature.into(), body: None }]),
+                )
             }
             DeclKind::Function(prototype, block) => {
                 ensure!(
-                    self.scopes.len() == 1,
+                    self.is_at_top_level(),
                     name.span,
                     "a function can only be declared at the top level"
                 );
-                let function = self.routine(decl, prototype, block, Owner::Function)?;
-                self.declare(
-                    name,
-                    Symbol::Functions(vec![(function.signature.clone().into(), Some(function))]),
-                )
+                let function = self.routine(decl, prototype, block, ParamOwner::Function)?;
+                let overload =
+                    Overload { signature: function.signature.clone().into(), body: Some(function) };
+                self.declare(name, Symbol::Functions(vec![overload]))
             }
             DeclKind::Action(prototype, block) => {
-                let action = self.routine(decl, prototype, block, Owner::Action)?;
-                let is_misshapen = &*name.name == "NoAction"
-                    && self.scopes.len() == 1
+                let action = self.routine(decl, prototype, block, ParamOwner::Action)?;
+                let is_bad_no_action = &*name.name == "NoAction"
+                    && self.is_at_top_level()
                     && !(prototype.params.is_empty() && block.stmts.is_empty());
-                ensure!(!is_misshapen, name.span, "`NoAction` must have no parameters and an empty body");
+                ensure!(!is_bad_no_action, name.span, "`NoAction` must have no parameters and an empty body");
                 self.declare(name, Symbol::Action(action))
             }
             DeclKind::Table(properties) => self.table(decl, properties),
@@ -88,18 +93,22 @@ impl Checker<'_> {
             written.span,
             "a constant cannot have the type `{ty}`"
         );
+
         let value = self.expr_as(value, &ty)?;
-        let is_global = self.scopes.len() == 1;
+        let is_global = self.is_at_top_level();
         if value.is_constant() {
             if is_global {
                 self.program.constants.insert(name.name.clone(), value.clone());
             }
             return self.declare(name, Symbol::Value(value));
         }
+
         ensure!(value.is_known && !is_global, value.span, "a constant's value must be known at compile time");
         let id = self.declare_variable(name, ty, Access::Known)?;
-        match self.context.within {
-            Within::ParserLocals | Within::ControlLocals => self.members.push(Member::Constant(id, value)),
+        match self.context.enclosing {
+            Enclosing::ParserLocals | Enclosing::ControlLocals => {
+                self.members.push(BlockMember::Constant(id, value))
+            }
             _ => body.push(Stmt::Constant(id, value)),
         }
         Ok(())
@@ -123,10 +132,12 @@ impl Checker<'_> {
                 _ => problem,
             });
         }
+
         let value =
             value.map(|value| self.expr_as(value, &ty)).and_then(|value| self.problems.recover(value));
+
         let id = self.declare_variable(name, ty.clone(), Access::Writable)?;
-        body.push(Stmt::Variable(id, name.clone(), ty, value));
+        body.push(Stmt::Variable { id, name: name.clone(), ty, initializer: value });
         Ok(())
     }
 
@@ -135,18 +146,20 @@ impl Checker<'_> {
         decl: &Decl,
         prototype: &Prototype,
         block: &ast::Block,
-        owner: Owner,
+        owner: ParamOwner,
     ) -> Result<Rc<Routine>> {
         let external_name = self.external_name(&decl.annotations, &decl.name)?;
-        self.mentions.clear();
+        self.referenced_vars.clear();
+
         self.scoped(|checker| {
             let signature = checker.signature(&decl.name, prototype, owner)?;
             checker.context = Context {
-                within: if owner == Owner::Action { Within::Action } else { Within::Function },
+                enclosing: if owner == ParamOwner::Action { Enclosing::Action } else { Enclosing::Function },
                 returns: Some(signature.returns.clone()).filter(|returns| *returns != Type::Void),
                 is_in_loop: false,
                 this: checker.context.this.take(),
             };
+
             let body = checker.body(block);
             ensure!(
                 signature.returns == Type::Void || always_returns(&body) || checker.problems.has_errors(),
@@ -154,8 +167,9 @@ impl Checker<'_> {
                 "`{}` does not return a value on every path",
                 decl.name.name
             );
-            let mentions = std::mem::take(&mut checker.mentions);
-            Ok(Rc::new(Routine { id: checker.fresh_id(), signature, external_name, mentions, body }))
+
+            let referenced_vars = std::mem::take(&mut checker.referenced_vars);
+            Ok(Rc::new(Routine { id: checker.fresh_id(), signature, external_name, referenced_vars, body }))
         })
     }
 }
@@ -168,8 +182,8 @@ fn always_returns(body: &[Stmt]) -> bool {
             None => always_returns(then) && always_returns(otherwise),
         },
         Stmt::Atomic(_, body) => always_returns(body),
-        Stmt::Switch(_, cases, default) => {
-            always_returns(default) && cases.iter().all(|(_, body)| always_returns(body))
+        Stmt::Switch { cases, default, .. } => {
+            always_returns(default) && cases.iter().all(|case| always_returns(&case.body))
         }
         _ => false,
     })

@@ -1,4 +1,13 @@
 //! The entries in a table's text, and their priorities.
+//!
+//! However the program counts, the result is numbered so that the higher priority wins.
+//!
+//! ```text
+//! three entries with                     get the priorities
+//! no priorities                          3, 2, 1
+//! priority=10, none, priority=5          10, 9, 5
+//! @priority(3), @priority(1), none       1, 3, 1
+//! ```
 
 use std::collections::HashMap;
 
@@ -18,7 +27,8 @@ impl Checker<'_> {
         let keys = || table.keys.iter().filter(|key| !key.is_selector());
         let types: Vec<_> = keys().map(|key| key.value.ty.clone()).collect();
         let mut seen = HashMap::new();
-        let mut entries = self.each(written, |checker, entry| {
+
+        let mut entries = self.check_each(written, |checker, entry| {
             let span = entry.keyset.span;
 
             checker.annotations(&entry.annotations)?;
@@ -30,35 +40,39 @@ impl Checker<'_> {
                 Keyset::ValueSet(..) => false,
             });
             ensure!(is_known, span, "an entry's key must be a compile-time constant");
+
             for (keyset, key) in keysets.iter().zip(keys()) {
                 ensure_suitable(keyset, key, span)?;
             }
+
+            // Lowering finds the duplicates among entries that are not all exact.
             let exact_values = keysets.iter().zip(keys()).map(|(keyset, key)| match keyset {
                 Keyset::Value(value) if &*key.kind.name == "exact" => value.number().cloned(),
                 _ => None,
             });
-            if let Some(first) =
-                exact_values.collect::<Option<Vec<_>>>().and_then(|values| seen.insert(values, span))
-            {
+            let exact_values: Option<Vec<_>> = exact_values.collect();
+            if let Some(first) = exact_values.and_then(|values| seen.insert(values, span)) {
                 return Err(
                     Problem::error(span, "this entry's key is a duplicate").note("the other entry", first)
                 );
             }
+
             let action = checker.bound_action(&entry.action, &table.actions, ActionScope::DefaultOnly)?;
             Ok(Entry { span, keysets, action, priority: 0 })
         })?;
+
         for (entry, priority) in entries.iter_mut().zip(self.priorities(table, written)?) {
             entry.priority = priority;
         }
         Ok(entries)
     }
 
-    /// Such that the higher wins, whichever way the program counts.
+    /// The entries' priorities, numbered so that the higher wins.
     fn priorities(&mut self, table: &Table, entries: &[ast::Entry]) -> Result<Vec<u32>> {
-        let setting = |name| table.property(name).and_then(|value| value.number());
-        let mut largest_wins = setting("largest_priority_wins").is_none_or(|wins| wins.bit(0));
+        let property = |name| table.property(name).and_then(|value| value.number());
+        let mut largest_wins = property("largest_priority_wins").is_none_or(|wins| wins.bit(0));
         let delta =
-            setting("priority_delta").map_or(1, |delta| i64::from(u32::try_from(delta).unwrap_or(u32::MAX)));
+            property("priority_delta").map_or(1, |delta| i64::from(u32::try_from(delta).unwrap_or(u32::MAX)));
         let step = if largest_wins { -delta } else { delta };
 
         let mut priorities: Vec<i64> = Vec::new();
@@ -71,9 +85,10 @@ impl Checker<'_> {
             let is_needed =
                 table.keys.iter().any(|key| !["exact", "lpm", "selector"].contains(&&*key.kind.name));
             ensure!(is_needed, given.span, "a table with only exact and lpm keys does not use priorities");
+
             for entry in entries {
                 priorities.push(match (&entry.priority, priorities.last()) {
-                    (Some(given), _) => self.size(given, "a priority", GREATEST_PRIORITY)?.into(),
+                    (Some(given), _) => self.bounded_constant(given, "a priority", GREATEST_PRIORITY)?.into(),
                     (None, Some(previous)) => previous + step,
                     (None, None) => bail!(
                         entry.keyset.span,
@@ -85,14 +100,13 @@ impl Checker<'_> {
             // With bmv2's annotation the smaller wins, and an entry without one has its position.
             largest_wins = false;
             for (position, entry) in (1..).zip(entries) {
-                priorities.push(
-                    match annotations::find(&entry.annotations, "priority")
-                        .and_then(|given| given.args.first())
-                    {
-                        Some(given) => self.size(&given.value, "a priority", GREATEST_PRIORITY)?.into(),
-                        None => position,
-                    },
-                );
+                let annotation = annotations::find(&entry.annotations, "priority");
+                priorities.push(match annotation.and_then(|given| given.args.first()) {
+                    Some(given) => {
+                        self.bounded_constant(&given.value, "a priority", GREATEST_PRIORITY)?.into()
+                    }
+                    None => position,
+                });
             }
         } else {
             let count = entries.len() as i64;
@@ -100,14 +114,14 @@ impl Checker<'_> {
             priorities.extend((0..count).map(|position| first + position * step));
         }
 
-        if let Some((entry, priority)) =
-            entries.iter().zip(&priorities).find(|(_, it)| !(0..=GREATEST_PRIORITY.into()).contains(*it))
-        {
-            bail!(
+        for (entry, priority) in entries.iter().zip(&priorities) {
+            ensure!(
+                (0..=GREATEST_PRIORITY.into()).contains(priority),
                 entry.keyset.span,
                 "this entry's priority, {priority}, is not from 0 to {GREATEST_PRIORITY}"
             );
         }
+
         let greatest = priorities.iter().copied().max().unwrap_or(0);
         Ok(priorities
             .into_iter()
@@ -116,6 +130,7 @@ impl Checker<'_> {
     }
 }
 
+/// Refuses a keyset that the key's match kind cannot express.
 fn ensure_suitable(keyset: &Keyset, key: &Key, span: Span) -> Result<()> {
     let what = match (keyset, &*key.kind.name) {
         (Keyset::Any, "exact") => "`_`",
@@ -123,6 +138,7 @@ fn ensure_suitable(keyset: &Keyset, key: &Key, span: Span) -> Result<()> {
         (Keyset::Range(..), "exact" | "optional" | "lpm" | "ternary") => "a range",
         _ => return Ok(()),
     };
+
     Err(Problem::error(span, format!("a key whose match kind is `{}` cannot match {what}", key.kind.name))
         .note("the key", key.value.span))
 }

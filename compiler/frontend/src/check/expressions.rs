@@ -9,12 +9,13 @@ use crate::syntax::ast::{self, ExprKind as Written, Ident, Path};
 use crate::types::Type;
 
 impl Checker<'_> {
+    /// Checks an expression, and converts it to `ty`.
     pub(super) fn expr_as(&mut self, written: &ast::Expr, ty: &Type) -> Result<Expr> {
         let value = self.expr(written)?;
         self.coerce(value, ty)
     }
 
-    /// An `int`, `bit<W>` or `int<W>`.
+    /// Checks an expression that must be an `int`, a `bit<W>` or an `int<W>`.
     pub(super) fn numeric(&mut self, written: &ast::Expr) -> Result<Expr> {
         let value = super::conversions::as_number(self.expr(written)?);
         ensure!(value.ty.is_numeric(), value.span, "expected a number, found `{}`", value.ty);
@@ -27,6 +28,7 @@ impl Checker<'_> {
         Ok(value)
     }
 
+    /// Like `expr`, but allows a call that returns `void`.
     pub(super) fn call_or_value(&mut self, written: &ast::Expr) -> Result<Expr> {
         let span = written.span;
         match &written.kind {
@@ -56,12 +58,14 @@ impl Checker<'_> {
             Written::Mask(_) | Written::Range(_) => bail!(span, "expected a value, found a set"),
             Written::Unary(op, operand) => super::operators::unary(*op, self.expr(operand)?, span),
             Written::Binary(op, operands) => {
-                let (left, right) = (self.expr(&operands[0])?, self.expr(&operands[1])?);
+                let left = self.expr(&operands[0])?;
+                let right = self.expr(&operands[1])?;
                 self.binary(*op, left, right, span)
             }
             Written::Conditional(parts) => self.conditional(parts, span),
             Written::Cast(ty, operand) => {
-                let (ty, operand) = (self.resolve(ty)?, self.expr(operand)?);
+                let ty = self.resolve(ty)?;
+                let operand = self.expr(operand)?;
                 self.cast(operand, &ty, span)
             }
             Written::Call(callee, type_args, args) => self.call(callee, type_args.as_deref(), args, span),
@@ -72,7 +76,7 @@ impl Checker<'_> {
         let what = match self.lookup(path)? {
             Symbol::Value(value) => {
                 if let ExprKind::Name { id, .. } = value.kind {
-                    self.mentions.insert(id);
+                    self.referenced_vars.insert(id);
                 }
                 return Ok(Expr { span, ..value });
             }
@@ -89,8 +93,9 @@ impl Checker<'_> {
         if let Some(dots) = written.iter().rev().skip(1).find(|item| matches!(item.kind, Written::Dots)) {
             bail!(dots.span, "`...` must come last");
         }
-        let ty = Type::Tuple(items.iter().map(|item| item.ty.clone()).collect()).bounded(span)?;
-        // The type of a `list` does not tell how long it is.
+
+        let ty = Type::Tuple(items.iter().map(|item| item.ty.clone()).collect()).within_limits(span)?;
+        // A `list`'s type does not include its length, so the limit on types does not bound this value.
         let mut budget = limits::TYPE_PARTS;
         ensure!(
             items.iter().all(|item| fits(item, &mut budget)),
@@ -98,6 +103,7 @@ impl Checker<'_> {
             "this value has more than {} parts",
             limits::TYPE_PARTS
         );
+
         Ok(Expr::new(ty, span, ExprKind::Aggregate(items.into_iter().enumerate().collect())))
     }
 
@@ -105,11 +111,13 @@ impl Checker<'_> {
         ensure_unique(written.iter().map(|(name, _)| name))?;
         let items = written.iter().map(|(_, item)| self.expr(item)).collect::<Result<Vec<_>>>()?;
         let fields = written.iter().zip(&items).map(|((name, _), item)| (name.name.clone(), item.ty.clone()));
-        let ty = Type::Fields(fields.collect(), has_dots).bounded(span)?;
+
+        let ty = Type::Fields(fields.collect(), has_dots).within_limits(span)?;
         Ok(Expr::new(ty, span, ExprKind::Aggregate(items.into_iter().enumerate().collect())))
     }
 }
 
+/// Whether a compile-time known value has fewer parts than `budget`, which is reduced by their number.
 fn fits(value: &Expr, budget: &mut usize) -> bool {
     *budget = budget.saturating_sub(1);
     *budget > 0 && (!value.is_known || value.kind.operands().into_iter().all(|operand| fits(operand, budget)))

@@ -1,7 +1,16 @@
-//! When two types are the same, and what that makes of type variables.
+//! Type equivalence, and inference of type arguments.
+//!
+//! Inference walks a parameter's type and its argument's type together. Where several arguments bear on
+//! one variable, the most definite type wins.
+//!
+//! ```text
+//! parameter             argument                 learns
+//! T                     int                      T = int, for now
+//! tuple<T, bool>        tuple<bit<8>, bool>      T = bit<8>
+//! ```
 
 use super::Checker;
-use super::type_refs::pair;
+use super::type_refs::substitution_of;
 use crate::hir::Param;
 use crate::syntax::ast::ObjectKind;
 use crate::types::{DeclId, Object, Type};
@@ -21,12 +30,13 @@ pub fn is_provisional(ty: &Type) -> bool {
 impl Checker<'_> {
     fn apply_params(&self, object: &Object) -> Vec<Param> {
         let decl = self.object_decl(object);
-        let types = pair(&decl.type_params, &object.args);
+        let types = substitution_of(&decl.type_params, &object.args);
         let params = decl.methods.iter().flat_map(|apply| &apply.params);
         params.map(|param| Param { ty: param.ty.substitute(&types), ..param.clone() }).collect()
     }
 
-    /// A parser or control has any parser or control type whose parameters it has.
+    /// The `apply` parameters of both types, if they are to be compared structurally: a parser or control
+    /// fits any parser or control type that has the same parameters.
     fn matching_params(&self, given: &Type, wanted: &Type) -> Option<(Vec<Param>, Vec<Param>)> {
         let (Type::Object(given), Type::Object(wanted)) = (given, wanted) else { return None };
         let is_structural = given.kind == wanted.kind
@@ -38,15 +48,18 @@ impl Checker<'_> {
     /// How a parser or control differs from the type that it should have.
     pub(super) fn difference(&self, given: &Type, wanted: &Type) -> Option<String> {
         let (given, wanted) = self.matching_params(given, wanted)?;
+
         let required = wanted.iter().filter(|param| !param.is_optional && param.default.is_none()).count();
         let are_extras_defaulted = given.iter().skip(wanted.len()).all(|param| param.default.is_some());
         if given.len() < required || !are_extras_defaulted {
             return Some(format!("it has {} parameters, and needs {}", given.len(), wanted.len()));
         }
+
         let (given, wanted) = given
             .iter()
             .zip(&wanted)
             .find(|(a, b)| a.direction != b.direction || !self.is_same(&a.ty, &b.ty))?;
+
         let direction = ["", "in ", "out ", "inout "][wanted.direction as usize];
         Some(format!("its parameter `{}` must be `{direction}{}`", given.name.name, wanted.ty))
     }
@@ -54,6 +67,7 @@ impl Checker<'_> {
     pub(super) fn is_same(&self, given: &Type, wanted: &Type) -> bool {
         let all =
             |a: &[Type], b: &[Type]| a.len() == b.len() && a.iter().zip(b).all(|(a, b)| self.is_same(a, b));
+
         match (given, wanted) {
             (Type::DontCare, _) | (_, Type::DontCare) => true,
             (Type::Object(a), Type::Object(b)) if a.nominal == b.nominal => all(&a.args, &b.args),
@@ -77,10 +91,10 @@ impl Checker<'_> {
                 return;
             }
             (Type::Object(_), _) if let Some((given, wanted)) = self.matching_params(given, pattern) => {
-                return wanted
-                    .iter()
-                    .zip(&given)
-                    .for_each(|(wanted, given)| self.infer(&wanted.ty, &given.ty, unknowns));
+                for (wanted, given) in wanted.iter().zip(&given) {
+                    self.infer(&wanted.ty, &given.ty, unknowns);
+                }
+                return;
             }
             (Type::Record(_), Type::Record(_)) | (Type::Object(_), _) => {
                 pattern.args().iter().zip(given.args()).collect()
@@ -97,13 +111,14 @@ impl Checker<'_> {
             }
             _ => return,
         };
+
         for (pattern, given) in pairs {
             self.infer(pattern, given, unknowns);
         }
     }
 }
 
-/// A value may convert to a type of a higher rank.
+/// How definite a type is. A value may convert implicitly to a type of a higher rank.
 fn rank(ty: &Type) -> u8 {
     match ty {
         Type::DontCare | Type::Default => 0,

@@ -1,12 +1,12 @@
-//! Instantiations.
+//! Instantiations and constructor calls, and the implementations of abstract methods.
 
 use std::rc::Rc;
 
-use super::arguments::{Purpose, choose};
-use super::signatures::Owner;
-use super::type_refs::pair;
-use super::{Access, Checker, ObjectDecl, Symbol, Within, ensure_unique, name_of};
-use crate::hir::{Call, Callee, Expr, ExprKind, Instance, Member, Signature};
+use super::arguments::{CallKind, choose_overload};
+use super::signatures::ParamOwner;
+use super::type_refs::substitution_of;
+use super::{AbstractMethod, Access, Checker, Enclosing, ObjectDecl, Symbol, ensure_unique, name_expr};
+use crate::hir::{BlockMember, Call, Callee, Expr, ExprKind, Instance, Signature};
 use crate::problem::{Problem, Result, bail, ensure};
 use crate::source::Span;
 use crate::syntax::ast::{Argument, Decl, DeclKind, ObjectKind, TypeRef, TypeRefKind};
@@ -24,19 +24,21 @@ impl Checker<'_> {
         args: &[Argument],
         initializer: Option<&[Decl]>,
     ) -> Result<()> {
-        let within = self.context.within;
+        let enclosing = self.context.enclosing;
         ensure!(
-            matches!(within, Within::TopLevel | Within::ParserLocals | Within::ControlLocals),
+            matches!(enclosing, Enclosing::TopLevel | Enclosing::ParserLocals | Enclosing::ControlLocals),
             ty.span,
             "an instance can only be declared at the top level, or among the locals of a parser or control"
         );
+
         let (object, value) = self.construct(ty, args, ty.span)?;
         self.ensure_instantiable(&object, ty.span)?;
         let is_open = matches!(object.kind, ObjectKind::Parser | ObjectKind::Control)
             && object.args.contains(&Type::DontCare);
         ensure!(!is_open, ty.span, "cannot infer the type arguments of `{}`", object.nominal.name);
         self.initializer(&object, initializer, decl.name.span)?;
-        let is_main = within == Within::TopLevel && &*decl.name.name == "main";
+
+        let is_main = enclosing == Enclosing::TopLevel && &*decl.name.name == "main";
         ensure!(
             !is_main || object.kind == ObjectKind::Package,
             decl.name.span,
@@ -46,12 +48,14 @@ impl Checker<'_> {
         let external_name = self.external_name(&decl.annotations, &decl.name)?;
         let id = self.declare_variable(&decl.name, value.ty.clone(), Access::Known)?;
         let instance = Rc::new(Instance { id, external_name, value });
+
         if is_main {
             self.program.main = Some(instance.clone());
         }
-        match within {
-            Within::TopLevel => drop(self.program.instances.insert(id, instance)),
-            _ => self.members.push(Member::Instance(instance)),
+
+        match enclosing {
+            Enclosing::TopLevel => drop(self.program.instances.insert(id, instance)),
+            _ => self.members.push(BlockMember::Instance(instance)),
         }
         Ok(())
     }
@@ -59,10 +63,12 @@ impl Checker<'_> {
     fn ensure_instantiable(&self, object: &Object, span: Span) -> Result<()> {
         let place = match object.kind {
             ObjectKind::Parser if !self.is_in_parser() => "a parser can only be instantiated in a parser",
-            ObjectKind::Control if !matches!(self.context.within, Within::ControlLocals | Within::Apply) => {
+            ObjectKind::Control
+                if !matches!(self.context.enclosing, Enclosing::ControlLocals | Enclosing::Apply) =>
+            {
                 "a control can only be instantiated in a control"
             }
-            ObjectKind::Package if self.context.within != Within::TopLevel => {
+            ObjectKind::Package if self.context.enclosing != Enclosing::TopLevel => {
                 "a package can only be instantiated at the top level"
             }
             _ => return Ok(()),
@@ -77,13 +83,11 @@ impl Checker<'_> {
             bail!(ty.span, "`{}` has no `apply`", value.ty)
         };
         self.ensure_instantiable(&object, ty.span)?;
+
         let id = self.fresh_id();
-        let name = name_of(id, value.ty.clone(), ty.span, Access::Known);
-        self.members.push(Member::Instance(Rc::new(Instance {
-            id,
-            external_name: block.external_name.clone(),
-            value,
-        })));
+        let name = name_expr(id, value.ty.clone(), ty.span, Access::Known);
+        let instance = Instance { id, external_name: block.external_name.clone(), value };
+        self.members.push(BlockMember::Instance(Rc::new(instance)));
         Ok(name)
     }
 
@@ -100,39 +104,45 @@ impl Checker<'_> {
             }
             _ => (self.resolve(written)?, false),
         };
+
         let Type::Object(object) = &ty else { bail!(written.span, "`{ty}` cannot be instantiated") };
         let decl = self.object_decl(object);
         ensure!(!decl.constructors.is_empty(), written.span, "`{ty}` has no constructor");
-        let constructor = choose(&decl.constructors, |signature| signature, args, span)?;
+
+        let constructor = choose_overload(&decl.constructors, |signature| signature, args, span)?;
         let type_params = decl.type_params.iter().chain(&constructor.type_params).cloned().collect();
         let generic = Signature { type_params, ..constructor.clone() };
+
         let given = match (is_inferred, &decl.block) {
-            (false, _) => pair(&decl.type_params, &object.args),
+            (false, _) => substitution_of(&decl.type_params, &object.args),
             (true, None) => Vec::new(),
-            // What the arguments leave open, `complete` takes from the parameter that the instance is passed to.
-            (true, Some(_)) => pair(&decl.type_params, &vec![Type::DontCare; decl.type_params.len()]),
+            // `infer_open_type_args` later takes the rest from the parameter that the instance is passed to.
+            (true, Some(_)) => {
+                substitution_of(&decl.type_params, &vec![Type::DontCare; decl.type_params.len()])
+            }
         };
-        let (types, args) = self.arguments(&generic, given, args, Purpose::Constructor, span)?;
+        let (types, args) = self.arguments(&generic, given, args, CallKind::Constructor, span)?;
 
         let type_args = decl.type_params.iter().map(|param| param.substitute(&types)).collect();
         let object = Rc::new(Object { nominal: object.nominal.clone(), kind: object.kind, args: type_args });
         let call = Call { callee: Callee::Constructor(object.clone(), decl.block.clone()), types, args };
-        Ok((
-            object.clone(),
-            Expr::new(Type::Object(object).bounded(span)?, span, ExprKind::Call(call.into())),
-        ))
+        let ty = Type::Object(object.clone()).within_limits(span)?;
+        Ok((object, Expr::new(ty, span, ExprKind::Call(call.into()))))
     }
 
     /// Infers the type arguments that a constructor call of a parser or control has left open.
-    pub(super) fn complete(&self, value: Expr, wanted: &Type) -> Expr {
+    pub(super) fn infer_open_type_args(&self, value: Expr, wanted: &Type) -> Expr {
         let Type::Object(object) = &value.ty else { return value };
         if !object.args.contains(&Type::DontCare) {
             return value;
         }
+
         let params = &self.object_decl(object).type_params;
         let generic = Object { nominal: object.nominal.clone(), kind: object.kind, args: params.clone() };
-        let mut unknowns = pair(params, &object.args).into_iter().map(|(id, ty)| (id, Some(ty))).collect();
+        let mut unknowns =
+            substitution_of(params, &object.args).into_iter().map(|(id, ty)| (id, Some(ty))).collect();
         self.infer(&Type::Object(generic.into()), wanted, &mut unknowns);
+
         let types: Vec<_> = unknowns.into_iter().filter_map(|(id, ty)| Some((id, ty?))).collect();
         self.with_type_args(value, params.iter().map(|param| param.substitute(&types)).collect())
     }
@@ -141,7 +151,8 @@ impl Checker<'_> {
     pub(super) fn with_type_args(&self, value: Expr, args: Vec<Type>) -> Expr {
         let ExprKind::Call(call) = &value.kind else { return value };
         let Callee::Constructor(object, block) = &call.callee else { return value };
-        let types = pair(&self.object_decl(object).type_params, &args);
+
+        let types = substitution_of(&self.object_decl(object).type_params, &args);
         let object = Rc::new(Object { nominal: object.nominal.clone(), kind: object.kind, args });
         let call = Call {
             callee: Callee::Constructor(object.clone(), block.clone()),
@@ -160,18 +171,20 @@ impl Checker<'_> {
             span,
             "`{name}` has no abstract methods to implement"
         );
+
         let written = written.unwrap_or_default();
         ensure_unique(written.iter().map(|member| &member.name))?;
         self.scoped(|checker| {
-            let this = name_of(checker.fresh_id(), Type::Object(object.clone()), span, Access::Known);
-            checker.context.within = Within::ControlLocals;
+            let this = name_expr(checker.fresh_id(), Type::Object(object.clone()), span, Access::Known);
+            checker.context.enclosing = Enclosing::ControlLocals;
             checker.context.this = Some(this);
             let members = std::mem::take(&mut checker.members);
             let result = written.iter().try_for_each(|member| checker.implementation(object, &decl, member));
             checker.members = members;
             result
         })?;
-        for (position, is_optional) in &decl.abstract_methods {
+
+        for AbstractMethod { position, is_optional } in &decl.abstract_methods {
             let method = &decl.methods[*position].name.name;
             let is_implemented = written.iter().any(|member| member.name.name == *method);
             ensure!(
@@ -180,6 +193,7 @@ impl Checker<'_> {
                 "the abstract method `{method}` of `{name}` is not implemented"
             );
         }
+
         Ok(())
     }
 
@@ -188,13 +202,18 @@ impl Checker<'_> {
             self.declaration(member, &mut Vec::new());
             return Ok(());
         };
-        let mut wanted = decl.abstract_methods.iter().map(|(position, _)| &decl.methods[*position]);
+
+        let mut wanted = decl.abstract_methods.iter().map(|method| &decl.methods[method.position]);
         let Some(wanted) = wanted.find(|method| method.name.name == member.name.name) else {
             bail!(member.name.span, "`{}` has no abstract method `{}`", object.nominal.name, member.name.name)
         };
-        let given = &self.routine(member, prototype, block, Owner::Function)?.signature;
-        let types =
-            [pair(&decl.type_params, &object.args), pair(&wanted.type_params, &given.type_params)].concat();
+
+        let given = &self.routine(member, prototype, block, ParamOwner::Function)?.signature;
+        let types = [
+            substitution_of(&decl.type_params, &object.args),
+            substitution_of(&wanted.type_params, &given.type_params),
+        ]
+        .concat();
         let agrees = wanted.params.len() >= given.params.len()
             && wanted.params[given.params.len()..].iter().all(|param| param.is_optional)
             && wanted.returns.substitute(&types) == given.returns
@@ -203,6 +222,7 @@ impl Checker<'_> {
                 .iter()
                 .zip(&given.params)
                 .all(|(a, b)| a.direction == b.direction && a.ty.substitute(&types) == b.ty);
+
         if !agrees {
             let problem =
                 Problem::error(member.name.span, "this does not have the type of the abstract method");

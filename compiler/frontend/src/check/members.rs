@@ -3,7 +3,7 @@
 use num_bigint::BigInt;
 
 use super::Checker;
-use super::conversions::default_value;
+use super::constants::component;
 use crate::hir::{Expr, ExprKind, Property};
 use crate::limits;
 use crate::problem::{Problem, Result, bail, ensure};
@@ -18,9 +18,11 @@ impl Checker<'_> {
             let ty = self.resolve(ty)?;
             return self.type_member(ty, name, span);
         }
+
         let base = self.expr(base)?;
         let property =
             |base: Expr, ty, property| Expr::new(ty, span, ExprKind::Property(base.into(), property));
+
         let candidates: Vec<Name> = match (base.ty.clone(), &*name.name) {
             (Type::Record(record), field) => match record.position(field) {
                 Some(position) => {
@@ -38,28 +40,22 @@ impl Checker<'_> {
             (Type::Stack(element, _), member @ ("next" | "last" | "nextIndex" | "lastIndex")) => {
                 ensure!(self.is_in_parser(), name.span, "a stack's `{member}` can only be used in a parser");
                 self.stacks.push(base.clone());
+
                 return match member {
                     "next" => Ok(property(base, (*element).clone(), Property::Next)),
                     "last" => Ok(property(base, (*element).clone(), Property::Last)),
                     _ => {
                         let back = Expr::constant(Type::Int, span, u8::from(member == "lastIndex"));
-                        self.binary(
-                            BinaryOp::Sub,
-                            property(base, Type::bit(32), Property::NextIndex),
-                            back,
-                            span,
-                        )
+                        let next_index = property(base, Type::bit(32), Property::NextIndex);
+                        self.binary(BinaryOp::Sub, next_index, back, span)
                     }
                 };
             }
             (Type::Stack(..), _) => ["size", "next", "last", "nextIndex", "lastIndex"].map(Name::from).into(),
             (Type::ApplyResult(_), "hit") => return Ok(property(base, Type::Bool, Property::Hit)),
             (Type::ApplyResult(_), "miss") => {
-                return super::operators::unary(
-                    UnaryOp::Not,
-                    property(base, Type::Bool, Property::Hit),
-                    span,
-                );
+                let hit = property(base, Type::Bool, Property::Hit);
+                return super::operators::unary(UnaryOp::Not, hit, span);
             }
             (Type::ApplyResult(table), "action_run") => {
                 return Ok(property(base, Type::ActionRun(table), Property::ActionRun));
@@ -67,10 +63,12 @@ impl Checker<'_> {
             (Type::ApplyResult(_), _) => ["hit", "miss", "action_run"].map(Name::from).into(),
             _ => Vec::new(),
         };
+
         Err(Problem::error(name.span, format!("`{}` has no field `{}`", base.ty, name.name))
             .suggest(&name.name, candidates))
     }
 
+    /// A member of an `enum`, or of `error`.
     fn type_member(&self, ty: Type, name: &Ident, span: Span) -> Result<Expr> {
         let errors: Vec<(Name, BigInt)>;
         let members = match &ty {
@@ -87,6 +85,7 @@ impl Checker<'_> {
             }
             _ => &[],
         };
+
         match members.iter().find(|(member, _)| *member == name.name) {
             Some((_, number)) => Ok(Expr::constant(ty.clone(), span, number.clone())),
             None => Err(Problem::error(name.span, format!("the type `{ty}` has no member `{}`", name.name))
@@ -102,6 +101,7 @@ impl Checker<'_> {
             "cannot index a value of type `{}`",
             base.ty
         );
+
         let index = self.numeric(index)?;
         match (index.number(), base.ty.clone()) {
             (Some(number), ty) => {
@@ -120,18 +120,25 @@ impl Checker<'_> {
         }
     }
 
-    pub(super) fn slice(&mut self, [base, high, low]: &[ast::Expr; 3], span: Span) -> Result<Expr> {
+    /// `base[high:low]`
+    pub(super) fn slice(&mut self, parts: &[ast::Expr; 3], span: Span) -> Result<Expr> {
+        let [base, high, low] = parts;
         let base = self.numeric(base)?;
-        let mut bound = |written| self.size(written, "a slice's bound", limits::BIT_WIDTH - 1);
-        let (high, low) = (bound(high)?, bound(low)?);
+        let mut bound = |written| self.bounded_constant(written, "a slice's bound", limits::BIT_WIDTH - 1);
+        let high = bound(high)?;
+        let low = bound(low)?;
         ensure!(high >= low, span, "a slice is written `[high:low]`");
+
         slice(base, Expr::constant(Type::Int, span, low), high - low + 1, span)
     }
 
-    pub(super) fn slice_from(&mut self, [base, low, width]: &[ast::Expr; 3], span: Span) -> Result<Expr> {
-        let (base, low) = (self.numeric(base)?, self.numeric(low)?);
+    /// `base[low+:width]`
+    pub(super) fn slice_from(&mut self, parts: &[ast::Expr; 3], span: Span) -> Result<Expr> {
+        let [base, low, width] = parts;
+        let base = self.numeric(base)?;
+        let low = self.numeric(low)?;
         ensure!(base.ty != Type::Int || low.is_known, base.span, "this needs a width");
-        slice(base, low, self.size(width, "a slice's width", limits::BIT_WIDTH)?, span)
+        slice(base, low, self.bounded_constant(width, "a slice's width", limits::BIT_WIDTH)?, span)
     }
 }
 
@@ -142,6 +149,7 @@ fn slice(base: Expr, low: Expr, width: u32, span: Span) -> Result<Expr> {
     else {
         bail!(span, "this slice is out of bounds for `{}`", base.ty)
     };
+
     let sliced = base
         .number()
         .filter(|_| low.is_constant())
@@ -150,18 +158,4 @@ fn slice(base: Expr, low: Expr, width: u32, span: Span) -> Result<Expr> {
         Some(number) => Expr::constant(Type::bit(width), span, number.clone()),
         None => Expr::new(Type::bit(width), span, ExprKind::Slice([base, low].into())),
     })
-}
-
-pub fn component(base: Expr, position: usize, ty: Type, span: Span) -> Expr {
-    let folded = match &base.kind {
-        ExprKind::Aggregate(items) if !base.has_effects => {
-            items.iter().find(|(at, _)| *at == position).map(|(_, item)| item.clone())
-        }
-        ExprKind::Zero => default_value(&ty, span).ok(),
-        _ => None,
-    };
-    match folded {
-        Some(item) => Expr { span, ..item },
-        None => Expr::new(ty, span, ExprKind::Component(base.into(), position)),
-    }
 }

@@ -1,14 +1,30 @@
-//! Resolves names and checks types, for every declaration, whether or not anything instantiates it.
+//! The type checker: from the syntax tree to the typed tree in [`hir`].
+//!
+//! It resolves names, makes conversions explicit, and folds constants. It checks every declaration,
+//! whether or not anything instantiates it.
+//!
+//! ```text
+//! const bit<8> STEP = 1 + 1;
+//! hdr.ip.ttl = hdr.ip.ttl - STEP;        with `ip` at position 1 and `ttl` at 6
+//!
+//! Assign(ttl, Binary(Sub, [ttl, Number(2): bit<8>]))
+//!     where ttl is Component(Component(Name(hdr), 1), 6): bit<8>
+//! ```
+//!
+//! Each submodule adds the methods for one part of the language to `Checker`. Throughout them, a
+//! variable called `written` is syntax that has not been checked yet.
 
 mod annotations;
 mod arguments;
 mod calls;
+mod constants;
 mod conversions;
 mod declarations;
 mod entries;
 mod expressions;
 mod inference;
 mod instances;
+mod key_names;
 mod keysets;
 mod members;
 mod operators;
@@ -22,7 +38,7 @@ mod type_refs;
 use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 
-use crate::hir::{self, Block, Expr, Member, Routine, Signature, Table};
+use crate::hir::{self, Block, BlockMember, Expr, Routine, Signature, Table};
 use crate::problem::{Problem, Problems, Result};
 use crate::source::Span;
 use crate::syntax::ast::{Decl, DeclKind, Ident, Name, Path};
@@ -38,18 +54,21 @@ pub fn check(declarations: &[Decl], problems: &mut Problems) -> hir::Program {
         tables: HashMap::new(),
         context: Context::default(),
         members: Vec::new(),
-        mentions: BTreeSet::new(),
+        referenced_vars: BTreeSet::new(),
         stacks: Vec::new(),
     };
+
     // The members of `error` can be used before they are declared.
     let (errors, others): (Vec<_>, Vec<_>) =
         declarations.iter().partition(|decl| matches!(decl.kind, DeclKind::Errors(_)));
     for declaration in errors.into_iter().chain(others) {
         checker.declaration(declaration, &mut Vec::new());
     }
+
     checker.program
 }
 
+/// What a name in scope refers to.
 #[derive(Clone)]
 enum Symbol {
     /// A constant's value, or a name of a variable, a parameter, an instance or a table.
@@ -58,11 +77,25 @@ enum Symbol {
     /// A generic type, whose arguments are its own parameters.
     Generic(Type),
     Action(Rc<Routine>),
-    /// Overloads. An extern function has no body.
-    Functions(Vec<(Rc<Signature>, Option<Rc<Routine>>)>),
+    Functions(Vec<Overload>),
     ValueSet(DeclId, Type),
-    /// Its declaration was faulty, so its uses are not reported.
-    Faulty,
+    /// The name's declaration had an error. Its uses are not reported as further errors.
+    Poisoned,
+}
+
+/// One of the functions that share a name.
+#[derive(Clone)]
+struct Overload {
+    signature: Rc<Signature>,
+    /// `None` for an extern function.
+    body: Option<Rc<Routine>>,
+}
+
+struct AbstractMethod {
+    /// Its position in [`ObjectDecl::methods`].
+    position: usize,
+    /// Whether an instance may leave it unimplemented.
+    is_optional: bool,
 }
 
 /// What an extern, a parser, a control or a package offers.
@@ -72,13 +105,13 @@ struct ObjectDecl {
     constructors: Vec<Signature>,
     /// A parser or control has one, `apply`.
     methods: Vec<Signature>,
-    /// Positions in `methods`, each with whether an instance may leave it out.
-    abstract_methods: Vec<(usize, bool)>,
+    abstract_methods: Vec<AbstractMethod>,
     block: Option<Rc<Block>>,
 }
 
+/// The construct that encloses the code being checked, which decides what is allowed there.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Within {
+enum Enclosing {
     #[default]
     TopLevel,
     ParserLocals,
@@ -94,7 +127,7 @@ enum Within {
 
 #[derive(Clone, Default)]
 struct Context {
-    within: Within,
+    enclosing: Enclosing,
     returns: Option<Type>,
     is_in_loop: bool,
     this: Option<Expr>,
@@ -108,9 +141,11 @@ struct Checker<'a> {
     objects: HashMap<DeclId, Rc<ObjectDecl>>,
     tables: HashMap<DeclId, Rc<Table>>,
     context: Context,
-    /// These three gather for the parser or control, the routine, and the state that is being checked.
-    members: Vec<Member>,
-    mentions: BTreeSet<DeclId>,
+    /// The members so far of the parser or control that is being checked.
+    members: Vec<BlockMember>,
+    /// The variables named so far by the action or function that is being checked.
+    referenced_vars: BTreeSet<DeclId>,
+    /// The header stacks used so far by the parser state that is being checked.
     stacks: Vec<Expr>,
 }
 
@@ -124,13 +159,20 @@ impl Checker<'_> {
         Nominal { id: self.fresh_id(), name: ident.name.clone() }
     }
 
-    fn is_in_parser(&self) -> bool {
-        matches!(self.context.within, Within::ParserLocals | Within::State)
+    fn is_at_top_level(&self) -> bool {
+        self.scopes.len() == 1
     }
 
+    fn is_in_parser(&self) -> bool {
+        matches!(self.context.enclosing, Enclosing::ParserLocals | Enclosing::State)
+    }
+
+    /// Runs `check` in a new scope, and restores the context afterwards.
     fn scoped<T>(&mut self, check: impl FnOnce(&mut Self) -> T) -> T {
-        let (depth, context) = (self.scopes.len(), self.context.clone());
+        let depth = self.scopes.len();
+        let context = self.context.clone();
         self.scopes.push(HashMap::new());
+
         let result = check(self);
         self.context = context;
         self.scopes.truncate(depth);
@@ -139,12 +181,16 @@ impl Checker<'_> {
 
     fn declare(&mut self, ident: &Ident, symbol: Symbol) -> Result<()> {
         let Some(scope) = self.scopes.last_mut() else { return Ok(()) };
+
         match (scope.get_mut(&ident.name), symbol) {
             (None, symbol) => drop(scope.insert(ident.name.clone(), (symbol, ident.span))),
-            (Some((Symbol::Faulty, _)), _) | (Some(_), Symbol::Faulty) => {}
+            (Some((Symbol::Poisoned, _)), _) | (Some(_), Symbol::Poisoned) => {}
             (Some((Symbol::Functions(known), _)), Symbol::Functions(added)) => {
-                for (signature, _) in &added {
-                    signatures::ensure_distinct(signature, known.iter().map(|(known, _)| &**known))?;
+                for overload in &added {
+                    signatures::ensure_distinct(
+                        &overload.signature,
+                        known.iter().map(|known| &*known.signature),
+                    )?;
                 }
                 known.extend(added);
             }
@@ -155,15 +201,16 @@ impl Checker<'_> {
 
     fn declare_variable(&mut self, ident: &Ident, ty: Type, access: Access) -> Result<DeclId> {
         let id = self.fresh_id();
-        self.declare(ident, Symbol::Value(name_of(id, ty, ident.span, access)))?;
+        self.declare(ident, Symbol::Value(name_expr(id, ty, ident.span, access)))?;
         Ok(id)
     }
 
     fn lookup(&self, path: &Path) -> Result<Symbol> {
         let scopes = if path.is_absolute { &self.scopes[..1] } else { &self.scopes };
         let Ident { name, span } = &path.ident;
+
         match scopes.iter().rev().find_map(|scope| scope.get(name)) {
-            Some((Symbol::Faulty, _)) => Err(Problem::already_reported()),
+            Some((Symbol::Poisoned, _)) => Err(Problem::already_reported()),
             Some((symbol, _)) => Ok(symbol.clone()),
             None if self.problems.is_full() => Err(Problem::already_reported()),
             None => Err(Problem::error(*span, format!("`{name}` is not declared"))
@@ -176,11 +223,11 @@ impl Checker<'_> {
 enum Access {
     Writable,
     ReadOnly,
-    /// Read-only, and settled once the program is instantiated.
+    /// Read-only, and compile-time known.
     Known,
 }
 
-fn name_of(id: DeclId, ty: Type, span: Span, access: Access) -> Expr {
+fn name_expr(id: DeclId, ty: Type, span: Span, access: Access) -> Expr {
     let name = Expr::new(ty, span, hir::ExprKind::Name { id, is_writable: access == Access::Writable });
     Expr { is_known: access == Access::Known, ..name }
 }

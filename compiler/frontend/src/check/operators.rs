@@ -1,9 +1,8 @@
-//! Operators.
+//! Checks unary, binary and conditional operators, and folds those whose operands are constants.
 
 use super::Checker;
+use super::constants::component;
 use super::conversions::as_number;
-
-use super::members::component;
 use crate::hir::{Expr, ExprKind};
 use crate::limits;
 use crate::problem::{Problem, Result, bail, ensure};
@@ -16,6 +15,7 @@ fn scalar(value: &Expr) -> Option<Scalar> {
     Some(Scalar::constant(&value.ty, value.number()?))
 }
 
+/// The constant `value` if there is one, or else the expression that `otherwise` makes.
 fn folded(ty: Type, span: Span, value: Option<Scalar>, otherwise: impl FnOnce() -> ExprKind) -> Expr {
     let number = value.and_then(|value| value.number(ty.is_signed()));
     Expr::new(ty, span, number.map_or_else(otherwise, ExprKind::Number))
@@ -30,6 +30,7 @@ pub fn unary(op: UnaryOp, operand: Expr, span: Span) -> Result<Expr> {
         UnaryOp::Plus => ("+", operand.ty.is_numeric()),
     };
     ensure!(is_defined, span, "`{symbol}` is not defined on `{}`", operand.ty);
+
     let value = scalar(&operand).map(|value| value.unary(op));
     Ok(folded(operand.ty.clone(), span, value, || ExprKind::Unary(op, operand.into())))
 }
@@ -40,6 +41,7 @@ impl Checker<'_> {
             span,
             format!("`{}` is not defined on `{}` and `{}`", op.symbol(), left.ty, right.ty),
         );
+
         if matches!(op, BinaryOp::Equal | BinaryOp::NotEqual) {
             let Some([left, right]) = self.unify(left, right).filter(|[left, _]| is_comparable(&left.ty))
             else {
@@ -50,6 +52,7 @@ impl Checker<'_> {
             }
             return Ok(Expr::new(Type::Bool, span, ExprKind::Binary(op, [left, right].into())));
         }
+
         if let (BinaryOp::Concat, Type::String, ExprKind::Text(a), Type::String, ExprKind::Text(b)) =
             (op, &left.ty, &left.kind, &right.ty, &right.kind)
         {
@@ -61,17 +64,21 @@ impl Checker<'_> {
             );
             return Ok(Expr::new(Type::String, span, ExprKind::Text(format!("{a}{b}").into())));
         }
+
         let Some((ty, [left, right])) = self.operands(op, as_number(left), as_number(right), span)? else {
             return Err(undefined);
         };
 
+        // A constant left operand of `&&` or `||` folds, unless the result would be an l-value.
         if let (BinaryOp::And | BinaryOp::Or, Some(first)) = (op, left.number()) {
             let decides = first.bit(0) == (op == BinaryOp::Or);
             if decides || right.root().is_none() {
                 return Ok(Expr { span, ..if decides { left } else { right } });
             }
         }
-        // A constant right operand is tried on a stand-in, to find division by zero and negative shifts.
+
+        // If only the right operand is constant, try it with zero on the left, to report a division by zero
+        // or a negative shift now.
         let stand_in = scalar(&left).unwrap_or_else(|| Scalar::constant(&left.ty, &0.into()));
         let value =
             scalar(&right).map(|right| stand_in.binary(op, right, left.ty.is_signed(), span)).transpose()?;
@@ -132,12 +139,14 @@ impl Checker<'_> {
         })
     }
 
-    /// Converts one to the other's type.
+    /// Converts one operand to the other's type, if either conversion is implicit.
     fn unify(&mut self, left: Expr, right: Expr) -> Option<[Expr; 2]> {
         if left.ty == right.ty {
             return Some([left, right]);
         }
-        let (left, right) = (as_number(left), as_number(right));
+
+        let left = as_number(left);
+        let right = as_number(right);
         if left.ty != Type::Int
             && let Ok(right) = self.coerce(right.clone(), &left.ty)
         {
@@ -146,13 +155,12 @@ impl Checker<'_> {
         Some([self.coerce(left, &right.ty).ok()?, right])
     }
 
-    pub(super) fn conditional(
-        &mut self,
-        [condition, then, otherwise]: &[ast::Expr; 3],
-        span: Span,
-    ) -> Result<Expr> {
+    pub(super) fn conditional(&mut self, parts: &[ast::Expr; 3], span: Span) -> Result<Expr> {
+        let [condition, then, otherwise] = parts;
         let condition = self.expr_as(condition, &Type::Bool)?;
-        let (then, otherwise) = (self.expr(then)?, self.expr(otherwise)?);
+        let then = self.expr(then)?;
+        let otherwise = self.expr(otherwise)?;
+
         let types = format!("`{}` and `{}`", then.ty, otherwise.ty);
         let Some([then, otherwise]) = self.unify(then, otherwise) else {
             bail!(span, "the branches have different types: {types}")
@@ -160,6 +168,8 @@ impl Checker<'_> {
         let is_value =
             !matches!(then.ty, Type::Object(_) | Type::Table(_) | Type::ApplyResult(_) | Type::ActionRun(_));
         ensure!(is_value, span, "`?:` is not defined on {types}");
+
+        // A constant condition folds, unless the result could be an l-value.
         if let Some(holds) =
             condition.number().filter(|_| then.root().is_none() && otherwise.root().is_none())
         {
@@ -179,10 +189,12 @@ fn is_comparable(ty: &Type) -> bool {
     }
 }
 
+/// `None` unless both are constants.
 fn constants_equal(left: &Expr, right: &Expr) -> Option<bool> {
     if !left.is_constant() || !right.is_constant() {
         return None;
     }
+
     Some(match (&left.kind, &right.kind) {
         (ExprKind::Number(a), ExprKind::Number(b)) => a == b,
         (ExprKind::Text(a), ExprKind::Text(b)) => a == b,

@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use super::signatures::Owner;
+use super::signatures::ParamOwner;
 use super::type_declarations::as_apply;
-use super::{Checker, ObjectDecl, Symbol, Within, ensure_unique};
-use crate::hir::{Block, Destination, Member, Param, Signature, State};
+use super::{Checker, Enclosing, ObjectDecl, Symbol, ensure_unique};
+use crate::hir::{Block, BlockMember, Destination, Expr, Param, SelectCase, Signature, State};
 use crate::problem::{Problem, Result, bail, ensure};
 use crate::syntax::ast::{self, Body, Decl, Ident, ObjectKind, Programmable, Transition, TypeRef};
 use crate::types::Type;
@@ -15,35 +15,40 @@ type Destinations<'a> = HashMap<&'a str, Destination>;
 
 impl Checker<'_> {
     pub(super) fn programmable(&mut self, decl: &Decl, written: &Programmable) -> Result<()> {
-        let (kind, within) = match written.body {
-            Body::Parser(_) => (ObjectKind::Parser, Within::ParserLocals),
-            Body::Control(_) => (ObjectKind::Control, Within::ControlLocals),
+        let (kind, enclosing) = match written.body {
+            Body::Parser(_) => (ObjectKind::Parser, Enclosing::ParserLocals),
+            Body::Control(_) => (ObjectKind::Control, Enclosing::ControlLocals),
         };
         let external_name = self.annotated_name(&decl.annotations)?.unwrap_or_else(|| decl.name.name.clone());
+
         self.members.clear();
         let object = self.scoped(|checker| {
-            let mut apply = checker.signature(&decl.name, &written.prototype, Owner::Block)?;
-            let constructor = checker.params(&written.constructor, Owner::BlockConstructor)?;
+            let mut apply = checker.signature(&decl.name, &written.prototype, ParamOwner::Block)?;
+            let constructor = checker.params(&written.constructor, ParamOwner::BlockConstructor)?;
             let is_foreign = |param: &&Param| {
                 param.ty.object_kind().is_some_and(|its| its != kind && its != ObjectKind::Extern)
             };
             if let Some(param) = constructor.iter().find(is_foreign) {
                 bail!(param.name.span, "a parser and a control cannot be instantiated in one another");
             }
-            checker.context.within = within;
-            let (mut body, mut states) = (Vec::new(), Vec::new());
+
+            checker.context.enclosing = enclosing;
+            let mut body = Vec::new();
+            let mut states = Vec::new();
             // The locals may hide the parameters.
             checker.scopes.push(HashMap::new());
             for local in &written.locals {
                 checker.declaration(local, &mut body);
             }
+
             match &written.body {
                 Body::Parser(written) => states = checker.states(&decl.name, written)?,
                 Body::Control(block) => {
-                    checker.context.within = Within::Apply;
+                    checker.context.enclosing = Enclosing::Apply;
                     body.append(&mut checker.block(block));
                 }
             }
+
             let members = std::mem::take(&mut checker.members);
             let block = Block {
                 external_name,
@@ -61,13 +66,17 @@ impl Checker<'_> {
                 block: Some(Rc::new(block)),
             })
         })?;
+
         self.declare_object(&decl.name, kind, object)
     }
 
     fn states(&mut self, parser: &Ident, written: &[ast::State]) -> Result<Vec<State>> {
         ensure_unique(written.iter().map(|state| &state.name))?;
+
+        // `start` comes first, and the rest keep their order.
         let mut written: Vec<_> = written.iter().collect();
         written.sort_by_key(|state| &*state.name.name != "start");
+
         let mut destinations =
             Destinations::from([("accept", Destination::Accept), ("reject", Destination::Reject)]);
         for (position, state) in written.iter().enumerate() {
@@ -78,6 +87,7 @@ impl Checker<'_> {
                 return Err(super::declared_twice(&state.name, *first));
             }
         }
+
         ensure!(
             destinations.contains_key("start"),
             parser.span,
@@ -85,12 +95,13 @@ impl Checker<'_> {
             parser.name
         );
 
-        self.context.within = Within::State;
+        self.context.enclosing = Enclosing::State;
         let mut states = Vec::new();
         for state in written {
             let checked = self.scoped(|checker| checker.state(state, &destinations));
             states.extend(self.problems.recover(checked));
         }
+
         ensure!(
             self.problems.has_errors() || can_end(&states),
             parser.span,
@@ -101,31 +112,37 @@ impl Checker<'_> {
     }
 
     fn state(&mut self, written: &ast::State, destinations: &Destinations) -> Result<State> {
-        let destination = |Ident { name, span }: &Ident| {
+        let destination = |ident: &Ident| {
+            let Ident { name, span } = ident;
             let unknown = || {
                 Problem::error(*span, format!("there is no state `{name}`"))
                     .suggest(name, destinations.keys())
             };
             destinations.get(&**name).copied().ok_or_else(unknown)
         };
+
         self.stacks.clear();
         let body = self.body(&written.body);
+
+        let always = |destination| vec![SelectCase { keysets: Vec::new(), destination }];
         let (subjects, cases) = match &written.transition {
-            None => (Vec::new(), vec![(Vec::new(), Destination::Reject)]),
-            Some(Transition::To(next)) => (Vec::new(), vec![(Vec::new(), destination(next)?)]),
+            None => (Vec::new(), always(Destination::Reject)),
+            Some(Transition::To(next)) => (Vec::new(), always(destination(next)?)),
             Some(Transition::Select(subjects, written)) => {
                 let subjects =
                     subjects.iter().map(|subject| self.subject(subject)).collect::<Result<Vec<_>>>()?;
                 let types: Vec<_> = subjects.iter().map(|subject| subject.ty.clone()).collect();
                 let mut cases = Vec::new();
                 for (keyset, next) in written {
-                    let case =
-                        self.keysets(keyset, &types).and_then(|keysets| Ok((keysets, destination(next)?)));
+                    let case = self
+                        .keysets(keyset, &types)
+                        .and_then(|keysets| Ok(SelectCase { keysets, destination: destination(next)? }));
                     cases.extend(self.problems.recover(case));
                 }
                 (subjects, cases)
             }
         };
+
         Ok(State {
             name: written.name.name.to_string(),
             body,
@@ -135,7 +152,7 @@ impl Checker<'_> {
         })
     }
 
-    fn subject(&mut self, written: &ast::Expr) -> Result<crate::hir::Expr> {
+    fn subject(&mut self, written: &ast::Expr) -> Result<Expr> {
         let subject = self.expr(written)?;
 
         let has_struct = subject.ty.contains(&|ty| matches!(ty, Type::Record(_)));
@@ -153,10 +170,13 @@ impl Checker<'_> {
         if !is_selectable(&element) {
             bail!(written.span, "a value set cannot hold `{element}`");
         }
+
         let size = self.numeric(size)?;
         ensure!(size.is_known, size.span, "a value set's size must be a constant");
-        let (id, external_name) = (self.fresh_id(), self.external_name(&decl.annotations, &decl.name)?);
-        self.members.push(Member::ValueSet { id, external_name, element: element.clone(), size });
+
+        let id = self.fresh_id();
+        let external_name = self.external_name(&decl.annotations, &decl.name)?;
+        self.members.push(BlockMember::ValueSet { id, external_name, element: element.clone(), size });
         self.declare(&decl.name, Symbol::ValueSet(id, element))
     }
 }
@@ -171,7 +191,7 @@ fn is_selectable(ty: &Type) -> bool {
     }
 }
 
-/// A `select` that matches nothing ends the parser too.
+/// Whether some path from `start` leaves the parser. A `select` with no cases does, with `NoMatch`.
 fn can_end(states: &[State]) -> bool {
     let mut seen = vec![false; states.len()];
     let mut pending = vec![Destination::State(0)];
@@ -181,7 +201,7 @@ fn can_end(states: &[State]) -> bool {
             if states[position].cases.is_empty() {
                 return true;
             }
-            pending.extend(states[position].cases.iter().map(|(_, next)| *next));
+            pending.extend(states[position].cases.iter().map(|case| case.destination));
         }
     }
     false

@@ -1,9 +1,9 @@
-//! Statements.
+//! Checks statements. An error in one is reported, and checking goes on with the next.
 
 use std::collections::HashSet;
 
-use super::{Access, Checker, Symbol, Within, annotations, name_of};
-use crate::hir::{Collection, Expr, ExprKind, Jump, Property, Stmt};
+use super::{Access, Checker, Enclosing, Symbol, annotations, name_expr};
+use crate::hir::{Collection, Expr, ExprKind, Jump, Property, Stmt, SwitchCase};
 use crate::problem::{Problem, Result, bail, ensure};
 use crate::source::Span;
 use crate::syntax::ast::{self, Ident, StmtKind, TypeRef};
@@ -18,6 +18,7 @@ impl Checker<'_> {
     pub(super) fn body(&mut self, block: &ast::Block) -> Vec<Stmt> {
         let annotated = self.annotations(&block.annotations);
         self.problems.recover(annotated);
+
         let body = self.statements(&block.stmts);
         match annotations::find(&block.annotations, "atomic") {
             Some(atomic) => vec![Stmt::Atomic(atomic.name.span, body)],
@@ -79,7 +80,7 @@ impl Checker<'_> {
             }
             StmtKind::Return(value) => body.push(self.return_statement(value.as_ref(), span)?),
             StmtKind::Exit => {
-                let is_allowed = matches!(self.context.within, Within::Apply | Within::Action);
+                let is_allowed = matches!(self.context.enclosing, Enclosing::Apply | Enclosing::Action);
                 ensure!(is_allowed, span, "`exit` is only allowed in controls and actions");
                 body.push(Stmt::Jump(Jump::Exit, None));
             }
@@ -105,16 +106,18 @@ impl Checker<'_> {
     ) -> Result<Stmt> {
         let target = self.expr(target)?;
         ensure_writable(&target)?;
+
         let Some(op) = op else {
             let value = self.expr_as(value, &target.ty)?;
             return Ok(Stmt::Assign(target, value));
         };
+
         let id = self.fresh_id();
         let value = self.expr(value)?;
-        let value =
-            self.binary(op, name_of(id, target.ty.clone(), target.span, Access::ReadOnly), value, span)?;
+        let old = name_expr(id, target.ty.clone(), target.span, Access::ReadOnly);
+        let value = self.binary(op, old, value, span)?;
         let value = self.coerce(value, &target.ty)?;
-        Ok(Stmt::Update(target, id, value))
+        Ok(Stmt::Update { target, old: id, value })
     }
 
     fn return_statement(&mut self, value: Option<&ast::Expr>, span: Span) -> Result<Stmt> {
@@ -137,6 +140,7 @@ impl Checker<'_> {
     ) -> Result<Stmt> {
         let ty = self.resolve(ty)?;
         ensure!(ty.is_data(), name.span, "a variable cannot have the type `{ty}`");
+
         let collection = if let ast::ExprKind::Range(bounds) = &written.kind {
             ensure!(ty.is_numeric(), written.span, "a range needs numbers, not `{ty}`");
             Collection::Range(self.expr_as(&bounds[0], &ty)?, self.expr_as(&bounds[1], &ty)?)
@@ -147,6 +151,7 @@ impl Checker<'_> {
                 _ => self.coerce(collection, &Type::List(ty.clone().into()))?,
             })
         };
+
         let variable = self.declare_variable(name, ty.clone(), Access::Writable)?;
         self.context.is_in_loop = true;
         Ok(Stmt::ForEach { variable, ty, collection, body: self.substatement(body) })
@@ -163,8 +168,11 @@ impl Checker<'_> {
         let is_legal =
             subject.ty == Type::Int || subject.ty.scalar_width().is_some() && subject.ty != Type::Bool;
         ensure!(is_legal, subject.span, "cannot switch on a value of type `{}`", subject.ty);
-        let (mut cases, mut default, mut labels, mut seen) =
-            (Vec::new(), Vec::new(), Vec::new(), HashSet::new());
+
+        let mut cases = Vec::new();
+        let mut default = Vec::new();
+        let mut labels = Vec::new();
+        let mut seen = HashSet::new();
         for (position, (label, block)) in written.iter().enumerate() {
             if matches!(label.kind, ast::ExprKind::DontCare) {
                 ensure!(
@@ -175,17 +183,21 @@ impl Checker<'_> {
                 default = block.as_ref().map(|block| self.block(block)).unwrap_or_default();
                 continue;
             }
+
             let label = self.label(label, &subject.ty)?;
             let is_new = label.number().is_none_or(|number| seen.insert(number.clone()));
             ensure!(is_new, label.span, "this label is a duplicate");
             labels.push(label);
+
             if let Some(block) = block {
-                cases.push((std::mem::take(&mut labels), self.block(block)));
+                cases.push(SwitchCase { labels: std::mem::take(&mut labels), body: self.block(block) });
             }
         }
-        Ok(Stmt::Switch(subject, cases, default))
+
+        Ok(Stmt::Switch { subject, cases, default })
     }
 
+    /// A `switch` label. An action's name becomes its position in the table's `actions`.
     fn label(&mut self, written: &ast::Expr, ty: &Type) -> Result<Expr> {
         let span = written.span;
         let Type::ActionRun(table) = ty else {
@@ -193,12 +205,14 @@ impl Checker<'_> {
             ensure!(label.is_known, span, "a label must be a compile-time constant");
             return Ok(label);
         };
+
         let (ast::ExprKind::Path(path), Some(table)) = (&written.kind, self.tables.get(table)) else {
             bail!(span, "this label must be an action's name, or `default`")
         };
         let Symbol::Action(action) = self.lookup(path)? else {
             bail!(span, "this label must be an action's name, or `default`")
         };
+
         let Some(position) = table.actions.iter().position(|listed| listed.action.id == action.id) else {
             bail!(span, "`{}` is not among the table's actions", path.ident.name)
         };
@@ -206,6 +220,7 @@ impl Checker<'_> {
     }
 }
 
+/// Refuses anything but an l-value.
 pub fn ensure_writable(target: &Expr) -> Result<()> {
     let problem = || Problem::error(target.span, "this cannot be written to");
     match &target.kind {
@@ -213,7 +228,6 @@ pub fn ensure_writable(target: &Expr) -> Result<()> {
         ExprKind::Name { .. } => {
             Err(problem().help("only variables, and `out` and `inout` parameters, can be"))
         }
-
         ExprKind::Component(base, _) | ExprKind::Property(base, Property::Next) => ensure_writable(base),
         ExprKind::Index(operands) | ExprKind::Slice(operands) => ensure_writable(&operands[0]),
         _ => Err(problem()),

@@ -5,41 +5,44 @@ use std::rc::Rc;
 
 use p4k_artifact::interface::ActionScope;
 
-use super::arguments::Purpose;
-use super::{Access, Checker, Symbol, Within, annotations, ensure_unique, name_of};
+use super::arguments::CallKind;
+use super::key_names::key_name;
+use super::{Access, Checker, Enclosing, Symbol, annotations, ensure_unique, name_expr};
 use crate::hir::{
-    Arg, BoundAction, Expr, ExprKind, Key, ListedAction, Member, Routine, Setting, Signature, Table,
+    Arg, BlockMember, BoundAction, Expr, ExprKind, Key, ListedAction, Routine, Signature, Table,
+    TableProperty,
 };
 use crate::problem::{Problem, Result, bail, ensure};
 use crate::source::Span;
-use crate::syntax::ast::{
-    self, Annotation, Argument, BinaryOp, Decl, Direction, Ident, Path, Property, PropertyValue,
-};
+use crate::syntax::ast::{self, Annotation, Argument, Decl, Direction, Ident, Path, Property, PropertyValue};
 use crate::types::Type;
 
 impl Checker<'_> {
     pub(super) fn table(&mut self, decl: &Decl, written: &[Property]) -> Result<()> {
         ensure_unique(written.iter().map(|property| &property.name))?;
         let table = Rc::new(self.scoped(|checker| checker.table_properties(decl, written))?);
-        self.declare(
-            &decl.name,
-            Symbol::Value(name_of(table.id, Type::Table(table.id), decl.name.span, Access::Known)),
-        )?;
+
+        let name = name_expr(table.id, Type::Table(table.id), decl.name.span, Access::Known);
+        self.declare(&decl.name, Symbol::Value(name))?;
         self.tables.insert(table.id, table.clone());
-        self.members.push(Member::Table(table));
+        self.members.push(BlockMember::Table(table));
         Ok(())
     }
 
     fn table_properties(&mut self, decl: &Decl, written: &[Property]) -> Result<Table> {
         let span = decl.name.span;
-        let (mut keys, mut actions, mut default, mut entries, mut properties) =
-            (None, None, None, None, Vec::new());
+        let mut keys = None;
+        let mut actions = None;
+        let mut default = None;
+        let mut entries = None;
+        let mut properties = Vec::new();
+
         for property in written {
-            self.context.within = Within::ActionList;
+            self.context.enclosing = Enclosing::ActionList;
             match &property.value {
                 PropertyValue::Keys(written) => {
-                    self.context.within = Within::TableKey;
-                    keys = Some(self.each(written, Self::key)?);
+                    self.context.enclosing = Enclosing::TableKey;
+                    keys = Some(self.check_each(written, Self::key)?);
                 }
                 PropertyValue::Actions(written) => actions = Some(self.action_list(written)?),
                 PropertyValue::Entries(written) => {
@@ -57,15 +60,19 @@ impl Checker<'_> {
                     );
                     default = Some((property, value));
                 }
-                // This names an action, which the table's architecture looks for in the list.
+                // This names an action, so it is checked below, once the list of actions is known.
                 PropertyValue::Other(_) if property.name.name.ends_with("empty_group_action") => {}
-                PropertyValue::Other(value) => properties.push(self.setting(&decl.name, property, value)?),
+                PropertyValue::Other(value) => {
+                    properties.push(self.other_property(&decl.name, property, value)?)
+                }
             }
         }
+
         let Some(mut actions) = actions else {
             bail!(span, "the table `{}` has no `actions`", decl.name.name)
         };
-        self.context.within = Within::ActionList;
+
+        self.context.enclosing = Enclosing::ActionList;
         let default_action = match default {
             Some((_, value)) => self.bound_action(value, &actions, ActionScope::TableOnly)?,
             None => self.no_action(&mut actions, span)?,
@@ -76,6 +83,7 @@ impl Checker<'_> {
             }
             _ => None,
         });
+
         let mut table = Table {
             id: self.fresh_id(),
             span,
@@ -89,6 +97,7 @@ impl Checker<'_> {
             entries_are_const: entries.is_some_and(|(property, _)| property.is_const),
             properties,
         };
+
         if let Some((_, written)) = entries {
             table.entries =
                 self.entries(&table, written).map_err(|problem| problem.note("in this table", span))?;
@@ -96,8 +105,8 @@ impl Checker<'_> {
         Ok(table)
     }
 
-    /// Reports every item that is faulty, not only the first.
-    pub(super) fn each<A, B>(
+    /// Checks every item, so that all their errors are reported and not only the first.
+    pub(super) fn check_each<A, B>(
         &mut self,
         items: &[A],
         mut check: impl FnMut(&mut Self, &A) -> Result<B>,
@@ -110,9 +119,15 @@ impl Checker<'_> {
         if checked.len() == items.len() { Ok(checked) } else { Err(Problem::already_reported()) }
     }
 
-    fn setting(&mut self, table: &Ident, property: &Property, written: &ast::Expr) -> Result<Setting> {
+    fn other_property(
+        &mut self,
+        table: &Ident,
+        property: &Property,
+        written: &ast::Expr,
+    ) -> Result<TableProperty> {
         let name = property.name.clone();
         let value = self.expr(written)?;
+
         let (expected, is_legal) = match &*name.name {
             "size" => ("number", value.ty.representation().is_numeric() && value.is_known),
             "priority_delta" => (
@@ -123,10 +138,11 @@ impl Checker<'_> {
             _ => ("", true),
         };
         ensure!(is_legal, value.span, "`{}` must be a constant {expected}", name.name);
+
         let external_name = self
             .annotated_name(&property.annotations)?
             .unwrap_or_else(|| format!("{}_{}", table.name, name.name).into());
-        Ok(Setting { name, external_name, value })
+        Ok(TableProperty { name, external_name, value })
     }
 
     fn key(&mut self, written: &ast::Key) -> Result<Key> {
@@ -135,18 +151,21 @@ impl Checker<'_> {
         let is_legal =
             value.ty.scalar_width().is_some() && value.ty.is_data() || matches!(value.ty, Type::Var(_));
         ensure!(is_legal, value.span, "a key cannot have the type `{}`", value.ty);
+
         let kind = self.lookup(&Path { ident: written.kind.clone(), is_absolute: true })?;
         let Symbol::Value(Expr { ty: Type::MatchKind, kind: ExprKind::Text(name), .. }) = kind else {
             bail!(written.kind.span, "`{}` is not a match kind", written.kind.name)
         };
         let is_ordered = value.ty.representation().is_numeric() || matches!(value.ty, Type::Var(_));
         ensure!(is_ordered || &*name != "lpm", value.span, "an lpm key must be a number, not `{}`", value.ty);
+
         let external_name = self
             .annotated_name(&written.annotations)?
             .or_else(|| Some(key_name(&written.value, &value)?.into()));
         Ok(Key { value, kind: Ident { name, span: written.kind.span }, external_name })
     }
 
+    /// Splits `action` or `action(args)` into the action and its arguments.
     fn action_reference<'a>(&self, written: &'a ast::Expr) -> Result<(Rc<Routine>, &'a [Argument])> {
         let (callee, args) = match &written.kind {
             ast::ExprKind::Call(callee, None, args) => (&**callee, &args[..]),
@@ -161,9 +180,10 @@ impl Checker<'_> {
     }
 
     fn action_list(&mut self, written: &[(Vec<Annotation>, ast::Expr)]) -> Result<Vec<ListedAction>> {
-        let actions = self.each(written, |checker, (annotations, reference)| {
+        let actions = self.check_each(written, |checker, (annotations, reference)| {
             checker.listed_action(annotations, reference)
         })?;
+
         let names: Vec<_> = actions
             .iter()
             .zip(written)
@@ -183,11 +203,11 @@ impl Checker<'_> {
         {
             bail!(extra.value.span, "`{}` cannot be given here: the control plane sets it", param.name.name);
         }
-        let (_, args) = self.arguments(&signature, Vec::new(), args, Purpose::Action, written.span)?;
-        let scope = match (
-            annotations::find(annotations, "tableonly"),
-            annotations::find(annotations, "defaultonly"),
-        ) {
+        let (_, args) = self.arguments(&signature, Vec::new(), args, CallKind::Action, written.span)?;
+
+        let table_only = annotations::find(annotations, "tableonly");
+        let default_only = annotations::find(annotations, "defaultonly");
+        let scope = match (table_only, default_only) {
             (None, None) => ActionScope::Any,
             (Some(_), None) => ActionScope::TableOnly,
             (None, Some(_)) => ActionScope::DefaultOnly,
@@ -195,12 +215,14 @@ impl Checker<'_> {
                 bail!(written.span, "an action cannot be both `@tableonly` and `@defaultonly`")
             }
         };
+
         Ok(ListedAction { action, args, scope })
     }
 
     /// A table with no `default_action` runs `NoAction`, whether or not it lists it.
     fn no_action(&mut self, actions: &mut Vec<ListedAction>, span: Span) -> Result<BoundAction> {
         let name = Ident { name: "NoAction".into(), span };
+        // A program that does not include `core.p4` has not declared it.
         if !self.scopes[0].contains_key(&name.name) {
             let signature = Signature {
                 name: name.clone(),
@@ -212,16 +234,18 @@ impl Checker<'_> {
                 id: self.fresh_id(),
                 signature,
                 external_name: ".NoAction".into(),
-                mentions: BTreeSet::new(),
+                referenced_vars: BTreeSet::new(),
                 body: Vec::new(),
             };
             self.scopes[0].insert(name.name.clone(), (Symbol::Action(action.into()), span));
         }
+
         let Symbol::Action(action) = self.lookup(&Path { ident: name, is_absolute: true })? else {
             let declared = self.scopes[0].get("NoAction").map_or(span, |(_, declared)| *declared);
             return Err(Problem::error(span, "this table needs `NoAction` to be an action")
                 .note("declared here", declared));
         };
+
         let position =
             actions.iter().position(|listed| listed.action.id == action.id).unwrap_or(actions.len());
         if position == actions.len() {
@@ -230,6 +254,7 @@ impl Checker<'_> {
         Ok(BoundAction { position, data: Vec::new() })
     }
 
+    /// Checks the action of an entry or a default. It must be listed, with a scope other than `forbidden`.
     pub(super) fn bound_action(
         &mut self,
         written: &ast::Expr,
@@ -242,13 +267,15 @@ impl Checker<'_> {
         let Some(position) = actions.iter().position(|listed| listed.action.id == action.id) else {
             bail!(span, "`{name}` is not among the table's actions")
         };
+
         let annotation = if forbidden == ActionScope::TableOnly { "@tableonly" } else { "@defaultonly" };
         ensure!(
             actions[position].scope != forbidden,
             span,
             "`{name}` is `{annotation}`, so it cannot be used here"
         );
-        let (_, mut args) = self.arguments(&action.signature, Vec::new(), args, Purpose::Action, span)?;
+
+        let (_, mut args) = self.arguments(&action.signature, Vec::new(), args, CallKind::Action, span)?;
         args.sort_by_key(|arg| arg.position);
         let mut data = Vec::new();
         for Arg { position: at, direction, value } in args {
@@ -294,47 +321,4 @@ fn is_alike(a: &Expr, b: &Expr) -> bool {
         }
         _ => false,
     }
-}
-
-/// The name that the specification gives a key that has no `@name`.
-fn key_name(written: &ast::Expr, value: &Expr) -> Option<String> {
-    use ast::ExprKind as Written;
-    let operand = |position: usize| match &value.kind {
-        ExprKind::Component(base, _) | ExprKind::Property(base, _) | ExprKind::Cast(base) => base,
-        ExprKind::Index(all) | ExprKind::Slice(all) | ExprKind::Binary(_, all) => &all[position],
-        _ => value,
-    };
-    Some(match (&written.kind, &value.kind) {
-        (Written::Number { value, radix: 16, .. }, _) => format!("{value:#x}"),
-        (Written::Number { value, radix: 2, .. }, _) => format!("{value:#b}"),
-        (_, ExprKind::Number(number)) if value.ty == Type::Bool => number.bit(0).to_string(),
-        (_, ExprKind::Number(number)) => number.to_string(),
-        (Written::Cast(_, inner), _) => key_name(inner, operand(0))?,
-        (_, ExprKind::Cast(inner)) => key_name(written, inner)?,
-        (Written::Path(path), _) => path.ident.name.to_string(),
-        (Written::Member(base, field), ExprKind::Component(..)) => {
-            format!("{}.{}", key_name(base, operand(0))?, field.name)
-        }
-        (Written::Index(base, _), ExprKind::Component(_, position)) => {
-            format!("{}[{position}]", key_name(base, operand(0))?)
-        }
-        (Written::Index(base, index), _) => {
-            format!("{}[{}]", key_name(base, operand(0))?, key_name(index, operand(1))?)
-        }
-        (Written::Slice(parts) | Written::SliceFrom(parts), _) => {
-            let low = operand(1).number()?;
-            format!("{}[{}:{low}]", key_name(&parts[0], operand(0))?, low + value.ty.scalar_width()? - 1)
-        }
-        (Written::Call(callee, ..), ExprKind::Property(..))
-            if let Written::Member(base, _) = &callee.kind =>
-        {
-            format!("{}.$valid$", key_name(base, operand(0))?)
-        }
-        (Written::Binary(BinaryOp::BitAnd, both), _)
-            if operand(0).is_constant() || operand(1).is_constant() =>
-        {
-            format!("{} & {}", key_name(&both[0], operand(0))?, key_name(&both[1], operand(1))?)
-        }
-        _ => return None,
-    })
 }

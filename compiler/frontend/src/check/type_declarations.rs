@@ -2,18 +2,18 @@
 
 use std::rc::Rc;
 
-use super::signatures::{Owner, ensure_distinct};
+use super::signatures::{ParamOwner, ensure_distinct};
 use super::type_refs::ensure_legal_fields;
-use super::{Checker, ObjectDecl, Symbol, annotations, ensure_unique};
+use super::{AbstractMethod, Checker, ObjectDecl, Symbol, annotations, ensure_unique};
 use crate::hir::{Expr, ExprKind, Signature};
 use crate::limits;
 use crate::problem::{Result, bail, ensure};
 use crate::syntax::ast::{self, Decl, Ident, Method, ObjectKind, Prototype, RecordKind, TypeRef};
-use crate::types::{Enum, Field, Object, Record, Type};
+use crate::types::{Enum, Field, NewType, Object, Record, Type};
 
 impl Checker<'_> {
     pub(super) fn declare_type(&mut self, name: &Ident, ty: Type) -> Result<()> {
-        let ty = ty.bounded(name.span)?;
+        let ty = ty.within_limits(name.span)?;
         self.declare(name, if ty.args().is_empty() { Symbol::Type(ty) } else { Symbol::Generic(ty) })
     }
 
@@ -41,6 +41,7 @@ impl Checker<'_> {
         written: &[(Ident, Option<ast::Expr>)],
     ) -> Result<()> {
         ensure_unique(written.iter().map(|(member, _)| member))?;
+
         let Some(underlying) = underlying else {
             let members = written
                 .iter()
@@ -49,12 +50,14 @@ impl Checker<'_> {
             let declared = Enum { nominal: self.nominal(name), underlying: None, members: members.collect() };
             return self.declare_type(name, Type::Enum(declared.into()));
         };
+
         let ty = self.resolve(underlying)?;
         ensure!(
             matches!(ty, Type::Bits { .. }),
             underlying.span,
             "an `enum` is made from `bit<W>` or `int<W>`, not `{ty}`"
         );
+
         let mut members = Vec::new();
         self.scoped(|checker| {
             for (member, value) in
@@ -71,6 +74,7 @@ impl Checker<'_> {
             }
             Ok(())
         })?;
+
         let declared = Enum { nominal: self.nominal(name), underlying: Some(ty), members };
         self.declare_type(name, Type::Enum(declared.into()))
     }
@@ -83,12 +87,14 @@ impl Checker<'_> {
         written: &[ast::Field],
     ) -> Result<()> {
         ensure_unique(written.iter().map(|field| &field.name))?;
+
         let record = self.scoped(|checker| {
             let args = checker.type_params(type_params)?;
             let fields = written.iter().map(|field| checker.field(field)).collect::<Result<_>>()?;
             Ok(Record::new(checker.nominal(&decl.name), kind, args, fields))
         })?;
         ensure_legal_fields(&record, |position| written[position].ty.span)?;
+
         if let Some(annotation) = annotations::find(&decl.annotations, "controller_header") {
             let name = self.annotation_text(annotation)?;
             self.program.controller_headers.push((name, Type::Record(record.clone())));
@@ -101,7 +107,8 @@ impl Checker<'_> {
         let mut field_lists = Vec::new();
         let lists = field.annotations.iter().filter(|annotation| &*annotation.name.name == "field_list");
         for arg in lists.flat_map(|annotation| &annotation.args) {
-            field_lists.push(self.size(&arg.value, "a field list's number", u8::MAX.into())?.into());
+            field_lists
+                .push(self.bounded_constant(&arg.value, "a field list's number", u8::MAX.into())?.into());
         }
         Ok(Field { name: field.name.name.clone(), ty: self.resolve(&field.ty)?, field_lists })
     }
@@ -113,7 +120,8 @@ impl Checker<'_> {
             written.span,
             "`type` applies to `bit<W>`, `int<W>`, `bool` and other `type`s, not to `{base}`"
         );
-        let ty = Type::New((self.nominal(name), base).into());
+
+        let ty = Type::New(NewType { nominal: self.nominal(name), base }.into());
         self.declare_type(name, ty)
     }
 
@@ -130,8 +138,9 @@ impl Checker<'_> {
     }
 
     pub(super) fn interface(&mut self, name: &Ident, kind: ObjectKind, prototype: &Prototype) -> Result<()> {
-        let owner = if kind == ObjectKind::Package { Owner::Package } else { Owner::Interface };
+        let owner = if kind == ObjectKind::Package { ParamOwner::Package } else { ParamOwner::Interface };
         let mut signature = self.scoped(|checker| checker.signature(name, prototype, owner))?;
+
         let mut object =
             ObjectDecl { type_params: std::mem::take(&mut signature.type_params), ..ObjectDecl::default() };
         match kind {
@@ -151,6 +160,7 @@ impl Checker<'_> {
         let ty = self.scoped(|checker| {
             let mut object =
                 ObjectDecl { type_params: checker.type_params(type_params)?, ..ObjectDecl::default() };
+
             let args = object.type_params.clone();
             let ty =
                 Type::Object(Rc::new(Object { nominal: nominal.clone(), kind: ObjectKind::Extern, args }));
@@ -158,6 +168,7 @@ impl Checker<'_> {
             for method in methods {
                 checker.method(name, method, &mut object)?;
             }
+
             checker.objects.insert(nominal.id, object.into());
             Ok(ty)
         })?;
@@ -167,19 +178,21 @@ impl Checker<'_> {
     fn method(&mut self, owner: &Ident, method: &Method, object: &mut ObjectDecl) -> Result<()> {
         self.annotations(&method.annotations)?;
         let Ident { name, span } = &method.name;
+
         let is_constructor = *name == owner.name;
         match (is_constructor, &method.prototype.returns) {
             (true, Some(_)) => bail!(*span, "a constructor cannot have a return type"),
             (false, None) => bail!(*span, "the method `{name}` has no return type"),
             _ => {}
         }
-        let kind = if is_constructor { Owner::ExternConstructor } else { Owner::Extern };
+
+        let kind = if is_constructor { ParamOwner::ExternConstructor } else { ParamOwner::Extern };
         let signature = self.scoped(|checker| checker.signature(&method.name, &method.prototype, kind))?;
         if method.is_abstract {
-            object
-                .abstract_methods
-                .push((object.methods.len(), annotations::find(&method.annotations, "optional").is_some()));
+            let is_optional = annotations::find(&method.annotations, "optional").is_some();
+            object.abstract_methods.push(AbstractMethod { position: object.methods.len(), is_optional });
         }
+
         let overloads = if is_constructor { &mut object.constructors } else { &mut object.methods };
         ensure_distinct(&signature, overloads.iter())?;
         overloads.push(signature);
@@ -187,6 +200,7 @@ impl Checker<'_> {
     }
 }
 
+/// The signature of a parser or control, as that of its `apply` method.
 pub fn as_apply(signature: Signature) -> Signature {
     Signature { name: Ident { name: "apply".into(), ..signature.name }, ..signature }
 }

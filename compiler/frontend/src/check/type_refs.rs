@@ -20,11 +20,13 @@ impl Checker<'_> {
             TypeRefKind::DontCare => bail!(span, "`_` can only be a type argument"),
             TypeRefKind::Bits { width: None, .. } => Type::bit(1),
             TypeRefKind::Bits { signed, width: Some(width) } => {
-                let width = self.size(width, "a width", limits::BIT_WIDTH)?;
+                let width = self.bounded_constant(width, "a width", limits::BIT_WIDTH)?;
                 ensure!(width > 0 || !signed, span, "a signed type cannot have a width of zero");
                 Type::Bits { width, signed: *signed }
             }
-            TypeRefKind::Varbit(width) => Type::Varbit(self.size(width, "a width", limits::BIT_WIDTH)?),
+            TypeRefKind::Varbit(width) => {
+                Type::Varbit(self.bounded_constant(width, "a width", limits::BIT_WIDTH)?)
+            }
             TypeRefKind::Named(path, args) => self.named_type(path, args.as_deref(), span)?,
             TypeRefKind::Tuple(items) => {
                 let items = self.type_args(items)?;
@@ -37,14 +39,18 @@ impl Checker<'_> {
             TypeRefKind::Stack(element, size) => {
                 let element = self.resolve(element)?;
                 ensure!(element.is_data(), span, "a stack cannot hold `{element}`");
-                Type::Stack(element.into(), self.size(size, "a stack's size", limits::STACK_SIZE)?)
+                Type::Stack(
+                    element.into(),
+                    self.bounded_constant(size, "a stack's size", limits::STACK_SIZE)?,
+                )
             }
         };
-        ty.bounded(span)
+
+        ty.within_limits(span)
     }
 
-    /// A constant from 0 to `greatest`.
-    pub(super) fn size(&mut self, written: &ast::Expr, what: &str, greatest: u32) -> Result<u32> {
+    /// Evaluates a constant that must be from 0 to `greatest`. `what` names it in messages.
+    pub(super) fn bounded_constant(&mut self, written: &ast::Expr, what: &str, greatest: u32) -> Result<u32> {
         let value = self.numeric(written)?;
         let Some(number) = value.number() else { bail!(value.span, "{what} must be a constant") };
         let Some(size) = u32::try_from(number).ok().filter(|&size| size <= greatest) else {
@@ -77,7 +83,9 @@ impl Checker<'_> {
                     span,
                     "`{name}` cannot be among its own type arguments"
                 );
-                let ty = generic.substitute(&bind(name, generic.args(), &args, span)?).bounded(span)?;
+
+                let types = bind_type_args(name, generic.args(), &args, span)?;
+                let ty = generic.substitute(&types).within_limits(span)?;
                 if let Type::Record(record) = &ty {
                     ensure_legal_fields(record, |_| span)?;
                 }
@@ -88,8 +96,8 @@ impl Checker<'_> {
     }
 }
 
-/// Pairs type parameters with the arguments that the program gives for them.
-pub fn bind(name: &str, params: &[Type], args: &[Type], span: Span) -> Result<Substitution> {
+/// Like [`substitution_of`], for arguments that the program wrote and that must be checked.
+pub fn bind_type_args(name: &str, params: &[Type], args: &[Type], span: Span) -> Result<Substitution> {
     ensure!(
         params.len() == args.len(),
         span,
@@ -102,10 +110,12 @@ pub fn bind(name: &str, params: &[Type], args: &[Type], span: Span) -> Result<Su
     {
         bail!(span, "`{arg}` cannot be a type argument");
     }
-    Ok(pair(params, args))
+
+    Ok(substitution_of(params, args))
 }
 
-pub fn pair(params: &[Type], args: &[Type]) -> Substitution {
+/// Maps each type parameter to the argument at its position.
+pub fn substitution_of(params: &[Type], args: &[Type]) -> Substitution {
     let pairs = params.iter().zip(args).filter_map(|(param, arg)| match param {
         Type::Var(var) => Some((var.id, arg.clone())),
         _ => None,
@@ -124,6 +134,7 @@ pub fn ensure_legal_fields(record: &Record, span_of: impl Fn(usize) -> Span) -> 
         };
         let span = span_of(position);
         ensure!(is_legal, span, "the field `{}` of a {what} cannot have the type `{}`", field.name, field.ty);
+
         varbits += usize::from(is_varbit && record.kind == RecordKind::Header);
         ensure!(varbits <= 1, span, "a header can have only one `varbit` field");
     }

@@ -1,35 +1,43 @@
-//! Appends IR, and leaves out what cannot be reached.
+//! Appends IR statements, propagates constants through them, and leaves out unreachable code.
+//!
+//! ```text
+//! calls                        IR
+//! assign(x, 1)                 x = 1
+//! assign(y, read(x))           y = 1
+//! goto(end)                    goto end
+//! assign(y, 2)                 (nothing: it cannot be reached)
+//! ```
+//!
+//! Jumps only go forwards, so every jump to a label is known by the time that the label is placed.
 
 use std::collections::{BTreeMap, HashMap};
 
 use p4k_ir::{Expr, ExprKind, Label, Op, Program, Stmt, VarId, Verdict};
 
-use super::Lowerer;
 use super::facts::Facts;
-use crate::problem::Result;
 use crate::scalar;
 
 /// An expression with more nodes goes into a variable.
 const EXPRESSION_NODES: usize = 24;
-/// Deeper branches become jumps, so that nothing that walks the IR needs a deep stack.
-const BLOCK_DEPTH: usize = 32;
 
 #[derive(Default)]
 pub struct Builder {
     pub program: Program,
-    /// A measure of the work done so far.
+    /// The work done so far, which `limits::LOWERING_STEPS` bounds.
     pub steps: usize,
-    /// How many iterations of `for` loops depend on the frame.
-    pub uncertain_iterations: usize,
+    /// How many unrolled iterations of `for` loops run only for some frames.
+    pub dynamic_iterations: usize,
     /// Each variable that is a stack's next index, with the stack's size.
     pub stack_indexes: BTreeMap<VarId, u32>,
-    /// `None` where the code cannot be reached.
+    /// The constants known at this point, or `None` if it cannot be reached.
     pub facts: Option<Facts>,
+    /// The block that statements are appended to.
     pub block: Vec<Stmt>,
-    /// The labels that something jumps to, and what holds on every such jump.
-    awaited: HashMap<Label, Facts>,
+    /// The labels that have been jumped to but not yet placed, with the facts common to those jumps.
+    pending_labels: HashMap<Label, Facts>,
     labels: u32,
-    depth: usize,
+    /// How deeply `block` is nested.
+    pub depth: usize,
 }
 
 impl Builder {
@@ -46,6 +54,7 @@ impl Builder {
         VarId(self.program.vars.len() as u32)
     }
 
+    /// The variable, or its value if that is a known constant.
     pub fn read(&self, var: VarId) -> Expr {
         let read = self.program.read(var);
         self.known(var).map_or(read.clone(), |value| Expr::constant(read.width, value))
@@ -55,19 +64,19 @@ impl Builder {
         self.facts.as_ref()?.get(var)
     }
 
-    pub fn learn(&mut self, var: VarId, value: Option<u64>) {
+    pub fn set_known(&mut self, var: VarId, value: Option<u64>) {
         if let Some(facts) = &mut self.facts {
             facts.set(var, value, self.stack_indexes.contains_key(&var));
         }
     }
 
-    /// The value is cut or widened to fit.
+    /// Assigns a value, truncated or zero-extended to the variable's width.
     pub fn assign(&mut self, var: VarId, value: Expr) {
         let value = scalar::resize(value, self.program.var(var).width);
         if value != self.read(var) {
             let known = value.as_u64();
             self.push(Stmt::Assign(var, value));
-            self.learn(var, known);
+            self.set_known(var, known);
         }
     }
 
@@ -75,29 +84,32 @@ impl Builder {
         self.assign(var, Expr::constant(32, value));
     }
 
-    /// The value as it is now, whatever is assigned later.
+    /// Copies a value to a temporary, so that later assignments do not change it.
     pub fn snapshot(&mut self, value: Expr) -> Expr {
         if matches!(value.kind, ExprKind::Const(_) | ExprKind::Input(_)) {
             return value;
         }
+
         let var = self.var("tmp", value.width);
         self.assign(var, value);
         self.read(var)
     }
 
-    /// The value in a form that is cheap to repeat.
-    pub fn simple(&mut self, value: Expr) -> Expr {
+    /// Puts a value in a temporary unless it is a constant, a variable or an input, so that it is cheap
+    /// to repeat.
+    pub fn atomize(&mut self, value: Expr) -> Expr {
         if value.operands().is_empty() { value } else { self.snapshot(value) }
     }
 
-    pub fn shallow(&mut self, value: Expr) -> Expr {
+    /// Puts a value in a temporary if it is a large expression.
+    pub fn spill_if_large(&mut self, value: Expr) -> Expr {
         let mut nodes = 0;
         value.walk(&mut |_| nodes += 1);
         if nodes > EXPRESSION_NODES { self.snapshot(value) } else { value }
     }
 
-    /// Runs an operation that has one result.
-    pub fn produce(&mut self, name: &str, width: u32, op: impl FnOnce(VarId) -> Op) -> Expr {
+    /// Appends an operation that has one result, and returns that result.
+    pub fn op_result(&mut self, name: &str, width: u32, op: impl FnOnce(VarId) -> Op) -> Expr {
         let var = self.var(name, width);
         self.op(op(var));
         self.read(var)
@@ -120,8 +132,11 @@ impl Builder {
         self.push(Stmt::Verdict(verdict));
     }
 
-    pub fn place(&mut self, label: Label) {
-        let Some(arriving) = self.awaited.remove(&label) else { return };
+    /// Puts a label here, unless nothing jumps to it.
+    pub fn place_label(&mut self, label: Label) {
+        let Some(arriving) = self.pending_labels.remove(&label) else { return };
+
+        // A jump to the very next statement is not needed.
         self.block.pop_if(|last| matches!(last, Stmt::Goto(target) if *target == label));
         self.block.push(Stmt::Label(label));
         self.facts = Facts::merge(self.facts.take(), Some(arriving));
@@ -132,88 +147,39 @@ impl Builder {
             return;
         }
         self.steps += 1;
+
         if let Some(label) = stmt.target() {
-            let arriving = Facts::merge(self.awaited.remove(&label), self.facts.clone());
-            self.awaited.extend(arriving.map(|facts| (label, facts)));
+            let arriving = Facts::merge(self.pending_labels.remove(&label), self.facts.clone());
+            self.pending_labels.extend(arriving.map(|facts| (label, facts)));
         }
+
         let changed = match &stmt {
             Stmt::Op(Op::Extract { segment, .. }) => self.program.segment(*segment).fields.clone(),
             Stmt::Assign(..) => Vec::new(),
             _ => stmt.results(),
         };
-        changed.into_iter().for_each(|var| self.learn(var, None));
+        changed.into_iter().for_each(|var| self.set_known(var, None));
+
         if matches!(stmt, Stmt::Goto(_) | Stmt::Verdict(_)) {
             self.facts = None;
         }
         self.block.push(stmt);
     }
-}
 
-impl Lowerer<'_> {
-    /// Lowers into a block of its own, from `facts` on. Returns the block and what holds at its end.
-    pub(super) fn aside(
-        &mut self,
-        facts: Option<Facts>,
-        lower: impl FnOnce(&mut Self) -> Result<()>,
-    ) -> Result<(Vec<Stmt>, Option<Facts>)> {
-        let block = std::mem::take(&mut self.code.block);
-        let facts = std::mem::replace(&mut self.code.facts, facts);
-        self.code.depth += 1;
-        let result = lower(self);
-        self.code.depth -= 1;
-        let inner =
-            (std::mem::replace(&mut self.code.block, block), std::mem::replace(&mut self.code.facts, facts));
-        result.map(|()| inner)
-    }
-
-    pub(super) fn branch(
-        &mut self,
-        condition: Expr,
-        then: impl FnOnce(&mut Self) -> Result<()>,
-        otherwise: impl FnOnce(&mut Self) -> Result<()>,
-    ) -> Result<()> {
-        match condition.as_u64() {
-            _ if !self.code.is_reachable() => return Ok(()),
-            Some(0) => return otherwise(self),
-            Some(_) => return then(self),
-            None => {}
-        }
-        if self.code.depth >= BLOCK_DEPTH {
-            let (skip, end) = (self.code.label(), self.code.label());
-            self.code.goto_if(scalar::not(condition), skip);
-            then(self)?;
-            self.code.goto(end);
-            self.code.place(skip);
-            otherwise(self)?;
-            self.code.place(end);
-            return Ok(());
-        }
-        let (then, after_then) = self.aside(self.code.facts.clone(), then)?;
-        let (otherwise, after_otherwise) = self.aside(self.code.facts.clone(), otherwise)?;
-        if !then.is_empty() || !otherwise.is_empty() {
-            self.code.block.push(Stmt::If(condition, then, otherwise));
-        }
-        self.code.facts = Facts::merge(after_then, after_otherwise);
-        Ok(())
-    }
-
-    pub(super) fn when(&mut self, condition: Expr, then: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
-        self.branch(condition, then, |_| Ok(()))
-    }
-}
-
-impl Builder {
-    /// A branch whose body is plain code.
+    /// Like `Lowerer::when`, for a body that needs only the builder and cannot fail.
     pub fn when(&mut self, condition: Expr, then: impl FnOnce(&mut Self)) {
         match condition.as_u64() {
             _ if !self.is_reachable() => {}
             Some(0) => {}
             Some(_) => then(self),
             None => {
-                let (outer, before) = (std::mem::take(&mut self.block), self.facts.clone());
+                let outer = std::mem::take(&mut self.block);
+                let before = self.facts.clone();
+
                 then(self);
                 let body = std::mem::replace(&mut self.block, outer);
                 self.block.extend((!body.is_empty()).then(|| Stmt::If(condition, body, Vec::new())));
+
                 self.facts = Facts::merge(self.facts.take(), before);
             }
         }

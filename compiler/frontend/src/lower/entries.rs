@@ -1,4 +1,11 @@
-//! The entries in a table's text, in the control plane's form.
+//! Turns the entries in a table's text into the form that the control plane writes.
+//!
+//! ```text
+//! keyset                    match kind     match
+//! 0x0a00 &&& 0xff00         lpm            Prefix { value: 0x0a00, length: 8 }
+//! 5                         range          Range { low: 5, high: 5 }
+//! _                         ternary        Masked { value: 0, mask: 0 }
+//! ```
 
 use std::collections::HashMap;
 
@@ -25,6 +32,7 @@ impl Lowerer<'_> {
         let has_bits = |key: &&hir::Key| key.value.ty.scalar_width() != Some(0);
         let mut entries = Vec::new();
         let mut seen = HashMap::new();
+
         for entry in &written.entries {
             let written_keys = written.keys.iter().filter(|key| !key.is_selector());
             let keysets = entry.keysets.iter().zip(written_keys).filter(|(_, key)| has_bits(key));
@@ -34,22 +42,26 @@ impl Lowerer<'_> {
                 self.problems.warn(entry.span, "this entry has an empty range, so it never matches");
                 continue;
             };
+
             let priority = if table.uses_priorities() { entry.priority } else { 0 };
             if let Some(first) = seen.insert((key.clone(), priority), entry.span) {
                 return Err(Problem::error(entry.span, "this entry's key is a duplicate")
                     .note("the other entry", first));
             }
+
             let target = Target::Action(self.action_call(&entry.action)?);
             entries.push(Entry { key, priority, target, meter: None, idle_timeout_ns: 0 });
         }
+
         Ok(entries)
     }
 
     fn constant(&mut self, expr: &hir::Expr) -> Result<BigUint> {
-        Ok(self.value(expr)?.into_constants(expr.span)?.pop().unwrap_or_default().0)
+        let mut constants = self.value(expr)?.into_constants(expr.span)?;
+        Ok(constants.pop().unwrap_or_default().0)
     }
 
-    /// `None` if nothing matches. The checker has seen to it that the set suits the key's match kind.
+    /// `None` for an empty range. The type checker has made sure that the keyset suits the match kind.
     fn key_match(&mut self, keyset: &Keyset, key: &Key, span: Span) -> Result<Option<Match>> {
         let width = key.field.width;
         let ones = Value::ones(width).0;
@@ -59,16 +71,19 @@ impl Lowerer<'_> {
         } else {
             BigUint::ZERO
         };
+
         let (value, mask) = match keyset {
             Keyset::Any | Keyset::ValueSet(..) => (BigUint::ZERO, BigUint::ZERO),
             Keyset::Value(value) => (self.constant(value)?, ones.clone()),
             Keyset::Mask(value, mask) => (self.constant(value)?, self.constant(mask)?),
             Keyset::Range(low, high) => {
-                let (low, high) = (self.constant(low)?, self.constant(high)?);
+                let low = self.constant(low)?;
+                let high = self.constant(high)?;
                 return Ok((&low ^ &sign <= &high ^ &sign)
                     .then_some(Match::Range { low: Value(low), high: Value(high) }));
             }
         };
+
         let value = Value(value & &mask);
         let length = mask.count_ones() as u32;
         Ok(Some(match key.kind {

@@ -1,4 +1,11 @@
-//! Expressions, evaluated from left to right.
+//! Lowers expressions, from left to right.
+//!
+//! An IR expression has no side effects. So a call becomes statements, and an operand before it is saved
+//! in a temporary in case the call changes it.
+//!
+//! ```text
+//! y = x + f(x)        tmp = x;  (the body of f, with its result in f);  y = tmp + f
+//! ```
 
 use p4k_ir::Expr;
 
@@ -14,7 +21,7 @@ use crate::syntax::ast::BinaryOp;
 use crate::types::{DeclId, Type};
 
 impl Lowerer<'_> {
-    /// The result reads variables, so it holds only until something assigns them.
+    /// Lowers an expression. The result reads variables, so it is valid only until they are next assigned.
     pub(super) fn value(&mut self, expr: &hir::Expr) -> Result<Value> {
         self.step(expr.span, |lowerer| lowerer.value_kind(expr))
     }
@@ -41,13 +48,14 @@ impl Lowerer<'_> {
         }
     }
 
-    /// Each value is kept safe from the effects of those after it.
+    /// Lowers expressions in order, saving each value from the side effects of those after it.
     pub(super) fn values<'e>(
         &mut self,
         exprs: impl IntoIterator<Item = &'e hir::Expr>,
     ) -> Result<Vec<Value>> {
         let exprs: Vec<_> = exprs.into_iter().collect();
         let last_effect = exprs.iter().rposition(|expr| expr.has_effects).unwrap_or(0);
+
         let mut values = Vec::new();
         for (position, expr) in exprs.into_iter().enumerate() {
             let value = self.value(expr)?;
@@ -56,7 +64,8 @@ impl Lowerer<'_> {
         Ok(values)
     }
 
-    fn pair(&mut self, [left, right]: &[hir::Expr; 2]) -> Result<(Value, Value)> {
+    fn operand_values(&mut self, operands: &[hir::Expr; 2]) -> Result<(Value, Value)> {
+        let [left, right] = operands;
         let first = self.value(left)?;
         let first = if right.has_effects { self.snapshot(first) } else { first };
         Ok((first, self.value(right)?))
@@ -72,6 +81,7 @@ impl Lowerer<'_> {
             let place = self.place(expr)?;
             return self.read(&place, span);
         }
+
         let ty = self.ty(&expr.ty, span)?;
         Ok(match &expr.kind {
             ExprKind::Number(number) => Scalar::constant(&ty, number).into(),
@@ -88,9 +98,9 @@ impl Lowerer<'_> {
                 }
             }
             ExprKind::Slice(operands) => {
-                let (base, low) = self.pair(operands)?;
-                let (low, width) =
-                    (self.as_index(low.into_bits(span)?, false), ty.scalar_width().unwrap_or(0));
+                let (base, low) = self.operand_values(operands)?;
+                let low = self.as_index(low.into_bits(span)?, false);
+                let width = ty.scalar_width().unwrap_or(0);
                 Value::bits(match (base.into_scalar(span)?, low.as_u64()) {
                     (Scalar::Bits(bits), _) => slice_of(bits, &low, width),
                     (number, low) => number.slice(low.unwrap_or(0) as u32, width),
@@ -100,13 +110,13 @@ impl Lowerer<'_> {
             ExprKind::SizeOf(of, size) => Value::Int(size.of(&self.ty(of, span)?, span)?.into()),
             ExprKind::Unary(op, operand) => {
                 let result = self.scalar(operand)?.unary(*op);
-                self.shallow(result)
+                self.spill_if_large(result)
             }
             ExprKind::Binary(op, operands) => self.binary(*op, operands, span)?,
             ExprKind::Conditional(operands) => self.conditional(operands, &ty, span)?,
             ExprKind::Cast(operand) => {
                 let result = self.scalar(operand)?.cast(operand.ty.is_signed(), &ty);
-                self.shallow(result)
+                self.spill_if_large(result)
             }
             ExprKind::Call(call) => self.call(call, &ty, span)?,
             ExprKind::Zero | ExprKind::Index(_) => {
@@ -116,13 +126,14 @@ impl Lowerer<'_> {
         })
     }
 
-    fn shallow(&mut self, scalar: Scalar) -> Value {
+    fn spill_if_large(&mut self, scalar: Scalar) -> Value {
         match scalar {
-            Scalar::Bits(bits) => Value::bits(self.code.shallow(bits)),
+            Scalar::Bits(bits) => Value::bits(self.code.spill_if_large(bits)),
             Scalar::Int(number) => Value::Int(number),
         }
     }
 
+    /// The value of a name that is not a variable: a constant, an instance or a table.
     pub(super) fn named(&mut self, id: DeclId, span: Span) -> Result<Value> {
         match self.frame.bindings.get(&id) {
             Some(Binding::Value(value)) => {
@@ -138,9 +149,12 @@ impl Lowerer<'_> {
         let mut values: Vec<_> = items.iter().map(|(position, _)| *position).zip(values).collect();
         values.sort_by_key(|(position, _)| *position);
         let values = values.into_iter().map(|(_, value)| value);
+
         if !ty.is_data() {
             return Ok(Value::Items(values.collect()));
         }
+
+        // A literal stack is full, and a literal header is valid.
         let mut leaves = match ty {
             Type::Stack(_, size) => vec![Expr::constant(32, *size)],
             _ if ty.is_header() => vec![Expr::boolean(true)],
@@ -158,39 +172,56 @@ impl Lowerer<'_> {
             let stack = self.place(base)?;
             return Ok(Value::bits(self.next_index(&stack, span)?));
         }
-        let (ty, leaves) = (self.ty(&base.ty, span)?, self.leaves_of(base)?);
+
+        let ty = self.ty(&base.ty, span)?;
+        let leaves = self.leaves_of(base)?;
         let positions: Vec<_> = match property {
+            // A union is valid if any of its members is.
             Property::IsValid if !ty.is_header() => ty.components().map(|(_, member)| member.start).collect(),
             Property::ActionRun => return Ok(Value::Data(leaves.into_iter().skip(1).collect())),
             _ => vec![0],
         };
+
         let bits = positions.into_iter().filter_map(|position| leaves.get(position).cloned());
-        Ok(Value::bits(bits.fold(Expr::boolean(false), |any, bit| self.code.shallow(or(any, bit)))))
+        Ok(Value::bits(bits.fold(Expr::boolean(false), |any, bit| self.code.spill_if_large(or(any, bit)))))
     }
 
     fn binary(&mut self, op: BinaryOp, operands: &[hir::Expr; 2], span: Span) -> Result<Value> {
+        // `&&` and `||` need a branch only if evaluating the right operand can be observed.
+        let [_, right] = operands;
         if matches!(op, BinaryOp::And | BinaryOp::Or)
-            && (operands[1].has_effects || self.parsing.is_some() && can_fail(&operands[1]))
+            && (right.has_effects || self.parser_exits.is_some() && can_fail(right))
         {
-            let (first, result) = (self.bits(&operands[0])?, self.code.var("condition", 1));
-            self.code.assign(result, first);
-            let first = self.code.read(result);
-            self.when(if op == BinaryOp::And { first } else { not(first) }, |lowerer| {
-                let second = lowerer.bits(&operands[1])?;
-                lowerer.code.assign(result, second);
-                Ok(())
-            })?;
-            return Ok(Value::bits(self.code.read(result)));
+            return self.short_circuit(op, operands);
         }
+
         let ty = self.ty(&operands[0].ty, span)?;
-        let (left, right) = self.pair(operands)?;
+        let (left, right) = self.operand_values(operands)?;
         if ty == Type::Int || ty.scalar_width().is_some() {
             let result =
                 left.into_scalar(span)?.binary(op, right.into_scalar(span)?, ty.is_signed(), span)?;
-            return Ok(self.shallow(result));
+            return Ok(self.spill_if_large(result));
         }
+
         let are_equal = self.values_equal(&ty, left, right, span)?;
         Ok(Value::bits(if op == BinaryOp::Equal { are_equal } else { not(are_equal) }))
+    }
+
+    fn short_circuit(&mut self, op: BinaryOp, operands: &[hir::Expr; 2]) -> Result<Value> {
+        let [left, right] = operands;
+        let first = self.bits(left)?;
+        let result = self.code.var("condition", 1);
+        self.code.assign(result, first);
+
+        let first = self.code.read(result);
+        let needs_second = if op == BinaryOp::And { first } else { not(first) };
+        self.when(needs_second, |lowerer| {
+            let second = lowerer.bits(right)?;
+            lowerer.code.assign(result, second);
+            Ok(())
+        })?;
+
+        Ok(Value::bits(self.code.read(result)))
     }
 
     fn values_equal(&mut self, ty: &Type, left: Value, right: Value, span: Span) -> Result<Expr> {
@@ -202,7 +233,7 @@ impl Lowerer<'_> {
                 let mut all = Expr::boolean(left.len() == right.len());
                 for ((left, right), ty) in left.into_iter().zip(right).zip(ty.inner().into_iter().cycle()) {
                     let each = self.values_equal(ty, left, right, span)?;
-                    all = self.code.shallow(and(all, each));
+                    all = self.code.spill_if_large(and(all, each));
                 }
                 all
             }
@@ -218,11 +249,13 @@ impl Lowerer<'_> {
                 .zip(right)
                 .fold(Expr::boolean(true), |all, (a, b)| and(all, equal(a.clone(), b.clone())));
         }
+
         let mut all = Expr::boolean(true);
         for (ty, range) in ty.components() {
             let each = self.leaves_equal(ty, &left[range.clone()], &right[range]);
-            all = self.code.shallow(and(all, each));
+            all = self.code.spill_if_large(and(all, each));
         }
+
         if ty.is_header() {
             and(equal(left[0].clone(), right[0].clone()), or(not(left[0].clone()), all))
         } else {
@@ -230,25 +263,25 @@ impl Lowerer<'_> {
         }
     }
 
-    fn conditional(
-        &mut self,
-        [condition, then, otherwise]: &[hir::Expr; 3],
-        ty: &Type,
-        span: Span,
-    ) -> Result<Value> {
+    fn conditional(&mut self, parts: &[hir::Expr; 3], ty: &Type, span: Span) -> Result<Value> {
+        let [condition, then, otherwise] = parts;
         let condition = self.bits(condition)?;
         if let Some(holds) = condition.as_u64() {
             return self.value(if holds == 1 { then } else { otherwise });
         }
+
         if !ty.is_data() {
             bail!(span, "these branches need a width, because the condition is not a compile-time constant");
         }
+
+        // If evaluating both branches is harmless, a select needs no control flow.
         if ty.scalar_width().is_some()
             && [then, otherwise].iter().all(|each| !each.has_effects && !can_fail(each))
         {
             let chosen = scalar::select(condition, self.bits(then)?, self.bits(otherwise)?);
-            return Ok(self.shallow(Scalar::Bits(chosen)));
+            return Ok(self.spill_if_large(Scalar::Bits(chosen)));
         }
+
         let result = self.allocate(ty, "choice", span)?;
         let store = |lowerer: &mut Self, branch| {
             lowerer.leaves_of(branch).map(|leaves| lowerer.code.store(&result, leaves))
@@ -258,7 +291,7 @@ impl Lowerer<'_> {
     }
 }
 
-/// Whether it can end a parser with `StackOutOfBounds`.
+/// Whether evaluating it can end a parser with `StackOutOfBounds`.
 fn can_fail(expr: &hir::Expr) -> bool {
     match &expr.kind {
         ExprKind::Property(_, Property::Next | Property::Last) => true,

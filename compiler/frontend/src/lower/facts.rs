@@ -1,5 +1,12 @@
-//! Which variables are known to be constant at one point. That is what lets loops unroll, and header stacks
-//! be indexed statically; the back end does the thorough propagation.
+//! Constant propagation during lowering: which variables have a known value at one point.
+//!
+//! ```text
+//! i = 0;  j = 1;        { i: 0, j: 1 }
+//! if (c) { j = 2; }     { i: 0 }            the branches disagree about j
+//! ```
+//!
+//! This is only what it takes to unroll loops and to index header stacks statically. The back end does
+//! the thorough propagation.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -13,6 +20,7 @@ type Known = Rc<BTreeMap<VarId, u64>>;
 
 #[derive(Clone, Default)]
 pub struct Facts {
+    /// Kept apart so that they are never forgotten for lack of room: parsers are unrolled by them.
     stack_indexes: Known,
     others: Known,
 }
@@ -26,6 +34,7 @@ impl Facts {
         if self.get(var) == value {
             return;
         }
+
         let known = Rc::make_mut(if is_stack_index { &mut self.stack_indexes } else { &mut self.others });
         match value {
             Some(value) => known.insert(var, value),
@@ -43,12 +52,13 @@ impl Facts {
         }
     }
 
-    /// What holds where two ways meet. `None` is a way that cannot be taken.
+    /// The facts that hold where two paths join. `None` is a path that cannot be taken.
     pub fn merge(a: Option<Self>, b: Option<Self>) -> Option<Self> {
         let (mut a, b) = match (a, b) {
             (Some(a), Some(b)) => (a, b),
             (a, b) => return a.or(b),
         };
+
         for (a, b) in [(&mut a.stack_indexes, &b.stack_indexes), (&mut a.others, &b.others)] {
             if !Rc::ptr_eq(a, b) {
                 Rc::make_mut(a).retain(|var, value| b.get(var) == Some(value));

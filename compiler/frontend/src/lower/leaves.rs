@@ -1,4 +1,13 @@
-//! The leaves of a data type: their variables, and how the control plane sees them.
+//! Flattens a data type into its leaves, which become IR variables and control-plane fields.
+//!
+//! ```text
+//! header option_t { bit<8> kind; varbit<32> data; }
+//!
+//! option_t o        o.$valid$            1 bit
+//!                   o.kind               8
+//!                   o.data              32
+//!                   o.data.$length$     32       in bytes
+//! ```
 
 use p4k_artifact::interface::{Field, FieldKind};
 use p4k_ir::Expr;
@@ -11,11 +20,12 @@ use crate::source::Span;
 use crate::syntax::ast::Name;
 use crate::types::Type;
 
+/// What a leaf holds.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Role<'a> {
     Scalar(&'a Type),
     Validity,
-    /// Of a stack of this size.
+    /// The next index of a header stack of this size.
     NextIndex(u32),
     VarbitData,
     VarbitLength,
@@ -35,10 +45,11 @@ pub fn leaves<'a>(ty: &'a Type, name: &str) -> Vec<Leaf<'a>> {
 }
 
 fn collect<'a>(ty: &'a Type, name: &str, leaves: &mut Vec<Leaf<'a>>) {
-    // Names are repeated in every leaf below them, so a long one must not make that costly.
+    // Every leaf repeats its parents' names, so keep only the end of a very long one.
     let name = &name[name.ceil_char_boundary(name.len().saturating_sub(200))..];
     let child = |part: &str| if name.is_empty() { part.to_owned() } else { format!("{name}.{part}") };
     let mut leaf = |name, width, role| leaves.push(Leaf { name, width, role });
+
     match ty {
         Type::Varbit(width) => {
             leaf(name.to_owned(), width.next_multiple_of(8).max(8), Role::VarbitData);
@@ -57,11 +68,11 @@ fn collect<'a>(ty: &'a Type, name: &str, leaves: &mut Vec<Leaf<'a>>) {
             leaf(child("$next$"), 32, Role::NextIndex(*size));
             (0..*size).for_each(|at| collect(element, &format!("{name}[{at}]"), leaves));
         }
-        _ => ty
-            .scalar_width()
-            .filter(|&width| width > 0)
-            .into_iter()
-            .for_each(|width| leaf(name.to_owned(), width, Role::Scalar(ty))),
+        _ => {
+            if let Some(width) = ty.scalar_width().filter(|&width| width > 0) {
+                leaf(name.to_owned(), width, Role::Scalar(ty));
+            }
+        }
     }
 }
 
@@ -70,37 +81,38 @@ pub fn zeros(ty: &Type) -> Vec<Expr> {
 }
 
 /// The constant for a member of an `enum`.
-pub fn member(ty: &Type, name: &str) -> Option<Expr> {
+pub fn enum_value(ty: &Type, name: &str) -> Option<Expr> {
     let Type::Enum(declared) = ty else { return None };
     let (_, number) = declared.members.iter().find(|(member, _)| **member == *name)?;
     Some(Scalar::Int(number.clone()).into_bits(ty.scalar_width()?, false))
 }
 
-/// The member of an `enum` that a constant is.
+/// The name of the `enum` member that has this constant value.
 pub fn member_name(ty: &Type, value: &Expr) -> Option<Name> {
-    let (Type::Enum(declared), Some(number)) = (ty, Scalar::Bits(value.clone()).number(ty.is_signed()))
-    else {
-        return None;
-    };
+    let Type::Enum(declared) = ty else { return None };
+    let number = Scalar::Bits(value.clone()).number(ty.is_signed())?;
     declared.members.iter().find(|(_, each)| *each == number).map(|(name, _)| name.clone())
 }
 
 impl Lowerer<'_> {
-    /// New variables, which are zero until they are assigned.
+    /// Makes a variable for each leaf of `ty`. They are zero until they are assigned.
     pub(super) fn allocate(&mut self, ty: &Type, name: &str, span: Span) -> Result<Slot> {
         ensure!(ty.is_data(), span, "a variable cannot have the type `{ty}`");
         self.step(span, |_| Ok(()))?;
+
         let first = self.code.next_var();
         for leaf in leaves(ty, name) {
             let var = self.code.var(leaf.name, leaf.width);
             if let Role::NextIndex(size) = leaf.role {
                 self.code.stack_indexes.insert(var, size);
-                self.code.learn(var, Some(0));
+                self.code.set_known(var, Some(0));
             }
         }
+
         Ok(Slot { ty: ty.clone(), first })
     }
 
+    /// The leaves of `ty`, as the control plane sees them.
     pub(super) fn fields(&mut self, ty: &Type, name: &str) -> Vec<Field> {
         leaves(ty, name).into_iter().map(|leaf| self.field(leaf)).collect()
     }
@@ -118,12 +130,14 @@ impl Lowerer<'_> {
         })
     }
 
-    fn field(&mut self, Leaf { name, width, role }: Leaf) -> Field {
+    fn field(&mut self, leaf: Leaf) -> Field {
+        let Leaf { name, width, role } = leaf;
         let value = |number| {
             p4k_artifact::Value(
                 Scalar::Int(number).into_bits(width, false).as_const().cloned().unwrap_or_default(),
             )
         };
+
         let kind = match role {
             Role::Scalar(Type::Enum(declared)) => FieldKind::Enum(
                 declared
@@ -145,9 +159,10 @@ impl Lowerer<'_> {
             Role::Validity => FieldKind::Bool,
             _ => FieldKind::Unsigned,
         };
+
         self.code.steps += if let FieldKind::Enum(members) = &kind { members.len() } else { 1 };
         let type_name =
-            if let Role::Scalar(Type::New(new)) = role { Some(new.0.name.to_string()) } else { None };
+            if let Role::Scalar(Type::New(new)) = role { Some(new.nominal.name.to_string()) } else { None };
         Field { name, width, kind, type_name }
     }
 }

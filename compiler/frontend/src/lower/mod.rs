@@ -1,6 +1,22 @@
-//! Runs the checked program symbolically from `main`, which instantiates and inlines it and leaves IR behind.
+//! Lowering: from the typed tree to IR, by symbolic execution from `main`.
+//!
+//! What is known at compile time, such as instances and constants, is evaluated. What depends on the
+//! packet is appended to the IR. So the result has no calls, loops, structs or generics.
+//!
+//! ```text
+//! action decrement(inout bit<8> x) { x = x - 1; }
+//! apply { if (hdr.ip.isValid()) { decrement(hdr.ip.ttl); } }
+//!
+//! if hdr.ip.$valid$ { hdr.ip.ttl = hdr.ip.ttl - 1 }
+//! ```
+//!
+//! - `arch` is the entry point. It instantiates `main` and runs its blocks in the architecture's order.
+//! - `statements`, `expressions`, `calls`, `loops`, `parser`, `tables` and `externs` lower those constructs.
+//! - `value` and `objects` are what expressions evaluate to; `leaves` and `places` map data to variables.
+//! - `builder`, `branches` and `facts` append the IR and track constants.
 
 mod arch;
+mod branches;
 mod builder;
 mod calls;
 mod entries;
@@ -10,6 +26,7 @@ mod facts;
 mod instances;
 mod leaves;
 mod loops;
+mod objects;
 mod parser;
 mod places;
 mod state_graph;
@@ -23,13 +40,13 @@ use std::rc::Rc;
 pub use arch::has_known_architecture;
 use builder::Builder;
 use p4k_ir::{SegmentId, VarId};
-use value::{Binding, Value};
+use value::{Frame, Value};
 
 use crate::hir;
 use crate::limits;
 use crate::problem::{Problem, Problems, Result, ensure};
 use crate::source::Span;
-use crate::types::{DeclId, Substitution, Type};
+use crate::types::{DeclId, Type};
 
 pub fn lower(
     checked: &hir::Program,
@@ -47,12 +64,14 @@ pub fn lower(
         depth: 0,
         segments: HashMap::new(),
         flow: statements::Flow::default(),
-        parsing: None,
-        applying: None,
+        parser_exits: None,
+        applied_table: None,
         requests: arch::Requests::default(),
     };
+
     lowerer.architecture(main)?;
     lowerer.problems.ensure_no_errors()?;
+
     let program = lowerer.code.program;
     p4k_ir::validate(&program).map_err(|fault| {
         Problem::error(main.value.span, format!("this program meets a bug in p4k: {fault}"))
@@ -60,14 +79,11 @@ pub fn lower(
     Ok(program)
 }
 
-/// What names mean inside one instance of a parser or control. P4 has no recursion, so the functions and
-/// actions that it calls share it.
-#[derive(Clone, Default)]
-struct Frame {
-    bindings: HashMap<DeclId, Binding>,
-    types: Substitution,
-    /// The instance's name for the control plane.
-    path: Rc<str>,
+struct NameClaim {
+    /// The declaration that has the name.
+    span: Span,
+    /// How many of its instances have asked for the name.
+    count: usize,
 }
 
 struct Lowerer<'a> {
@@ -77,15 +93,19 @@ struct Lowerer<'a> {
     frame: Frame,
     /// The instances at the top level that have been needed so far.
     globals: HashMap<DeclId, Value>,
-    /// For each kind of object and control-plane name: its declaration, and how many instances want it.
-    names: HashMap<(&'static str, String), (Span, usize)>,
+    /// The control-plane names in use, by the kind of object and the name.
+    names: HashMap<(&'static str, String), NameClaim>,
+    /// How many instances have been made.
     instances: usize,
+    /// How many calls of `step` are in progress.
     depth: usize,
-    /// Those of each header, by its validity bit.
+    /// The segments of each header that has been extracted or emitted, by its validity variable.
     segments: HashMap<VarId, Rc<[SegmentId]>>,
     flow: statements::Flow,
-    parsing: Option<parser::Parsing>,
-    applying: Option<tables::Applying>,
+    /// Set while a parser is being lowered.
+    parser_exits: Option<parser::ParserExits>,
+    /// Set while a table's actions are being lowered.
+    applied_table: Option<tables::AppliedTable>,
     requests: arch::Requests,
 }
 
@@ -95,7 +115,7 @@ impl Lowerer<'_> {
         if self.frame.types.is_empty() {
             return Ok(ty.clone());
         }
-        let ty = ty.substitute(&self.frame.types).bounded(span)?;
+        let ty = ty.substitute(&self.frame.types).within_limits(span)?;
         self.code.steps += if ty.args().is_empty() { 0 } else { ty.leaf_count() };
         Ok(ty)
     }
@@ -114,6 +134,7 @@ impl Lowerer<'_> {
             "this nests more than {} deep once calls are inlined",
             limits::INLINED_NESTING
         );
+
         self.depth += 1;
         let result = lower(self);
         self.depth -= 1;

@@ -1,4 +1,12 @@
 //! L-values, and reading and writing them.
+//!
+//! The IR has no arrays, so an index that is not a constant becomes a guarded choice of every element.
+//!
+//! ```text
+//! stack[i].x = 7        tmp = i
+//!                       if tmp == 0 { stack[0].x = 7 }
+//!                       if tmp == 1 { stack[1].x = 7 }
+//! ```
 
 use std::collections::HashSet;
 
@@ -11,15 +19,17 @@ use super::value::{Binding, Slot, Value};
 use crate::hir::{self, ExprKind, Property};
 use crate::problem::{Result, bail};
 use crate::scalar::{self, and, equals_number, fold, less, not, or, resize};
+use crate::source::Span;
 use crate::syntax::ast::RecordKind;
 use crate::types::Type;
 
+/// An l-value whose indexes have been evaluated.
 #[derive(Clone)]
 pub struct Place {
     pub ty: Type,
-    /// At most one's guard holds. None does if an index is out of range.
+    /// The slots that it may be. At most one guard holds, and none does if an index is out of range.
     pub choices: Vec<Choice>,
-    /// For a slice of the choices' scalar: its lowest bit (32 bits).
+    /// If the place is a slice of a scalar, the position of its lowest bit, as a 32-bit value.
     low: Option<Expr>,
 }
 
@@ -29,7 +39,7 @@ pub struct Choice {
     pub slot: Slot,
     /// The header union that the slot is a member of.
     pub union: Option<Slot>,
-    /// The next index of the stack whose `next` this is, or is in.
+    /// If the slot is within `stack.next`, that stack's next index, which `extract` advances.
     pub next_index: Option<VarId>,
 }
 
@@ -58,7 +68,7 @@ impl Place {
 }
 
 impl Choice {
-    /// What writing to it can change.
+    /// The variables that a write can change, which are the whole union's for a member of one.
     fn extent(&self) -> &Slot {
         self.union.as_ref().unwrap_or(&self.slot)
     }
@@ -75,7 +85,7 @@ impl Builder {
         slot.vars().map(|var| self.read(var)).collect()
     }
 
-    /// Each leaf gets its value as it was before any of them was assigned.
+    /// Assigns all the leaves as if at once: a value that reads an earlier leaf gets its old contents.
     pub fn store(&mut self, slot: &Slot, mut values: Vec<Expr>) {
         for (var, value) in slot.vars().zip(&mut values) {
             let mut is_overwritten = false;
@@ -84,6 +94,7 @@ impl Builder {
                 *value = self.snapshot(value.clone());
             }
         }
+
         // The fields of an invalid header mean nothing, and the back end does best if they are left alone.
         let mut skipped = HashSet::new();
         find_invalid_headers(slot, &values, slot.first, &mut skipped);
@@ -103,11 +114,10 @@ impl Builder {
     }
 
     /// Changing the validity of one member of a union makes the others invalid.
-    pub fn invalidate_rivals(&mut self, choice: &Choice) {
-        for rival in
-            choice.union.iter().flat_map(Slot::components).filter(|rival| rival.first != choice.slot.first)
-        {
-            self.set(rival.first, 0);
+    pub fn invalidate_union_siblings(&mut self, choice: &Choice) {
+        let members = choice.union.iter().flat_map(Slot::components);
+        for sibling in members.filter(|member| member.first != choice.slot.first) {
+            self.set(sibling.first, 0);
         }
     }
 
@@ -119,8 +129,9 @@ impl Builder {
 
     pub fn write(&mut self, place: &Place, mut values: Vec<Expr>) {
         if place.choices.len() > 1 {
-            values = values.into_iter().map(|value| self.simple(value)).collect();
+            values = values.into_iter().map(|value| self.atomize(value)).collect();
         }
+
         self.for_each_choice(place, |code, choice| match (&place.low, values.first()) {
             (Some(low), Some(bits)) => {
                 let whole = code.read(choice.slot.first);
@@ -128,12 +139,13 @@ impl Builder {
             }
             _ => {
                 code.store(&choice.slot, values.clone());
-                code.invalidate_rivals(choice);
+                code.invalidate_union_siblings(choice);
             }
         });
     }
 }
 
+/// Adds to `fields` those of each header that `values` makes invalid. `first` is the variable of `values[0]`.
 fn find_invalid_headers(slot: &Slot, values: &[Expr], first: VarId, fields: &mut HashSet<VarId>) {
     if !slot.ty.is_header() {
         slot.components().for_each(|part| find_invalid_headers(&part, values, first, fields));
@@ -149,21 +161,25 @@ pub fn slice_of(whole: Expr, low: &Expr, width: u32) -> Expr {
     }
 }
 
+/// `whole`, with `bits` in place of the slice that starts at `low`.
 fn with_slice(whole: Expr, low: &Expr, bits: Expr) -> Expr {
     let width = whole.width;
     if let Some(low) = low.as_u64().filter(|low| low + u64::from(bits.width) <= width.into()) {
-        let (low, high) = (low as u32, low as u32 + bits.width);
-        return scalar::concat(vec![fold(whole.clone().slice(high, width - high)), bits, resize(whole, low)]);
+        let low = low as u32;
+        let high = low + bits.width;
+        let above = fold(whole.clone().slice(high, width - high));
+        return scalar::concat(vec![above, bits, resize(whole, low)]);
     }
+
     let placed = |bits| fold(resize(bits, width).binary(BinaryOp::ShiftLeft, low.clone()));
     or(and(whole, not(placed(scalar::ones(bits.width)))), placed(bits))
 }
 
 impl Lowerer<'_> {
-    pub(super) fn read(&mut self, place: &Place, span: crate::source::Span) -> Result<Value> {
+    pub(super) fn read(&mut self, place: &Place, span: Span) -> Result<Value> {
         let leaves = match &place.choices[..] {
             [] => return Ok(Value::Data(zeros(&place.ty))),
-            // What an index out of range reads is unspecified, so one choice may as well be that.
+            // The result of an index out of range is unspecified, so the guard can be ignored.
             [only] => self.code.load(&only.slot),
             [first, ..] => {
                 let copy = self.allocate(&first.slot.ty, "element", span)?;
@@ -174,6 +190,7 @@ impl Lowerer<'_> {
                 self.code.load(&copy)
             }
         };
+
         Ok(match (&place.low, leaves.first()) {
             (Some(low), Some(whole)) => {
                 Value::bits(slice_of(whole.clone(), low, place.ty.scalar_width().unwrap_or(0)))
@@ -199,7 +216,7 @@ impl Lowerer<'_> {
         }
     }
 
-    /// Indexes are evaluated now. A value that has no place is put in a new one.
+    /// Evaluates an l-value's indexes. Any other expression is stored in a temporary.
     pub(super) fn place(&mut self, expr: &hir::Expr) -> Result<Place> {
         self.step(expr.span, |lowerer| lowerer.place_kind(expr))
     }
@@ -218,11 +235,13 @@ impl Lowerer<'_> {
                 Ok(Place { ty, choices, low: None })
             }
             ExprKind::Index(operands) => {
-                let (stack, index) = (self.place(&operands[0])?, self.position(&operands[1])?);
+                let stack = self.place(&operands[0])?;
+                let index = self.position(&operands[1])?;
                 Ok(self.element(&stack, &index, ty))
             }
             ExprKind::Slice(operands) if operands[0].ty != Type::Int => {
-                let (base, low) = (self.place(&operands[0])?, self.position(&operands[1])?);
+                let base = self.place(&operands[0])?;
+                let low = self.position(&operands[1])?;
                 let low = base.low.map_or(low.clone(), |outer| fold(outer.binary(BinaryOp::Add, low)));
                 Ok(Place { ty, choices: base.choices, low: Some(low) })
             }
@@ -244,12 +263,13 @@ impl Lowerer<'_> {
         Ok(self.code.snapshot(position))
     }
 
-    /// 32 bits, which are all ones for a number that does not fit.
+    /// Converts a number to a 32-bit index. One that does not fit becomes all ones, which is out of range.
     pub(super) fn as_index(&mut self, number: Expr, signed: bool) -> Expr {
         if number.width <= 32 {
             return scalar::Scalar::Bits(number).into_bits(32, signed);
         }
-        let number = self.code.simple(number);
+
+        let number = self.code.atomize(number);
         let fits = less(number.clone(), Expr::constant(number.width, u32::MAX), false);
         scalar::select(fits, resize(number, 32), scalar::ones(32))
     }
@@ -260,6 +280,7 @@ impl Lowerer<'_> {
             None => 0..stack.ty.component_count(),
         };
         self.code.steps += stack.choices.len() * positions.len();
+
         let elements = stack.choices.iter().flat_map(|choice| {
             positions.clone().filter_map(move |position| {
                 Some(Choice {
@@ -271,7 +292,7 @@ impl Lowerer<'_> {
         Place { ty, choices: elements.collect(), low: None }
     }
 
-    pub(super) fn next_index(&mut self, stack: &Place, span: crate::source::Span) -> Result<Expr> {
+    pub(super) fn next_index(&mut self, stack: &Place, span: Span) -> Result<Expr> {
         let as_index = |choice: &Choice| Choice {
             slot: Slot { ty: Type::bit(32), first: choice.slot.first },
             ..choice.clone()
@@ -281,17 +302,21 @@ impl Lowerer<'_> {
         self.read(&place, span)?.into_bits(span)
     }
 
+    /// `stack.next` or `stack.last`, with the check that it is within bounds.
     fn stack_end(&mut self, base: &hir::Expr, property: Property, ty: Type) -> Result<Place> {
         let mut stack = self.place(base)?;
         let Type::Stack(_, size) = stack.ty else { bail!(base.span, "expected a header stack") };
+
         let back = Expr::constant(32, u8::from(property == Property::Last));
         let index = fold(self.next_index(&stack, base.span)?.binary(BinaryOp::Sub, back));
         let index = self.code.snapshot(index);
+
         self.verify_that(
             less(index.clone(), Expr::constant(32, size), false),
             "StackOutOfBounds",
             base.span,
         )?;
+
         for choice in &mut stack.choices {
             choice.next_index = Some(choice.slot.first).filter(|_| property == Property::Next);
         }

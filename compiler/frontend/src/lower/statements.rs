@@ -1,22 +1,39 @@
-//! Statements, and the jumps that leave them.
+//! Lowers statements.
+//!
+//! `return`, `exit`, `break` and `continue` become forward jumps. Each first runs the cleanups of the
+//! calls and `@atomic` blocks that it leaves.
+//!
+//! ```text
+//! @atomic { r.write(0, 1); if (c) { exit; } }
+//!
+//! lock;  r[0] = 1;  if c { unlock; goto end_of_control };  unlock
+//! ```
 
 use p4k_ir::{DropReason, Expr, Label, Op, Stmt as Ir, Verdict};
 
 use super::Lowerer;
 use super::places::Place;
 use super::value::{Binding, Slot};
-use crate::hir::{self, Jump, Stmt};
+use crate::hir::{self, Jump, Stmt, SwitchCase};
 use crate::problem::{Result, unsupported};
 use crate::scalar::{Scalar, or};
 use crate::syntax::ast::BinaryOp;
 
+/// The jump targets and cleanups that enclose the code being lowered.
 #[derive(Default)]
 pub struct Flow {
-    /// Where each kind of jump goes, with how many cleanups it stays inside. The innermost is last.
-    targets: Vec<(Jump, Label, usize)>,
+    /// The innermost is last.
+    targets: Vec<JumpTarget>,
     pub cleanups: Vec<Cleanup>,
-    /// What the present function returns in.
+    /// Where the function that is being inlined puts its result.
     pub result: Option<Binding>,
+}
+
+struct JumpTarget {
+    jump: Jump,
+    label: Label,
+    /// How many of the cleanups enclose the label too, so that a jump does not run them.
+    kept_cleanups: usize,
 }
 
 /// What must happen however a call or a block is left.
@@ -40,8 +57,8 @@ impl Lowerer<'_> {
 
     fn statement(&mut self, stmt: &Stmt) -> Result<()> {
         match stmt {
-            Stmt::Variable(id, name, ty, value) => {
-                let value = value.as_ref().map(|value| self.leaves_of(value)).transpose()?;
+            Stmt::Variable { id, name, ty, initializer } => {
+                let value = initializer.as_ref().map(|value| self.leaves_of(value)).transpose()?;
                 let ty = self.ty(ty, name.span)?;
                 let slot = self.allocate(&ty, &name.name, name.span)?;
                 self.code.store(&slot, value.unwrap_or_default());
@@ -52,13 +69,15 @@ impl Lowerer<'_> {
                 self.frame.bindings.insert(*id, Binding::Value(value));
             }
             Stmt::Assign(target, value) => {
-                let (place, value) = (self.place(target)?, self.leaves_of(value)?);
+                let place = self.place(target)?;
+                let value = self.leaves_of(value)?;
                 self.code.write(&place, value);
             }
-            Stmt::Update(target, old, value) => {
+            Stmt::Update { target, old, value } => {
                 let place = self.place(target)?;
                 let held = self.read(&place, target.span)?;
                 self.frame.bindings.insert(*old, Binding::Value(held));
+
                 let value = self.leaves_of(value)?;
                 self.code.write(&place, value);
             }
@@ -72,7 +91,7 @@ impl Lowerer<'_> {
                 )
             })?,
             Stmt::Atomic(span, body) => self.step(*span, |lowerer| lowerer.atomic(body))?,
-            Stmt::Switch(subject, cases, default) => {
+            Stmt::Switch { subject, cases, default } => {
                 self.step(subject.span, |lowerer| lowerer.switch(subject, cases, default))?
             }
             Stmt::For { condition, update, body } => self.for_loop(condition, update, body)?,
@@ -80,10 +99,11 @@ impl Lowerer<'_> {
                 self.for_each(*variable, ty, collection, body)?
             }
             Stmt::Jump(jump, value) => {
-                value.iter().try_for_each(|value| self.set_result(value))?;
-                if let Some(&(_, label, cleanups)) = self.flow.targets.iter().rfind(|(kind, ..)| kind == jump)
-                {
-                    self.leave(label, cleanups);
+                if let Some(value) = value {
+                    self.set_result(value)?;
+                }
+                if let Some(target) = self.flow.targets.iter().rfind(|target| target.jump == *jump) {
+                    self.jump_with_cleanups(target.label, target.kept_cleanups);
                 }
             }
         }
@@ -103,22 +123,24 @@ impl Lowerer<'_> {
         Ok(())
     }
 
-    /// Lowers code whose jumps of this kind land after it.
-    pub(super) fn landing(
+    /// Lowers code in which jumps of this kind go to its end.
+    pub(super) fn with_jump_target(
         &mut self,
         jump: Jump,
         lower: impl FnOnce(&mut Self, Label) -> Result<()>,
     ) -> Result<()> {
         let label = self.code.label();
-        self.flow.targets.push((jump, label, self.flow.cleanups.len()));
+        self.flow.targets.push(JumpTarget { jump, label, kept_cleanups: self.flow.cleanups.len() });
+
         lower(self, label)?;
         self.flow.targets.pop();
-        self.code.place(label);
+
+        self.code.place_label(label);
         Ok(())
     }
 
-    /// Jumps to a label that is inside only the first `kept` cleanups.
-    pub(super) fn leave(&mut self, label: Label, kept: usize) {
+    /// Runs all the cleanups but the outermost `kept`, and jumps to the label.
+    pub(super) fn jump_with_cleanups(&mut self, label: Label, kept: usize) {
         self.clean_up(kept);
         self.code.goto(label);
     }
@@ -135,7 +157,7 @@ impl Lowerer<'_> {
         }
     }
 
-    /// The last of `cleanups` runs first.
+    /// Lowers code that runs `cleanups`, last first, however it is left.
     pub(super) fn with_cleanups(
         &mut self,
         cleanups: Vec<Cleanup>,
@@ -143,6 +165,7 @@ impl Lowerer<'_> {
     ) -> Result<()> {
         let kept = self.flow.cleanups.len();
         self.flow.cleanups.extend(cleanups);
+
         lower(self)?;
         self.clean_up(kept);
         self.flow.cleanups.truncate(kept);
@@ -165,10 +188,13 @@ impl Lowerer<'_> {
         if self.is_locked() {
             return self.statements(body);
         }
-        let (mut block, facts) = self.aside(self.code.facts.clone(), |lowerer| {
+
+        let (mut block, facts) = self.lower_block(self.code.facts.clone(), |lowerer| {
             lowerer.code.op(Op::Lock);
             lowerer.with_cleanups(vec![Cleanup::Unlock], |lowerer| lowerer.statements(body))
         })?;
+
+        // The lock is needed only if the block uses a register, or changes a table.
         let mut shares_state = false;
         Ir::walk(&block, &mut |stmt| {
             shares_state |= matches!(
@@ -184,33 +210,31 @@ impl Lowerer<'_> {
         if !shares_state {
             remove_locks(&mut block);
         }
+
         self.code.block.append(&mut block);
         self.code.facts = facts;
         Ok(())
     }
 
-    fn switch(
-        &mut self,
-        subject: &hir::Expr,
-        cases: &[(Vec<hir::Expr>, Vec<Stmt>)],
-        default: &[Stmt],
-    ) -> Result<()> {
+    fn switch(&mut self, subject: &hir::Expr, cases: &[SwitchCase], default: &[Stmt]) -> Result<()> {
         let value = match self.scalar(subject)? {
-            Scalar::Bits(bits) => Scalar::Bits(self.code.simple(bits)),
+            Scalar::Bits(bits) => Scalar::Bits(self.code.atomize(bits)),
             number => number,
         };
+
         let end = self.code.label();
-        for (labels, body) in cases {
+        for SwitchCase { labels, body } in cases {
             let mut is_chosen = Expr::boolean(false);
             for label in labels {
                 let is_equal =
                     value.clone().binary(BinaryOp::Equal, self.scalar(label)?, false, label.span)?;
-                is_chosen = self.code.shallow(or(is_chosen, is_equal.into_bits(1, false)));
+                is_chosen = self.code.spill_if_large(or(is_chosen, is_equal.into_bits(1, false)));
             }
             self.when(is_chosen, |lowerer| lowerer.statements(body).map(|()| lowerer.code.goto(end)))?;
         }
+
         self.statements(default)?;
-        self.code.place(end);
+        self.code.place_label(end);
         Ok(())
     }
 }

@@ -1,18 +1,29 @@
-//! Tables: their part of the interface, and their application.
+//! Lowers tables. A declaration adds a table to the control-plane interface, and each `apply` becomes an
+//! IR `Apply` with every action inlined as one arm.
+//!
+//! ```text
+//! table t { key = { dst: exact; } actions = { set_port; drop; } default_action = drop; }
+//! t.apply();
+//!
+//! apply t (dst) -> hit
+//!     arm 0 (port):  action_run = 0;  (the body of set_port)
+//!     arm 1 ():      action_run = 1;  (the body of drop)
+//! ```
 
 use std::rc::Rc;
 
 use indexmap::IndexMap;
 use p4k_artifact::interface::{Action, ActionScope, Key, MatchKind, Table, TableRole};
-use p4k_artifact::{ActionId, CounterId, ProfileId, TableId};
+use p4k_artifact::{ActionId, ProfileId, TableId};
 use p4k_ir::{Apply, Arm, Cell, Expr, Op, Stmt, VarId};
 
-use super::Lowerer;
-use super::externs::{Extern, Selector};
 use super::facts::Facts;
 use super::leaves::member_name;
+use super::objects::{Extern, TableInstance, plain_table};
 use super::value::{Binding, Value};
-use crate::hir::{self, ListedAction, Setting};
+use super::{Lowerer, NameClaim};
+use crate::diagnostics::Severity;
+use crate::hir::{self, ListedAction, TableProperty};
 use crate::problem::{Problem, Result, bail, ensure, unsupported};
 use crate::scalar;
 use crate::syntax::ast::Direction;
@@ -20,72 +31,36 @@ use crate::types::Type;
 
 const DEFAULT_SIZE: u32 = 1024;
 
-pub struct TableInstance {
-    pub id: TableId,
-    pub written: Rc<hir::Table>,
-    /// The control plane's, in the order of `written`.
-    action_names: Vec<String>,
-    /// Whether entries that the data plane adds go once they are idle.
-    pub expires: bool,
-    selector: Option<Selector>,
-    /// Those that count without being asked to.
-    counters: Vec<CounterId>,
-}
-
 /// The table whose action is being lowered.
 #[derive(Clone)]
-pub struct Applying {
+pub struct AppliedTable {
     pub table: Rc<TableInstance>,
     pub key: Vec<Expr>,
     pub hit: VarId,
 }
 
-pub fn plain_table(name: String, role: TableRole, size: u32) -> Table {
-    Table {
-        name,
-        role,
-        keys: Vec::new(),
-        actions: Vec::new(),
-        size,
-        default_action: None,
-        default_is_const: false,
-        entries: Vec::new(),
-        entries_are_const: false,
-        profile: None,
-        empty_group_action: None,
-        tracks_idle_time: false,
-    }
-}
-
-impl TableInstance {
-    /// Where the table's text lists an action of the interface. One that it only shares is not there.
-    pub fn position(&self, action: &Action) -> Option<usize> {
-        self.action_names.iter().position(|name| *name == action.name)
-    }
-}
-
-/// Gives the tables that share an implementation the same actions in the same order, so that a member means
-/// the same in each. Those that can only be a default come last.
+/// Gives the tables that share an action profile the same actions in the same order, so that a profile's
+/// member means the same in each. Actions that can only be a default come last.
 fn align_actions(tables: &mut [Table], profile: ProfileId) {
     let mut sharing: Vec<_> = tables.iter_mut().filter(|table| table.profile == Some(profile)).collect();
     let mut shared = IndexMap::new();
-    for action in sharing
-        .iter()
-        .flat_map(|table| &table.actions)
-        .filter(|action| action.scope != ActionScope::DefaultOnly)
-    {
+    let actions = sharing.iter().flat_map(|table| &table.actions);
+    for action in actions.filter(|action| action.scope != ActionScope::DefaultOnly) {
         shared
             .entry(action.name.clone())
             .or_insert_with(|| Action { scope: ActionScope::TableOnly, ..action.clone() });
     }
+
     for table in &mut sharing {
         let mut aligned = shared.clone();
         let place = |action: &Action| {
             let is_member = action.scope == ActionScope::DefaultOnly && shared.contains_key(&action.name);
             let scope = if is_member { ActionScope::Any } else { action.scope };
-            ActionId(aligned.insert_full(action.name.clone(), Action { scope, ..action.clone() }).0 as u32)
+            let (position, _) = aligned.insert_full(action.name.clone(), Action { scope, ..action.clone() });
+            ActionId(position as u32)
         };
         let moved: Vec<_> = table.actions.iter().map(place).collect();
+
         for call in table.default_action.iter_mut().chain(&mut table.empty_group_action) {
             call.action = moved[call.action.index()];
         }
@@ -107,7 +82,9 @@ impl Lowerer<'_> {
             written.span,
             "this table has an absolute control-plane name, so it can have only one instance"
         );
+
         let mut table = plain_table(name, TableRole::Table, DEFAULT_SIZE);
+        // Reserve the id now, because direct counters and meters refer to it.
         let id = self.add_table(table.clone());
         table.actions = written.actions.iter().map(|listed| self.action(listed)).collect::<Result<_>>()?;
         let action_names = table.actions.iter().map(|action| action.name.clone()).collect();
@@ -119,9 +96,11 @@ impl Lowerer<'_> {
             selector: None,
             counters: Vec::new(),
         };
-        for setting in &written.properties {
-            self.setting(setting, &mut table, &mut instance)?;
+
+        for property in &written.properties {
+            self.table_property(property, &mut table, &mut instance)?;
         }
+
         for key in &written.keys {
             if key.is_selector() && instance.selector.is_none() {
                 self.problems
@@ -129,12 +108,14 @@ impl Lowerer<'_> {
             }
             table.keys.extend(self.key(key)?);
         }
+
         if table.role == TableRole::Learning && table.keys.iter().any(|key| key.kind != MatchKind::Exact) {
             unsupported!(written.span, "a table with `add_on_miss` can have only exact keys");
         }
         if table.profile.is_some() && !written.entries.is_empty() {
             unsupported!(written.span, "a table with an implementation cannot have `entries`");
         }
+
         table.default_action = Some(self.action_call(&written.default_action)?);
         table.default_is_const = written.default_is_const;
         table.empty_group_action =
@@ -142,6 +123,7 @@ impl Lowerer<'_> {
         table.entries = self.entries(written, &table)?;
         table.entries_are_const = written.entries_are_const;
         table.size = table.size.max(table.entries.len() as u32);
+
         let tables = &mut self.code.program.interface.tables;
         tables[id.index()] = table;
         if let Some(profile) = tables[id.index()].profile {
@@ -151,6 +133,7 @@ impl Lowerer<'_> {
         Ok(instance)
     }
 
+    /// `None` for a key that is not matched on: a selector's input, or one that has no bits.
     fn key(&mut self, key: &hir::Key) -> Result<Option<Key>> {
         let span = key.value.span;
         let kind = match &*key.kind.name {
@@ -162,6 +145,7 @@ impl Lowerer<'_> {
             "selector" => return Ok(None),
             other => unsupported!(key.kind.span, "p4k has no match kind `{other}`"),
         };
+
         let Some(name) = &key.external_name else {
             bail!(span, "this key needs a `@name` for the control plane")
         };
@@ -171,13 +155,15 @@ impl Lowerer<'_> {
     }
 
     fn action(&mut self, listed: &ListedAction) -> Result<Action> {
-        let (action, span) = (&listed.action, listed.action.signature.name.span);
+        let action = &listed.action;
+        let span = listed.action.signature.name.span;
         let name = self.frame.qualify(&action.external_name);
-        let (first, _) = *self.names.entry(("action", name.clone())).or_insert((span, 1));
+        let first = self.names.entry(("action", name.clone())).or_insert(NameClaim { span, count: 1 }).span;
         if first != span {
             return Err(Problem::error(span, format!("two actions have the control-plane name `{name}`"))
                 .note("the other one", first));
         }
+
         let mut params = Vec::new();
         for param in action.signature.data_params() {
             let ty = self.ty(&param.ty, span)?;
@@ -187,29 +173,39 @@ impl Lowerer<'_> {
         Ok(Action { name, params, scope: listed.scope })
     }
 
-    fn setting(&mut self, setting: &Setting, table: &mut Table, instance: &mut TableInstance) -> Result<()> {
-        let (name, span) = (&*setting.name.name, setting.value.span);
-        let value = self.instantiate(&setting.value, &setting.external_name)?;
+    fn table_property(
+        &mut self,
+        property: &TableProperty,
+        table: &mut Table,
+        instance: &mut TableInstance,
+    ) -> Result<()> {
+        let name = &*property.name.name;
+        let span = property.value.span;
+        let value = self.instantiate(&property.value, &property.external_name)?;
         let is_set = |value: Value| Ok(value.into_bits(span)?.as_u64() == Some(1));
+
         let unprefixed = name.strip_prefix("psa_").or_else(|| name.strip_prefix("pna_")).unwrap_or(name);
         match unprefixed {
             "size" => table.size = self.capacity(value, span)?,
-            "implementation" => match &several(value)[..] {
+            "implementation" => match &one_or_many(value)[..] {
                 [Value::Extern(found)] if let Extern::Profile(id, selector) = **found => {
-                    (table.profile, instance.selector) = (Some(id), selector)
+                    table.profile = Some(id);
+                    instance.selector = selector;
                 }
                 _ => bail!(span, "`{name}` must be one action profile or action selector"),
             },
             "direct_counter" | "counters" => {
-                for counter in several(value) {
+                for counter in one_or_many(value) {
                     let id = self.attach_counter(&counter, instance.id, span)?;
                     instance.counters.extend((name == "counters").then_some(id));
                 }
             }
             "direct_meter" | "meters" => {
-                several(value).iter().try_for_each(|meter| self.attach_meter(meter, instance.id, span))?;
+                one_or_many(value)
+                    .iter()
+                    .try_for_each(|meter| self.attach_meter(meter, instance.id, span))?;
             }
-            "idle_timeout" => match member_name(&setting.value.ty, &value.into_bits(span)?).as_deref() {
+            "idle_timeout" => match member_name(&property.value.ty, &value.into_bits(span)?).as_deref() {
                 Some("NO_TIMEOUT") => {}
                 Some("NOTIFY_CONTROL") => table.tracks_idle_time = true,
                 Some("AUTO_DELETE") => instance.expires = true,
@@ -234,8 +230,8 @@ impl Lowerer<'_> {
                     "key",
                 ];
                 let warning = Problem::new(
-                    crate::Severity::Warning,
-                    setting.name.span,
+                    Severity::Warning,
+                    property.name.span,
                     format!("the table property `{name}` means nothing to p4k"),
                 );
                 self.problems.report(warning.suggest(name, known));
@@ -248,29 +244,34 @@ impl Lowerer<'_> {
     pub(super) fn apply_table(&mut self, table: &Rc<TableInstance>) -> Result<Value> {
         let written = &table.written;
         let is_learning = self.code.program.interface.tables[table.id.index()].role == TableRole::Learning;
-        let (mut key, mut hashed) = (Vec::new(), Vec::new());
-        for (value, written) in
-            self.values(written.keys.iter().map(|key| &key.value))?.into_iter().zip(&written.keys)
-        {
+
+        let values = self.values(written.keys.iter().map(|key| &key.value))?;
+        let mut key = Vec::new();
+        let mut hashed = Vec::new();
+        for (value, written) in values.into_iter().zip(&written.keys) {
+            // `add_entry` uses the key later, when the action may have changed the fields.
             let value = if is_learning { self.snapshot(value) } else { value };
-            if written.is_selector() { &mut hashed } else { &mut key }
-                .append(&mut value.into_leaves(written.value.span)?);
+            let leaves = if written.is_selector() { &mut hashed } else { &mut key };
+            leaves.append(&mut value.into_leaves(written.value.span)?);
         }
+
         let selector_hash =
             table.selector.map(|selector| self.selector_hash(selector, scalar::concat(hashed)));
-        let (hit, action_run) = (self.code.var("hit", 1), self.code.var("action_run", 32));
+        let hit = self.code.var("hit", 1);
+        let action_run = self.code.var("action_run", 32);
 
-        let outer = self.applying.replace(Applying { table: table.clone(), key: key.clone(), hit });
-        let (mut arms, mut after) = (Vec::new(), None);
+        let outer = self.applied_table.replace(AppliedTable { table: table.clone(), key: key.clone(), hit });
+        let mut arms = Vec::new();
+        let mut after = None;
         for action in self.code.program.interface.tables[table.id.index()].actions.clone() {
             let position = table.position(&action);
             let mut params = Vec::new();
-            let (body, facts) = self.aside(self.code.facts.clone(), |lowerer| {
+            let (body, facts) = self.lower_block(self.code.facts.clone(), |lowerer| {
                 lowerer.code.set(action_run, position.unwrap_or(written.actions.len()) as u32);
-                table
-                    .counters
-                    .iter()
-                    .for_each(|&counter| lowerer.code.op(Op::Count { counter, cell: Cell::Direct }));
+                for &counter in &table.counters {
+                    lowerer.code.op(Op::Count { counter, cell: Cell::Direct });
+                }
+
                 match position {
                     Some(position) => lowerer.arm(&written.actions[position], &mut params)?,
                     None => params
@@ -278,10 +279,12 @@ impl Lowerer<'_> {
                 }
                 Ok(())
             })?;
+
             arms.push(Arm { params, body });
             after = Facts::merge(after, facts);
         }
-        self.applying = outer;
+        self.applied_table = outer;
+
         if self.code.is_reachable() {
             self.code.block.push(Stmt::Apply(Box::new(Apply {
                 table: table.id,
@@ -292,26 +295,30 @@ impl Lowerer<'_> {
             })));
             self.code.facts = Some(after.unwrap_or_default());
         }
+
         Ok(Value::Data(vec![self.code.read(hit), self.code.read(action_run)]))
     }
 
+    /// Inlines one action, and appends the variables that receive its action data to `params`.
     fn arm(&mut self, listed: &ListedAction, params: &mut Vec<VarId>) -> Result<()> {
         let action = &listed.action;
-        let mut passed = self.pass(&listed.args, &action.mentions)?;
+        let mut passed = self.bind_args(&listed.args, &action.referenced_vars)?;
+
         for (position, param) in
             action.signature.params.iter().enumerate().filter(|(_, param)| param.direction == Direction::None)
         {
             let ty = self.ty(&param.ty, param.name.span)?;
             let slot = self.allocate(&ty, &param.name.name, param.name.span)?;
-            slot.vars().for_each(|var| self.code.learn(var, None));
+            slot.vars().for_each(|var| self.code.set_known(var, None));
             params.extend(slot.vars());
             passed.bindings.push((position, Binding::Slot(slot)));
         }
+
         self.inline(action, passed, Vec::new(), &Type::Void).map(drop)
     }
 }
 
-/// A property's values, of which one needs no braces.
-fn several(value: Value) -> Vec<Value> {
+/// A property's values: those in braces, or the single one.
+fn one_or_many(value: Value) -> Vec<Value> {
     if let Value::Items(items) = value { items } else { vec![value] }
 }

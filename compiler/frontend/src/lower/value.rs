@@ -1,5 +1,6 @@
 //! What expressions evaluate to while the program is lowered.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -7,15 +8,13 @@ use num_bigint::BigInt;
 use p4k_artifact::TableId;
 use p4k_ir::{Expr, VarId};
 
-use super::Frame;
-use super::externs::Extern;
-use super::tables::TableInstance;
+use super::objects::{Extern, TableInstance};
 use crate::hir;
 use crate::problem::{Result, bail, unsupported};
 use crate::scalar::Scalar;
 use crate::source::Span;
 use crate::syntax::ast::Name;
-use crate::types::Type;
+use crate::types::{DeclId, Substitution, Type};
 
 #[derive(Clone)]
 pub enum Value {
@@ -34,19 +33,42 @@ pub enum Value {
     Set(TableId),
 }
 
+/// An instance of a parser or control.
 pub struct BlockInstance {
     pub block: Rc<hir::Block>,
     pub frame: Frame,
     pub span: Span,
 }
 
+/// What names mean inside one instance of a parser or control. P4 has no recursion, so the functions and
+/// actions that it calls share it.
+#[derive(Clone, Default)]
+pub struct Frame {
+    pub bindings: HashMap<DeclId, Binding>,
+    pub types: Substitution,
+    /// The instance's control-plane name.
+    pub path: Rc<str>,
+}
+
+impl Frame {
+    /// The full control-plane name of something that is declared in this instance.
+    pub fn qualify(&self, name: &str) -> String {
+        match name.strip_prefix('.') {
+            Some(absolute) => absolute.to_owned(),
+            None if self.path.is_empty() => name.to_owned(),
+            None => format!("{}.{name}", self.path),
+        }
+    }
+}
+
+/// What a name stands for: variables, or a value that cannot be assigned.
 #[derive(Clone)]
 pub enum Binding {
     Slot(Slot),
     Value(Value),
 }
 
-/// The variables that hold a value: one for each leaf, numbered in a row.
+/// The variables that hold a value: one for each leaf, with consecutive ids.
 #[derive(Clone)]
 pub struct Slot {
     pub ty: Type,

@@ -1,4 +1,12 @@
-//! Splits text into tokens, which serve the preprocessor and the parser alike.
+//! The lexer. Its tokens serve both the preprocessor and the parser.
+//!
+//! ```text
+//! bit<8> x = 8w0xff; // all ones
+//!
+//! Word(bit) Symbol(<) Number(8) Symbol(>) Word(x) Symbol(=) Number(8w0xff) Symbol(;)
+//! ```
+//!
+//! Spaces and comments make no tokens. They only set `starts_line` and `follows_space` on the next one.
 
 use std::rc::Rc;
 
@@ -25,8 +33,8 @@ pub struct Token {
     pub span: Span,
     pub starts_line: bool,
     pub follows_space: bool,
-    /// A macro's name inside its own expansion, which never expands again.
-    pub is_inert: bool,
+    /// Set on a macro's name inside its own expansion. As in C, that token is never expanded again.
+    pub no_expand: bool,
 }
 
 impl Token {
@@ -35,32 +43,39 @@ impl Token {
     }
 }
 
-/// Longest first.
+/// The symbols of more than one character. Longer ones come first, so that the longest match wins.
 const SYMBOLS: [&str; 27] = [
     "|+|=", "|-|=", "|+|", "|-|", "&&&", "<<=", "...", "{#}", "<<", "<=", ">=", "==", "!=", "&&", "||", "++",
     "..", "+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "+:", "##",
 ];
 
-/// `swallowed` is told of each `//` comment that a final backslash carries over a line of code.
-pub fn tokenize(text: &str, file: u32, mut swallowed: impl FnMut(Span)) -> Result<Vec<Token>> {
+/// Calls `on_continued_comment` for each `//` comment whose final backslash comments out a line of code.
+pub fn tokenize(text: &str, file: u32, mut on_continued_comment: impl FnMut(Span)) -> Result<Vec<Token>> {
     let mut tokens = Vec::<Token>::new();
-    let (mut at, mut starts_line, mut follows_space) = (0, true, false);
+    let mut at = 0;
+    let mut starts_line = true;
+    let mut follows_space = false;
+
     while let Some(first) = text[at..].chars().next() {
         let rest = &text[at..];
         let span = |length: usize| Span { file, start: at as u32, end: (at + length) as u32 };
+
         if let Some(length) = blank_length(rest, first, span(2))? {
             let is_code =
                 |line: &str| !matches!(line.trim(), "" | "\\") && !line.trim_start().starts_with("//");
             if rest.starts_with("//") && rest[..length].lines().any(is_code) {
-                swallowed(span(2));
+                on_continued_comment(span(2));
             }
+
             starts_line |= first == '\n';
             follows_space = true;
             at += length;
             continue;
         }
+
         let in_annotation = matches!(&tokens[..], [.., at, _, open] if at.is("@") && open.is("("));
         let (kind, length) = token_at(rest, first, in_annotation);
+
         ensure!(
             tokens.len() < limits::TOKENS,
             span(length),
@@ -70,10 +85,15 @@ pub fn tokenize(text: &str, file: u32, mut swallowed: impl FnMut(Span)) -> Resul
         let longest =
             if kind == TokenKind::Number { limits::INTEGER_BITS as usize } else { limits::STRING_BYTES };
         ensure!(length <= longest, span(length), "this token is longer than {longest} bytes");
+
         let text = rest[..length].into();
-        tokens.push(Token { kind, text, span: span(length), starts_line, follows_space, is_inert: false });
-        (at, starts_line, follows_space) = (at + length, false, false);
+        tokens.push(Token { kind, text, span: span(length), starts_line, follows_space, no_expand: false });
+
+        at += length;
+        starts_line = false;
+        follows_space = false;
     }
+
     Ok(tokens)
 }
 
@@ -103,20 +123,25 @@ fn token_at(rest: &str, first: char, in_annotation: bool) -> (TokenKind, usize) 
         let kind = if first.is_ascii_digit() { TokenKind::Number } else { TokenKind::Word };
         return (kind, rest.find(|c| !is_word(c)).unwrap_or(rest.len()));
     }
+
     if let Some(length) = (first == '"').then(|| string_length(rest, in_annotation)).flatten() {
         return (TokenKind::String, length);
     }
+
     let symbol = SYMBOLS.iter().find(|symbol| rest.starts_with(**symbol));
     (TokenKind::Symbol, symbol.map_or(first.len_utf8(), |symbol| symbol.len()))
 }
 
-/// A string may span lines, but not into a directive: text that `#if` skips may hold a lone quote.
-/// An annotation's string is sure to be one, and keeps its directives as text.
+/// The length of the string literal that `rest` starts with, or `None` if it has no end.
+///
+/// A string may span lines, but not into a directive, because text that `#if` skips may hold a lone quote.
+/// A quote that opens an annotation's body is certainly a string, so that one may contain `#` lines.
 fn string_length(rest: &str, in_annotation: bool) -> Option<usize> {
     let mut bytes = rest.bytes().enumerate().skip(1);
     while let Some((at, byte)) = bytes.next() {
         match byte {
             b'"' => return Some(at + 1),
+            // Too long: any length over the limit makes the caller report it.
             _ if at > limits::STRING_BYTES + 1 => return Some(rest.floor_char_boundary(at + 4)),
             b'\\' => drop(bytes.next()),
             b'\n' if !in_annotation && rest[at + 1..].starts_with('#') => return None,

@@ -1,4 +1,13 @@
-//! Macros, as in C. A token that a macro makes has the position of the macro's use; an argument keeps its own.
+//! Macro expansion, as in C.
+//!
+//! ```text
+//! #define COUNT(name) name##_hits.count(); log(#name)
+//!
+//! COUNT(acl)      becomes      acl_hits.count(); log("acl")
+//! ```
+//!
+//! A token from a macro's body gets the position of the macro's use, and an argument keeps its own, so
+//! that messages point at what the user wrote.
 
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
@@ -16,6 +25,7 @@ struct Macro {
     body: Vec<Token>,
 }
 
+/// An item on the stack of input that is still to be scanned.
 enum Pending {
     Token(Token),
     /// The expansion of this macro ends here.
@@ -25,7 +35,9 @@ enum Pending {
 #[derive(Default)]
 pub struct Macros {
     defined: HashMap<Rc<str>, Rc<Macro>>,
+    /// The macros whose expansions are being scanned, and which therefore do not expand again.
     expanding: HashSet<Rc<str>>,
+    /// How many tokens have been processed, for [`limits::TOKENS`].
     tokens: usize,
 }
 
@@ -45,18 +57,11 @@ impl Macros {
                 let Some(close) = rest.iter().position(|token| token.is(")")) else {
                     bail!(open.span, "the macro's parameters have no `)`")
                 };
-                let params =
-                    rest[..close].split(|token| token.is(",")).filter(|_| close > 0).map(
-                        |param| match param {
-                            [word] if word.kind == TokenKind::Word => Ok(word.text.clone()),
-                            [dots] if dots.is("...") => Ok(VARIADIC.into()),
-                            _ => bail!(param.first().unwrap_or(open).span, "expected a parameter's name"),
-                        },
-                    );
-                (Some(params.collect::<Result<_>>()?), &rest[close + 1..])
+                (Some(parameter_names(&rest[..close], open)?), &rest[close + 1..])
             }
             _ => (None, rest),
         };
+
         self.defined.insert(name.text.clone(), Rc::new(Macro { params, body: body.to_vec() }));
         Ok(())
     }
@@ -66,7 +71,7 @@ impl Macros {
         self.expand_nested(tokens, 0)
     }
 
-    fn charge(&mut self, tokens: usize, span: Span) -> Result<()> {
+    fn count_tokens(&mut self, tokens: usize, span: Span) -> Result<()> {
         self.tokens += tokens;
         ensure!(
             self.tokens <= limits::TOKENS,
@@ -85,18 +90,21 @@ impl Macros {
                 "macro arguments nest more than {} deep",
                 limits::NESTING
             );
-            self.charge(tokens.len(), first.span)?;
+            self.count_tokens(tokens.len(), first.span)?;
         }
+
         let mut output = Vec::with_capacity(tokens.len());
         let mut input: Vec<_> = tokens.into_iter().rev().map(Pending::Token).collect();
         while let Some(mut token) = self.next(&mut input) {
-            token.is_inert |= self.expanding.contains(&token.text);
-            let Some(found) = self.defined.get(&token.text).filter(|_| !token.is_inert).cloned() else {
+            token.no_expand |= self.expanding.contains(&token.text);
+            let Some(found) = self.defined.get(&token.text).filter(|_| !token.no_expand).cloned() else {
                 output.push(token);
                 continue;
             };
+
             let mut args = Vec::new();
             if let Some(params) = &found.params {
+                // Without parentheses, the name of a function-like macro is an ordinary word.
                 let next = self.next(&mut input);
                 if !next.as_ref().is_some_and(|next| next.is("(")) {
                     input.extend(next.map(Pending::Token));
@@ -105,14 +113,19 @@ impl Macros {
                 }
                 args = self.arguments(&token, params, &mut input)?;
             }
+
             let mut replacement = self.substitute(&found, &token, &args, depth)?;
             if let Some(first) = replacement.first_mut() {
-                (first.follows_space, first.starts_line) = (token.follows_space, token.starts_line);
+                first.follows_space = token.follows_space;
+                first.starts_line = token.starts_line;
             }
+
+            // The replacement goes back on the input, to be scanned for further macros.
             self.expanding.insert(token.text.clone());
             input.push(Pending::Leave(token.text));
             input.extend(replacement.into_iter().rev().map(Pending::Token));
         }
+
         Ok(output)
     }
 
@@ -125,6 +138,7 @@ impl Macros {
         }
     }
 
+    /// Reads the arguments of a macro's use, after its `(` and up to the matching `)`.
     fn arguments(
         &mut self,
         name: &Token,
@@ -132,7 +146,10 @@ impl Macros {
         input: &mut Vec<Pending>,
     ) -> Result<Vec<Vec<Token>>> {
         let is_variadic = params.last().is_some_and(|last| **last == *VARIADIC);
-        let (mut args, mut arg, mut depth) = (Vec::new(), Vec::new(), 0usize);
+        let mut args = Vec::new();
+        let mut arg = Vec::new();
+        let mut depth = 0usize;
+
         loop {
             let Some(token) = self.next(input) else {
                 bail!(name.span, "the arguments of `{}` have no `)`", name.text)
@@ -149,13 +166,16 @@ impl Macros {
             }
             arg.push(token);
         }
+
         if !(params.is_empty() && args.is_empty() && arg.is_empty()) {
             args.push(arg);
         }
         if is_variadic && args.len() + 1 == params.len() {
             args.push(Vec::new());
         }
-        let (wanted, given) = (params.len(), args.len());
+
+        let wanted = params.len();
+        let given = args.len();
         ensure!(
             given == wanted,
             name.span,
@@ -165,6 +185,7 @@ impl Macros {
         Ok(args)
     }
 
+    /// The macro's body with its parameters replaced, and with `#` and `##` applied.
     fn substitute(
         &mut self,
         found: &Macro,
@@ -173,30 +194,38 @@ impl Macros {
         depth: usize,
     ) -> Result<Vec<Token>> {
         let argument = |token: &Token| {
-            Some(&args[found.params.as_ref()?.iter().position(|param| *param == token.text)?])
+            let position = found.params.as_ref()?.iter().position(|param| *param == token.text)?;
+            Some(&args[position])
         };
+
         let mut output: Vec<Token> = Vec::new();
         let mut body = found.body.iter().peekable();
-        let (mut pasting, mut left_is_empty) = (false, true);
+        let mut pasting = false;
+        let mut left_is_empty = true;
         while let Some(token) = body.next() {
             if token.is("##") {
                 pasting = true;
                 continue;
             }
+
             let made = Token { span: used.span, starts_line: false, ..token.clone() };
             let quoted = body.next_if(|next| token.is("#") && argument(next).is_some()).and_then(argument);
             let mut part = match (quoted, argument(token)) {
                 (Some(arg), _) => {
                     vec![Token { kind: TokenKind::String, text: quote(arg, used.span)?, ..made }]
                 }
+                // An operand of `##` is not expanded first.
                 (_, Some(arg)) if pasting || body.peek().is_some_and(|next| next.is("##")) => arg.clone(),
                 (_, Some(arg)) => self.expand_nested(arg.clone(), depth + 1)?,
                 (None, None) => vec![made],
             };
-            self.charge(part.iter().map(|token| 1 + token.text.len() / 64).sum::<usize>().max(1), used.span)?;
+
+            let cost: usize = part.iter().map(|token| 1 + token.text.len() / 64).sum();
+            self.count_tokens(cost.max(1), used.span)?;
             if let Some(first) = part.first_mut() {
                 first.follows_space = token.follows_space;
             }
+
             let joins = std::mem::take(&mut pasting) && !left_is_empty;
             left_is_empty = part.is_empty() && !joins;
             if let Some(left) = output.pop_if(|_| joins && !part.is_empty()) {
@@ -204,29 +233,48 @@ impl Macros {
             }
             output.append(&mut part);
         }
+
         Ok(output)
     }
 }
 
+/// The names in `tokens`, which follow the parenthesis `open` in a `#define`.
+fn parameter_names(tokens: &[Token], open: &Token) -> Result<Vec<Rc<str>>> {
+    if tokens.is_empty() {
+        return Ok(Vec::new());
+    }
+
+    let name = |param: &[Token]| match param {
+        [word] if word.kind == TokenKind::Word => Ok(word.text.clone()),
+        [dots] if dots.is("...") => Ok(VARIADIC.into()),
+        _ => bail!(param.first().unwrap_or(open).span, "expected a parameter's name"),
+    };
+    tokens.split(|token| token.is(",")).map(name).collect()
+}
+
+/// The `##` operator.
 fn paste(left: &Token, right: &Token, span: Span) -> Result<Vec<Token>> {
     let Ok(mut tokens) = tokenize(&format!("{}{}", left.text, right.text), span.file, drop) else {
         bail!(span, "`##` does not make a token here")
     };
+
     for (position, token) in tokens.iter_mut().enumerate() {
-        (token.span, token.starts_line, token.follows_space) =
-            (span, false, position == 0 && left.follows_space);
+        token.span = span;
+        token.starts_line = false;
+        token.follows_space = position == 0 && left.follows_space;
     }
     Ok(tokens)
 }
 
+/// The `#` operator.
 fn quote(tokens: &[Token], span: Span) -> Result<Rc<str>> {
     let length: usize = tokens.iter().map(|token| token.text.len()).sum();
     ensure!(length <= limits::STRING_BYTES, span, "a string has at most {} bytes", limits::STRING_BYTES);
-    Ok(format!("\"{}\"", spell(tokens).replace('\\', "\\\\").replace('"', "\\\"")).into())
+    Ok(format!("\"{}\"", spelling(tokens).replace('\\', "\\\\").replace('"', "\\\"")).into())
 }
 
 /// The tokens' text, with single spaces where it had any.
-pub fn spell(tokens: &[Token]) -> String {
+pub fn spelling(tokens: &[Token]) -> String {
     let words = tokens.iter().flat_map(|token| [if token.follows_space { " " } else { "" }, &token.text]);
     words.collect::<String>().trim_start().to_owned()
 }

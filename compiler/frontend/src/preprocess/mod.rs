@@ -1,4 +1,16 @@
-//! The C preprocessor's directives, over files in memory.
+//! The preprocessor: C's directives and macros, over files in memory.
+//!
+//! ```text
+//! #define WIDTH 9
+//! #if WIDTH > 8
+//! typedef bit<WIDTH> port_t;         becomes the tokens of      typedef bit<9> port_t;
+//! #else
+//! typedef bit<8> port_t;
+//! #endif
+//! ```
+//!
+//! `lexer` splits each file into tokens, this module follows the directives, `condition` evaluates `#if`,
+//! and `macros` expands the text between directives.
 
 mod condition;
 mod lexer;
@@ -8,13 +20,15 @@ use std::collections::HashSet;
 use std::rc::Rc;
 
 pub use lexer::{Token, TokenKind};
-use macros::{Macros, spell};
+use macros::{Macros, spelling};
 
+use crate::files::{File, Files, decode};
+use crate::limits;
 use crate::problem::{Problem, Problems, Result, bail, ensure};
 use crate::source::{Sources, Span};
-use crate::{File, Files, decode, limits};
 
 const PNA_7: &str = "#define PNA_VERSION 7\n#include <pna.p4>";
+/// The headers that every program can include, by name.
 const BUILT_IN: [(&str, &str); 20] = [
     ("bmv2/pna.p4", PNA_7),
     ("tc/pna.p4", PNA_7),
@@ -57,12 +71,15 @@ pub fn preprocess(
         unexpanded: Vec::new(),
         output: Vec::new(),
     };
+
     for (name, value) in [("__p4k__".to_owned(), "1".to_owned())].iter().chain(defines) {
         let text = format!("#define {name} {value}").replace(['\n', '\r'], " ");
-        preprocessor.file(&File { name: "<defines>".to_owned(), bytes: text.into_bytes() }, 0)?;
+        preprocessor.process_file(&File { name: "<defines>".to_owned(), bytes: text.into_bytes() }, 0)?;
     }
-    let span = preprocessor.file(main, 0)?;
+
+    let span = preprocessor.process_file(main, 0)?;
     preprocessor.flush()?;
+
     let mut tokens = preprocessor.output;
     let span = tokens.last().map_or(span, |last| last.span);
     tokens.push(Token {
@@ -71,8 +88,9 @@ pub fn preprocess(
         span,
         starts_line: true,
         follows_space: true,
-        is_inert: false,
+        no_expand: false,
     });
+
     Ok(tokens)
 }
 
@@ -84,7 +102,8 @@ struct Preprocessor<'a> {
     included_once: HashSet<String>,
     bytes: usize,
     includes: usize,
-    /// Text since the macros last changed. A macro's arguments may span lines, and conditionals too.
+    /// The tokens since the last directive other than a conditional. They are expanded together, because a
+    /// macro's arguments may span lines, and even `#if`s.
     unexpanded: Vec<Token>,
     output: Vec<Token>,
 }
@@ -93,14 +112,14 @@ struct Preprocessor<'a> {
 struct Conditional {
     span: Span,
     is_active: bool,
-    /// No later branch may be taken.
+    /// Whether an earlier branch was taken, or the whole conditional is skipped, so that no later one may be.
     is_settled: bool,
     has_else: bool,
 }
 
 impl Preprocessor<'_> {
-    /// Returns the position of the file's start.
-    fn file(&mut self, file: &File, depth: usize) -> Result<Span> {
+    /// Preprocesses one file, which is `depth` includes deep. Returns the position of its start.
+    fn process_file(&mut self, file: &File, depth: usize) -> Result<Span> {
         self.bytes += file.bytes.len();
         let fits = self.bytes <= limits::SOURCE_BYTES;
         let text: Rc<str> = if fits { decode(&file.bytes).into() } else { "".into() };
@@ -110,6 +129,7 @@ impl Preprocessor<'_> {
         let mut open: Vec<Conditional> = Vec::new();
         let warn =
             |span| self.problems.warn(span, "this comment ends in `\\`, and so takes in the next line");
+
         for line in lexer::tokenize(&text, start.file, warn)?.chunk_by(|_, next| !next.starts_line) {
             let is_active = open.last().is_none_or(|conditional| conditional.is_active);
             match line {
@@ -124,18 +144,21 @@ impl Preprocessor<'_> {
                 _ => {}
             }
         }
+
         if let Some(conditional) = open.last() {
             bail!(conditional.span, "this conditional has no `#endif`");
         }
         Ok(start)
     }
 
+    /// Expands the pending tokens. This must happen before the macros change.
     fn flush(&mut self) -> Result<()> {
-        self.output.append(&mut self.macros.expand(std::mem::take(&mut self.unexpanded))?);
+        let tokens = std::mem::take(&mut self.unexpanded);
+        self.output.append(&mut self.macros.expand(tokens)?);
         Ok(())
     }
 
-    /// Returns whether the directive is one of the conditional ones.
+    /// Handles `#if` and its relatives. Returns `false` for any other directive.
     fn conditional(
         &mut self,
         name: &Token,
@@ -145,7 +168,7 @@ impl Preprocessor<'_> {
     ) -> Result<bool> {
         match &*name.text {
             "if" | "ifdef" | "ifndef" => {
-                let holds = is_active && self.test(name, rest)?;
+                let holds = is_active && self.condition_holds(name, rest)?;
                 open.push(Conditional {
                     span: name.span,
                     is_active: holds,
@@ -158,7 +181,7 @@ impl Preprocessor<'_> {
                     bail!(name.span, "this `#{}` has no `#if`", name.text)
                 };
                 last.has_else = name.is("else");
-                last.is_active = !last.is_settled && (last.has_else || self.test(name, rest)?);
+                last.is_active = !last.is_settled && (last.has_else || self.condition_holds(name, rest)?);
                 last.is_settled |= last.is_active;
             }
             "endif" => {
@@ -169,7 +192,7 @@ impl Preprocessor<'_> {
         Ok(true)
     }
 
-    fn test(&mut self, name: &Token, rest: &[Token]) -> Result<bool> {
+    fn condition_holds(&mut self, name: &Token, rest: &[Token]) -> Result<bool> {
         match &*name.text {
             "ifdef" | "ifndef" => {
                 Ok(self.macros.is_defined(&macro_name(name, rest)?.text) == name.is("ifdef"))
@@ -180,16 +203,17 @@ impl Preprocessor<'_> {
 
     fn directive(&mut self, name: &Token, rest: &[Token], depth: usize) -> Result<()> {
         self.flush()?;
+
         match &*name.text {
             "define" => self.macros.define(macro_name(name, rest)?, &rest[1..])?,
             "undef" => self.macros.undefine(&macro_name(name, rest)?.text),
             "include" => self.include(name, rest, depth)?,
-            "error" => bail!(name.span, "#error {}", spell(rest)),
-            "warning" => self.problems.warn(name.span, format!("#warning {}", spell(rest))),
-            "pragma" if spell(rest) == "once" => {
+            "error" => bail!(name.span, "#error {}", spelling(rest)),
+            "warning" => self.problems.warn(name.span, format!("#warning {}", spelling(rest))),
+            "pragma" if spelling(rest) == "once" => {
                 self.included_once.insert(self.sources.name(name.span).to_owned());
             }
-            // Messages give positions in the text that we were given, whatever it was made from.
+            // `#line` and line markers are ignored: messages give positions in the text that we were given.
             "pragma" | "line" => {}
             _ if name.kind == TokenKind::Number => {}
             other => {
@@ -206,21 +230,24 @@ impl Preprocessor<'_> {
         let span =
             rest.first().zip(rest.last()).map_or(directive.span, |(first, last)| first.span.to(last.span));
         let target = match rest {
-            [first, ..] if first.kind == TokenKind::Word => spell(&self.macros.expand(rest.to_vec())?),
-            _ => spell(rest),
+            [first, ..] if first.kind == TokenKind::Word => spelling(&self.macros.expand(rest.to_vec())?),
+            _ => spelling(rest),
         };
+
         let between = |open, close| Some(target.strip_prefix(open)?.split_once(close)?.0);
         let own = |name| self.files.find(name, Some(self.sources.name(directive.span)));
         let (name, file) = match (between('<', '>'), between('"', '"')) {
-            // P4TC's header has more than ours, so a program's own copy comes first.
+            // P4TC's `pna.p4` declares more than the built-in one, so a program's own copy comes first.
             (Some(name), _) if name != "tc/pna.p4" => (name, built_in(name).or_else(|| own(name))),
             (Some(name), _) | (_, Some(name)) => (name, own(name).or_else(|| built_in(name))),
             _ => bail!(span, "expected \"file\" or <file> after `#include`"),
         };
+
         let Some(file) = file else {
             let problem = Problem::error(span, format!("cannot find the include file `{name}`"));
             return Err(problem.suggest(name, BUILT_IN.map(|(name, _)| name)));
         };
+
         self.includes += 1;
         ensure!(
             depth < limits::INCLUDE_DEPTH,
@@ -234,8 +261,9 @@ impl Preprocessor<'_> {
             "the program has more than {} includes",
             limits::INCLUDES
         );
+
         if !self.included_once.contains(&file.name) {
-            self.file(&file, depth + 1)?;
+            self.process_file(&file, depth + 1)?;
         }
         Ok(())
     }
@@ -252,5 +280,6 @@ fn built_in(name: &str) -> Option<File> {
     let find = |name: &str| BUILT_IN.iter().find(|(known, _)| *known == name);
     let (name, text) =
         find(name).or_else(|| find(name.strip_prefix("bmv2/").or(name.strip_prefix("dpdk/"))?))?;
+
     Some(File { name: format!("<{name}>"), bytes: text.as_bytes().to_vec() })
 }

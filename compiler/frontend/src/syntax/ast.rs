@@ -1,4 +1,4 @@
-//! The program as it is written.
+//! The abstract syntax tree (AST): the program as it is written, with no names resolved.
 
 use std::rc::Rc;
 
@@ -25,7 +25,7 @@ pub struct Path {
 pub struct Annotation {
     pub name: Ident,
     pub is_structured: bool,
-    /// Empty for an unstructured annotation that means nothing to us.
+    /// Empty for an unstructured annotation that p4k does not interpret.
     pub args: Vec<Argument>,
 }
 
@@ -60,7 +60,7 @@ pub struct Expr {
 
 #[derive(Debug)]
 pub enum ExprKind {
-    /// `width` comes with whether it is signed.
+    /// A literal such as `8w0xff`. `width` is the number of bits, and whether they are signed.
     Number {
         value: BigInt,
         radix: u32,
@@ -70,7 +70,7 @@ pub enum ExprKind {
     String(Name),
     Path(Path),
     This,
-    /// Only before a dot, or as a constructor.
+    /// A type before a dot, as in `Colour.RED`, or as the callee of a constructor call.
     Type(TypeRef),
     Member(Box<Expr>, Ident),
     Index(Box<Expr>, Box<Expr>),
@@ -81,7 +81,9 @@ pub enum ExprKind {
     List(Vec<Expr>),
     /// Named fields, and whether `...` follows them.
     Record(Vec<(Ident, Expr)>, bool),
+    /// `{#}`
     InvalidHeader,
+    /// `...`
     Dots,
     /// `_`, or `default` in a set.
     DontCare,
@@ -89,8 +91,11 @@ pub enum ExprKind {
     Binary(BinaryOp, Box<[Expr; 2]>),
     Conditional(Box<[Expr; 3]>),
     Cast(TypeRef, Box<Expr>),
+    /// The callee, any type arguments, and the arguments.
     Call(Box<Expr>, Option<Vec<TypeRef>>, Vec<Argument>),
+    /// `value &&& mask`
     Mask(Box<[Expr; 2]>),
+    /// `low .. high`
     Range(Box<[Expr; 2]>),
 }
 
@@ -134,7 +139,7 @@ pub enum BinaryOp {
 }
 
 impl BinaryOp {
-    /// Each operator with its symbol and how tightly it binds.
+    /// Each operator with its symbol and its precedence, in the order of the variants.
     pub const ALL: [(Self, &str, u8); 21] = [
         (Self::Or, "||", 1),
         (Self::And, "&&", 2),
@@ -163,6 +168,11 @@ impl BinaryOp {
         Self::ALL[self as usize].1
     }
 
+    /// A higher precedence binds more tightly.
+    pub fn precedence(self) -> u8 {
+        Self::ALL[self as usize].2
+    }
+
     pub fn is_ordering(self) -> bool {
         matches!(self, Self::Less | Self::Greater | Self::LessOrEqual | Self::GreaterOrEqual)
     }
@@ -178,11 +188,12 @@ pub struct Stmt {
 pub enum StmtKind {
     Empty,
     Declaration(Box<Decl>),
-    /// With an operator, a compound assignment.
+    /// A target and a value. With an operator it is a compound assignment, such as `+=`.
     Assign(Expr, Option<BinaryOp>, Expr),
     Call(Expr),
     If(Expr, Box<Stmt>, Option<Box<Stmt>>),
     Block(Block),
+    /// The subject, and each label with its body. A label without one falls through.
     Switch(Expr, Vec<(Expr, Option<Block>)>),
     For {
         init: Vec<Stmt>,
@@ -258,10 +269,13 @@ pub enum DeclKind {
     ValueSet(TypeRef, Expr),
     Errors(Vec<Ident>),
     MatchKinds(Vec<Ident>),
+    /// The underlying type, if it is serializable, and the members.
     Enum(Option<TypeRef>, Vec<(Ident, Option<Expr>)>),
+    /// The kind, the type parameters and the fields.
     Record(RecordKind, Vec<Ident>, Vec<Field>),
     Typedef(TypeRef),
     NewType(TypeRef),
+    /// The type parameters and the methods.
     Extern(Vec<Ident>, Vec<Method>),
     ExternFunction(Prototype),
     Function(Prototype, Block),

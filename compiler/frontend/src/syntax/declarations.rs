@@ -3,21 +3,22 @@
 use super::ast::{
     Annotation, Decl, DeclKind, Field, Ident, Method, ObjectKind, Path, RecordKind, TypeRef, TypeRefKind,
 };
-use super::{Meaning, Parser};
+use super::{NameKind, Parser};
 use crate::problem::{Result, ensure};
 
+/// A declaration without its annotations.
 type Named = (Ident, DeclKind);
 
 impl Parser<'_> {
-    /// A `typedef` of a type that it declares in place adds two.
+    /// Appends one declaration, or two for a `typedef` of a type that is declared in place.
     pub(super) fn top_level(&mut self, declarations: &mut Vec<Decl>) -> Result<()> {
         let annotations = self.annotations()?;
         let (name, kind) = match &*self.peek(0).text {
             "error" if self.peek(1).is("{") => (self.word(), DeclKind::Errors(self.members()?)),
             "match_kind" if self.peek(1).is("{") => (self.word(), DeclKind::MatchKinds(self.members()?)),
-            "header" | "header_union" | "struct" | "enum" => self.derived_type()?,
+            "header" | "header_union" | "struct" | "enum" => self.record_or_enum()?,
             "typedef" | "type" => self.alias(declarations)?,
-            "extern" => self.external()?,
+            "extern" => self.extern_declaration()?,
             "action" => self.action()?,
             "parser" => self.programmable(ObjectKind::Parser)?,
             "control" => self.programmable(ObjectKind::Control)?,
@@ -27,6 +28,7 @@ impl Parser<'_> {
                 return Ok(());
             }
         };
+
         declarations.push(Decl { annotations, name, kind });
         Ok(())
     }
@@ -37,21 +39,26 @@ impl Parser<'_> {
         self.separated("}", Self::name)
     }
 
-    fn derived_type(&mut self) -> Result<Named> {
+    fn record_or_enum(&mut self) -> Result<Named> {
         let kind = match &*self.word().name {
             "header" => RecordKind::Header,
             "header_union" => RecordKind::Union,
             "struct" => RecordKind::Struct,
             _ => return self.enumeration(),
         };
-        let name = self.declare(Meaning::Type)?;
+
+        let name = self.declare(NameKind::Type)?;
         self.scoped(|parser| {
-            Ok((name, DeclKind::Record(kind, parser.type_params()?, parser.braced(Self::field)?)))
+            let type_params = parser.type_params()?;
+            let fields = parser.braced(Self::field)?;
+            Ok((name, DeclKind::Record(kind, type_params, fields)))
         })
     }
 
     fn field(&mut self) -> Result<Field> {
-        let (annotations, ty, name) = (self.annotations()?, self.type_ref()?, self.name()?);
+        let annotations = self.annotations()?;
+        let ty = self.type_ref()?;
+        let name = self.name()?;
         let ty = self.declarator(ty)?;
         self.expect(";")?;
         Ok(Field { annotations, ty, name })
@@ -59,7 +66,8 @@ impl Parser<'_> {
 
     fn enumeration(&mut self) -> Result<Named> {
         let underlying = (!self.peek(1).is("{")).then(|| self.type_ref()).transpose()?;
-        let name = self.declare(Meaning::Type)?;
+        let name = self.declare(NameKind::Type)?;
+
         self.expect("{")?;
         ensure!(!self.at("}"), self.span(), "an `enum` needs at least one member");
         let members = self.separated("}", |parser| {
@@ -67,13 +75,15 @@ impl Parser<'_> {
             let value = underlying.as_ref().map(|_| parser.expect("=").and_then(|()| parser.expr()));
             Ok((member, value.transpose()?))
         })?;
+
         Ok((name, DeclKind::Enum(underlying, members)))
     }
 
+    /// A `typedef` or a `type` declaration.
     fn alias(&mut self, declarations: &mut Vec<Decl>) -> Result<Named> {
         let is_new = &*self.word().name == "type";
         let ty = if ["header", "header_union", "struct", "enum"].iter().any(|word| self.at(word)) {
-            let (name, kind) = self.derived_type()?;
+            let (name, kind) = self.record_or_enum()?;
             declarations.push(Decl { annotations: Vec::new(), name: name.clone(), kind });
             TypeRef {
                 span: name.span,
@@ -82,22 +92,29 @@ impl Parser<'_> {
         } else {
             self.type_ref()?
         };
-        let name = self.declare(Meaning::Type)?;
+
+        let name = self.declare(NameKind::Type)?;
         self.expect(";")?;
         Ok((name, if is_new { DeclKind::NewType(ty) } else { DeclKind::Typedef(ty) }))
     }
 
-    fn external(&mut self) -> Result<Named> {
-        self.at += 1;
+    fn extern_declaration(&mut self) -> Result<Named> {
+        self.position += 1;
+
+        // An extern object has a `{` before any `(` or `;`. Otherwise this is an extern function.
         let ending =
             (0..).map(|ahead| &*self.peek(ahead).text).find(|text| ["{", "(", ";", ""].contains(text));
         if ending == Some("{") {
-            let name = self.declare(Meaning::Type)?;
+            let name = self.declare(NameKind::Type)?;
             return self.scoped(|parser| {
-                Ok((name, DeclKind::Extern(parser.type_params()?, parser.braced(Self::method)?)))
+                let type_params = parser.type_params()?;
+                let methods = parser.braced(Self::method)?;
+                Ok((name, DeclKind::Extern(type_params, methods)))
             });
         }
-        let (returns, name) = (self.type_ref()?, self.declare(Meaning::Value)?);
+
+        let returns = self.type_ref()?;
+        let name = self.declare(NameKind::Value)?;
         let prototype = self.scoped(|parser| parser.prototype(Some(returns)))?;
         self.expect(";")?;
         Ok((name, DeclKind::ExternFunction(prototype)))
@@ -106,6 +123,7 @@ impl Parser<'_> {
     fn method(&mut self) -> Result<Method> {
         let annotations = self.annotations()?;
         let is_abstract = self.eat("abstract");
+        // A constructor has no return type.
         let returns = (!self.peek(1).is("(")).then(|| self.type_ref()).transpose()?;
         let name = self.name()?;
         let prototype = self.scoped(|parser| parser.prototype(returns))?;
@@ -114,9 +132,10 @@ impl Parser<'_> {
     }
 
     pub(super) fn action(&mut self) -> Result<Named> {
-        self.at += 1;
-        let name = self.declare(Meaning::Value)?;
+        self.position += 1;
+        let name = self.declare(NameKind::Value)?;
         ensure!(!self.at("<"), self.span(), "an action cannot have type parameters");
+
         self.scoped(|parser| Ok((name, DeclKind::Action(parser.prototype(None)?, parser.block()?))))
     }
 
@@ -126,9 +145,11 @@ impl Parser<'_> {
         if !is_constant && !self.is_name(0) && self.type_name_length(0).is_none() {
             return Err(self.expected("a declaration"));
         }
+
         let ty = self.type_ref()?;
         let args = (!is_constant && self.at("(")).then(|| self.arguments()).transpose()?;
-        let name = self.declare(Meaning::Value)?;
+        let name = self.declare(NameKind::Value)?;
+
         let kind = if let Some(args) = args {
             let member = |parser: &mut Self| {
                 parser.annotations().and_then(|annotations| parser.typed_declaration(annotations))
@@ -147,6 +168,7 @@ impl Parser<'_> {
         } else {
             DeclKind::Variable(self.declarator(ty)?, self.initializer()?)
         };
+
         self.expect(";")?;
         Ok(Decl { annotations, name, kind })
     }

@@ -1,4 +1,4 @@
-//! Expressions and sets.
+//! Parses expressions, by precedence climbing, and keysets.
 
 use num_bigint::BigInt;
 
@@ -10,6 +10,7 @@ use crate::problem::{Result, bail, ensure};
 use crate::source::Span;
 
 impl Parser<'_> {
+    /// An expression that runs from `start` to the last token read.
     fn finish(&self, start: Span, kind: ExprKind) -> Expr {
         Expr { span: self.since(start), kind }
     }
@@ -20,6 +21,7 @@ impl Parser<'_> {
             if !parser.eat("?") {
                 return Ok(condition);
             }
+
             let then = parser.expr()?;
             parser.expect(":")?;
             let otherwise = parser.expr()?;
@@ -36,11 +38,12 @@ impl Parser<'_> {
         }
     }
 
-    /// An expression in which `>` and `>>` need parentheses.
-    pub(super) fn sum(&mut self) -> Result<Expr> {
-        self.binary(BinaryOp::ALL[BinaryOp::ShiftRight as usize].2)
+    /// The width in `bit<…>`: an expression in which `>` and `>>` need parentheses.
+    pub(super) fn width_expr(&mut self) -> Result<Expr> {
+        self.binary(BinaryOp::ShiftRight.precedence())
     }
 
+    /// An expression whose operators all have a higher precedence than `tighter_than`.
     fn binary(&mut self, tighter_than: u8) -> Result<Expr> {
         let mut left = self.unary()?;
         loop {
@@ -48,44 +51,52 @@ impl Parser<'_> {
             let found =
                 BinaryOp::ALL.iter().find(|(_, known, level)| *known == symbol && *level > tighter_than);
             let Some(&(op, _, level)) = found else { return Ok(left) };
-            self.at += length;
+
+            self.position += length;
             let right = self.nested(|parser| parser.binary(level))?;
-            self.deepen()?;
+            self.add_level()?;
             left = self.finish(left.span, ExprKind::Binary(op, Box::new([left, right])));
         }
     }
 
     fn unary(&mut self) -> Result<Expr> {
         let start = self.span();
+
         let operators =
             [("!", UnaryOp::Not), ("~", UnaryOp::Complement), ("-", UnaryOp::Negate), ("+", UnaryOp::Plus)];
         if let Some((_, op)) = operators.into_iter().find(|(symbol, _)| self.eat(symbol)) {
             let operand = self.nested(Self::unary)?;
             return Ok(self.finish(start, ExprKind::Unary(op, Box::new(operand))));
         }
+
         if self.at_cast() {
-            self.at += 1;
+            self.position += 1;
             let ty = self.type_ref()?;
             self.expect(")")?;
             let operand = self.nested(Self::unary)?;
             return Ok(self.finish(start, ExprKind::Cast(ty, Box::new(operand))));
         }
+
         self.nested(Self::postfix)
     }
 
     fn at_cast(&self) -> bool {
-        // An operand after `(name)` makes a cast, even if the name is misspelt.
+        if !self.at("(") {
+            return false;
+        }
+
+        let is_known_type = self.is_type(1) && !self.peek(2).is("(");
+
+        // An operand after `(name)` makes a cast even if the name is misspelt, which gives a better message.
+        let is_unknown_name = self.is_name(1) && self.name_kind(&self.peek(1).text).is_none();
         let operand_follows = self.is_name(3) || self.peek(3).kind == TokenKind::Number;
-        self.at("(")
-            && (self.is_type(1) && !self.peek(2).is("(")
-                || self.is_name(1)
-                    && self.peek(2).is(")")
-                    && operand_follows
-                    && self.meaning(&self.peek(1).text).is_none())
+
+        is_known_type || is_unknown_name && self.peek(2).is(")") && operand_follows
     }
 
+    /// Whether a `<` here opens type arguments, rather than being a comparison.
     fn at_type_args(&self) -> bool {
-        let is_unknown = self.is_name(1) && self.meaning(&self.peek(1).text).is_none();
+        let is_unknown = self.is_name(1) && self.name_kind(&self.peek(1).text).is_none();
         self.at("<")
             && (self.is_type(1)
                 || self.peek(1).is("_")
@@ -106,7 +117,8 @@ impl Parser<'_> {
             } else {
                 return Ok(expr);
             };
-            self.deepen()?;
+
+            self.add_level()?;
             expr = self.finish(start, kind);
         }
     }
@@ -131,7 +143,7 @@ impl Parser<'_> {
 
     pub(super) fn argument(&mut self) -> Result<Argument> {
         let name = (self.is_name(0) && self.peek(1).is("=")).then(|| self.word());
-        self.at += usize::from(name.is_some());
+        self.position += usize::from(name.is_some());
         Ok(Argument { name, value: self.expr()? })
     }
 
@@ -160,16 +172,19 @@ impl Parser<'_> {
                 (_, "{#}") => ExprKind::InvalidHeader,
                 _ => return Err(self.expected("an expression")),
             };
-            self.at += 1;
+            self.position += 1;
             kind
         };
+
         Ok(self.finish(token.span, kind))
     }
 
+    /// What follows a `{`: a list, or named fields.
     fn aggregate(&mut self) -> Result<ExprKind> {
         if !(self.is_name(0) && self.peek(1).is("=")) {
             return Ok(ExprKind::List(self.separated("}", Self::expr)?));
         }
+
         let mut has_dots = false;
         let fields = self.separated("}", |parser| {
             ensure!(!has_dots, parser.previous(), "`...` must come last");
@@ -181,19 +196,23 @@ impl Parser<'_> {
             parser.expect("=")?;
             Ok(Some((name, parser.expr()?)))
         })?;
+
         Ok(ExprKind::Record(fields.into_iter().flatten().collect(), has_dots))
     }
 
-    /// The set of a `select` case or a table entry. A product is a `List`.
+    /// The keyset of a `select` case or a table entry. A tuple of keysets is a `List`.
     pub(super) fn keyset(&mut self) -> Result<Expr> {
-        let (position, start) = (self.at, self.span());
+        let position = self.position;
+        let start = self.span();
         if !self.at_cast() && self.eat("(") {
             let sets = self.separated(")", Self::simple_keyset)?;
             if self.at(":") {
                 return Ok(self.finish(start, ExprKind::List(sets)));
             }
-            self.at = position;
+            // The parenthesis only began an expression, as in `(1 + 2) .. 5`, so parse it again as one.
+            self.position = position;
         }
+
         self.simple_keyset()
     }
 
@@ -202,6 +221,7 @@ impl Parser<'_> {
         if self.eat("default") {
             return Ok(self.finish(start, ExprKind::DontCare));
         }
+
         let first = self.expr()?;
         let kind = if self.eat("&&&") {
             ExprKind::Mask(Box::new([first, self.expr()?]))
@@ -214,6 +234,7 @@ impl Parser<'_> {
     }
 }
 
+/// Reads a literal such as `42`, `0xff`, `8w255` or `4s0b11`.
 fn number(token: &Token) -> Result<ExprKind> {
     let text = token.text.to_ascii_lowercase();
     let (width, digits) = match text.split_once(['w', 's']) {
@@ -225,6 +246,7 @@ fn number(token: &Token) -> Result<ExprKind> {
         }
         _ => (None, &*text),
     };
+
     let (radix, digits) = match digits.split_at_checked(2) {
         Some(("0x", digits)) => (16, digits),
         Some(("0o", digits)) => (8, digits),
@@ -232,6 +254,7 @@ fn number(token: &Token) -> Result<ExprKind> {
         Some(("0d", digits)) => (10, digits),
         _ => (10, digits),
     };
+
     let Some(value) = BigInt::parse_bytes(digits.replace('_', "").as_bytes(), radix) else {
         bail!(token.span, "`{}` is not a number", token.text)
     };
@@ -241,5 +264,6 @@ fn number(token: &Token) -> Result<ExprKind> {
         "an integer has at most {} bits",
         limits::INTEGER_BITS
     );
+
     Ok(ExprKind::Number { value, radix, width })
 }

@@ -1,4 +1,16 @@
-//! A recursive-descent parser for P4-16. As in C, the grammar depends on which names are types.
+//! The parser: recursive descent from tokens to the tree in [`ast`].
+//!
+//! ```text
+//! hdr.ttl = hdr.ttl - 1;
+//!
+//! Assign(Member(Path(hdr), ttl), None, Binary(Sub, [Member(Path(hdr), ttl), Number(1)]))
+//! ```
+//!
+//! As in C, the grammar depends on which names are types: `(a) - b` is a cast if `a` is a type, and a
+//! subtraction if it is not. So the parser keeps scopes of its own, which record only that.
+//!
+//! After a syntax error it skips to the end of the statement or declaration and goes on, so that one run
+//! reports many errors.
 
 pub mod ast;
 mod declarations;
@@ -16,7 +28,8 @@ use crate::preprocess::{Token, TokenKind};
 use crate::problem::{Problem, Problems, Result, ensure};
 use crate::source::Span;
 
-/// `apply`, `key`, `actions`, `state`, `entries`, `type`, `priority` and `list` are names as well as keywords.
+/// The keywords that cannot be names, sorted for binary search. `apply`, `key`, `actions`, `state`,
+/// `entries`, `type`, `priority` and `list` are missing because P4 allows them as names.
 const RESERVED: [&str; 41] = [
     "_",
     "abstract",
@@ -61,39 +74,45 @@ const RESERVED: [&str; 41] = [
     "void",
 ];
 
-/// `tokens` ends with `End`.
+/// Parses a whole program. The last of `tokens` must be `End`.
 pub fn parse(tokens: &[Token], problems: &mut Problems) -> Vec<Decl> {
-    let mut parser = Parser { tokens, at: 0, depth: 0, deepest: 0, scopes: vec![HashMap::new()], problems };
+    let mut parser =
+        Parser { tokens, position: 0, depth: 0, deepest: 0, scopes: vec![HashMap::new()], problems };
     let mut declarations = Vec::new();
+
     while !parser.is_done() {
         if !parser.eat(";") {
-            let start = parser.at;
+            let start = parser.position;
             parser.recovering(|parser| parser.top_level(&mut declarations));
-            parser.at = parser.at.max(start + 1);
+            // Always make progress, even at a stray `}`.
+            parser.position = parser.position.max(start + 1);
         }
     }
+
     declarations
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Meaning {
+enum NameKind {
     Type,
     Value,
 }
 
 struct Parser<'a> {
     tokens: &'a [Token],
-    at: usize,
+    /// The index of the next token.
+    position: usize,
+    /// How many calls of `nested` are in progress.
     depth: usize,
-    /// The depth of the deepest leaf so far within the present `nested`.
+    /// The depth of the deepest node that the innermost `nested` has parsed so far.
     deepest: usize,
-    scopes: Vec<HashMap<Name, Meaning>>,
+    scopes: Vec<HashMap<Name, NameKind>>,
     problems: &'a mut Problems,
 }
 
 impl<'a> Parser<'a> {
     fn peek(&self, ahead: usize) -> &'a Token {
-        &self.tokens[(self.at + ahead).min(self.tokens.len() - 1)]
+        &self.tokens[(self.position + ahead).min(self.tokens.len() - 1)]
     }
 
     fn is_done(&self) -> bool {
@@ -105,7 +124,7 @@ impl<'a> Parser<'a> {
     }
 
     fn previous(&self) -> Span {
-        self.tokens[self.at.saturating_sub(1).min(self.tokens.len() - 1)].span
+        self.tokens[self.position.saturating_sub(1).min(self.tokens.len() - 1)].span
     }
 
     fn since(&self, start: Span) -> Span {
@@ -118,7 +137,7 @@ impl<'a> Parser<'a> {
 
     fn eat(&mut self, text: &str) -> bool {
         let found = self.at(text);
-        self.at += usize::from(found);
+        self.position += usize::from(found);
         found
     }
 
@@ -126,11 +145,13 @@ impl<'a> Parser<'a> {
         if self.eat(text) {
             return Ok(());
         }
+
         if text == ";" && self.peek(0).starts_line {
-            // The line is whole but for this, so the next one needs no skipping.
+            // Only the `;` is missing, so carry on with the next line instead of skipping it.
             self.problems.report(Problem::error(self.previous(), "expected `;` after this"));
             return Ok(());
         }
+
         Err(self.expected(&format!("`{text}`")))
     }
 
@@ -149,9 +170,10 @@ impl<'a> Parser<'a> {
         token.kind == TokenKind::Word && RESERVED.binary_search(&&*token.text).is_err()
     }
 
+    /// Takes the next token, whatever it is.
     fn word(&mut self) -> Ident {
         let token = self.peek(0);
-        self.at += 1;
+        self.position += 1;
         Ident { name: token.text.clone(), span: token.span }
     }
 
@@ -159,15 +181,16 @@ impl<'a> Parser<'a> {
         if self.is_name(0) { Ok(self.word()) } else { Err(self.expected("a name")) }
     }
 
-    fn declare(&mut self, meaning: Meaning) -> Result<Ident> {
+    /// Takes a name, and records in the innermost scope whether it is a type.
+    fn declare(&mut self, kind: NameKind) -> Result<Ident> {
         let ident = self.name()?;
         if let Some(scope) = self.scopes.last_mut() {
-            scope.insert(ident.name.clone(), meaning);
+            scope.insert(ident.name.clone(), kind);
         }
         Ok(ident)
     }
 
-    fn meaning(&self, name: &str) -> Option<Meaning> {
+    fn name_kind(&self, name: &str) -> Option<NameKind> {
         self.scopes.iter().rev().find_map(|scope| scope.get(name).copied())
     }
 
@@ -178,8 +201,10 @@ impl<'a> Parser<'a> {
         result
     }
 
-    /// Puts what the enclosing `nested` has parsed so far one level further down, as `a + b` does to `a`.
-    fn deepen(&mut self) -> Result<()> {
+    /// Counts one more level above what the enclosing `nested` has parsed, as `a + b` adds above `a`.
+    ///
+    /// Left-associative chains are parsed by loops, but they make deep trees that later passes recurse over.
+    fn add_level(&mut self) -> Result<()> {
         self.deepest += 1;
         ensure!(
             self.deepest <= limits::NESTING,
@@ -190,11 +215,14 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
+    /// Runs `parse` one level deeper, within [`limits::NESTING`].
     fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let beside = std::mem::replace(&mut self.deepest, self.depth);
+
         self.depth += 1;
-        let result = self.deepen().and_then(|()| parse(self));
+        let result = self.add_level().and_then(|()| parse(self));
         self.depth -= 1;
+
         self.deepest = self.deepest.max(beside);
         result
     }
@@ -209,10 +237,11 @@ impl<'a> Parser<'a> {
                 break;
             }
         }
+
         if self.eat(close) { Ok(items) } else { Err(self.expected(&format!("`,` or `{close}`"))) }
     }
 
-    /// Items up to a `}` or to `stop`. A faulty one is reported and skipped.
+    /// Items up to a `}` or to `stop`. One that has a syntax error is reported and skipped.
     fn items_until<T>(&mut self, stop: &str, mut item: impl FnMut(&mut Self) -> Result<T>) -> Vec<T> {
         let mut items = Vec::new();
         while !self.at("}") && !self.at(stop) && !self.is_done() {
@@ -236,22 +265,35 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// After a failure, skips to the end of the item: its `;`, or the `}` of its body.
+    /// Runs `parse`. If it fails, reports the error and skips the rest of the item.
     fn recovering<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Option<T> {
-        let start = self.at;
+        let start = self.position;
         let result = parse(self);
         if result.is_err() {
-            let fault = std::mem::replace(&mut self.at, start);
-            let mut open = 0usize;
-            while !self.is_done() && (open > 0 || !self.at("}") || self.at < fault) {
-                let token = self.word().name;
-                open = (open + usize::from(&*token == "{")).saturating_sub(usize::from(&*token == "}"));
-                let goes_on = [";", ",", ")", "else"].iter().any(|next| self.at(next));
-                if open == 0 && self.at > fault && (&*token == ";" || &*token == "}" && !goes_on) {
-                    break;
-                }
-            }
+            self.skip_item(start);
         }
         self.problems.recover(result)
+    }
+
+    /// Moves past the `;` or the `}` that ends the item at `start`, which has an error at the present token.
+    fn skip_item(&mut self, start: usize) {
+        // Scan again from the item's start, to count the braces that it has opened.
+        let error_at = std::mem::replace(&mut self.position, start);
+        let mut open = 0usize;
+
+        while !self.is_done() && (open > 0 || !self.at("}") || self.position < error_at) {
+            let token = self.word().name;
+            match &*token {
+                "{" => open += 1,
+                "}" => open = open.saturating_sub(1),
+                _ => {}
+            }
+
+            let continues = [";", ",", ")", "else"].iter().any(|next| self.at(next));
+            let ends_item = &*token == ";" || &*token == "}" && !continues;
+            if open == 0 && self.position > error_at && ends_item {
+                break;
+            }
+        }
     }
 }

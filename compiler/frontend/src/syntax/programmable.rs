@@ -1,31 +1,32 @@
 //! Parsers, controls and tables.
 
 use super::ast::{
-    Block, Body, Decl, DeclKind, Entry, Expr, Ident, Key, ObjectKind, Programmable, Property, PropertyValue,
-    State, Transition,
+    Annotation, Block, Body, Decl, DeclKind, Entry, Expr, Ident, Key, ObjectKind, Programmable, Property,
+    PropertyValue, State, Transition,
 };
-use super::{Meaning, Parser};
+use super::{NameKind, Parser};
 use crate::problem::Result;
 
 impl Parser<'_> {
     pub(super) fn programmable(&mut self, kind: ObjectKind) -> Result<(Ident, DeclKind)> {
-        self.at += 1;
-        let name = self.declare(Meaning::Type)?;
+        self.position += 1;
+        let name = self.declare(NameKind::Type)?;
+
         self.scoped(|parser| {
             let prototype = parser.prototype(None)?;
             if kind == ObjectKind::Package || parser.at(";") {
                 parser.expect(";")?;
                 return Ok((name, DeclKind::Interface(kind, prototype)));
             }
+
             let constructor = if parser.at("(") { parser.params()? } else { Vec::new() };
             parser.expect("{")?;
             let (locals, body) =
                 if kind == ObjectKind::Parser { parser.parser_body() } else { parser.control_body()? };
             parser.close_brace()?;
-            Ok((
-                name,
-                DeclKind::Programmable(Box::new(Programmable { prototype, constructor, locals, body })),
-            ))
+
+            let programmable = Programmable { prototype, constructor, locals, body };
+            Ok((name, DeclKind::Programmable(Box::new(programmable))))
         })
     }
 
@@ -35,56 +36,70 @@ impl Parser<'_> {
             let (name, kind) = if parser.at("action") {
                 parser.action()?
             } else if parser.eat("table") {
-                (parser.declare(Meaning::Value)?, DeclKind::Table(parser.braced(Self::property)?))
+                (parser.declare(NameKind::Value)?, DeclKind::Table(parser.braced(Self::property)?))
             } else {
                 return parser.typed_declaration(annotations);
             };
             Ok(Decl { annotations, name, kind })
         });
+
         self.expect("apply")?;
         Ok((locals, Body::Control(self.block()?)))
     }
 
     fn parser_body(&mut self) -> (Vec<Decl>, Body) {
-        let (mut locals, mut states) = (Vec::new(), Vec::new());
+        let mut locals = Vec::new();
+        let mut states = Vec::new();
+
         self.items_until("}", |parser| {
             let annotations = parser.annotations()?;
             if parser.eat("state") {
-                let name = parser.name()?;
-                states.push(parser.scoped(|parser| {
-                    parser.expect("{")?;
-                    let stmts = parser.items_until("transition", Self::statement);
-                    let transition = parser.eat("transition").then(|| parser.transition()).transpose()?;
-                    parser.close_brace()?;
-                    Ok(State { name, body: Block { annotations, stmts }, transition })
-                })?);
+                states.push(parser.state(annotations)?);
             } else if !states.is_empty() {
                 return Err(parser.expected("`state`"));
             } else if parser.eat("value_set") {
-                let ty = parser.one_type_arg()?;
-                parser.expect("(")?;
-                let size = parser.expr()?;
-                parser.expect(")")?;
-                locals.push(Decl {
-                    annotations,
-                    name: parser.declare(Meaning::Value)?,
-                    kind: DeclKind::ValueSet(ty, size),
-                });
+                locals.push(parser.value_set(annotations)?);
                 parser.expect(";")?;
             } else {
                 locals.push(parser.typed_declaration(annotations)?);
             }
             Ok(())
         });
+
         (locals, Body::Parser(states))
+    }
+
+    fn state(&mut self, annotations: Vec<Annotation>) -> Result<State> {
+        let name = self.name()?;
+
+        self.scoped(|parser| {
+            parser.expect("{")?;
+            let stmts = parser.items_until("transition", Self::statement);
+            let transition = parser.eat("transition").then(|| parser.transition()).transpose()?;
+            parser.close_brace()?;
+
+            Ok(State { name, body: Block { annotations, stmts }, transition })
+        })
+    }
+
+    fn value_set(&mut self, annotations: Vec<Annotation>) -> Result<Decl> {
+        let ty = self.one_type_arg()?;
+        self.expect("(")?;
+        let size = self.expr()?;
+        self.expect(")")?;
+        let name = self.declare(NameKind::Value)?;
+
+        Ok(Decl { annotations, name, kind: DeclKind::ValueSet(ty, size) })
     }
 
     fn transition(&mut self) -> Result<Transition> {
         if !self.eat("select") {
             return Ok(Transition::To(self.terminated(Self::name)?));
         }
+
         self.expect("(")?;
         let subjects = self.separated(")", Self::expr)?;
+
         let cases = self.braced(|parser| {
             let keyset = parser.keyset()?;
             parser.expect(":")?;
@@ -93,6 +108,7 @@ impl Parser<'_> {
         Ok(Transition::Select(subjects, cases))
     }
 
+    /// An item and the `;` after it.
     fn terminated<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let item = parse(self)?;
         self.expect(";")?;
@@ -104,6 +120,7 @@ impl Parser<'_> {
         let is_const = self.eat("const");
         let name = self.name()?;
         self.expect("=")?;
+
         let value = match &*name.name {
             "key" => PropertyValue::Keys(self.braced(Self::key)?),
             "actions" => PropertyValue::Actions(
@@ -118,7 +135,10 @@ impl Parser<'_> {
     fn key(&mut self) -> Result<Key> {
         let value = self.expr()?;
         self.expect(":")?;
-        Ok(Key { value, kind: self.name()?, annotations: self.terminated(Self::annotations)? })
+        let kind = self.name()?;
+        let annotations = self.terminated(Self::annotations)?;
+
+        Ok(Key { value, kind, annotations })
     }
 
     fn entry(&mut self) -> Result<Entry> {
@@ -126,14 +146,18 @@ impl Parser<'_> {
         let priority = self.entry_priority()?;
         let keyset = self.keyset()?;
         self.expect(":")?;
-        Ok(Entry { priority, keyset, action: self.expr()?, annotations: self.terminated(Self::annotations)? })
+        let action = self.expr()?;
+        let annotations = self.terminated(Self::annotations)?;
+
+        Ok(Entry { priority, keyset, action, annotations })
     }
 
     fn entry_priority(&mut self) -> Result<Option<Expr>> {
         if !(self.at("priority") && self.peek(1).is("=")) {
             return Ok(None);
         }
-        self.at += 2;
+
+        self.position += 2;
         let priority = self.primary()?;
         self.expect(":")?;
         Ok(Some(priority))

@@ -1,7 +1,7 @@
-//! Statements.
+//! Parses statements.
 
 use super::ast::{Annotation, BinaryOp, Block, Decl, DeclKind, ExprKind, Stmt, StmtKind};
-use super::{Meaning, Parser};
+use super::{NameKind, Parser};
 use crate::problem::{Result, ensure};
 
 impl Parser<'_> {
@@ -51,6 +51,7 @@ impl Parser<'_> {
         } else if self.eat("for") {
             return self.scoped(Self::for_loop);
         }
+
         let kind = if self.at(";") {
             StmtKind::Empty
         } else if self.eat("exit") {
@@ -72,18 +73,21 @@ impl Parser<'_> {
         if !(self.is_name(0) || self.at(".") || self.at("this") || self.at("(")) {
             return Err(self.expected("a statement"));
         }
+
         let target = self.nested(Self::postfix)?;
         if self.eat("=") {
             return Ok(StmtKind::Assign(target, None, self.expr()?));
         }
+
         let (symbol, length) = self.operator();
         let compound = BinaryOp::ALL
             .iter()
             .find(|(op, known, _)| symbol.strip_suffix('=') == Some(known) && !op.is_ordering());
         if let Some(&(op, ..)) = compound {
-            self.at += length;
+            self.position += length;
             return Ok(StmtKind::Assign(target, Some(op), self.expr()?));
         }
+
         if matches!(target.kind, ExprKind::Call(..)) {
             Ok(StmtKind::Call(target))
         } else {
@@ -95,42 +99,52 @@ impl Parser<'_> {
         self.expect("(")?;
         let condition = self.expr()?;
         self.expect(")")?;
+
         let then = self.substatement()?;
-        Ok(StmtKind::If(condition, then, self.eat("else").then(|| self.substatement()).transpose()?))
+        let otherwise = self.eat("else").then(|| self.substatement()).transpose()?;
+        Ok(StmtKind::If(condition, then, otherwise))
     }
 
     fn switch(&mut self) -> Result<StmtKind> {
         self.expect("(")?;
         let subject = self.expr()?;
         self.expect(")")?;
+
         let cases = self.braced(|parser| {
             if parser.at("{") || parser.at("_") {
                 return Err(parser.expected("a label"));
             }
             let label = parser.simple_keyset()?;
             parser.expect(":")?;
-            Ok((label, (parser.at("{") || parser.at("@")).then(|| parser.block()).transpose()?))
+            let has_body = parser.at("{") || parser.at("@");
+            let body = has_body.then(|| parser.block()).transpose()?;
+            Ok((label, body))
         })?;
         Ok(StmtKind::Switch(subject, cases))
     }
 
     fn for_loop(&mut self) -> Result<StmtKind> {
         self.expect("(")?;
-        let start = self.at;
+
+        // Try `for (T name in …)` first, and go back if it is the three-clause form.
+        let start = self.position;
         self.annotations()?;
         if self.at_declaration() {
-            let (ty, name) = (self.type_ref()?, self.declare(Meaning::Value)?);
+            let ty = self.type_ref()?;
+            let name = self.declare(NameKind::Value)?;
             if self.eat("in") {
                 let collection = self.simple_keyset()?;
                 self.expect(")")?;
                 return Ok(StmtKind::ForIn { ty, name, collection, body: self.substatement()? });
             }
         }
-        self.at = start;
+
+        self.position = start;
         let init = self.separated(";", Self::loop_clause)?;
         let condition = (!self.at(";")).then(|| self.expr()).transpose()?;
         self.expect(";")?;
         let update = self.separated(")", Self::loop_clause)?;
+
         Ok(StmtKind::For { init, condition, update, body: self.substatement()? })
     }
 
@@ -138,7 +152,8 @@ impl Parser<'_> {
         let annotations = self.annotations()?;
         let start = self.span();
         let kind = if self.at_declaration() {
-            let (ty, name) = (self.type_ref()?, self.declare(Meaning::Value)?);
+            let ty = self.type_ref()?;
+            let name = self.declare(NameKind::Value)?;
             StmtKind::Declaration(Box::new(Decl {
                 annotations,
                 name,

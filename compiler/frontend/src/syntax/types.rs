@@ -1,7 +1,7 @@
 //! Types, parameters and annotations.
 
 use super::ast::{Annotation, Direction, Expr, Ident, Param, Path, Prototype, TypeRef, TypeRefKind};
-use super::{Meaning, Parser};
+use super::{NameKind, Parser};
 use crate::preprocess::TokenKind;
 use crate::problem::{Result, ensure};
 
@@ -27,16 +27,18 @@ const ANNOTATIONS_WITH_ARGUMENTS: [&str; 14] = [
 ];
 
 impl Parser<'_> {
-    /// How many tokens the name of a type has, if one stands `ahead`.
+    /// If a type's name starts `ahead` tokens on, how many tokens it has: two with a leading dot, or one.
     pub(super) fn type_name_length(&self, ahead: usize) -> Option<usize> {
         let token = self.peek(ahead);
         if token.is(".") {
-            return (self.scopes[0].get(&self.peek(ahead + 1).text) == Some(&Meaning::Type)).then_some(2);
+            return (self.scopes[0].get(&self.peek(ahead + 1).text) == Some(&NameKind::Type)).then_some(2);
         }
+
         let is_type = TYPE_KEYWORDS.contains(&&*token.text)
-            || self
-                .meaning(&token.text)
-                .map_or(token.is("list") && self.peek(ahead + 1).is("<"), |it| it == Meaning::Type);
+            || match self.name_kind(&token.text) {
+                Some(kind) => kind == NameKind::Type,
+                None => token.is("list") && self.peek(ahead + 1).is("<"),
+            };
         is_type.then_some(1)
     }
 
@@ -46,7 +48,8 @@ impl Parser<'_> {
             .is_some_and(|length| !self.peek(self.past_type_args(ahead + length)).is("."))
     }
 
-    /// Skips angle brackets that open `ahead`, if they hold no more than a few types.
+    /// The offset past the type arguments that open at `ahead`. It is `ahead` itself if there are none, or
+    /// if they do not close within 64 tokens.
     fn past_type_args(&self, ahead: usize) -> usize {
         let mut open = 0;
         for at in ahead..ahead + 64 {
@@ -74,7 +77,7 @@ impl Parser<'_> {
     /// Any `[size]` after a type.
     fn dimensions(&mut self, mut ty: TypeRef) -> Result<TypeRef> {
         while self.eat("[") {
-            self.deepen()?;
+            self.add_level()?;
             let size = self.expr()?;
             self.expect("]")?;
             ty =
@@ -88,9 +91,11 @@ impl Parser<'_> {
         if !self.eat("[") {
             return Ok(ty);
         }
+
         let size = self.expr()?;
         self.expect("]")?;
         let element = self.nested(|parser| parser.declarator(ty))?;
+
         Ok(TypeRef {
             span: self.since(element.span),
             kind: TypeRefKind::Stack(Box::new(element), Box::new(size)),
@@ -103,9 +108,11 @@ impl Parser<'_> {
             let path = self.path()?;
             return Ok(TypeRefKind::Named(path, self.at("<").then(|| self.type_args()).transpose()?));
         }
+
         if !is_list && !self.at("_") && self.type_name_length(0).is_none() {
             return Err(self.expected("a type"));
         }
+
         Ok(match &*self.word().name {
             "void" => TypeRefKind::Void,
             "bool" => TypeRefKind::Bool,
@@ -126,7 +133,7 @@ impl Parser<'_> {
 
     fn width(&mut self) -> Result<Box<Expr>> {
         self.expect("<")?;
-        let width = self.nested(Self::sum)?;
+        let width = self.nested(Self::width_expr)?;
         self.expect(">")?;
         Ok(Box::new(width))
     }
@@ -147,11 +154,12 @@ impl Parser<'_> {
         if !self.eat("<") {
             return Ok(Vec::new());
         }
+
         ensure!(!self.at(">"), self.span(), "expected a type parameter, found `>`");
-        self.separated(">", |parser| parser.declare(Meaning::Type))
+        self.separated(">", |parser| parser.declare(NameKind::Type))
     }
 
-    /// What follows the name of anything that is called. It declares names in the present scope.
+    /// The type parameters and parameters of anything that is called. Declares them in the present scope.
     pub(super) fn prototype(&mut self, returns: Option<TypeRef>) -> Result<Prototype> {
         Ok(Prototype { returns, type_params: self.type_params()?, params: self.params()? })
     }
@@ -163,9 +171,11 @@ impl Parser<'_> {
             let directions = [("in", Direction::In), ("out", Direction::Out), ("inout", Direction::InOut)];
             let direction =
                 directions.into_iter().find(|(word, _)| parser.eat(word)).map_or(Direction::None, |it| it.1);
+
             let ty = parser.type_ref()?;
-            let name = parser.declare(Meaning::Value)?;
+            let name = parser.declare(NameKind::Value)?;
             let ty = parser.declarator(ty)?;
+
             Ok(Param { annotations, direction, ty, name, default: parser.initializer()? })
         })
     }
@@ -177,34 +187,41 @@ impl Parser<'_> {
     pub(super) fn annotations(&mut self) -> Result<Vec<Annotation>> {
         let mut annotations = Vec::new();
         while self.eat("@") {
-            if self.peek(0).kind != TokenKind::Word {
-                return Err(self.expected("an annotation's name"));
-            }
-            let name = self.word();
-            let is_structured = self.eat("[");
-            let mut args = Vec::new();
-            if is_structured {
-                args = self.separated("]", Self::argument)?;
-                let is_uniform = args.windows(2).all(|pair| pair[0].name.is_some() == pair[1].name.is_some());
-                ensure!(
-                    is_uniform,
-                    name.span,
-                    "a structured annotation holds either values or `key = value` pairs, not both"
-                );
-            } else if &*name.name == "pragma" {
-                while !self.peek(0).starts_line {
-                    self.at += 1;
-                }
-            } else if self.eat("(") {
-                if ANNOTATIONS_WITH_ARGUMENTS.contains(&&*name.name) {
-                    args = self.separated(")", Self::argument)?;
-                } else {
-                    self.skip_to_closing_parenthesis()?;
-                }
-            }
-            annotations.push(Annotation { name, is_structured, args });
+            annotations.push(self.annotation()?);
         }
         Ok(annotations)
+    }
+
+    /// What follows an `@`.
+    fn annotation(&mut self) -> Result<Annotation> {
+        if self.peek(0).kind != TokenKind::Word {
+            return Err(self.expected("an annotation's name"));
+        }
+        let name = self.word();
+
+        let is_structured = self.eat("[");
+        let mut args = Vec::new();
+        if is_structured {
+            args = self.separated("]", Self::argument)?;
+            let is_uniform = args.windows(2).all(|pair| pair[0].name.is_some() == pair[1].name.is_some());
+            ensure!(
+                is_uniform,
+                name.span,
+                "a structured annotation holds either values or `key = value` pairs, not both"
+            );
+        } else if &*name.name == "pragma" {
+            while !self.peek(0).starts_line {
+                self.position += 1;
+            }
+        } else if self.eat("(") {
+            if ANNOTATIONS_WITH_ARGUMENTS.contains(&&*name.name) {
+                args = self.separated(")", Self::argument)?;
+            } else {
+                self.skip_to_closing_parenthesis()?;
+            }
+        }
+
+        Ok(Annotation { name, is_structured, args })
     }
 
     fn skip_to_closing_parenthesis(&mut self) -> Result<()> {
@@ -214,7 +231,7 @@ impl Parser<'_> {
                 return Err(self.expected("`)`"));
             }
             open = open + usize::from(self.at("(")) - usize::from(self.at(")"));
-            self.at += 1;
+            self.position += 1;
         }
         Ok(())
     }

@@ -1,5 +1,29 @@
-//! v1model, as bmv2's `simple_switch` runs it. The frame is deparsed only once, so egress inherits the
-//! headers and the cursor.
+//! v1model, as bmv2's `simple_switch` runs it.
+//!
+//! The frame is deparsed only once, so egress inherits the headers and the parser's cursor.
+//!
+//! ```text
+//! V1Switch(parser, verify_checksum, ingress, egress, compute_checksum, deparser)
+//!
+//! ingress:  parser;  verify_checksum;  ingress
+//!           clone and resubmit, if they were asked for
+//!           multicast, flood, drop (egress_spec 511), pass on, bypass egress, or go to egress
+//! egress:   for a clone from ingress: parser;  verify_checksum
+//!           egress
+//!           clone and drop, if they were asked for
+//!           compute_checksum;  deparser;  deparse
+//!           recirculate or send
+//! ```
+//!
+//! `clone`, `resubmit` and `recirculate` each set a *request* variable, whose value says which metadata
+//! to preserve:
+//!
+//! ```text
+//! 0            not asked for
+//! 1            preserve nothing
+//! 256 + n      the fields annotated with @field_list(n)
+//! 512 + n      the fields that the call itself lists, which are `explicit_fields[n]`
+//! ```
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -8,84 +32,94 @@ use p4k_artifact::PortId;
 use p4k_artifact::ports::{CPU, FLOOD};
 use p4k_ir::{BinaryOp, Carry, Copies, DropReason, Expr, Input, Op, Path, VarId, Verdict};
 
-use super::Given::{Data, PacketIn, PacketOut};
-use super::{Ports, came_by, carry, input, misdeclared};
+use super::BlockArg::{Data, PacketIn, PacketOut};
+use super::{PortMap, carry, input, misdeclared, packet_path_is};
 use crate::hir::{self, Call};
 use crate::lower::Lowerer;
 use crate::lower::builder::Builder;
-use crate::lower::externs::{Algorithm, Operands};
+use crate::lower::externs::Operands;
+use crate::lower::objects::Algorithm;
 use crate::lower::value::{BlockInstance, Slot, Value};
 use crate::problem::{Result, unsupported};
 use crate::scalar::{equal, equals_number, not, or, resize, select};
 use crate::source::Span;
-use crate::types::Type;
+use crate::types::{Field, Type};
 
 const DROP_PORT: u32 = 511;
 const SPECIAL_PORTS: [(u32, PortId); 2] = [(510, CPU), (509, FLOOD)];
-/// What a request holds for a call that preserves nothing. One that names list n holds `LISTED + n`.
-const UNLISTED: u32 = 1;
-const LISTED: u32 = 256;
-/// A call that names its fields itself holds this plus their position in `Requests::given`.
-const GIVEN: u32 = 512;
+const PRESERVE_NOTHING: u32 = 1;
+const PRESERVE_FIELD_LIST: u32 = 256;
+const PRESERVE_EXPLICIT: u32 = 512;
 
 #[derive(Clone)]
 pub struct Requests {
     standard: Slot,
     metadata: Slot,
-    /// These three are zero until they are asked for.
+    // The request variables.
     clone: VarId,
     resubmit: VarId,
     recirculate: VarId,
+
     session: VarId,
     truncate_to: VarId,
-    /// Each value that a request's variable is given.
-    made: BTreeSet<(VarId, u32)>,
-    given: Vec<Vec<VarId>>,
+    /// Each request variable with each value that the code lowered so far assigns to it.
+    assigned: BTreeSet<(VarId, u32)>,
+    explicit_fields: Vec<Vec<VarId>>,
 }
 
 struct Switch<'a> {
-    blocks: [&'a BlockInstance; 6],
+    parser: &'a BlockInstance,
+    verify_checksum: &'a BlockInstance,
+    ingress: &'a BlockInstance,
+    egress: &'a BlockInstance,
+    compute_checksum: &'a BlockInstance,
+    deparser: &'a BlockInstance,
     headers: Slot,
     requests: Requests,
-    ports: Ports,
+    ports: PortMap,
 }
 
 /// The fields that are annotated with a request's field list.
-fn listed(slot: &Slot, request: u32) -> Vec<Slot> {
+fn field_list_slots(slot: &Slot, request: u32) -> Vec<Slot> {
     let Type::Record(record) = &slot.ty else { return Vec::new() };
-    let is_listed = |field: &crate::types::Field| {
-        request >= LISTED && field.field_lists.contains(&(request - LISTED).into())
+    let is_listed = |field: &Field| {
+        request >= PRESERVE_FIELD_LIST && field.field_lists.contains(&(request - PRESERVE_FIELD_LIST).into())
     };
+
     let fields = record.fields.iter().zip(slot.components());
     fields
-        .flat_map(|(field, slot)| if is_listed(field) { vec![slot] } else { listed(&slot, request) })
+        .flat_map(
+            |(field, slot)| if is_listed(field) { vec![slot] } else { field_list_slots(&slot, request) },
+        )
         .collect()
 }
 
 impl Requests {
-    /// The request that preserves `vars`, if they are all metadata.
-    fn give(&mut self, vars: Vec<VarId>) -> Option<u32> {
+    /// The request value that preserves `vars`, or `None` unless they are all metadata.
+    fn request_for_fields(&mut self, vars: Vec<VarId>) -> Option<u32> {
         let known: BTreeSet<VarId> = self.metadata.vars().chain(self.standard.vars()).collect();
         if !vars.iter().all(|var| known.contains(var)) {
             return None;
         }
-        let position = self.given.iter().position(|given| *given == vars).unwrap_or_else(|| {
-            self.given.push(vars);
-            self.given.len() - 1
+
+        let position = self.explicit_fields.iter().position(|fields| *fields == vars).unwrap_or_else(|| {
+            self.explicit_fields.push(vars);
+            self.explicit_fields.len() - 1
         });
-        u16::try_from(GIVEN as usize + position).ok().map(u32::from)
+        u16::try_from(PRESERVE_EXPLICIT as usize + position).ok().map(u32::from)
     }
 }
 
-pub fn ports() -> Ports {
-    Ports::new(9, SPECIAL_PORTS.into())
+pub fn ports() -> PortMap {
+    PortMap::new(9, SPECIAL_PORTS.into())
 }
 
 impl Lowerer<'_> {
     pub(super) fn v1model(&mut self, blocks: &[Rc<BlockInstance>], span: Span) -> Result<()> {
-        let [parser, verifier, ingress, egress, updater, deparser] = blocks else {
+        let [parser, verify_checksum, ingress, egress, compute_checksum, deparser] = blocks else {
             return Err(misdeclared(span));
         };
+
         let requests = Requests {
             standard: self.slot_for(parser, 3)?,
             metadata: self.slot_for(parser, 2)?,
@@ -94,97 +128,121 @@ impl Lowerer<'_> {
             recirculate: self.code.var("recirculate", 16),
             session: self.code.var("clone_session", 32),
             truncate_to: self.code.var("truncate_to", 32),
-            made: BTreeSet::new(),
-            given: Vec::new(),
+            assigned: BTreeSet::new(),
+            explicit_fields: Vec::new(),
         };
         self.requests.v1model = Some(requests.clone());
+
         let switch = Switch {
-            blocks: [parser, verifier, ingress, egress, updater, deparser],
+            parser,
+            verify_checksum,
+            ingress,
+            egress,
+            compute_checksum,
+            deparser,
             headers: self.slot_for(parser, 1)?,
             requests,
             ports: ports(),
         };
+
         self.code.program.ingress = self.stage(|lowerer| lowerer.v1model_ingress(&switch))?;
         self.requests.is_in_egress = true;
         self.code.program.egress = self.stage(|lowerer| lowerer.v1model_egress(&switch))?;
         Ok(())
     }
 
-    fn made(&self, request: VarId) -> Vec<u32> {
-        let made = self.requests.v1model.iter().flat_map(|requests| &requests.made);
-        made.filter(|(var, _)| *var == request).map(|(_, value)| *value).collect()
+    /// The values that a request variable can have, other than zero.
+    fn request_values(&self, request: VarId) -> Vec<u32> {
+        let assigned = self.requests.v1model.iter().flat_map(|requests| &requests.assigned);
+        assigned.filter(|(var, _)| *var == request).map(|(_, value)| *value).collect()
+    }
+
+    fn record_request(&mut self, request: VarId, value: u32) {
+        if let Some(requests) = &mut self.requests.v1model {
+            requests.assigned.insert((request, value));
+        }
     }
 
     fn preserved(&self, request: u32) -> Carry {
         let Some(requests) = &self.requests.v1model else { return Carry::default() };
-        match request.checked_sub(GIVEN) {
-            Some(position) => Carry { vars: requests.given[position as usize].clone(), cursor: false },
-            None => carry(&listed(&requests.metadata, request)),
+        match request.checked_sub(PRESERVE_EXPLICIT) {
+            Some(position) => {
+                Carry { vars: requests.explicit_fields[position as usize].clone(), cursor: false }
+            }
+            None => carry(&field_list_slots(&requests.metadata, request)),
         }
     }
 
     /// Runs `then` if the request was made, with the metadata that it preserves.
     fn on_request(&mut self, request: VarId, mut then: impl FnMut(&mut Builder, Carry)) {
-        for value in self.made(request) {
-            let (is_made, preserved) =
-                (equals_number(&self.code.read(request), value), self.preserved(value));
+        for value in self.request_values(request) {
+            let is_made = equals_number(&self.code.read(request), value);
+            let preserved = self.preserved(value);
             self.code.when(is_made, |code| then(code, preserved));
         }
     }
 
     fn microseconds(&mut self) -> Expr {
-        self.code.produce("now", 64, Op::Now).binary(BinaryOp::Div, Expr::constant(64, 1000u32))
+        self.code.op_result("now", 64, Op::Now).binary(BinaryOp::Div, Expr::constant(64, 1000u32))
     }
 
     fn v1model_parse(&mut self, switch: &Switch) -> Result<()> {
         let Switch { headers, requests: Requests { standard, metadata, .. }, .. } = switch;
-        self.put(standard, "ingress_port", switch.ports.to_program(input(Input::IngressPort)));
-        self.put(standard, "packet_length", input(Input::FrameLength));
+        self.set_field(standard, "ingress_port", switch.ports.to_program(input(Input::IngressPort)));
+        self.set_field(standard, "packet_length", input(Input::FrameLength));
+
         let error = self.parse(|lowerer| {
-            lowerer.run(switch.blocks[0], &[PacketIn, Data(headers), Data(metadata), Data(standard)])
+            lowerer.run_block(switch.parser, &[PacketIn, Data(headers), Data(metadata), Data(standard)])
         })?;
-        self.put(standard, "parser_error", error);
-        self.run(switch.blocks[1], &[Data(headers), Data(metadata)])
+        self.set_field(standard, "parser_error", error);
+
+        self.run_block(switch.verify_checksum, &[Data(headers), Data(metadata)])
     }
 
     fn v1model_deparse(&mut self, switch: &Switch) -> Result<()> {
-        self.run(switch.blocks[4], &[Data(&switch.headers), Data(&switch.requests.metadata)])?;
-        self.run(switch.blocks[5], &[PacketOut, Data(&switch.headers)])?;
+        self.run_block(switch.compute_checksum, &[Data(&switch.headers), Data(&switch.requests.metadata)])?;
+        self.run_block(switch.deparser, &[PacketOut, Data(&switch.headers)])?;
         self.code.op(Op::Deparse);
-        if !self.made(switch.requests.truncate_to).is_empty() {
+        if !self.request_values(switch.requests.truncate_to).is_empty() {
             self.code.op(Op::Truncate(self.code.read(switch.requests.truncate_to)));
         }
         Ok(())
     }
 
-    fn put_instance_type(&mut self, standard: &Slot, types: &[(Path, u32)]) {
+    /// Sets `instance_type` to bmv2's number for the packet's path, or to 0 for a path that is not listed.
+    fn set_instance_type(&mut self, standard: &Slot, types: &[(Path, u32)]) {
         let value = types.iter().fold(Expr::zero(32), |other, (path, number)| {
-            select(came_by(*path), Expr::constant(32, *number), other)
+            select(packet_path_is(*path), Expr::constant(32, *number), other)
         });
-        self.put(standard, "instance_type", value);
+        self.set_field(standard, "instance_type", value);
     }
 
     fn v1model_ingress(&mut self, switch: &Switch) -> Result<()> {
         let Switch { headers, requests, .. } = switch;
         let Requests { standard, metadata, .. } = requests;
-        self.put_instance_type(standard, &[(Path::Recirculate, 4), (Path::Resubmit, 6)]);
+
+        self.set_instance_type(standard, &[(Path::Recirculate, 4), (Path::Resubmit, 6)]);
         let now = self.microseconds();
-        self.put(standard, "ingress_global_timestamp", now);
+        self.set_field(standard, "ingress_global_timestamp", now);
+
         self.v1model_parse(switch)?;
-        self.run(switch.blocks[2], &[Data(headers), Data(metadata), Data(standard)])?;
+        self.run_block(switch.ingress, &[Data(headers), Data(metadata), Data(standard)])?;
 
         self.on_request(requests.clone, |code, mut carry| {
             carry.vars.push(requests.clone);
             code.op(Op::Replicate { copies: Copies::Session(code.read(requests.session)), carry });
         });
         self.on_request(requests.resubmit, |code, carry| code.verdict(Verdict::Resubmit(carry)));
+
         let mut everything = Carry { cursor: true, ..carry([headers, metadata, standard]) };
         everything.vars.extend([requests.recirculate, requests.truncate_to]);
-        let (specified, class_of_service) =
-            (self.get(standard, "egress_spec", 32), self.get(standard, "priority", 8));
-        let port = self.code.simple(switch.ports.to_ours(specified.clone()));
-        self.replicate(self.get(standard, "mcast_grp", 32), &port, &class_of_service, &everything);
+        let specified = self.get_field(standard, "egress_spec", 32);
+        let class_of_service = self.get_field(standard, "priority", 8);
+        let port = self.code.atomize(switch.ports.to_p4k(specified.clone()));
+        self.replicate(self.get_field(standard, "mcast_grp", 32), &port, &class_of_service, &everything);
         self.code.verdict_if(equals_number(&specified, DROP_PORT), Verdict::Drop(DropReason::Program));
+
+        // A frame that skips egress must be deparsed here.
         self.when(or(self.passes_on(&port), self.requested(self.requests.bypass_egress, 1)), |lowerer| {
             lowerer.v1model_deparse(switch)?;
             lowerer.code.verdict_if(lowerer.passes_on(&port), lowerer.pass_on());
@@ -193,6 +251,7 @@ impl Lowerer<'_> {
                 .verdict(Verdict::Send { port: port.clone(), class_of_service: class_of_service.clone() });
             Ok(())
         })?;
+
         self.code.verdict(Verdict::Egress { port, class_of_service, carry: everything });
         Ok(())
     }
@@ -201,21 +260,21 @@ impl Lowerer<'_> {
     fn v1model_reparse(&mut self, switch: &Switch) -> Result<()> {
         let request = switch.requests.clone;
         let mut saved = Vec::new();
-        for value in self.made(request) {
+        for value in self.request_values(request) {
             let vars = self.preserved(value).vars;
-            saved.push((
-                value,
-                vars.into_iter()
-                    .map(|var| (var, self.code.snapshot(self.code.read(var))))
-                    .collect::<Vec<_>>(),
-            ));
+            let fields: Vec<_> =
+                vars.into_iter().map(|var| (var, self.code.snapshot(self.code.read(var)))).collect();
+            saved.push((value, fields));
         }
+
         self.v1model_parse(switch)?;
+
         for (value, fields) in saved {
             let is_made = equals_number(&self.code.read(request), value);
             self.code
                 .when(is_made, |code| fields.into_iter().for_each(|(var, value)| code.assign(var, value)));
         }
+
         self.code.set(request, 0);
         Ok(())
     }
@@ -223,41 +282,47 @@ impl Lowerer<'_> {
     fn v1model_egress(&mut self, switch: &Switch) -> Result<()> {
         let Switch { headers, requests, .. } = switch;
         let Requests { standard, metadata, .. } = requests;
-        let mut clones = !self.made(requests.clone).is_empty();
+
+        let mut clones = !self.request_values(requests.clone).is_empty();
         if clones {
-            self.when(came_by(Path::CloneOfIngress), |lowerer| lowerer.v1model_reparse(switch))?;
+            self.when(packet_path_is(Path::CloneOfIngress), |lowerer| lowerer.v1model_reparse(switch))?;
         }
-        self.requests
-            .v1model
-            .iter_mut()
-            .for_each(|requests| requests.made.retain(|(var, _)| *var != requests.clone));
-        self.put_instance_type(
+
+        // From here on, only the clones that egress asks for count.
+        if let Some(recorded) = &mut self.requests.v1model {
+            recorded.assigned.retain(|(var, _)| *var != requests.clone);
+        }
+
+        self.set_instance_type(
             standard,
             &[(Path::CloneOfIngress, 1), (Path::CloneOfEgress, 2), (Path::Multicast, 5)],
         );
-        self.put(standard, "egress_port", switch.ports.to_program(input(Input::EgressPort)));
-        self.put(standard, "egress_spec", Expr::zero(9));
-        self.put(standard, "egress_rid", input(Input::Instance));
-        self.put(standard, "packet_length", input(Input::FrameLength));
+        self.set_field(standard, "egress_port", switch.ports.to_program(input(Input::EgressPort)));
+        self.set_field(standard, "egress_spec", Expr::zero(9));
+        self.set_field(standard, "egress_rid", input(Input::Instance));
+        self.set_field(standard, "packet_length", input(Input::FrameLength));
         let now = self.microseconds();
-        let now = self.code.simple(now);
-        self.put(standard, "enq_timestamp", now.clone());
-        self.put(standard, "egress_global_timestamp", now);
-        self.run(switch.blocks[3], &[Data(headers), Data(metadata), Data(standard)])?;
+        let now = self.code.atomize(now);
+        self.set_field(standard, "enq_timestamp", now.clone());
+        self.set_field(standard, "egress_global_timestamp", now);
 
-        clones |= !self.made(requests.clone).is_empty();
+        self.run_block(switch.egress, &[Data(headers), Data(metadata), Data(standard)])?;
+
+        clones |= !self.request_values(requests.clone).is_empty();
         self.on_request(requests.clone, |code, preserved| {
             let carry = Carry { vars: headers.vars().chain(preserved.vars).collect(), cursor: true };
             code.op(Op::Replicate { copies: Copies::Session(code.read(requests.session)), carry });
         });
         self.code.verdict_if(
-            equals_number(&self.get(standard, "egress_spec", 32), DROP_PORT),
+            equals_number(&self.get_field(standard, "egress_spec", 32), DROP_PORT),
             Verdict::Drop(DropReason::Program),
         );
+
         self.v1model_deparse(switch)?;
         if clones {
             self.code.op(Op::Truncate(input(Input::TruncateTo)));
         }
+
         self.on_request(requests.recirculate, |code, carry| code.verdict(Verdict::Recirculate(carry)));
         self.code.verdict(Verdict::Send {
             port: input(Input::EgressPort),
@@ -274,7 +339,8 @@ impl Lowerer<'_> {
         Some(items.iter().map(|(_, item)| self.named_vars(item)).collect::<Option<Vec<_>>>()?.concat())
     }
 
-    /// `list` is the position of the argument that says what to preserve.
+    /// Lowers a call that sets a request variable. `list` is the position of the argument that says what to
+    /// preserve.
     fn request(
         &mut self,
         var: VarId,
@@ -284,11 +350,12 @@ impl Lowerer<'_> {
         list: usize,
     ) -> Result<Value> {
         let value = if name.ends_with("_preserving_field_list") {
-            LISTED + args.constant(list)?.min(u8::MAX.into()) as u32
+            PRESERVE_FIELD_LIST + args.constant(list)?.min(u8::MAX.into()) as u32
         } else if args.leaves(list).is_ok_and(|leaves| !leaves.is_empty()) {
             let fields = call.args.iter().find(|arg| arg.position == list);
             let vars = fields.and_then(|fields| self.named_vars(&fields.value));
-            let Some(value) = vars.and_then(|vars| self.requests.v1model.as_mut()?.give(vars)) else {
+            let Some(value) = vars.and_then(|vars| self.requests.v1model.as_mut()?.request_for_fields(vars))
+            else {
                 unsupported!(
                     args.span,
                     "`{name}` can preserve only fields of the user's and the standard metadata"
@@ -296,10 +363,11 @@ impl Lowerer<'_> {
             };
             value
         } else {
-            UNLISTED
+            PRESERVE_NOTHING
         };
+
         self.code.set(var, value);
-        self.requests.v1model.iter_mut().for_each(|requests| requests.made.extend([(var, value)]));
+        self.record_request(var, value);
         Ok(Value::VOID)
     }
 
@@ -310,13 +378,14 @@ impl Lowerer<'_> {
         args: &Operands,
     ) -> Result<Option<Value>> {
         let Some(requests) = self.requests.v1model.clone() else { return Ok(None) };
+
         match name {
             "mark_to_drop" => {
                 let standard =
                     if args.count() == 0 { Some(&requests.standard) } else { args.place(0)?.as_slot() };
                 let standard = standard.ok_or_else(|| args.misdeclared())?;
-                self.put(standard, "egress_spec", Expr::constant(9, DROP_PORT));
-                self.put(standard, "mcast_grp", Expr::zero(16));
+                self.set_field(standard, "egress_spec", Expr::constant(9, DROP_PORT));
+                self.set_field(standard, "mcast_grp", Expr::zero(16));
             }
             "clone" | "clone3" | "clone_preserving_field_list" => {
                 self.code.assign(requests.session, args.bits(1)?);
@@ -330,10 +399,7 @@ impl Lowerer<'_> {
             }
             "truncate" => {
                 self.code.assign(requests.truncate_to, args.bits(0)?);
-                self.requests
-                    .v1model
-                    .iter_mut()
-                    .for_each(|all| all.made.extend([(requests.truncate_to, UNLISTED)]));
+                self.record_request(requests.truncate_to, PRESERVE_NOTHING);
             }
             "digest" => return self.digest_of(args, 1).map(Some),
             "random" => {
@@ -342,12 +408,10 @@ impl Lowerer<'_> {
             }
             "hash" => {
                 let hash = self.hash_of(Algorithm::of(args, 1)?, args, 3, false)?;
-                let number = self.in_range(
-                    hash,
-                    args.bits(2)?,
-                    args.bits(4)?,
-                    args.get(0)?.ty.scalar_width().unwrap_or(0),
-                );
+                let base = args.bits(2)?;
+                let modulus = args.bits(4)?;
+                let width = args.get(0)?.ty.scalar_width().unwrap_or(0);
+                let number = self.in_range(hash, base, modulus, width);
                 self.output_number(args, 0, number)?;
             }
             "verify_checksum"
@@ -368,9 +432,14 @@ impl Lowerer<'_> {
         if name.starts_with("update") {
             return self.output_number(args, 2, computed).map(drop);
         }
+
         let given = args.bits(2)?;
         let is_wrong = not(equal(resize(computed, given.width), given));
-        self.put(standard, "checksum_error", or(self.get(standard, "checksum_error", 1), is_wrong));
+        self.set_field(
+            standard,
+            "checksum_error",
+            or(self.get_field(standard, "checksum_error", 1), is_wrong),
+        );
         Ok(())
     }
 }

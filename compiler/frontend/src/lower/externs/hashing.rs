@@ -1,31 +1,25 @@
 //! Hashes, checksums and random numbers.
+//!
+//! The fields of an argument are concatenated and fed to the algorithm in chunks. A `varbit` is a chunk
+//! of its own, because only some of its bytes count.
+//!
+//! ```text
+//! { bit<8> a, bit<16> b, varbit<32> v, bit<8> c }       chunks: a ++ b,  v (with its length),  c
+//! ```
 
 use p4k_ir::hash::Crc;
 use p4k_ir::{BinaryOp, Expr, Op, VarId};
 
-use super::super::Lowerer;
-use super::super::leaves::{Role, leaves};
-use super::super::value::Value;
-use super::{Extern, Operands};
+use super::Operands;
+use crate::lower::Lowerer;
+use crate::lower::leaves::{Role, leaves};
+use crate::lower::objects::{Algorithm, Extern, Selector};
+use crate::lower::value::Value;
 use crate::problem::{Result, ensure, unsupported};
 use crate::scalar::{concat, equals_number, fold, less, not, resize, select};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Algorithm {
-    Identity,
-    Crc(Crc),
-    OnesComplement,
-    Xor16,
-}
-
-#[derive(Clone, Copy)]
-pub struct Selector {
-    algorithm: Algorithm,
-    output_width: u32,
-}
-
-/// A stretch of the data that is hashed.
-struct Run {
+/// A part of the data that is hashed.
+struct Chunk {
     bits: Expr,
     /// For a `varbit`: how many of its bytes count. The rest are zero.
     length: Option<Expr>,
@@ -44,7 +38,7 @@ impl Algorithm {
         })
     }
 
-    /// A state starts at zero, so a CRC's is its register with the initial value taken out.
+    /// The initial state. IR variables start at zero, so a CRC's state is its register XOR its initial value.
     fn start(self) -> Expr {
         Expr::zero(match self {
             Self::Identity => 64,
@@ -75,8 +69,9 @@ fn xor(a: Expr, b: Expr) -> Expr {
 /// Adds zeros before the data to make whole bytes, and after it to make a multiple of `unit` bits.
 fn padded(data: Expr, unit: u32) -> Expr {
     let in_bytes = data.width.next_multiple_of(8);
-    let (before, after) =
-        (Expr::zero(in_bytes - data.width), Expr::zero(in_bytes.next_multiple_of(unit) - in_bytes));
+    let before = Expr::zero(in_bytes - data.width);
+    let after = Expr::zero(in_bytes.next_multiple_of(unit) - in_bytes);
+
     let parts = match data.kind {
         p4k_ir::ExprKind::Concat(parts) => parts,
         _ => vec![data],
@@ -88,10 +83,12 @@ fn add_sums(a: Expr, b: Expr) -> Expr {
     if a.as_u64() == Some(0) { b } else { fold(concat(vec![a, b]).ones_sum()) }
 }
 
-/// The fields of an argument, one after another.
-fn runs(args: &Operands, position: usize) -> Result<Vec<Run>> {
+/// The fields of an argument, concatenated into chunks.
+fn chunks_of(args: &Operands, position: usize) -> Result<Vec<Chunk>> {
     let operand = args.get(position)?;
-    let (mut runs, mut fixed) = (Vec::new(), Vec::new());
+    let mut chunks = Vec::new();
+    let mut fixed = Vec::new();
+
     for (value, leaf) in args.leaves(position)?.into_iter().zip(leaves(&operand.ty, "")) {
         match leaf.role {
             Role::Scalar(_) => fixed.push(value),
@@ -102,70 +99,87 @@ fn runs(args: &Operands, position: usize) -> Result<Vec<Run>> {
                     operand.span,
                     "a `varbit` here must follow whole bytes"
                 );
-                runs.extend([Run { bits: before, length: None }, Run { bits: value, length: None }]);
+                chunks.extend([Chunk { bits: before, length: None }, Chunk { bits: value, length: None }]);
             }
             Role::VarbitLength => {
-                runs.last_mut().into_iter().for_each(|run| run.length = Some(value.clone()))
+                if let Some(chunk) = chunks.last_mut() {
+                    chunk.length = Some(value);
+                }
             }
             Role::Validity | Role::NextIndex(_) => {}
         }
     }
-    runs.push(Run { bits: concat(fixed), length: None });
-    runs.retain(|run| run.bits.width > 0);
-    Ok(runs)
+
+    chunks.push(Chunk { bits: concat(fixed), length: None });
+    chunks.retain(|chunk| chunk.bits.width > 0);
+    Ok(chunks)
 }
 
 impl Lowerer<'_> {
-    /// `payload` is a sum that continues the data, for the ones' complement algorithm.
-    fn absorb(
+    /// Feeds data to a hash, and returns its new state. `payload` is the ones' complement sum of
+    /// further data.
+    fn update_hash(
         &mut self,
         algorithm: Algorithm,
         mut state: Expr,
-        runs: Vec<Run>,
+        chunks: Vec<Chunk>,
         payload: Option<Expr>,
     ) -> Expr {
         let mut is_odd = Expr::boolean(false);
-        for Run { bits, length } in runs.into_iter().chain(payload.map(|bits| Run { bits, length: None })) {
+        for Chunk { bits, length } in
+            chunks.into_iter().chain(payload.map(|bits| Chunk { bits, length: None }))
+        {
             let bytes = length.clone().unwrap_or(Expr::constant(32, bits.width.div_ceil(8)));
             state = match (algorithm, length) {
                 (Algorithm::Identity, None) => resize(concat(vec![state.clone(), bits]), state.width),
                 (Algorithm::Crc(crc), None) => crc_step(crc, state, padded(bits, 8)),
                 (Algorithm::Identity | Algorithm::Crc(_), Some(length)) => {
-                    (0..bits.width / 8).fold(state, |state, at| {
-                        let byte = Run {
-                            bits: fold(bits.clone().slice(bits.width - 8 * (at + 1), 8)),
-                            length: None,
-                        };
-                        let next = self.absorb(algorithm, state.clone(), vec![byte], None);
-                        self.code.simple(select(
-                            less(Expr::constant(32, at), length.clone(), false),
-                            next,
-                            state,
-                        ))
-                    })
+                    self.update_hash_with_varbit(algorithm, state, &bits, &length)
                 }
                 (Algorithm::OnesComplement, _) => {
-                    add_sums(state, self.aligned(fold(padded(bits, 16).ones_sum()), &is_odd))
+                    add_sums(state, self.swap_if_odd(fold(padded(bits, 16).ones_sum()), &is_odd))
                 }
                 (Algorithm::Xor16, _) => {
-                    let data = self.code.simple(padded(bits, 16));
+                    let data = self.code.atomize(padded(bits, 16));
                     let words = (0..data.width / 16).map(|at| fold(data.clone().slice(16 * at, 16)));
-                    let sum = words.fold(Expr::zero(16), |sum, word| self.code.shallow(xor(sum, word)));
-                    xor(state, self.aligned(sum, &is_odd))
+                    let sum =
+                        words.fold(Expr::zero(16), |sum, word| self.code.spill_if_large(xor(sum, word)));
+                    xor(state, self.swap_if_odd(sum, &is_odd))
                 }
             };
-            state = self.code.simple(state);
+
+            state = self.code.atomize(state);
             is_odd = xor(is_odd, resize(bytes, 1));
         }
         state
     }
 
+    /// Feeds a `varbit` to a hash one byte at a time, keeping the result only for the first `length` bytes.
+    fn update_hash_with_varbit(
+        &mut self,
+        algorithm: Algorithm,
+        mut state: Expr,
+        bits: &Expr,
+        length: &Expr,
+    ) -> Expr {
+        for at in 0..bits.width / 8 {
+            let byte = fold(bits.clone().slice(bits.width - 8 * (at + 1), 8));
+            let next =
+                self.update_hash(algorithm, state.clone(), vec![Chunk { bits: byte, length: None }], None);
+
+            let is_present = less(Expr::constant(32, at), length.clone(), false);
+            state = self.code.atomize(select(is_present, next, state));
+        }
+        state
+    }
+
     /// A sum of 16-bit words has its bytes swapped if its data starts at an odd byte.
-    fn aligned(&mut self, sum: Expr, is_odd: &Expr) -> Expr {
+    fn swap_if_odd(&mut self, sum: Expr, is_odd: &Expr) -> Expr {
         if is_odd.as_u64() == Some(0) {
             return sum;
         }
-        let sum = self.code.simple(sum);
+
+        let sum = self.code.atomize(sum);
         select(is_odd.clone(), concat(vec![resize(sum.clone(), 8), fold(sum.clone().slice(8, 8))]), sum)
     }
 
@@ -180,19 +194,22 @@ impl Lowerer<'_> {
         if with_payload && algorithm != Algorithm::OnesComplement {
             unsupported!(args.span, "p4k covers the payload only with `csum16`");
         }
-        let mut runs = runs(args, position)?;
-        if algorithm == Algorithm::Identity && matches!(&runs[..], [Run { length: None, .. }]) {
-            return Ok(runs.remove(0).bits);
+
+        let mut chunks = chunks_of(args, position)?;
+        if algorithm == Algorithm::Identity && matches!(&chunks[..], [Chunk { length: None, .. }]) {
+            return Ok(chunks.remove(0).bits);
         }
-        let payload = with_payload.then(|| self.code.produce("payload_sum", 16, Op::PayloadSum));
-        Ok(algorithm.finish(self.absorb(algorithm, algorithm.start(), runs, payload)))
+
+        let payload = with_payload.then(|| self.code.op_result("payload_sum", 16, Op::PayloadSum));
+        Ok(algorithm.finish(self.update_hash(algorithm, algorithm.start(), chunks, payload)))
     }
 
     /// `base + hash % modulus`, or `base` if the modulus is zero.
     pub(in crate::lower) fn in_range(&mut self, hash: Expr, base: Expr, modulus: Expr, width: u32) -> Expr {
-        let modulus = self.code.simple(modulus);
+        let modulus = self.code.atomize(modulus);
         let common =
             hash.width.max(modulus.as_const().map_or(modulus.width, |modulus| modulus.bits() as u32));
+
         let remainder = fold(resize(hash, common).binary(BinaryOp::Rem, resize(modulus.clone(), common)));
         let offset = select(equals_number(&modulus, 0u8), Expr::zero(width), resize(remainder, width));
         self.code.snapshot(fold(resize(base, width).binary(BinaryOp::Add, offset)))
@@ -200,12 +217,14 @@ impl Lowerer<'_> {
 
     pub(in crate::lower) fn selector_hash(&mut self, selector: Selector, data: Expr) -> Expr {
         let Selector { algorithm, output_width } = selector;
-        let runs =
-            Some(Run { bits: data, length: None }).into_iter().filter(|run| run.bits.width > 0).collect();
-        resize(
-            resize(algorithm.finish(self.absorb(algorithm, algorithm.start(), runs, None)), output_width),
-            32,
-        )
+        let chunks = Some(Chunk { bits: data, length: None })
+            .into_iter()
+            .filter(|chunk| chunk.bits.width > 0)
+            .collect();
+
+        let state = self.update_hash(algorithm, algorithm.start(), chunks, None);
+        let hash = resize(algorithm.finish(state), output_width);
+        resize(hash, 32)
     }
 
     pub(super) fn hash(
@@ -244,30 +263,35 @@ impl Lowerer<'_> {
             "get_state" => return Ok(Some(args.result(self.code.snapshot(state)))),
             "clear" => algorithm.start(),
             "set_state" => args.bits(0)?,
-            "add" | "update" => self.absorb(algorithm, state, runs(args, 0)?, None),
+            "add" | "update" => self.update_hash(algorithm, state, chunks_of(args, 0)?, None),
             "subtract" if algorithm == Algorithm::OnesComplement => {
-                let sum = self.absorb(algorithm, algorithm.start(), runs(args, 0)?, None);
+                let sum = self.update_hash(algorithm, algorithm.start(), chunks_of(args, 0)?, None);
                 add_sums(state, not(sum))
             }
             _ => return Ok(None),
         };
+
         self.code.assign(var, next);
         Ok(Some(Value::VOID))
     }
 
-    /// Uniform from `least` to `greatest`, but for a bias of less than one in 65,536 in up to 48 bits.
+    /// A random number from `least` to `greatest`. For up to 48 bits, its bias is less than one in 65,536.
     pub(in crate::lower) fn random(&mut self, least: Expr, greatest: Expr) -> Expr {
         let width = least.width;
-        let least = self.code.simple(least);
+        let least = self.code.atomize(least);
         let span = fold(resize(greatest, width).binary(BinaryOp::Sub, least.clone()));
+
+        // A range whose size is a power of two takes exactly that many random bits. Any other takes a
+        // remainder of more bits than it needs.
         let bits = match span.as_const() {
             Some(span) if span.count_ones() == span.bits() => Some(span.bits() as u32),
             _ => None,
         };
         let wanted = bits.unwrap_or(if width <= 16 { 32 } else { width.max(64) });
+
         let parts = (0..wanted)
             .step_by(32)
-            .map(|low| self.code.produce("random", (wanted - low).min(32), Op::Random));
+            .map(|low| self.code.op_result("random", (wanted - low).min(32), Op::Random));
         let mut offset = concat(parts.collect());
         if bits.is_none() {
             // If the count wraps to zero every number is allowed, and `x % 0` is `x`.
@@ -276,6 +300,7 @@ impl Lowerer<'_> {
                 fold(resize(span, wanted).binary(BinaryOp::Add, Expr::constant(wanted, 1u8))),
             );
         }
+
         self.code.snapshot(fold(least.binary(BinaryOp::Add, resize(offset, width))))
     }
 }

@@ -1,16 +1,28 @@
 //! `Map`, the table that the data plane itself writes.
+//!
+//! ```text
+//! Map<bit<48>, bit<32>>(…) macs;     a table with the exact key `key` and one action, `value(value)`
+//! macs.lookup(mac, port)             apply macs (mac) -> found, stored;  port = stored
+//! ```
 
 use p4k_artifact::interface::{Action, ActionScope, Key, MatchKind, Table, TableRole};
 use p4k_artifact::{ActionId, TableId};
 use p4k_ir::{Apply, Arm, Expr, Op, Stmt};
 
-use super::super::Lowerer;
-use super::super::tables::plain_table;
-use super::super::value::Value;
-use super::{Extern, Operands};
+use super::Operands;
+use crate::lower::Lowerer;
+use crate::lower::objects::{Extern, plain_table};
+use crate::lower::value::Value;
 use crate::problem::{Result, ensure};
 use crate::scalar::select;
 use crate::types::Type;
+
+/// The result of looking a key up in a map or a value set.
+pub struct Lookup {
+    pub hit: Expr,
+    /// The leaves of the stored value, which are zero on a miss.
+    pub values: Vec<Expr>,
+}
 
 impl Lowerer<'_> {
     pub(super) fn add_map(
@@ -22,6 +34,7 @@ impl Lowerer<'_> {
     ) -> Result<TableId> {
         ensure!(key.is_data() && key.leaf_count() > 0, args.span, "a map's key cannot have the type `{key}`");
         ensure!(value.is_data(), args.span, "a map cannot hold `{value}`");
+
         let mut fields =
             |ty: &Type, name| self.fields(ty, if ty.scalar_width().is_some() { name } else { "" });
         let keys =
@@ -31,11 +44,9 @@ impl Lowerer<'_> {
             params: fields(value, "value"),
             scope: ActionScope::TableOnly,
         }];
-        let table = plain_table(
-            self.claim_name("table", name, args.span)?,
-            TableRole::Map,
-            self.size_argument(args, 0)?,
-        );
+
+        let name = self.claim_name("table", name, args.span)?;
+        let table = plain_table(name, TableRole::Map, self.size_argument(args, 0)?);
         Ok(self.add_table(Table { keys, actions, ..table }))
     }
 
@@ -52,8 +63,7 @@ impl Lowerer<'_> {
         })
     }
 
-    /// Whether a map or a value set holds the key, and the stored value, which is zero if it does not.
-    pub(in crate::lower) fn look_up(&mut self, table: TableId, key: Vec<Expr>) -> (Expr, Vec<Expr>) {
+    pub(in crate::lower) fn look_up(&mut self, table: TableId, key: Vec<Expr>) -> Lookup {
         let actions = self.code.program.interface.tables[table.index()].actions.clone();
         let arm = |action: &Action| Arm {
             params: action.params.iter().map(|param| self.code.var("stored", param.width)).collect(),
@@ -61,14 +71,17 @@ impl Lowerer<'_> {
         };
         let arms: Vec<_> = actions.iter().map(arm).collect();
         let values = arms.iter().flat_map(|arm| &arm.params).map(|&param| self.code.read(param)).collect();
+
         let hit = self.code.var("found", 1);
         self.code.push(Stmt::Apply(Box::new(Apply { table, key, selector_hash: None, hit, arms })));
-        (self.code.read(hit), values)
+        Lookup { hit: self.code.read(hit), values }
     }
 
     fn insert(&mut self, table: TableId, idle_ns: u64, args: &Operands) -> Result<Expr> {
-        let (key, params, idle_ns) = (args.leaves(0)?, args.leaves(1)?, Expr::constant(64, idle_ns));
-        Ok(self.code.produce("inserted", 1, |done| Op::Insert {
+        let key = args.leaves(0)?;
+        let params = args.leaves(1)?;
+        let idle_ns = Expr::constant(64, idle_ns);
+        Ok(self.code.op_result("inserted", 1, |done| Op::Insert {
             table,
             key,
             action: ActionId(0),
@@ -86,9 +99,9 @@ impl Lowerer<'_> {
         args: &Operands,
     ) -> Result<Option<Value>> {
         Ok(Some(match method {
-            "contains" => Value::bits(self.look_up(table, args.leaves(0)?).0),
+            "contains" => Value::bits(self.look_up(table, args.leaves(0)?).hit),
             "lookup" => {
-                let (hit, values) = self.look_up(table, args.leaves(0)?);
+                let Lookup { hit, values } = self.look_up(table, args.leaves(0)?);
                 self.output(args, 1, values)?;
                 Value::bits(hit)
             }
@@ -110,7 +123,7 @@ impl Lowerer<'_> {
     ) -> Result<Option<Value>> {
         Ok(match method {
             "read" => {
-                let (hit, values) = self.look_up(table, args.leaves(0)?);
+                let Lookup { hit, values } = self.look_up(table, args.leaves(0)?);
                 let cell = values
                     .into_iter()
                     .zip(initial)

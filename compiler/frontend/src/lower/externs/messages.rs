@@ -4,15 +4,15 @@ use p4k_artifact::DigestId;
 use p4k_artifact::interface::Digest;
 use p4k_ir::{Expr, Op};
 
-use super::super::Lowerer;
-use super::super::value::Value;
 use super::Operands;
+use crate::lower::Lowerer;
+use crate::lower::value::Value;
 use crate::problem::{Result, ensure};
 use crate::source::Span;
 use crate::types::Type;
 
 impl Lowerer<'_> {
-    /// Inlining can meet one message many times.
+    /// Adds a digest to the interface, unless an equal one is there: inlining can meet one call many times.
     fn add_digest(&mut self, digest: Digest) -> DigestId {
         let digests = &mut self.code.program.interface.digests;
         self.code.steps += digests.len() / 16;
@@ -21,6 +21,7 @@ impl Lowerer<'_> {
                 && other.log_format == digest.log_format
                 && (other.name == digest.name || digest.log_format.is_some())
         };
+
         let position = digests.iter().position(is_alike).unwrap_or(digests.len());
         if position == digests.len() {
             digests.push(digest);
@@ -40,24 +41,28 @@ impl Lowerer<'_> {
         Value::VOID
     }
 
-    /// v1model's, which has the name of its struct.
+    /// v1model's `digest` function. The digest is named after the struct that it sends.
     pub(in crate::lower) fn digest_of(&mut self, args: &Operands, position: usize) -> Result<Value> {
         let ty = &args.get(position)?.ty;
-        let (values, fields) = (args.leaves(position)?, self.fields(ty, ""));
+        let values = args.leaves(position)?;
+        let fields = self.fields(ty, "");
         let name = match ty {
             Type::Record(record) if record.args.is_empty() => record.nominal.name.to_string(),
             _ => format!("digest_{}", self.code.program.interface.digests.len()),
         };
+
         let id = self.add_digest(Digest { name, fields, log_format: None });
         Ok(self.digest(id, values))
     }
 
+    /// A log message is a digest with a format, which has one `{}` for each leaf.
     pub(super) fn log(&mut self, args: &Operands) -> Result<()> {
         let text = args.text(0)?;
         let (ty, values) = match args.get(1) {
             Ok(data) => (data.ty.clone(), args.leaves(1)?),
             Err(_) => (Type::Tuple([].into()), Vec::new()),
         };
+
         let holes = text.matches("{}").count();
         let is_spread = matches!(ty, Type::Tuple(_)) || holes > 1;
         let counts: Vec<_> = if is_spread {
@@ -81,6 +86,7 @@ impl Lowerer<'_> {
             .zip(filled.chain([String::new()]))
             .map(|(before, hole)| format!("{before}{hole}"))
             .collect();
+
         let name = format!("$log{}", self.code.program.interface.digests.len());
         let fields = self.fields(&ty, "");
         let id = self.add_digest(Digest { name, fields, log_format: Some(format) });

@@ -1,4 +1,13 @@
 //! The externs that p4k implements. They are known by their names, so a program may declare them itself.
+//!
+//! A constructor adds an object to the control-plane interface, and a method becomes IR operations.
+//!
+//! ```text
+//! Counter<bit<64>, bit<32>>(256, PSA_CounterType_t.PACKETS) hits;      counter 0, of 256 cells
+//! hits.count(i);                                                       Count { counter: 0, cell: i }
+//! ```
+//!
+//! The functions that belong to one architecture are in `arch`.
 
 mod hashing;
 mod maps;
@@ -7,15 +16,11 @@ mod operands;
 mod packet;
 mod stateful;
 
-use std::cell::RefCell;
-
-pub use hashing::{Algorithm, Selector};
 pub use operands::Operands;
-use p4k_artifact::interface::{CounterUnit, MeterUnit};
-use p4k_artifact::{CounterId, DigestId, MeterId, ProfileId, RegisterId, TableId};
-use p4k_ir::{Expr, VarId};
+use p4k_ir::Expr;
 
 use super::Lowerer;
+use super::objects::{Algorithm, Extern, Selector};
 use super::value::Value;
 use crate::hir::{self, Call};
 use crate::problem::{Result, bail, ensure, unsupported};
@@ -23,41 +28,6 @@ use crate::scalar::not;
 use crate::source::Span;
 use crate::syntax::ast::Name;
 use crate::types::Type;
-
-pub enum Extern {
-    PacketIn,
-    PacketOut,
-    Counter(CounterId),
-    DirectCounter(Direct<CounterUnit, CounterId>),
-    Meter(MeterId),
-    DirectMeter(Direct<MeterUnit, MeterId>),
-    Register(RegisterId),
-    /// One whose index is a struct, so that its cells are the entries of a map.
-    KeyedRegister {
-        table: TableId,
-        initial: Vec<Expr>,
-    },
-    Hash(Algorithm),
-    Checksum(Algorithm, VarId),
-    /// The least and the greatest number.
-    Random(Expr, Expr),
-    Digest(DigestId),
-    Profile(ProfileId, Option<Selector>),
-    Map {
-        table: TableId,
-        idle_ns: u64,
-    },
-    /// One that does nothing until a method is called, which is refused.
-    Other,
-}
-
-/// A direct counter or meter. It joins the interface once for each table that owns it.
-pub struct Direct<Unit, Id> {
-    name: String,
-    unit: Unit,
-    span: Span,
-    owners: RefCell<Vec<(TableId, Id)>>,
-}
 
 impl Lowerer<'_> {
     pub(super) fn construct_extern(
@@ -85,7 +55,8 @@ impl Lowerer<'_> {
             "Checksum" => self.declare_checksum(name, Algorithm::of(&args, 0)?),
             "InternetChecksum" => self.declare_checksum(name, Algorithm::OnesComplement),
             "Random" => {
-                let (least, greatest) = (args.bits(0)?, args.bits(1)?);
+                let least = args.bits(0)?;
+                let greatest = args.bits(1)?;
                 if !args.get(0)?.ty.is_signed() && least.as_const() > greatest.as_const() {
                     self.problems.warn(span, "this `Random`'s minimum is above its maximum");
                 }
@@ -110,6 +81,7 @@ impl Lowerer<'_> {
         if let (Extern::PacketOut, "emit", [arg]) = (&*instance, &**method, &call.args[..]) {
             return self.emit(&arg.value).map(|()| Value::VOID);
         }
+
         let args = self.operands(call, returns, span)?;
         let result = match &*instance {
             Extern::PacketIn => self.packet_in(method, &args)?,
@@ -128,6 +100,7 @@ impl Lowerer<'_> {
             Extern::Map { table, idle_ns } => self.map(*table, *idle_ns, method, &args)?,
             _ => None,
         };
+
         let Some(result) = result else {
             unsupported!(span, "p4k does not implement `{method}` of the extern `{}`", object.ty)
         };

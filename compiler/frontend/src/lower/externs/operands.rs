@@ -2,17 +2,19 @@
 
 use p4k_ir::Expr;
 
-use super::super::Lowerer;
-use super::super::leaves::{leaves, member_name};
-use super::super::places::Place;
-use super::super::value::Value;
+use crate::diagnostics::Severity;
 use crate::hir::Call;
+use crate::lower::Lowerer;
+use crate::lower::leaves::{leaves, member_name};
+use crate::lower::places::Place;
+use crate::lower::value::Value;
 use crate::problem::{Problem, Result, bail};
 use crate::scalar::resize;
 use crate::source::Span;
 use crate::syntax::ast::{Direction, Name};
 use crate::types::Type;
 
+/// The evaluated arguments of one call of an extern, by their parameters' positions.
 pub struct Operands {
     pub span: Span,
     pub returns: Type,
@@ -29,12 +31,9 @@ pub struct Operand {
 }
 
 impl Operands {
+    /// The error for a call whose arguments do not fit p4k's implementation.
     pub fn misdeclared(&self) -> Problem {
-        Problem::new(
-            crate::Severity::Unsupported,
-            self.span,
-            "this extern is not declared as p4k implements it",
-        )
+        Problem::new(Severity::Unsupported, self.span, "this extern is not declared as p4k implements it")
     }
 
     pub fn count(&self) -> usize {
@@ -115,6 +114,7 @@ impl Lowerer<'_> {
                 Some(place) => self.read(place, span)?,
                 None => self.value(&arg.value)?,
             };
+
             let value = if order < last_effect { self.snapshot(value) } else { value };
             given.push(Operand {
                 position: arg.position,
@@ -124,6 +124,7 @@ impl Lowerer<'_> {
                 place,
             });
         }
+
         Ok(Operands { span, returns: returns.clone(), given })
     }
 
@@ -138,6 +139,7 @@ impl Lowerer<'_> {
         if !has_shape(&values, &place.ty) {
             return Err(args.misdeclared());
         }
+
         self.code.write(place, values);
         Ok(Value::VOID)
     }

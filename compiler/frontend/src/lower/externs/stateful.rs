@@ -6,10 +6,11 @@ use p4k_artifact::interface::{Cells, Counter, CounterUnit, Meter, MeterUnit, Pro
 use p4k_artifact::{CounterId, MeterId, ProfileId, RegisterId, TableId};
 use p4k_ir::{Cell, Colour, Expr, Op};
 
-use super::super::Lowerer;
-use super::super::leaves::member;
-use super::super::value::Value;
-use super::{Direct, Extern, Operands, Selector};
+use super::Operands;
+use crate::lower::Lowerer;
+use crate::lower::leaves::enum_value;
+use crate::lower::objects::{Direct, Extern, Selector};
+use crate::lower::value::Value;
 use crate::problem::{Result, bail};
 use crate::scalar::{equal, select};
 use crate::source::Span;
@@ -109,6 +110,7 @@ impl Lowerer<'_> {
         let Some(Extern::DirectCounter(direct)) = value.as_extern() else {
             bail!(span, "expected a direct counter")
         };
+
         let name = self.claim_name("counter", direct.name.clone(), direct.span)?;
         let counter = Counter { name, cells: Cells::Direct(table), unit: direct.unit };
         let id = CounterId(add(&mut self.code.program.interface.counters, counter));
@@ -127,9 +129,10 @@ impl Lowerer<'_> {
         Ok(())
     }
 
-    /// The extern's id, if the action that is running belongs to its table.
-    fn owned<Unit, Id: Copy>(&mut self, direct: &Direct<Unit, Id>, span: Span) -> Option<Id> {
-        let applied = self.applying.as_ref().map(|applying| applying.table.id);
+    /// The id of a direct counter or meter in the table that is being applied. Warns if that table does
+    /// not own it.
+    fn direct_id<Unit, Id: Copy>(&mut self, direct: &Direct<Unit, Id>, span: Span) -> Option<Id> {
+        let applied = self.applied_table.as_ref().map(|applied_table| applied_table.table.id);
         let id = direct.owners.borrow().iter().find(|(table, _)| Some(*table) == applied).map(|(_, id)| *id);
         if id.is_none() {
             self.problems.warn(
@@ -144,7 +147,7 @@ impl Lowerer<'_> {
         Ok(self.as_index(args.bits(position)?, args.get(position)?.ty.is_signed()))
     }
 
-    /// Bytes are those of the frame, so a length that the program passes as well is not needed.
+    /// Lowers `count`. Bytes are counted from the frame itself, so a length argument is ignored.
     pub(super) fn counter(
         &mut self,
         instance: &Extern,
@@ -155,14 +158,17 @@ impl Lowerer<'_> {
             _ if method != "count" => return Ok(None),
             Extern::Counter(id) => Some((*id, Cell::Index(self.index(args, 0)?))),
             Extern::DirectCounter(direct) if !self.requests.counts_implicitly() => {
-                self.owned(direct, args.span).map(|id| (id, Cell::Direct))
+                self.direct_id(direct, args.span).map(|id| (id, Cell::Direct))
             }
             _ => None,
         };
+
         if args.count() > usize::from(matches!(instance, Extern::Counter(_))) {
             self.problems.warn(args.span, "p4k counts the frame's own length, and ignores this one");
         }
-        counted.into_iter().for_each(|(counter, cell)| self.code.op(Op::Count { counter, cell }));
+        if let Some((counter, cell)) = counted {
+            self.code.op(Op::Count { counter, cell });
+        }
         Ok(Some(Value::VOID))
     }
 
@@ -172,16 +178,23 @@ impl Lowerer<'_> {
         method: &str,
         args: &Operands,
     ) -> Result<Option<Value>> {
+        // `rest` is the position of the first argument after any index.
         let (metered, rest) = match instance {
             _ if !["execute", "dpdk_execute", "execute_meter", "read"].contains(&method) => return Ok(None),
             Extern::Meter(id) => (Some((*id, Cell::Index(self.index(args, 0)?))), 1),
-            Extern::DirectMeter(direct) => (self.owned(direct, args.span).map(|id| (id, Cell::Direct)), 0),
+            Extern::DirectMeter(direct) => {
+                (self.direct_id(direct, args.span).map(|id| (id, Cell::Direct)), 0)
+            }
             _ => return Ok(None),
         };
+
+        // The IR's colours, each with its value in the program's own `enum`.
         let members: Vec<_> = COLOURS
             .iter()
-            .filter_map(|(each, name)| Some((colour(*each), member(&args.returns, name)?)))
+            .filter_map(|(each, name)| Some((colour(*each), enum_value(&args.returns, name)?)))
             .collect();
+
+        // A colour-aware meter is given the packet's colour so far.
         let mut given = colour(Colour::Green);
         if args.get(rest).is_ok_and(|operand| operand.ty == args.returns) {
             let written = args.bits(rest)?;
@@ -189,18 +202,22 @@ impl Lowerer<'_> {
                 select(equal(written.clone(), theirs.clone()), ours.clone(), other)
             });
         }
+
         let result = match metered {
             Some((meter, cell)) => {
-                self.code.produce("colour", 2, |result| Op::Meter { meter, cell, colour: given, result })
+                self.code.op_result("colour", 2, |result| Op::Meter { meter, cell, colour: given, result })
             }
             None => colour(Colour::Green),
         };
+
+        // v1model returns the colour through an `out` parameter.
         if args.returns == Type::Void {
             return self.output_number(args, rest, result).map(Some);
         }
         if method == "dpdk_execute" {
             self.problems.warn(args.span, "p4k meters the frame's own length, and ignores this one");
         }
+
         let Some((_, green)) = members.first() else { return Err(args.misdeclared()) };
         let chosen = members.iter().fold(green.clone(), |other, (ours, theirs)| {
             select(equal(result.clone(), ours.clone()), theirs.clone(), other)
@@ -217,18 +234,21 @@ impl Lowerer<'_> {
         let Some(cell) = types.first().filter(|cell| cell.is_data() && cell.leaf_count() > 0) else {
             bail!(args.span, "a register's cells must hold data")
         };
+
         let fields = self.fields(cell, "");
         let initial = match args.get(1) {
             Ok(initial) if initial.ty == *cell => initial.value.clone().into_constants(initial.span)?,
             Ok(_) => return Err(args.misdeclared()),
             Err(_) => vec![p4k_artifact::Value::default(); fields.len()],
         };
+
         if let Some(index) = types.get(1).filter(|index| index.component_count() > 0) {
             let table = self.add_map(name, index, cell, args)?;
             let initial =
                 fields.iter().zip(initial).map(|(field, value)| Expr::constant(field.width, value.0));
             return Ok(Extern::KeyedRegister { table, initial: initial.collect() });
         }
+
         let name = self.claim_name("register", name, args.span)?;
         let register = Register {
             name,
@@ -253,11 +273,13 @@ impl Lowerer<'_> {
         } else if method != "read" {
             return Ok(None);
         }
+
         // PSA returns the value, and v1model has an `out` parameter before the index.
         let has_output = args.count() == 2;
         let index = self.index(args, usize::from(has_output))?;
         let cell =
             self.allocate(if has_output { &args.get(0)?.ty } else { &args.returns }, "cell", args.span)?;
+
         self.code.op(Op::RegisterRead { register, index, fields: cell.vars().collect() });
         let values = self.code.load(&cell);
         Ok(Some(if has_output { self.output(args, 0, values)? } else { Value::Data(values) }))
