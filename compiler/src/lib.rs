@@ -1,4 +1,31 @@
 //! Compiles P4-16 to XDP and TC programs: [`frontend`] makes the IR, and [`build`] makes an artifact of it.
+//!
+//! This crate joins the front end, the back end (`p4k-backend`) and clang. Its one module, `folders`, gives
+//! the front end files from disk as [`Folders`]. [`check`] does all that [`build`] does short of running
+//! clang:
+//!
+//! ```
+//! use std::collections::BTreeMap;
+//!
+//! use p4k_compiler::{Options, check, frontend};
+//!
+//! let text = "
+//!     #include <p4k/ingress_only.p4>
+//!     struct headers_t {}
+//!     parser Parse(packet_in pkt, out headers_t hdr, inout empty_t meta,
+//!                  in psa_ingress_parser_input_metadata_t istd, in empty_t a, in empty_t b) {
+//!         state start { transition accept; }
+//!     }
+//!     control Main(inout headers_t hdr, inout empty_t meta,
+//!                  in psa_ingress_input_metadata_t istd, inout psa_ingress_output_metadata_t ostd) {
+//!         apply { send_to_port(ostd, (PortId_t) 1); }
+//!     }
+//!     P4K_INGRESS_ONLY(headers_t, empty_t, Parse(), Main());";
+//! let files = BTreeMap::from([("main.p4".to_owned(), text.to_owned())]);
+//!
+//! let Ok(compiled) = frontend::compile(&files, "main.p4", &[]) else { panic!("the program is invalid") };
+//! assert!(check(&compiled.program, &Options { xdp: true }).is_ok());
+//! ```
 
 mod folders;
 
@@ -40,19 +67,20 @@ pub fn build_with_source(program: &Program, options: &Options) -> Result<(Artifa
     let plan = Plan::new(program, options.xdp)?;
     let clang = Clang::from_environment();
     let ir = program.pack();
+
+    // Each source needs less stack than the one before, and runs slower.
     for source in plan.sources() {
         let source = source?;
         match clang.compile(&source, STACK_BYTES) {
             Ok(object) => {
-                return Ok((
-                    Artifact { interface: program.interface.clone(), traits: plan.traits(), ir, object },
-                    source,
-                ));
+                let interface = program.interface.clone();
+                return Ok((Artifact { interface, traits: plan.traits(), ir, object }, source));
             }
             Err(ClangError::StackExceeded) => {}
             Err(error) => return Err(error.into()),
         }
     }
+
     Err(ClangError::StackExceeded.into())
 }
 

@@ -32,6 +32,7 @@ fn program(locals: &str, apply: &str) -> Program {
         }}
         P4K_INGRESS_ONLY(headers_t, empty_t, Parse(), Main());"
     );
+
     match frontend::compile(&BTreeMap::from([("main.p4".to_owned(), text)]), "main.p4", &[]) {
         Ok(compiled) => compiled.program,
         Err(diagnostics) => panic!("{}", diagnostics.render(Colour::Plain)),
@@ -104,6 +105,7 @@ fn variables_leave_the_registers_when_their_combinations_would_exhaust_the_verif
             (0..count).map(|bit| format!("if (f{bit}) {{ hdr.ipv4.src = hdr.ipv4.src * 3 + {bit}; }}"));
         function(&sets.chain(tests).collect::<String>())
     };
+
     assert!(!flags(3).contains("s->v"));
     assert!(flags(30).contains("s->v"));
 }
@@ -118,6 +120,7 @@ fn nothing_that_an_author_wrote_reaches_the_c() {
             actions = { smuggled_b; }
         }"#;
     let apply = r#"smuggled_a.count(0); smuggled_d.apply(); p4k_log("\" smuggled {}", { hdr.ipv4.ttl });"#;
+
     let program = program(locals, apply);
     assert_eq!(program.interface.tables[0].keys[0].field.name, "smuggled_key");
     assert!(!source(&program).contains("smuggled"));

@@ -1,4 +1,7 @@
-//! The back end's form of a program: an acyclic graph of blocks whose instructions all have one shape.
+//! The back end's form of a program: an acyclic control-flow graph of basic blocks.
+//!
+//! Every instruction has the same shape, `results = effect(args) else block`, so a pass can follow reads,
+//! writes and edges without knowing each [`Effect`]. It is not SSA: a variable may be assigned many times.
 
 use std::sync::Arc;
 
@@ -10,7 +13,7 @@ pub const MIN_FRAME_BYTES: u32 = 14;
 
 pub type BlockId = usize;
 
-/// Block 0 is the entry, and after [`Graph::tidy`] every edge leads to a later block.
+/// Block 0 is the entry, and after [`Graph::simplify_cfg`] every edge leads to a later block.
 #[derive(Clone, Debug, Default)]
 pub struct Graph {
     /// Each variable's width. All are zero at the entry.
@@ -34,9 +37,9 @@ pub struct Inst {
     pub otherwise: Option<BlockId>,
 }
 
-/// One application of a table, whose match later instructions refer to.
+/// One `apply()` of a table in the program. Later instructions use it to refer to the entry that matched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Site {
+pub struct ApplySite {
     pub table: TableId,
     pub number: u32,
 }
@@ -47,25 +50,26 @@ pub enum Stage {
     Egress,
 }
 
-/// Where a value waits for another run of a BPF program.
+/// Where a value is saved for another run of a BPF program.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Area {
+pub enum SaveArea {
     /// This frame's, for its next pass and for its copies.
     Own,
     /// That of the frame which this one is a copy of.
     Parent,
-    /// That of a hand-over from XDP to TC.
+    /// That of a hand-over from XDP to TC, which the frame finds by its ticket number.
     Ticket,
 }
 
 /// What a stage knows of the frame that it takes over.
 #[derive(Debug, Default)]
 pub struct KeptFrame {
+    /// Whether the parser's cursor is carried.
     pub cursor: bool,
-    /// These still mirror the bytes that they were extracted from.
+    /// The carried segments, whose fields still stand for the bytes that they were extracted from.
     pub segments: Vec<SegmentId>,
-    /// Carried variables that mirror no bytes.
-    pub loose: Vec<VarId>,
+    /// The carried variables that are in none of those segments.
+    pub other_vars: Vec<VarId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,7 +79,7 @@ pub enum ReplicaKind {
     Flood,
 }
 
-/// Comments give the arguments, then the results.
+/// What an instruction does. Each comment reads `arguments → results`.
 #[derive(Clone, Debug)]
 pub enum Effect {
     /// value → variable
@@ -100,12 +104,12 @@ pub enum Effect {
     Emit(SegmentId),
     /// → optionally, the new frame's length before any padding
     Deparse,
-    /// → variables that become zero, which is no edit of a header
+    /// → the variables that the new stage starts as zero. This does not count as writing a header's fields.
     NewStage(Arc<KeptFrame>),
-    /// one value for each variable that the stage's `Inherit` sets
-    Bequeath(Stage, Arc<KeptFrame>),
+    /// one value for each variable that the stage's `RestoreCarried` sets
+    SaveCarried(Stage, Arc<KeptFrame>),
     /// → the carried variables
-    Inherit(Stage),
+    RestoreCarried(Stage),
     /// → sum
     PayloadSum,
 
@@ -125,7 +129,7 @@ pub enum Effect {
     StoreBytes,
     /// length (64 bits). It fails if the frame is shorter.
     Require,
-    /// how many bytes `Load` and `Store` must be able to reach
+    /// how many bytes `Load` and `Store` must be able to reach, as for `bpf_skb_pull_data`
     Pull,
     /// growth, in two's complement
     Resize,
@@ -134,14 +138,14 @@ pub enum Effect {
     /// whether the edit reached past the Ethernet header
     AfterEdit,
     /// value. The variable names the slot.
-    Save(Area, VarId),
+    Save(SaveArea, VarId),
     /// → value
-    Restore(Area, VarId),
+    Restore(SaveArea, VarId),
 
-    // These exist only in a run on a sample of a batch. Labels move as the bytes do that they belong to.
+    // These exist only in the program for samples of a GSO batch; see `crate::batch`.
     /// → whether the sample is of several segments
     IsBatch,
-    /// condition
+    /// condition. If it holds, the run ends as with `End::Split`.
     SplitIf,
     LoadLabels {
         bytes: u32,
@@ -165,13 +169,13 @@ pub enum Effect {
     /// port → MTU
     PortMtu,
     /// key, selector hash → hit, action
-    Lookup(Site),
+    Lookup(ApplySite),
     /// → the action's parameters
-    Params(Site, ActionId),
-    /// index, unless direct; bytes that the frame is short of its length in P4
-    Count(CounterId, Option<Site>),
+    Params(ApplySite, ActionId),
+    /// index, unless direct; the bytes of a bridged header that is not in the frame
+    Count(CounterId, Option<ApplySite>),
     /// index, unless direct; colour; bytes as for `Count` → colour
-    Meter(MeterId, Option<Site>),
+    Meter(MeterId, Option<ApplySite>),
     /// index → fields
     RegisterRead(RegisterId),
     /// index, fields
@@ -189,11 +193,12 @@ pub enum Effect {
     /// key
     Delete(TableId),
     /// idle time
-    SetIdleTime(Site),
+    SetIdleTime(ApplySite),
     /// id, class of service
     Replicate(ReplicaKind, Path),
 }
 
+/// A block's terminator.
 #[derive(Clone, Debug)]
 pub enum Exit {
     Jump(BlockId),
@@ -203,6 +208,7 @@ pub enum Exit {
     End(End, Vec<Expr>),
 }
 
+/// How a run of the program ends. Comments give the arguments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
     Drop(DropReason),
@@ -212,9 +218,11 @@ pub enum End {
     PassOn,
     /// port, class of service
     Send,
+    /// Resubmission or recirculation, by a tail call.
     Restart(Path),
+    /// XDP passes the frame to TC, which resumes at the hand-over with this number.
     HandOver(u32),
-    /// A run on a sample gives up, so that the program runs on each segment.
+    /// A run on a sample gives up, so that the batch is segmented and the program runs on each segment.
     Split,
 }
 
@@ -225,7 +233,7 @@ impl Default for Exit {
 }
 
 impl Effect {
-    /// Whether only its results matter.
+    /// Whether it has no side effects, and so can be removed if nothing reads its results.
     pub fn is_pure(&self) -> bool {
         use Effect::*;
         matches!(
@@ -306,6 +314,7 @@ impl Block {
             Exit::Switch(_, targets) => targets.iter_mut().collect(),
             Exit::End(..) => Vec::new(),
         };
+
         for target in self.insts.iter_mut().filter_map(|inst| inst.otherwise.as_mut()).chain(exits) {
             *target = map(*target);
         }
@@ -336,9 +345,11 @@ impl Graph {
     }
 
     /// How many edges lead to each block.
-    pub fn arrivals(&self) -> Vec<usize> {
+    pub fn predecessor_counts(&self) -> Vec<usize> {
         let mut arrivals = vec![0; self.blocks.len()];
-        self.blocks.iter().flat_map(Block::successors).for_each(|target| arrivals[target] += 1);
+        for target in self.blocks.iter().flat_map(Block::successors) {
+            arrivals[target] += 1;
+        }
         arrivals
     }
 
@@ -366,8 +377,8 @@ impl Builder {
         self.push(Inst::assign(var, value));
     }
 
-    /// A new variable that holds `value` as it is now.
-    pub fn hold(&mut self, value: Expr) -> Expr {
+    /// Copies `value` into a new variable, so that later assignments do not change it.
+    pub fn snapshot(&mut self, value: Expr) -> Expr {
         let var = self.graph.add_var(value.width);
         self.assign(var, value);
         self.graph.read(var)
@@ -385,8 +396,11 @@ impl Builder {
         self.finish(exit, next);
     }
 
+    /// Appends `if condition { body }`.
     pub fn when(&mut self, condition: Expr, body: impl FnOnce(&mut Self)) {
-        let (then, after) = (self.graph.add_block(), self.graph.add_block());
+        let then = self.graph.add_block();
+        let after = self.graph.add_block();
+
         self.finish(Exit::Branch(condition, then, after), then);
         body(self);
         self.finish(Exit::Jump(after), after);

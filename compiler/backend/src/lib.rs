@@ -1,45 +1,56 @@
 //! Optimises p4k's IR and turns it into C.
 //!
-//! [`flatten`] joins the stages into one graph, [`frame`] turns parsing and deparsing into edits in place,
-//! [`programs`] cuts the graph into XDP and TC programs, [`batch`] derives one more for GSO batches, and [`c`]
-//! writes them out.
+//! [`Plan::new`] runs the passes, and [`Plan::sources`] writes the C. The modules, in the order of their
+//! work:
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `graph` | The control-flow graph that every pass works on |
+//! | `flatten` | Joins ingress and egress in one graph |
+//! | `frame` | Lays headers out, and lowers parsing and deparsing to loads, stores and one resize |
+//! | `optimise` | Propagates constants and removes dead code |
+//! | `programs` | Splits the graph into XDP and TC programs |
+//! | `batch` | Derives one more program, for GSO batches |
+//! | `verifier` | Estimates the BPF verifier's work, which decides where variables live |
+//! | `c` | Writes each program as a C function |
+//! | [`state`] | Writes the maps and functions of tables and externs |
+//!
+//! ```
+//! use p4k_backend::Plan;
+//! use p4k_ir::{DropReason, Program, Stmt, Verdict};
+//!
+//! let ingress = vec![Stmt::Verdict(Verdict::Drop(DropReason::Program))];
+//! let program = Program { ingress, ..Program::default() };
+//!
+//! let plan = Plan::new(&program, true)?;
+//! assert!(plan.traits().has_xdp);
+//!
+//! let source = plan.sources().next().unwrap()?;
+//! assert!(source.contains("outcome = P4K_DROP_PROGRAM; goto drop;"));
+//! # Ok::<(), p4k_backend::BackendError>(())
+//! ```
 
 mod batch;
 mod c;
+mod error;
 mod flatten;
 mod frame;
 mod graph;
 mod optimise;
 mod programs;
 pub mod state;
+mod verifier;
 
-use p4k_artifact::layout::TooLarge;
 use p4k_artifact::{Interface, Traits};
-use p4k_ir::{InvalidIr, Program};
+use p4k_ir::Program;
 
 use crate::c::Storage;
+pub use crate::error::BackendError;
 use crate::graph::Effect;
 use crate::programs::{BpfProgram, Role};
 
 /// The stack that a generated function may use; the rest is for the functions that it calls.
 pub const STACK_BYTES: u32 = 320;
-
-#[derive(Debug, thiserror::Error)]
-pub enum BackendError {
-    #[error("internal error, please report it: {0}")]
-    InvalidIr(#[from] InvalidIr),
-    #[error(transparent)]
-    StateTooLarge(#[from] TooLarge),
-    #[error("the program needs {bytes} bytes of variables for each frame, and the limit is {limit}")]
-    TooManyVariables { bytes: u32, limit: u32 },
-}
-
-impl BackendError {
-    /// Whether the compiler is at fault, not the program.
-    pub fn is_internal(&self) -> bool {
-        matches!(self, Self::InvalidIr(_))
-    }
-}
 
 /// A program as BPF programs, ready to be written as C.
 pub struct Plan<'a> {
@@ -51,6 +62,7 @@ pub struct Plan<'a> {
 impl<'a> Plan<'a> {
     pub fn new(program: &'a Program, with_xdp: bool) -> Result<Self, BackendError> {
         p4k_ir::validate(program)?;
+
         let mut graph = frame::lower(program, flatten::flatten(program));
         optimise::propagate(&mut graph);
         optimise::remove_unread_saves(&mut graph);
@@ -63,11 +75,12 @@ impl<'a> Plan<'a> {
 
     pub fn traits(&self) -> Traits {
         let has = |role| self.programs.iter().any(|program| program.role == role);
-        let upsets_offloads = |effect: &Effect| matches!(effect, Effect::Resize | Effect::SumFrom);
+        let breaks_offloads = |effect: &Effect| matches!(effect, Effect::Resize | Effect::SumFrom);
+
         Traits {
             has_xdp: has(Role::Xdp),
             replicates: has(Role::TcCopy),
-            breaks_offloads: self.programs.iter().any(|program| program.graph.has(upsets_offloads)),
+            breaks_offloads: self.programs.iter().any(|program| program.graph.has(breaks_offloads)),
         }
     }
 
@@ -79,6 +92,7 @@ impl<'a> Plan<'a> {
             programs.iter().map(|program| Storage::fastest_for(&program.graph)).collect();
         let best = fastest.iter().copied().min();
 
+        // Each source has a floor: no program in it keeps its variables in faster storage than that.
         let floors = [Storage::Local, Storage::Crossing, Storage::All]
             .into_iter()
             .filter(move |&floor| Some(floor) >= best);

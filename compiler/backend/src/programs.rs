@@ -1,10 +1,25 @@
-//! Cuts the one graph into the BPF programs of an object.
+//! Splits the one graph into the BPF programs of an object.
+//!
+//! The TC program is the whole graph. The XDP program stops wherever it meets work that only TC can do, saves
+//! its live variables, and hands the frame over. The `TcCopy` program resumes there, and also runs egress for
+//! copies:
+//!
+//! ```text
+//! graph             Tc              Xdp                     TcCopy
+//! port = ...        port = ...      port = ...              switch Entry: a copy, or hand-over 0
+//! NeedsTc                           TakeTicket
+//!                                   Save(Ticket, port)      port = Restore(Ticket)
+//! Replicate         Replicate       end HandOver(0)         Replicate
+//! end Send(port)    end Send(port)                          end Send(port)
+//! ```
+//!
+//! XDP tries a `Resize` itself, and hands over only if that fails.
 
 use p4k_ir::{Expr, VarId};
 
-use crate::graph::{Area, Block, BlockId, Effect, End, Exit, Graph, Inst};
+use crate::graph::{Block, BlockId, Effect, End, Exit, Graph, Inst, SaveArea};
 use crate::optimise::{Liveness, optimise};
-use crate::{batch, c};
+use crate::{batch, verifier};
 
 /// Past this, a program's jumps may be too long for Linux 6.1, and clang takes many seconds.
 const MAX_SAMPLE_INSTRUCTIONS: u64 = 60_000;
@@ -30,43 +45,48 @@ struct HandOver {
     live: Vec<VarId>,
 }
 
+/// The first of the programs is always the TC one.
 pub fn split(mut graph: Graph, with_xdp: bool) -> Vec<BpfProgram> {
     isolate_tc_work(&mut graph);
-    let mut programs = vec![BpfProgram { role: Role::Tc, graph: for_arrivals(graph.clone()) }];
+    let mut programs = vec![BpfProgram { role: Role::Tc, graph: for_new_frames(graph.clone()) }];
+
     let mut hand_overs = Vec::new();
     if with_xdp {
         let liveness = Liveness::of(&graph);
-        let reached = reached_in_xdp(&graph).into_iter();
-        hand_overs = reached
-            .map(|block| HandOver { block, live: liveness.at_start(block).iter().collect() })
-            .collect();
+        for block in reached_in_xdp(&graph) {
+            hand_overs.push(HandOver { block, live: liveness.at_start(block).iter().collect() });
+        }
         programs.push(BpfProgram { role: Role::Xdp, graph: for_xdp(graph.clone(), &hand_overs) });
     }
+
     if !hand_overs.is_empty() || !entry_targets(&graph).is_empty() {
         programs.push(BpfProgram { role: Role::TcCopy, graph: for_copies(graph, &hand_overs) });
     }
+
     for program in &mut programs {
         for block in &mut program.graph.blocks {
-            block.insts.retain(|inst| !is_idle(&inst.effect, program.role));
+            block.insts.retain(|inst| !is_no_op(&inst.effect, program.role));
         }
-        program.graph.tidy();
+        program.graph.simplify_cfg();
         optimise(&mut program.graph);
     }
+
     programs
 }
 
-/// The program for samples, from the TC program. One that is too long to have twice splits every batch.
+/// Derives the program for samples from the TC program. If that would be too long, every batch is segmented.
 pub fn for_samples(tc: &Graph) -> BpfProgram {
     let mut graph = batch::for_samples(tc.clone());
     optimise(&mut graph);
 
-    if c::estimated_length(&graph) > MAX_SAMPLE_INSTRUCTIONS {
+    if verifier::estimated_length(&graph) > MAX_SAMPLE_INSTRUCTIONS {
         graph = batch::always_split();
     }
     BpfProgram { role: Role::Sample, graph }
 }
 
-fn is_idle(effect: &Effect, role: Role) -> bool {
+/// Whether an instruction does nothing in a program of this role.
+fn is_no_op(effect: &Effect, role: Role) -> bool {
     match effect {
         Effect::NeedsTc => true,
         Effect::AfterEdit | Effect::Truncate => role == Role::Xdp,
@@ -96,6 +116,7 @@ fn isolate_tc_work(graph: &mut Graph) {
             graph.blocks[next] = tail;
         }
     }
+
     graph.sort();
 }
 
@@ -105,9 +126,12 @@ fn reached_in_xdp(graph: &Graph) -> Vec<BlockId> {
     reached[entry_targets(graph).first().copied().unwrap_or(0)] = true;
     for (id, block) in graph.blocks.iter().enumerate() {
         if reached[id] && !stops_xdp(block) {
-            block.successors().into_iter().for_each(|next| reached[next] = true);
+            for next in block.successors() {
+                reached[next] = true;
+            }
         }
     }
+
     (0..graph.blocks.len())
         .filter(|&id| reached[id] && graph.blocks[id].insts.first().is_some_and(may_need_tc))
         .collect()
@@ -123,7 +147,8 @@ fn entry_targets(graph: &Graph) -> Vec<BlockId> {
     }
 }
 
-fn for_arrivals(mut graph: Graph) -> Graph {
+/// Removes the entry point for copies, which have a program of their own.
+fn for_new_frames(mut graph: Graph) -> Graph {
     if let Some(&arrival) = entry_targets(&graph).first() {
         graph.blocks[0].exit = Exit::Jump(arrival);
     }
@@ -133,9 +158,10 @@ fn for_arrivals(mut graph: Graph) -> Graph {
 fn for_xdp(mut graph: Graph, hand_overs: &[HandOver]) -> Graph {
     for (number, HandOver { block, live }) in (0..).zip(hand_overs) {
         let saves =
-            live.iter().map(|&var| Inst::new(Effect::Save(Area::Ticket, var), vec![graph.read(var)], []));
+            live.iter().map(|&var| Inst::new(Effect::Save(SaveArea::Ticket, var), vec![graph.read(var)], []));
         let insts = [Inst::new(Effect::TakeTicket, Vec::new(), [])].into_iter().chain(saves).collect();
         let hand_over = Block { insts, exit: Exit::End(End::HandOver(number), Vec::new()) };
+
         if stops_xdp(&graph.blocks[*block]) {
             graph.blocks[*block] = hand_over;
         } else {
@@ -143,26 +169,30 @@ fn for_xdp(mut graph: Graph, hand_overs: &[HandOver]) -> Graph {
             graph.blocks.push(hand_over);
         }
     }
-    for_arrivals(graph)
+
+    for_new_frames(graph)
 }
 
 fn for_copies(mut graph: Graph, hand_overs: &[HandOver]) -> Graph {
+    // The positions in `targets` are the values of `Effect::Entry`. No new frame comes to this program.
     let nowhere = graph.add_block();
     let mut targets = vec![nowhere, entry_targets(&graph).get(1).copied().unwrap_or(nowhere)];
+
     for HandOver { block, live } in hand_overs {
-        let mut insts: Vec<Inst> = live
-            .iter()
-            .map(|&var| Inst::new(Effect::Restore(Area::Ticket, var), Vec::new(), [var]))
-            .collect();
+        let restore = |&var| Inst::new(Effect::Restore(SaveArea::Ticket, var), Vec::new(), [var]);
+        let mut insts: Vec<Inst> = live.iter().map(restore).collect();
         // XDP saw the whole frame in one piece, which an skb need not be.
         insts.push(Inst::new(Effect::Pull, vec![Expr::constant(32, u16::MAX)], []));
+
         targets.push(graph.blocks.len());
         graph.blocks.push(Block { insts, exit: Exit::Jump(*block) });
     }
+
     let kind = graph.add_var(32);
     graph.blocks[0] = Block {
         insts: vec![Inst::new(Effect::Entry, Vec::new(), [kind])],
         exit: Exit::Switch(graph.read(kind), targets),
     };
+
     graph
 }

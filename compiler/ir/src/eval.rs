@@ -5,7 +5,9 @@ use p4k_artifact::Value;
 
 use crate::{BinaryOp, Comparison, Expr, ExprKind, hash};
 
-/// `leaf` gives the value of a variable or an input. If it has none for one that matters, neither has this.
+/// Evaluates `expr`, with `leaf` giving the value of each variable and input.
+///
+/// Returns `None` if `leaf` has no value for one that is needed.
 pub fn evaluate(expr: &Expr, leaf: &mut impl FnMut(&Expr) -> Option<BigUint>) -> Option<BigUint> {
     let value = match &expr.kind {
         ExprKind::Const(value) => value.clone(),
@@ -21,9 +23,13 @@ pub fn evaluate(expr: &Expr, leaf: &mut impl FnMut(&Expr) -> Option<BigUint>) ->
         }
         ExprKind::Slice(operand, low) => evaluate(operand, leaf)? >> *low,
         ExprKind::SignExtend(operand) => sign_extend(evaluate(operand, leaf)?, operand.width, expr.width),
-        ExprKind::Concat(parts) => parts
-            .iter()
-            .try_fold(BigUint::ZERO, |high, part| Some(high << part.width | evaluate(part, leaf)?))?,
+        ExprKind::Concat(parts) => {
+            let mut whole = BigUint::ZERO;
+            for part in parts {
+                whole = whole << part.width | evaluate(part, leaf)?;
+            }
+            whole
+        }
         ExprKind::Crc(crc, register, data) => {
             let register = u32::try_from(evaluate(register, leaf)?).ok()?;
             let data = bytes(&evaluate(data, leaf)?, data.width);
@@ -31,6 +37,7 @@ pub fn evaluate(expr: &Expr, leaf: &mut impl FnMut(&Expr) -> Option<BigUint>) ->
         }
         ExprKind::OnesSum(data) => hash::ones_sum(&bytes(&evaluate(data, leaf)?, data.width)).into(),
     };
+
     Some(if value.bits() > u64::from(expr.width) { value & ones(expr.width) } else { value })
 }
 

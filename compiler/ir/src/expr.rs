@@ -4,8 +4,8 @@ use num_bigint::BigUint;
 use p4k_artifact::Value;
 use serde::{Deserialize, Serialize};
 
-use crate::VarId;
 use crate::hash::Crc;
+use crate::ids::VarId;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Expr {
@@ -15,7 +15,7 @@ pub struct Expr {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum ExprKind {
-    Const(#[serde(with = "crate::packed::number")] BigUint),
+    Const(#[serde(with = "hex_number")] BigUint),
     Var(VarId),
     Input(Input),
     Not(Box<Expr>),
@@ -58,7 +58,8 @@ pub enum Comparison {
     LessSigned,
 }
 
-/// What a stage knows about its frame. Each is constant for one run of a stage, and zero where it has no meaning.
+/// What a stage knows about its frame. Each is constant for one run of a stage, and zero where it has no
+/// meaning.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Input {
     /// A [`Path`].
@@ -73,7 +74,7 @@ pub enum Input {
     TruncateTo,
     /// The frame's length in bytes when the stage began.
     FrameLength,
-    /// No port has the number 0, so sending there means passing on.
+    /// Whether no port has the number 0, so that sending there passes the frame on to the next pipeline.
     ZeroPassesOn,
 }
 
@@ -225,5 +226,20 @@ impl std::ops::Not for Expr {
 
     fn not(self) -> Self {
         Self { width: self.width, kind: ExprKind::Not(Box::new(self)) }
+    }
+}
+
+/// Stores a constant as a `Value` is stored, in hexadecimal.
+mod hex_number {
+    use num_bigint::BigUint;
+    use p4k_artifact::Value;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(number: &BigUint, serializer: S) -> Result<S::Ok, S::Error> {
+        Value(number.clone()).serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BigUint, D::Error> {
+        Value::deserialize(deserializer).map(|value| value.0)
     }
 }

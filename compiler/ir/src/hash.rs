@@ -35,15 +35,20 @@ impl Crc {
             Self::Crc16 => 0xa001,
             Self::Crc32 => 0xedb8_8320,
         };
-        (0..8)
-            .fold(register ^ u32::from(byte), |crc, _| (crc >> 1) ^ if crc & 1 == 1 { polynomial } else { 0 })
+
+        let mut register = register ^ u32::from(byte);
+        for _ in 0..8 {
+            register = (register >> 1) ^ if register & 1 == 1 { polynomial } else { 0 };
+        }
+        register
     }
 }
 
 /// The ones' complement sum of big-endian 16-bit words; an odd last byte is padded with zero.
 pub fn ones_sum(bytes: &[u8]) -> u16 {
     bytes.chunks(2).fold(0, |sum: u16, word| {
-        let (sum, carry) = sum.overflowing_add(u16::from_be_bytes([word[0], *word.get(1).unwrap_or(&0)]));
+        let word = u16::from_be_bytes([word[0], *word.get(1).unwrap_or(&0)]);
+        let (sum, carry) = sum.overflowing_add(word);
         sum + u16::from(carry)
     })
 }

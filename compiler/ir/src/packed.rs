@@ -18,22 +18,24 @@ const MAX_UNPACKED_BYTES: u64 = 256 << 20;
 pub struct PackError(String);
 
 impl Program {
-    /// All but the interface, which the artifact has already.
+    /// Packs everything but the interface, which the artifact has already.
     pub fn pack(&self) -> String {
         let pack = || {
             let mut packer = BufWriter::new(DeflateEncoder::new(Vec::new(), Compression::fast()));
             rmp_serde::encode::write_named(&mut packer, self).map_err(io::Error::other)?;
             packer.into_inner()?.finish()
         };
+
         // Writing to memory does not fail.
         BASE64_STANDARD.encode(pack().unwrap_or_default())
     }
 
-    /// The result has passed [`crate::validate`].
+    /// The reverse of [`Self::pack`]. The result has passed [`validate`](crate::validate()).
     pub fn unpack(packed: &str, interface: Interface) -> Result<Self, PackError> {
         let bytes = BASE64_STANDARD.decode(packed).map_err(failure)?;
         let reader = BufReader::new(DeflateDecoder::new(bytes.as_slice()).take(MAX_UNPACKED_BYTES));
         let program = Self { interface, ..rmp_serde::from_read(reader).map_err(failure)? };
+
         crate::validate(&program).map_err(failure)?;
         Ok(program)
     }
@@ -41,18 +43,4 @@ impl Program {
 
 fn failure(why: impl ToString) -> PackError {
     PackError(why.to_string())
-}
-
-pub(crate) mod number {
-    use num_bigint::BigUint;
-    use p4k_artifact::Value;
-    use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-    pub fn serialize<S: Serializer>(number: &BigUint, serializer: S) -> Result<S::Ok, S::Error> {
-        Value(number.clone()).serialize(serializer)
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BigUint, D::Error> {
-        Value::deserialize(deserializer).map(|value| value.0)
-    }
 }

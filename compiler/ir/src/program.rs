@@ -5,18 +5,14 @@ use std::collections::BTreeMap;
 use p4k_artifact::Interface;
 use serde::{Deserialize, Serialize};
 
-use crate::{Expr, ExprKind, Label, Stmt};
+use crate::expr::{Expr, ExprKind};
+use crate::ids::{Label, SegmentId, VarId};
+use crate::stmt::Stmt;
 
 /// How often one frame and its ancestors may be resubmitted or recirculated, or cross a link.
 pub const MAX_PASSES: u32 = 16;
 /// How many generations of copies one frame may have.
 pub const MAX_REPLICATION_DEPTH: u32 = 4;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct VarId(pub u32);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct SegmentId(pub u32);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Program {

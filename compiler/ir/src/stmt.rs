@@ -3,10 +3,8 @@
 use p4k_artifact::{ActionId, CounterId, DigestId, MeterId, RegisterId, TableId};
 use serde::{Deserialize, Serialize};
 
-use crate::{Expr, SegmentId, VarId};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Label(pub u32);
+use crate::expr::Expr;
+use crate::ids::{Label, SegmentId, VarId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Stmt {
@@ -14,7 +12,7 @@ pub enum Stmt {
     If(Expr, Vec<Stmt>, Vec<Stmt>),
     Apply(Box<Apply>),
     Op(Op),
-    /// Each label stands once in the whole program.
+    /// A label occurs only once in the whole program.
     Label(Label),
     /// Jumps forwards, to a label in this list or in one around it.
     Goto(Label),
@@ -66,7 +64,7 @@ pub enum Op {
     /// Ethernet header cannot exist, so one is padded with zeros to 14 bytes.
     /// No extraction or emission follows in the same stage.
     Deparse,
-    /// Cuts the frame to at most this many bytes (32 bits), but never below 14; zero cuts nothing. It stands
+    /// Cuts the frame to at most this many bytes (32 bits), but never below 14; zero cuts nothing. It comes
     /// before the stage's first extraction or after `Deparse`.
     Truncate(Expr),
     /// The frame's present length in bytes (32 bits).
@@ -126,7 +124,7 @@ pub enum Op {
         table: TableId,
         key: Vec<Expr>,
     },
-    /// Gives the entry that this arm of `table` runs for a new `idle_ns`.
+    /// Sets the idle timeout of the entry that the enclosing arm of `table` runs for.
     SetIdleTime {
         table: TableId,
         idle_ns: Expr,
@@ -158,7 +156,8 @@ pub enum Colour {
 /// whose port does not exist.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Copies {
-    /// The copies' path is `CloneOfIngress` or `CloneOfEgress`, after the stage that this stands in.
+    /// A clone session. The copies' path is `CloneOfIngress` or `CloneOfEgress`, by the stage that makes
+    /// them.
     Session(Expr),
     Multicast {
         group: Expr,
@@ -170,21 +169,23 @@ pub enum Copies {
     },
 }
 
-/// What the next stage inherits.
+/// What is carried into the next stage.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Carry {
     pub vars: Vec<VarId>,
-    /// The cursor too, for an egress stage that deparses what ingress extracted. The output never is.
+    /// Whether the cursor is carried too, for an egress stage that deparses what ingress extracted. The
+    /// output is never carried.
     pub cursor: bool,
 }
 
-/// Ports have 32 bits, and classes of service 8.
+/// What becomes of the frame at the end of a stage. Ports have 32 bits, and classes of service 8.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Verdict {
     Drop(DropReason),
     /// Ends a frame that lives on in its multicast copies.
     Consume,
-    /// To the next pipeline but `skip` (8 bits), and then wherever the frame was going.
+    /// Skips `skip` (8 bits) pipelines of the chain and goes to the next, or else wherever the frame was
+    /// going.
     PassOn {
         skip: Expr,
     },
@@ -193,7 +194,8 @@ pub enum Verdict {
         port: Expr,
         class_of_service: Expr,
     },
-    /// From ingress to egress. A port that `Send` would drop at, but for recirculation's, drops the frame here.
+    /// From ingress to egress. The frame is dropped here unless `Send` would take the port, or it is the
+    /// recirculation port.
     Egress {
         port: Expr,
         class_of_service: Expr,

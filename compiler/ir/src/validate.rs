@@ -19,12 +19,14 @@ pub fn validate(program: &Program) -> Checked {
     program.interface.check().map_err(|fault| InvalidIr(fault.to_string()))?;
     require(program.vars.iter().all(|var| var.width > 0), "a variable has no bits")?;
     validator.segments()?;
+
     for stage in [&program.ingress, &program.egress] {
         let mut jumps = BTreeSet::new();
         let falls_through = validator.block(stage, &mut jumps)?;
         require(jumps.is_empty(), "a jump goes backwards, or into a block")?;
         require(stage.is_empty() || !falls_through, "a stage can end without a verdict")?;
     }
+
     Ok(())
 }
 
@@ -44,6 +46,16 @@ fn key_widths(table: &Table) -> impl Iterator<Item = u32> {
     table.keys.iter().map(|key| key.field.width)
 }
 
+/// The widths that a statement's expressions and its results must have.
+struct Signature {
+    operands: Vec<u32>,
+    results: Vec<u32>,
+}
+
+fn signature(operands: impl IntoIterator<Item = u32>, results: impl IntoIterator<Item = u32>) -> Signature {
+    Signature { operands: operands.into_iter().collect(), results: results.into_iter().collect() }
+}
+
 struct Validator<'a> {
     program: &'a Program,
     labels: HashSet<Label>,
@@ -61,19 +73,17 @@ impl Validator<'_> {
     }
 
     fn segments(&self) -> Checked {
-        let mut members = HashSet::new();
+        let mut seen_fields = HashSet::new();
         for segment in &self.program.segments {
             let bits: u32 = self.widths(&segment.fields)?.iter().sum();
             require(bits > 0 && bits.is_multiple_of(8), "a segment is not whole bytes")?;
-            require(
-                segment.fields.iter().all(|field| members.insert(field)),
-                "a variable is in two segments",
-            )?;
+
+            let has_own_fields = segment.fields.iter().all(|field| seen_fields.insert(field));
+            require(has_own_fields, "a variable is in two segments")?;
+
             if let Some(length) = segment.length {
-                require(
-                    segment.fields.len() == 1 && self.width(length)? == 32,
-                    "a varbit segment is misshapen",
-                )?;
+                let is_varbit = segment.fields.len() == 1 && self.width(length)? == 32;
+                require(is_varbit, "a varbit segment is misshapen")?;
             }
         }
         Ok(())
@@ -83,10 +93,12 @@ impl Validator<'_> {
     fn block(&mut self, block: &[Stmt], escaping: &mut BTreeSet<Label>) -> Checked<bool> {
         let mut jumps = BTreeSet::new();
         let mut reachable = true;
+
         for stmt in block {
             self.stmt(stmt)
                 .map_err(|InvalidIr(what)| InvalidIr(format!("{what}, in {:.300}", format!("{stmt:?}"))))?;
             jumps.extend(stmt.target());
+
             match stmt {
                 Stmt::Label(label) => reachable |= jumps.remove(label),
                 Stmt::Goto(_) | Stmt::Verdict(_) => reachable = false,
@@ -103,6 +115,7 @@ impl Validator<'_> {
                 Stmt::Assign(..) | Stmt::Op(_) => {}
             }
         }
+
         escaping.append(&mut jumps);
         Ok(reachable)
     }
@@ -110,83 +123,85 @@ impl Validator<'_> {
     fn stmt(&mut self, stmt: &Stmt) -> Checked {
         stmt.exprs().into_iter().try_for_each(|expr| self.expr(expr))?;
         self.widths(stmt.carry().map_or(&[], |carry| &carry.vars))?;
-        let (operands, results) = match stmt {
-            Stmt::Assign(_, value) => (vec![value.width], vec![value.width]),
-            Stmt::If(..) => (vec![1], vec![]),
+
+        let Signature { operands, results } = match stmt {
+            Stmt::Assign(_, value) => signature([value.width], [value.width]),
+            Stmt::If(..) => signature([1], []),
             Stmt::Apply(apply) => self.apply_signature(apply)?,
             Stmt::Op(op) => self.op_signature(op)?,
             Stmt::Label(label) => return require(self.labels.insert(*label), "a label stands twice"),
-            Stmt::Verdict(Verdict::PassOn { .. }) => (vec![8], vec![]),
-            Stmt::Verdict(Verdict::Send { .. } | Verdict::Egress { .. }) => (vec![32, 8], vec![]),
-            Stmt::Verdict(_) | Stmt::Goto(_) => (vec![], vec![]),
+            Stmt::Verdict(Verdict::PassOn { .. }) => signature([8], []),
+            Stmt::Verdict(Verdict::Send { .. } | Verdict::Egress { .. }) => signature([32, 8], []),
+            Stmt::Verdict(_) | Stmt::Goto(_) => signature([], []),
         };
+
         require(stmt.exprs().iter().map(|expr| expr.width).eq(operands), "an operand has the wrong width")?;
         require(self.widths(&stmt.results())? == results, "a result has the wrong width")
     }
 
-    fn apply_signature(&self, apply: &Apply) -> Checked<(Vec<u32>, Vec<u32>)> {
+    fn apply_signature(&self, apply: &Apply) -> Checked<Signature> {
         let table = item(&self.program.interface.tables, apply.table.index())?;
-        let counts = apply.arms.iter().map(|arm| arm.params.len());
-        require(
-            counts.eq(table.actions.iter().map(|action| action.params.len())),
-            "arms and actions differ",
-        )?;
-        Ok((
-            key_widths(table).chain(apply.selector_hash.as_ref().map(|_| 32)).collect(),
-            table.actions.iter().flat_map(|action| widths(&action.params)).chain([1]).collect(),
-        ))
+        let arm_params = apply.arms.iter().map(|arm| arm.params.len());
+        let action_params = table.actions.iter().map(|action| action.params.len());
+        require(arm_params.eq(action_params), "arms and actions differ")?;
+
+        let operands = key_widths(table).chain(apply.selector_hash.as_ref().map(|_| 32));
+        let results = table.actions.iter().flat_map(|action| widths(&action.params)).chain([1]);
+        Ok(signature(operands, results))
     }
 
-    /// The widths of an operation's expressions and of its results.
-    fn op_signature(&self, op: &Op) -> Checked<(Vec<u32>, Vec<u32>)> {
+    fn op_signature(&self, op: &Op) -> Checked<Signature> {
         let interface = &self.program.interface;
         Ok(match op {
             Op::Extract { segment, .. } | Op::Emit(segment) => {
                 item(&self.program.segments, segment.0 as usize)?;
-                (vec![], vec![])
+                signature([], [])
             }
-            Op::Deparse | Op::Lock | Op::Unlock => (vec![], vec![]),
-            Op::Require { .. } | Op::Advance { .. } | Op::Truncate(_) => (vec![32], vec![]),
-            Op::FrameLength(_) => (vec![], vec![32]),
-            Op::PayloadSum(_) => (vec![], vec![16]),
-            Op::Now(_) => (vec![], vec![64]),
-            Op::PortMtu { .. } => (vec![32], vec![32]),
-            Op::Random(var) => (vec![], vec![self.width(*var)?.min(32)]),
+            Op::Deparse | Op::Lock | Op::Unlock => signature([], []),
+            Op::Require { .. } | Op::Advance { .. } | Op::Truncate(_) => signature([32], []),
+            Op::FrameLength(_) => signature([], [32]),
+            Op::PayloadSum(_) => signature([], [16]),
+            Op::Now(_) => signature([], [64]),
+            Op::PortMtu { .. } => signature([32], [32]),
+            Op::Random(var) => signature([], [self.width(*var)?.min(32)]),
             Op::Count { counter, cell } => {
-                (self.cell(cell, &item(&interface.counters, counter.index())?.cells)?, vec![])
+                let counter = item(&interface.counters, counter.index())?;
+                signature(self.cell(cell, &counter.cells)?, [])
             }
-            Op::Meter { meter, cell, .. } => (
-                [self.cell(cell, &item(&interface.meters, meter.index())?.cells)?, vec![2]].concat(),
-                vec![2],
-            ),
+            Op::Meter { meter, cell, .. } => {
+                let meter = item(&interface.meters, meter.index())?;
+                let index = self.cell(cell, &meter.cells)?;
+                signature(index.into_iter().chain([2]), [2])
+            }
             Op::RegisterRead { register, .. } => {
-                (vec![32], widths(&item(&interface.registers, register.index())?.fields).collect())
+                let fields = &item(&interface.registers, register.index())?.fields;
+                signature([32], widths(fields))
             }
             Op::RegisterWrite { register, .. } => {
                 let fields = &item(&interface.registers, register.index())?.fields;
-                ([32].into_iter().chain(widths(fields)).collect(), vec![])
+                signature([32].into_iter().chain(widths(fields)), [])
             }
             Op::Digest { digest, .. } => {
-                (widths(&item(&interface.digests, digest.index())?.fields).collect(), vec![])
+                let digest = item(&interface.digests, digest.index())?;
+                signature(widths(&digest.fields), [])
             }
             Op::Insert { table, action, .. } => {
                 let table = item(&interface.tables, table.index())?;
                 let params = &item(&table.actions, action.index())?.params;
-                (key_widths(table).chain(widths(params)).chain([64]).collect(), vec![1])
+                signature(key_widths(table).chain(widths(params)).chain([64]), [1])
             }
-            Op::Delete { table, .. } => {
-                (key_widths(item(&interface.tables, table.index())?).collect(), vec![])
-            }
+            Op::Delete { table, .. } => signature(key_widths(item(&interface.tables, table.index())?), []),
             Op::SetIdleTime { table, .. } => {
                 require(self.tables.contains(table), "an idle time is set outside its table")?;
-                (vec![64], vec![])
+                signature([64], [])
             }
-            Op::Replicate { copies: Copies::Session(_), .. } => (vec![32], vec![]),
-            Op::Replicate { copies: Copies::Multicast { .. }, .. } => (vec![32, 8], vec![]),
-            Op::Replicate { copies: Copies::Flood { .. }, .. } => (vec![8], vec![]),
+            Op::Replicate { copies: Copies::Session(_), .. } => signature([32], []),
+            Op::Replicate { copies: Copies::Multicast { .. }, .. } => signature([32, 8], []),
+            Op::Replicate { copies: Copies::Flood { .. }, .. } => signature([8], []),
         })
     }
 
+    /// The width of the operand that picks the cell, if it needs one.
     fn cell(&self, cell: &Cell, cells: &Cells) -> Checked<Vec<u32>> {
         match (cell, cells) {
             (Cell::Index(_), Cells::Indexed { .. }) => Ok(vec![32]),
@@ -218,6 +233,7 @@ impl Validator<'_> {
             }
             ExprKind::OnesSum(data) => width == 16 && data.width.is_multiple_of(16),
         };
+
         require(width > 0 && well_typed, "an expression is ill-typed")?;
         expr.operands().into_iter().try_for_each(|operand| self.expr(operand))
     }

@@ -10,9 +10,9 @@ use p4k_ir::Colour;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::EntryId;
 use crate::meter::Marker;
 use crate::register::Register;
+use crate::table::EntryId;
 
 /// As on a real machine, the clock is well past zero when the first frame comes.
 const START_NS: u64 = 1_000_000_000;
@@ -89,6 +89,7 @@ impl<'p> Externs<'p> {
         let Some(rates) = rates.filter(|_| has_cell(&declared.cells, &cell)) else {
             return Colour::Green;
         };
+
         let amount = match declared.unit {
             MeterUnit::Packets => 1,
             MeterUnit::Bytes => length,
@@ -103,6 +104,7 @@ impl<'p> Externs<'p> {
             CellIndex::Entry(entry) if *cells == Cells::Direct(table) => holds(entry),
             _ => true,
         };
+
         self.counts.retain(|(id, cell), _| stays(&self.interface.counters[id.index()].cells, cell));
         self.markers.retain(|(id, cell), _| stays(&self.interface.meters[id.index()].cells, cell));
     }
@@ -110,8 +112,9 @@ impl<'p> Externs<'p> {
     pub fn apply_registers(&mut self, old: &PipelineState, new: &PipelineState) {
         let unset = CellSettings::default();
         for (id, register) in (0..).map(RegisterId).zip(&mut self.registers) {
-            register
-                .apply(old.registers.get(&id).unwrap_or(&unset), new.registers.get(&id).unwrap_or(&unset));
+            let old = old.registers.get(&id).unwrap_or(&unset);
+            let new = new.registers.get(&id).unwrap_or(&unset);
+            register.apply(old, new);
         }
     }
 }

@@ -10,7 +10,7 @@ pub struct Frame {
     bytes: Vec<u8>,
     cursor: usize,
     output: Vec<u8>,
-    /// False for what no wire could have carried, such as a test's bare header. It is never padded.
+    /// False for a frame shorter than an Ethernet header, such as a test's bare header. That is never padded.
     is_ethernet: bool,
 }
 
@@ -20,7 +20,7 @@ impl Frame {
     }
 
     /// The frame that a following stage starts with.
-    pub fn handed_on(&self, with_cursor: bool) -> Self {
+    pub fn for_next_stage(&self, with_cursor: bool) -> Self {
         Self { cursor: if with_cursor { self.cursor } else { 0 }, output: Vec::new(), ..self.clone() }
     }
 
@@ -49,17 +49,17 @@ impl Frame {
         let consumed = ..self.cursor.min(self.bytes.len());
         self.cursor = self.output.len();
         self.bytes.splice(consumed, self.output.drain(..));
-        self.bytes.resize(self.bytes.len().max(self.least_bytes()), 0);
+        self.bytes.resize(self.bytes.len().max(self.min_length()), 0);
     }
 
     /// Zero cuts nothing.
     pub fn truncate(&mut self, bytes: usize) {
         if bytes != 0 {
-            self.bytes.truncate(bytes.max(self.least_bytes()));
+            self.bytes.truncate(bytes.max(self.min_length()));
         }
     }
 
-    fn least_bytes(&self) -> usize {
+    fn min_length(&self) -> usize {
         if self.is_ethernet { ETHERNET_HEADER_BYTES } else { 0 }
     }
 }
@@ -68,19 +68,24 @@ impl Frame {
 pub fn unpack(bytes: &[u8], widths: &[u32]) -> Vec<Value> {
     let mut below: u32 = widths.iter().sum();
     let all = BigUint::from_bytes_be(bytes) << (below as usize).saturating_sub(8 * bytes.len());
-    widths
-        .iter()
-        .map(|&width| {
-            below -= width;
-            Value((&all >> below) & Value::ones(width).0)
-        })
-        .collect()
+
+    let mut fields = Vec::new();
+    for &width in widths {
+        below -= width;
+        fields.push(Value((&all >> below) & Value::ones(width).0));
+    }
+    fields
 }
 
 /// The reverse of [`unpack`], for fields that add up to whole bytes.
 pub fn pack<'a>(fields: impl Iterator<Item = (&'a Value, u32)>) -> Vec<u8> {
-    let (all, bits) = fields
-        .fold((BigUint::ZERO, 0), |(all, bits), (value, width)| (all << width | &value.0, bits + width));
+    let mut all = BigUint::ZERO;
+    let mut bits = 0;
+    for (value, width) in fields {
+        all = all << width | &value.0;
+        bits += width;
+    }
+
     p4k_ir::bytes(&all, bits)
 }
 
@@ -90,7 +95,8 @@ mod tests {
 
     #[test]
     fn unaligned_fields_survive_a_round_trip() {
-        let (bytes, widths) = ([0x05, 0xa0, 0x01], [4, 4, 3, 13]);
+        let bytes = [0x05, 0xa0, 0x01];
+        let widths = [4, 4, 3, 13];
         let fields = unpack(&bytes, &widths);
         assert_eq!(fields, [0, 5, 5, 1].map(Value::from));
         assert_eq!(pack(fields.iter().zip(widths)), bytes);

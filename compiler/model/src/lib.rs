@@ -2,7 +2,28 @@
 //!
 //! It is the reference that the kernel back ends are tested against, so it prefers the plain way to the
 //! fast one. Time is virtual and randomness is seeded: the same calls always give the same results.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `paths`, `run`, `arrival` | Take a frame from stage to stage, and make its copies |
+//! | `stage`, `frame` | Run one stage's statements on a frame |
+//! | `table`, `externs`, `meter`, `register` | The pipeline's state |
+//! | `outcome`, `observer` | What came of a frame, and the steps on its way |
+//!
+//! ```
+//! use p4k_artifact::PortId;
+//! use p4k_ir::{Expr, Program, Stmt, Verdict};
+//! use p4k_model::{Destination, Model};
+//!
+//! let send = Verdict::Send { port: Expr::constant(32, 2u8), class_of_service: Expr::zero(8) };
+//! let program = Program { ingress: vec![Stmt::Verdict(send)], ..Program::default() };
+//!
+//! let mut model = Model::new(&program, [PortId(1), PortId(2)]);
+//! let outcome = model.receive(PortId(1), &[0; 60]);
+//! assert_eq!(outcome.outputs[0].destination, Destination::Port(PortId(2)));
+//! ```
 
+mod arrival;
 mod externs;
 mod frame;
 mod meter;
@@ -10,13 +31,14 @@ mod observer;
 mod outcome;
 mod paths;
 mod register;
+mod run;
 mod stage;
 mod table;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use p4k_artifact::state::{Match, PipelineState};
+use p4k_artifact::state::PipelineState;
 use p4k_artifact::{CounterId, PortId, RegisterId, TableId, Value};
 use p4k_ir::Program;
 
@@ -24,6 +46,8 @@ use externs::Externs;
 pub use externs::{CellIndex, Count};
 pub use observer::{Event, Lookup, Observer, Origin, StageKind};
 pub use outcome::{Destination, Digest, DropCause, Outcome, Output};
+use run::PacketRun;
+pub use table::EntryId;
 use table::Table;
 
 /// How far the clock moves for each frame, so that no two frames have the same timestamp.
@@ -63,6 +87,7 @@ impl<'p> Model<'p> {
             table.apply(state.tables.get(&id));
             self.externs.forget_entries(id, |entry| table.holds(entry));
         }
+
         self.externs.apply_registers(&self.state, state);
         self.state = state.clone();
     }
@@ -75,7 +100,7 @@ impl<'p> Model<'p> {
     /// Like [`Self::receive`], telling `observer` of each step. Trace a clone to leave the state as it is.
     pub fn trace(&mut self, port: PortId, frame: &[u8], observer: &mut dyn Observer) -> Outcome {
         self.advance_clock(FRAME_TIME);
-        paths::Journey::new(self, observer).travel(port, frame)
+        PacketRun::new(self, observer).process(port, frame)
     }
 
     pub fn advance_clock(&mut self, time: Duration) {
@@ -114,11 +139,4 @@ impl<'p> Model<'p> {
         table.delete(key);
         self.externs.forget_entries(id, |entry| table.holds(entry));
     }
-}
-
-/// What tells an entry from the others of its table.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct EntryId {
-    pub key: Vec<Match>,
-    pub priority: u32,
 }

@@ -21,20 +21,24 @@ impl Marker {
         Self { rates, committed: full(rates.committed_burst), peak: full(rates.peak_burst), refilled_at: now }
     }
 
-    /// Other rates than the last start the marker afresh.
+    /// Colours a packet that costs `amount` tokens. A change of rates starts the marker afresh.
     pub fn mark(&mut self, rates: MeterRates, now: u64, amount: u32, colour: Colour) -> Colour {
         if rates != self.rates {
             *self = Self::new(rates, now);
         }
         self.refill(now);
+
         let cost = u128::from(amount) * SCALE;
         if colour == Colour::Red || self.peak < cost {
             return Colour::Red;
         }
+
         self.peak -= cost;
+
         if colour == Colour::Yellow || self.committed < cost {
             return Colour::Yellow;
         }
+
         self.committed -= cost;
         Colour::Green
     }
@@ -44,6 +48,7 @@ impl Marker {
         let refilled = |tokens: u128, rate: u64, burst: u64| {
             tokens.saturating_add(elapsed * u128::from(rate)).min(u128::from(burst) * SCALE)
         };
+
         self.committed = refilled(self.committed, self.rates.committed_rate, self.rates.committed_burst);
         self.peak = refilled(self.peak, self.rates.peak_rate, self.rates.peak_burst);
         self.refilled_at = now;

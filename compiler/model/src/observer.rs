@@ -4,7 +4,7 @@ use p4k_artifact::state::{ActionCall, Entry};
 use p4k_artifact::{PortId, TableId, Value};
 use p4k_ir::{Path, SegmentId, VarId};
 
-use crate::{Digest, DropCause, Output};
+use crate::outcome::{Digest, DropCause, Output};
 
 pub trait Observer {
     fn observe(&mut self, event: Event<'_>);

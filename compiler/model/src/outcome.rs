@@ -23,7 +23,7 @@ pub struct Output {
 pub enum Destination {
     Port(PortId),
     Controller,
-    /// To the next pipeline but `skip`, and then wherever the frame was going.
+    /// Skips `skip` pipelines of the chain and goes to the next, or else wherever the frame was going.
     PassOn {
         skip: u8,
     },

@@ -4,89 +4,50 @@ use p4k_artifact::state::Replica;
 use p4k_artifact::{MulticastId, PortId, SessionId, Value, ports};
 use p4k_ir::{Carry, Copies, DropReason, MAX_PASSES, MAX_REPLICATION_DEPTH, Path, Verdict};
 
+use crate::arrival::Arrival;
 use crate::frame::Frame;
+use crate::observer::{Event, StageKind};
+use crate::outcome::{Destination, DropCause, Outcome, Output};
+use crate::run::PacketRun;
 use crate::stage::Stage;
-use crate::{Destination, DropCause, Event, Model, Observer, Outcome, Output, StageKind};
 
-/// Generations multiply, so their bound alone would let one frame keep the model busy for years.
+/// Copies multiply with each generation, so the limit on generations alone would not bound the model's time.
 const MAX_COPIES: u32 = 1 << 16;
 
-/// What a stage is told about its frame.
-#[derive(Clone, Copy, Debug)]
-pub struct Arrival {
-    pub path: Path,
-    pub ingress_port: PortId,
-    pub egress_port: PortId,
-    pub instance: u16,
-    pub class_of_service: u8,
-    pub truncate_to: u16,
-    passes: u32,
-    generation: u32,
-}
-
-impl Arrival {
-    pub fn stage(&self) -> StageKind {
-        match self.path {
-            Path::FromPort | Path::Resubmit | Path::Recirculate => StageKind::Ingress,
-            Path::Unicast | Path::Multicast | Path::CloneOfIngress | Path::CloneOfEgress => StageKind::Egress,
-        }
-    }
-
-    fn onward(&self, path: Path) -> Self {
-        Self { path, egress_port: PortId(0), instance: 0, class_of_service: 0, truncate_to: 0, ..*self }
-    }
-}
-
-/// Everything that follows from one frame.
-pub struct Journey<'a, 'p> {
-    pub model: &'a mut Model<'p>,
-    pub observer: &'a mut dyn Observer,
-    pub outcome: Outcome,
-    copies: u32,
-}
-
-impl<'a, 'p> Journey<'a, 'p> {
-    pub fn new(model: &'a mut Model<'p>, observer: &'a mut dyn Observer) -> Self {
-        Self { model, observer, outcome: Outcome::default(), copies: 0 }
-    }
-
-    pub fn travel(mut self, ingress_port: PortId, frame: &[u8]) -> Outcome {
-        let arrival = Arrival {
-            path: Path::FromPort,
-            ingress_port,
-            egress_port: PortId(0),
-            instance: 0,
-            class_of_service: 0,
-            truncate_to: 0,
-            passes: 0,
-            generation: 0,
-        };
+impl<'p> PacketRun<'_, 'p> {
+    pub fn process(mut self, ingress_port: PortId, frame: &[u8]) -> Outcome {
         let vars = vec![Value::default(); self.model.program.vars.len()];
-        self.follow(self.stage(arrival, Frame::new(frame.to_vec()), vars));
+        let ingress = self.stage(Arrival::from_port(ingress_port), Frame::new(frame.to_vec()), vars);
+
+        self.run_stages(ingress);
         self.outcome
     }
 
     fn stage(&self, arrival: Arrival, frame: Frame, vars: Vec<Value>) -> Stage<'p> {
-        Stage::new(self.model.program, arrival, frame, vars, !self.model.ports.contains(&ports::PASS_ON))
+        let zero_passes_on = !self.model.ports.contains(&ports::PASS_ON);
+        Stage::new(self.model.program, arrival, frame, vars, zero_passes_on)
     }
 
     fn next_stage(&self, from: &Stage<'p>, arrival: Arrival, carry: &Carry) -> Stage<'p> {
-        self.stage(arrival, from.frame.handed_on(carry.cursor), from.carried(carry))
+        self.stage(arrival, from.frame.for_next_stage(carry.cursor), from.carried(carry))
     }
 
-    fn follow(&mut self, first: Stage<'p>) {
+    /// Runs `first`, and each stage that the frame goes to after it.
+    fn run_stages(&mut self, first: Stage<'p>) {
         let mut next = Some(first);
         while let Some(mut stage) = next {
             let Arrival { path, egress_port, instance, .. } = stage.arrival;
-            let (kind, frame) = (stage.arrival.stage(), stage.frame.bytes());
+            let kind = stage.arrival.stage();
+            let frame = stage.frame.bytes();
             self.observer.observe(Event::StageBegan { stage: kind, path, egress_port, instance, frame });
-            next = stage.run(self).and_then(|verdict| self.obey(&stage, verdict));
+
+            next = stage.run(self).and_then(|verdict| self.apply_verdict(&stage, verdict));
             self.observer.observe(Event::StageEnded);
         }
     }
 
     /// Gives the stage that the frame goes to next, if it goes to one.
-    fn obey(&mut self, stage: &Stage<'p>, verdict: &Verdict) -> Option<Stage<'p>> {
+    fn apply_verdict(&mut self, stage: &Stage<'p>, verdict: &Verdict) -> Option<Stage<'p>> {
         let arrival = stage.arrival;
         match verdict {
             Verdict::Consume => {}
@@ -94,14 +55,14 @@ impl<'a, 'p> Journey<'a, 'p> {
             Verdict::Drop(DropReason::Assertion) => self.discard(DropCause::Assertion),
             Verdict::PassOn { .. } if arrival.generation > 0 => self.discard(DropCause::NoPort),
             Verdict::PassOn { skip } => {
-                self.leave(stage, Destination::PassOn { skip: stage.number(skip) as u8 }, 0);
+                self.output(stage, Destination::PassOn { skip: stage.number(skip) as u8 }, 0);
             }
             Verdict::Send { port, class_of_service } => match self.destination(PortId(stage.number(port))) {
                 Some(Destination::Port(port)) if self.exceeds_mtu(stage.frame.bytes(), port) => {
                     self.discard(DropCause::Mtu);
                 }
-                Some(destination) => self.leave(stage, destination, stage.number(class_of_service) as u8),
-                None => self.miss_port(PortId(stage.number(port))),
+                Some(destination) => self.output(stage, destination, stage.number(class_of_service) as u8),
+                None => self.drop_at_missing_port(PortId(stage.number(port))),
             },
             Verdict::Egress { port, class_of_service, carry } => {
                 let egress_port = PortId(stage.number(port));
@@ -110,19 +71,20 @@ impl<'a, 'p> Journey<'a, 'p> {
                     let arrival = Arrival { egress_port, class_of_service, ..arrival.onward(Path::Unicast) };
                     return Some(self.next_stage(stage, arrival, carry));
                 }
-                self.miss_port(egress_port);
+                self.drop_at_missing_port(egress_port);
             }
-            Verdict::Resubmit(carry) => return self.another_pass(stage, Path::Resubmit, carry),
-            Verdict::Recirculate(carry) => return self.another_pass(stage, Path::Recirculate, carry),
+            Verdict::Resubmit(carry) => return self.restart_ingress(stage, Path::Resubmit, carry),
+            Verdict::Recirculate(carry) => return self.restart_ingress(stage, Path::Recirculate, carry),
         }
         None
     }
 
-    fn another_pass(&mut self, stage: &Stage<'p>, path: Path, carry: &Carry) -> Option<Stage<'p>> {
+    fn restart_ingress(&mut self, stage: &Stage<'p>, path: Path, carry: &Carry) -> Option<Stage<'p>> {
         if stage.arrival.passes == MAX_PASSES {
             self.discard(DropCause::Loop);
             return None;
         }
+
         let arrival = Arrival { passes: stage.arrival.passes + 1, ..stage.arrival.onward(path) };
         Some(self.next_stage(stage, arrival, carry))
     }
@@ -130,24 +92,28 @@ impl<'a, 'p> Journey<'a, 'p> {
     pub fn replicate(&mut self, stage: &Stage<'p>, copies: &Copies, carry: &Carry) {
         let (template, mut replicas) = self.replicas(stage, copies);
         replicas.retain(|replica| self.has_egress(replica.port));
+
         for Replica { port, instance } in replicas {
             if template.generation == MAX_REPLICATION_DEPTH || self.copies == MAX_COPIES {
                 return self.discard(DropCause::Loop);
             }
+
             self.copies += 1;
             let arrival =
                 Arrival { egress_port: port, instance, generation: template.generation + 1, ..template };
-            self.follow(self.next_stage(stage, arrival, carry));
+            self.run_stages(self.next_stage(stage, arrival, carry));
         }
     }
 
     /// Where copies go, and what all of them are told.
     fn replicas(&self, stage: &Stage<'p>, copies: &Copies) -> (Arrival, Vec<Replica>) {
-        let (state, arrival) = (&self.model.state, stage.arrival);
+        let state = &self.model.state;
+        let arrival = stage.arrival;
         let multicast = |class_of_service| Arrival {
             class_of_service: stage.number(class_of_service) as u8,
             ..arrival.onward(Path::Multicast)
         };
+
         match copies {
             Copies::Session(id) => {
                 let session =
@@ -156,8 +122,13 @@ impl<'a, 'p> Journey<'a, 'p> {
                     StageKind::Ingress => Path::CloneOfIngress,
                     StageKind::Egress => Path::CloneOfEgress,
                 };
-                let (class_of_service, truncate_to) = (session.class_of_service, session.truncate_bytes);
-                (Arrival { class_of_service, truncate_to, ..arrival.onward(path) }, session.replicas)
+
+                let template = Arrival {
+                    class_of_service: session.class_of_service,
+                    truncate_to: session.truncate_bytes,
+                    ..arrival.onward(path)
+                };
+                (template, session.replicas)
             }
             Copies::Multicast { group, class_of_service } => {
                 let replicas = state.multicast_groups.get(&MulticastId(stage.number(group)));
@@ -188,13 +159,13 @@ impl<'a, 'p> Journey<'a, 'p> {
         port == ports::RECIRCULATE || self.destination(port).is_some()
     }
 
-    fn leave(&mut self, stage: &Stage<'p>, destination: Destination, class_of_service: u8) {
+    fn output(&mut self, stage: &Stage<'p>, destination: Destination, class_of_service: u8) {
         let output = Output { destination, class_of_service, frame: stage.frame.bytes().to_vec() };
         self.observer.observe(Event::Left(&output));
         self.outcome.outputs.push(output);
     }
 
-    fn miss_port(&mut self, port: PortId) {
+    fn drop_at_missing_port(&mut self, port: PortId) {
         self.outcome.missing_ports.push(port);
         self.discard(DropCause::NoPort);
     }

@@ -10,7 +10,7 @@ type Settings = CellSettings<Vec<Value>>;
 #[derive(Clone, Debug)]
 pub struct Register<'p> {
     declared: &'p interface::Register,
-    /// What each cell holds that `cells` leaves out, so that a large register costs nothing.
+    /// The value of each cell that is not in `cells`, so that a large register takes no memory.
     others: Vec<Value>,
     cells: BTreeMap<u32, Vec<Value>>,
 }
@@ -36,19 +36,24 @@ impl<'p> Register<'p> {
 
     /// Writes the cells whose setting is new or has changed.
     pub fn apply(&mut self, old: &Settings, new: &Settings) {
-        let named = || old.cells.keys().chain(new.cells.keys()).copied();
         let setting =
             |settings: &Settings, index| settings.cells.get(&index).or(settings.all.as_ref()).cloned();
-        let named_values: Vec<_> = named()
-            .filter_map(|index| {
-                let changed = setting(new, index).filter(|value| Some(value) != setting(old, index).as_ref());
-                Some((index, changed.or_else(|| self.read(index).map(<[Value]>::to_vec))?))
-            })
-            .collect();
+
+        // A cell that is named by index keeps its value, even if `all` changes, unless its own setting has
+        // changed.
+        let mut named_values = Vec::new();
+        for &index in old.cells.keys().chain(new.cells.keys()) {
+            let changed = setting(new, index).filter(|value| Some(value) != setting(old, index).as_ref());
+            if let Some(fields) = changed.or_else(|| self.read(index).map(<[Value]>::to_vec)) {
+                named_values.push((index, fields));
+            }
+        }
+
         if let Some(all) = new.all.as_ref().filter(|_| new.all != old.all) {
             self.others.clone_from(all);
             self.cells.clear();
         }
+
         for (index, fields) in named_values {
             self.write(index, fields);
         }

@@ -8,22 +8,25 @@ use p4k_artifact::state::MeterRates;
 use p4k_artifact::{TableId, Value};
 use p4k_ir::{Apply, Carry, Expr, ExprKind, Input, Label, Program, Stmt, VarId, Verdict, evaluate};
 
+use crate::arrival::Arrival;
 use crate::frame::Frame;
-use crate::paths::{Arrival, Journey};
-use crate::{EntryId, Event, Lookup, StageKind};
+use crate::observer::{Event, Lookup, StageKind};
+use crate::run::PacketRun;
+use crate::table::EntryId;
 
 pub struct Stage<'p> {
     program: &'p Program,
     pub arrival: Arrival,
     pub frame: Frame,
     vars: Vec<Value>,
-    first_length: u32,
+    /// The frame's length when the stage began.
+    initial_length: u32,
     zero_passes_on: bool,
     /// The lookups whose arms are running, outermost first.
-    running: Vec<Running>,
+    running: Vec<ActiveLookup>,
 }
 
-struct Running {
+struct ActiveLookup {
     table: TableId,
     /// `None` on a miss.
     entry: Option<EntryId>,
@@ -49,7 +52,7 @@ impl<'p> Stage<'p> {
         Self {
             program,
             arrival,
-            first_length: frame.length(),
+            initial_length: frame.length(),
             frame,
             vars,
             zero_passes_on,
@@ -58,12 +61,13 @@ impl<'p> Stage<'p> {
     }
 
     /// A valid program always comes to a verdict.
-    pub fn run(&mut self, journey: &mut Journey<'_, 'p>) -> Option<&'p Verdict> {
+    pub fn run(&mut self, run: &mut PacketRun<'_, 'p>) -> Option<&'p Verdict> {
         let code = match self.arrival.stage() {
             StageKind::Ingress => &self.program.ingress,
             StageKind::Egress => &self.program.egress,
         };
-        match self.block(code, journey) {
+
+        match self.block(code, run) {
             Break(Exit::Verdict(verdict)) => Some(verdict),
             Break(Exit::Jump(_)) | Continue(()) => None,
         }
@@ -78,14 +82,15 @@ impl<'p> Stage<'p> {
         vars
     }
 
-    fn block(&mut self, block: &'p [Stmt], journey: &mut Journey<'_, 'p>) -> Flow<'p> {
+    fn block(&mut self, block: &'p [Stmt], run: &mut PacketRun<'_, 'p>) -> Flow<'p> {
         let mut rest = block.iter();
         while let Some(stmt) = rest.next() {
-            match self.statement(stmt, journey) {
+            // Jumps go forwards, so a jump skips to its label in this block, or else leaves the block.
+            match self.statement(stmt, run) {
                 Break(Exit::Jump(label))
                     if rest.any(|stmt| matches!(stmt, Stmt::Label(found) if *found == label)) =>
                 {
-                    self.reach(label, journey);
+                    self.enter_label(label, run);
                 }
                 flow => flow?,
             }
@@ -93,23 +98,25 @@ impl<'p> Stage<'p> {
         Continue(())
     }
 
-    fn statement(&mut self, stmt: &'p Stmt, journey: &mut Journey<'_, 'p>) -> Flow<'p> {
+    fn statement(&mut self, stmt: &'p Stmt, run: &mut PacketRun<'_, 'p>) -> Flow<'p> {
         match stmt {
             Stmt::Assign(var, expr) => {
-                let (from, to) = (self.get(*var), self.value(expr));
+                let from = self.get(*var);
+                let to = self.value(expr);
                 if *from != to {
-                    journey.observer.observe(Event::Changed { var: *var, from, to: &to });
+                    run.observer.observe(Event::Changed { var: *var, from, to: &to });
                 }
+
                 self.set(*var, to);
                 Continue(())
             }
             Stmt::If(condition, then, otherwise) => {
-                self.block(if self.number(condition) == 1 { then } else { otherwise }, journey)
+                self.block(if self.number(condition) == 1 { then } else { otherwise }, run)
             }
-            Stmt::Apply(apply) => self.apply(apply, journey),
-            Stmt::Op(op) => self.operate(op, journey).map_break(Exit::Jump),
+            Stmt::Apply(apply) => self.apply(apply, run),
+            Stmt::Op(op) => self.execute(op, run).map_break(Exit::Jump),
             Stmt::Label(label) => {
-                self.reach(*label, journey);
+                self.enter_label(*label, run);
                 Continue(())
             }
             Stmt::Goto(label) => Break(Exit::Jump(*label)),
@@ -117,28 +124,28 @@ impl<'p> Stage<'p> {
         }
     }
 
-    fn reach(&self, label: Label, journey: &mut Journey<'_, 'p>) {
+    fn enter_label(&self, label: Label, run: &mut PacketRun<'_, 'p>) {
         if let Some(state) = self.program.states.get(&label) {
-            journey.observer.observe(Event::Entered { state });
+            run.observer.observe(Event::Entered { state });
         }
     }
 
-    fn apply(&mut self, apply: &'p Apply, journey: &mut Journey<'_, 'p>) -> Flow<'p> {
-        let (model, id) = (&mut *journey.model, apply.table);
+    fn apply(&mut self, apply: &'p Apply, run: &mut PacketRun<'_, 'p>) -> Flow<'p> {
+        let model = &mut *run.model;
+        let id = apply.table;
         let table = &model.tables[id.index()];
         let key = self.values(&apply.key);
         let hit = table.find(&key);
         let entry = hit.map(|(entry, _)| entry);
-        let profile = self.program.interface.tables[id.index()].profile;
-        let action = table.action(
-            entry,
-            profile.and_then(|profile| model.state.profiles.get(&profile)),
-            apply.selector_hash.as_ref().map_or(0, |hash| self.number(hash)),
-        );
-        journey.observer.observe(Event::LookedUp(Lookup { table: id, key: &key, hit, action }));
+
+        let profile_id = self.program.interface.tables[id.index()].profile;
+        let profile = profile_id.and_then(|profile| model.state.profiles.get(&profile));
+        let selector_hash = apply.selector_hash.as_ref().map_or(0, |hash| self.number(hash));
+        let action = table.action(entry, profile, selector_hash);
+        run.observer.observe(Event::LookedUp(Lookup { table: id, key: &key, hit, action }));
 
         let call = action.cloned();
-        let running = Running {
+        let running = ActiveLookup {
             table: id,
             entry: entry.map(|entry| EntryId { key: entry.key.clone(), priority: entry.priority }),
             meter_rates: table.meter_rates(entry),
@@ -147,17 +154,18 @@ impl<'p> Stage<'p> {
         if let Some(entry) = &running.entry {
             model.tables[id.index()].note_hit(entry, model.externs.now());
         }
-        let Some((arm, call)) = call.and_then(|call| Some((apply.arms.get(call.action.index())?, call)))
-        else {
-            return Continue(());
-        };
+
+        let Some(call) = call else { return Continue(()) };
+        let Some(arm) = apply.arms.get(call.action.index()) else { return Continue(()) };
+
         for (&param, value) in arm.params.iter().zip(call.params) {
             self.set(param, value);
         }
+
         self.running.push(running);
-        let flow = self.block(&arm.body, journey);
+        let flow = self.block(&arm.body, run);
         self.running.pop();
-        journey.observer.observe(Event::ActionEnded);
+        run.observer.observe(Event::ActionEnded);
         flow
     }
 
@@ -197,7 +205,7 @@ impl<'p> Stage<'p> {
             Input::Instance => self.arrival.instance.into(),
             Input::ClassOfService => self.arrival.class_of_service.into(),
             Input::TruncateTo => self.arrival.truncate_to.into(),
-            Input::FrameLength => self.first_length,
+            Input::FrameLength => self.initial_length,
             Input::ZeroPassesOn => self.zero_passes_on.into(),
         }
     }

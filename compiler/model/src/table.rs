@@ -4,17 +4,25 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use num_bigint::BigUint;
-use p4k_artifact::Value;
 use p4k_artifact::interface::{self, Field, FieldKind};
 use p4k_artifact::state::{ActionCall, Entry, Match, MeterRates, ProfileState, TableState, Target};
+use p4k_artifact::{GroupId, Value};
 
-use crate::{EntryId, Origin};
+use crate::observer::Origin;
+
+/// What tells an entry from the others of its table.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct EntryId {
+    pub key: Vec<Match>,
+    pub priority: u32,
+}
 
 #[derive(Clone, Debug)]
 pub struct Table<'p> {
     declared: &'p interface::Table,
     state: TableState,
-    /// What the data plane has inserted. It has the table's size to itself, and other entries hide it.
+    /// What the data plane has inserted. It may hold the table's `size` on top of the other entries, which
+    /// win ties.
     learned: BTreeMap<Vec<Match>, Learned>,
 }
 
@@ -36,11 +44,13 @@ impl<'p> Table<'p> {
     /// In the order that settles ties.
     fn entries(&self) -> impl Iterator<Item = (&Entry, Origin<'_>)> {
         let learned = self.learned.values().map(|learned| (&learned.entry, Origin::DataPlane));
-        let given =
+        let in_program = self.declared.entries.iter().map(|entry| (entry, Origin::ProgramText));
+        let from_control_plane =
             self.state.batches.iter().flat_map(|batch| {
                 batch.entries.iter().map(|entry| (entry, Origin::ControlPlane(&batch.owner)))
             });
-        given.chain(self.declared.entries.iter().map(|entry| (entry, Origin::ProgramText))).chain(learned)
+
+        from_control_plane.chain(in_program).chain(learned)
     }
 
     pub fn holds(&self, id: &EntryId) -> bool {
@@ -49,19 +59,17 @@ impl<'p> Table<'p> {
 
     pub fn find(&self, key: &[Value]) -> Option<(&Entry, Origin<'_>)> {
         let uses_priorities = self.declared.uses_priorities();
-        let fields = || self.declared.keys.iter().map(|key| &key.field);
+        let precedence = |entry: &Entry| if uses_priorities { entry.priority } else { prefix_length(entry) };
+
+        // `min_by_key` takes the first of equals, where `max_by_key` would take the last.
         self.entries()
-            .filter(|(entry, _)| {
-                entry
-                    .key
-                    .iter()
-                    .zip(key)
-                    .zip(fields())
-                    .all(|((wanted, value), field)| matches(wanted, value, field))
-            })
-            .min_by_key(|(entry, _)| {
-                Reverse(if uses_priorities { entry.priority } else { prefix_length(entry) })
-            })
+            .filter(|(entry, _)| self.is_match(entry, key))
+            .min_by_key(|(entry, _)| Reverse(precedence(entry)))
+    }
+
+    fn is_match(&self, entry: &Entry, key: &[Value]) -> bool {
+        let mut fields = entry.key.iter().zip(key).zip(&self.declared.keys);
+        fields.all(|((wanted, value), declared)| matches(wanted, value, &declared.field))
     }
 
     /// What runs for an entry, or for a miss.
@@ -80,17 +88,7 @@ impl<'p> Table<'p> {
                 profile.and_then(|profile| profile.members.get(member)).or(default)
             }
             Some(Target::Group(group)) => profile
-                .and_then(|profile| {
-                    let members = profile.groups.get(group)?;
-                    let total: u64 = members.iter().map(|member| u64::from(member.weight)).sum();
-                    let position = u64::from(selector_hash).checked_rem(total)?;
-                    let mut passed = 0;
-                    let chosen = members.iter().find(|member| {
-                        passed += u64::from(member.weight);
-                        position < passed
-                    })?;
-                    profile.members.get(&chosen.member)
-                })
+                .and_then(|profile| select_member(profile, *group, selector_hash))
                 .or(self.declared.empty_group_action.as_ref())
                 .or(default),
         }
@@ -107,6 +105,7 @@ impl<'p> Table<'p> {
         if !self.learned.contains_key(&key) && self.learned.len() >= self.declared.size as usize {
             return false;
         }
+
         let entry = Entry {
             key: key.clone(),
             priority: 0,
@@ -142,6 +141,20 @@ impl<'p> Table<'p> {
         });
         self.learned.len() < before
     }
+}
+
+/// The action of the group's member that a hash selects, in proportion to the members' weights.
+fn select_member(profile: &ProfileState, group: GroupId, selector_hash: u32) -> Option<&ActionCall> {
+    let members = profile.groups.get(&group)?;
+    let total: u64 = members.iter().map(|member| u64::from(member.weight)).sum();
+    let position = u64::from(selector_hash).checked_rem(total)?;
+
+    let mut passed = 0;
+    let chosen = members.iter().find(|member| {
+        passed += u64::from(member.weight);
+        position < passed
+    })?;
+    profile.members.get(&chosen.member)
 }
 
 fn exact(key: Vec<Value>) -> Vec<Match> {

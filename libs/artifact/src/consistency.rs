@@ -5,7 +5,7 @@ use crate::interface::{Cells, Field, Interface, MatchKind, Table};
 use crate::state::{ActionCall, Entry, Match, Target};
 
 pub const MAX_FIELD_BITS: u32 = 1 << 15;
-/// Of all fields together. It keeps the sizes that are derived from them far from overflow.
+/// The limit for all fields together. It keeps the sizes that are derived from them far from overflow.
 const MAX_TOTAL_BITS: u64 = 1 << 26;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -22,6 +22,7 @@ fn require(holds: bool, name: &str, fault: &'static str) -> Checked {
 }
 
 impl Interface {
+    /// Checks that every id refers to something, and that every value fits its field.
     pub fn check(&self) -> Checked {
         let mut total_bits = 0;
         for field in self.fields() {
@@ -29,11 +30,14 @@ impl Interface {
             let is_in_bounds = field.width <= MAX_FIELD_BITS && total_bits <= MAX_TOTAL_BITS;
             require(is_in_bounds, &field.name, "too many bits")?;
         }
+
         self.tables.iter().try_for_each(|table| self.check_table(table))?;
+
         for (name, cells) in self.cells() {
             let has_table = !matches!(cells, Cells::Direct(table) if table.index() >= self.tables.len());
             require(has_table, name, "an unknown table")?;
         }
+
         self.registers.iter().try_for_each(|register| {
             require(fit(&register.initial, &register.fields), &register.name, "an unfit initial value")
         })
@@ -42,8 +46,10 @@ impl Interface {
     fn check_table(&self, table: &Table) -> Checked {
         let has_profile = table.profile.is_none_or(|id| id.index() < self.profiles.len());
         require(has_profile, &table.name, "an unknown action profile")?;
+
         let mut calls = table.default_action.iter().chain(&table.empty_group_action);
         require(calls.all(|call| can_call(table, call)), &table.name, "an unfit default action")?;
+
         require(table.entries.iter().all(|entry| can_hold(table, entry)), &table.name, "an unfit entry")
     }
 
@@ -59,9 +65,11 @@ impl Interface {
             Cells::Indexed { index, .. } => Some(index),
             Cells::Direct(_) => None,
         });
-        let registers = self.registers.iter().flat_map(|it| it.fields.iter().chain([&it.index]));
+        let registers =
+            self.registers.iter().flat_map(|register| register.fields.iter().chain([&register.index]));
         let digests = self.digests.iter().flat_map(|digest| &digest.fields);
         let headers = self.controller_headers.iter().flat_map(|header| &header.fields);
+
         keys.chain(params).chain(indexes).chain(registers).chain(digests).chain(headers)
     }
 }
@@ -85,10 +93,12 @@ fn can_hold(table: &Table, entry: &Entry) -> bool {
             _ => false,
         }
     });
+
     let target_fits = match &entry.target {
         Target::Action(call) => can_call(table, call),
         Target::Nothing => true,
         Target::Member(_) | Target::Group(_) => false,
     };
+
     entry.key.len() == table.keys.len() && keys_fit && target_fits
 }

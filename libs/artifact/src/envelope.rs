@@ -1,5 +1,10 @@
-//! The stored form of a compiled program: magic, format version, then one gzip stream that holds the
-//! description's length, the description as JSON, and the BPF object.
+//! The stored form of a compiled program.
+//!
+//! ```text
+//! | "p4k\0" | version (u32) | gzip( length of the JSON (u64) | description as JSON | BPF object ) |
+//! ```
+//!
+//! Both numbers are little-endian.
 
 use std::io::{Read, Write};
 
@@ -33,7 +38,8 @@ pub struct Artifact {
 pub struct Traits {
     /// The object has an XDP program as well as the TC ones.
     pub has_xdp: bool,
-    /// It may copy a frame, or hand one from XDP to TC. Its interfaces then need both TC hooks, in XDP mode too.
+    /// It may copy a frame, or hand one from XDP to TC. Its interfaces then need both TC hooks, in XDP mode
+    /// too.
     pub replicates: bool,
     /// It may resize frames or sum their payload. A program of format 1 then needs offloads turned off.
     pub breaks_offloads: bool,
@@ -66,6 +72,7 @@ impl Artifact {
         if (8 + description.len() + self.object.len()) as u64 > MAX_UNPACKED_BYTES {
             return Err(ArtifactError::TooLarge);
         }
+
         let mut packer =
             GzEncoder::new([*MAGIC, FORMAT_VERSION.to_le_bytes()].concat(), Compression::default());
         packer.write_all(&(description.len() as u64).to_le_bytes())?;
@@ -81,16 +88,19 @@ impl Artifact {
         if version > FORMAT_VERSION {
             return Err(ArtifactError::TooNew(version));
         }
+
         let mut unpacked = Vec::new();
         GzDecoder::new(packed).take(MAX_UNPACKED_BYTES + 1).read_to_end(&mut unpacked)?;
         if unpacked.len() as u64 > MAX_UNPACKED_BYTES {
             return Err(ArtifactError::TooLarge);
         }
+
         let (length, rest) = unpacked.split_first_chunk().ok_or(ArtifactError::Truncated)?;
         let (description, object) = usize::try_from(u64::from_le_bytes(*length))
             .ok()
             .and_then(|length| rest.split_at_checked(length))
             .ok_or(ArtifactError::Truncated)?;
+
         let artifact = Self { object: object.to_vec(), ..serde_json::from_slice(description)? };
         artifact.interface.check()?;
         Ok(artifact)

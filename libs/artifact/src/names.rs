@@ -19,10 +19,12 @@ pub fn find<'a>(
     name: &str,
     names: impl IntoIterator<Item = &'a str, IntoIter: Clone>,
 ) -> Result<usize, NameError> {
-    let (name, names) = (name.trim(), names.into_iter());
+    let name = name.trim();
+    let names = names.into_iter();
     if let Some(position) = names.clone().position(|full| full == name) {
         return Ok(position);
     }
+
     let mut fitting = names.clone().enumerate().filter(|(_, full)| has_suffix(full, name));
     match (fitting.next(), fitting.next()) {
         (Some((position, _)), None) => Ok(position),
@@ -49,9 +51,12 @@ pub fn closest<'a>(name: &str, names: impl IntoIterator<Item = &'a str>) -> Opti
     if name.len() > 256 {
         return None;
     }
-    let (name, length) = (name.to_lowercase(), name.chars().count());
+
+    let length = name.chars().count();
+    let name = name.to_lowercase();
     let distance =
         |full: &str| suffixes(full).map(|end| strsim::osa_distance(&name, &end.to_lowercase())).min();
+
     names
         .into_iter()
         .filter_map(|full| Some((distance(full)?, full)))
@@ -75,6 +80,7 @@ pub fn quote(text: &str) -> String {
         '"' | '\'' | '\\' => c.to_string(),
         _ => c.escape_debug().to_string(),
     };
+
     let shown: String = text.chars().take(QUOTED_CHARS).map(spell).collect();
     format!("`{shown}{}`", if text.chars().nth(QUOTED_CHARS).is_some() { "…" } else { "" })
 }

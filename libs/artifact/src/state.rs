@@ -34,7 +34,8 @@ pub struct TableState {
     pub default_meter: Option<MeterRates>,
 }
 
-/// The entries of one owner. An unchanged batch keeps its allocation, so that it compares by address.
+/// The entries of one owner. An unchanged batch keeps its allocation, so comparing two can stop at the
+/// pointers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Batch {
     /// The resource or controller that asked for them.

@@ -2,12 +2,20 @@
 //!
 //! A value of whole bytes has a label for each. Moving bytes moves their labels, a ones' complement sum of
 //! labelled bytes is `SUM`, and any other result of them is `MIXED`. Any other value has one bit for "mixed".
+//! This is taint tracking: a label of zero says that the byte is the same in every segment.
+//!
+//! ```text
+//! value                       labels, if the bytes of `id` have the labels a and b, and `ttl` has none
+//! id ++ ttl                   a, b, 0
+//! ones_sum(id ++ 0x4000)      SUM, SUM
+//! id + 1                      MIXED, MIXED
+//! ```
 
 use std::collections::BTreeMap;
 
 use p4k_ir::{BinaryOp, Comparison, Expr, ExprKind, VarId};
 
-use super::by_hand::Definitions;
+use super::checksum_patch::{CHECKSUM_BITS, Definitions};
 use crate::graph::{BlockId, Builder, Effect, Inst};
 
 /// `p4k/sample.h` states these three too.
@@ -15,14 +23,13 @@ const SUM: u8 = 0x40;
 const MIXED: u8 = 0x80;
 const UDP_CHECKSUM: u16 = 0x0b0c;
 
-pub const CHECKSUM_BITS: u32 = 16;
-
 pub struct Labels {
     pub out: Builder,
     pub definitions: Definitions,
     /// The variable that holds each variable's labels.
     vars: BTreeMap<VarId, VarId>,
-    /// The program runs on two samples, whose labelled fields all differ.
+    /// Whether the program runs on the two samples of a batch, whose labelled fields all differ, or on one
+    /// frame.
     is_batch: VarId,
 }
 
@@ -142,7 +149,7 @@ impl Labels {
             ExprKind::Binary(BinaryOp::And, a, b) if has_bytes(value.width) => match b.as_const() {
                 Some(mask) => {
                     let bytes: Vec<u8> =
-                        mask.to_bytes_be().iter().map(|&it| 0xff * u8::from(it != 0)).collect();
+                        mask.to_bytes_be().iter().map(|&byte| 0xff * u8::from(byte != 0)).collect();
                     let kept = Expr::constant(value.width, num_bigint::BigUint::from_bytes_be(&bytes));
                     is_nonzero(and(self.of(a), kept))
                 }
@@ -162,9 +169,9 @@ impl Labels {
     /// `false && x` and `true || x` do not depend on `x`.
     fn logic_varies(&mut self, op: BinaryOp, a: &Expr, b: &Expr) -> Expr {
         let a_varies = self.varies(a);
-        let a_varies = self.out.hold(a_varies);
+        let a_varies = self.out.snapshot(a_varies);
         let b_varies = self.varies(b);
-        let b_varies = self.out.hold(b_varies);
+        let b_varies = self.out.snapshot(b_varies);
 
         let leaves_open =
             |operand: &Expr| if op == BinaryOp::And { operand.clone() } else { !operand.clone() };
@@ -172,13 +179,14 @@ impl Labels {
         or(through_a, and(b_varies, leaves_open(a)))
     }
 
-    /// Two comparisons of checksums give the same for every segment. A UDP checksum is never zero. And a sum
-    /// that equals something in both samples does so by construction, as when an IPv4 header is verified.
+    /// Two kinds of comparison give the same result for every segment, although their operands have labels.
+    /// One tests a UDP checksum for zero, which it never is. The other finds a sum equal to something in both
+    /// samples, which happens only by construction, as when an IPv4 header is verified.
     fn equality_varies(&mut self, comparison: &Expr, a: &Expr, b: &Expr) -> Expr {
         let a_labels = self.of(a);
-        let a_labels = self.out.hold(a_labels);
+        let a_labels = self.out.snapshot(a_labels);
         let b_labels = self.of(b);
-        let b_labels = self.out.hold(b_labels);
+        let b_labels = self.out.snapshot(b_labels);
         let both = or(a_labels, b_labels);
 
         let kinds = and(both.clone(), repeated(SUM | MIXED, CHECKSUM_BITS));
@@ -237,14 +245,14 @@ impl Labels {
 
     fn of_sum(&mut self, words: &Expr) -> Expr {
         let gathered = self.gathered(words);
-        let gathered = self.out.hold(gathered);
+        let gathered = self.out.snapshot(gathered);
 
         let is_mixed = is_nonzero(and(gathered.clone(), repeated(MIXED, gathered.width)));
         let sum = is_nonzero(gathered).select(repeated(SUM, CHECKSUM_BITS), Expr::zero(CHECKSUM_BITS));
         is_mixed.select(repeated(MIXED, CHECKSUM_BITS), sum)
     }
 
-    /// All of a value's labels or-ed into one word, where a label's kind still shows.
+    /// All of a value's labels or-ed into one word, which still shows whether any is set and any is `MIXED`.
     fn gathered(&mut self, value: &Expr) -> Expr {
         const WORD_BITS: u32 = 64;
 
@@ -252,7 +260,7 @@ impl Labels {
             ExprKind::Concat(parts) => parts.iter().map(|part| self.gathered(part)).collect(),
             _ if has_bytes(value.width) => {
                 let labels = self.of(value);
-                let labels = self.out.hold(labels);
+                let labels = self.out.snapshot(labels);
                 let lows = (0..value.width).step_by(WORD_BITS as usize);
                 lows.map(|low| labels.clone().slice(low, WORD_BITS)).collect()
             }

@@ -4,14 +4,16 @@
 //! if sum == 0 { checksum = 0xffff } else { checksum = sum }
 //! ```
 //!
-//! The condition differs between segments, but the result does not: in ones' complement both numbers are zero,
-//! and the kernel makes the same choice when it finishes a checksum.
+//! The condition differs between segments, but the result does not: in ones' complement both numbers are
+//! zero, and the kernel makes the same choice when it finishes a checksum.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use p4k_ir::{Expr, ExprKind, VarId};
 
-use super::labels::{CHECKSUM_BITS, Labels, and, or, zero_tested};
+use super::checksum_patch::CHECKSUM_BITS;
+use super::instrument::instrument;
+use super::labels::{Labels, and, or, zero_tested};
 use crate::graph::{Block, BlockId, Effect, Exit, Graph, Inst};
 use crate::optimise::Liveness;
 
@@ -77,9 +79,9 @@ impl ZeroTest {
     pub fn allow_for_sums(&self, labels: &mut Labels) -> Exit {
         let start = labels.out.current;
         let is_zero = self.sum.clone().equals(Expr::zero(CHECKSUM_BITS));
-        let sum = labels.out.hold(self.sum.clone());
+        let sum = labels.out.snapshot(self.sum.clone());
         let is_sum = labels.is_sum(&self.sum);
-        let is_sum = labels.out.hold(is_sum);
+        let is_sum = labels.out.snapshot(is_sum);
 
         // A sample whose sum happens to be zero shows nothing of the other arm.
         let varies = labels.varies(&is_zero);
@@ -88,7 +90,7 @@ impl ZeroTest {
         let if_not = labels.out.graph.add_block();
         labels.out.current = if_not;
         for inst in &self.otherwise {
-            super::follow_inst(labels, inst.clone());
+            instrument(labels, inst.clone());
         }
 
         let mut differs = Expr::boolean(false);

@@ -4,7 +4,7 @@ use p4k_ir::{Expr, VarId};
 
 use super::function::{Function, line};
 use super::limbs::{Limbs, limb_count, masked};
-use crate::graph::{Area, Effect, Inst, ReplicaKind, Site};
+use crate::graph::{ApplySite, Effect, Inst, ReplicaKind, SaveArea};
 use crate::programs::Role;
 
 impl Function<'_> {
@@ -17,11 +17,14 @@ impl Function<'_> {
         match &inst.effect {
             Effect::Assign => self.assign(inst),
             Effect::Entry => self.result(inst, "1 + run.context->packet.resume"),
-            Effect::TakeTicket => line!(self, "{};", self.runtime("ticket", "p4k_take_ticket", args)),
+            Effect::TakeTicket => line!(self, "{};", self.runtime_call("ticket", "p4k_take_ticket", args)),
             Effect::Save(area, slot) => {
-                let (value, members) = (self.value(&args[0]), self.slot(*area, *slot));
+                let value = self.value(&args[0]);
+                let members = self.slot(*area, *slot);
                 self.with_area(*area, |this| {
-                    members.iter().zip(value).for_each(|(member, limb)| line!(this, "a->{member} = {limb};"))
+                    for (member, limb) in members.iter().zip(value) {
+                        line!(this, "a->{member} = {limb};");
+                    }
                 });
             }
             Effect::Restore(area, slot) => {
@@ -41,38 +44,38 @@ impl Function<'_> {
             }
             Effect::Pull => line!(self, "if (p4k_pull(run, {})) goto refused;", self.scalar(&args[0])),
             Effect::Resize => {
-                line!(
-                    self,
-                    "if ({}) goto {};",
-                    self.runtime("resize", "p4k_resize", args),
-                    Self::failure(inst)
-                )
+                let resize = self.runtime_call("resize", "p4k_resize", args);
+                line!(self, "if ({resize}) goto {};", Self::failure(inst));
             }
-            Effect::Truncate => line!(self, "{};", self.runtime("truncate", "p4k_truncate", args)),
+            Effect::Truncate => line!(self, "{};", self.runtime_call("truncate", "p4k_truncate", args)),
             Effect::AfterEdit => {
-                line!(self, "if ({}) goto refused;", self.runtime("checksum", "p4k_after_edit", args))
+                line!(self, "if ({}) goto refused;", self.runtime_call("checksum", "p4k_after_edit", args))
             }
             Effect::PortMtu => {
                 let mtu = format!("p4k_port_mtu({})", self.scalar(&args[0]));
                 self.result(inst, &mtu);
             }
             Effect::SumFrom => {
-                let sum = self.runtime("payload", "p4k_payload_sum", args);
+                let sum = self.runtime_call("payload", "p4k_payload_sum", args);
                 self.result(inst, &sum);
             }
             Effect::FrameLength => self.result(inst, "p4k_length(run)"),
             Effect::Now => self.result(inst, "bpf_ktime_get_ns()"),
-            Effect::Random => inst
-                .defined()
-                .for_each(|var| self.set(var, vec![masked("bpf_get_prandom_u32()", self.graph.width(var))])),
+            Effect::Random => {
+                for var in inst.defined() {
+                    self.set(var, vec![masked("bpf_get_prandom_u32()", self.graph.width(var))]);
+                }
+            }
             Effect::Replicate(kind, path) => {
-                self.needs.headers.insert("copies");
+                self.declarations.headers.insert("copies");
                 let kind = match kind {
                     ReplicaKind::Session => "SESSION",
                     ReplicaKind::Multicast => "MULTICAST",
                     ReplicaKind::Flood => "FLOOD",
                 };
-                let (id, class_of_service) = (self.scalar(&args[0]), self.scalar(&args[1]));
+
+                let id = self.scalar(&args[0]);
+                let class_of_service = self.scalar(&args[1]);
                 line!(
                     self,
                     "p4k_replicate(ctx, P4K_REPLICAS_{kind}, {id}, {}, {class_of_service});",
@@ -83,35 +86,46 @@ impl Function<'_> {
         }
     }
 
+    /// An instruction on a table or an extern.
     fn state_inst(&mut self, inst: &Inst) {
         let args = &inst.args[..];
         match (&inst.effect, args) {
             (Effect::Lookup(site), [key @ .., hash]) => {
-                let (key, hash, found) = (self.array(key), self.scalar(hash), self.found(*site));
+                let key = self.array(key);
+                let hash = self.scalar(hash);
+                let found = self.match_var(*site);
                 line!(self, "p4k_t{}_lookup({key}, {hash}, &{found});", site.table);
+
                 for (var, member) in inst.results.iter().zip(["hit", "action"]) {
-                    var.iter().for_each(|&var| self.set(var, vec![format!("{found}.{member}")]));
+                    if let Some(var) = *var {
+                        self.set(var, vec![format!("{found}.{member}")]);
+                    }
                 }
             }
             (Effect::Params(site, action), _) => {
-                let call = format!("p4k_t{}_a{action}_params(&{}, out)", site.table, self.found(*site));
-                self.receive(inst, &call);
+                let call = format!("p4k_t{}_a{action}_params(&{}, out)", site.table, self.match_var(*site));
+                self.results_from_array(inst, &call);
             }
-            (Effect::Count(counter, site), [.., unseen]) => {
-                line!(self, "p4k_c{counter}_count({}, {});", self.cell(*site, args), self.amounts(unseen));
+            (Effect::Count(counter, site), [.., omitted_bytes]) => {
+                line!(
+                    self,
+                    "p4k_c{counter}_count({}, {});",
+                    self.cell(*site, args),
+                    self.amounts(omitted_bytes)
+                );
             }
-            (Effect::Meter(meter, site), [.., colour, unseen]) => {
+            (Effect::Meter(meter, site), [.., colour, omitted_bytes]) => {
                 let call = format!(
                     "p4k_m{meter}_execute({}, {}, {})",
                     self.cell(*site, args),
                     self.scalar(colour),
-                    self.amounts(unseen)
+                    self.amounts(omitted_bytes)
                 );
                 self.result(inst, &call);
             }
             (Effect::RegisterRead(register), [index]) => {
                 let call = format!("p4k_r{register}_read({}, out)", self.scalar(index));
-                self.receive(inst, &call);
+                self.results_from_array(inst, &call);
             }
             (Effect::RegisterWrite(register), [index, fields @ ..]) => {
                 line!(self, "p4k_r{register}_write({}, {});", self.scalar(index), self.array(fields));
@@ -125,7 +139,13 @@ impl Function<'_> {
             }
             (Effect::Delete(table), _) => line!(self, "p4k_t{table}_delete({});", self.array(args)),
             (Effect::SetIdleTime(site), [idle]) => {
-                line!(self, "p4k_t{}_set_idle(&{}, {});", site.table, self.found(*site), self.scalar(idle));
+                line!(
+                    self,
+                    "p4k_t{}_set_idle(&{}, {});",
+                    site.table,
+                    self.match_var(*site),
+                    self.scalar(idle)
+                );
             }
             (effect, _) => {
                 line!(self, "\n#error an instruction was not lowered: {:.20}", format!("{effect:?}"))
@@ -133,12 +153,13 @@ impl Function<'_> {
         }
     }
 
-    /// A call of the table's function of this name, with what an `Insert` would write.
+    /// A call of the table's `insert` or `holds` function, with the key and the entry of an `Insert`.
     pub fn insert_call(&mut self, function: &str, inst: &Inst) -> String {
         let (Effect::Insert { table, keys, action }, [fields @ .., idle]) = (&inst.effect, &inst.args[..])
         else {
             return String::new();
         };
+
         let (key, params) = fields.split_at(*keys);
         format!(
             "p4k_t{table}_{function}({}, {action}, {}, {})",
@@ -151,11 +172,14 @@ impl Function<'_> {
     fn assign(&mut self, inst: &Inst) {
         let Some(var) = inst.defined().next() else { return };
         let mut value = self.value(&inst.args[0]);
+
+        // Limbs are stored one at a time, so a later one must not read what an earlier one has overwritten.
         let mut reads_itself = false;
         inst.args[0].for_each_var(&mut |read| reads_itself |= read == var);
         if reads_itself && value.len() > 1 {
             value = self.copy_all(value);
         }
+
         self.set(var, value);
     }
 
@@ -168,16 +192,18 @@ impl Function<'_> {
     }
 
     /// Evaluates `call`, which fills the array `out` with the limbs of all the instruction's results.
-    fn receive(&mut self, inst: &Inst, call: &str) {
+    fn results_from_array(&mut self, inst: &Inst, call: &str) {
         let counts: Vec<usize> = self.result_widths(inst).into_iter().map(limb_count).collect();
         line!(self, "{{ u64 out[{}]; {call};", counts.iter().sum::<usize>());
+
         let mut first = 0;
         for (var, count) in inst.results.iter().zip(counts) {
-            var.iter().for_each(|&var| {
-                self.set(var, (first..first + count).map(|limb| format!("out[{limb}]")).collect())
-            });
+            if let Some(var) = *var {
+                self.set(var, (first..first + count).map(|limb| format!("out[{limb}]")).collect());
+            }
             first += count;
         }
+
         line!(self, "}}");
     }
 
@@ -192,52 +218,62 @@ impl Function<'_> {
         fields.iter().map(|field| field.width).collect()
     }
 
+    /// An array literal of all the values' limbs.
     fn array(&mut self, values: &[Expr]) -> String {
         let limbs: Limbs = values.iter().flat_map(|value| self.value(value)).collect();
         format!("(const u64[]){{ {} }}", if limbs.is_empty() { "0".to_owned() } else { limbs.join(", ") })
     }
 
-    fn runtime(&mut self, header: &'static str, function: &str, args: &[Expr]) -> String {
-        self.needs.headers.insert(header);
-        format!(
-            "{function}(run{})",
-            args.iter().map(|arg| format!(", {}", self.scalar(arg))).collect::<String>()
-        )
+    /// A call of a function from `p4k/{header}.h`, which is then included.
+    fn runtime_call(&mut self, header: &'static str, function: &str, args: &[Expr]) -> String {
+        self.declarations.headers.insert(header);
+
+        let args: String = args.iter().map(|arg| format!(", {}", self.scalar(arg))).collect();
+        format!("{function}(run{args})")
     }
 
-    pub fn found(&mut self, site: Site) -> String {
+    /// The C variable that holds what a table application matched.
+    pub fn match_var(&mut self, site: ApplySite) -> String {
         self.sites.insert(site);
         format!("m{}", site.number)
     }
 
-    pub fn cell(&mut self, site: Option<Site>, args: &[Expr]) -> String {
+    /// The argument that picks a counter's or meter's cell: a match if it is direct, or else an index.
+    pub fn cell(&mut self, site: Option<ApplySite>, args: &[Expr]) -> String {
         match site {
-            Some(site) => format!("&{}", self.found(site)),
+            Some(site) => format!("&{}", self.match_var(site)),
             None => self.scalar(&args[0]),
         }
     }
 
     /// The frames and bytes to count or meter.
-    fn amounts(&mut self, unseen: &Expr) -> String {
-        format!("1, p4k_length(run) + {}", self.scalar(unseen))
+    fn amounts(&mut self, omitted_bytes: &Expr) -> String {
+        format!("1, p4k_length(run) + {}", self.scalar(omitted_bytes))
     }
 
-    fn slot(&mut self, area: Area, slot: VarId) -> Limbs {
-        let memory = if area == Area::Ticket { &mut self.needs.handover } else { &mut self.needs.scratch };
+    /// The struct members that hold a saved variable's limbs.
+    fn slot(&mut self, area: SaveArea, slot: VarId) -> Limbs {
+        let memory = if area == SaveArea::Ticket {
+            &mut self.declarations.handover
+        } else {
+            &mut self.declarations.scratch
+        };
         memory.value(format!("saved{}", slot.0), self.graph.width(slot))
     }
 
     /// Runs `access` where `a` points at the area.
-    fn with_area(&mut self, area: Area, access: impl FnOnce(&mut Self)) {
+    fn with_area(&mut self, area: SaveArea, access: impl FnOnce(&mut Self)) {
         let (name, index) = match area {
-            Area::Own => ("p4k_scratch", "run.context->depth"),
-            Area::Parent => ("p4k_scratch", "run.context->depth - 1"),
-            Area::Ticket => ("p4k_handover", "run.context->ticket"),
+            SaveArea::Own => ("p4k_scratch", "run.context->depth"),
+            SaveArea::Parent => ("p4k_scratch", "run.context->depth - 1"),
+            SaveArea::Ticket => ("p4k_handover", "run.context->ticket"),
         };
+
         if self.open_area != Some(area) {
             line!(self, "area = p4k_element(&{name}, {index}); if (!area) goto refused;");
         }
         self.open_area = Some(area);
+
         line!(self, "{{ volatile struct {name} *a = area;");
         access(self);
         line!(self, "}}");

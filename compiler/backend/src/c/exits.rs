@@ -1,4 +1,4 @@
-//! The ends of blocks. Each verdict's code stands once in a function, however many paths lead to it.
+//! Block terminators as C. Each verdict's code stands once, in the function's epilogue, and paths jump to it.
 
 use p4k_ir::DropReason;
 
@@ -16,6 +16,7 @@ impl Function<'_> {
             Exit::Switch(value, targets) => {
                 let value = self.scalar(value);
                 let Some((last, cases)) = targets.split_last() else { return };
+
                 let cases = cases.iter().enumerate().filter(|(_, target)| *target != last);
                 let cases: String =
                     cases.map(|(case, target)| format!("case {case}: goto b{target}; ")).collect();
@@ -37,12 +38,12 @@ impl Function<'_> {
             End::Drop(DropReason::Assertion) => self.drop("P4K_DROP_ASSERTION"),
             End::NoPort => self.drop("P4K_DROP_NO_PORT"),
             End::Consume => line!(self, "return p4k_discard(run);"),
-            End::PassOn => self.go_to_tail("pass_on", &args[0]),
+            End::PassOn => self.go_to_epilogue("pass_on", &args[0]),
             End::Send => {
                 line!(self, "service = {};", args[1]);
-                self.go_to_tail("send", &args[0]);
+                self.go_to_epilogue("send", &args[0]);
             }
-            End::Restart(path) => self.go_to_tail("restart", &(path as u8).to_string()),
+            End::Restart(path) => self.go_to_epilogue("restart", &(path as u8).to_string()),
             End::HandOver(number) => line!(self, "operand = {number}; goto hand_over;"),
         }
     }
@@ -58,18 +59,19 @@ impl Function<'_> {
         line!(self, "return p4k_sample_ends(sample, P4K_ENDS_IN_{ending}, {operand}, {service});");
     }
 
-    fn go_to_tail(&mut self, label: &'static str, operand: &str) {
-        self.tails.insert(label);
+    fn go_to_epilogue(&mut self, label: &'static str, operand: &str) {
+        self.epilogue_labels.insert(label);
         line!(self, "operand = {operand}; goto {label};");
     }
 
-    /// Each verdict gives an outcome: a result, a reason to drop, or one more step to take.
-    pub fn tails(&mut self) -> String {
+    /// The code after the body. Each verdict sets `outcome`: a return code, a reason to drop, or a further
+    /// step.
+    pub fn epilogue(&mut self) -> String {
         let mut text = String::new();
-        if self.tails.contains("restart") {
+        if self.epilogue_labels.contains("restart") {
             text += "restart:\n\toutcome = (u32)p4k_restart(run, operand);\n\tgoto drop;\n";
         }
-        if self.tails.contains("send") {
+        if self.epilogue_labels.contains("send") {
             text += "send:\n\toutcome = (u32)p4k_send(run, operand, service);\n";
             text += "\tif (likely(outcome != P4K_PASSES)) goto decided;\n";
         }
@@ -79,13 +81,14 @@ impl Function<'_> {
         text += "decided:\n\tif (P4K_HAS_FAILED(outcome)) goto drop;\n";
 
         if self.role == Role::Xdp {
-            self.needs.headers.insert("ticket");
+            self.declarations.headers.insert("ticket");
             text += "\tif (likely(outcome != P4K_NEEDS_TC)) return outcome;\n";
             text += "\tp4k_take_ticket(run);\n\toperand = P4K_HAND_OVER_TO_SEND;\n";
             text += "hand_over:\n\tif (!p4k_hand_over(run, operand)) return XDP_PASS;\n";
         } else {
             text += "\treturn outcome;\n";
         }
+
         text + "refused:\n\toutcome = P4K_DROP_KERNEL;\ndrop:\n\treturn p4k_drop(run, outcome);\n"
     }
 }

@@ -1,4 +1,6 @@
-//! One BPF program as a C function: its variables, its blocks, and its frame.
+//! One BPF program as a C function: its variables, its blocks, and the prologue around them.
+//!
+//! The other modules here add methods to [`Function`], each for one kind of instruction or expression.
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
@@ -6,10 +8,11 @@ use std::fmt::Write;
 use p4k_artifact::Interface;
 use p4k_ir::VarId;
 
+use super::charge;
+use super::declarations::Declarations;
 use super::limbs::{Limbs, ZERO, limb_count};
-use super::storage::Memory;
-use super::{Needs, Storage, sample};
-use crate::graph::{Area, Graph, Site};
+use super::storage::{MapStruct, Storage};
+use crate::graph::{ApplySite, Graph, SaveArea};
 use crate::optimise::Liveness;
 use crate::programs::{BpfProgram, Role};
 
@@ -26,14 +29,16 @@ pub struct Function<'a> {
     pub interface: &'a Interface,
     pub graph: &'a Graph,
     pub role: Role,
-    pub needs: &'a mut Needs,
-    /// The shared ends that the body jumps to.
-    pub tails: BTreeSet<&'static str>,
-    pub sites: BTreeSet<Site>,
+    pub declarations: &'a mut Declarations,
+    /// The labels of the epilogue that the body jumps to.
+    pub epilogue_labels: BTreeSet<&'static str>,
+    pub sites: BTreeSet<ApplySite>,
+    /// Whether the body uses `s`, the pointer to the variables that live in a map.
     pub uses_scratch: bool,
-    /// What `area` points at, within one block.
-    pub open_area: Option<Area>,
+    /// The save area that the C variable `area` points at, so that a block looks it up only once.
+    pub open_area: Option<SaveArea>,
     storage: Storage,
+    /// For each variable, whether it lives in the map.
     in_memory: Vec<bool>,
     locals: BTreeSet<VarId>,
     body: String,
@@ -47,20 +52,24 @@ impl<'a> Function<'a> {
         interface: &'a Interface,
         program: &'a BpfProgram,
         storage: Storage,
-        needs: &'a mut Needs,
+        declarations: &'a mut Declarations,
     ) -> String {
         let graph = &program.graph;
         let liveness = Liveness::of(graph);
+
         let mut in_memory = vec![storage == Storage::All; graph.widths.len()];
         if storage == Storage::Crossing {
-            liveness.crossing().iter().for_each(|var| in_memory[var.0 as usize] = true);
+            for var in liveness.crossing().iter() {
+                in_memory[var.0 as usize] = true;
+            }
         }
+
         let mut function = Self {
             interface,
             graph,
             role: program.role,
-            needs,
-            tails: BTreeSet::new(),
+            declarations,
+            epilogue_labels: BTreeSet::new(),
             sites: BTreeSet::new(),
             uses_scratch: false,
             open_area: None,
@@ -72,12 +81,16 @@ impl<'a> Function<'a> {
             spilled: 0,
         };
         function.zero(liveness.at_start(0).iter());
-        let arrivals = graph.arrivals();
+
+        let predecessors = graph.predecessor_counts();
         for (id, block) in graph.blocks.iter().enumerate() {
             _ = writeln!(function.body, "b{id}:;");
-            if storage == Storage::Crossing && arrivals[id] > 1 {
+
+            // Where paths join, LLVM must reload from the map, or the verifier would still know the values.
+            if storage == Storage::Crossing && predecessors[id] > 1 {
                 function.line("P4K_FORGET();");
             }
+
             function.open_area = None;
             for inst in &block.insts {
                 function.spilled = 0;
@@ -85,14 +98,17 @@ impl<'a> Function<'a> {
             }
             function.exit(&block.exit);
         }
+
         function.finish()
     }
 
     fn zero(&mut self, vars: impl Iterator<Item = VarId>) {
         let (in_memory, local): (Vec<_>, Vec<_>) = vars.partition(|var| self.in_memory[var.0 as usize]);
+
         for var in local {
             self.set(var, vec![ZERO.to_owned(); limb_count(self.graph.width(var))]);
         }
+
         for &var in &in_memory {
             let width = self.graph.width(var);
             self.memory().cleared_value(format!("v{}", var.0), width);
@@ -110,6 +126,7 @@ impl<'a> Function<'a> {
             Role::TcCopy => ("tc", "p4k_tc_copy"),
             Role::Sample => return self.finish_for_samples(),
         };
+
         let is_xdp = self.role == Role::Xdp;
         let parameter = format!("{} *ctx", self.context_type());
 
@@ -120,13 +137,14 @@ impl<'a> Function<'a> {
             u8::from(is_xdp)
         );
         text += "\tif (!run.context) return p4k_discard(run);\n";
-        text += &self.declarations();
+
+        text += &self.local_declarations();
         text += &self.admission();
         text += &self.open_memory("p4k_scratch", if is_xdp { "0" } else { "run.context->depth" });
 
-        let tails = self.tails();
+        let epilogue = self.epilogue();
         let entry = format!("SEC(\"{section}\") int {name}({parameter}) {{ return {name}_body(ctx); }}");
-        format!("{text}{}{tails}}}\n{entry}\n", self.body)
+        format!("{text}{}{epilogue}}}\n{entry}\n", self.body)
     }
 
     fn finish_for_samples(self) -> String {
@@ -135,17 +153,18 @@ impl<'a> Function<'a> {
         let mut text = format!("\nINLINE int p4k_sample_body({parameters})\n{{\n");
         text += "\tconst struct p4k_run run = { NULL, 0, p4k_element(&p4k_context, 0) };\n";
         text += "\tif (!run.context || !sample) return 1;\n";
-        text += &self.declarations();
+        text += &self.local_declarations();
         text += &self.open_memory("p4k_locals", "0");
         text += &self.body;
         text += "refused:\nsplit:\n\treturn 1;\n}\n";
 
         _ = writeln!(text, "NOINLINE int p4k_run_sample({parameters}) {{ return p4k_sample_body(sample); }}");
-        text + &sample::charge_function(self.interface, self.graph)
+        text + &charge::function(self.interface, self.graph)
     }
 
-    fn declarations(&self) -> String {
+    fn local_declarations(&self) -> String {
         let mut text = "\tu64 outcome, operand, service;\n\tu8 *p;\n\tvoid *area;\n".to_owned();
+
         for &var in &self.locals {
             _ = writeln!(text, "\tu64 {};", self.local(var).join(", "));
         }
@@ -155,12 +174,13 @@ impl<'a> Function<'a> {
         text
     }
 
-    /// What decides whether the body runs on this frame, and counts the frame.
+    /// The C that decides whether the body runs on this frame, and counts the frame.
     fn admission(&self) -> String {
-        let sight = if self.needs.may_see_checksum { "P4K_MAY_SEE_CHECKSUM" } else { "P4K_SEES_NO_CHECKSUM" };
+        let checksum =
+            if self.declarations.may_see_checksum { "P4K_MAY_SEE_CHECKSUM" } else { "P4K_SEES_NO_CHECKSUM" };
         match self.role {
             Role::Tc => format!(
-                "\toutcome = (u32)p4k_admit(run, {sight});\n\tif (unlikely(outcome == P4K_PASSES)) goto step_aside;\n\
+                "\toutcome = (u32)p4k_admit(run, {checksum});\n\tif (unlikely(outcome == P4K_PASSES)) goto step_aside;\n\
                  \tif (unlikely(outcome != P4K_ADMITTED)) goto decided;\n"
             ),
             Role::Xdp => {
@@ -175,6 +195,7 @@ impl<'a> Function<'a> {
         if !self.uses_scratch {
             return String::new();
         }
+
         let qualifier = if self.storage == Storage::All { "volatile " } else { "" };
         format!(
             "\t{qualifier}struct {map} *s = p4k_element(&{map}, {index});\n\tif (!s) goto refused;\n\tP4K_CENTRE(s);\n"
@@ -182,8 +203,8 @@ impl<'a> Function<'a> {
     }
 
     /// What `s` points at.
-    pub fn memory(&mut self) -> &mut Memory {
-        if self.role == Role::Sample { &mut self.needs.locals } else { &mut self.needs.scratch }
+    pub fn memory(&mut self) -> &mut MapStruct {
+        if self.role == Role::Sample { &mut self.declarations.locals } else { &mut self.declarations.scratch }
     }
 
     pub fn context_type(&self) -> &'static str {
@@ -198,11 +219,13 @@ impl<'a> Function<'a> {
         (0..limb_count(self.graph.width(var))).map(|limb| format!("v{}_{limb}", var.0)).collect()
     }
 
-    fn places(&mut self, var: VarId) -> Limbs {
+    /// The C lvalues of a variable's limbs.
+    fn lvalues(&mut self, var: VarId) -> Limbs {
         if !self.in_memory[var.0 as usize] {
             self.locals.insert(var);
             return self.local(var);
         }
+
         self.uses_scratch = true;
         let width = self.graph.width(var);
         let members = self.memory().value(format!("v{}", var.0), width);
@@ -210,37 +233,39 @@ impl<'a> Function<'a> {
     }
 
     pub fn read(&mut self, var: VarId) -> Limbs {
-        let places = self.places(var);
+        let lvalues = self.lvalues(var);
         if !self.in_memory[var.0 as usize] {
-            return places;
+            return lvalues;
         }
-        let values = places.iter().map(|place| format!("(u64){place}")).collect();
-        if self.storage == Storage::All && places.len() > 1 { values } else { self.copy_all(values) }
+
+        let values = lvalues.iter().map(|place| format!("(u64){place}")).collect();
+        if self.storage == Storage::All && lvalues.len() > 1 { values } else { self.copy_all(values) }
     }
 
     /// No limb of `value` may read `var`, unless it is the only one.
     pub fn set(&mut self, var: VarId, value: Limbs) {
-        for (place, limb) in self.places(var).iter().zip(value) {
+        for (place, limb) in self.lvalues(var).iter().zip(value) {
             line!(self, "{place} = {limb};");
         }
     }
 
-    /// Evaluates a limb of a value that has `limbs`, unless it is a name or a literal already.
-    pub fn hold(&mut self, limb: String, limbs: usize) -> String {
+    /// Puts a limb in a temporary, unless it is a name or a literal already. Its value has `limbs` in all.
+    pub fn bind(&mut self, limb: String, limbs: usize) -> String {
         let is_plain = limb.starts_with("(u64)s->") && !limb.contains(' ')
             || limb.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
         if is_plain { limb } else { self.copy(&limb, limbs) }
     }
 
-    pub fn hold_all(&mut self, value: Limbs) -> Limbs {
+    pub fn bind_all(&mut self, value: Limbs) -> Limbs {
         let limbs = value.len();
-        value.into_iter().map(|limb| self.hold(limb, limbs)).collect()
+        value.into_iter().map(|limb| self.bind(limb, limbs)).collect()
     }
 
     pub fn copy_all(&mut self, value: Limbs) -> Limbs {
         value.iter().map(|limb| self.copy(limb, value.len())).collect()
     }
 
+    /// Puts a limb in a new temporary. With `Storage::All`, those of wide values are in the map.
     pub fn copy(&mut self, limb: &str, limbs: usize) -> String {
         if self.storage == Storage::All && limbs > 1 {
             let place = format!("s->temporary[{}]", self.spilled);
@@ -251,6 +276,7 @@ impl<'a> Function<'a> {
             line!(self, "{place} = {limb};");
             return format!("(u64){place}");
         }
+
         self.temporaries += 1;
         line!(self, "u64 t{} = {limb};", self.temporaries);
         format!("t{}", self.temporaries)

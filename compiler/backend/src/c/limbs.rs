@@ -1,4 +1,9 @@
 //! A value as C expressions of type `u64`, least significant first, with no bits above its width.
+//!
+//! ```text
+//! an 80-bit variable 7         ["v7_0", "v7_1"]
+//! its 64 bits from bit 48      ((v7_0 >> 48) | (v7_1 << 16))
+//! ```
 
 pub type Limbs = Vec<String>;
 
@@ -34,6 +39,7 @@ pub fn shifted(limb: &str, left: i64) -> String {
     }
 }
 
+/// Joins terms with an operator for which zero changes nothing, leaving the zeros out.
 pub fn joined(operator: &str, terms: impl IntoIterator<Item = String>) -> String {
     let terms: Vec<String> = terms.into_iter().filter(|term| term != ZERO).collect();
     match &terms[..] {

@@ -1,6 +1,20 @@
 //! Writes BPF programs as C. No name or string of the P4 program reaches it.
+//!
+//! A block becomes a label, and a variable becomes one `u64` for each 64-bit limb:
+//!
+//! ```text
+//! b3: v7 = v7 - 1  (8 bits)           b3:;
+//!     branch v7 == 0, b4, b5    =>        u64 t1 = ((v7_0 - 0x1ULL) & 0xffULL);
+//!                                         v7_0 = t1;
+//!                                         if ((v7_0 == 0ULL)) goto b4; else goto b5;
+//! ```
+//!
+//! The functions are written first, since that shows which headers, maps and CRC tables must precede them.
 
 mod arithmetic;
+mod charge;
+mod crc;
+mod declarations;
 mod effects;
 mod exits;
 mod expr;
@@ -9,86 +23,60 @@ mod function;
 mod limbs;
 mod sample;
 mod storage;
-mod verifier;
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use p4k_artifact::{Interface, ports};
-use p4k_ir::hash::Crc;
 
+use self::declarations::Declarations;
 use self::function::Function;
-use self::storage::Memory;
 pub use self::storage::Storage;
-pub use self::verifier::estimated_length;
+use crate::error::BackendError;
 use crate::graph::{Effect, End, Exit, Graph};
 use crate::programs::{BpfProgram, Role};
-use crate::{BackendError, batch, state};
-
-/// What the functions of one object need declared before them.
-#[derive(Default)]
-struct Needs {
-    headers: BTreeSet<&'static str>,
-    crcs: BTreeSet<Crc>,
-    scratch: Memory,
-    handover: Memory,
-    /// The variables of a run on a sample.
-    locals: Memory,
-    may_see_checksum: bool,
-}
+use crate::{batch, state};
 
 pub fn source(interface: &Interface, programs: &[(&BpfProgram, Storage)]) -> Result<String, BackendError> {
     let in_tc = programs.iter().filter(|(program, _)| matches!(program.role, Role::Tc | Role::TcCopy));
-    let mut needs = Needs {
+    let mut declarations = Declarations {
         headers: BTreeSet::from(["admit", "batch", "bits"]),
         may_see_checksum: in_tc.clone().any(|(program, _)| batch::may_see_checksum(&program.graph)),
-        ..Needs::default()
+        ..Declarations::default()
     };
-    let traits =
-        if in_tc.clone().any(|(program, _)| forwards(&program.graph)) { "P4K_FORWARDS" } else { "0" };
-    let functions: Vec<String> = (programs.iter())
-        .map(|(program, storage)| Function::write(interface, program, *storage, &mut needs))
-        .collect();
+    let forwards = in_tc.clone().any(|(program, _)| forwards(&program.graph));
+    let traits = if forwards { "P4K_FORWARDS" } else { "0" };
+
+    let mut functions = String::new();
+    for (program, storage) in programs {
+        functions += &Function::write(interface, program, *storage, &mut declarations);
+    }
 
     let mut source = String::new();
-    for header in &needs.headers {
+    for header in &declarations.headers {
         _ = writeln!(source, "#include <p4k/{header}.h>");
     }
     source += &state::declarations(interface)?;
-    needs.crcs.iter().for_each(|&crc| source += &crc_tables(crc));
-    source += &needs.scratch.declare("p4k_scratch", "BPF_MAP_TYPE_PERCPU_ARRAY", "P4K_MAX_DEPTH + 1")?;
-    source += &needs.handover.declare("p4k_handover", "BPF_MAP_TYPE_ARRAY", "P4K_TICKETS_PER_CPU")?;
-    source += &needs.locals.declare("p4k_locals", "BPF_MAP_TYPE_PERCPU_ARRAY", "1")?;
+    for &crc in &declarations.crcs {
+        source += &crc::tables(crc);
+    }
+    source +=
+        &declarations.scratch.declare("p4k_scratch", "BPF_MAP_TYPE_PERCPU_ARRAY", "P4K_MAX_DEPTH + 1")?;
+    source += &declarations.handover.declare("p4k_handover", "BPF_MAP_TYPE_ARRAY", "P4K_TICKETS_PER_CPU")?;
+    source += &declarations.locals.declare("p4k_locals", "BPF_MAP_TYPE_PERCPU_ARRAY", "1")?;
     _ = writeln!(source, "const volatile u32 p4k_traits SEC(\".rodata.traits\") = {traits};");
-    Ok(source + &functions.concat())
+
+    Ok(source + &functions)
 }
 
 /// Whether a program may send a frame out of an interface of its choice.
 fn forwards(graph: &Graph) -> bool {
-    let is_elsewhere = |port: u64| ![ports::PASS_ON, ports::CPU].iter().any(|it| u64::from(it.0) == port);
+    let is_elsewhere =
+        |port: u64| ![ports::PASS_ON, ports::CPU].iter().any(|reserved| u64::from(reserved.0) == port);
     let sends = graph.blocks.iter().any(|block| match &block.exit {
         Exit::End(End::Send, args) => args[0].as_u64().is_none_or(is_elsewhere),
         _ => false,
     });
+
     sends || graph.has(|effect| matches!(effect, Effect::Replicate(..)))
-}
-
-fn crc_table_name(crc: Crc) -> String {
-    format!("p4k_crc{}", crc.width())
-}
-
-/// Table n gives the effect of a byte that n more follow, so that four can be taken in at once.
-fn crc_tables(crc: Crc) -> String {
-    let tables = (0..4).map(|later| {
-        let entry = |byte| (0..later).fold(crc.update(0, byte), |register, _| crc.update(register, 0));
-        format!(
-            "{{{}}}",
-            (0..=u8::MAX).map(|byte| format!("{:#x}", entry(byte))).collect::<Vec<_>>().join(",")
-        )
-    });
-    format!(
-        "static const u32 {}[4][256] = {{\n{}\n}};\n",
-        crc_table_name(crc),
-        tables.collect::<Vec<_>>().join(",\n")
-    )
 }

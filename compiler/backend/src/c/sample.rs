@@ -1,17 +1,14 @@
 //! The instructions that differ in a run on a sample of a batch; see `p4k/sample.h`.
 
-use std::collections::BTreeSet;
-use std::fmt::Write;
-
-use p4k_artifact::interface::{Cells, MeterUnit};
-use p4k_artifact::{CounterId, Interface, MeterId};
+use p4k_artifact::interface::MeterUnit;
+use p4k_artifact::{CounterId, MeterId};
 use p4k_ir::Expr;
 
 use super::function::{Function, line};
-use crate::graph::{Effect, Graph, Inst, Site};
+use crate::graph::{ApplySite, Effect, Inst};
 
 impl Function<'_> {
-    /// Returns whether the instruction is one of them.
+    /// Writes the instruction if it differs in a run on a sample, and returns whether it does.
     pub fn sample_inst(&mut self, inst: &Inst) -> bool {
         match (&inst.effect, &inst.args[..]) {
             (Effect::SplitIf, [condition]) => line!(self, "if ({}) goto split;", self.scalar(condition)),
@@ -39,6 +36,7 @@ impl Function<'_> {
                 let start = positions.first().unwrap_or(&0);
                 let end =
                     positions.iter().zip(values).map(|(at, value)| at + value.width / 8).max().unwrap_or(0);
+
                 line!(
                     self,
                     "if (p4k_sample_write(sample, {offset} + {start}, {offset} + {end})) goto split;"
@@ -52,15 +50,17 @@ impl Function<'_> {
             }
             (Effect::LoadVarbitLabels, _) => self.load_bytes(inst),
             (Effect::StoreVarbitLabels, _) => self.store_bytes(inst),
-            (Effect::Count(counter, site), [.., unseen]) => {
-                self.note_count(*counter, *site, &inst.args, unseen)
+            (Effect::Count(counter, site), [.., omitted_bytes]) => {
+                self.note_count(*counter, *site, &inst.args, omitted_bytes)
             }
-            (Effect::Meter(meter, site), [.., colour, unseen]) => {
-                self.note_meter(inst, *meter, *site, colour, unseen);
+            (Effect::Meter(meter, site), [.., colour, omitted_bytes]) => {
+                self.note_meter(inst, *meter, *site, colour, omitted_bytes);
             }
             (Effect::Insert { .. }, _) => {
                 line!(self, "if (!{}) goto split;", self.insert_call("holds", inst));
-                inst.defined().for_each(|done| self.set(done, vec!["1".to_owned()]));
+                for done in inst.defined() {
+                    self.set(done, vec!["1".to_owned()]);
+                }
             }
             _ => return false,
         }
@@ -82,34 +82,47 @@ impl Function<'_> {
         format!("p4k_sample_varbit(sample, (void *)s->varbit, {offset}, {length}, {how})")
     }
 
-    fn cell_number(&mut self, site: Option<Site>, args: &[Expr]) -> String {
+    fn cell_number(&mut self, site: Option<ApplySite>, args: &[Expr]) -> String {
         match site {
-            Some(site) => format!("{}.cell", self.found(site)),
+            Some(site) => format!("{}.cell", self.match_var(site)),
             None => self.scalar(&args[0]),
         }
     }
 
-    fn note_count(&mut self, counter: CounterId, site: Option<Site>, args: &[Expr], unseen: &Expr) {
+    fn note_count(
+        &mut self,
+        counter: CounterId,
+        site: Option<ApplySite>,
+        args: &[Expr],
+        omitted_bytes: &Expr,
+    ) {
         // A learnt entry holds its own counter, and may be gone before the batch is counted.
         if let Some(site) = site {
-            line!(self, "if (p4k_t{}_is_learnt(&{})) goto split;", site.table, self.found(site));
+            line!(self, "if (p4k_t{}_is_learnt(&{})) goto split;", site.table, self.match_var(site));
         }
 
         let cell = self.cell_number(site, args);
-        let bytes = format!("sample->length + {}", self.scalar(unseen));
+        let bytes = format!("sample->length + {}", self.scalar(omitted_bytes));
         line!(
             self,
             "if (p4k_sample_use(sample, (struct p4k_use){{ {counter}, 0, 0, {cell}, {bytes} }})) goto split;"
         );
     }
 
-    /// The run goes on as if the meter had tokens, which leaves the frame its colour.
-    fn note_meter(&mut self, inst: &Inst, meter: MeterId, site: Option<Site>, colour: &Expr, unseen: &Expr) {
+    /// Records the use of a meter. The run goes on as if the meter had tokens, so the frame keeps its colour.
+    fn note_meter(
+        &mut self,
+        inst: &Inst,
+        meter: MeterId,
+        site: Option<ApplySite>,
+        colour: &Expr,
+        omitted_bytes: &Expr,
+    ) {
         let colour = self.scalar(colour);
         let cell = self.cell_number(site, &inst.args);
         let cost = match self.interface.meters[meter.index()].unit {
             MeterUnit::Packets => "1".to_owned(),
-            MeterUnit::Bytes => format!("sample->length + {}", self.scalar(unseen)),
+            MeterUnit::Bytes => format!("sample->length + {}", self.scalar(omitted_bytes)),
         };
 
         line!(self, "operand = P4K_GREEN;");
@@ -120,40 +133,8 @@ impl Function<'_> {
             "if (p4k_sample_use(sample, (struct p4k_use){{ {meter}, 1, operand, {cell}, {cost} }})) goto split;"
         );
         line!(self, "}}");
-        inst.defined().for_each(|result| self.set(result, vec!["operand".to_owned()]));
-    }
-}
-
-/// The function that applies what a run has noted of a counter or a meter.
-pub fn charge_function(interface: &Interface, graph: &Graph) -> String {
-    let cell = |cells: &Cells| match cells {
-        Cells::Indexed { .. } => "use->cell".to_owned(),
-        Cells::Direct(table) => format!("&(struct p4k_t{table}_match){{ .cell = use->cell }}"),
-    };
-
-    let mut counters = BTreeSet::new();
-    let mut meters = BTreeSet::new();
-    for inst in graph.insts() {
-        match inst.effect {
-            Effect::Count(counter, _) => _ = counters.insert(counter),
-            Effect::Meter(meter, _) => _ = meters.insert(meter),
-            _ => {}
+        for result in inst.defined() {
+            self.set(result, vec!["operand".to_owned()]);
         }
     }
-
-    let mut text = "\nNOINLINE int p4k_charge(struct p4k_use *use, u32 frames, u32 charge)\n{\n".to_owned();
-    text += "\tif (!use) return 0;\n\tu32 total = frames * use->amount;\n";
-    for id in meters {
-        let meter = format!("p4k_m{id}_find({})", cell(&interface.meters[id.index()].cells));
-        _ = writeln!(
-            text,
-            "\tif (use->is_meter && use->id == {id}) return p4k_charge_meter({meter}, use->colour, total, charge);"
-        );
-    }
-    text += "\tif (use->is_meter || charge != P4K_COUNT) return 0;\n";
-    for id in counters {
-        let cell = cell(&interface.counters[id.index()].cells);
-        _ = writeln!(text, "\tif (use->id == {id}) {{ p4k_c{id}_count({cell}, frames, total); return 0; }}");
-    }
-    text + "\treturn 0;\n}\n"
 }

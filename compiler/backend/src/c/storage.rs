@@ -3,13 +3,19 @@
 //! The verifier follows every combination of the values that it knows registers and stack slots to hold, but
 //! knows nothing of a map's contents. So a per-CPU map serves both a program that outgrows the stack and one
 //! with too many paths: through it, verifying takes time in proportion to the program's length.
+//!
+//! ```text
+//! Storage::Local        v7_0 = t1;
+//! Storage::Crossing     s->v7 = t1;      if another block reads it, and otherwise as for Local
+//! Storage::All          s->v7 = t1;      with `s` volatile
+//! ```
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::limbs::limb_count;
-use super::verifier;
-use crate::BackendError;
+use crate::error::BackendError;
 use crate::graph::Graph;
+use crate::verifier;
 
 /// The kernel's limit for a per-CPU value, and the reach of an instruction's offset.
 const MAX_MEMORY_BYTES: u32 = 32_000;
@@ -28,20 +34,20 @@ pub enum Storage {
 impl Storage {
     /// The fastest that the verifier is sure to get through.
     pub fn fastest_for(graph: &Graph) -> Self {
-        if verifier::can_follow(graph) { Self::Local } else { Self::Crossing }
+        if verifier::is_within_budget(graph) { Self::Local } else { Self::Crossing }
     }
 }
 
-/// The members of a map's value.
+/// The C struct that is a map's value.
 #[derive(Default)]
-pub struct Memory {
-    /// Each one's size in bytes.
+pub struct MapStruct {
+    /// Each member's size in bytes.
     members: BTreeMap<String, u32>,
     /// These lie together at the front, so that `P4K_CLEAR` zeroes several with each store.
     cleared: BTreeSet<String>,
 }
 
-impl Memory {
+impl MapStruct {
     /// Makes room for a value of `width` bits, and returns its limbs as members.
     pub fn value(&mut self, name: String, width: u32) -> Vec<String> {
         let count = limb_count(width);
@@ -51,6 +57,7 @@ impl Memory {
         } else {
             (0..count).map(|limb| format!("{name}[{limb}]")).collect()
         };
+
         self.members.insert(name, bytes);
         limbs
     }
@@ -61,7 +68,8 @@ impl Memory {
         self.cleared.insert(name);
     }
 
-    /// Makes sure of an array of at least `limbs`, and of two at least, so that it is an array.
+    /// Makes room for an array of at least `limbs`. It gets two or more, since one would be declared as a
+    /// scalar.
     pub fn array(&mut self, name: &str, limbs: usize) {
         let bytes = self.members.entry(name.to_owned()).or_default();
         *bytes = (*bytes).max(8 * limbs.max(2) as u32);
@@ -78,10 +86,12 @@ impl Memory {
         if members.is_empty() {
             return Ok(String::new());
         }
+
         // The smallest first, so that most are within reach of a short instruction.
         members.sort_by_key(|&(_, bytes)| bytes);
         let (cleared, others): (Vec<_>, Vec<_>) =
             members.into_iter().partition(|(name, _)| self.cleared.contains(*name));
+
         let declare = |&(name, bytes): &(&String, u32)| match bytes {
             0..=8 => format!("\tu{} {name};\n", 8 * bytes),
             _ => format!("\tu64 {name}[{}];\n", bytes / 8),
@@ -89,6 +99,7 @@ impl Memory {
         let end_of_cleared = ["\tu64 not_cleared[0];\n".to_owned()];
         let members: String =
             cleared.iter().map(declare).chain(end_of_cleared).chain(others.iter().map(declare)).collect();
+
         Ok(format!(
             "struct {name} {{\n{members}}};\nMAP({name}, {map_type}, 4, sizeof(struct {name}), {entries}, 0);\n"
         ))

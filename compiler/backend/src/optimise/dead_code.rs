@@ -1,4 +1,10 @@
 //! Removes what nothing reads, down to single fields of a load.
+//!
+//! ```text
+//! dst, src, type = Load(0)            _, _, type = Load(0)
+//! copy = src                    =>
+//! end Send(type)                      end Send(type)
+//! ```
 
 use std::collections::BTreeSet;
 
@@ -7,6 +13,7 @@ use crate::graph::{Effect, Graph, Inst};
 
 pub fn remove_dead_code(graph: &mut Graph) {
     let liveness = Liveness::of(graph);
+
     for block in &mut graph.blocks {
         let mut live = liveness.before_exit(block);
         let mut kept = Vec::new();
@@ -19,18 +26,24 @@ pub fn remove_dead_code(graph: &mut Graph) {
                 kept.push(inst);
             }
         }
+
         kept.reverse();
         block.insts = kept;
     }
-    graph.tidy();
+
+    graph.simplify_cfg();
 }
 
-/// Drops what is saved for another pass or a copy that never uses it, even if it would save it again.
+/// Removes each `Save` whose value no later pass or copy uses.
+///
+/// Restoring a value only to save it again is no use. So this first assumes that no slot is read, and adds
+/// the slots that turn out to be until nothing changes.
 pub fn remove_unread_saves(graph: &mut Graph) {
     let mut read = BTreeSet::new();
     loop {
         let is_unread = |inst: &Inst| matches!(inst.effect, Effect::Save(_, slot) if !read.contains(&slot));
         let liveness = Liveness::ignoring(graph, is_unread);
+
         let mut found = BTreeSet::new();
         for block in &graph.blocks {
             let mut live = liveness.before_exit(block);
@@ -43,8 +56,11 @@ pub fn remove_unread_saves(graph: &mut Graph) {
                 liveness.step_back(&mut live, inst);
             }
         }
+
         if found == read {
-            graph.blocks.iter_mut().for_each(|block| block.insts.retain(|inst| !is_unread(inst)));
+            for block in &mut graph.blocks {
+                block.insts.retain(|inst| !is_unread(inst));
+            }
             return;
         }
         read = found;

@@ -1,10 +1,21 @@
-//! Which variables' values may still matter. A read by an instruction that is itself dead does not count.
+//! Liveness analysis: which variables' values may still matter.
+//!
+//! A read by an instruction that is itself dead does not count. The graph is acyclic and sorted, so one
+//! backward pass is enough.
+//!
+//! ```text
+//!                   live before it
+//! b = a + 1         {c}              (`b` is dead, so `a` is not read)
+//! d = c + 1         {c}
+//! end Send(d)       {d}
+//! ```
 
 use fixedbitset::FixedBitSet;
 use p4k_ir::{Expr, VarId};
 
 use crate::graph::{Block, BlockId, Graph, Inst};
 
+/// The variables that are live at one point.
 #[derive(Clone, Default)]
 pub struct Live(FixedBitSet);
 
@@ -43,6 +54,7 @@ impl Liveness {
     pub fn ignoring(graph: &Graph, ignored: impl Fn(&Inst) -> bool) -> Self {
         let mut liveness =
             Self { at_start: vec![Live::default(); graph.blocks.len()], vars: graph.widths.len() };
+
         for (id, block) in graph.blocks.iter().enumerate().rev() {
             let mut live = liveness.before_exit(block);
             for inst in block.insts.iter().rev().filter(|inst| !ignored(inst)) {
@@ -50,6 +62,7 @@ impl Liveness {
             }
             liveness.at_start[id] = live;
         }
+
         liveness
     }
 
@@ -80,6 +93,7 @@ impl Liveness {
         if !live.needs(inst) {
             return;
         }
+
         for var in inst.defined() {
             live.0.remove(var.0 as usize);
         }

@@ -1,11 +1,11 @@
 //! Optimisations that LLVM cannot do for us: they decide which fields, paths and programs exist at all.
 
+mod cfg;
 mod dead_code;
 mod liveness;
 mod port_checks;
 mod propagate;
 mod simplify;
-mod tidy;
 
 pub use dead_code::{remove_dead_code, remove_unread_saves};
 pub use liveness::Liveness;
@@ -19,5 +19,6 @@ pub fn optimise(graph: &mut Graph) {
         propagate(graph);
         remove_dead_code(graph);
     }
-    port_checks::remove_idle_port_checks(graph);
+
+    port_checks::remove_redundant_port_checks(graph);
 }

@@ -1,4 +1,15 @@
 //! Propagates constants and copies forwards, and removes the branches that they decide.
+//!
+//! ```text
+//! clone = 0                           clone = 0
+//! port = egress_port                  port = egress_port
+//! branch clone, b1, b2          =>    end Send(egress_port)
+//! b1: Replicate ...
+//! b2: end Send(port)
+//! ```
+//!
+//! Assignments that become dead, such as `clone = 0` here, are left for dead-code removal. A branch also
+//! teaches its arms: after `branch type == 0x800`, `type` is a constant in the first.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
@@ -13,7 +24,7 @@ use crate::graph::{BlockId, Effect, Exit, Graph, Inst, MIN_FRAME_BYTES};
 #[derive(Clone, Default)]
 struct Known {
     values: BTreeMap<VarId, Expr>,
-    /// Includes every variable that one of `values` names.
+    /// Includes every variable that one of `values` copies, so that `forget` seldom has to search them.
     sources: BTreeSet<VarId>,
 }
 
@@ -34,6 +45,7 @@ impl Known {
         self.values.insert(var, value);
     }
 
+    /// Learns what follows from taking one arm of a branch.
     fn assume(&mut self, condition: &Expr, holds: bool) {
         match &condition.kind {
             ExprKind::Var(var) => self.learn(*var, Expr::boolean(holds)),
@@ -62,6 +74,7 @@ impl Known {
             }
             return;
         }
+
         for operand in expr.operands_mut() {
             self.rewrite(operand);
         }
@@ -82,22 +95,23 @@ impl Known {
     }
 }
 
-struct Arrivals {
+/// What is known at the start of each block: the facts that hold on every edge into it.
+struct EntryFacts {
     liveness: Liveness,
     /// `None` for a block that nothing reaches.
     known: Vec<Option<Known>>,
 }
 
-impl Arrivals {
+impl EntryFacts {
     fn add(&mut self, target: BlockId, known: &Known) {
         if let Some(earlier) = &mut self.known[target] {
             earlier.values.retain(|var, value| known.values.get(var) == Some(value));
             return;
         }
+
+        let live = self.liveness.at_start(target);
         let mut first = Known::default();
-        for (&var, value) in
-            known.values.iter().filter(|(var, _)| self.liveness.at_start(target).contains(**var))
-        {
+        for (&var, value) in known.values.iter().filter(|(var, _)| live.contains(**var)) {
             first.learn(var, value.clone());
         }
         self.known[target] = Some(first);
@@ -105,35 +119,47 @@ impl Arrivals {
 }
 
 pub fn propagate(graph: &mut Graph) {
-    let mut arrivals = Arrivals { liveness: Liveness::of(graph), known: vec![None; graph.blocks.len()] };
-    let zeros = arrivals.liveness.at_start(0).iter().map(|var| (var, Expr::zero(graph.width(var))));
-    arrivals.known[0] = Some(Known { values: zeros.collect(), sources: BTreeSet::new() });
+    let mut entry_facts = EntryFacts { liveness: Liveness::of(graph), known: vec![None; graph.blocks.len()] };
+    let zeros = entry_facts.liveness.at_start(0).iter().map(|var| (var, Expr::zero(graph.width(var))));
+    entry_facts.known[0] = Some(Known { values: zeros.collect(), sources: BTreeSet::new() });
+
     for (id, block) in graph.blocks.iter_mut().enumerate() {
-        let Some(mut known) = arrivals.known[id].take() else { continue };
+        let Some(mut known) = entry_facts.known[id].take() else { continue };
+
         for inst in &mut block.insts {
-            inst.args.iter_mut().for_each(|arg| known.rewrite(arg));
+            for arg in &mut inst.args {
+                known.rewrite(arg);
+            }
             inst.otherwise = inst.otherwise.filter(|_| !loads_what_every_frame_has(inst));
             if let Some(target) = inst.otherwise {
-                arrivals.add(target, &known);
+                entry_facts.add(target, &known);
             }
             known.step(inst, &graph.widths);
         }
         block.insts.retain(|inst| !does_nothing(inst));
-        block.exit.args_mut().iter_mut().for_each(|arg| known.rewrite(arg));
-        block.exit = decide(mem::take(&mut block.exit));
+
+        for arg in block.exit.args_mut() {
+            known.rewrite(arg);
+        }
+        block.exit = fold_exit(mem::take(&mut block.exit));
+
         if let Exit::Branch(condition, then, otherwise) = &block.exit {
             for (target, holds) in [(*then, true), (*otherwise, false)] {
                 let mut known = known.clone();
                 known.assume(condition, holds);
-                arrivals.add(target, &known);
+                entry_facts.add(target, &known);
             }
         } else {
-            block.exit.targets().into_iter().for_each(|target| arrivals.add(target, &known));
+            for target in block.exit.targets() {
+                entry_facts.add(target, &known);
+            }
         }
     }
-    graph.tidy();
+
+    graph.simplify_cfg();
 }
 
+/// Whether it loads from within the Ethernet header, which cannot fail.
 fn loads_what_every_frame_has(inst: &Inst) -> bool {
     let Effect::Load { bytes, .. } = inst.effect else { return false };
     inst.args[0].as_u64().is_some_and(|offset| offset + u64::from(bytes) <= MIN_FRAME_BYTES.into())
@@ -147,7 +173,8 @@ fn does_nothing(inst: &Inst) -> bool {
     }
 }
 
-fn decide(exit: Exit) -> Exit {
+/// Turns a branch or a switch on a constant into a jump.
+fn fold_exit(exit: Exit) -> Exit {
     let Some(value) = exit.args().first().and_then(Expr::as_u64) else { return exit };
     match exit {
         Exit::Branch(_, then, otherwise) => Exit::Jump(if value == 1 { then } else { otherwise }),

@@ -1,4 +1,11 @@
-//! Algebra on one expression whose operands are already simple.
+//! Constant folding and algebraic identities, on one expression whose operands are already simplified.
+//!
+//! ```text
+//! 2 + 3                  =>   5
+//! x | 0                  =>   x
+//! valid == 0             =>   !valid
+//! (a ++ b)[7:0]          =>   b          (if b has 8 bits)
+//! ```
 
 use p4k_ir::{BinaryOp, Comparison, Expr, ExprKind, evaluate};
 
@@ -8,6 +15,7 @@ pub fn simplify(expr: &Expr) -> Option<Expr> {
     if !operands.is_empty() && operands.iter().all(|operand| operand.as_const().is_some()) {
         return evaluate(expr, &mut |_| None).map(|value| Expr::constant(expr.width, value));
     }
+
     match &expr.kind {
         ExprKind::Not(inner) => match &inner.kind {
             ExprKind::Not(original) => Some(original.as_ref().clone()),
@@ -40,6 +48,7 @@ fn binary(op: BinaryOp, a: &Expr, b: &Expr) -> Option<Expr> {
     use BinaryOp::*;
     let commutes = matches!(op, Add | Mul | And | Or | Xor);
     let (a, b) = if commutes && a.as_const().is_some() { (b, a) } else { (a, b) };
+
     match op {
         Add | Sub | Or | Xor | ShiftLeft | ShiftRight | ShiftRightSigned if is_zero(b) => Some(a.clone()),
         And if is_ones(b) => Some(a.clone()),
@@ -54,6 +63,7 @@ fn compare(comparison: Comparison, a: &Expr, b: &Expr) -> Option<Expr> {
     if a == b {
         return Some(Expr::boolean(comparison == Comparison::Equal));
     }
+
     match (comparison, b.as_u64()) {
         (Comparison::Equal, Some(0)) if a.width == 1 => Some(!a.clone()),
         (Comparison::Equal, Some(1)) if a.width == 1 => Some(a.clone()),
@@ -62,10 +72,12 @@ fn compare(comparison: Comparison, a: &Expr, b: &Expr) -> Option<Expr> {
     }
 }
 
+/// Drops leading zero words, which add nothing to a ones' complement sum.
 fn without_zero_words(words: &Expr) -> Option<Expr> {
     let ExprKind::Concat(parts) = &words.kind else { return None };
     let (first, rest) = parts.split_first()?;
     let rest = if let [only] = rest { only.clone() } else { Expr::concat(rest.to_vec()) };
+
     (is_zero(first) && first.width % 16 == 0).then_some(rest)
 }
 
@@ -73,6 +85,7 @@ fn slice(whole: &Expr, low: u32, width: u32) -> Option<Expr> {
     if low == 0 && width == whole.width {
         return Some(whole.clone());
     }
+
     match &whole.kind {
         ExprKind::Slice(inner, base) if low + width <= whole.width => {
             Some(inner.as_ref().clone().slice(base + low, width))

@@ -10,6 +10,7 @@ pub fn declare(c: &mut Source, interface: &Interface, layout: &Layout) {
     c.line(format!("#define p4k_common_state ((struct p4k_common *){})", layout.common.map.name()));
     c.line("INLINE u32 p4k_lock(void) { return p4k_acquire(&p4k_common_state->lock, P4K_ATOMIC_WAIT_NS); }");
     c.line("INLINE void p4k_unlock(void) { p4k_release(&p4k_common_state->lock); }");
+
     for (id, counter) in interface.counters.iter().enumerate() {
         declare_counter(c, id, counter, layout);
     }
@@ -19,6 +20,7 @@ pub fn declare(c: &mut Source, interface: &Interface, layout: &Layout) {
     for (id, register) in layout.registers.iter().enumerate() {
         declare_register(c, id, register);
     }
+
     if let Some(ring) = layout.ring {
         for (id, (digest, packing)) in interface.digests.iter().zip(&layout.digests).enumerate() {
             declare_digest(c, id, digest, packing, ring);
@@ -42,6 +44,7 @@ fn declare_counter(c: &mut Source, id: usize, counter: &Counter, layout: &Layout
         CounterUnit::Bytes => "0, bytes",
         CounterUnit::PacketsAndBytes => "packets, bytes",
     };
+
     c.block(format!("INLINE void p4k_c{id}_count({parameter}, u32 packets, u32 bytes)"), |c| {
         match counter.cells {
             Cells::Indexed { size, .. } => c.line(format!("if (index >= {size}U) return;")),
@@ -63,6 +66,7 @@ fn declare_meter(c: &mut Source, id: usize, meter: &Meter, layout: &Layout) {
         MeterUnit::Packets => "packets",
         MeterUnit::Bytes => "bytes",
     };
+
     c.block(format!("INLINE struct p4k_meter *p4k_m{id}_find({parameter})"), |c| {
         match meter.cells {
             Cells::Indexed { size, .. } => c.line(format!("if (index >= {size}U) return NULL;")),
@@ -81,8 +85,10 @@ fn declare_meter(c: &mut Source, id: usize, meter: &Meter, layout: &Layout) {
 fn declare_register(c: &mut Source, id: usize, register: &RegisterLayout) {
     let RegisterLayout { cells, fields: packing, .. } = register;
     let words = packing.words;
-    // One word is read and written whole. Only a loader that died can hold a lock for so long that waiting
-    // fails, and going on then frees it.
+
+    // A cell of one word is read and written atomically, and needs no lock. Waiting for the lock of a longer
+    // one fails only if a loader died while holding it. The access then goes ahead, and releases the lock.
+
     let access = |c: &mut Source, to: &str, from: &str| {
         c.block(format!("if (index < {}U)", cells.count), |c| {
             c.line(format!("volatile u64 *cell = {};", cell_address(cells, "index")));
@@ -95,11 +101,13 @@ fn declare_register(c: &mut Source, id: usize, register: &RegisterLayout) {
             }
         });
     };
+
     c.block(format!("INLINE void p4k_r{id}_read(u32 index, u64 *fields)"), |c| {
         c.line(format!("u64 words[{words}] = {{}};"));
         access(c, "words", "cell");
         c.lines(fields::unpack(packing, "words", "fields"));
     });
+
     c.block(format!("INLINE void p4k_r{id}_write(u32 index, const u64 *fields)"), |c| {
         c.line(format!("u64 words[{words}];"));
         c.lines(fields::pack(packing, "fields", "words", 0));
@@ -112,15 +120,14 @@ fn declare_digest(c: &mut Source, id: usize, digest: &Digest, packing: &Packing,
         if digest.log_format.is_some() {
             c.line("if (!p4k_may_log(p4k_common_state)) return;");
         }
-        c.line(format!(
-            "u64 *message = bpf_ringbuf_reserve(&{}, {}, 0);",
-            ring.name(),
-            8 + packing.words * 8
-        ));
+
+        let bytes = 8 + packing.words * 8;
+        c.line(format!("u64 *message = bpf_ringbuf_reserve(&{}, {bytes}, 0);", ring.name()));
         c.block("if (!message)", |c| {
             c.line("__sync_fetch_and_add(&p4k_common_state->lost_digests, 1);");
             c.line("return;");
         });
+
         c.line(format!("message[0] = {id};"));
         c.lines(fields::pack(packing, "fields", "message", 1));
         c.line("bpf_ringbuf_submit(message, 0);");

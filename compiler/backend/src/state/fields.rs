@@ -8,6 +8,7 @@ pub fn pack(packing: &Packing, limbs: &str, words: &str, first: u32) -> Vec<Stri
     for (index, limb) in packing.limbs().enumerate() {
         terms[limb.word as usize].push(format!("{limbs}[{index}] << {}", limb.shift));
     }
+
     (first..).zip(terms).map(|(at, terms)| format!("{words}[{at}] = {};", terms.join(" | "))).collect()
 }
 

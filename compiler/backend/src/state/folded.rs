@@ -1,4 +1,12 @@
 //! Tables whose few entries can never change, as comparisons with constants.
+//!
+//! ```text
+//! const entries = {             if ((key[0] & 0xffffULL) == 0x800ULL) {
+//!     0x0800: route();    =>        m->hit = 1;
+//! }                                 m->action = 0U;
+//!                                   return;
+//!                               }
+//! ```
 
 use std::cmp::Reverse;
 
@@ -12,7 +20,9 @@ use super::{Source, fields};
 /// With more entries an index is as fast, and easier on the verifier.
 const MAX_ENTRIES: usize = 8;
 
+/// Which lookups the comparisons answer.
 pub enum Coverage {
+    /// Hits and misses.
     Complete,
     /// The default action can change, so a miss must read it from the arena.
     HitsOnly,
@@ -34,6 +44,7 @@ pub fn applies(table: &Table, layout: &TableLayout) -> bool {
 pub fn search(c: &mut Source, table: &Table, layout: &TableLayout) -> Coverage {
     let mut entries: Vec<_> = table.entries.iter().collect();
     entries.sort_by_key(|entry| Reverse(precedence(table, entry)));
+
     for entry in entries {
         c.block(format!("if ({})", condition(table, entry)), |c| {
             let call = if let Target::Action(call) = &entry.target { Some(call) } else { None };
@@ -41,9 +52,11 @@ pub fn search(c: &mut Source, table: &Table, layout: &TableLayout) -> Coverage {
             c.line("return;");
         });
     }
+
     if !table.default_is_const {
         return Coverage::HitsOnly;
     }
+
     fill(c, layout, false, table.default_action.as_ref());
     Coverage::Complete
 }
@@ -58,6 +71,7 @@ fn fill(c: &mut Source, layout: &TableLayout, hit: bool, call: Option<&ActionCal
     if let Some(call) = call {
         layout.params[call.action.index()].pack(&call.params, &mut params);
     }
+
     c.line(format!("m->hit = {};", u32::from(hit)));
     c.line(format!("m->action = {}U;", call.map_or(u32::MAX, |call| call.action.0)));
     c.lines((0..).zip(params).map(|(at, word)| format!("m->params[{at}] = {};", fields::constant(word))));
@@ -78,11 +92,13 @@ fn field_conditions(field: &Field, first: usize, wanted: &Match) -> Vec<String> 
     let limbs = 0..field.width.div_ceil(64) as usize;
     let masked = |value: &Value, mask: &Value| {
         let compare = |at| {
-            let (mask, value) = (fields::constant(mask.limb(at)), fields::constant(value.limb(at)));
+            let mask = fields::constant(mask.limb(at));
+            let value = fields::constant(value.limb(at));
             format!("(key[{}] & {mask}) == {value}", first + at)
         };
         limbs.clone().map(compare).collect()
     };
+
     match wanted {
         Match::Exact(value) => masked(value, &Value::ones(field.width)),
         Match::Masked { value, mask } => masked(value, mask),

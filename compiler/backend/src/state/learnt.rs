@@ -11,9 +11,11 @@ pub fn search(c: &mut Source, layout: &TableLayout, learnt: &LearntLayout) {
     with_key(c, layout, 0, |c| {
         c.line(format!("m->learnt = p4k_find_learnt(&{}, buffer);", learnt.map.name()))
     });
+
     c.line("if (!m->learnt) return;");
     c.line("m->hit = 1;");
     c.line("m->action = m->learnt->action;");
+
     // Copied at once, since the kernel reuses a deleted entry's memory without waiting for its readers.
     let copy =
         |at| format!("m->params[{at}] = ((volatile u64 *)m->learnt)[{}];", learnt.params as usize + at);
@@ -26,9 +28,11 @@ pub fn declare_writes(c: &mut Source, name: &str, layout: &TableLayout) {
             c.line("if (m->learnt) p4k_set_idle(m->learnt, idle_ns);");
         }
     });
+
     c.block(format!("INLINE u32 {name}_is_learnt(const struct {name}_match *m)"), |c| {
         c.line(if layout.learnt.is_some() { "return m->learnt != NULL;" } else { "return 0;" });
     });
+
     let Some(learnt) = &layout.learnt else { return };
     let map = learnt.map.name();
     let parameters = "const u64 *key, u32 action, const u64 *params, u64 idle_ns";
@@ -40,8 +44,8 @@ pub fn declare_writes(c: &mut Source, name: &str, layout: &TableLayout) {
         c.line("return 0;");
     });
 
-    // Whether inserting would change nothing but the entry's age, which finding it renews too. An entry's
-    // counters start again when it is inserted.
+    // `holds` says whether inserting would change nothing but the entry's age, which a lookup renews too.
+    // That is never so for an entry with counters, since inserting resets them.
     c.block(format!("INLINE u32 {name}_holds({parameters})"), |c| {
         if learnt.counters.is_empty() {
             with_entry(c, layout, learnt, |c| {
@@ -67,11 +71,13 @@ fn with_entry(c: &mut Source, layout: &TableLayout, learnt: &LearntLayout, body:
         c.line(format!("u64 *entry = buffer + {};", key_words(layout)));
         c.line("*(struct p4k_learnt *)entry = (struct p4k_learnt){ action, idle_ns, bpf_ktime_get_coarse_ns() };");
         c.lines((LEARNT_HEADER_WORDS..learnt.words).map(|at| format!("entry[{at}] = 0;")));
+
         for (action, packing) in layout.params.iter().enumerate() {
             c.block(format!("if (action == {action})"), |c| {
                 c.lines(fields::pack(packing, "params", "entry", learnt.params));
             });
         }
+
         body(c);
     });
 }

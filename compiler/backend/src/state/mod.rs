@@ -2,6 +2,14 @@
 //! uses them. Names come from ids alone.
 //!
 //! These functions take and give fields as a `u64` array with each field's limbs, least significant first.
+//!
+//! ```text
+//! table 0         p4k_t0_lookup, and p4k_t0_a1_params for its action 1
+//! counter 0       p4k_c0_count
+//! meter 0         p4k_m0_execute
+//! register 0      p4k_r0_read, p4k_r0_write
+//! digest 0        p4k_d0_send
+//! ```
 
 mod externs;
 mod fields;
@@ -17,6 +25,7 @@ const MAX_STACK_WORDS: u32 = 10;
 
 pub fn declarations(interface: &Interface) -> Result<String, TooLarge> {
     let layout = Layout::of(interface)?;
+
     let mut c = Source::default();
     for id in 0..layout.tables.len() {
         table::declare(&mut c, id, interface, &layout);
@@ -33,6 +42,7 @@ pub fn declarations(interface: &Interface) -> Result<String, TooLarge> {
     if c.staged_words > 0 {
         head.line(format!("MAP(p4k_stage, BPF_MAP_TYPE_PERCPU_ARRAY, 4, {}, 1, 0);", c.staged_words * 8));
     }
+
     Ok(head.text + &c.text)
 }
 
@@ -55,10 +65,12 @@ fn cell_address(cells: &CellArray, index: &str) -> String {
     format!("p4k_cell({} + {}, {index}, {}, {})", cells.map.name(), cells.offset, cells.count, cells.stride)
 }
 
+/// C text under construction.
 #[derive(Default)]
 struct Source {
     text: String,
     depth: usize,
+    /// The size of the largest buffer that did not fit on the stack.
     staged_words: u32,
 }
 
@@ -70,7 +82,9 @@ impl Source {
     }
 
     fn lines(&mut self, lines: impl IntoIterator<Item = String>) {
-        lines.into_iter().for_each(|line| self.line(line));
+        for line in lines {
+            self.line(line);
+        }
     }
 
     fn block(&mut self, head: impl AsRef<str>, body: impl FnOnce(&mut Self)) {
@@ -87,6 +101,7 @@ impl Source {
             self.line(format!("u64 buffer[{words}];"));
             return body(self);
         }
+
         self.staged_words = self.staged_words.max(words);
         self.line("u64 *buffer = bpf_map_lookup_elem(&p4k_stage, &(u32){0});");
         self.block("if (buffer)", body);

@@ -11,22 +11,15 @@ use super::{Source, cell_address, fields, folded, learnt};
 const CURSOR_WORDS: u32 = 2;
 
 pub fn declare(c: &mut Source, id: usize, interface: &Interface, layout: &Layout) {
-    let (table, layout) = (&interface.tables[id], &layout.tables[id]);
+    let table = &interface.tables[id];
+    let layout = &layout.tables[id];
     let name = format!("p4k_t{id}");
     let is_folded = folded::applies(table, layout);
     // A match points at its row's parameters, unless they may come from elsewhere too.
     let copies_params = is_folded || layout.learnt.is_some();
 
     c.line(format!("#define {name} {}", description(layout)));
-    c.line(format!(
-        "struct {name}_match {{ u32 hit, action, cell; {}; {}}};",
-        if copies_params {
-            format!("u64 params[{}]", layout.row.param_words)
-        } else {
-            "const u64 *params".into()
-        },
-        if layout.learnt.is_some() { "struct p4k_learnt *learnt; " } else { "" },
-    ));
+    declare_match(c, &name, layout, copies_params);
     if layout.index == Index::Classifier && !is_folded {
         declare_classifier(c, &name, layout);
     }
@@ -46,38 +39,51 @@ pub fn declare(c: &mut Source, id: usize, interface: &Interface, layout: &Layout
             c.line("m->params = row->params;");
         }
     };
-    c.block(
-        format!("INLINE void {name}_lookup(const u64 *key, u32 selector_hash, struct {name}_match *m)"),
-        |c| {
-            if is_folded && folded::search(c, table, layout).is_complete() {
-                return;
-            }
-            c.line(format!("struct p4k_root root = p4k_root({name});"));
-            c.line("u32 found = root.miss;");
-            if !is_folded && layout.index != Index::None {
-                c.block("if (root.index)", |c| search(c, &name, layout));
-            }
-            read_row(c);
-            if let Some(last_hits) = &layout.last_hits {
-                c.line(format!("if (m->hit) p4k_note_hit({});", cell_address(last_hits, "m->cell")));
-            }
-            if let Some(learnt) = &layout.learnt {
-                learnt::search(c, layout, learnt);
-            }
-        },
-    );
+
+    let signature =
+        format!("INLINE void {name}_lookup(const u64 *key, u32 selector_hash, struct {name}_match *m)");
+    c.block(signature, |c| {
+        if is_folded && folded::search(c, table, layout).is_complete() {
+            return;
+        }
+
+        c.line(format!("struct p4k_root root = p4k_root({name});"));
+        c.line("u32 found = root.miss;");
+        if !is_folded && layout.index != Index::None {
+            c.block("if (root.index)", |c| search(c, &name, layout));
+        }
+
+        read_row(c);
+        if let Some(last_hits) = &layout.last_hits {
+            c.line(format!("if (m->hit) p4k_note_hit({});", cell_address(last_hits, "m->cell")));
+        }
+        if let Some(learnt) = &layout.learnt {
+            learnt::search(c, layout, learnt);
+        }
+    });
 
     for (action, packing) in layout.params.iter().enumerate() {
-        c.block(
-            format!("INLINE void {name}_a{action}_params(const struct {name}_match *m, u64 *params)"),
-            |c| {
-                c.lines(fields::unpack(packing, "m->params", "params"));
-            },
-        );
+        let signature =
+            format!("INLINE void {name}_a{action}_params(const struct {name}_match *m, u64 *params)");
+        c.block(signature, |c| c.lines(fields::unpack(packing, "m->params", "params")));
     }
+
     learnt::declare_writes(c, &name, layout);
 }
 
+/// The struct that a lookup fills.
+fn declare_match(c: &mut Source, name: &str, layout: &TableLayout, copies_params: bool) {
+    let params = if copies_params {
+        format!("u64 params[{}]", layout.row.param_words)
+    } else {
+        "const u64 *params".into()
+    };
+    let learnt = if layout.learnt.is_some() { "struct p4k_learnt *learnt; " } else { "" };
+
+    c.line(format!("struct {name}_match {{ u32 hit, action, cell; {params}; {learnt}}};"));
+}
+
+/// The table's `struct p4k_table`, as a constant.
 fn description(layout: &TableLayout) -> String {
     let TableLayout { arena, row, key, key_bits, .. } = layout;
     format!(
@@ -110,6 +116,7 @@ fn search(c: &mut Source, name: &str, layout: &TableLayout) {
             });
         }
     };
+
     c.line(format!("u64 words[{}];", layout.key.words));
     c.lines(fields::pack(&layout.key, "key", "words", 0));
     c.line(format!("found = {call};"));
@@ -119,7 +126,8 @@ fn declare_classifier(c: &mut Source, name: &str, layout: &TableLayout) {
     let mut conditions = Vec::new();
     let mut at = layout.row.ranges;
     for limbs in &layout.ranges {
-        let (mut above_low, mut below_high) = (Vec::new(), Vec::new());
+        let mut above_low = Vec::new();
+        let mut below_high = Vec::new();
         for &(limb, sign) in limbs {
             let sign = fields::constant(sign);
             let bits = format!("({} ^ {sign})", fields::read(limb, "key"));
@@ -129,6 +137,7 @@ fn declare_classifier(c: &mut Source, name: &str, layout: &TableLayout) {
         }
         conditions.extend([fields::at_most(above_low), fields::at_most(below_high)]);
     }
+
     c.block(format!("INLINE u32 {name}_in_ranges(const u64 *key, const u64 *row)"), |c| {
         c.line(format!("return {};", fields::all(conditions)));
     });

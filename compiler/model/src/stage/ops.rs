@@ -7,19 +7,19 @@ use p4k_artifact::state::{ActionCall, MeterRates};
 use p4k_artifact::{MeterId, PortId, TableId, Value};
 use p4k_ir::{Cell, Colour, Label, Op, SegmentId, hash};
 
-use super::{Running, Stage};
-use crate::paths::Journey;
+use super::{ActiveLookup, Stage};
+use crate::run::PacketRun;
 use crate::{CellIndex, Digest, Event, Model, Observer, frame};
 
 impl<'p> Stage<'p> {
     /// Breaks with a label to jump to.
-    pub(super) fn operate(&mut self, op: &Op, journey: &mut Journey<'_, 'p>) -> ControlFlow<Label> {
-        let model = &mut *journey.model;
+    pub(super) fn execute(&mut self, op: &Op, run: &mut PacketRun<'_, 'p>) -> ControlFlow<Label> {
+        let model = &mut *run.model;
         match op {
             Op::Require { bytes, too_short } | Op::Advance { bytes, too_short } => {
                 let bytes = self.number(bytes) as usize;
                 if self.frame.rest().len() < bytes {
-                    journey.observer.observe(Event::TooShort { segment: None });
+                    run.observer.observe(Event::TooShort { segment: None });
                     return Break(*too_short);
                 }
                 if matches!(op, Op::Advance { .. }) {
@@ -27,13 +27,13 @@ impl<'p> Stage<'p> {
                 }
             }
             Op::Extract { segment, advance, too_short } => {
-                if !self.extract(*segment, *advance, journey.observer) {
+                if !self.extract(*segment, *advance, run.observer) {
                     return Break(*too_short);
                 }
             }
             Op::Emit(segment) => {
                 self.emit(*segment);
-                journey.observer.observe(Event::Emitted { segment: *segment });
+                run.observer.observe(Event::Emitted { segment: *segment });
             }
             Op::Deparse => self.frame.deparse(),
             Op::Truncate(bytes) => self.frame.truncate(self.number(bytes) as usize),
@@ -72,12 +72,14 @@ impl<'p> Stage<'p> {
             Op::Lock | Op::Unlock => {}
             Op::Digest { digest, fields } => {
                 let digest = Digest { id: *digest, fields: self.values(fields) };
-                journey.observer.observe(Event::Digested(&digest));
-                journey.outcome.digests.push(digest);
+                run.observer.observe(Event::Digested(&digest));
+                run.outcome.digests.push(digest);
             }
             Op::Insert { table, key, action, params, idle_ns, done } => {
                 let call = ActionCall { action: *action, params: self.values(params) };
-                let (idle_ns, now) = (self.value(idle_ns).limb(0), model.externs.now());
+                let idle_ns = self.value(idle_ns).limb(0);
+                let now = model.externs.now();
+
                 model.forget_learned(*table, self.values(key));
                 let inserted = model.tables[table.index()].insert(self.values(key), call, idle_ns, now);
                 self.set(*done, u64::from(inserted).into());
@@ -88,7 +90,7 @@ impl<'p> Stage<'p> {
                     model.tables[table.index()].set_idle_time(entry, self.value(idle_ns).limb(0));
                 }
             }
-            Op::Replicate { copies, carry } => journey.replicate(self, copies, carry),
+            Op::Replicate { copies, carry } => run.replicate(self, copies, carry),
         }
         Continue(())
     }
@@ -100,14 +102,17 @@ impl<'p> Stage<'p> {
 
     /// Returns false if the frame is too short.
     fn extract(&mut self, id: SegmentId, advance: bool, observer: &mut dyn Observer) -> bool {
-        let (segment, length) = (self.program.segment(id), self.segment_length(id));
+        let segment = self.program.segment(id);
+        let length = self.segment_length(id);
         let Some(bytes) = self.frame.rest().get(..length) else {
             observer.observe(Event::TooShort { segment: Some(id) });
             return false;
         };
+
         let widths: Vec<u32> = segment.fields.iter().map(|&field| self.program.var(field).width).collect();
         let values: Vec<Value> = frame::unpack(bytes, &widths);
         observer.observe(Event::Extracted { segment: id, fields: &values, advanced: advance });
+
         for (&field, value) in segment.fields.iter().zip(values) {
             self.set(field, value);
         }
@@ -124,7 +129,7 @@ impl<'p> Stage<'p> {
         self.frame.emit(&bytes);
     }
 
-    fn running(&self, table: TableId) -> Option<&Running> {
+    fn running(&self, table: TableId) -> Option<&ActiveLookup> {
         self.running.iter().rfind(|running| running.table == table)
     }
 
@@ -143,6 +148,7 @@ impl<'p> Stage<'p> {
         let Some(cell) = self.cell(cell, cells) else {
             return Colour::Green;
         };
+
         let rates: Option<MeterRates> = match (&cell, cells) {
             (CellIndex::Index(index), _) => {
                 model.state.meters.get(&meter).and_then(|set| set.cells.get(index).copied().or(set.all))
@@ -150,6 +156,7 @@ impl<'p> Stage<'p> {
             (_, Cells::Direct(table)) => self.running(*table).and_then(|running| running.meter_rates),
             (_, Cells::Indexed { .. }) => None,
         };
+
         model.externs.meter(meter, cell, rates, self.frame.length(), colour)
     }
 }

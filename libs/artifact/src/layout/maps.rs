@@ -1,6 +1,7 @@
-//! Shares tables and externs out among maps.
+//! Assigns tables and externs to BPF maps.
 
-use super::{COUNTER_WORDS, TooLarge};
+/// A counter is packets and bytes, on each CPU.
+pub const COUNTER_WORDS: u32 = 2;
 
 /// The verifier refuses greater offsets into a map's value.
 pub(super) const MAX_MEMORY_BYTES: u32 = 1 << 29;
@@ -9,6 +10,14 @@ const MAX_COUNTER_CELLS: u32 = 1 << 24;
 /// one until there are this many maps; the rest share.
 const MAPS_BEFORE_POOLING: usize = 32;
 const CACHE_LINE: u32 = 64;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("`{name}` has {size} cells, and at most {limit} of its kind fit in a map")]
+pub struct TooLarge {
+    pub name: String,
+    pub size: u32,
+    pub limit: u32,
+}
 
 /// A position in `Layout::maps`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,7 +55,7 @@ pub enum MapKind {
 #[derive(Clone, Copy, Debug)]
 pub struct CellArray {
     pub map: MapId,
-    /// In memory, these two are in bytes. Among counters they are in cells.
+    /// `offset` and `stride` are in bytes in a `Memory` map, and in cells in a `Counters` map.
     pub offset: u32,
     pub stride: u32,
     pub count: u32,
@@ -59,7 +68,7 @@ impl CellArray {
 }
 
 impl MapId {
-    /// Its name in C, and of its pin.
+    /// Its name in C, which is also the name of its pin in bpffs.
     pub fn name(self) -> String {
         format!("p4k_s{}", self.0)
     }
@@ -80,6 +89,7 @@ impl MapKind {
                 (entries, key_bytes + value_bytes + HASH_ELEMENT_OVERHEAD)
             }
         };
+
         u64::from(count) * u64::from(each)
     }
 }
@@ -87,6 +97,7 @@ impl MapKind {
 #[derive(Default)]
 pub(super) struct MapPlanner {
     maps: Vec<MapLayout>,
+    /// The maps that further arenas, cells and counters are appended to, once there are such.
     arenas: Option<MapId>,
     memory_pool: Option<MapId>,
     counter_pool: Option<MapId>,
@@ -105,7 +116,8 @@ impl MapPlanner {
         (map, offset)
     }
 
-    /// `count` cells of `words` each, followed by `extra_bytes` more for each of them.
+    /// Room for `count` cells of `words` each, followed by `extra_bytes` more for each of them. `shape`
+    /// describes the cells, and with `name` makes the map's identity.
     pub fn cells(
         &mut self,
         name: &str,
@@ -116,8 +128,10 @@ impl MapPlanner {
     ) -> Result<CellArray, TooLarge> {
         let stride = words * 8;
         check(name, count, MAX_MEMORY_BYTES / (stride + extra_bytes))?;
+
         let bytes = (count.max(1) * (stride + extra_bytes)).next_multiple_of(CACHE_LINE);
         let identity = format!("{name:?} {shape};");
+
         let (map, offset) = self.append(self.memory_pool, MapKind::Memory { bytes }, Some(identity));
         self.memory_pool = (map.0 >= MAPS_BEFORE_POOLING).then_some(map);
         Ok(CellArray { map, offset, stride, count })
@@ -125,6 +139,7 @@ impl MapPlanner {
 
     pub fn counters(&mut self, name: &str, shape: String, count: u32) -> Result<CellArray, TooLarge> {
         check(name, count, MAX_COUNTER_CELLS)?;
+
         let identity = format!("{name:?} counter {shape};");
         let kind = MapKind::Counters { cells: count.max(1) };
         let (map, offset) = self.append(self.counter_pool, kind, Some(identity));
@@ -147,13 +162,16 @@ impl MapPlanner {
             }
             _ => return (self.add(kind, identity), 0),
         };
+
         if *used + more > limit {
             return (self.add(kind, identity), 0);
         }
+
         *used += more;
         if let (Some(all), Some(added)) = (&mut map.identity, identity) {
             all.push_str(&added);
         }
+
         (id, *used - more)
     }
 }

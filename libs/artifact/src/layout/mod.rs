@@ -2,23 +2,30 @@
 //! [`Interface`], so any change to it needs a new [`FORMAT_VERSION`](crate::FORMAT_VERSION).
 //!
 //! Nearly all state is plain memory: an array map with one large value, which programs address directly
-//! and the loader maps. That costs a program no helper call.
+//! and the loader maps with `mmap`. That costs a program no helper call.
+//!
+//! A program with two tables, a counter and a register gets:
+//!
+//! ```text
+//! p4k_s0   Memory     struct p4k_common
+//! p4k_s1   Memory     | arena of table 0 | arena of table 1 |
+//! p4k_s2   Counters   packets and bytes for each cell, on each CPU
+//! p4k_s3   Memory     | the register's cells | 4 bytes for each cell, for the loader |
+//! ```
 
 mod maps;
 mod packing;
 mod table;
 
 use maps::MapPlanner;
-pub use maps::{CellArray, MapId, MapKind, MapLayout};
+pub use maps::{COUNTER_WORDS, CellArray, MapId, MapKind, MapLayout, TooLarge};
 pub use packing::{Limb, Packing};
 pub use table::*;
 
-use crate::interface::{Cells, Interface, Register, Table};
+use crate::interface::{Cells, Interface, Register};
 
 /// A meter is a peak and a committed bucket, each a `struct p4k_bucket`.
 pub const METER_WORDS: u32 = 8;
-/// A counter is packets and bytes, on each CPU.
-pub const COUNTER_WORDS: u32 = 2;
 /// The word of [`Layout::common`] that counts messages which found the ring full.
 pub const LOST_DIGESTS_WORD: u32 = 8;
 
@@ -32,7 +39,7 @@ pub struct Layout {
     pub counters: Vec<CellArray>,
     pub meters: Vec<CellArray>,
     pub registers: Vec<RegisterLayout>,
-    /// A message is the digest's id in one word, and then these.
+    /// The fields of each digest. In the ring buffer they follow a word that holds the digest's id.
     pub digests: Vec<Packing>,
     pub ring: Option<MapId>,
     /// One `struct p4k_common`, which every version of a pipeline shares.
@@ -48,14 +55,6 @@ pub struct RegisterLayout {
     pub settings_offset: u32,
 }
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("`{name}` has {size} cells, and at most {limit} of its kind fit in a map")]
-pub struct TooLarge {
-    pub name: String,
-    pub size: u32,
-    pub limit: u32,
-}
-
 impl Layout {
     pub fn of(interface: &Interface) -> Result<Self, TooLarge> {
         let mut maps = MapPlanner::default();
@@ -63,6 +62,8 @@ impl Layout {
         let tables = (0..interface.tables.len())
             .map(|index| TableLayout::new(interface, index, &mut maps))
             .collect::<Result<Vec<_>, _>>()?;
+
+        // How many cells an extern has, and the part of its map's identity that says what they stand for.
         let extent = |cells: &Cells| match cells {
             Cells::Indexed { size, .. } => (*size, size.to_string()),
             Cells::Direct(id) => (tables[id.index()].cells, cell_identity(&interface.tables[id.index()])),
@@ -73,17 +74,22 @@ impl Layout {
             let (count, shape) = extent(&counter.cells);
             counters.push(maps.counters(&counter.name, format!("{:?} {shape}", counter.unit), count)?);
         }
+
         let mut meters = Vec::new();
         for meter in &interface.meters {
             let (count, shape) = extent(&meter.cells);
             let shape = format!("meter {:?} {shape}", meter.unit);
             meters.push(maps.cells(&meter.name, shape, count, METER_WORDS, 0)?);
         }
-        let registers = (interface.registers.iter())
-            .map(|register| RegisterLayout::new(register, &mut maps))
-            .collect::<Result<_, _>>()?;
+
+        let mut registers = Vec::new();
+        for register in &interface.registers {
+            registers.push(RegisterLayout::new(register, &mut maps)?);
+        }
+
         let digests: Vec<_> = interface.digests.iter().map(|digest| Packing::of(&digest.fields)).collect();
         let ring = (!digests.is_empty()).then(|| maps.add(MapKind::Ring { bytes: RING_BYTES }, None));
+
         Ok(Self { maps: maps.finish(), tables, counters, meters, registers, digests, ring, common })
     }
 
@@ -99,13 +105,8 @@ impl RegisterLayout {
         let words = if fields.words > 1 { fields.words + 1 } else { 1 };
         let types: Vec<_> = register.fields.iter().map(|field| (&field.name, field.width)).collect();
         let shape = format!("register {} {types:?}", register.size);
+
         let cells = maps.cells(&register.name, shape, register.size, words, 4)?;
         Ok(Self { settings_offset: cells.offset_of(cells.count), cells, fields })
     }
-}
-
-/// Tables of two programs that agree in this number their entries' cells alike.
-pub fn cell_identity(table: &Table) -> String {
-    let keys: Vec<_> = table.keys.iter().map(|key| (&key.field.name, key.field.width, key.kind)).collect();
-    format!("{:?} {} {keys:?}", table.name, table.size)
 }

@@ -1,4 +1,13 @@
 //! Packs fields into 64-bit words.
+//!
+//! The widest go first, so a five-tuple of 32, 8, 32, 16 and 16 bits takes two words:
+//!
+//! ```text
+//!           63              32 31              0
+//! word 0    |     field 2     |     field 0     |
+//!           63     40 39    32 31    16 15     0
+//! word 1    |  zero  |field 1 |field 4 |field 3 |
+//! ```
 
 use num_bigint::BigUint;
 
@@ -52,6 +61,7 @@ impl Packing {
             })
         };
         let mut fields: Vec<Vec<Limb>> = widths.iter().map(|width| limbs(width).collect()).collect();
+
         let mut queue = Vec::new();
         for (index, field) in fields.iter_mut().enumerate() {
             queue.extend(field.iter_mut().map(|limb| (Some(index) != lowest, limb)));
@@ -62,9 +72,11 @@ impl Packing {
         for (_, limb) in queue {
             let word = used.iter().position(|bits| bits + limb.width <= 64).unwrap_or(used.len());
             used.resize(used.len().max(word + 1), 0);
-            (limb.word, limb.shift) = (word as u32, used[word]);
+            limb.word = word as u32;
+            limb.shift = used[word];
             used[word] += limb.width;
         }
+
         Self { fields, words: used.len() as u32 }
     }
 

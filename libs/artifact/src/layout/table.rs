@@ -1,7 +1,18 @@
 //! One table's arena, and the rows and index in it. `table.h` describes how programs read them.
+//!
+//! An *image* is a whole copy of the table: its rows, its default action and its index. The arena has room
+//! for two, so that the loader can write the next while programs read the present one, and then switch the
+//! root.
+//!
+//! ```text
+//! arena    | root (64 bytes) | room for two images, up to a power of two | slack for the verifier |
+//! row      | struct p4k_row | parameters | key value | key mask | link | ranges | target | timeout |
+//! ```
+//!
+//! A row has only the parts that its table needs; see [`RowLayout`].
 
-use super::maps::{MAX_MEMORY_BYTES, MapPlanner};
-use super::{COUNTER_WORDS, CellArray, Limb, MapId, MapKind, Packing, TooLarge, cell_identity};
+use super::maps::{COUNTER_WORDS, CellArray, MAX_MEMORY_BYTES, MapId, MapKind, MapPlanner, TooLarge};
+use super::packing::{Limb, Packing};
 use crate::interface::{Cells, Field, FieldKind, Interface, MatchKind, Table, TableRole};
 use crate::{CounterId, TableId};
 
@@ -18,7 +29,7 @@ pub const LEARNT_HEADER_WORDS: u32 = 3;
 
 /// Headers and padding in an image, whatever its index.
 const IMAGE_OVERHEAD_BYTES: u64 = 512;
-/// Past this a table has neither cells nor, in an arena of the greatest size, room for rows.
+/// With more entries, a table's direct meter would not fit in a map, nor its rows in the largest arena.
 const MAX_ENTRIES: u32 = (1 << 22) - 1;
 
 /// How a key finds its row.
@@ -97,12 +108,14 @@ impl TableLayout {
     pub(super) fn new(interface: &Interface, at: usize, maps: &mut MapPlanner) -> Result<Self, TooLarge> {
         let table = &interface.tables[at];
         let direct = Cells::Direct(TableId(at as u32));
-        let counters = (0..).map(CounterId).zip(&interface.counters).filter(|(_, it)| it.cells == direct);
-        let counters: Vec<_> = counters.map(|(id, _)| id).collect();
+        let all_counters = (0..).map(CounterId).zip(&interface.counters);
+        let counters: Vec<_> =
+            all_counters.filter(|(_, counter)| counter.cells == direct).map(|(id, _)| id).collect();
         let has_cells = table.tracks_idle_time
             || !counters.is_empty()
             || interface.meters.iter().any(|meter| meter.cells == direct);
-        let selector = table.profile.map(|id| &interface.profiles[id.index()]).filter(|it| it.has_selector);
+        let profile = table.profile.map(|id| &interface.profiles[id.index()]);
+        let selector = profile.filter(|profile| profile.has_selector);
 
         let widths: Vec<_> = table.keys.iter().map(|key| key.field.width).collect();
         let key = Packing::new(&widths, table.keys.iter().position(|key| key.kind == MatchKind::Lpm));
@@ -113,8 +126,11 @@ impl TableLayout {
             (_, own) if table.entries_are_const => own,
             (_, own) => table.size.min(MAX_ENTRIES).max(own),
         };
+
         let params: Vec<_> = table.actions.iter().map(|action| Packing::of(&action.params)).collect();
-        let param_words = params.iter().map(|it| it.words).max().unwrap_or(0).max(selector.is_some().into());
+        let longest_params = params.iter().map(|packing| packing.words).max().unwrap_or(0);
+        // A row that names a selector's group keeps the group's place in its first parameter word.
+        let param_words = longest_params.max(selector.is_some().into());
         let ranges = range_limbs(table, &key);
         let row = RowLayout::new(table, index, &key, &ranges, param_words as usize);
 
@@ -125,6 +141,7 @@ impl TableLayout {
         let image = image_bytes(index, &key, key_bits, row.words, capacity) + selector_bytes;
         let bytes = (u64::from(ARENA_HEADER_BYTES) + 2 * image).next_power_of_two();
         let bytes = bytes.min(u64::from(MAX_MEMORY_BYTES)) as u32;
+
         // A masked offset may be the arena's last, and the verifier wants room for what is read there.
         let overhang = (16 * row.words as u32 + 64).next_multiple_of(64);
         let (map, offset) = maps.arena(bytes + overhang);
@@ -135,6 +152,7 @@ impl TableLayout {
             .transpose()?;
         let learnt = matches!(table.role, TableRole::Learning | TableRole::Map)
             .then(|| LearntLayout::new(interface, table, &key, counters, param_words, maps));
+
         let arena = Arena { map, offset, bytes };
         let uses_priorities = table.uses_priorities();
         Ok(Self {
@@ -167,6 +185,7 @@ impl RowLayout {
             words += count;
             words - count
         };
+
         Self {
             param_words,
             value: take(key.words as usize),
@@ -193,10 +212,17 @@ impl LearntLayout {
         let words = params + param_words;
         let entries = table.size.clamp(1, MAX_ENTRIES);
         let kind = MapKind::Learnt { key_bytes: key.words.max(1) * 8, value_bytes: words * 8, entries };
+
         let names: Vec<_> = counters.iter().map(|id| &interface.counters[id.index()].name).collect();
         let identity = format!("learnt {} {:?} {names:?}", cell_identity(table), table.actions);
         Self { map: maps.add(kind, Some(identity)), counters, params, words }
     }
+}
+
+/// Two versions of a table with the same identity number their entries' cells alike, and so can share them.
+pub fn cell_identity(table: &Table) -> String {
+    let keys: Vec<_> = table.keys.iter().map(|key| (&key.field.name, key.field.width, key.kind)).collect();
+    format!("{:?} {} {keys:?}", table.name, table.size)
 }
 
 fn range_limbs(table: &Table, key: &Packing) -> Vec<Vec<(Limb, u64)>> {
@@ -209,6 +235,7 @@ fn range_limbs(table: &Table, key: &Packing) -> Vec<Vec<(Limb, u64)>> {
 
 fn choose_index(table: &Table, key_bits: u32) -> Index {
     let is_exact = table.keys.iter().all(|key| key.kind == MatchKind::Exact);
+
     match key_bits {
         0 => Index::None,
         1..=8 => Index::Direct,
@@ -236,7 +263,7 @@ pub fn trie_stride(prefixes: u32) -> u32 {
     (prefixes.next_power_of_two().ilog2() + 1).max(TRIE_MIN_STRIDE)
 }
 
-/// What any `entries` take at most.
+/// The most bytes that an image of this many entries takes, whatever they are.
 fn image_bytes(index: Index, key: &Packing, key_bits: u32, row_words: usize, entries: u32) -> u64 {
     let count = u64::from(entries);
     let (rows, index_bytes) = match index {
@@ -256,5 +283,6 @@ fn image_bytes(index: Index, key: &Packing, key_bits: u32, row_words: usize, ent
             (count, groups * (24 + 8 * u64::from(key.words)) + 16 * count)
         }
     };
+
     IMAGE_OVERHEAD_BYTES + (rows + 1) * 8 * row_words as u64 + index_bytes
 }

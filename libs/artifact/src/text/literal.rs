@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use num_bigint::BigUint;
 
-use super::ValueError;
+use super::error::ValueError;
 use crate::Value;
 use crate::interface::{Field, FieldKind};
 use crate::names::{self, NameError};
@@ -22,15 +22,18 @@ impl Field {
         if text.is_empty() {
             return Err(ValueError::Empty);
         }
+
         // Converting digits takes quadratic time, so refuse first what cannot fit.
         if text.len() > 2 * self.width as usize + 256 {
             return Err(self.out_of_range(text));
         }
+
         if let FieldKind::Enum(members) = &self.kind
             && text.starts_with(|c: char| c.is_alphabetic() || c == '_')
         {
             return member(members, text).or_else(|error| self.literal(text).map_err(|_| error.into()));
         }
+
         self.literal(text)
     }
 
@@ -41,6 +44,7 @@ impl Field {
             type_name: self.type_text(),
             valid: self.valid_text(),
         };
+
         match literal(text)? {
             Literal::Bool(truth) if self.width == 1 => Ok(u64::from(truth).into()),
             Literal::Bool(_) => Err(wrong_type("a boolean (as YAML also reads a bare yes, no, on or off)")),
@@ -59,6 +63,7 @@ impl Field {
             let modulus = BigUint::from(1u8) << self.width;
             return (signed && magnitude <= &modulus >> 1u8).then(|| Value(modulus - magnitude));
         }
+
         let room = self.width.saturating_sub((signed && decimal).into());
         Some(Value(magnitude)).filter(|value| value.fits(room))
     }
@@ -68,7 +73,7 @@ impl Field {
     }
 }
 
-/// A member may carry its type's name, whether or not the interface does.
+/// Finds an enum's member by name. The text may have the type's name in front, as in `Colour.RED`.
 fn member(members: &[(String, Value)], text: &str) -> Result<Value, NameError> {
     let find = |name| names::find("enum member", name, members.iter().map(|(name, _)| name.as_str()));
     let position = find(text).or_else(|error| match text.split_once('.') {
@@ -81,6 +86,7 @@ fn member(members: &[(String, Value)], text: &str) -> Result<Value, NameError> {
 fn literal(text: &str) -> Result<Literal, ValueError> {
     let bad = |what| ValueError::BadAddress { text: text.into(), what };
     let count = |separator| text.bytes().filter(|byte| *byte == separator).count();
+
     if text.eq_ignore_ascii_case("true") || text.eq_ignore_ascii_case("false") {
         Ok(Literal::Bool(text.eq_ignore_ascii_case("true")))
     } else if let Some(bits) = mac(text) {
@@ -99,6 +105,7 @@ fn literal(text: &str) -> Result<Literal, ValueError> {
     }
 }
 
+/// Reads `aa:bb:cc:dd:ee:ff`, `aa-bb-cc-dd-ee-ff` or `aabb.ccdd.eeff`.
 fn mac(text: &str) -> Option<u128> {
     [(':', 6, 1..=2), ('-', 6, 2..=2), ('.', 3, 4..=4)].into_iter().find_map(|(separator, groups, digits)| {
         if text.split(separator).count() != groups {
@@ -121,6 +128,7 @@ fn number(text: &str) -> Result<Literal, ValueError> {
         digits @ [b'0'..=b'9', ..] => (10, digits),
         _ => return Err(ValueError::Malformed(text.into())),
     };
+
     let digits: Option<Vec<u8>> = digits
         .iter()
         .filter(|byte| **byte != b'_')
@@ -130,10 +138,12 @@ fn number(text: &str) -> Result<Literal, ValueError> {
         .filter(|digits| !digits.is_empty())
         .and_then(|digits| BigUint::from_radix_be(&digits, radix))
         .ok_or_else(|| ValueError::Malformed(text.into()))?;
+
     // Up to 7, octal and decimal agree.
     if radix == 10 && has_leading_zero(unsigned) && magnitude.bits() > 3 {
         return Err(ValueError::LeadingZero(text.into()));
     }
+
     Ok(Literal::Number { negative, magnitude, decimal: radix == 10 })
 }
 

@@ -1,6 +1,6 @@
 //! Reads a match, and brings it into the one form of its key's match kind.
 
-use super::ValueError;
+use super::error::ValueError;
 use crate::Value;
 use crate::interface::{FieldKind, Key, MatchKind};
 use crate::state::Match;
@@ -20,6 +20,7 @@ impl Key {
         } else {
             Some(self.exactly(self.field.parse(text)?))
         };
+
         found.ok_or_else(|| {
             let (kind, valid) = match self.kind {
                 MatchKind::Exact => ("an exact", "a single value"),
@@ -60,6 +61,7 @@ impl Key {
     pub fn masked(&self, value: &Value, mask: &Value) -> Option<Match> {
         let width = self.field.width;
         let value = Value(&value.0 & &mask.0);
+
         match (self.kind, prefix_length(mask, width)) {
             (_, Some(length)) if length == width => Some(self.exactly(value)),
             (_, Some(0)) => self.wildcard(),
@@ -73,7 +75,9 @@ impl Key {
     }
 
     fn parse_masked(&self, text: &str, value: &str, mask: &str) -> Result<Option<Match>, ValueError> {
-        let (value, mask) = (self.field.parse(value)?, self.field.parse(mask)?);
+        let value = self.field.parse(value)?;
+        let mask = self.field.parse(mask)?;
+
         match self.masked(&value, &mask) {
             Some(found) if &value.0 & &mask.0 != value.0 => {
                 Err(ValueError::OutsideMask { text: text.into(), masked: self.print(&found) })
@@ -83,18 +87,25 @@ impl Key {
     }
 
     fn parse_prefix(&self, text: &str, address: &str, length: &str) -> Result<Option<Match>, ValueError> {
-        let (value, width, length) = (self.field.parse(address)?, self.field.width, length.trim());
+        let value = self.field.parse(address)?;
+        let width = self.field.width;
+
+        // The length may also be written as a netmask.
+        let length = length.trim();
         let bits = match length.contains('.') {
             true => self.field.parse(length).ok().and_then(|netmask| prefix_length(&netmask, width)),
             false => length.parse().ok().filter(|bits| *bits <= width),
         };
         let bits = bits.ok_or_else(|| ValueError::PrefixLength { text: length.into(), width })?;
+
         let mask = Value(Value::ones(bits).0 << (width - bits));
-        let (found, network) = (self.masked(&value, &mask), Value(&value.0 & &mask.0));
+        let network = Value(&value.0 & &mask.0);
+        let found = self.masked(&value, &mask);
         if found.is_some() && network != value {
             let network = format!("{}/{bits}", self.field.print_like(&network, address));
             return Err(ValueError::HostBits { text: text.into(), network });
         }
+
         Ok(found)
     }
 
@@ -103,14 +114,16 @@ impl Key {
             Err(ValueError::Empty) => Err(ValueError::Malformed(text.into())),
             other => other,
         };
-        let (low, high) = (bound(low)?, bound(high)?);
+        let low = bound(low)?;
+        let high = bound(high)?;
+
         if self.rank(&low) > self.rank(&high) {
             return Err(ValueError::EmptyRange(text.into()));
         }
         Ok((self.kind == MatchKind::Range).then_some(Match::Range { low, high }))
     }
 
-    /// Maps the field's order to unsigned order, and back.
+    /// Flips a signed field's sign bit, which maps its order to unsigned order, and back.
     fn rank(&self, value: &Value) -> Value {
         let mut bits = value.0.clone();
         if let (FieldKind::Signed, Some(sign)) =

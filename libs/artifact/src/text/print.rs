@@ -69,10 +69,12 @@ impl Field {
         }
     }
 
+    /// Guesses from the field's width, name and type whether it is an IPv4, IPv6 or MAC address.
     fn holds_address(&self) -> bool {
         let last_word = self.name.rsplit('.').next().unwrap_or_default();
         let words = format!("{last_word} {}", self.type_name.as_deref().unwrap_or_default()).to_lowercase();
         let has = |hints: &[&str]| hints.iter().any(|hint| words.contains(hint));
+
         let address = ["addr", "ip", "mac", "src", "dst", "source", "dest", "hop", "gateway", "spa", "tpa"];
         match self.width {
             32 => has(&address) && !has(&["port", "id", "index", "count"]),

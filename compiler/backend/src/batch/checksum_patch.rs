@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use p4k_ir::{BinaryOp, Expr, ExprKind, VarId, evaluate};
 
-use super::labels::CHECKSUM_BITS;
+pub const CHECKSUM_BITS: u32 = 16;
 
 /// Bounds the time that trying every value takes.
 const MAX_NODES: usize = 24;
@@ -28,7 +28,8 @@ impl Definitions {
         let value = self.expanded(value);
         self.forget(var);
 
-        // Forgetting takes time for each that is remembered, and a block can be very long.
+        // `forget` scans every definition, so their number is bounded to keep a long block from taking
+        // quadratic time.
         if self.0.len() == MAX_DEFINITIONS {
             self.0.clear();
         }

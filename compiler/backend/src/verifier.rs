@@ -2,13 +2,21 @@
 //!
 //! The verifier merges two paths only where it knows the same of each live variable on both. So this follows
 //! the graph as it would, with a set of states for each block.
+//!
+//! ```text
+//! if a { x = 1 }        2 states follow: x is 0 or 1
+//! if b { y = 1 }        4 states
+//! if c { z = 1 }        8 states
+//! use(x, y, z)          is verified 8 times; after it the three are dead, and 1 state is left
+//! ```
+//!
+//! The work is the sum, over the blocks, of their states times their estimated instructions.
 
 use std::collections::{BTreeMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use p4k_ir::{BinaryOp, Expr, ExprKind, VarId, evaluate};
 
-use super::limbs::limb_count;
 use crate::graph::{Block, BlockId, Effect, Exit, Graph, Inst};
 use crate::optimise::Liveness;
 
@@ -20,15 +28,16 @@ const MAX_FACTS: usize = 2_000_000;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Knowledge {
     Value(u64),
-    /// A digest of the tests that have narrowed it down.
+    /// A hash of the tests that have narrowed it down. Equal hashes stand for equal bounds.
     Bounds(u64),
 }
 
 /// Nothing is known of a variable that is absent.
 type State = BTreeMap<VarId, Knowledge>;
 
-/// The states in which each block is reached. Each is charged as it arrives, since one block can multiply them.
-struct Arrivals {
+/// The states in which each block is reached. Work is counted as each state is added, since one block can
+/// multiply them past the limit.
+struct EntryStates {
     liveness: Liveness,
     block_costs: Vec<u64>,
     states: Vec<HashSet<State>>,
@@ -36,7 +45,7 @@ struct Arrivals {
     facts: usize,
 }
 
-impl Arrivals {
+impl EntryStates {
     fn add(&mut self, target: BlockId, mut state: State) {
         state.retain(|&var, _| self.liveness.at_start(target).contains(var));
 
@@ -52,27 +61,30 @@ impl Arrivals {
     }
 }
 
-pub fn can_follow(graph: &Graph) -> bool {
+/// Whether the verifier's work stays within its limit.
+pub fn is_within_budget(graph: &Graph) -> bool {
     let liveness = Liveness::of(graph);
     let zeros = liveness.at_start(0).iter().map(|var| (var, Knowledge::Value(0))).collect();
-    let mut arrivals = Arrivals {
+    let mut entry_states = EntryStates {
         liveness,
         block_costs: graph.blocks.iter().map(block_cost).collect(),
         states: vec![HashSet::new(); graph.blocks.len()],
         work: 0,
         facts: 0,
     };
-    arrivals.add(0, zeros);
+    entry_states.add(0, zeros);
 
     for (id, block) in graph.blocks.iter().enumerate() {
-        for mut state in std::mem::take(&mut arrivals.states[id]) {
+        for mut state in std::mem::take(&mut entry_states.states[id]) {
             for inst in &block.insts {
-                inst.otherwise.into_iter().for_each(|target| arrivals.add(target, state.clone()));
+                if let Some(target) = inst.otherwise {
+                    entry_states.add(target, state.clone());
+                }
                 step(&mut state, inst);
             }
-            leave(&block.exit, id, state, &mut |target, state| arrivals.add(target, state));
+            leave(&block.exit, id, state, &mut |target, state| entry_states.add(target, state));
 
-            if !arrivals.is_within_limits() {
+            if !entry_states.is_within_limits() {
                 return false;
             }
         }
@@ -86,10 +98,10 @@ pub fn estimated_length(graph: &Graph) -> u64 {
 }
 
 fn block_cost(block: &Block) -> u64 {
-    block.insts.iter().map(cost).sum::<u64>() + exit_cost(&block.exit)
+    block.insts.iter().map(inst_cost).sum::<u64>() + exit_cost(&block.exit)
 }
 
-fn digest(value: impl Hash) -> Knowledge {
+fn bounds(value: impl Hash) -> Knowledge {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
     Knowledge::Bounds(hasher.finish())
@@ -106,15 +118,23 @@ fn value(state: &State, expr: &Expr) -> Option<u64> {
     evaluate(expr, &mut leaf)?.try_into().ok()
 }
 
+/// A value that is computed from something known has bounds, even if it is no constant.
+fn knowledge_of(state: &State, expr: &Expr) -> Option<Knowledge> {
+    if let Some(value) = value(state, expr) {
+        return Some(Knowledge::Value(value));
+    }
+
+    let mut inputs = Vec::new();
+    expr.for_each_var(&mut |var| inputs.extend(state.get(&var).copied()));
+    (!inputs.is_empty() || expr.as_const().is_some()).then(|| bounds((expr, inputs)))
+}
+
 fn step(state: &mut State, inst: &Inst) {
     let known = match (&inst.effect, &inst.args[..]) {
-        (Effect::Assign, [expr]) => value(state, expr).map(Knowledge::Value).or_else(|| {
-            let mut inputs = Vec::new();
-            expr.for_each_var(&mut |var| inputs.extend(state.get(&var).copied()));
-            (!inputs.is_empty() || expr.as_const().is_some()).then(|| digest((expr, inputs)))
-        }),
+        (Effect::Assign, [expr]) => knowledge_of(state, expr),
         _ => None,
     };
+
     for var in inst.defined() {
         match known {
             Some(known) => state.insert(var, known),
@@ -125,17 +145,23 @@ fn step(state: &mut State, inst: &Inst) {
 
 fn leave(exit: &Exit, from: BlockId, state: State, arrive: &mut impl FnMut(BlockId, State)) {
     let Exit::Branch(condition, then, otherwise) = exit else {
-        return exit.targets().into_iter().for_each(|target| arrive(target, state.clone()));
+        for target in exit.targets() {
+            arrive(target, state.clone());
+        }
+        return;
     };
+
     if let Some(holds) = value(&state, condition) {
         return arrive(if holds == 1 { *then } else { *otherwise }, state);
     }
-    for (way, target) in (0..tests(condition)).flat_map(|way| [(way, *then), (way, *otherwise)]) {
+
+    // Each test within the condition is a way into both arms, and leaves its own bounds on the variables.
+    for (way, target) in (0..branch_count(condition)).flat_map(|way| [(way, *then), (way, *otherwise)]) {
         let mut state = state.clone();
         condition.for_each_var(&mut |var| {
             let earlier = state.get(&var).copied();
             if !matches!(earlier, Some(Knowledge::Value(_))) {
-                state.insert(var, digest((earlier, from, way, target)));
+                state.insert(var, bounds((earlier, from, way, target)));
             }
         });
         arrive(target, state);
@@ -144,25 +170,26 @@ fn leave(exit: &Exit, from: BlockId, state: State, arrive: &mut impl FnMut(Block
 
 fn exit_cost(exit: &Exit) -> u64 {
     match exit {
-        Exit::Branch(condition, ..) => size(condition),
+        Exit::Branch(condition, ..) => expr_cost(condition),
         Exit::End(..) => 150,
         Exit::Jump(_) | Exit::Switch(..) => 2,
     }
 }
 
-fn cost(inst: &Inst) -> u64 {
+fn inst_cost(inst: &Inst) -> u64 {
     let own = match inst.effect {
         Effect::Lookup(_) | Effect::Insert { .. } => 800,
         Effect::Assign | Effect::Save(..) | Effect::Restore(..) => 1,
         _ => 20,
     };
-    own + 3 * inst.results.iter().flatten().count() as u64 + inst.args.iter().map(size).sum::<u64>()
+    own + 3 * inst.results.iter().flatten().count() as u64 + inst.args.iter().map(expr_cost).sum::<u64>()
 }
 
-fn size(expr: &Expr) -> u64 {
+/// Roughly how many instructions an expression takes.
+fn expr_cost(expr: &Expr) -> u64 {
     let mut instructions = 0;
     expr.walk(&mut |part| {
-        let limbs = limb_count(part.width) as u64;
+        let limbs = u64::from(part.width.div_ceil(64));
         instructions += match &part.kind {
             ExprKind::Crc(_, _, data) => u64::from(data.width),
             ExprKind::Binary(BinaryOp::Div | BinaryOp::Rem, ..) if limbs > 1 => 2000 * limbs * limbs,
@@ -174,10 +201,10 @@ fn size(expr: &Expr) -> u64 {
 }
 
 /// How many branches a condition may become.
-fn tests(condition: &Expr) -> u64 {
+fn branch_count(condition: &Expr) -> u64 {
     match &condition.kind {
-        ExprKind::Not(inner) => tests(inner),
-        ExprKind::Binary(_, a, b) if condition.width == 1 => tests(a).saturating_add(tests(b)),
+        ExprKind::Not(inner) => branch_count(inner),
+        ExprKind::Binary(_, a, b) if condition.width == 1 => branch_count(a).saturating_add(branch_count(b)),
         _ => 1,
     }
 }

@@ -1,11 +1,20 @@
-//! Restores a graph's order, and removes the blocks that do nothing.
+//! Simplifies the control-flow graph: removes unreachable and empty blocks, merges straight chains of blocks,
+//! and restores their topological order.
+//!
+//! ```text
+//! b0: A; branch x, b1, b2
+//! b1: jump b3
+//! b2: jump b3                   =>    b0: A; B; end Drop
+//! b3: B; end Drop
+//! b4: C; jump b3
+//! ```
 
 use std::mem;
 
 use crate::graph::{BlockId, Exit, Graph};
 
 impl Graph {
-    pub fn tidy(&mut self) {
+    pub fn simplify_cfg(&mut self) {
         self.sort();
         self.skip_empty_blocks();
         self.sort();
@@ -29,10 +38,12 @@ impl Graph {
             }
         }
         order.reverse();
+
         let mut positions = vec![0; self.blocks.len()];
         for (position, &block) in order.iter().enumerate() {
             positions[block] = position;
         }
+
         self.blocks = order.iter().map(|&block| mem::take(&mut self.blocks[block])).collect();
         for block in &mut self.blocks {
             block.retarget(|target| positions[target]);
@@ -55,10 +66,10 @@ impl Graph {
     }
 
     fn merge_chains(&mut self) {
-        let arrivals = self.arrivals();
+        let predecessors = self.predecessor_counts();
         for id in 0..self.blocks.len() {
             while let Exit::Jump(next) = self.blocks[id].exit
-                && arrivals[next] == 1
+                && predecessors[next] == 1
             {
                 let next = mem::take(&mut self.blocks[next]);
                 self.blocks[id].insts.extend(next.insts);
