@@ -4,7 +4,7 @@ use p4k_artifact::state::Replica;
 use serde::{Deserialize, Serialize};
 
 use crate::Xdp2Tc;
-use crate::kernel::memory::{halves, pair};
+use crate::bits::{halves, pair};
 
 pub const MAX_PROGRAMS: u32 = 4096;
 pub const DIRECT_PROGRAMS: u32 = 64;
@@ -20,6 +20,7 @@ pub const TC_PROGRAM: &str = "p4k_tc";
 pub const TC_COPY_PROGRAM: &str = "p4k_tc_copy";
 pub const TC_BATCH_PROGRAM: &str = "p4k_tc_batch";
 
+/// A place on an interface at which a hook program attaches; an `enum p4k_hook`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Hook {
     Xdp,
@@ -44,6 +45,7 @@ impl Hook {
     }
 }
 
+/// The constants that the loader sets in a BPF object; a `struct p4k_config`.
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
     pub secret: u64,
@@ -60,14 +62,15 @@ impl Config {
             Xdp2Tc::Head => 1,
             Xdp2Tc::Meta => 2,
         };
+
         [&self.secret.to_ne_bytes()[..], &self.slot.to_ne_bytes(), &xdp2tc.to_ne_bytes()].concat()
     }
 }
 
-/// What a pipeline's programs are told of its standing; a `struct p4k_role`.
+/// Tells a pipeline's programs their id, tier and enforcement; a `struct p4k_role`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Role {
-    /// The same for all versions of a pipeline, and no other's on the node.
+    /// The same for all versions of a pipeline, and unique on the node.
     pub id: u16,
     pub is_platform: bool,
     pub is_audit: bool,
@@ -81,11 +84,14 @@ impl Role {
     }
 }
 
-/// A `struct p4k_interface`.
+/// What the hooks know of their interface; a `struct p4k_interface`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct InterfaceRecord {
+    /// The address of a veth that runs XDP, or zero.
     pub mac: u64,
+    /// The first hop of the chain that has only the platform's pipelines, or zero.
     pub platform: u32,
+    /// The veth's ifindex while the hook inside its pod is active, or zero.
     pub guarded: u32,
 }
 
@@ -103,11 +109,13 @@ impl InterfaceRecord {
     }
 }
 
-/// The default one ends a chain.
+/// One pipeline in a chain; a `struct p4k_hop`. The default, all zeros, ends a chain.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Hop {
+    /// The pipeline's slot in the program arrays.
     pub program: u32,
     pub ingress_port: u32,
+    /// How many of the following hops this pipeline may skip.
     pub max_skip: u32,
 }
 
@@ -122,6 +130,7 @@ impl Hop {
     }
 }
 
+/// Where a port leads; a `struct p4k_port`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PortRecord {
     Interface(InterfacePort),
@@ -133,14 +142,16 @@ pub enum PortRecord {
 pub struct InterfacePort {
     pub index: u32,
     pub mtu: u16,
+    /// The interface has our egress hook.
     pub hooked: bool,
     pub is_veth: bool,
-    /// No batch passes the port whole.
+    /// Every GSO packet from or for this port is segmented.
     pub wire_frames: bool,
     /// Other pipelines must see what is sent to it.
     pub is_shared: bool,
     /// XDP must leave the sending to TC.
     pub through_tc: bool,
+    /// Set if `bpf_redirect_peer` may deliver frames to the veth's peer.
     pub peer_mac: Option<[u8; 6]>,
 }
 
@@ -171,6 +182,7 @@ impl PortRecord {
             + u8::from(port.through_tc) * Self::THROUGH_TC;
         let [mtu_low, mtu_high] = port.mtu.to_le_bytes();
         let description = u32::from_le_bytes([Self::INTERFACE, flags, mtu_low, mtu_high]);
+
         [pair(port.index, description), mac_word(port.peer_mac.unwrap_or_default())]
     }
 
@@ -198,7 +210,7 @@ impl PortRecord {
     }
 }
 
-/// Six bytes as a frame has them, and two of zeros.
+/// Pads a MAC address with two zero bytes, keeping its wire order.
 pub fn mac_word(mac: [u8; 6]) -> u64 {
     let mut bytes = [0; 8];
     bytes[..6].copy_from_slice(&mac);
@@ -213,6 +225,7 @@ pub enum ReplicaKind {
 }
 
 impl ReplicaKind {
+    /// The key of a replica list in `p4k_replicas`.
     pub fn key(self, id: u32) -> u64 {
         (self as u64) << 32 | u64::from(id)
     }
@@ -221,16 +234,7 @@ impl ReplicaKind {
 pub const REPLICA_BYTES: u32 = 16;
 
 pub fn encode_replica(replica: Replica, truncate_to: u16, class_of_service: u8) -> Vec<u8> {
-    let (port, instance) = (replica.port.0.to_ne_bytes(), replica.instance.to_ne_bytes());
+    let port = replica.port.0.to_ne_bytes();
+    let instance = replica.instance.to_ne_bytes();
     [&port[..], &instance, &truncate_to.to_ne_bytes(), &[class_of_service], &[0; 7]].concat()
-}
-
-/// The 32-bit word at `index`; zero past the end.
-pub fn word(bytes: &[u8], index: usize) -> u32 {
-    bytes.as_chunks().0.get(index).copied().map_or(0, u32::from_ne_bytes)
-}
-
-/// The 64-bit word at `index`; zero past the end.
-pub fn long_word(bytes: &[u8], index: usize) -> u64 {
-    bytes.as_chunks().0.get(index).copied().map_or(0, u64::from_ne_bytes)
 }

@@ -12,13 +12,13 @@ use crate::abi::PortRecord;
 use crate::error::{Error, Result};
 use crate::kernel::bpffs::{self, PinRoot};
 use crate::kernel::{Features, blob};
-use crate::net::namespace::{Finder, run_in};
+use crate::net::namespace::{NamespaceFinder, run_in};
 use crate::net::{Interface, Survey};
 use crate::node::Node;
 use crate::pipeline::{PUNTS, STATS, Version};
 use crate::sandbox::Tap;
 use crate::state::State;
-use crate::{Audit, ChainEntry, Desired, Inlet, PipelineName, Punts, Report, Stats};
+use crate::{Audit, ChainEntry, Desired, PacketInjector, PipelineName, Punts, Report, Stats};
 
 const NODE: &str = "node";
 const NOTES: &str = "notes";
@@ -46,8 +46,11 @@ impl Datapath {
     }
 
     fn in_root(root: PinRoot) -> Result<Self> {
-        let (features, survey) = (Features::probe()?, Survey::open()?);
-        Ok(Self { node: Node::adopt(&root.path().join(NODE))?, root, features, survey })
+        let features = Features::probe()?;
+        let survey = Survey::open()?;
+        let node = Node::adopt(&root.path().join(NODE))?;
+
+        Ok(Self { root, features, survey, node })
     }
 
     /// Attaches new TC hooks as clsact filters even where the kernel has tcx.
@@ -55,34 +58,47 @@ impl Datapath {
         self.features.tcx = false;
     }
 
-    /// Makes the kernel equal `desired`, losing no frame. What concerns one pipeline is in its report and
-    /// holds up no other. After an error frames still flow, and the next call carries on.
+    /// Makes the kernel equal `desired`, losing no frame. A failure of one pipeline is in its report and does
+    /// not hold up the others. After an error frames still flow, and the next call carries on.
     pub fn apply(&mut self, desired: &Desired) -> Result<Report> {
         if desired.is_empty() && self.node.is_none() {
             return Ok(Report::new());
         }
-        let (interfaces, features) = (self.survey.interfaces()?, self.features);
+
+        let interfaces = self.survey.interfaces()?;
+        let features = self.features;
         let node = self.node()?;
         let report = node.apply(desired, &interfaces, features)?;
+
+        // An abandoned hook may have kept ours from attaching, so start again without it.
         if node.evict_abandoned_hooks(&interfaces)? {
             self.survey.forget();
             return self.apply(desired);
         }
-        self.node.take_if(|_| desired.is_empty()).map_or(Ok(()), Node::remove)?;
+
+        if desired.is_empty()
+            && let Some(node) = self.node.take()
+        {
+            node.remove()?;
+        }
         Ok(report)
     }
 
     /// The first step of `apply` alone: loads and fills new programs, which no frame meets until `apply`. A
     /// caller can thus keep a pipeline's old ports and entries if its new program is refused.
     pub fn load(&mut self, desired: &Desired) -> Result<BTreeMap<PipelineName, Arc<Error>>> {
-        let (interfaces, features) = (self.survey.interfaces()?, self.features);
+        let interfaces = self.survey.interfaces()?;
+        let features = self.features;
         Ok(self.node()?.load(desired, &interfaces, features))
     }
 
     /// Lets an interface's frames pass by its pipelines until the next `apply`.
     pub fn bypass(&mut self, interface: &str) -> Result<()> {
-        let index = self.survey.interfaces()?.named(interface).map(|interface| interface.index);
-        self.node.as_mut().zip(index).map_or(Ok(()), |(node, index)| node.bypass(index))
+        let interfaces = self.survey.interfaces()?;
+        match (&mut self.node, interfaces.named(interface)) {
+            (Some(node), Some(interface)) => node.bypass(interface.index),
+            _ => Ok(()),
+        }
     }
 
     /// Removes every pipeline and note, and restores the interfaces.
@@ -91,13 +107,13 @@ impl Datapath {
         bpffs::remove(&self.root.path().join(NOTES))
     }
 
-    /// Looks at the interfaces again, and so at the hooks, although netlink has had no news.
+    /// Has the next `apply` list the interfaces and check the hooks, even if netlink has reported no change.
     pub fn recheck(&mut self) {
         self.survey.forget();
     }
 
-    /// Looks for what netlink does not announce: a hook that has been detached or overtaken, and another's
-    /// program that has come or gone. If it returns true, the next `apply` repairs the hooks.
+    /// Looks for what netlink does not announce: a hook that has been detached or is no longer first, and a
+    /// foreign program that has come or gone. If it returns true, the next `apply` repairs the hooks.
     pub fn has_drifted(&mut self) -> Result<bool> {
         let interfaces = self.survey.interfaces()?;
         let has_drifted = self.node.as_mut().is_some_and(|node| node.has_drifted(&interfaces));
@@ -145,25 +161,39 @@ impl Datapath {
 
     /// The MTU of each of a pipeline's ports that is an interface, as its program has it.
     pub fn mtus(&self, name: &PipelineName) -> BTreeMap<PortId, u32> {
-        let ports = self.version(name).into_iter().flat_map(|version| version.ports.held());
-        let mtu = |(id, record): (&PortId, &PortRecord)| match record {
-            PortRecord::Interface(port) => Some((*id, port.mtu.into())),
-            _ => None,
-        };
-        ports.filter_map(mtu).collect()
+        let Ok(version) = self.version(name) else { return BTreeMap::new() };
+
+        let mut mtus = BTreeMap::new();
+        for (id, record) in version.ports.installed() {
+            if let PortRecord::Interface(port) = record {
+                mtus.insert(*id, port.mtu.into());
+            }
+        }
+        mtus
     }
 
+    /// Listens for the frames that a pipeline sends to the CPU port.
     pub fn punts(&self, name: &PipelineName) -> Result<Punts> {
         Punts::listen(self.version(name)?.map(PUNTS)?)
     }
 
     /// A way to send frames into a pipeline from the CPU port. A new one works after the next `apply`.
-    pub fn inlet(&mut self, name: &PipelineName) -> Result<Arc<Inlet>> {
+    pub fn injector(&mut self, name: &PipelineName) -> Result<Arc<PacketInjector>> {
         self.version(name)?;
-        let known = self.node()?.pipelines.inlets.entry(name.clone()).or_default();
-        let inlet = known.upgrade().map_or_else(|| Inlet::create().map(Arc::new), Ok)?;
-        *known = Arc::downgrade(&inlet);
-        Ok(inlet)
+
+        let known = self.node()?.pipelines.injectors.entry(name.clone()).or_default();
+        if let Some(injector) = known.upgrade() {
+            return Ok(injector);
+        }
+
+        let injector = Arc::new(PacketInjector::create()?);
+        *known = Arc::downgrade(&injector);
+        Ok(injector)
+    }
+
+    #[deprecated(note = "renamed to `injector`")]
+    pub fn inlet(&mut self, name: &PipelineName) -> Result<Arc<PacketInjector>> {
+        self.injector(name)
     }
 
     /// Captures an interface's frames in both directions, and says whether it does so at the far end of a veth.
@@ -171,10 +201,14 @@ impl Datapath {
     pub fn tap(&mut self, interface: &str) -> Result<(Tap, bool)> {
         let interfaces = self.survey.interfaces()?;
         let far_end = interfaces.named(interface).and_then(Interface::peer).and_then(|peer| {
-            let namespace = Finder::new().ok()?.open(peer.namespace?).ok()?;
+            let namespace = NamespaceFinder::new().ok()?.open(peer.namespace?).ok()?;
             run_in(&namespace, || Tap::open_both_ways(&peer.name)).ok()?.ok()
         });
-        far_end.map_or_else(|| Ok((Tap::open_both_ways(interface)?, false)), |tap| Ok((tap, true)))
+
+        match far_end {
+            Some(tap) => Ok((tap, true)),
+            None => Ok((Tap::open_both_ways(interface)?, false)),
+        }
     }
 
     /// Keeps a caller's value beside the pins, so that it lasts as long as they do. `None` removes it.
@@ -182,10 +216,12 @@ impl Datapath {
     pub fn write_note(&self, name: &str, value: Option<&impl Serialize>) -> Result<()> {
         let folder = self.root.path().join(NOTES);
         if let Some(value) = value {
-            return bpffs::create(&folder).and_then(|()| blob::write_json(&self.note(name), value));
+            bpffs::create(&folder)?;
+            return blob::write_json(&self.note(name), value);
         }
+
         bpffs::remove(&self.note(name))?;
-        // This fails unless it was the last.
+        // The folder goes with its last note. While it has others, this fails.
         std::fs::remove_dir(folder).ok();
         Ok(())
     }
@@ -198,8 +234,12 @@ impl Datapath {
         blob::read_json(&self.note(name))
     }
 
+    /// Creates the node's maps on first use.
     fn node(&mut self) -> Result<&mut Node> {
-        let node = self.node.take().map_or_else(|| Node::create(&self.root.path().join(NODE)), Ok)?;
+        let node = match self.node.take() {
+            Some(node) => node,
+            None => Node::create(&self.root.path().join(NODE))?,
+        };
         Ok(self.node.insert(node))
     }
 

@@ -12,7 +12,7 @@ pub type Desired = BTreeMap<PipelineName, Pipeline>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Pipeline {
-    /// Without one, the program that runs now stays, with what its tables hold; its ports still follow.
+    /// `None` keeps the running program and its table entries. The ports are still updated.
     pub program: Option<Program>,
     pub tier: Tier,
     /// Within a tier, the lowest runs first on an interface; names break ties.
@@ -25,12 +25,12 @@ pub struct Pipeline {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Program {
-    /// Keep the allocation from one call to the next, so that it compares by address.
+    /// Pass the same `Arc` to each `apply`, so that comparing it is a comparison of pointers.
     pub artifact: Arc<Artifact>,
     pub state: PipelineState,
 }
 
-/// At a pod, the platform's pipelines stand between the tenant's and everything else.
+/// Who owns a pipeline. At a pod, the platform's pipelines stand between the tenant's and everything else.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Tier {
     #[default]
@@ -69,12 +69,13 @@ pub enum Xdp2Tc {
 pub enum Port {
     /// While no interface has the name, what is sent to the port is dropped.
     Interface { name: String, traffic: Traffic, offloads: Offloads },
-    /// What is sent here arrives at `pipeline` from its port `port`. Consent is the caller's business.
+    /// What is sent here arrives at `pipeline` from its port `port`. The caller checks that the link is allowed.
     Link { pipeline: PipelineName, port: PortId },
     /// The number is taken, and what is sent to it is dropped.
     Down,
 }
 
+/// Which of an interface's frames enter the pipeline.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Traffic {
     #[default]
@@ -83,13 +84,14 @@ pub enum Traffic {
     Both,
 }
 
+/// Whether p4k may turn off an interface's offloads, such as GRO and TSO.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Offloads {
     /// Off where XDP, or a program of format 1, needs that.
     #[default]
     Auto,
     Keep,
-    /// Off, and no batch passes the port whole.
+    /// Off, and every GSO packet from or for the port is segmented.
     Disable,
 }
 

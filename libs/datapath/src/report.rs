@@ -42,13 +42,15 @@ pub struct ChainEntry {
 }
 
 impl PipelineReport {
-    /// The first thing that went wrong. A port that is down is not wrong.
+    /// The first thing that went wrong. A port that is down is no failure.
     pub fn failure(&self) -> Option<String> {
-        let of_port = |(id, status): (&PortId, &PortStatus)| match status {
+        if let Some(error) = self.program_error.as_ref().or(self.state_error.as_ref()) {
+            return Some(error.to_string());
+        }
+
+        self.ports.iter().find_map(|(id, status)| match status {
             PortStatus::Failed(why) => Some(format!("port {id}: {why}")),
             _ => None,
-        };
-        let error = self.program_error.as_ref().or(self.state_error.as_ref());
-        error.map(ToString::to_string).or_else(|| self.ports.iter().find_map(of_port))
+        })
     }
 }

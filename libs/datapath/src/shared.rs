@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::Xdp2Tc;
 use crate::abi::{Config, DIRECT_PROGRAMS, Hook, InterfaceRecord, MAX_HOPS, MAX_INTERFACES};
+use crate::bits::pair;
 use crate::error::{Doing, Error, Result};
 use crate::kernel::loader::{self, Maps};
-use crate::kernel::memory::pair;
-use crate::kernel::{Words, blob, bpffs, maps, sys};
+use crate::kernel::{WordArray, blob, bpffs, maps, sys};
 
-/// Covers the names and contents of all pins.
+/// The version of the names and contents of all pins.
 pub const FORMAT_VERSION: u32 = 2;
 
 pub const HOOKS_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hooks.o"));
@@ -36,25 +36,27 @@ const SECRET: &str = "secret";
 #[derive(Serialize, Deserialize)]
 struct Format {
     version: u32,
-    /// All programs of one program array must agree in this, so pins that began as format 1 never have it.
+    /// Whether XDP programs are loaded with `BPF_F_XDP_HAS_FRAGS`. All programs of one program array must agree
+    /// on it, so pins that were migrated from format 1 never have it.
     #[serde(default)]
     multi_buffer_xdp: bool,
 }
 
 #[derive(Debug)]
-pub struct Shared {
+pub struct SharedMaps {
     secret: u64,
     maps: Maps,
-    entries: Words,
-    hops: Words,
-    hooked: Words,
-    node: Words,
+    entries: WordArray,
+    hops: WordArray,
+    hooked: WordArray,
+    node: WordArray,
     pub multi_buffer_xdp: bool,
+    /// These two take the place of a freed pipeline's programs; see `uninstall`.
     retired_xdp: OwnedFd,
     retired_tc: OwnedFd,
 }
 
-impl Shared {
+impl SharedMaps {
     pub fn create(folder: &Path) -> Result<Self> {
         let config = Config { secret: rand::random(), slot: 0, xdp2tc: Xdp2Tc::CpuMap };
         bpffs::remove(folder)?;
@@ -63,17 +65,20 @@ impl Shared {
         let mut open = loader::open(HOOKS_OBJECT, config, &[RETIRED_XDP, RETIRED_TC])?;
         allow_multi_buffer(&mut open);
         let loaded = loader::load(open)?;
+
         loaded.pin_maps(&folder.join(MAPS), |_| true)?;
-        Words::create(ENTRIES, MAX_INTERFACES * Hook::ALL.len() as u32)?.pin(folder)?;
-        Words::create(HOPS, MAX_HOPS)?.pin(folder)?;
+        WordArray::create(ENTRIES, MAX_INTERFACES * Hook::ALL.len() as u32)?.pin(folder)?;
+        WordArray::create(HOPS, MAX_HOPS)?.pin(folder)?;
         add_format_2_words(folder)?;
         for name in [RETIRED_XDP, RETIRED_TC] {
             sys::pin(loaded.program(name)?.as_fd(), &folder.join(name)).doing(format_args!("pin {name}"))?;
         }
+
         blob::write_json(&folder.join(SECRET), &config.secret)?;
         Self::finish(folder, true)
     }
 
+    /// Opens the pins of an earlier process. Incomplete ones are removed.
     pub fn adopt(folder: &Path) -> Result<Option<Self>> {
         match blob::read_json(&folder.join(FORMAT))? {
             None => bpffs::remove(folder).map(|()| None),
@@ -110,18 +115,20 @@ impl Shared {
 
     fn open(folder: &Path, multi_buffer_xdp: bool) -> Result<Self> {
         let secret = blob::read_json(&folder.join(SECRET))?.ok_or_else(|| Error::Lacks(SECRET.into()))?;
-        let open = |name: String| maps::open(&folder.join(MAPS).join(&name)).map(|map| (name, map));
+        let maps_folder = folder.join(MAPS);
+        let open = |name: String| maps::open(&maps_folder.join(&name)).map(|map| (name, map));
         let program = |name| sys::pinned(&folder.join(name)).doing(format_args!("open {name}"));
+
         Ok(Self {
             secret,
-            entries: Words::open(folder, ENTRIES)?,
-            hops: Words::open(folder, HOPS)?,
-            hooked: Words::open(folder, HOOKED)?,
-            node: Words::open(folder, NODE)?,
+            entries: WordArray::open(folder, ENTRIES)?,
+            hops: WordArray::open(folder, HOPS)?,
+            hooked: WordArray::open(folder, HOOKED)?,
+            node: WordArray::open(folder, NODE)?,
             multi_buffer_xdp,
             retired_xdp: program(RETIRED_XDP)?,
             retired_tc: program(RETIRED_TC)?,
-            maps: bpffs::list(&folder.join(MAPS))?.into_iter().map(open).collect::<Result<_>>()?,
+            maps: bpffs::list(&maps_folder)?.into_iter().map(open).collect::<Result<_>>()?,
         })
     }
 
@@ -138,14 +145,18 @@ impl Shared {
         programs: &[&str],
     ) -> Result<OpenObject> {
         let mut open = loader::open(object, Config { secret: self.secret, slot, xdp2tc }, programs)?;
-        self.maps.iter().try_for_each(|(name, map)| loader::offer(&mut open, name, map).map(drop))?;
+
+        for (name, map) in &self.maps {
+            loader::share_if_present(&mut open, name, map)?;
+        }
         self.hops.bind(&mut open)?;
         // An object of format 1 does not have this one.
-        self.node.offer(&mut open)?;
+        self.node.bind_if_present(&mut open)?;
         if object == HOOKS_OBJECT {
             self.entries.bind(&mut open)?;
             self.hooked.bind(&mut open)?;
         }
+
         if self.multi_buffer_xdp {
             allow_multi_buffer(&mut open);
         }
@@ -162,12 +173,13 @@ impl Shared {
         self.node.write(0, &[pair(splitter, has_nic.into())])
     }
 
+    /// Puts a program into one of the program arrays, where tail calls find it.
     pub fn install(&self, array: &str, slot: u32, program: BorrowedFd) -> Result<()> {
         maps::write(self.map(array)?, slot, &program.as_raw_fd().to_ne_bytes())
     }
 
     /// Frees the programs of the pipeline version with this slot.
-    pub fn vacate(&self, slot: u32) -> Result<()> {
+    pub fn uninstall(&self, slot: u32) -> Result<()> {
         for (array, stand_in) in [(XDP_PROGRAMS, &self.retired_xdp), (TC_PROGRAMS, &self.retired_tc)] {
             // Emptying a slot makes the kernel wait a grace period for each direct jump to it, in every hook.
             if slot < DIRECT_PROGRAMS {
@@ -176,6 +188,7 @@ impl Shared {
                 maps::delete(self.map(array)?, &slot.to_ne_bytes())?;
             }
         }
+
         maps::delete(self.map(BATCH_PROGRAMS)?, &slot.to_ne_bytes())?;
         maps::delete(self.map(TC_PROGRAMS)?, &(slot + 1).to_ne_bytes())
     }
@@ -184,7 +197,7 @@ impl Shared {
 fn add_format_2_words(folder: &Path) -> Result<()> {
     for (name, count) in [(HOOKED, MAX_INTERFACES * InterfaceRecord::WORDS), (NODE, 1)] {
         if !folder.join(name).exists() {
-            Words::create(name, count)?.pin(folder)?;
+            WordArray::create(name, count)?.pin(folder)?;
         }
     }
     Ok(())

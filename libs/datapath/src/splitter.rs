@@ -1,7 +1,8 @@
-//! The veth pair that turns batches into wire frames; see `p4k/split.h`.
+//! The veth pair that segments batches (GSO packets) into wire frames; see `p4k/split.h`.
 //!
 //! The near end has no offloads, so the kernel segments and checksums what is sent through it. The far end runs
-//! the programs of `splitter.c`. Both are named after the id of one of the node's maps, which tells whose they are.
+//! the programs of `splitter.c`. Both are named after the id of one of the node's maps, which identifies the
+//! datapath that owns them.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
@@ -22,7 +23,7 @@ use crate::net::netlink::Netlink;
 use crate::net::{Interfaces, Kind};
 use crate::offloads::is_transmit_offload;
 use crate::sandbox::Namespace;
-use crate::shared::Shared;
+use crate::shared::SharedMaps;
 
 pub const SPLITTER_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/splitter.o"));
 pub const SPLITTER_PROGRAMS: [&str; 3] = [RESUME, COPY, BACK];
@@ -44,12 +45,12 @@ pub struct Splitter {
     folder: PathBuf,
     near: String,
     far: String,
-    /// The interfaces as they were when it was last found in order.
+    /// The snapshot of the interfaces against which the pair was last checked.
     checked: Option<Arc<Interfaces>>,
 }
 
 impl Splitter {
-    pub fn new(folder: PathBuf, shared: &Shared) -> Result<Self> {
+    pub fn new(folder: PathBuf, shared: &SharedMaps) -> Result<Self> {
         let id = shared.id()?;
         Ok(Self {
             folder,
@@ -63,7 +64,7 @@ impl Splitter {
     pub fn ensure(
         &mut self,
         interfaces: &Arc<Interfaces>,
-        shared: &Shared,
+        shared: &SharedMaps,
         features: Features,
     ) -> Result<()> {
         if self.checked.as_ref().is_some_and(|checked| Arc::ptr_eq(checked, interfaces)) {
@@ -96,15 +97,15 @@ impl Splitter {
         if_nametoindex(&*self.near).map_or(Ok(()), delete_link)
     }
 
-    /// Attaches this release's programs, or puts them in the place of another's.
-    fn attach(&self, far: u32, shared: &Shared, features: Features) -> Result<()> {
+    /// Attaches this release's programs, replacing those of another release.
+    fn attach(&self, far: u32, shared: &SharedMaps, features: Features) -> Result<()> {
         let folder = self.folder.join(far.to_string());
         let build = format!("build-{}", hex::encode(&Sha256::digest(SPLITTER_OBJECT)[..8]));
         if folder.join(&build).exists() {
             return Ok(());
         }
 
-        // Pins of a pair that has been deleted, and the mark of another release's programs.
+        // Remove the pins of a pair that has been deleted, and the marker of another release's programs.
         for name in bpffs::list(&self.folder)?.into_iter().filter(|name| *name != far.to_string()) {
             bpffs::remove(&self.folder.join(name))?;
         }
@@ -113,11 +114,12 @@ impl Splitter {
         }
         bpffs::create(&folder)?;
 
-        let loaded =
-            loader::load(shared.open_object(SPLITTER_OBJECT, 0, Xdp2Tc::CpuMap, &SPLITTER_PROGRAMS)?)?;
+        let open = shared.open_object(SPLITTER_OBJECT, 0, Xdp2Tc::CpuMap, &SPLITTER_PROGRAMS)?;
+        let loaded = loader::load(open)?;
         for (hook, priority, name) in FILTERS {
             let program = loaded.program(name)?;
             let pin = folder.join(format!("{hook:?}-{priority}"));
+
             if pin.exists() {
                 let link = sys::pinned(&pin).doing("open a link")?;
                 sys::update_link(link.as_fd(), program.as_fd()).doing("update a link")?;
@@ -128,6 +130,7 @@ impl Splitter {
                 add_filter(program.as_fd(), far, hook, priority)?;
             }
         }
+
         bpffs::create(&folder.join(build))
     }
 }
@@ -141,10 +144,14 @@ fn add_filter(program: BorrowedFd, interface: u32, hook: Hook, priority: u32) ->
 
 fn turn_offloads_off(interface: &str) -> Result<()> {
     let ethtool = Ethtool::open(interface)?;
-    let features = ethtool.features()?.into_iter();
-    let on = features
-        .filter(|feature| feature.changeable && feature.requested && is_transmit_offload(&feature.name));
-    ethtool.set(&on.map(|feature| (feature.name, false)).collect::<Vec<_>>())
+
+    let mut changes = Vec::new();
+    for feature in ethtool.features()? {
+        if feature.changeable && feature.requested && is_transmit_offload(&feature.name) {
+            changes.push((feature.name, false));
+        }
+    }
+    ethtool.set(&changes)
 }
 
 fn delete_link(index: u32) -> Result<()> {

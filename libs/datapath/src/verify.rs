@@ -1,4 +1,4 @@
-//! Puts programs before the verifier.
+//! Runs the kernel's verifier on programs, without attaching them.
 
 use libbpf_rs::ProgramType;
 use libbpf_rs::libbpf_sys::{BPF_FUNC_loop, BPF_FUNC_xdp_load_bytes};
@@ -23,9 +23,11 @@ pub fn verify(artifact: &Artifact) -> Result<()> {
         (XDP_PROGRAM, artifact.traits.has_xdp),
     ];
     let programs: Vec<_> = programs.into_iter().filter_map(|(name, wanted)| wanted.then_some(name)).collect();
-    let mut open =
-        loader::open(&artifact.object, Config { secret: rand::random(), slot: 2, xdp2tc }, &programs)?;
+
+    let config = Config { secret: rand::random(), slot: 2, xdp2tc };
+    let mut open = loader::open(&artifact.object, config, &programs)?;
     State::create(&artifact.interface, None)?.bind(&mut open)?;
+
     let loaded = loader::load(open)?;
     programs.iter().try_for_each(|name| loaded.program(name).map(drop))
 }
@@ -38,6 +40,7 @@ pub fn verify_kernel() -> Result<()> {
             return Err(Error::Unsupported(format!("this kernel lacks {name}")));
         }
     }
+
     let config = Config { secret: rand::random(), slot: 0, xdp2tc: Xdp2Tc::CpuMap };
     loader::load(loader::open(SPLITTER_OBJECT, config, &SPLITTER_PROGRAMS)?)?;
     loader::load(loader::open(HOOKS_OBJECT, config, &Hook::ALL.map(Hook::program))?).map(drop)

@@ -4,12 +4,13 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
-use libbpf_rs::{TC_EGRESS, TC_INGRESS, TcHook};
+use libbpf_rs::{TC_EGRESS, TC_INGRESS};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 
-use super::neighbours::{self, Neighbour, Place};
-use super::owner::{Claim, Owner};
+use super::filter::{Position, filter};
+use super::owner::{DatapathIdentity, Owner};
+use super::tc_programs::{self, Location, TcProgram};
 use crate::abi::Hook;
 use crate::error::{Doing, Error, Result};
 use crate::kernel::bpffs;
@@ -17,18 +18,12 @@ use crate::net::IfIndex;
 use crate::net::netlink::Netlink;
 
 const FIRST_HANDLE: u32 = u32::from_be_bytes(*b"\0p4k");
-/// A priority that another kind of filter has taken is closed to ours, so the next is tried.
+/// A priority holds filters of one kind only, so if another kind has taken one, the next is tried.
 const PRIORITIES: std::ops::RangeInclusive<u32> = 1..=8;
-/// In an interface's folder while the qdisc is one that we created.
+/// A marker in an interface's folder, which says that we created its qdisc and so must remove it.
 const OWN_QDISC: &str = "qdisc";
-/// For the calls that concern the qdisc.
+/// A placeholder for the calls on the qdisc, which ignore the position.
 const ANYWHERE: Position = Position { priority: 1, handle: 1 };
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Position {
-    pub priority: u32,
-    pub handle: u32,
-}
 
 /// Adds a filter as far ahead as it can go, and then removes the one of ours that was there.
 pub fn attach(
@@ -36,7 +31,7 @@ pub fn attach(
     interface: IfIndex,
     hook: Hook,
     folder: &Path,
-    claim: &Claim,
+    identity: &DatapathIdentity,
 ) -> Result<()> {
     match qdisc(interface)?.as_deref() {
         None => {
@@ -49,8 +44,8 @@ pub fn attach(
         Some(_) => {}
     }
 
-    let present = neighbours::filters(interface, hook)?;
-    let old = position_of(&present, claim);
+    let present = tc_programs::filters(interface, hook)?;
+    let old = position_of(&present, identity);
     let positions: Vec<Position> = present.iter().filter_map(position).collect();
     let handle = (FIRST_HANDLE..).find(|&handle| positions.iter().all(|it| it.handle != handle));
 
@@ -67,25 +62,30 @@ pub fn attach(
 }
 
 /// Swaps the program of our filter.
-pub fn replace(program: BorrowedFd, interface: IfIndex, hook: Hook, claim: &Claim) -> Result<()> {
-    let position = find(interface, hook, claim).ok_or_else(|| Error::Lacks("TC filter".into()))?;
+pub fn replace(
+    program: BorrowedFd,
+    interface: IfIndex,
+    hook: Hook,
+    identity: &DatapathIdentity,
+) -> Result<()> {
+    let position = find(interface, hook, identity).ok_or_else(|| Error::Lacks("TC filter".into()))?;
     filter(program, interface, hook, position).replace(true).attach().map(drop).doing("replace a TC filter")
 }
 
 /// Where our filter is.
-pub fn find(interface: IfIndex, hook: Hook, claim: &Claim) -> Option<Position> {
-    position_of(&neighbours::filters(interface, hook).ok()?, claim)
+pub fn find(interface: IfIndex, hook: Hook, identity: &DatapathIdentity) -> Option<Position> {
+    position_of(&tc_programs::filters(interface, hook).ok()?, identity)
 }
 
-fn position_of(filters: &[Neighbour], claim: &Claim) -> Option<Position> {
-    let is_ours = |filter: &&Neighbour| filter.program.is_some_and(|id| claim.owner(id) == Owner::Us);
+fn position_of(filters: &[TcProgram], identity: &DatapathIdentity) -> Option<Position> {
+    let is_ours = |filter: &&TcProgram| filter.program.is_some_and(|id| identity.owner(id) == Owner::Us);
     filters.iter().find(is_ours).and_then(position)
 }
 
-fn position(neighbour: &Neighbour) -> Option<Position> {
-    match neighbour.place {
-        Place::Filter(position) => Some(position),
-        Place::Tcx(_) => None,
+fn position(tc_program: &TcProgram) -> Option<Position> {
+    match tc_program.location {
+        Location::Filter(position) => Some(position),
+        Location::Tcx(_) => None,
     }
 }
 
@@ -94,15 +94,19 @@ pub fn delete(interface: IfIndex, hook: Hook, position: Position) -> Result<()> 
     filter(io::stdin().as_fd(), interface, hook, position).detach().doing("remove a TC filter")
 }
 
-pub fn detach(interface: IfIndex, hook: Hook, folder: &Path, claim: &Claim) -> Result<()> {
+pub fn detach(interface: IfIndex, hook: Hook, folder: &Path, identity: &DatapathIdentity) -> Result<()> {
     // The interface can go at any step, and takes its qdisc and filters with it.
-    remove(interface, hook, folder, claim).or_else(|error| qdisc(interface)?.map_or(Ok(()), |_| Err(error)))
+    match remove(interface, hook, folder, identity) {
+        Err(error) if qdisc(interface)?.is_some() => Err(error),
+        _ => Ok(()),
+    }
 }
 
-fn remove(interface: IfIndex, hook: Hook, folder: &Path, claim: &Claim) -> Result<()> {
-    if let Some(position) = find(interface, hook, claim) {
+fn remove(interface: IfIndex, hook: Hook, folder: &Path, identity: &DatapathIdentity) -> Result<()> {
+    if let Some(position) = find(interface, hook, identity) {
         delete(interface, hook, position)?;
     }
+
     if folder.join(OWN_QDISC).exists() && qdisc(interface)?.is_some() && !has_filters(interface)? {
         let unused = io::stdin();
         let mut both = filter(unused.as_fd(), interface, hook, ANYWHERE);
@@ -112,19 +116,11 @@ fn remove(interface: IfIndex, hook: Hook, folder: &Path, claim: &Claim) -> Resul
     Ok(())
 }
 
-pub fn filter(program: BorrowedFd, interface: IfIndex, hook: Hook, position: Position) -> TcHook {
-    let point = if hook == Hook::Egress { TC_EGRESS } else { TC_INGRESS };
-    *TcHook::new(program)
-        .ifindex(interface.0 as i32)
-        .attach_point(point)
-        .handle(position.handle)
-        .priority(position.priority)
-}
-
 /// The kind of qdisc that holds the interface's filters.
 fn qdisc(interface: IfIndex) -> Result<Option<String>> {
     let replies =
         Netlink::open()?.dump(Message::GetQueueDiscipline(TcMessage::default())).doing("list qdiscs")?;
+
     let attributes = replies.into_iter().flat_map(|reply| match reply {
         Message::NewQueueDiscipline(qdisc)
             if qdisc.header.index == interface.0 as i32 && qdisc.header.parent == TcHandle::CLSACT =>

@@ -1,6 +1,7 @@
-//! Tells whose a hook program is: ours, another running p4k's, or left by one whose pins are out of sight.
+//! Tells who owns a hook program: this datapath, someone else, or a datapath that no longer runs.
 //!
-//! A hook uses its datapath's `p4k_entries`, and a running datapath holds a socket named after that map's id.
+//! A datapath's id is the id of its map `p4k_entries`, which all its hooks use. While it runs, it holds the
+//! abstract Unix socket `p4k/ID`. If that name is free, the hook is abandoned.
 
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
@@ -20,14 +21,15 @@ pub enum Owner {
     Other,
 }
 
+/// This datapath's id, and the socket that shows others that it runs.
 #[derive(Debug)]
-pub struct Claim {
+pub struct DatapathIdentity {
     entries: u32,
     _socket: Option<UnixDatagram>,
 }
 
-impl Claim {
-    pub fn on(entries: &MapHandle) -> Result<Self> {
+impl DatapathIdentity {
+    pub fn of(entries: &MapHandle) -> Result<Self> {
         let entries = entries.info().doing("identify a map")?.info.id;
         Ok(Self { entries, _socket: bind(entries).ok() })
     }
@@ -41,6 +43,7 @@ impl Claim {
         if datapath == self.entries {
             return Owner::Us;
         }
+
         let is_running = bind(datapath).is_err_and(|error| error.kind() == ErrorKind::AddrInUse);
         if is_running { Owner::Other } else { Owner::Abandoned }
     }
@@ -55,5 +58,6 @@ pub fn datapath_of(program: u32) -> Option<u32> {
     let program = ProgramHandle::from_prog_id(program).ok()?;
     let is_entries = |id: &u32| MapHandle::from_map_id(*id).is_ok_and(|map| map.name() == ENTRIES);
     let is_hook = program.name().to_string_lossy().starts_with("p4k_hook_");
+
     sys::maps_of_program(program.as_fd()).ok().filter(|_| is_hook)?.into_iter().find(is_entries)
 }

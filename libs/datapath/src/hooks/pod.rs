@@ -3,12 +3,12 @@
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 
-use super::attachment::{self, Method, Site};
-use super::owner::Claim;
+use super::attachment::{self, AttachMethod, AttachPoint};
+use super::owner::DatapathIdentity;
 use crate::abi::Hook;
 use crate::error::{Error, Result};
 use crate::kernel::bpffs;
-use crate::net::namespace::{Finder, run_in};
+use crate::net::namespace::{NamespaceFinder, run_in};
 use crate::net::{IfIndex, Interface};
 
 pub const PROGRAM: &str = "p4k_hook_pod";
@@ -19,7 +19,7 @@ pub struct PodEnd<'a> {
     folder: PathBuf,
     namespace: i32,
     index: IfIndex,
-    claim: &'a Claim,
+    identity: &'a DatapathIdentity,
 }
 
 /// The folder of a pod's hook, within that of its veth.
@@ -28,49 +28,68 @@ pub fn folder(of_veth: &Path) -> PathBuf {
 }
 
 impl<'a> PodEnd<'a> {
-    pub fn of(interface: &Interface, folder_of_veth: &Path, claim: &'a Claim) -> Result<Self> {
+    pub fn of(interface: &Interface, folder_of_veth: &Path, identity: &'a DatapathIdentity) -> Result<Self> {
         let far = interface.peer().and_then(|peer| Some((peer.namespace?, peer.index)));
         let (namespace, index) =
             far.ok_or_else(|| Error::Unsupported("it does not lead into a pod".into()))?;
-        Ok(Self { folder: folder(folder_of_veth), namespace, index, claim })
+        Ok(Self { folder: folder(folder_of_veth), namespace, index, identity })
     }
 
-    fn site(&self) -> Site<'_> {
-        Site { folder: &self.folder, interface: self.index, hook: Hook::Ingress, claim: self.claim }
+    fn attach_point(&self) -> AttachPoint<'_> {
+        AttachPoint {
+            folder: &self.folder,
+            interface: self.index,
+            hook: Hook::Ingress,
+            identity: self.identity,
+        }
     }
 
-    fn inside<T: Send>(&self, finder: &mut Finder, work: impl FnOnce(Site) -> Result<T> + Send) -> Result<T> {
-        run_in(&finder.open(self.namespace)?, || work(self.site()))?
+    /// Runs `work` in the pod's network namespace.
+    fn inside<T: Send>(
+        &self,
+        finder: &mut NamespaceFinder,
+        work: impl FnOnce(AttachPoint) -> Result<T> + Send,
+    ) -> Result<T> {
+        run_in(&finder.open(self.namespace)?, || work(self.attach_point()))?
     }
 
-    pub fn is_attached(&self, method: Method, finder: &mut Finder) -> bool {
+    pub fn is_attached(&self, method: AttachMethod, finder: &mut NamespaceFinder) -> bool {
         match method {
-            // A link knows its interface from anywhere.
-            Method::Link => self.site().is_attached(method),
-            Method::Filter => self.inside(finder, |site| Ok(site.is_attached(method))).unwrap_or(false),
+            // A link can be queried from any namespace.
+            AttachMethod::Link => self.attach_point().is_attached(method),
+            AttachMethod::Filter => {
+                self.inside(finder, |attach_point| Ok(attach_point.is_attached(method))).unwrap_or(false)
+            }
         }
     }
 
     /// Attaches the program, or puts it in the place of the one that is attached.
-    pub fn attach(&self, method: Method, program: BorrowedFd, finder: &mut Finder) -> Result<()> {
+    pub fn attach(
+        &self,
+        method: AttachMethod,
+        program: BorrowedFd,
+        finder: &mut NamespaceFinder,
+    ) -> Result<()> {
         bpffs::create(&self.folder)?;
-        self.inside(finder, |site| match site.method().filter(|&old| site.is_attached(old)) {
-            Some(old) => site.replace(old, program),
-            None => site.attach(method, program),
+        self.inside(finder, |attach_point| {
+            match attach_point.method().filter(|&old| attach_point.is_attached(old)) {
+                Some(old) => attach_point.replace(old, program),
+                None => attach_point.attach(method, program),
+            }
         })
     }
 
-    pub fn detach(&self, method: Method, finder: &mut Finder) -> Result<()> {
+    pub fn detach(&self, method: AttachMethod, finder: &mut NamespaceFinder) -> Result<()> {
         match method {
-            Method::Link => self.site().detach(method),
-            Method::Filter => self.inside(finder, |site| site.detach(method)),
+            AttachMethod::Link => self.attach_point().detach(method),
+            AttachMethod::Filter => self.inside(finder, |attach_point| attach_point.detach(method)),
         }
     }
 
     /// Detaches the hooks of the datapaths that have these ids.
-    pub fn evict(&self, datapaths: &[u32], finder: &mut Finder) -> Result<()> {
-        self.inside(finder, |site| {
-            attachment::evict(site.interface, Hook::Ingress, |id| datapaths.contains(&id)).map(drop)
+    pub fn evict(&self, datapaths: &[u32], finder: &mut NamespaceFinder) -> Result<()> {
+        self.inside(finder, |attach_point| {
+            attachment::evict(attach_point.interface, Hook::Ingress, |id| datapaths.contains(&id)).map(drop)
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Bytes kept in bpffs, which has no regular files: a pinned array holds their length and then them.
+//! Bytes kept in bpffs, which has no regular files. A pinned array map holds their length, followed by the bytes.
 //! They last exactly as long as the programs that they describe.
 
 use std::fs;
@@ -18,6 +18,7 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
     let mut stored = [&(bytes.len() as u64).to_le_bytes(), bytes].concat();
     stored.resize(stored.len().next_multiple_of(CHUNK_BYTES as usize), 0);
     let mut map = maps::array_of("p4k_record", CHUNK_BYTES, &stored, 0)?;
+
     let mut draft = path.as_os_str().to_owned();
     draft.push("~");
     bpffs::remove(draft.as_ref())?;
@@ -29,13 +30,17 @@ pub fn read(path: &Path) -> Result<Option<Vec<u8>>> {
     if !path.exists() {
         return Ok(None);
     }
+
     let stored: Vec<u8> = maps::read_all(&maps::open(path)?)?.flat_map(|(_, chunk)| chunk).collect();
-    stored
-        .split_first_chunk()
-        .and_then(|(length, rest)| rest.get(..usize::try_from(u64::from_le_bytes(*length)).ok()?))
-        .map(|bytes| Some(bytes.to_vec()))
-        .ok_or(io::Error::from(ErrorKind::UnexpectedEof))
-        .doing(format_args!("read {}", path.display()))
+    let bytes = stored.split_first_chunk().and_then(|(length, rest)| {
+        let length = usize::try_from(u64::from_le_bytes(*length)).ok()?;
+        rest.get(..length)
+    });
+
+    match bytes {
+        Some(bytes) => Ok(Some(bytes.to_vec())),
+        None => Err(io::Error::from(ErrorKind::UnexpectedEof)).doing(format_args!("read {}", path.display())),
+    }
 }
 
 pub fn write_json(path: &Path, value: &impl Serialize) -> Result<()> {
@@ -43,7 +48,6 @@ pub fn write_json(path: &Path, value: &impl Serialize) -> Result<()> {
 }
 
 pub fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
-    let decode =
-        |bytes: Vec<u8>| serde_json::from_slice(&bytes).doing(format_args!("read {}", path.display()));
-    read(path)?.map(decode).transpose()
+    let Some(bytes) = read(path)? else { return Ok(None) };
+    serde_json::from_slice(&bytes).map(Some).doing(format_args!("read {}", path.display()))
 }

@@ -14,7 +14,7 @@ use crate::error::{Doing, Error, Result};
 pub struct PinRoot {
     path: PathBuf,
     /// The locked folder, or the mount of a private file system.
-    _held: OwnedFd,
+    _descriptor: OwnedFd,
     is_private: bool,
 }
 
@@ -24,10 +24,11 @@ impl PinRoot {
         if !is_bpffs(path) {
             return Err(Error::NotBpffs(path.to_owned()));
         }
+
         create(path)?;
         let folder = File::open(path).doing(format_args!("open {}", path.display()))?;
         match folder.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), _held: folder.into(), is_private: false }),
+            Ok(()) => Ok(Self { path: path.to_owned(), _descriptor: folder.into(), is_private: false }),
             Err(TryLockError::WouldBlock) => Err(Error::InUse(path.to_owned())),
             Err(TryLockError::Error(error)) => Err(error).doing(format_args!("lock {}", path.display())),
         }
@@ -37,7 +38,7 @@ impl PinRoot {
     pub fn private() -> Result<Self> {
         let mount = sys::detached_bpffs().doing("create a BPF file system")?;
         let path = format!("/proc/self/fd/{}", mount.as_raw_fd()).into();
-        Ok(Self { path, _held: mount, is_private: true })
+        Ok(Self { path, _descriptor: mount, is_private: true })
     }
 
     pub fn path(&self) -> &Path {
@@ -61,7 +62,8 @@ pub fn create(folder: &Path) -> Result<()> {
 
 /// Removes a pin, or a folder with all in it. Succeeds if there is none.
 pub fn remove(path: &Path) -> Result<()> {
-    match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
+    let result = if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) };
+    match result {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         result => result.doing(format_args!("remove {}", path.display())),
     }

@@ -22,6 +22,7 @@ impl Features {
     /// Fails if this process cannot load BPF programs at all.
     pub fn probe() -> Result<Self> {
         load(BPF_PROG_TYPE_XDP, &returning(0)).doing("load a BPF program")?;
+
         let adjust_meta = [[set(2, 0), call(BPF_FUNC_xdp_adjust_meta)], returning(0)].concat();
         Ok(Self {
             tcx: sys::tcx_programs(LOOPBACK, Hook::Ingress).is_ok(),

@@ -13,7 +13,7 @@ use super::sys;
 use crate::abi::{self, Config, Role};
 use crate::error::{Doing, Error, Result};
 
-/// Of a longer log, recent kernels keep the end.
+/// The size of the buffer for the verifier's log. Of a longer log, recent kernels keep the end.
 const LOG_BYTES: usize = 16 << 20;
 
 thread_local! {
@@ -23,8 +23,8 @@ thread_local! {
 
 pub type Maps = BTreeMap<String, MapHandle>;
 
-/// Opens `object` so as to load only the programs in `wanted`.
-pub fn open(object: &[u8], config: Config, wanted: &[&str]) -> Result<OpenObject> {
+/// Sends libbpf's warnings to the debug log, and keeps the first and the latest in `LAST_WARNINGS`.
+fn capture_warnings() {
     static CAPTURE: Once = Once::new();
     CAPTURE.call_once(|| {
         libbpf_rs::set_print(Some((PrintLevel::Warn, |_, line| {
@@ -35,10 +35,17 @@ pub fn open(object: &[u8], config: Config, wanted: &[&str]) -> Result<OpenObject
             });
         })));
     });
+}
+
+/// Opens `object` so as to load only the programs in `wanted`.
+pub fn open(object: &[u8], config: Config, wanted: &[&str]) -> Result<OpenObject> {
+    capture_warnings();
+
     let mut open = ObjectBuilder::default().open_memory(object).doing("open the BPF object")?;
     for mut program in open.progs_mut() {
         program.set_autoload(wanted.iter().any(|name| program.name() == *name));
     }
+
     let cpus = libbpf_rs::num_possible_cpus().doing("count the CPUs")? as u32;
     for mut map in open.maps_mut() {
         let name = map.name().to_string_lossy();
@@ -61,11 +68,11 @@ pub fn set_role(open: &mut OpenObject, role: Role) -> Result<()> {
 
 /// Has the object use `map` in place of its own of that name.
 pub fn share(open: &mut OpenObject, name: &str, map: &MapHandle) -> Result<()> {
-    offer(open, name, map)?.then_some(()).ok_or_else(|| Error::Lacks(format!("map {name}")))
+    share_if_present(open, name, map)?.then_some(()).ok_or_else(|| Error::Lacks(format!("map {name}")))
 }
 
 /// Like [`share`], for a map that not every object has. Returns whether this one does.
-pub fn offer(open: &mut OpenObject, name: &str, map: &MapHandle) -> Result<bool> {
+pub fn share_if_present(open: &mut OpenObject, name: &str, map: &MapHandle) -> Result<bool> {
     // libbpf cuts the names of `.bss` sections to the length that the kernel keeps.
     let cut = name.get(..libbpf_sys::BPF_OBJ_NAME_LEN as usize - 1).unwrap_or(name);
     match open.maps_mut().find(|own| own.name() == name || own.name() == cut) {
@@ -80,11 +87,14 @@ pub fn load(mut open: OpenObject) -> Result<Loaded> {
         // Zeroing all of it would take longer than loading a small program does.
         let mut log = Vec::with_capacity(LOG_BYTES);
         log.push(0u8);
-        let (handle, buffer) = (program.as_libbpf_object().as_ptr(), log.as_mut_ptr().cast());
+
+        let handle = program.as_libbpf_object().as_ptr();
+        let buffer = log.as_mut_ptr().cast();
         // SAFETY: the buffer has this size, and libbpf writes to it only within `load`, which `logs` outlives.
         unsafe { libbpf_sys::bpf_program__set_log_buf(handle, buffer, LOG_BYTES as _) };
         logs.push((program.name().to_string_lossy().into_owned(), log));
     }
+
     LAST_WARNINGS.take();
     let result = open.load();
     if result.is_err()
@@ -94,6 +104,7 @@ pub fn load(mut open: OpenObject) -> Result<Loaded> {
         let log = unsafe { CStr::from_ptr(log.as_ptr().cast()) }.to_string_lossy().into_owned();
         return Err(Error::Rejected { program, summary: summarise(&log), log });
     }
+
     let action = match LAST_WARNINGS.take().first() {
         Some(warning) => format!("load the BPF object ({})", warning.trim().trim_start_matches("libbpf: ")),
         None => "load the BPF object".into(),
@@ -122,17 +133,19 @@ impl Loaded {
     }
 }
 
-/// The verifier's verdict: what it wrote after the last instruction, without its statistics.
+/// The verifier's reason for a rejection: what it wrote after the last instruction, without its statistics.
 fn summarise(log: &str) -> String {
     const STATISTICS: [&str; 3] = ["processed ", "verification time", "stack depth"];
     let is_trace = |line: &str| {
         line.starts_with("; ")
             || line.split_once(": ").is_some_and(|(number, _)| number.parse::<u32>().is_ok())
     };
+
     let lines = log.lines().rev().filter(|line| !STATISTICS.iter().any(|start| line.starts_with(start)));
-    let mut verdict: Vec<_> = lines.take_while(|line| !is_trace(line)).take(3).collect();
-    verdict.reverse();
-    if verdict.is_empty() { "see its log".into() } else { verdict.join("; ") }
+    let mut reason: Vec<_> = lines.take_while(|line| !is_trace(line)).take(3).collect();
+    reason.reverse();
+
+    if reason.is_empty() { "see its log".into() } else { reason.join("; ") }
 }
 
 #[cfg(test)]

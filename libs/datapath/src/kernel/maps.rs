@@ -23,11 +23,13 @@ pub fn array_of(name: &str, value_bytes: u32, values: &[u8], flags: u32) -> Resu
     let options = bpf_map_create_opts { map_flags: flags, ..options() };
     let map = MapHandle::create(MapType::Array, Some(name), 4, value_bytes, count, &options)
         .doing(format_args!("create the map {name}"))?;
-    write_batch(&map, &(0..count).flat_map(u32::to_ne_bytes).collect::<Vec<_>>(), values)?;
+
+    let keys: Vec<_> = (0..count).flat_map(u32::to_ne_bytes).collect();
+    write_batch(&map, &keys, values)?;
     Ok(map)
 }
 
-/// An array of one value, which a process can map.
+/// An array of one value, which a process can `mmap`.
 pub fn memory(name: &str, bytes: u32) -> Result<MapHandle> {
     let options = bpf_map_create_opts { map_flags: BPF_F_MMAPABLE, ..options() };
     MapHandle::create(MapType::Array, Some(name), 4, bytes, 1, &options)
@@ -64,11 +66,14 @@ pub fn write_maps(outer: &MapHandle, keys: Vec<u8>, inner: Vec<MapHandle>) -> Re
     let last_id = last.info().doing("identify a map")?.info.id.to_ne_bytes();
     let last_key = keys[keys.len() - outer.key_size() as usize..].to_vec();
     let target = MapHandle::try_from(outer).doing("duplicate a descriptor")?;
+
     let write = move || {
         let values: Vec<_> = inner.iter().flat_map(|map| map.as_fd().as_raw_fd().to_ne_bytes()).collect();
         write_batch(&target, &keys, &values)
     };
     let writer = thread::Builder::new().name("p4k-write".into()).spawn(write).doing("start a thread")?;
+
+    // The batch is done once its last key shows the new map.
     while !writer.is_finished() {
         if outer.lookup(&last_key, MapFlags::ANY).is_ok_and(|found| found.is_some_and(|id| id == last_id)) {
             return Ok(());
@@ -86,8 +91,9 @@ pub fn delete(map: &MapHandle, key: &[u8]) -> Result<()> {
     }
 }
 
-/// Returns once every BPF program that was running has finished, which the kernel guarantees of a write to a
-/// map of maps. Unlike `membarrier`, this works on tickless CPUs.
+/// Waits for an RCU grace period: returns once every BPF program that was running has finished.
+///
+/// The kernel waits for one after each write to a map of maps. Unlike `membarrier`, this works on tickless CPUs.
 pub fn grace_period() -> Result<()> {
     let inner = array_of("p4k_grace", 4, &[0; 4], 0)?;
     let inner = inner.as_fd().as_raw_fd();

@@ -16,30 +16,34 @@ use crate::error::{Doing, Result};
 /// A multiple of every page size that Linux has.
 const ALIGNMENT: usize = 1 << 16;
 
-/// Part of a map's value. A mapping counts in full towards the process's memory, so keep one only briefly.
-pub struct Window {
+/// Part of a map's value, through `mmap`. It counts in full towards the process's memory, so keep one only briefly.
+pub struct MappedWords {
     mapping: NonNull<c_void>,
     mapped_bytes: NonZeroUsize,
     skipped_bytes: usize,
     words: usize,
 }
 
-impl Window {
+impl MappedWords {
     /// `offset` must be a multiple of 8.
     pub fn map(map: BorrowedFd, offset: usize, bytes: usize) -> nix::Result<Self> {
         if !offset.is_multiple_of(8) {
             return Err(nix::Error::EINVAL);
         }
-        let (skipped_bytes, words) = (offset % ALIGNMENT, bytes.div_ceil(8));
+
+        let skipped_bytes = offset % ALIGNMENT;
+        let words = bytes.div_ceil(8);
         let mapped_bytes = NonZeroUsize::new(skipped_bytes + words * 8).unwrap_or(NonZeroUsize::MIN);
-        let (access, start) = (ProtFlags::PROT_READ | ProtFlags::PROT_WRITE, (offset - skipped_bytes) as _);
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        let start = (offset - skipped_bytes) as _;
+
         // SAFETY: the kernel picks the address, and refuses a range that leaves the map.
         let mapping = unsafe { mmap(None, mapped_bytes, access, MapFlags::MAP_SHARED, map, start) }?;
         Ok(Self { mapping, mapped_bytes, skipped_bytes, words })
     }
 }
 
-impl Deref for Window {
+impl Deref for MappedWords {
     type Target = [AtomicU64];
 
     fn deref(&self) -> &[AtomicU64] {
@@ -51,7 +55,7 @@ impl Deref for Window {
     }
 }
 
-impl Drop for Window {
+impl Drop for MappedWords {
     fn drop(&mut self) {
         // SAFETY: this is the whole mapping, and nothing borrows it any more.
         let _ = unsafe { munmap(self.mapping, self.mapped_bytes.get()) };
@@ -66,19 +70,6 @@ pub fn store(words: &[AtomicU64], values: &[u64]) {
     for (word, &value) in words.iter().zip(values) {
         word.store(value, Ordering::Relaxed);
     }
-}
-
-pub fn words_of(bytes: &[u8]) -> Vec<u64> {
-    bytes.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)).collect()
-}
-
-/// Two 32-bit numbers as C lays them out in one word.
-pub fn pair(first: u32, second: u32) -> u64 {
-    u64::from(first) | u64::from(second) << 32
-}
-
-pub fn halves(word: u64) -> (u32, u32) {
-    (word as u32, (word >> 32) as u32)
 }
 
 /// What `bpf_ktime_get_ns` gives.

@@ -8,8 +8,8 @@ pub mod loader;
 pub mod maps;
 pub mod memory;
 pub mod sys;
-mod words;
+mod word_array;
 
 pub use features::Features;
 pub use maps::grace_period;
-pub use words::Words;
+pub use word_array::WordArray;

@@ -53,7 +53,7 @@ pub fn update_link(link: BorrowedFd, program: BorrowedFd) -> io::Result<()> {
     checked(unsafe { bpf::bpf_link_update(link.as_raw_fd(), program.as_raw_fd(), null()) }).map(drop)
 }
 
-/// Takes effect at once, whereas the last unpin is acted on later.
+/// Detaches at once. Removing the last pin would also detach, but only some time later.
 pub fn detach_link(link: BorrowedFd) -> io::Result<()> {
     // SAFETY: no memory is passed.
     checked(unsafe { bpf::bpf_link_detach(link.as_raw_fd()) }).map(drop)
@@ -85,6 +85,7 @@ pub fn link_info(link: BorrowedFd) -> io::Result<LinkInfo> {
     let mut length = size_of_val(&info) as u32;
     // SAFETY: `info` has `length` bytes.
     checked(unsafe { bpf::bpf_link_get_info_by_fd(link.as_raw_fd(), &mut info, &mut length) })?;
+
     let interface = match info.type_ {
         // SAFETY: the type says which member of the union is set.
         bpf::BPF_LINK_TYPE_XDP => unsafe { info.__bindgen_anon_1.xdp.ifindex },
@@ -95,9 +96,16 @@ pub fn link_info(link: BorrowedFd) -> io::Result<LinkInfo> {
     Ok(LinkInfo { program: info.prog_id, interface })
 }
 
-/// The program id and link id of all that is attached to a tcx hook, in order.
-pub fn tcx_programs(interface: u32, hook: Hook) -> io::Result<Vec<(u32, u32)>> {
-    let (mut programs, mut links) = ([0; MAX_IDS], [0; MAX_IDS]);
+/// The ids of a program that is attached to a tcx hook, and of its link.
+pub struct TcxEntry {
+    pub program: u32,
+    pub link: u32,
+}
+
+/// All that is attached to a tcx hook, in order.
+pub fn tcx_programs(interface: u32, hook: Hook) -> io::Result<Vec<TcxEntry>> {
+    let mut programs = [0; MAX_IDS];
+    let mut links = [0; MAX_IDS];
     let mut options = bpf::bpf_prog_query_opts {
         sz: size_of::<bpf::bpf_prog_query_opts>() as _,
         prog_ids: programs.as_mut_ptr(),
@@ -105,9 +113,12 @@ pub fn tcx_programs(interface: u32, hook: Hook) -> io::Result<Vec<(u32, u32)>> {
         ..Default::default()
     };
     options.__bindgen_anon_1.count = MAX_IDS as u32;
+
     // SAFETY: both arrays have `count` elements.
     checked(unsafe { bpf::bpf_prog_query_opts(interface as i32, attach_type(hook), &mut options) })?;
-    Ok(programs.into_iter().zip(links).take_while(|&(program, _)| program != 0).collect())
+
+    let entries = programs.into_iter().zip(links).map(|(program, link)| TcxEntry { program, link });
+    Ok(entries.take_while(|entry| entry.program != 0).collect())
 }
 
 pub fn maps_of_program(program: BorrowedFd) -> io::Result<Vec<u32>> {
@@ -118,6 +129,7 @@ pub fn maps_of_program(program: BorrowedFd) -> io::Result<Vec<u32>> {
         ..Default::default()
     };
     let mut length = size_of_val(&info) as u32;
+
     // SAFETY: `info` has `length` bytes, and `ids` has `nr_map_ids` elements.
     checked(unsafe { bpf::bpf_prog_get_info_by_fd(program.as_raw_fd(), &mut info, &mut length) })?;
     Ok(ids.into_iter().take_while(|&id| id != 0).collect())
@@ -136,20 +148,28 @@ pub fn pinned(path: &Path) -> io::Result<OwnedFd> {
 }
 
 pub fn load_instructions(kind: bpf::bpf_prog_type, instructions: &[bpf::bpf_insn]) -> io::Result<OwnedFd> {
-    let (name, licence) = (c"p4k_plain".as_ptr(), c"GPL".as_ptr());
-    let (first, count) = (instructions.as_ptr(), instructions.len() as _);
+    let name = c"p4k_plain".as_ptr();
+    let licence = c"GPL".as_ptr();
+    let first = instructions.as_ptr();
+    let count = instructions.len() as _;
+
     // SAFETY: the strings are static, the slice has `count` elements, and the options may be null.
     unsafe { descriptor(bpf::bpf_prog_load(kind, name, licence, first, count, null_mut())) }
 }
 
+/// Creates a BPF file system that is mounted nowhere, and returns its mount.
 pub fn detached_bpffs() -> io::Result<OwnedFd> {
     const CLOSE_ON_EXEC: u32 = 1;
     const FSCONFIG_CMD_CREATE: u32 = 6;
+
     // SAFETY: the name is a static C string, and the call returns a new descriptor.
     let context = unsafe { descriptor(libc::syscall(libc::SYS_fsopen, c"bpf".as_ptr(), CLOSE_ON_EXEC)) }?;
-    let (context, nothing) = (context.as_raw_fd(), null::<u8>());
+
+    let context = context.as_raw_fd();
+    let nothing = null::<u8>();
     // SAFETY: this command takes no key and no value.
     checked(unsafe { libc::syscall(libc::SYS_fsconfig, context, FSCONFIG_CMD_CREATE, nothing, nothing, 0) })?;
+
     // SAFETY: no memory is passed, and the call returns a new descriptor.
     unsafe { descriptor(libc::syscall(libc::SYS_fsmount, context, CLOSE_ON_EXEC, 0)) }
 }

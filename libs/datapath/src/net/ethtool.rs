@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 
-use crate::abi::word;
+use crate::bits::word;
 use crate::error::{Doing, Result};
 
 const GET_STRINGS: u32 = 0x1b;
@@ -36,6 +36,7 @@ impl Ethtool {
     pub fn open(device: &str) -> Result<Self> {
         let socket = socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None)
             .doing("open a socket")?;
+
         let mut ethtool = Self { socket, device: device.into(), names: Vec::new() };
         ethtool.names = ethtool.read_names().doing(format_args!("list the offloads of {device}"))?;
         Ok(ethtool)
@@ -46,18 +47,28 @@ impl Ethtool {
         let mut words = [vec![GET_FEATURES, blocks as u32], vec![0; 4 * blocks]].concat();
         // SAFETY: the kernel fills at most `blocks` blocks of four words after the header.
         unsafe { self.call(&mut words) }.doing(format_args!("read the offloads of {}", self.device))?;
-        let feature = |(bit, name): (usize, &String)| {
-            let [changeable, requested, active] =
-                [0, 1, 2].map(|field| words[2 + 4 * (bit / 32) + field] >> (bit % 32) & 1 == 1);
-            Feature { name: name.clone(), changeable, requested, active }
-        };
-        Ok(self.names.iter().enumerate().map(feature).collect())
+
+        // A block describes 32 features, with a word each for available, requested, active and never changed.
+        let mut features = Vec::new();
+        for (bit, name) in self.names.iter().enumerate() {
+            let block = &words[2 + 4 * (bit / 32)..];
+            let is_set = |field: usize| block[field] >> (bit % 32) & 1 == 1;
+            features.push(Feature {
+                name: name.clone(),
+                changeable: is_set(0),
+                requested: is_set(1),
+                active: is_set(2),
+            });
+        }
+        Ok(features)
     }
 
     pub fn set(&self, changes: &[(String, bool)]) -> Result<()> {
         if changes.is_empty() {
             return Ok(());
         }
+
+        // A block has a word that says which of 32 features to change, and a word with their new values.
         let blocks = self.names.len().div_ceil(32);
         let mut words = [vec![SET_FEATURES, blocks as u32], vec![0; 2 * blocks]].concat();
         for (name, on) in changes {
@@ -66,6 +77,7 @@ impl Ethtool {
                 words[3 + 2 * (bit / 32)] |= u32::from(*on) << (bit % 32);
             }
         }
+
         // SAFETY: the kernel reads `blocks` blocks of two words after the header.
         unsafe { self.call(&mut words) }.doing(format_args!("set the offloads of {}", self.device))
     }
@@ -75,11 +87,13 @@ impl Ethtool {
         let mut info = [GET_SET_INFO, 0, word(&sets, 0), word(&sets, 1), 0];
         // SAFETY: the kernel appends one word for the one set that is asked for.
         unsafe { self.call(&mut info) }?;
+
         let count = info[4];
         let mut words =
             [vec![GET_STRINGS, FEATURE_SET, count], vec![0; WORDS_PER_NAME * count as usize]].concat();
         // SAFETY: the kernel writes `count` names, a number that is fixed when it is built.
         unsafe { self.call(&mut words) }?;
+
         let name = |words: &[u32]| {
             words
                 .iter()
@@ -98,6 +112,7 @@ impl Ethtool {
         for (to, from) in ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(self.device.bytes()) {
             *to = from as _;
         }
+
         let ifr_ifru = libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() };
         let mut request = libc::ifreq { ifr_name, ifr_ifru };
         // SAFETY: `request` is valid, and the caller vouches for the buffer that it points to.

@@ -33,16 +33,18 @@ impl Monitor {
     /// Whether anything has changed since the last call. Never blocks.
     pub fn changed(&self) -> bool {
         let mut changed = false;
-        // An overflow is news too.
-        while self
-            .0
-            .recv(&mut &mut [0u8; 1][..], 0)
-            .err()
-            .is_none_or(|e| e.raw_os_error() == Some(libc::ENOBUFS))
-        {
+        while self.take_notification() {
             changed = true;
         }
         changed
+    }
+
+    /// Discards one message, and returns whether there was one. An overflow of the socket counts as one.
+    fn take_notification(&self) -> bool {
+        match self.0.recv(&mut &mut [0u8; 1][..], 0) {
+            Ok(_) => true,
+            Err(error) => error.raw_os_error() == Some(libc::ENOBUFS),
+        }
     }
 }
 

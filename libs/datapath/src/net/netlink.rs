@@ -9,13 +9,13 @@ use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use rtnetlink::sys::{Socket, SocketAddr};
 
-use crate::abi::word;
+use crate::bits::word;
 use crate::error::{Doing, Result};
 
 /// A dump that a concurrent change interrupts is repeated this often.
 const DUMP_ATTEMPTS: usize = 50;
 
-/// Speaks for the network namespace of the thread that opened it.
+/// A socket in the network namespace of the thread that opened it.
 #[derive(Debug)]
 pub struct Netlink {
     socket: Socket,
@@ -58,11 +58,13 @@ impl Netlink {
         request.header.flags = NLM_F_REQUEST | flags;
         request.header.sequence_number = self.sequence;
         request.finalize();
+
         let mut bytes = vec![0; request.buffer_len()];
         request.serialize(&mut bytes);
         self.socket.send(&bytes, 0)?;
 
-        let (mut replies, mut interrupted) = (Vec::new(), false);
+        let mut replies = Vec::new();
+        let mut interrupted = false;
         loop {
             let (datagram, _) = self.socket.recv_from_full()?;
             for bytes in messages(&datagram) {
@@ -75,6 +77,7 @@ impl Netlink {
                         continue;
                     }
                 };
+
                 interrupted |= reply.header.flags & NLM_F_DUMP_INTR != 0;
                 match reply.payload {
                     NetlinkPayload::InnerMessage(inner) => replies.push(inner),
@@ -90,6 +93,7 @@ impl Netlink {
     }
 }
 
+/// Splits a datagram into its messages.
 fn messages(mut datagram: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let length = word(datagram, 0) as usize;
@@ -104,7 +108,7 @@ fn decode(bytes: &[u8]) -> Result<NetlinkMessage<RouteNetlinkMessage>, DecodeErr
 }
 
 /// A message about a link or an address, without the attributes that cannot be read. A pod can give its
-/// interface a name or an alias that is not UTF-8, and must not vanish from our sight that way.
+/// interface a name or an alias that is not UTF-8, and must not be able to hide the interface that way.
 fn readable_part(message: &[u8]) -> Option<Vec<u8>> {
     let header_bytes = match u16::from_ne_bytes(*message.get(4..)?.first_chunk()?) {
         libc::RTM_NEWLINK => 32,
@@ -112,13 +116,18 @@ fn readable_part(message: &[u8]) -> Option<Vec<u8>> {
         _ => return None,
     };
     let (header, mut rest) = message.split_at_checked(header_bytes)?;
+
     let with = |attributes: &[u8]| {
-        [&((header.len() + attributes.len()) as u32).to_ne_bytes(), &header[4..], attributes].concat()
+        let length = (header.len() + attributes.len()) as u32;
+        [&length.to_ne_bytes(), &header[4..], attributes].concat()
     };
+
     let mut kept = Vec::new();
     while let Some(length) = rest.first_chunk().map(|&length| usize::from(u16::from_ne_bytes(length))) {
-        let attribute;
-        (attribute, rest) = rest.split_at(length.max(4).next_multiple_of(4).min(rest.len()));
+        let padded = length.max(4).next_multiple_of(4).min(rest.len());
+        let (attribute, after) = rest.split_at(padded);
+        rest = after;
+
         if decode(&with(attribute)).is_ok() {
             kept.extend(attribute);
         }

@@ -14,6 +14,7 @@ use super::netlink::Netlink;
 use super::{IfIndex, Interface, Interfaces, Kind, Monitor, Peer};
 use crate::error::{Doing, Result};
 
+/// Lists the interfaces, and caches the list until netlink reports a change.
 #[derive(Debug)]
 pub struct Survey {
     netlink: Netlink,
@@ -26,7 +27,7 @@ impl Survey {
         Ok(Self { netlink: Netlink::open()?, monitor: Monitor::open()?, known: None })
     }
 
-    /// The interfaces as they are now. The allocation is the same as last time unless netlink has had news.
+    /// The interfaces as they are now. It is the same `Arc` as last time unless netlink has reported a change.
     pub fn interfaces(&mut self) -> Result<Arc<Interfaces>> {
         if self.monitor.changed() {
             self.known = None;
@@ -34,20 +35,24 @@ impl Survey {
         if let Some(known) = &self.known {
             return Ok(known.clone());
         }
+
         let replies = self.netlink.dump(link_request(IfIndex(0), None)).doing("list the interfaces")?;
         let mut found = Vec::new();
         for mut interface in replies.into_iter().filter_map(decode) {
             if let Kind::Veth(peer) = &mut interface.kind {
                 // A veth whose peer cannot be found is being deleted.
                 let Some(far) = self.far_end(peer)? else { continue };
-                (peer.name, peer.mac, peer.has_xdp) = (far.name, far.mac, far.xdp_program.is_some());
+                peer.name = far.name;
+                peer.mac = far.mac;
+                peer.has_xdp = far.xdp_program.is_some();
             }
             found.push(interface);
         }
+
         Ok(self.known.insert(Arc::new(found.into_iter().collect())).clone())
     }
 
-    /// For a change that netlink does not announce.
+    /// Drops the cache, for a change that netlink does not announce.
     pub(crate) fn forget(&mut self) {
         self.known = None;
     }
@@ -57,6 +62,7 @@ impl Survey {
         let mut request = AddressMessage::default();
         request.attributes.extend(peer.namespace.map(AddressAttribute::TargetNetNsId));
         let replies = unless_gone(self.netlink.dump(Message::GetAddress(request))).doing("list addresses")?;
+
         let own = |reply| match reply {
             Message::NewAddress(address)
                 if address.header.index == peer.index.0 && address.header.scope == AddressScope::Universe =>
@@ -71,6 +77,7 @@ impl Survey {
             }
             _ => None,
         };
+
         Ok(replies.into_iter().filter_map(own).collect())
     }
 
@@ -88,7 +95,7 @@ impl Survey {
     }
 }
 
-/// A namespace that has gone gives `EINVAL`.
+/// Takes an interface or a namespace that has gone for an empty reply. The latter gives `EINVAL`.
 fn unless_gone(replies: io::Result<Vec<Message>>) -> io::Result<Vec<Message>> {
     match replies {
         Err(error) if matches!(error.raw_os_error(), Some(libc::ENODEV | libc::EINVAL)) => Ok(Vec::new()),
@@ -107,7 +114,9 @@ fn link_request(index: IfIndex, namespace: Option<i32>) -> Message {
 fn decode(message: Message) -> Option<Interface> {
     let Message::NewLink(link) = message else { return None };
     let mut interface = Interface { index: IfIndex(link.header.index), ..Interface::default() };
-    let (mut kind, mut peer) = (None, Peer::default());
+    let mut kind = None;
+    let mut peer = Peer::default();
+
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => interface.name = name,
@@ -138,6 +147,7 @@ fn decode(message: Message) -> Option<Interface> {
             _ => {}
         }
     }
+
     interface.kind = match (link.header.link_layer_type, kind) {
         (LinkLayerType::Ether, Some(InfoKind::Veth)) => Kind::Veth(peer),
         (LinkLayerType::Ether, None) => Kind::Nic,

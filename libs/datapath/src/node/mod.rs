@@ -1,8 +1,20 @@
 //! Everything that is in the kernel while there is a pipeline, and the order in which it changes.
 //!
-//! A change has three stages. `prepare` loads programs, attaches hooks and turns offloads off, none of which a
-//! frame notices. `switch` writes ports, tables and entries, each of which takes effect at once. `retire`
-//! frees what nothing leads to any more. A process that dies between any two writes leaves a working datapath.
+//! A change has three stages, each in its own module. Say that a pipeline runs its program in slot 2 on a pod's
+//! veth, and is given a new program:
+//!
+//! | Stage | Step | New frames run |
+//! | --- | --- | --- |
+//! | `prepare` | Load the new program into slot 4. It shares the old one's counters, meters and registers. | slot 2 |
+//! | | Fill its tables, and pin the record from which a restart would adopt it. | slot 2 |
+//! | | Work out the wiring, attach missing hooks with empty chains, and turn offloads off. | slot 2 |
+//! | `switch` | Write the new program's ports, and a chain that leads to slot 4. | slot 2 |
+//! | | Point the veth's hook at that chain, by writing one word. | slot 4 |
+//! | `retire` | Wait for the frames that are still in slot 2. | slot 4 |
+//! | | Erase the old chain, free slot 2, and undo the hooks and offload changes that nothing needs. | slot 4 |
+//!
+//! If the verifier rejects the new program, the wiring still names slot 2 and the old program carries on. A
+//! process that dies between any two writes leaves a working datapath, and the next `apply` finishes the change.
 
 mod prepare;
 mod retire;
@@ -16,33 +28,40 @@ use crate::abi::Hook;
 use crate::chains::Chains;
 use crate::error::{Error, Result};
 use crate::hooks::{self, Hooks};
-use crate::kernel::{Features, Words};
+use crate::kernel::{Features, WordArray};
 use crate::net::{IfIndex, Interfaces};
-use crate::offloads::OffloadKeeper;
+use crate::offloads::OffloadManager;
 use crate::pipeline::Pipelines;
-use crate::shared::{ENTRIES, HOOKED, HOPS, Shared};
+use crate::shared::{ENTRIES, HOOKED, HOPS, SharedMaps};
 use crate::splitter::Splitter;
-use crate::wiring::{InterfacePlan, Target, Wiring};
+use crate::wiring::{Target, Wiring};
 use crate::{ChainEntry, Desired, PipelineName, PipelineReport, PortStatus, Report};
 
 #[derive(Debug)]
 pub struct Node {
     folder: PathBuf,
-    shared: Shared,
+    shared: SharedMaps,
     pub pipelines: Pipelines,
     chains: Chains,
     hooks: Hooks,
-    offloads: OffloadKeeper,
+    offloads: OffloadManager,
     splitter: Splitter,
-    /// The interfaces as they were when the hooks were last found in place.
+    /// The snapshot of the interfaces against which the hooks were last verified.
     verified: Option<Arc<Interfaces>>,
-    /// Whether others had programs at any ingress then, in tcx and as filters.
+    /// Whether foreign programs were attached at any ingress then, in tcx and as clsact filters.
     has_foreign_links: bool,
     has_foreign_filters: bool,
-    /// The last wiring's, by the interface's name.
+    /// The pipelines on each interface, by its name, as of the last change.
     chain_entries: BTreeMap<String, Vec<ChainEntry>>,
-    /// Drivers that refused XDP, at which MTU, and why. Asking again could reset the device.
-    driver_refusals: BTreeMap<IfIndex, (u32, String)>,
+    /// Remembered because another attempt to attach could reset the device.
+    driver_refusals: BTreeMap<IfIndex, DriverRefusal>,
+}
+
+/// A driver's refusal to run XDP. It holds only for the MTU that the interface had.
+#[derive(Debug)]
+struct DriverRefusal {
+    mtu: u32,
+    reason: String,
 }
 
 /// One pass towards a desired state.
@@ -58,25 +77,25 @@ struct Change<'a> {
 
 impl Node {
     pub fn create(folder: &Path) -> Result<Self> {
-        Self::open(folder, Shared::create(folder)?, |hops| Ok(Chains::empty(hops)))
+        Self::open(folder, SharedMaps::create(folder)?, |hops| Ok(Chains::empty(hops)))
     }
 
     pub fn adopt(folder: &Path) -> Result<Option<Self>> {
-        Shared::adopt(folder)?.map(|shared| Self::open(folder, shared, Chains::adopt)).transpose()
+        SharedMaps::adopt(folder)?.map(|shared| Self::open(folder, shared, Chains::adopt)).transpose()
     }
 
-    fn open(folder: &Path, shared: Shared, chains: fn(Words) -> Result<Chains>) -> Result<Self> {
+    fn open(folder: &Path, shared: SharedMaps, chains: fn(WordArray) -> Result<Chains>) -> Result<Self> {
         Ok(Self {
             folder: folder.to_owned(),
             pipelines: Pipelines::adopt(folder.join("programs"))?,
-            chains: chains(Words::open(folder, HOPS)?)?,
+            chains: chains(WordArray::open(folder, HOPS)?)?,
             hooks: Hooks::adopt(
                 folder.join("interfaces"),
-                Words::open(folder, ENTRIES)?,
-                Words::open(folder, HOOKED)?,
+                WordArray::open(folder, ENTRIES)?,
+                WordArray::open(folder, HOOKED)?,
             )?,
             splitter: Splitter::new(folder.join("splitter"), &shared)?,
-            offloads: OffloadKeeper::open(folder.join("offloads"))?,
+            offloads: OffloadManager::open(folder.join("offloads"))?,
             verified: None,
             has_foreign_links: false,
             has_foreign_filters: false,
@@ -98,6 +117,7 @@ impl Node {
             self.has_foreign_filters = hooks::any_foreign_filter(interfaces);
             self.verified = Some(interfaces.clone());
         }
+
         if !desired.is_empty() {
             self.splitter.ensure(interfaces, &self.shared, features)?;
         }
@@ -108,10 +128,12 @@ impl Node {
         change.retire(&wiring)?;
         let report = change.finish(&wiring);
 
-        let named = |(index, plan): (IfIndex, InterfacePlan)| {
-            Some((interfaces.get(index)?.name.clone(), plan.entries))
-        };
-        self.chain_entries = wiring.interfaces.into_iter().filter_map(named).collect();
+        self.chain_entries.clear();
+        for (index, plan) in wiring.interfaces {
+            if let Some(interface) = interfaces.get(index) {
+                self.chain_entries.insert(interface.name.clone(), plan.entries);
+            }
+        }
         Ok(report)
     }
 
@@ -119,6 +141,7 @@ impl Node {
         self.chain_entries.get(interface).map_or(&[], Vec::as_slice)
     }
 
+    /// Loads new programs without switching to them. Returns the errors of those that did not load.
     pub fn load(
         &mut self,
         desired: &Desired,
@@ -151,22 +174,27 @@ impl Node {
     }
 
     pub fn bypass(&mut self, interface: IfIndex) -> Result<()> {
-        Hook::ALL.into_iter().try_for_each(|hook| self.hooks.point(interface, hook, 0))
+        Hook::ALL.into_iter().try_for_each(|hook| self.hooks.set_entry(interface, hook, 0))
     }
 
     /// Returns whether there were hooks to detach. One of them may have stood in the way of XDP.
     pub fn evict_abandoned_hooks(&mut self, interfaces: &Interfaces) -> Result<bool> {
-        interfaces.iter().try_fold(false, |any, interface| Ok(self.hooks.evict_abandoned(interface)? || any))
+        let mut any_detached = false;
+        for interface in interfaces.iter() {
+            any_detached |= self.hooks.evict_abandoned(interface)?;
+        }
+        Ok(any_detached)
     }
 
-    /// For after the last pipeline has retired.
+    /// Removes the splitter and all pins. Call it once the last pipeline has retired.
     pub fn remove(self) -> Result<()> {
         self.splitter.remove()?;
-        Shared::remove(&self.folder)
+        SharedMaps::remove(&self.folder)
     }
 }
 
 impl Change<'_> {
+    /// Adds each port's status to the report.
     fn finish(mut self, wiring: &Wiring) -> Report {
         for (name, report) in &mut self.report {
             let status = |id| match wiring.ports.get(name).and_then(|ports| ports.get(id)) {

@@ -1,4 +1,5 @@
-//! The stage that no frame notices: programs are loaded and filled, and interfaces made ready.
+//! The first stage of a change: programs are loaded and filled, and interfaces are made ready. No frame reaches
+//! anything new yet.
 
 use std::os::fd::AsFd;
 use std::sync::{Arc, Weak};
@@ -6,14 +7,13 @@ use std::sync::{Arc, Weak};
 use libbpf_rs::{Xdp, XdpFlags};
 use p4k_artifact::ports::PASS_ON;
 
-use super::Change;
+use super::{Change, DriverRefusal, Node};
 use crate::abi::{Hook, mac_word};
 use crate::error::{Error, Result};
 use crate::net::{IfIndex, Interface};
-use crate::offloads::{Device, Wishes};
-use crate::pipeline::Pipelines;
-use crate::wiring::{self, InterfacePlan, Member, Refusals, Wiring};
-use crate::{Mode, Xdp2Tc};
+use crate::offloads::Requirements;
+use crate::wiring::{self, InterfacePlan, LoadedPipeline, LoadedPipelines, Wiring, XdpRefusals};
+use crate::{Desired, Mode, Xdp2Tc};
 
 const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 const NETDEV_XDP_ACT_NDO_XMIT_SG: u64 = 64;
@@ -23,45 +23,26 @@ impl Change<'_> {
     pub(super) fn prepare(&mut self) -> Wiring {
         self.node.pipelines.retire_others(self.desired);
         self.load_programs();
+
+        // Only trying shows whether an interface takes XDP. A refusal can move other interfaces to TC too, so
+        // the wiring is redone until there is no new one.
         let mut refusals = self.known_refusals();
         let wiring = loop {
-            let Pipelines { running, inlets, .. } = &self.node.pipelines;
-            let members = self.desired.iter().filter_map(|(name, pipeline)| {
-                let (version, inlet) = (running.get(name)?, inlets.get(name).and_then(Weak::upgrade));
-                let inlet = inlet.map(|inlet| inlet.interface);
-                let object = version.record.object;
-                let takes_jumbo_in_xdp = object.handles_offloads && self.node.shared.multi_buffer_xdp;
-                let member = Member {
-                    pipeline,
-                    slot: version.slot,
-                    traits: version.traits(),
-                    // A port with the id 0 turns passing on into sending.
-                    forwards: (object.forwards || pipeline.ports.contains_key(&PASS_ON))
-                        && !version.record.role.is_audit,
-                    is_format_1: !object.handles_offloads,
-                    is_platform: version.record.role.is_platform,
-                    is_audit: version.record.role.is_audit,
-                    takes_jumbo_in_xdp,
-                    inlet,
-                };
-                Some((name, member))
-            });
-            let wiring = wiring::wire(
-                &members.collect(),
-                self.interfaces,
-                &refusals,
-                self.node.has_foreign_programs(),
-            );
+            let pipelines = self.node.loaded_pipelines(self.desired);
+            let wiring =
+                wiring::wire(&pipelines, self.interfaces, &refusals, self.node.has_foreign_programs());
+
             let known = refusals.len();
             refusals.extend(self.prepare_each(&wiring, Self::prepare_for_xdp));
             if refusals.len() == known {
                 break wiring;
             }
         };
-        let name = |index| self.interfaces.get(index).map_or("", |interface| &interface.name);
-        let failures = self.prepare_each(&wiring, Self::prepare_for_tc);
-        self.failures =
-            failures.into_iter().map(|(index, why)| (index, format!("{}: {why}", name(index)))).collect();
+
+        for (index, why) in self.prepare_each(&wiring, Self::prepare_for_tc) {
+            let name = self.interfaces.get(index).map_or("", |interface| &interface.name);
+            self.failures.insert(index, format!("{name}: {why}"));
+        }
         wiring
     }
 
@@ -69,62 +50,76 @@ impl Change<'_> {
         let in_xdp = wiring::may_run_in_xdp(self.desired, self.interfaces);
         for (name, pipeline) in self.desired {
             let Some(program) = &pipeline.program else { continue };
-            let xdp = (program.artifact.traits.has_xdp && in_xdp.contains(name)).then_some(pipeline.xdp2tc);
-            let outcome =
-                xdp.map(|wish| self.hand_over(wish)).transpose().map_err(Arc::new).and_then(|xdp| {
-                    self.node.pipelines.ensure((name, pipeline), program, xdp, &self.node.shared)
-                });
+            let loads_xdp = program.artifact.traits.has_xdp && in_xdp.contains(name);
+            let xdp = if loads_xdp { self.resolve_xdp2tc(pipeline.xdp2tc).map(Some) } else { Ok(None) };
+
+            let outcome = match xdp {
+                Ok(xdp) => self.node.pipelines.ensure(name, pipeline, program, xdp, &self.node.shared),
+                Err(error) => Err(Arc::new(error)),
+            };
             self.report.entry(name.clone()).or_default().program_error = outcome.err();
         }
     }
 
-    fn hand_over(&self, wish: Xdp2Tc) -> Result<Xdp2Tc> {
-        match (wish, self.features.xdp_meta) {
+    /// Picks the way to hand frames from XDP to TC on this kernel.
+    fn resolve_xdp2tc(&self, requested: Xdp2Tc) -> Result<Xdp2Tc> {
+        match (requested, self.features.xdp_meta) {
             (Xdp2Tc::Auto, true) => Ok(Xdp2Tc::Meta),
             (Xdp2Tc::Auto, false) => Ok(Xdp2Tc::CpuMap),
             (Xdp2Tc::Meta, false) => Err(Error::Unsupported(
                 "this kernel refuses XDP metadata, which `xdp2tc: Meta` needs; use Auto, Head or CpuMap"
                     .into(),
             )),
-            (wish, _) => Ok(wish),
+            _ => Ok(requested),
         }
     }
 
-    fn known_refusals(&mut self) -> Refusals {
-        let (interfaces, node) = (self.interfaces, &mut *self.node);
+    /// The drivers' earlier refusals that still hold. The others are forgotten.
+    fn known_refusals(&mut self) -> XdpRefusals {
         let any_wants_xdp = self.desired.values().any(|pipeline| pipeline.mode != Mode::Tc);
-        node.driver_refusals.retain(|index, (mtu, _)| {
-            any_wants_xdp && interfaces.get(*index).is_some_and(|interface| interface.mtu == *mtu)
+        self.node.driver_refusals.retain(|index, refusal| {
+            any_wants_xdp && self.interfaces.get(*index).is_some_and(|interface| interface.mtu == refusal.mtu)
         });
-        node.driver_refusals.iter().map(|(index, (_, why))| (*index, why.clone())).collect()
+
+        self.node.driver_refusals.iter().map(|(index, refusal)| (*index, refusal.reason.clone())).collect()
     }
 
+    /// Runs `prepare` on each interface of the wiring. Returns those on which it failed, and why.
     fn prepare_each(
         &mut self,
         wiring: &Wiring,
         prepare: fn(&mut Self, &Interface, &InterfacePlan) -> Result<()>,
     ) -> Vec<(IfIndex, String)> {
-        let failure = |(index, plan): (&IfIndex, _)| {
-            Some((*index, prepare(self, self.interfaces.get(*index)?, plan).err()?.to_string()))
-        };
-        wiring.interfaces.iter().filter_map(failure).collect()
+        let mut failures = Vec::new();
+        for (&index, plan) in &wiring.interfaces {
+            if let Some(interface) = self.interfaces.get(index)
+                && let Err(error) = prepare(self, interface, plan)
+            {
+                failures.push((index, error.to_string()));
+            }
+        }
+        failures
     }
 
+    /// Readies an interface to run XDP, or to be the target of XDP's redirects.
     fn prepare_for_xdp(&mut self, interface: &Interface, plan: &InterfacePlan) -> Result<()> {
         let has_hook = plan.chains.contains_key(&Hook::Xdp);
         if !has_hook && !plan.needs.takes_redirects {
             return Ok(());
         }
+
         let is_new = has_hook && self.node.hooks.entry(interface.index, Hook::Xdp).is_none();
         if is_new && interface.xdp_program.is_some_and(|program| !self.node.hooks.is_ours(program)) {
             return Err(Error::Unsupported("it has another XDP program".into()));
         }
+
         self.set_offloads(interface, plan)?;
         if interface.peer().is_some()
             && !self.node.offloads.peer_takes_redirects(interface, self.interfaces)?
         {
             return Err(Error::Unsupported("its peer has GRO off, and would drop what XDP sends it".into()));
         }
+
         if !has_hook {
             return Ok(());
         }
@@ -135,13 +130,15 @@ impl Change<'_> {
                 "its peer has checksum offload on, which XDP cannot honour".into(),
             ));
         }
+
         let attached =
             self.node.hooks.attach(interface.index, &[Hook::Xdp], &self.node.shared, self.features);
         let outcome = attached.and_then(|()| if is_new { check_driver(interface) } else { Ok(()) });
         if let Err(error) = &outcome
             && interface.peer().is_none()
         {
-            self.node.driver_refusals.insert(interface.index, (interface.mtu, error.to_string()));
+            let refusal = DriverRefusal { mtu: interface.mtu, reason: error.to_string() };
+            self.node.driver_refusals.insert(interface.index, refusal);
         }
         outcome
     }
@@ -162,7 +159,7 @@ impl Change<'_> {
         in_order.and(in_pod)
     }
 
-    /// While no one else has a program that could redirect into the pod, it is covered without that hook.
+    /// A failure matters only while a foreign program exists that could redirect frames into the pod.
     fn attach_in_pod(&mut self, interface: &Interface) -> Result<()> {
         match self.node.hooks.attach_in_pod(interface, &self.node.shared, self.features) {
             Err(error) if self.node.has_foreign_programs() => {
@@ -177,11 +174,42 @@ impl Change<'_> {
     }
 
     fn set_offloads(&mut self, interface: &Interface, plan: &InterfacePlan) -> Result<()> {
-        let mut wishes = Wishes::default();
-        wishes.add(interface, plan.needs);
-        let grant =
-            |(device, wishes): (&Device, _)| self.node.offloads.grant(*device, wishes, self.interfaces);
-        wishes.0.iter().try_for_each(grant)
+        let mut requirements = Requirements::default();
+        requirements.add(interface, plan.needs);
+
+        for (device, requirements) in &requirements.0 {
+            self.node.offloads.require(*device, requirements, self.interfaces)?;
+        }
+        Ok(())
+    }
+}
+
+impl Node {
+    /// Describes those of the desired pipelines that have a program in the kernel.
+    fn loaded_pipelines<'a>(&self, desired: &'a Desired) -> LoadedPipelines<'a> {
+        let mut pipelines = LoadedPipelines::new();
+        for (name, pipeline) in desired {
+            let Some(version) = self.pipelines.running.get(name) else { continue };
+            let injector = self.pipelines.injectors.get(name).and_then(Weak::upgrade);
+            let object = version.record.object;
+            let role = version.record.role;
+
+            // A port with the id 0 turns passing on into sending.
+            let may_send = object.forwards || pipeline.ports.contains_key(&PASS_ON);
+            let loaded = LoadedPipeline {
+                pipeline,
+                slot: version.slot,
+                traits: version.traits(),
+                forwards: may_send && !role.is_audit,
+                is_format_1: !object.handles_offloads,
+                is_platform: role.is_platform,
+                is_audit: role.is_audit,
+                takes_jumbo_in_xdp: object.handles_offloads && self.shared.multi_buffer_xdp,
+                injector: injector.map(|injector| injector.interface),
+            };
+            pipelines.insert(name, loaded);
+        }
+        pipelines
     }
 }
 

@@ -4,7 +4,7 @@ use rtnetlink::LinkUnspec;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags};
 
-use super::Settings;
+use super::requirements::Settings;
 use crate::error::{Doing, Result};
 use crate::net::IfIndex;
 use crate::net::netlink::Netlink;
@@ -29,7 +29,7 @@ pub fn read(index: IfIndex) -> Result<Settings> {
     Ok(settings)
 }
 
-/// Makes those of `changes` that are netlink's, and takes them out.
+/// Applies those of `changes` that go through netlink, and removes them from it.
 pub fn apply(index: IfIndex, changes: &mut Settings) -> Result<()> {
     if let Some(most) = changes.remove(GSO_MAX_SEGS) {
         let mut link = LinkUnspec::new_with_index(index.0).build();

@@ -1,63 +1,78 @@
-//! Changes offloads, and puts them back. What a feature was is pinned before it is changed.
+//! Changes offloads, and restores them. A feature's original value is pinned before it is changed, so that a
+//! later process can restore it too.
 
 mod link;
-mod wishes;
+mod requirements;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::PathBuf;
 
-pub use wishes::{Device, Needs, Wish, Wishes, is_transmit_offload};
+use requirements::Settings;
+pub use requirements::{Device, Needs, Requirement, Requirements, is_transmit_offload};
 
 use crate::error::{Doing, Result};
 use crate::kernel::blob;
 use crate::net::ethtool::Ethtool;
-use crate::net::namespace::{self, Finder};
+use crate::net::namespace::{self, NamespaceFinder};
 use crate::net::{Interface, Interfaces};
 
-/// By name. A feature is 0 or 1.
-type Settings = BTreeMap<String, u32>;
-
 #[derive(Debug)]
-pub struct OffloadKeeper {
+pub struct OffloadManager {
+    /// The pin that holds `originals`.
     record: PathBuf,
     originals: BTreeMap<Device, Settings>,
-    /// What this process has seen to, so that an unchanged device costs nothing.
-    granted: BTreeMap<Device, BTreeSet<Wish>>,
-    namespaces: Finder,
+    /// The requirements that this process has applied, so that an unchanged device costs no system call.
+    applied: BTreeMap<Device, BTreeSet<Requirement>>,
+    namespaces: NamespaceFinder,
 }
 
-impl OffloadKeeper {
+/// What becomes of earlier changes that no requirement asks for any more.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Unneeded {
+    Keep,
+    Restore,
+}
+
+impl OffloadManager {
     pub fn open(record: PathBuf) -> Result<Self> {
         let originals = blob::read_json::<Vec<_>>(&record)?.into_iter().flatten().collect();
-        Ok(Self { record, originals, granted: BTreeMap::new(), namespaces: Finder::new()? })
+        Ok(Self { record, originals, applied: BTreeMap::new(), namespaces: NamespaceFinder::new()? })
     }
 
-    /// Makes the changes that `wishes` ask of a device, and undoes none.
-    pub fn grant(&mut self, device: Device, wishes: &BTreeSet<Wish>, interfaces: &Interfaces) -> Result<()> {
-        let mut all = self.granted.get(&device).cloned().unwrap_or_default();
-        if wishes.is_subset(&all) {
+    /// Makes the changes that `requirements` ask of a device, and undoes none.
+    pub fn require(
+        &mut self,
+        device: Device,
+        requirements: &BTreeSet<Requirement>,
+        interfaces: &Interfaces,
+    ) -> Result<()> {
+        let mut all = self.applied.get(&device).cloned().unwrap_or_default();
+        if requirements.is_subset(&all) {
             return Ok(());
         }
-        all.extend(wishes);
-        self.adjust(device, all, false, interfaces)
+
+        all.extend(requirements);
+        self.adjust(device, all, Unneeded::Keep, interfaces)
     }
 
-    /// Undoes every change that `wishes` no longer ask for. A device that fails is tried again next time.
-    pub fn restore(&mut self, wishes: &Wishes, interfaces: &Interfaces) -> Result<()> {
+    /// Undoes every change that `requirements` no longer ask for. A device that fails is tried again next time.
+    pub fn restore(&mut self, requirements: &Requirements, interfaces: &Interfaces) -> Result<()> {
         let exists =
             |&(Device::Local(index) | Device::PeerOf(index)): &Device| interfaces.get(index).is_some();
         let remembered = self.originals.len();
         self.originals.retain(|device, _| exists(device));
-        self.granted.retain(|device, _| exists(device));
+        self.applied.retain(|device, _| exists(device));
         let mut outcome = if self.originals.len() < remembered { self.save() } else { Ok(()) };
-        for device in self.originals.keys().chain(self.granted.keys()).copied().collect::<BTreeSet<_>>() {
-            let wanted = wishes.0.get(&device).cloned().unwrap_or_default();
+
+        let devices: BTreeSet<_> = self.originals.keys().chain(self.applied.keys()).copied().collect();
+        for device in devices {
+            let wanted = requirements.0.get(&device).cloned().unwrap_or_default();
             let mut changed = self.originals.get(&device).into_iter().flat_map(Settings::keys);
-            if changed.any(|name| wished(&wanted, name).is_none())
-                || self.granted.get(&device) != Some(&wanted)
-            {
-                outcome = outcome.and(self.adjust(device, wanted, true, interfaces));
+            let has_unneeded_change = changed.any(|name| required_value(&wanted, name).is_none());
+
+            if has_unneeded_change || self.applied.get(&device) != Some(&wanted) {
+                outcome = outcome.and(self.adjust(device, wanted, Unneeded::Restore, interfaces));
             }
         }
         outcome
@@ -66,10 +81,10 @@ impl OffloadKeeper {
     /// Whether the far end of a veth accepts the frames that XDP redirects to it.
     pub fn peer_takes_redirects(&mut self, interface: &Interface, interfaces: &Interfaces) -> Result<bool> {
         let Some(device) = Device::peer_of(interface) else { return Ok(false) };
-        let has_gro = self.granted.get(&device).is_some_and(|wishes| wishes.contains(&Wish::Gro));
-        if has_gro || interface.peer().is_some_and(|peer| peer.has_xdp) {
+        if self.is_applied(device, Requirement::Gro) || interface.peer().is_some_and(|peer| peer.has_xdp) {
             return Ok(true);
         }
+
         let features = self.ethtool(device, interfaces)?.features()?;
         Ok(features.iter().any(|feature| feature.name == "rx-gro" && feature.active))
     }
@@ -81,47 +96,63 @@ impl OffloadKeeper {
         interfaces: &Interfaces,
     ) -> Result<bool> {
         let Some(device) = Device::peer_of(interface) else { return Ok(false) };
-        if self.granted.get(&device).is_some_and(|wishes| wishes.contains(&Wish::SendWireFrames)) {
+        if self.is_applied(device, Requirement::SendWireFrames) {
             return Ok(true);
         }
+
         let features = self.ethtool(device, interfaces)?.features()?;
         Ok(!features.iter().any(|feature| feature.name.starts_with("tx-checksum-") && feature.active))
+    }
+
+    fn is_applied(&self, device: Device, requirement: Requirement) -> bool {
+        self.applied.get(&device).is_some_and(|applied| applied.contains(&requirement))
     }
 
     fn adjust(
         &mut self,
         device: Device,
-        wishes: BTreeSet<Wish>,
-        undo: bool,
+        requirements: BTreeSet<Requirement>,
+        unneeded: Unneeded,
         interfaces: &Interfaces,
     ) -> Result<()> {
+        let undo = unneeded == Unneeded::Restore;
         let ethtool = self.ethtool(device, interfaces)?;
         let mut originals = self.originals.get(&device).cloned().unwrap_or_default();
+
         let features = ethtool.features()?.into_iter().filter(|feature| feature.changeable);
         let mut present: Settings =
             features.map(|feature| (feature.name, feature.requested.into())).collect();
         if let Device::Local(index) = device {
             present.extend(link::read(index)?);
         }
+
         let mut changes = Settings::new();
         for (name, value) in present {
             let original = originals.get(&name).copied().filter(|_| undo);
-            if let Some(wanted) = wished(&wishes, &name).or(original).filter(|&wanted| wanted != value) {
+            let wanted = required_value(&requirements, &name).or(original);
+            if let Some(wanted) = wanted
+                && wanted != value
+            {
                 originals.entry(name.clone()).or_insert(value);
                 changes.insert(name, wanted);
             }
         }
+
+        // The originals are pinned first, in case the process dies while it makes the changes.
         self.remember(device, originals.clone())?;
         if let Device::Local(index) = device {
             link::apply(index, &mut changes)?;
         }
-        ethtool.set(&Vec::from_iter(changes.into_iter().map(|(name, value)| (name, value != 0))))?;
-        originals.retain(|name, _| !undo || wished(&wishes, name).is_some());
+        let changes: Vec<_> = changes.into_iter().map(|(name, value)| (name, value != 0)).collect();
+        ethtool.set(&changes)?;
+
+        originals.retain(|name, _| !undo || required_value(&requirements, name).is_some());
         self.remember(device, originals)?;
-        if wishes.is_empty() {
-            self.granted.remove(&device);
+
+        if requirements.is_empty() {
+            self.applied.remove(&device);
         } else {
-            self.granted.insert(device, wishes);
+            self.applied.insert(device, requirements);
         }
         Ok(())
     }
@@ -145,6 +176,7 @@ impl OffloadKeeper {
                 interfaces.get(index).and_then(Interface::peer).map(|peer| (peer.namespace, &peer.name))
             }
         };
+
         match place.ok_or(io::Error::from(io::ErrorKind::NotFound)).doing("find the interface")? {
             (Some(id), name) => namespace::run_in(&self.namespaces.open(id)?, || Ethtool::open(name))?,
             (None, name) => Ethtool::open(name),
@@ -152,10 +184,11 @@ impl OffloadKeeper {
     }
 }
 
-fn wished(wishes: &BTreeSet<Wish>, name: &str) -> Option<u32> {
+/// The value that `requirements` want of the setting with this name, if any.
+fn required_value(requirements: &BTreeSet<Requirement>, name: &str) -> Option<u32> {
     match name {
-        link::GSO_MAX_SEGS => wishes.contains(&Wish::SendSingleSegments).then_some(1),
-        link::PROMISCUOUS => wishes.contains(&Wish::Promiscuous).then_some(1),
-        _ => wishes::setting(wishes, name).map(u32::from),
+        link::GSO_MAX_SEGS => requirements.contains(&Requirement::SendSingleSegments).then_some(1),
+        link::PROMISCUOUS => requirements.contains(&Requirement::Promiscuous).then_some(1),
+        _ => requirements::setting(requirements, name).map(u32::from),
     }
 }

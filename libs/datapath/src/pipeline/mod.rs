@@ -1,6 +1,6 @@
 //! The programs that are loaded: the one that each pipeline runs, and those that wait to be freed.
 
-mod inlet;
+mod injector;
 mod object;
 mod ports;
 mod punts;
@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-pub use inlet::Inlet;
+pub use injector::PacketInjector;
 pub use object::ObjectTraits;
 use p4k_artifact::ports::MAX_ID;
 use p4k_artifact::{Artifact, PortId};
@@ -26,23 +26,23 @@ pub use version::Version;
 use crate::abi::{MAX_PROGRAMS, Role};
 use crate::error::{Error, Result};
 use crate::kernel::bpffs;
-use crate::shared::Shared;
+use crate::shared::SharedMaps;
 use crate::{Desired, Enforcement, Pipeline, PipelineName, Port, Program, Tier, Xdp2Tc};
 
 /// How long a slot stays unused, so that a frame which waits in a queue finds its own program or none.
-const SLOT_REST: Duration = Duration::from_secs(5);
+const SLOT_QUARANTINE: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub struct Pipelines {
     /// Holds a folder for each slot in use.
     folder: PathBuf,
     pub running: BTreeMap<PipelineName, Version>,
-    pub inlets: BTreeMap<PipelineName, Weak<Inlet>>,
+    pub injectors: BTreeMap<PipelineName, Weak<PacketInjector>>,
     /// Slots to which chains or frames may still lead.
     retiring: BTreeSet<u32>,
-    /// Slots that were freed lately, and when.
-    resting: BTreeMap<u32, Instant>,
-    /// The verifier would only say the same again.
+    /// Slots that were freed lately, and when. They are not reused yet.
+    quarantined: BTreeMap<u32, Instant>,
+    /// The program that the verifier last rejected for each pipeline, so that each `apply` does not load it again.
     rejections: BTreeMap<PipelineName, Rejection>,
 }
 
@@ -54,30 +54,34 @@ struct Rejection {
 }
 
 impl Pipelines {
+    /// Adopts each pipeline's latest complete version. Every other slot in `folder` starts to retire.
     pub fn adopt(folder: PathBuf) -> Result<Self> {
         let mut retiring: BTreeSet<u32> =
             bpffs::list(&folder)?.iter().filter_map(|name| name.parse().ok()).collect();
+
         let mut records = Vec::new();
         for &slot in &retiring {
-            records.extend(Version::record_in(&folder.join(slot.to_string()))?.map(|record| (slot, record)));
+            if let Some(record) = Version::record_in(&folder.join(slot.to_string()))? {
+                records.push((slot, record));
+            }
         }
         records.sort_by_key(|(_, record)| std::cmp::Reverse(record.sequence));
+
         let mut running = BTreeMap::new();
         for (slot, record) in records {
             if !running.contains_key(&record.pipeline) {
                 retiring.remove(&slot);
-                running.insert(
-                    record.pipeline.clone(),
-                    Version::adopt(folder.join(slot.to_string()), slot, record)?,
-                );
+                let version = Version::adopt(folder.join(slot.to_string()), slot, record)?;
+                running.insert(version.record.pipeline.clone(), version);
             }
         }
+
         Ok(Self {
             folder,
             running,
             retiring,
-            resting: BTreeMap::new(),
-            inlets: BTreeMap::new(),
+            quarantined: BTreeMap::new(),
+            injectors: BTreeMap::new(),
             rejections: BTreeMap::new(),
         })
     }
@@ -85,25 +89,26 @@ impl Pipelines {
     /// Loads and fills `program`, unless it runs already. The version that it replaces starts to retire.
     pub fn ensure(
         &mut self,
-        (name, pipeline): (&PipelineName, &Pipeline),
+        name: &PipelineName,
+        pipeline: &Pipeline,
         program: &Program,
         xdp: Option<Xdp2Tc>,
-        shared: &Shared,
+        shared: &SharedMaps,
     ) -> Result<(), Arc<Error>> {
         let role = self.role(name, pipeline);
         if let Some(version) = self.running.get_mut(name)
-            && (version.record.role == role
-                || !version.record.object.handles_offloads && !role.is_audit && !role.is_platform)
-            && version.artifact == program.artifact
-            && (xdp.is_none() || xdp == version.record.xdp)
+            && version.satisfies(&program.artifact, role, xdp)
         {
+            // The next comparison is then one of pointers.
             version.artifact = program.artifact.clone();
             return Ok(());
         }
+
         let is_same = |known: &&Rejection| known.artifact == program.artifact && known.xdp == xdp;
         if let Some(known) = self.rejections.get(name).filter(is_same) {
             return Err(known.error.clone());
         }
+
         let object = ObjectTraits::of(&program.artifact)?;
         if !object.handles_offloads && (role.is_audit || role.is_platform) {
             let why = "a program of format 1 can be neither audited nor the platform's; compile it again";
@@ -119,18 +124,22 @@ impl Pipelines {
             object,
             role,
         };
-        let place = (self.folder.join(slot.to_string()), slot);
-        let version = Version::load(place.clone(), record, &program.artifact, previous, shared).and_then(
-            |mut version| {
-                version.fill(Some(&program.state), flood_set(pipeline))?;
-                version.commit().map(|()| version)
-            },
-        );
+
+        let folder = self.folder.join(slot.to_string());
+        let loaded = Version::load(folder.clone(), slot, record, &program.artifact, previous, shared);
+        let version = loaded.and_then(|mut version| {
+            version.fill(Some(&program.state), flood_set(pipeline))?;
+            version.commit()?;
+            Ok(version)
+        });
+
         match version.map_err(Arc::new) {
             Ok(version) => {
                 tracing::info!(pipeline = %name, slot, xdp = xdp.is_some(), "loaded a program");
                 self.rejections.remove(name);
-                self.retiring.extend(self.running.insert(name.clone(), version).map(|old| old.slot));
+                if let Some(old) = self.running.insert(name.clone(), version) {
+                    self.retiring.insert(old.slot);
+                }
                 Ok(())
             }
             Err(error) => {
@@ -141,7 +150,8 @@ impl Pipelines {
                         Rejection { artifact: program.artifact.clone(), xdp, error: error.clone() };
                     self.rejections.insert(name.clone(), rejection);
                 }
-                if Version::remove(&place.0, slot, shared).is_err() {
+
+                if Version::remove(&folder, slot, shared).is_err() {
                     self.retiring.insert(slot);
                 }
                 Err(error)
@@ -163,9 +173,11 @@ impl Pipelines {
         }
     }
 
+    /// Starts to retire the pipelines that are no longer desired.
     pub fn retire_others(&mut self, desired: &Desired) {
         self.rejections.retain(|name, _| desired.contains_key(name));
-        self.inlets.retain(|name, inlet| desired.contains_key(name) && inlet.strong_count() > 0);
+        self.injectors.retain(|name, injector| desired.contains_key(name) && injector.strong_count() > 0);
+
         let others = self.running.extract_if(.., |name, _| !desired.contains_key(name));
         self.retiring.extend(others.map(|(_, version)| version.slot));
     }
@@ -174,22 +186,23 @@ impl Pipelines {
         !self.retiring.is_empty()
     }
 
-    /// Only for when no frame can reach a retiring version any more.
-    pub fn free_retired(&mut self, shared: &Shared) -> Result<()> {
+    /// Call it only when no frame can reach a retiring version any more.
+    pub fn free_retired(&mut self, shared: &SharedMaps) -> Result<()> {
         while let Some(&slot) = self.retiring.first() {
             Version::remove(&self.folder.join(slot.to_string()), slot, shared)?;
             self.retiring.remove(&slot);
-            self.resting.insert(slot, Instant::now());
+            self.quarantined.insert(slot, Instant::now());
         }
         Ok(())
     }
 
-    /// The lowest, since low slots are the fastest to reach.
+    /// The lowest free slot, since low slots are reached by direct jumps. A version takes an even slot and the next.
     fn free_slot(&mut self) -> Result<u32> {
         let taken: BTreeSet<_> =
             self.running.values().map(|version| &version.slot).chain(&self.retiring).collect();
-        self.resting.retain(|_, since| since.elapsed() < SLOT_REST);
-        let is_free = |slot: &u32| !taken.contains(slot) && !self.resting.contains_key(slot);
+        self.quarantined.retain(|_, since| since.elapsed() < SLOT_QUARANTINE);
+
+        let is_free = |slot: &u32| !taken.contains(slot) && !self.quarantined.contains_key(slot);
         let free = (2..MAX_PROGRAMS).step_by(2).find(is_free);
         free.ok_or(Error::Full { what: "programs", limit: MAX_PROGRAMS / 2 - 1 })
     }

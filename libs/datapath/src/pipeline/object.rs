@@ -5,7 +5,8 @@ use p4k_artifact::Artifact;
 use serde::{Deserialize, Serialize};
 
 use crate::Xdp2Tc;
-use crate::abi::{self, Config};
+use crate::abi::Config;
+use crate::bits::word;
 use crate::error::Result;
 use crate::kernel::loader;
 
@@ -30,7 +31,7 @@ impl ObjectTraits {
 
     fn of_open(open: &OpenObject) -> Self {
         let section = open.maps().find(|map| map.name().to_string_lossy().ends_with(TRAITS_SECTION));
-        let bits = section.and_then(|map| Some(abi::word(map.initial_value()?, 0)));
+        let bits = section.and_then(|map| Some(word(map.initial_value()?, 0)));
         Self { handles_offloads: bits.is_some(), forwards: bits.is_some_and(|bits| bits & FORWARDS != 0) }
     }
 }

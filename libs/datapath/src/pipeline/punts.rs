@@ -8,11 +8,12 @@ use std::time::Duration;
 use libbpf_rs::{MapHandle, PerfBuffer, PerfBufferBuilder};
 use p4k_artifact::PortId;
 
-use crate::abi::word;
+use crate::bits::word;
 use crate::error::{Doing, Result};
 
 pub const PUNTS: &str = "p4k_punts";
 
+/// The size of a `struct p4k_punt`: the ingress port and the frame's length.
 const HEADER_BYTES: usize = 8;
 const PAGES_PER_CPU: usize = 64;
 
@@ -39,6 +40,7 @@ impl Punts {
                 sender.send(Punt { ingress_port: PortId(word(record, 0)), frame: frame.to_vec() }).ok();
             }
         };
+
         let buffer = PerfBufferBuilder::new(&map).pages(PAGES_PER_CPU).sample_cb(deliver).build();
         Ok(Self { buffer: buffer.doing("listen for frames to the controller")?, received, _map: map })
     }
@@ -46,11 +48,13 @@ impl Punts {
     /// Waits until there are frames or the time is up. Those of one CPU are in order.
     pub fn poll(&mut self, timeout: Duration) -> Result<Vec<Punt>> {
         // A perf buffer tells only the first to ask that it is ready, and that may have been the caller's own epoll.
-        match self.buffer.poll(timeout).and_then(|()| self.buffer.consume()) {
-            Err(error) if error.kind() != libbpf_rs::ErrorKind::Interrupted => Err(io::Error::other(error)),
-            _ => Ok(self.received.try_iter().collect()),
+        if let Err(error) = self.buffer.poll(timeout).and_then(|()| self.buffer.consume())
+            && error.kind() != libbpf_rs::ErrorKind::Interrupted
+        {
+            return Err(io::Error::other(error)).doing("wait for frames to the controller");
         }
-        .doing("wait for frames to the controller")
+
+        Ok(self.received.try_iter().collect())
     }
 }
 

@@ -9,6 +9,7 @@ use p4k_artifact::PortId;
 use p4k_artifact::state::{PipelineState, Replica};
 
 use crate::abi::{self, MAX_REPLICAS, REPLICA_BYTES, ReplicaKind};
+use crate::bits::{long_word, word};
 use crate::error::{Doing, Error, Result};
 use crate::kernel::maps;
 
@@ -23,7 +24,7 @@ type Lists = BTreeMap<u64, Vec<u8>>;
 #[derive(Debug)]
 pub struct Replicas {
     map: MapHandle,
-    held: Lists,
+    installed: Lists,
 }
 
 /// The keys of the lists that are no longer wanted.
@@ -33,16 +34,15 @@ pub struct Stale(Vec<u64>);
 impl Replicas {
     pub fn open(folder: &Path) -> Result<Self> {
         let map = maps::open(&folder.join(REPLICAS))?;
-        let mut held = Lists::new();
+
+        let mut installed = Lists::new();
         for key in map.keys() {
             let id = map.lookup(&key, MapFlags::ANY).doing("read a replica list")?.unwrap_or_default();
-            let list = MapHandle::from_map_id(abi::word(&id, 0)).doing("open a replica list")?;
-            held.insert(
-                abi::long_word(&key, 0),
-                maps::read_all(&list)?.flat_map(|(_, bytes)| bytes).collect(),
-            );
+            let list = MapHandle::from_map_id(word(&id, 0)).doing("open a replica list")?;
+            let bytes = maps::read_all(&list)?.flat_map(|(_, bytes)| bytes).collect();
+            installed.insert(long_word(&key, 0), bytes);
         }
-        Ok(Self { map, held })
+        Ok(Self { map, installed })
     }
 
     /// Writes the lists that are new or differ. Without a `state`, sessions and groups stay as they are.
@@ -51,59 +51,69 @@ impl Replicas {
         state: Option<&PipelineState>,
         flood: impl Iterator<Item = PortId>,
     ) -> Result<Stale> {
-        let mut wanted = state.map_or_else(|| self.held.clone(), lists);
+        let mut wanted = state.map_or_else(|| self.installed.clone(), lists);
         let flood: Vec<_> = flood.map(|port| Replica { port, instance: 0 }).collect();
         wanted.insert(ReplicaKind::Flood.key(0), encode(&flood, 0, 0));
         wanted.retain(|_, list| !list.is_empty());
+
         if wanted.values().any(|list| list.len() > (MAX_REPLICAS * REPLICA_BYTES) as usize) {
             let why =
                 format!("a clone session, a multicast group or a flood has at most {MAX_REPLICAS} replicas");
             return Err(Error::Unsupported(why));
         }
-        let changed: Vec<_> = wanted.iter().filter(|(key, list)| self.held.get(key) != Some(list)).collect();
+
+        let changed: Vec<_> =
+            wanted.iter().filter(|(key, list)| self.installed.get(key) != Some(list)).collect();
         for batch in changed.chunks(LISTS_PER_WRITE) {
-            let create =
-                |(_, list): &(_, &Vec<u8>)| maps::array_of(REPLICAS, REPLICA_BYTES, list, BPF_F_INNER_MAP);
-            let lists = batch.iter().map(create).collect::<Result<Vec<_>>>()?;
+            let lists = batch
+                .iter()
+                .map(|(_, list)| maps::array_of(REPLICAS, REPLICA_BYTES, list, BPF_F_INNER_MAP))
+                .collect::<Result<Vec<_>>>()?;
             let keys: Vec<_> = batch.iter().flat_map(|(key, _)| key.to_ne_bytes()).collect();
+
             // Should the write fail midway, these match no wanted list, and so are written or deleted next time.
-            self.held.extend(batch.iter().map(|(key, _)| (**key, Vec::new())));
+            self.installed.extend(batch.iter().map(|(key, _)| (**key, Vec::new())));
             maps::write_maps(&self.map, keys, lists)?;
         }
-        let stale = self.held.keys().copied().filter(|key| !wanted.contains_key(key)).collect();
-        self.held.extend(wanted);
+
+        let stale = self.installed.keys().copied().filter(|key| !wanted.contains_key(key)).collect();
+        self.installed.extend(wanted);
         Ok(Stale(stale))
     }
 
-    /// Call it once no entry names them.
-    pub fn remove(&mut self, Stale(keys): Stale) -> Result<()> {
+    /// Deletes stale lists. Call it once no table entry names them.
+    pub fn remove(&mut self, stale: Stale) -> Result<()> {
+        let Stale(keys) = stale;
         if keys.is_empty() {
             return Ok(());
         }
+
         // A frame may have matched such an entry a moment ago.
         maps::grace_period()?;
+
         // Each call waits for another grace period. A batch stops at a key that a failed write left absent.
         let bytes: Vec<_> = keys.iter().flat_map(|key| key.to_ne_bytes()).collect();
         if self.map.delete_batch(&bytes, keys.len() as u32, MapFlags::ANY, MapFlags::ANY).is_err() {
             keys.iter().try_for_each(|key| maps::delete(&self.map, &key.to_ne_bytes()))?;
         }
-        keys.iter().for_each(|key| drop(self.held.remove(key)));
+
+        for key in &keys {
+            self.installed.remove(key);
+        }
         Ok(())
     }
 }
 
 fn lists(state: &PipelineState) -> Lists {
-    let sessions = state.clone_sessions.iter().map(|(id, session)| {
-        (
-            ReplicaKind::Session.key(id.0),
-            encode(&session.replicas, session.truncate_bytes, session.class_of_service),
-        )
-    });
-    let groups = state
-        .multicast_groups
-        .iter()
-        .map(|(id, group)| (ReplicaKind::Multicast.key(id.0), encode(group, 0, 0)));
-    sessions.chain(groups).collect()
+    let mut lists = Lists::new();
+    for (id, session) in &state.clone_sessions {
+        let list = encode(&session.replicas, session.truncate_bytes, session.class_of_service);
+        lists.insert(ReplicaKind::Session.key(id.0), list);
+    }
+    for (id, group) in &state.multicast_groups {
+        lists.insert(ReplicaKind::Multicast.key(id.0), encode(group, 0, 0));
+    }
+    lists
 }
 
 fn encode(replicas: &[Replica], truncate_to: u16, class_of_service: u8) -> Vec<u8> {

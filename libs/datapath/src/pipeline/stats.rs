@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use libbpf_rs::{MapCore, MapFlags, MapHandle};
 
-use crate::abi::long_word;
+use crate::bits::long_word;
 use crate::error::{Doing, Result};
 
 pub const STATS: &str = "p4k_stats";

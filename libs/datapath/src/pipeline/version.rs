@@ -9,7 +9,7 @@ use p4k_artifact::state::PipelineState;
 use p4k_artifact::{Artifact, PortId, Traits};
 use serde::{Deserialize, Serialize};
 
-use super::ObjectTraits;
+use super::object::ObjectTraits;
 use super::ports::{self, Ports};
 use super::punts::PUNTS;
 use super::replicas::{REPLICAS, Replicas, Stale};
@@ -17,7 +17,7 @@ use super::stats::STATS;
 use crate::abi::{Role, TC_BATCH_PROGRAM, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
 use crate::error::{Doing, Error, Result};
 use crate::kernel::{blob, bpffs, loader, maps};
-use crate::shared::{BATCH_PROGRAMS, Shared, TC_PROGRAMS, XDP_PROGRAMS};
+use crate::shared::{BATCH_PROGRAMS, SharedMaps, TC_PROGRAMS, XDP_PROGRAMS};
 use crate::state::State;
 use crate::{PipelineName, Xdp2Tc};
 
@@ -26,7 +26,7 @@ const RECORD: &str = "record";
 /// The maps that pass from one version to the next.
 const INHERITED: [&str; 2] = [STATS, PUNTS];
 
-/// Pinned once the version is filled. A pipeline's latest is the one that it runs.
+/// Describes a version, and is pinned once that is filled. A pipeline runs the one with the highest `sequence`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
     pub pipeline: PipelineName,
@@ -50,26 +50,44 @@ pub struct Version {
     folder: PathBuf,
 }
 
+/// One of a version's BPF programs, and its place in the node's program arrays.
+struct ProgramSlot {
+    name: &'static str,
+    array: &'static str,
+    slot: u32,
+}
+
+/// The programs that a version needs, in the order in which they are installed.
+fn program_slots(slot: u32, record: &Record, artifact: &Artifact) -> Vec<ProgramSlot> {
+    let mut programs = Vec::new();
+    if record.object.handles_offloads {
+        programs.push(ProgramSlot { name: TC_BATCH_PROGRAM, array: BATCH_PROGRAMS, slot });
+    }
+    programs.push(ProgramSlot { name: TC_PROGRAM, array: TC_PROGRAMS, slot });
+    if artifact.traits.replicates {
+        programs.push(ProgramSlot { name: TC_COPY_PROGRAM, array: TC_PROGRAMS, slot: slot + 1 });
+    }
+    if record.xdp.is_some() {
+        programs.push(ProgramSlot { name: XDP_PROGRAM, array: XDP_PROGRAMS, slot });
+    }
+    programs
+}
+
 impl Version {
     /// Loads a program into `slot`, where nothing leads to it yet.
     pub fn load(
-        (folder, slot): (PathBuf, u32),
+        folder: PathBuf,
+        slot: u32,
         record: Record,
         artifact: &Arc<Artifact>,
         previous: Option<&Self>,
-        shared: &Shared,
+        shared: &SharedMaps,
     ) -> Result<Self> {
-        let places = [
-            (TC_BATCH_PROGRAM, BATCH_PROGRAMS, slot, record.object.handles_offloads),
-            (TC_PROGRAM, TC_PROGRAMS, slot, true),
-            (TC_COPY_PROGRAM, TC_PROGRAMS, slot + 1, artifact.traits.replicates),
-            (XDP_PROGRAM, XDP_PROGRAMS, slot, record.xdp.is_some()),
-        ];
-        let places = places.into_iter().filter(|(.., wanted)| *wanted);
-        let programs: Vec<_> = places.clone().map(|(name, ..)| name).collect();
-        let mut open =
-            shared.open_object(&artifact.object, slot, record.xdp.unwrap_or_default(), &programs)?;
+        let programs = program_slots(slot, &record, artifact);
+        let names: Vec<_> = programs.iter().map(|program| program.name).collect();
+        let mut open = shared.open_object(&artifact.object, slot, record.xdp.unwrap_or_default(), &names)?;
         loader::set_role(&mut open, record.role)?;
+
         if let Some(previous) = previous {
             INHERITED.iter().try_for_each(|name| loader::share(&mut open, name, &previous.map(name)?))?;
         }
@@ -78,6 +96,7 @@ impl Version {
         {
             unused.set_max_entries(1).doing("shrink an unused map")?;
         }
+
         let state = State::create(&artifact.interface, previous.map(|previous| &previous.state))?;
         state.bind(&mut open)?;
         let low_ports = Ports::create_low()?;
@@ -89,8 +108,9 @@ impl Version {
         low_ports.pin(&folder)?;
         state.pin(&folder)?;
         blob::write(&folder.join(ARTIFACT), &artifact.to_bytes().doing("store the artifact")?)?;
-        for (name, array, slot, _) in places {
-            shared.install(array, slot, loaded.program(name)?.as_fd())?;
+
+        for program in programs {
+            shared.install(program.array, program.slot, loaded.program(program.name)?.as_fd())?;
         }
         Self::open(folder, slot, record, artifact.clone(), state)
     }
@@ -113,34 +133,48 @@ impl Version {
         artifact: Arc<Artifact>,
         state: State,
     ) -> Result<Self> {
-        let (ports, replicas) = (Ports::open(&folder)?, Replicas::open(&folder)?);
+        let ports = Ports::open(&folder)?;
+        let replicas = Replicas::open(&folder)?;
         Ok(Self { slot, record, artifact, state, ports, replicas, folder })
     }
 
-    /// From now on, a restart takes this version for the pipeline's.
+    /// Whether this version can go on running when these are wanted.
+    pub fn satisfies(&self, artifact: &Arc<Artifact>, role: Role, xdp: Option<Xdp2Tc>) -> bool {
+        // A program of format 1 has no role, and so can only be a tenant's that is enforced.
+        let is_format_1 = !self.record.object.handles_offloads;
+        let has_role = self.record.role == role || is_format_1 && !role.is_audit && !role.is_platform;
+
+        has_role && self.artifact == *artifact && (xdp.is_none() || xdp == self.record.xdp)
+    }
+
+    /// Pins the record, after which a restart adopts this version.
     pub fn commit(&self) -> Result<()> {
         blob::write_json(&self.folder.join(RECORD), &self.record)
     }
 
-    pub fn remove(folder: &Path, slot: u32, shared: &Shared) -> Result<()> {
+    pub fn remove(folder: &Path, slot: u32, shared: &SharedMaps) -> Result<()> {
         bpffs::remove(&folder.join(RECORD))?;
-        shared.vacate(slot)?;
+        shared.uninstall(slot)?;
         bpffs::remove(folder)
     }
 
-    /// Without a `state`, only the flood set follows the ports.
+    /// Syncs tables, externs and replica lists. Without a `state`, only the flood set is updated.
     pub fn fill(&mut self, state: Option<&PipelineState>, flood: impl Iterator<Item = PortId>) -> Result<()> {
-        // A new entry may name a new list, and an old entry an old one.
+        // Entries name replica lists, so new lists are written before the tables and old ones removed after them.
         let stale = if self.artifact.traits.replicates {
             self.replicas.write(state, flood)
         } else {
             Ok(Stale::default())
         };
-        state.map_or(Ok(()), |state| self.state.sync(state))?;
+
+        if let Some(state) = state {
+            self.state.sync(state)?;
+        }
+
         self.replicas.remove(stale?)
     }
 
-    /// As they bear on the loader.
+    /// The artifact's traits, corrected for how this version was loaded.
     pub fn traits(&self) -> Traits {
         let traits = self.artifact.traits;
         let breaks_offloads = traits.breaks_offloads && !self.record.object.handles_offloads;

@@ -44,11 +44,13 @@ impl Sandbox {
         unshare(CloneFlags::CLONE_NEWNS).doing("create a mount namespace")?;
         mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)
             .doing("make the mounts private")?;
+
         for (kind, folder) in [("tmpfs", "/run"), ("bpf", BPFFS)] {
             mount(Some(kind), folder, Some(kind), MsFlags::empty(), None::<&str>)
                 .doing(format_args!("mount {folder}"))?;
         }
         fs::create_dir(NAMESPACES).doing(format_args!("create {NAMESPACES}"))?;
+
         Namespace::enter_new().map(Self)
     }
 
@@ -61,6 +63,7 @@ impl Sandbox {
     pub fn namespace(&self, name: &str) -> Result<Namespace> {
         let path = Path::new(NAMESPACES).join(name);
         File::create_new(&path).doing(format_args!("create {}", path.display()))?;
+
         Namespace::create(|| {
             mount(Some(Namespace::CURRENT), &path, None::<&str>, MsFlags::MS_BIND, None::<&str>)
                 .doing("name a network namespace")
@@ -111,6 +114,7 @@ impl Namespace {
                 AddressMessageBuilder::<std::net::Ipv6Addr>::new().index(index).address(ip, prefix).build()
             }
         };
+
         self.request(Message::NewAddress(message), NLM_F_CREATE | NLM_F_EXCL, "add an address").map(drop)
     }
 
@@ -121,6 +125,7 @@ impl Namespace {
             .mtu(mtu)
             .set_info_data(InfoData::Veth(InfoVeth::Peer(far)));
         self.request(Message::NewLink(near.build()), NLM_F_CREATE | NLM_F_EXCL, "create a veth")?;
+
         let ends = [(self, name), (namespace, peer)];
         ends.iter().for_each(|(namespace, name)| namespace.generate_no_address(name));
         ends.iter().try_for_each(|(namespace, name)| namespace.set_up(name))?;
@@ -145,6 +150,7 @@ impl Namespace {
                 if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ReadOnlyFilesystem) => {}
             result => result.doing("turn IPv6 off")?,
         }
+
         let namespace = Self::current()?;
         namespace.set_up("lo")?;
         Ok(namespace)
@@ -166,8 +172,12 @@ impl Namespace {
     /// Until the kernel has noticed the carrier, which it does in the background, a device drops what it sends.
     fn wait_for_carrier(&self, name: &str) -> Result<()> {
         let deadline = Instant::now() + CARRIER_TIMEOUT;
-        let is_up = |reply: &Message| matches!(reply, Message::NewLink(link) if link.attributes.contains(&LinkAttribute::OperState(State::Up)));
+        let is_up = |reply: &Message| match reply {
+            Message::NewLink(link) => link.attributes.contains(&LinkAttribute::OperState(State::Up)),
+            _ => false,
+        };
         let query = Message::GetLink(LinkUnspec::new_with_name(name).build());
+
         while !self.request(query.clone(), 0, "look up a link")?.iter().any(is_up) {
             if Instant::now() > deadline {
                 return Err(io::Error::from(io::ErrorKind::TimedOut)).doing(format_args!("bring {name} up"));

@@ -9,8 +9,8 @@ pub const DEFAULT_ACTION_CELL: u32 = 0;
 pub struct CellPool {
     /// Taken from the end.
     free: Vec<u32>,
-    /// A packet that matched their entries may still be about to count in these.
-    cooling: Vec<u32>,
+    /// Released, but not reusable before a grace period: a packet that matched their entries may still count in them.
+    draining: Vec<u32>,
     /// From here to `total`, cells have never been handed out.
     untouched: u32,
     total: u32,
@@ -20,29 +20,31 @@ impl CellPool {
     pub fn new(total: u32, taken: impl Iterator<Item = u32>) -> Self {
         let mut taken: Vec<_> = taken.collect();
         taken.sort_unstable();
+
         let untouched = taken.last().unwrap_or(&DEFAULT_ACTION_CELL) + 1;
-        let cooling = (DEFAULT_ACTION_CELL + 1..untouched).filter(|cell| taken.binary_search(cell).is_err());
-        Self { free: Vec::new(), cooling: cooling.collect(), untouched, total }
+        let draining = (DEFAULT_ACTION_CELL + 1..untouched).filter(|cell| taken.binary_search(cell).is_err());
+        Self { free: Vec::new(), draining: draining.collect(), untouched, total }
     }
 
-    /// Sees to it that `count` cells are on offer, if so many are unused.
+    /// Makes sure that `count` cells are available, if so many are unused.
     pub fn reserve(&mut self, count: usize) -> Result<()> {
         if self.free.len() + (self.total.saturating_sub(self.untouched) as usize) < count {
             grace_period()?;
-            self.free.append(&mut self.cooling);
+            self.free.append(&mut self.draining);
         }
         Ok(())
     }
 
-    pub fn offer(&self) -> impl Iterator<Item = u32> {
+    /// The cells that can be handed out, in order. This takes none of them.
+    pub fn available(&self) -> impl Iterator<Item = u32> {
         self.free.iter().rev().copied().chain(self.untouched..self.total)
     }
 
-    /// Takes the first `count` of those on offer, and gives `released` back.
+    /// Takes the first `count` available cells, and gives `released` back.
     pub fn exchange(&mut self, count: usize, released: Vec<u32>) {
         let reused = count.min(self.free.len());
         self.free.truncate(self.free.len() - reused);
         self.untouched += (count - reused) as u32;
-        self.cooling.extend(released);
+        self.draining.extend(released);
     }
 }

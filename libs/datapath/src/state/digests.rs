@@ -7,8 +7,8 @@ use std::time::Duration;
 use libbpf_rs::{MapHandle, RingBuffer, RingBufferBuilder};
 use p4k_artifact::{DigestId, Value};
 
-use super::Storage;
-use super::memory::words_of;
+use super::storage::Storage;
+use crate::bits::words_of;
 use crate::error::{Doing, Result};
 
 /// A poll ends after so many, however fast packets send more.
@@ -32,17 +32,20 @@ impl DigestReader {
     pub(super) fn open(storage: &Storage) -> Result<Option<Self>> {
         let Some(id) = storage.layout.ring else { return Ok(None) };
         let map = MapHandle::try_from(storage.maps.handle(id)).doing("share the ring of digests")?;
-        let (packings, (sender, messages)) = (storage.layout.digests.clone(), mpsc::channel());
+
+        let packings = storage.layout.digests.clone();
+        let (sender, messages) = mpsc::channel();
         let receive = move |bytes: &[u8]| {
             if let [id, words @ ..] = &words_of(bytes)[..]
                 && let Some(packing) =
                     packings.get(*id as usize).filter(|it| it.words as usize == words.len())
             {
-                let _ = sender
-                    .send(DigestMessage { digest: DigestId(*id as u32), fields: packing.unpack(words) });
+                let message = DigestMessage { digest: DigestId(*id as u32), fields: packing.unpack(words) };
+                let _ = sender.send(message);
             }
             0
         };
+
         let mut builder = RingBufferBuilder::new();
         builder.add(&map, receive).doing("open the ring of digests")?;
         let ring = builder.build().doing("open the ring of digests")?;
@@ -58,6 +61,7 @@ impl DigestReader {
             Ok(_) | Err(nix::Error::EINTR) => {}
             Err(error) => return Err(error).doing("wait for digests"),
         }
+
         match self.ring.consume_raw_n(MAX_MESSAGES) {
             error @ ..0 => Err(std::io::Error::from_raw_os_error(-error)).doing("read digests"),
             _ => Ok(self.messages.try_iter().collect()),

@@ -1,4 +1,4 @@
-//! Sets the token buckets of `externs.h`.
+//! Sets the rates of meters. A meter is two of the token buckets of `externs.h`: the peak, then the committed.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,10 +9,10 @@ use p4k_artifact::interface::Cells;
 use p4k_artifact::layout::{CellArray, METER_WORDS};
 use p4k_artifact::state::{CellSettings, MeterRates};
 
-use super::Storage;
 use super::maps::Maps;
-use super::memory::{self, Window};
+use super::storage::Storage;
 use crate::error::Result;
+use crate::kernel::memory::{self, MappedWords};
 
 const NANOSECONDS: u64 = 1_000_000_000;
 /// Programs compare tokens as signed numbers.
@@ -22,20 +22,23 @@ const PEAK_LIMIT: usize = 3;
 
 pub fn sync(storage: &Storage, desired: &BTreeMap<MeterId, CellSettings<MeterRates>>) -> Result<()> {
     let unset = CellSettings::default();
-    for (id, (meter, cells)) in
-        (0..).map(MeterId).zip(storage.interface.meters.iter().zip(&storage.layout.meters))
-    {
-        if let Cells::Indexed { size, .. } = meter.cells {
-            let (meters, settings) =
-                (Meters::open(&storage.maps, cells)?, desired.get(&id).unwrap_or(&unset));
-            (0..size).for_each(|cell| meters.set(cell, settings.cells.get(&cell).or(settings.all.as_ref())));
+    let declared = storage.interface.meters.iter().zip(&storage.layout.meters);
+
+    for (id, (meter, cells)) in (0..).map(MeterId).zip(declared) {
+        // Direct meters are set with their table's entries.
+        let Cells::Indexed { size, .. } = meter.cells else { continue };
+
+        let meters = Meters::open(&storage.maps, cells)?;
+        let settings = desired.get(&id).unwrap_or(&unset);
+        for cell in 0..size {
+            meters.set(cell, settings.cells.get(&cell).or(settings.all.as_ref()));
         }
     }
     Ok(())
 }
 
 pub struct Meters {
-    window: Window,
+    window: MappedWords,
     first: u32,
     now: u64,
 }
@@ -66,6 +69,7 @@ impl Meters {
         if self.get(cell) == rates {
             return;
         }
+
         // While it is being written, the meter has no rates and so marks nothing down.
         let words = self.words(cell);
         words[PEAK_LIMIT].store(0, Ordering::SeqCst);
@@ -82,7 +86,8 @@ impl Meters {
     }
 }
 
-/// A full `struct p4k_bucket`.
+/// A `struct p4k_bucket` that is full of tokens. Its rate is in tokens a nanosecond, as a whole number and a
+/// fraction of 2^64.
 fn encode(rate: u64, burst: u64, now: u64) -> [u64; 4] {
     let whole = rate / NANOSECONDS;
     let fraction = (u128::from(rate % NANOSECONDS) << 64).div_ceil(NANOSECONDS.into());
@@ -94,7 +99,8 @@ fn encode(rate: u64, burst: u64, now: u64) -> [u64; 4] {
 fn decode(bucket: &[AtomicU64]) -> Option<(u64, u64)> {
     let word = |at: usize| bucket[at].load(Ordering::Relaxed);
     let burst = word(3).checked_sub(1)?;
-    Some((word(1) * NANOSECONDS + ((u128::from(word(2)) * u128::from(NANOSECONDS)) >> 64) as u64, burst))
+    let fraction = ((u128::from(word(2)) * u128::from(NANOSECONDS)) >> 64) as u64;
+    Some((word(1) * NANOSECONDS + fraction, burst))
 }
 
 #[cfg(test)]

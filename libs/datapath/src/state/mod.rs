@@ -5,8 +5,8 @@ mod arena;
 mod cells;
 mod counters;
 mod digests;
-mod error;
 mod index;
+mod installed;
 mod learnt;
 mod maps;
 mod meters;
@@ -14,6 +14,7 @@ mod profile;
 mod read;
 mod registers;
 mod row;
+mod storage;
 mod table;
 
 use std::collections::BTreeMap;
@@ -23,18 +24,18 @@ use std::time::Instant;
 
 pub use counters::Count;
 pub use digests::{DigestMessage, DigestReader};
-pub use error::StateError;
+pub use installed::{InstalledDefault, InstalledEntry, Occupancy};
 use libbpf_rs::OpenObject;
 use maps::Maps;
 use p4k_artifact::interface::Cells;
 use p4k_artifact::layout::{Layout, cell_identity};
 use p4k_artifact::state::{CellSettings, MeterRates, PipelineState};
-use p4k_artifact::{Interface, MeterId, RegisterId, TableId, Value};
-pub use read::{InstalledDefault, InstalledEntry, Occupancy};
-use table::{Table, TableView};
+use p4k_artifact::{Interface, MeterId, RegisterId, Value};
+use storage::{Storage, TableView};
+use table::Table;
 
 use crate::error::Result;
-use crate::kernel::memory;
+pub use crate::error::StateError;
 
 /// The maps of one version of a program.
 pub struct State {
@@ -49,24 +50,6 @@ pub struct State {
 impl std::fmt::Debug for State {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("State").field("maps", &self.storage.layout.maps).finish_non_exhaustive()
-    }
-}
-
-/// All that stays the same throughout a version's life.
-struct Storage {
-    interface: Interface,
-    layout: Layout,
-    maps: Maps,
-}
-
-impl Storage {
-    fn table(&self, id: TableId) -> Result<TableView<'_>> {
-        let declared = self.interface.tables.get(id.index()).ok_or(StateError::unknown("table", id.0))?;
-        Ok(TableView { storage: self, id, declared, layout: &self.layout.tables[id.index()] })
-    }
-
-    fn tables(&self) -> impl Iterator<Item = TableView<'_>> {
-        (0..).map(TableId).map_while(|id| self.table(id).ok())
     }
 }
 
@@ -86,6 +69,7 @@ impl State {
             let ancestor = previous.and_then(|state| state.storage.tables().find(same_cells));
             tables.push(Table::new(view, ancestor)?);
         }
+
         Ok(Self { storage, tables, meters: None, registers: None, next_sweep: Instant::now().into() })
     }
 
@@ -115,6 +99,8 @@ impl State {
     /// the first sync.
     pub fn sync(&mut self, desired: &PipelineState) -> Result<()> {
         self.check_ids(desired)?;
+
+        // Build every table before writing any, so that an error changes nothing.
         let mut changes = Vec::new();
         for (view, table) in self.storage.tables().zip(&mut self.tables) {
             let profile = view.declared.profile.and_then(|id| desired.profiles.get(&id));
@@ -130,6 +116,7 @@ impl State {
             registers::sync(&self.storage, &desired.registers)?;
             self.registers = Some(desired.registers.clone());
         }
+
         for ((view, table), change) in self.storage.tables().zip(&mut self.tables).zip(changes) {
             if let Some(change) = change {
                 table.commit(view, change)?;
@@ -138,8 +125,8 @@ impl State {
         Ok(())
     }
 
-    /// Frees the room of learnt entries that have aged. Packets miss them already. Call it every second or so;
-    /// where that would take more than a twentieth of the time, some calls do nothing.
+    /// Deletes learnt entries that have aged. Packets miss them already, but they take up room. Call it every
+    /// second or so; where that would take more than a twentieth of the time, some calls do nothing.
     pub fn expire(&self) -> Result<()> {
         let started = Instant::now();
         let mut next_sweep = self.next_sweep.lock().unwrap_or_else(PoisonError::into_inner);
@@ -150,19 +137,23 @@ impl State {
         Ok(())
     }
 
+    /// Checks that the program has every table, meter, register and cell that `desired` names.
     fn check_ids(&self, desired: &PipelineState) -> Result<()> {
         let interface = self.interface();
         for &id in desired.tables.keys() {
             self.storage.table(id)?;
         }
+
         for (id, settings) in &desired.meters {
             let meter = interface.meters.get(id.index()).ok_or(StateError::unknown("meter", id.0))?;
             let size = if let Cells::Indexed { size, .. } = meter.cells { size } else { 0 };
             settings.cells.keys().try_for_each(|&index| StateError::check_index(&meter.name, index, size))?;
         }
+
         for (id, settings) in &desired.registers {
             let register =
                 interface.registers.get(id.index()).ok_or(StateError::unknown("register", id.0))?;
+
             let check = |&index| StateError::check_index(&register.name, index, register.size);
             settings.cells.keys().try_for_each(check)?;
         }

@@ -1,16 +1,24 @@
-//! Gives the rows that name a member or a group their actions. A member's is copied into the row, so that
-//! an action profile costs a packet nothing.
+//! Resolves the rows that name a member or a group of an action profile.
+//!
+//! A member's action is copied into the row, so that an action profile costs a packet nothing. A group's row
+//! points to a list in which each member appears as often as its weight, and the selector's hash picks from it:
+//!
+//! ```text
+//! entry's row                   list             members' rows
+//! is_group, list, length 3 ---> A, A, B --+--->  A (weight 2): action, parameters
+//!                                         +--->  B (weight 1): action, parameters
+//! ```
 
 use std::collections::BTreeMap;
 
 use p4k_artifact::state::{ActionCall, ProfileState, Target};
 use p4k_artifact::{GroupId, MemberId};
 
-use super::StateError;
 use super::index::Image;
-use super::memory::pair;
-use super::row::Head;
-use super::table::TableView;
+use super::row::RowHeader;
+use super::storage::TableView;
+use crate::bits::pair;
+use crate::error::StateError;
 
 struct Resolver<'a> {
     view: TableView<'a>,
@@ -29,13 +37,14 @@ pub fn resolve(
     limit: u32,
 ) -> Result<(), StateError> {
     let mut resolver = Resolver { view, profile, limit, members: BTreeMap::new(), groups: BTreeMap::new() };
+
     for at in 0..image.row_count() {
         let call = match view.profile_target(image.row_mut(at)) {
             Some(Target::Member(id)) => Some(resolver.member(id)?),
             Some(Target::Group(id)) => match resolver.group(id, image)? {
                 Some(list) => {
                     let row = image.row_mut(at);
-                    Head::update(row, |head| head.is_group = true);
+                    RowHeader::update(row, |header| header.is_group = true);
                     row[1] = list;
                     None
                 }
@@ -60,10 +69,12 @@ impl<'a> Resolver<'a> {
         if let Some(&list) = self.groups.get(&id) {
             return Ok(list);
         }
+
         let profiles = &self.view.storage.interface.profiles;
         if !self.view.declared.profile.is_some_and(|id| profiles[id.index()].has_selector) {
             return Err(self.view.malformed("a group, since it has no selector"));
         }
+
         let mut list = Vec::new();
         for weighted in self.profile.groups.get(&id).ok_or(StateError::unknown("group", id.0))? {
             let row = self.member_row(weighted.member, image)?;
@@ -73,6 +84,7 @@ impl<'a> Resolver<'a> {
             }
             list.resize(length, row);
         }
+
         let list = (!list.is_empty()).then(|| pair(image.push_u32s(&list), list.len() as u32));
         self.groups.insert(id, list);
         Ok(list)
@@ -82,6 +94,7 @@ impl<'a> Resolver<'a> {
         if let Some(&offset) = self.members.get(&id) {
             return Ok(offset);
         }
+
         let mut row = vec![0; 1 + self.view.layout.row.param_words];
         self.view.encode_call(self.member(id)?, &mut row)?;
         let offset = image.push(&row);

@@ -6,65 +6,40 @@ use std::time::Duration;
 
 use p4k_artifact::interface::Cells;
 use p4k_artifact::layout::{CellArray, LOST_DIGESTS_WORD};
-use p4k_artifact::state::{ActionCall, Entry, MeterRates};
+use p4k_artifact::state::{Entry, MeterRates};
 use p4k_artifact::{CounterId, MeterId, RegisterId, TableId, Value};
-use serde::{Deserialize, Serialize};
 
 use super::cells::DEFAULT_ACTION_CELL;
+use super::installed::{InstalledDefault, InstalledEntry, Occupancy};
 use super::meters::Meters;
 use super::registers::Register;
-use super::row::Head;
-use super::{Count, DigestReader, State, StateError, arena, counters, learnt, memory};
-use crate::error::Result;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct InstalledEntry {
-    pub entry: Entry,
-    /// The data plane wrote it.
-    pub is_learnt: bool,
-    /// Its index in the table's direct counters and meters, if it has one.
-    pub cell: Option<u32>,
-    pub counters: Vec<(CounterId, Count)>,
-    /// The time since it was last hit, or else installed, where that is tracked.
-    pub idle: Option<Duration>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct InstalledDefault {
-    pub action: Option<ActionCall>,
-    /// Its index in the table's direct counters and meters.
-    pub cell: u32,
-    pub counters: Vec<(CounterId, Count)>,
-    pub meter: Option<MeterRates>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Occupancy {
-    /// Those of the control plane and of the program's text.
-    pub entries: u32,
-    /// These have as much room again.
-    pub learnt: u32,
-    pub capacity: u32,
-}
+use super::row::RowHeader;
+use super::{Count, DigestReader, State, arena, counters, learnt};
+use crate::error::{Result, StateError};
+use crate::kernel::memory;
 
 impl State {
-    /// Where priorities apply, in order of precedence. Learnt entries come last.
+    /// A table's entries, in order of precedence where priorities apply. Learnt entries come last.
     pub fn entries(&self, id: TableId) -> Result<Vec<InstalledEntry>> {
-        let (view, maps) = (self.storage.table(id)?, &self.storage.maps);
+        let view = self.storage.table(id)?;
+        let maps = &self.storage.maps;
         let published = arena::read_rows(view)?;
         let rows = || published.chunks_exact(view.layout.row.words);
-        let cells = 0..rows().map(|row| Head::decode(row[0]).cell + 1).max().unwrap_or(0);
-        let counts = (view.counters())
-            .map(|(id, counter)| Ok((id, counters::read(maps, counter, cells.clone())?)))
-            .collect::<Result<Vec<_>>>()?;
+
+        let cells = 0..rows().map(|row| RowHeader::decode(row[0]).cell + 1).max().unwrap_or(0);
+        let mut counts = Vec::new();
+        for (id, counter) in view.counters() {
+            counts.push((id, counters::read(maps, counter, cells.clone())?));
+        }
         let meters = view.meters().next().map(|cells| Meters::open(maps, cells)).transpose()?;
         let last_hits = view.layout.last_hits.as_ref().map(|cells| maps.cells(cells)).transpose()?;
         let now = memory::coarse_now()?;
 
         let decode = |row: &[u64]| {
-            let cell = Head::decode(row[0]).cell;
+            let cell = RowHeader::decode(row[0]).cell;
             let meter = meters.as_ref().and_then(|meters| meters.get(cell)).map(Box::new);
             let last_hit = last_hits.as_ref().map(|times| times[cell as usize].load(Ordering::Relaxed));
+
             InstalledEntry {
                 entry: Entry { meter, ..view.decode(row) },
                 is_learnt: false,
@@ -81,6 +56,7 @@ impl State {
         if !self.storage.table(id)?.declared.tracks_idle_time {
             return Ok(Vec::new());
         }
+
         let mut entries = self.entries(id)?;
         entries.retain(|it| {
             let timeout = Duration::from_nanos(it.entry.idle_timeout_ns);
@@ -90,21 +66,29 @@ impl State {
     }
 
     pub fn default_action(&self, id: TableId) -> Result<InstalledDefault> {
-        let (view, maps, cell) = (self.storage.table(id)?, &self.storage.maps, DEFAULT_ACTION_CELL);
+        let view = self.storage.table(id)?;
+        let maps = &self.storage.maps;
+        let cell = DEFAULT_ACTION_CELL;
+
         let meters = view.meters().next().map(|cells| Meters::open(maps, cells)).transpose()?;
-        let count = |(id, cells)| Ok((id, counters::read(maps, cells, cell..cell + 1)?[0]));
+        let miss = arena::read_miss(view)?;
+        let mut counts = Vec::new();
+        for (id, cells) in view.counters() {
+            counts.push((id, counters::read(maps, cells, cell..cell + 1)?[0]));
+        }
+
         Ok(InstalledDefault {
-            action: arena::read_miss(view)?
-                .and_then(|row| view.decode_call(Head::decode(row[0]).action, &row[1..])),
+            action: miss.and_then(|row| view.decode_call(RowHeader::decode(row[0]).action, &row[1..])),
             cell,
-            counters: view.counters().map(count).collect::<Result<_>>()?,
+            counters: counts,
             meter: meters.and_then(|meters| meters.get(cell)),
         })
     }
 
     pub fn occupancy(&self, id: TableId) -> Result<Occupancy> {
         let view = self.storage.table(id)?;
-        let (entries, learnt) = (arena::count_entries(view)?, learnt::count(view)?);
+        let entries = arena::count_entries(view)?;
+        let learnt = learnt::count(view)?;
         Ok(Occupancy { entries, learnt, capacity: view.layout.capacity })
     }
 
@@ -123,6 +107,7 @@ impl State {
     pub fn reset_counter(&self, id: CounterId) -> Result<()> {
         let cells = self.counter_cells(id)?;
         counters::clear(&self.storage.maps, cells, &Vec::from_iter(0..cells.count))?;
+
         match self.interface().counters[id.index()].cells {
             Cells::Direct(table) => learnt::clear_counter(self.storage.table(table)?, id),
             Cells::Indexed { .. } => Ok(()),
@@ -159,10 +144,13 @@ impl State {
     /// Sets some fields, given by their positions, of the cells in `range` that exist.
     pub fn edit_register(&self, id: RegisterId, range: Range<u32>, changes: &[(usize, Value)]) -> Result<()> {
         let (register, range) = self.open_register(id, range)?;
+
         for at in range {
             let mut fields = register.read(at);
             for (position, value) in changes {
-                fields.get_mut(*position).into_iter().for_each(|field| field.clone_from(value));
+                if let Some(field) = fields.get_mut(*position) {
+                    field.clone_from(value);
+                }
             }
             register.write(at, &fields);
         }
@@ -192,6 +180,8 @@ impl State {
     }
 }
 
+/// The part of `range` that exists.
 fn clip(range: Range<u32>, cells: &CellArray) -> Range<u32> {
-    Some(range.start..range.end.min(cells.count)).filter(|range| !range.is_empty()).unwrap_or_default()
+    let clipped = range.start..range.end.min(cells.count);
+    if clipped.is_empty() { 0..0 } else { clipped }
 }

@@ -1,4 +1,10 @@
 //! Turns entries into rows, and back.
+//!
+//! A row is a fixed number of 64-bit words. A table has only the parts that it needs:
+//!
+//! ```text
+//! header | parameters | key value | key mask | link, priority | range bounds | member or group | idle timeout
+//! ```
 
 use std::ops::Range;
 
@@ -7,24 +13,26 @@ use p4k_artifact::layout::{Limb, RowLayout, sign_bit};
 use p4k_artifact::state::{ActionCall, Entry, Match, Target};
 use p4k_artifact::{ActionId, GroupId, MemberId, Value};
 
-use super::StateError;
-use super::memory::{halves, pair};
-use super::table::TableView;
+use super::storage::TableView;
+use crate::bits::{halves, pair};
+use crate::error::StateError;
 
 /// The upper half of a row's `target` word.
 const MEMBER: u32 = 1;
 const GROUP: u32 = 2;
 
-/// A `struct p4k_row`.
+/// A row's first word; a `struct p4k_row`.
 #[derive(Clone, Copy, Default)]
-pub struct Head {
+pub struct RowHeader {
     pub action: Option<ActionId>,
+    /// False in the default action's row.
     pub hit: bool,
     pub is_group: bool,
+    /// The entry's index in the table's direct counters and meters.
     pub cell: u32,
 }
 
-impl Head {
+impl RowHeader {
     pub fn encode(self) -> u64 {
         let action = self.action.map_or(0, |id| id.0 + 1);
         pair(action | u32::from(self.hit) << 16 | u32::from(self.is_group) << 24, self.cell)
@@ -37,17 +45,18 @@ impl Head {
     }
 
     pub fn update(row: &mut [u64], change: impl FnOnce(&mut Self)) {
-        let mut head = Self::decode(row[0]);
-        change(&mut head);
-        row[0] = head.encode();
+        let mut header = Self::decode(row[0]);
+        change(&mut header);
+        row[0] = header.encode();
     }
 }
 
-/// The words that tell one entry from another, its key and priority, in a row that links to no other.
+/// The words that tell one entry from another: its key and priority. The row's link must be zero.
 pub fn identity(row: &RowLayout) -> Range<usize> {
     row.value..row.target.or(row.timeout).unwrap_or(row.words)
 }
 
+/// Sets the offset of the row that a lookup tries next, and keeps the priority.
 pub fn set_link(layout: &RowLayout, row: &mut [u64], next: u32) {
     if let Some(link) = layout.link {
         row[link] = pair(next, halves(row[link]).1);
@@ -58,8 +67,9 @@ impl TableView<'_> {
     /// Fills a row of zeros. A member's or a group's action is left to `profile::resolve`.
     pub fn encode(self, entry: &Entry, row: &mut [u64]) -> Result<(), StateError> {
         let layout = &self.layout.row;
-        Head::update(row, |head| head.hit = true);
+        RowHeader::update(row, |header| header.hit = true);
         self.encode_key(&entry.key, row)?;
+
         match (&entry.target, layout.target) {
             (Target::Action(call), _) => self.encode_call(call, row)?,
             (Target::Member(id), Some(at)) => row[at] = pair(id.0, MEMBER),
@@ -67,6 +77,7 @@ impl TableView<'_> {
             (Target::Nothing, _) => {}
             (_, None) => return Err(self.malformed("a member or a group, since it has no profile")),
         }
+
         if let Some(at) = layout.link {
             row[at] = pair(0, entry.priority);
         }
@@ -81,8 +92,9 @@ impl TableView<'_> {
         let packing = self.layout.params.get(call.action.index());
         let packing = packing.filter(|packing| packing.fields.len() == call.params.len());
         let packing = packing.ok_or_else(|| self.malformed("an action or parameters that it lacks"))?;
+
         packing.pack(&call.params, &mut row[1..]);
-        Head::update(row, |head| head.action = Some(call.action));
+        RowHeader::update(row, |header| header.action = Some(call.action));
         Ok(())
     }
 
@@ -91,10 +103,12 @@ impl TableView<'_> {
         if key.len() != self.declared.keys.len() {
             return Err(self.malformed("the wrong number of keys"));
         }
+
         let mut bounds = layout.ranges;
         for ((wanted, declared), limbs) in key.iter().zip(&self.declared.keys).zip(&self.layout.key.fields) {
             let field = &declared.field;
             let prefix = |length: u32, at: usize| prefix_mask(field, limbs[at], at, length);
+
             for (at, limb) in limbs.iter().enumerate() {
                 let (value, mask) = match (declared.kind, wanted) {
                     (MatchKind::Exact, Match::Exact(value)) => (value, u64::MAX),
@@ -111,6 +125,7 @@ impl TableView<'_> {
                     }
                     _ => return Err(self.malformed("a key of the wrong match kind")),
                 };
+
                 limb.put(value.limb(at) & mask, &mut row[layout.value..]);
                 if let Some(masks) = layout.mask {
                     limb.put(mask, &mut row[masks..]);
@@ -123,14 +138,14 @@ impl TableView<'_> {
     /// All but the entry's meter, which is not in its row.
     pub fn decode(self, row: &[u64]) -> Entry {
         let layout = &self.layout.row;
-        let action = || self.decode_call(Head::decode(row[0]).action, &row[1..]);
+
+        let action = || self.decode_call(RowHeader::decode(row[0]).action, &row[1..]).map(Target::Action);
+        let target = self.profile_target(row).or_else(action).unwrap_or(Target::Nothing);
+
         Entry {
             key: self.decode_key(row),
             priority: layout.link.map_or(0, |at| halves(row[at]).1),
-            target: self
-                .profile_target(row)
-                .or_else(|| action().map(Target::Action))
-                .unwrap_or(Target::Nothing),
+            target,
             meter: None,
             idle_timeout_ns: layout.timeout.map_or(0, |at| row[at]),
         }
@@ -150,8 +165,10 @@ impl TableView<'_> {
     }
 
     fn decode_key(self, row: &[u64]) -> Vec<Match> {
-        let (layout, packing) = (&self.layout.row, &self.layout.key);
+        let layout = &self.layout.row;
+        let packing = &self.layout.key;
         let mut bounds = row[layout.ranges..].chunks(2);
+
         let mut key = Vec::new();
         for (at, declared) in self.declared.keys.iter().enumerate() {
             let value = packing.unpack_field(at, &row[layout.value..]);
@@ -161,7 +178,8 @@ impl TableView<'_> {
                 MatchKind::Lpm => Match::Prefix { value, length: mask().0.count_ones() as u32 },
                 MatchKind::Ternary | MatchKind::Optional => Match::Masked { value, mask: mask() },
                 MatchKind::Range => {
-                    let (mut low, mut high) = (Value::default(), Value::default());
+                    let mut low = Value::default();
+                    let mut high = Value::default();
                     for (limb, pair) in bounds.by_ref().take(packing.fields[at].len()).enumerate() {
                         low.0 |= Value::from(pair[0] ^ sign_bit(&declared.field, limb)).0 << (64 * limb);
                         high.0 |= Value::from(pair[1] ^ sign_bit(&declared.field, limb)).0 << (64 * limb);
@@ -184,6 +202,7 @@ fn prefix_mask(field: &Field, limb: Limb, at: usize, length: u32) -> u64 {
     u64::MAX.checked_shl(free_bits).unwrap_or(0) & limb.ones()
 }
 
+/// How many leading bits `low` and `high` have in common.
 fn common_prefix(field: &Field, low: &Value, high: &Value) -> u32 {
     let differing = (0..field.width.div_ceil(64)).rev().find_map(|at| {
         (low.limb(at as usize) ^ high.limb(at as usize)).checked_ilog2().map(|bit| 64 * at + bit + 1)

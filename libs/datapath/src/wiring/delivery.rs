@@ -1,41 +1,41 @@
-//! Sees to it that a frame meets a port's pipelines however it gets there; `p4k/route.h` is the other half.
+//! Makes sure that a frame meets a port's pipelines however it gets there. `p4k/route.h` is the BPF side.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use super::reach::Reach;
-use super::{Members, Stop, Target, Wiring, chain};
+use super::input::LoadedPipelines;
+use super::placement::{Bindings, PortBinding, chain};
+use super::plan::{Target, Unprotected, Wiring};
+use super::reach::Reaches;
 use crate::abi::{Hook, Hop};
 use crate::net::{IfIndex, Interfaces};
 use crate::{ChainEntry, PipelineName, Traffic};
 
-type Reaches<'a> = BTreeMap<&'a PipelineName, Reach>;
-type Stops<'a> = BTreeMap<IfIndex, Vec<Stop<'a>>>;
-
-/// The egress chain's stops. The platform's stand outside the tenant's, so here they come first.
-pub fn arriving<'a, 'b>(stops: &'b [Stop<'a>]) -> Vec<&'b Stop<'a>> {
-    let mut arriving: Vec<_> = stops.iter().filter(|stop| stop.traffic == Traffic::Both).collect();
-    arriving.sort_by_key(|stop| !stop.member.is_platform);
-    arriving
+/// The pipelines of the egress chain, in order. The platform's stand outside the tenant's, so they come first.
+pub fn egress_bindings<'a, 'b>(bindings: &'b [PortBinding<'a>]) -> Vec<&'b PortBinding<'a>> {
+    let mut egress: Vec<_> = bindings.iter().filter(|binding| binding.traffic == Traffic::Both).collect();
+    egress.sort_by_key(|binding| !binding.loaded.is_platform);
+    egress
 }
 
-pub fn platform_chain(stops: &[Stop]) -> Vec<Hop> {
-    let has_tenant = stops.iter().any(|stop| !stop.member.is_platform);
-    chain(stops.iter().filter(|stop| has_tenant && stop.member.is_platform), 0)
+/// The chain for a frame that a tenant's pipeline sends elsewhere, which must still meet the platform's.
+pub fn platform_chain(bindings: &[PortBinding]) -> Vec<Hop> {
+    let has_tenant = bindings.iter().any(|binding| !binding.loaded.is_platform);
+    chain(bindings.iter().filter(|binding| has_tenant && binding.loaded.is_platform), 0)
 }
 
 /// A tenant's program of format 1 would send frames past the platform's pipelines, until it is compiled again.
 pub fn unprotected(
-    stops: &[Stop],
+    bindings: &[PortBinding],
     reaches: &Reaches,
-    members: &Members,
-) -> Option<(String, Vec<PipelineName>)> {
-    let (platform, tenants): (Vec<&Stop>, Vec<&Stop>) =
-        stops.iter().partition(|stop| stop.member.is_platform);
-    let mut reached = tenants.iter().flat_map(|stop| &reaches[stop.name].pipelines);
+    pipelines: &LoadedPipelines,
+) -> Option<Unprotected> {
+    let (platform, tenants): (Vec<&PortBinding>, Vec<&PortBinding>) =
+        bindings.iter().partition(|binding| binding.loaded.is_platform);
+    let mut reached = tenants.iter().flat_map(|binding| &reaches[binding.name].pipelines);
 
-    let old = reached.find(|name| members[name].is_format_1)?;
+    let old = reached.find(|name| pipelines[name].is_format_1)?;
     let why = format!("{old} runs a program of format 1, which could send frames past this pipeline");
-    Some((why, platform.iter().map(|stop| stop.name.clone()).collect()))
+    Some(Unprotected { why, pipelines: platform.iter().map(|binding| binding.name.clone()).collect() })
 }
 
 impl Wiring {
@@ -53,12 +53,14 @@ impl Wiring {
         self.interfaces.get(&interface).is_some_and(|plan| plan.guards_pod)
     }
 
-    /// The hook inside a pod takes every frame without p4k's mark for a redirected one. Frames that XDP sends have
-    /// no mark, and XDP inside the pod wipes it. So in those cases the hook is used only where there is a program
-    /// that could redirect, and XDP then sends through TC.
+    /// Decides which pods get a hook inside them.
+    ///
+    /// That hook takes every frame without p4k's mark for one that a foreign program redirected. Frames that XDP
+    /// sends have no mark, and XDP inside the pod wipes it. So in those cases the hook is used only if a foreign
+    /// program exists, and XDP then sends through TC.
     pub(super) fn guard_pods(
         &mut self,
-        stops: &Stops,
+        bindings: &Bindings,
         interfaces: &Interfaces,
         run_in_xdp: &BTreeSet<&PipelineName>,
         has_foreign_programs: bool,
@@ -69,27 +71,36 @@ impl Wiring {
             let Some(peer) = peer.filter(|peer| peer.namespace.is_some() && has_egress_chain) else {
                 continue;
             };
-            let stops = &stops[index];
+            let bindings = &bindings[index];
 
-            let sends_in_xdp = |stop: &Stop| stop.member.forwards && run_in_xdp.contains(stop.name);
-            let is_alone_in_xdp = matches!(arriving(stops)[..], [only] if sends_in_xdp(only));
-            let has_old_sender = stops.iter().any(|stop| stop.member.is_format_1);
+            let sends_in_xdp =
+                |binding: &PortBinding| binding.loaded.forwards && run_in_xdp.contains(binding.name);
+            let is_alone_in_xdp = matches!(egress_bindings(bindings)[..], [only] if sends_in_xdp(only));
+            let has_old_sender = bindings.iter().any(|binding| binding.loaded.is_format_1);
 
             plan.guards_pod = !has_old_sender && (has_foreign_programs || !is_alone_in_xdp && !peer.has_xdp);
         }
     }
 
     /// Gives an interface that runs XDP what it needs to have TC send its frames.
-    pub(super) fn add_hand_overs(&mut self, stops: &Stops, reaches: &Reaches, members: &Members) {
+    pub(super) fn add_hand_overs(
+        &mut self,
+        bindings: &Bindings,
+        reaches: &Reaches,
+        pipelines: &LoadedPipelines,
+    ) {
         let sends_through_tc = |name: &PipelineName| {
-            let is_through_tc = |target: &Target| matches!(target, Target::Interface(to) if self.is_sent_through_tc(name, *to));
-            members[name].forwards && self.ports[name].values().any(is_through_tc)
+            let is_through_tc = |target: &Target| match target {
+                Target::Interface(to) => self.is_sent_through_tc(name, *to),
+                _ => false,
+            };
+            pipelines[name].forwards && self.ports[name].values().any(is_through_tc)
         };
         let senders: BTreeSet<&PipelineName> =
-            members.keys().copied().filter(|name| sends_through_tc(name)).collect();
+            pipelines.keys().copied().filter(|name| sends_through_tc(name)).collect();
 
         for (index, plan) in self.interfaces.iter_mut().filter(|(_, plan)| plan.needs.runs_xdp) {
-            let mut reached = stops[index].iter().flat_map(|stop| &reaches[stop.name].pipelines);
+            let mut reached = bindings[index].iter().flat_map(|binding| &reaches[binding.name].pipelines);
             if reached.any(|name| senders.contains(name)) {
                 plan.chains.entry(Hook::Ingress).or_default();
                 // GRO would merge the frames that XDP hands over.

@@ -3,6 +3,15 @@
 //! A lookup probes every group and walks one chain in each, so there should be few groups and short chains.
 //! A mask with fewer bits admits more rules but tells fewer apart. Each round takes the mask that does best
 //! by that trade among the rules that are left, so rules of many different masks come to share one group.
+//!
+//! For example, the masks of these rules have the first four bits in common, and those bits tell them apart. One
+//! group with the mask `11110000` holds all three, in chains of one:
+//!
+//! ```text
+//! 0001 ****
+//! 0010 01**
+//! 0111 0110
+//! ```
 
 use p4k_artifact::layout::CLASSIFIER_MAX_GROUPS;
 
@@ -23,86 +32,118 @@ pub struct Rules {
 
 pub struct Group {
     pub mask: Vec<u64>,
-    /// Ascending, and never empty.
+    /// The numbers of its rules, in ascending order. There is at least one.
     pub members: Vec<u32>,
 }
 
-/// The masks that served last time. Choosing them is most of the work, and a small change keeps them good.
+/// Decides which rules a group takes: those that match on all of `mask`, unless their chain would be too long.
 #[derive(Clone, Default)]
-pub struct Advice {
-    masks: Vec<(Vec<u64>, u32)>,
+struct GroupSpec {
+    mask: Vec<u64>,
+    max_chain: u32,
+}
+
+/// The masks that were chosen last time. Choosing them is most of the work, and a small change keeps them good.
+#[derive(Clone, Default)]
+pub struct MaskCache {
+    masks: Vec<GroupSpec>,
+    /// About how many entries have changed since.
     changes: usize,
 }
 
-impl Advice {
+impl MaskCache {
     pub fn after(&self, changes: usize) -> Self {
         Self { masks: self.masks.clone(), changes: self.changes + changes }
     }
 }
 
-pub fn partition(rules: &Rules, advice: &mut Advice) -> Vec<Group> {
-    if rules.len() >= LARGE && !advice.masks.is_empty() && advice.changes < rules.len() / 8 {
-        let (groups, _) = partition_with(rules, &advice.masks);
-        if groups.len() <= advice.masks.len() + 2 {
+pub fn partition(rules: &Rules, mask_cache: &mut MaskCache) -> Vec<Group> {
+    if rules.len() >= LARGE && !mask_cache.masks.is_empty() && mask_cache.changes < rules.len() / 8 {
+        let (groups, _) = partition_with(rules, &mask_cache.masks);
+        if groups.len() <= mask_cache.masks.len() + 2 {
             return groups;
         }
     }
+
     let (groups, masks) = partition_with(rules, &[]);
-    *advice = Advice { masks, changes: 0 };
+    *mask_cache = MaskCache { masks, changes: 0 };
     groups
 }
 
-/// Also returns each group's mask and longest chain, in the order in which they were made.
-fn partition_with(rules: &Rules, advised: &[(Vec<u64>, u32)]) -> (Vec<Group>, Vec<(Vec<u64>, u32)>) {
+/// Uses the `cached` specs first, and then chooses new ones. Also returns the spec of each group.
+fn partition_with(rules: &Rules, cached: &[GroupSpec]) -> (Vec<Group>, Vec<GroupSpec>) {
     let mut left: Vec<u32> = (0..rules.len() as u32).collect();
-    let (mut groups, mut masks) = (Vec::new(), Vec::new());
-    let mut advised = advised.iter().cloned();
+    let mut groups = Vec::new();
+    let mut specs = Vec::new();
+    let mut cached = cached.iter().cloned();
+
     while !left.is_empty() {
-        let (mask, longest) = if groups.len() + 1 == CLASSIFIER_MAX_GROUPS as usize {
-            (rules.common_mask(&left), u32::MAX)
+        // The last group must take all that is left.
+        let spec = if groups.len() + 1 == CLASSIFIER_MAX_GROUPS as usize {
+            GroupSpec { mask: rules.common_mask(&left), max_chain: u32::MAX }
         } else {
-            advised.next().unwrap_or_else(|| choose(rules, &left, LONG_CHAIN + groups.len() as u32))
+            cached.next().unwrap_or_else(|| choose(rules, &left, LONG_CHAIN + groups.len() as u32))
         };
-        let admitted: Vec<_> = left.iter().copied().filter(|&rule| rules.admits(&mask, rule)).collect();
-        let chains = admitted.iter().zip(rules.chain_lengths(&admitted, &mask));
+
+        let admitted: Vec<_> = left.iter().copied().filter(|&rule| rules.admits(&spec.mask, rule)).collect();
+        let chains = admitted.iter().zip(rules.chain_lengths(&admitted, &spec.mask));
         let members: Vec<_> =
-            chains.filter(|&(_, length)| length <= longest).map(|(&rule, _)| rule).collect();
+            chains.filter(|&(_, length)| length <= spec.max_chain).map(|(&rule, _)| rule).collect();
+
         if !members.is_empty() {
             let mut placed = members.iter().peekable();
             left.retain(|rule| placed.next_if_eq(&rule).is_none());
-            masks.push((mask.clone(), longest));
-            groups.push(Group { mask, members });
+            groups.push(Group { mask: spec.mask.clone(), members });
+            specs.push(spec);
         }
     }
-    (groups, masks)
+
+    (groups, specs)
 }
 
 /// Starts from the bits that all rules match on, and adds those that lose the fewest rules. Returns the best
 /// mask on that way, with a longest chain under which it places at least one rule.
-fn choose(rules: &Rules, left: &[u32], longest: u32) -> (Vec<u64>, u32) {
+fn choose(rules: &Rules, left: &[u32], max_chain: u32) -> GroupSpec {
     let mut admitted = left.to_vec();
-    let mut best = (0.0, Vec::new(), 0);
-    while admitted.len() as f64 / (PROBE_COST + 1.0) > best.0 {
+    let mut best = GroupSpec::default();
+    let mut best_score = 0.0;
+
+    // Stop when the admitted rules could not score higher even in chains of one.
+    while admitted.len() as f64 / (PROBE_COST + 1.0) > best_score {
         let mask = rules.common_mask(&admitted);
         let lengths = rules.chain_lengths(&admitted, &mask);
         let next = next_bit(rules, &admitted, &mask);
+
         // If no bit parts the rules of a long chain, another group would not shorten it.
-        let longest = if next.is_none() { u32::MAX } else { longest };
-        let placed = lengths.iter().filter(|&&length| length <= longest);
-        let (count, compared) =
-            placed.fold((0.0, 0.0), |(count, sum), &length| (count + 1.0, sum + f64::from(length)));
-        let score = if count > 0.0 { count / (PROBE_COST + compared / count) } else { 0.0 };
-        if score > best.0 {
-            best = (score, mask, longest);
+        let max_chain = if next.is_none() { u32::MAX } else { max_chain };
+        let score = score(&lengths, max_chain);
+        if score > best_score {
+            best_score = score;
+            best = GroupSpec { mask, max_chain };
         }
+
         let Some((word, bit)) = next else { break };
         admitted.retain(|&rule| rules.mask(rule)[word] >> bit & 1 != 0);
     }
-    (best.1, best.2)
+
+    best
+}
+
+/// The rules that a group would place for each unit of what it costs a lookup, given each rule's chain length.
+fn score(lengths: &[u32], max_chain: u32) -> f64 {
+    let mut placed = 0.0;
+    let mut compared = 0.0;
+    for &length in lengths.iter().filter(|&&length| length <= max_chain) {
+        placed += 1.0;
+        compared += f64::from(length);
+    }
+
+    if placed > 0.0 { placed / (PROBE_COST + compared / placed) } else { 0.0 }
 }
 
 /// Of the bits outside `mask` in which rules differ, the word and position of the one that most match on.
 fn next_bit(rules: &Rules, admitted: &[u32], mask: &[u64]) -> Option<(usize, usize)> {
+    // For each bit, how many of the sampled rules want a zero and how many a one.
     let mut tally = vec![[0u32; 2]; 64 * rules.key_words];
     for &rule in admitted.iter().step_by(admitted.len().div_ceil(SAMPLE)) {
         for (word, ((value, own), taken)) in
@@ -116,8 +157,9 @@ fn next_bit(rules: &Rules, admitted: &[u32], mask: &[u64]) -> Option<(usize, usi
             }
         }
     }
-    let telling = tally.iter().enumerate().filter(|(_, [zeros, ones])| *zeros > 0 && *ones > 0);
-    let (bit, _) = telling.max_by_key(|(_, [zeros, ones])| (zeros + ones, *zeros.min(ones)))?;
+
+    let distinguishing = tally.iter().enumerate().filter(|(_, [zeros, ones])| *zeros > 0 && *ones > 0);
+    let (bit, _) = distinguishing.max_by_key(|(_, [zeros, ones])| (zeros + ones, *zeros.min(ones)))?;
     Some((bit / 64, bit % 64))
 }
 
@@ -133,10 +175,11 @@ impl Rules {
 
     /// As `p4k_mix` hashes a key that matches the rule.
     pub fn hash(&self, rule: u32, mask: &[u64]) -> u64 {
-        let mix = |hash: u64, (value, mask): (&u64, &u64)| {
-            (hash ^ hash >> 32 ^ value & mask).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-        };
-        self.value(rule).iter().zip(mask).fold(0, mix)
+        let mut hash = 0u64;
+        for (value, mask) in self.value(rule).iter().zip(mask) {
+            hash = (hash ^ hash >> 32 ^ value & mask).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        }
+        hash
     }
 
     fn len(&self) -> usize {
@@ -151,6 +194,7 @@ impl Rules {
         &self.words[(2 * rule as usize + 1) * self.key_words..][..self.key_words]
     }
 
+    /// Whether the rule matches on every bit of `mask`.
     fn admits(&self, mask: &[u64], rule: u32) -> bool {
         mask.iter().zip(self.mask(rule)).all(|(wanted, own)| wanted & !own == 0)
     }
@@ -166,8 +210,15 @@ impl Rules {
         let mut counts = vec![0; (4 * rules.len()).next_power_of_two().max(64)];
         let shift = 64 - counts.len().ilog2();
         let mut buckets: Vec<_> = rules.iter().map(|&rule| (self.hash(rule, mask) >> shift) as u32).collect();
-        buckets.iter().for_each(|&bucket| counts[bucket as usize] += 1);
-        buckets.iter_mut().for_each(|bucket| *bucket = counts[*bucket as usize]);
+
+        for &bucket in &buckets {
+            counts[bucket as usize] += 1;
+        }
+
+        // The lengths take the place of the bucket numbers.
+        for bucket in &mut buckets {
+            *bucket = counts[*bucket as usize];
+        }
         buckets
     }
 }

@@ -1,28 +1,48 @@
-//! A perfect hash, by hash and displace: the largest buckets go first, and each tries multipliers until one
-//! sends all its keys to free rows.
+//! The index for exact keys: a perfect hash, built by hash and displace.
+//!
+//! A key's hash picks a bucket, and the bucket holds a multiplier that sends each of its keys to a row of its
+//! own. To build it, the largest buckets go first, and each tries random multipliers until all its keys land in
+//! free rows. Three keys get six rows and two buckets:
+//!
+//! ```text
+//! rows         0 default | 1 key B | 2 default | 3 key A | 4 key C | 5 default
+//!              default action
+//! multipliers  m0 | m1
+//! index        offset of the multipliers, 2 | offset of the rows, 6 | two seeds for each word of the key
+//! ```
+//!
+//! Say that the hash of key A has the high half `0xc0000000`, three quarters of 2^32. Its bucket is then
+//! 0.75 * 2, rounded down: 1. Its fingerprint, the XOR of the two halves, times `m1` wraps to `0x90000000`, say,
+//! which is 0.5625 of 2^32. Its row is 0.5625 * 6, rounded down: 3. The lookup compares the key with that one row,
+//! and takes the default action if they differ. Unused rows are copies of the default action's.
 
 use p4k_artifact::layout::{TableLayout, hash_size};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::{Image, value};
-use crate::state::memory::{halves, pair};
+use super::image::Image;
+use super::key::value;
+use crate::bits::{halves, pair};
 
-/// A bucket that fails so often has keys which no multiplier parts, and new seeds are drawn.
+/// A bucket that fails this often has keys that no multiplier separates, so new seeds are drawn.
 const MAX_TRIES: u32 = 1 << 12;
 const VACANT: u32 = u32::MAX;
 
 pub fn build(layout: &TableLayout, rows: &[&[u64]], miss: &[u64], origin: u32) -> Image {
     let (slot_count, bucket_count) = hash_size(rows.len() as u32);
-    // Seeds that nobody can foresee keep whoever writes entries from making this loop last.
+    // With unpredictable seeds, nobody can craft entries that keep this loop running.
     let mut random = SmallRng::seed_from_u64(rand::random());
+
     loop {
         let seeds: Vec<u64> = (0..2 * layout.key.words).map(|_| random.random()).collect();
         let buckets = Buckets::new(layout, rows, &seeds, bucket_count);
-        let Some((multipliers, slots)) = buckets.scatter(slot_count, &mut random) else { continue };
+        let Some(Placement { multipliers, slots }) = buckets.scatter(slot_count, &mut random) else {
+            continue;
+        };
 
         let placed: Vec<_> = slots.iter().map(|&at| rows.get(at as usize).copied().unwrap_or(miss)).collect();
         let mut image = Image::new(origin, &placed, miss);
+
         let multipliers = image.push_u32s(&multipliers);
         image.align();
         let index = image.push(&[pair(multipliers, bucket_count), pair(origin, slot_count)]);
@@ -31,6 +51,7 @@ pub fn build(layout: &TableLayout, rows: &[&[u64]], miss: &[u64], origin: u32) -
     }
 }
 
+/// Pair-multiply-shift, as in `p4k_find_hash`.
 fn hash(key: &[u64], seeds: &[u64]) -> u64 {
     key.iter().zip(seeds.as_chunks().0).fold(0, |sum: u64, (&word, &[first, second])| {
         let (low, high) = halves(word);
@@ -44,72 +65,99 @@ fn scale(fraction: u32, count: u32) -> usize {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Member {
+struct HashedKey {
     row: u32,
     fingerprint: u32,
 }
 
+/// A bucket's part of all the keys.
+#[derive(Clone, Copy, Default)]
+struct Extent {
+    start: u32,
+    length: u32,
+}
+
+struct Placement {
+    /// One for each bucket.
+    multipliers: Vec<u32>,
+    /// The number of the row that goes in each slot, or `VACANT`.
+    slots: Vec<u32>,
+}
+
+/// The keys, sorted by bucket.
 struct Buckets {
-    /// Each bucket's start among the members, and its length.
-    extents: Vec<(u32, u32)>,
-    members: Vec<Member>,
+    extents: Vec<Extent>,
+    keys: Vec<HashedKey>,
 }
 
 impl Buckets {
     fn new(layout: &TableLayout, rows: &[&[u64]], seeds: &[u64], count: u32) -> Self {
         let hashes: Vec<_> = rows.iter().map(|row| halves(hash(value(layout, row), seeds))).collect();
-        let mut extents = vec![(0, 0); count as usize];
-        hashes.iter().for_each(|&(_, high)| extents[scale(high, count)].1 += 1);
+
+        // A counting sort: find each bucket's size, and from those where each starts.
+        let mut extents = vec![Extent::default(); count as usize];
+        for &(_, high) in &hashes {
+            extents[scale(high, count)].length += 1;
+        }
         let mut next = 0;
         for extent in &mut extents {
-            (*extent, next) = ((next, 0), next + extent.1);
+            let size = extent.length;
+            *extent = Extent { start: next, length: 0 };
+            next += size;
         }
 
-        let mut members = vec![Member::default(); rows.len()];
+        let mut keys = vec![HashedKey::default(); rows.len()];
         for (row, &(low, high)) in (0..).zip(&hashes) {
-            let (start, length) = &mut extents[scale(high, count)];
-            let member = Member { row, fingerprint: low ^ high };
-            let has_same_key = |other: &Member| {
-                other.fingerprint == member.fingerprint
+            let Extent { start, length } = &mut extents[scale(high, count)];
+            let key = HashedKey { row, fingerprint: low ^ high };
+            let has_same_key = |other: &HashedKey| {
+                other.fingerprint == key.fingerprint
                     && value(layout, rows[other.row as usize]) == value(layout, rows[row as usize])
             };
-            if !members[*start as usize..][..*length as usize].iter().any(has_same_key) {
-                members[(*start + *length) as usize] = member;
+
+            // Of rows with equal keys, the first wins.
+            if !keys[*start as usize..][..*length as usize].iter().any(has_same_key) {
+                keys[(*start + *length) as usize] = key;
                 *length += 1;
             }
         }
-        Self { extents, members }
+        Self { extents, keys }
     }
 
-    /// Each bucket's multiplier, and each slot's row.
-    fn scatter(&self, slot_count: u32, random: &mut SmallRng) -> Option<(Vec<u32>, Vec<u32>)> {
+    /// Finds a multiplier for each bucket, the largest first. `None` if one has none.
+    fn scatter(&self, slot_count: u32, random: &mut SmallRng) -> Option<Placement> {
         let mut by_length: Vec<Vec<usize>> = Vec::new();
-        for (bucket, &(_, length)) in self.extents.iter().enumerate() {
+        for (bucket, &Extent { length, .. }) in self.extents.iter().enumerate() {
             by_length.resize_with(by_length.len().max(length as usize + 1), Vec::new);
             by_length[length as usize].push(bucket);
         }
+
         let mut multipliers = vec![0; self.extents.len()];
         let mut slots = vec![VACANT; slot_count as usize];
         for &bucket in by_length.iter().skip(1).rev().flatten() {
-            let (start, length) = self.extents[bucket];
-            let members = &self.members[start as usize..][..length as usize];
+            let Extent { start, length } = self.extents[bucket];
+            let keys = &self.keys[start as usize..][..length as usize];
             let mut candidates = (0..MAX_TRIES).map(|_| random.random::<u32>() | 1);
-            multipliers[bucket] = candidates.find(|&multiplier| occupy(&mut slots, members, multiplier))?;
+            multipliers[bucket] = candidates.find(|&multiplier| occupy(&mut slots, keys, multiplier))?;
         }
-        Some((multipliers, slots))
+
+        Some(Placement { multipliers, slots })
     }
 }
 
-/// Places all of the members or none.
-fn occupy(slots: &mut [u32], members: &[Member], multiplier: u32) -> bool {
+/// Places all of a bucket's keys, or none.
+fn occupy(slots: &mut [u32], keys: &[HashedKey], multiplier: u32) -> bool {
     let count = slots.len() as u32;
-    let slot_of = |member: &Member| scale(member.fingerprint.wrapping_mul(multiplier), count);
-    for (placed, member) in members.iter().enumerate() {
-        if slots[slot_of(member)] != VACANT {
-            members[..placed].iter().for_each(|member| slots[slot_of(member)] = VACANT);
+    let slot_of = |key: &HashedKey| scale(key.fingerprint.wrapping_mul(multiplier), count);
+
+    for (placed, key) in keys.iter().enumerate() {
+        if slots[slot_of(key)] != VACANT {
+            for key in &keys[..placed] {
+                slots[slot_of(key)] = VACANT;
+            }
             return false;
         }
-        slots[slot_of(member)] = member.row;
+        slots[slot_of(key)] = key.row;
     }
     true
 }

@@ -1,9 +1,25 @@
 //! All that a table holds, as the words to put at one place in its arena.
+//!
+//! ```text
+//! origin                   miss
+//! | row 0 | row 1 | ... | default action | table of contents | index | action profile's lists and members
+//! ```
+//!
+//! References are offsets in the arena, so an image is built for one origin and cannot be moved. Programs start
+//! from the root, which has the offsets of the index and of the default action. Only user space reads the table
+//! of contents.
 
-use crate::state::memory::pair;
-use crate::state::row::Head;
+use crate::bits::pair;
+use crate::state::row::RowHeader;
 
-/// Rows, the default action's row, a table of contents for whoever reads it back, and then the index.
+/// How an index trades memory for speed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Density {
+    Sparse,
+    /// Within the bound that the layout reserves for any entries.
+    Compact,
+}
+
 pub struct Image {
     origin: u32,
     words: Vec<u64>,
@@ -13,16 +29,17 @@ pub struct Image {
 }
 
 impl Image {
-    /// The offset and the number of the rows, and how many of them are entries.
+    /// The table of contents has the offset and the number of the rows, and how many of them are entries.
     pub const CONTENTS_WORDS: usize = 2;
 
     pub fn new(origin: u32, rows: &[&[u64]], miss: &[u64]) -> Self {
         let mut words = Vec::with_capacity((rows.len() + 1) * (miss.len() + 3));
         let mut entries = 0;
         for row in rows {
-            entries += u64::from(Head::decode(row[0]).hit);
+            entries += u64::from(RowHeader::decode(row[0]).hit);
             words.extend_from_slice(row);
         }
+
         words.extend_from_slice(miss);
         words.extend([pair(origin, rows.len() as u32), entries]);
         Self { origin, words, row_words: miss.len(), row_count: rows.len(), index: 0 }
@@ -32,7 +49,7 @@ impl Image {
         Self { index, ..self }
     }
 
-    /// Returns their offset.
+    /// Appends words, and returns their offset.
     pub fn push(&mut self, words: &[u64]) -> u32 {
         let offset = self.end();
         self.words.extend_from_slice(words);
@@ -70,6 +87,7 @@ impl Image {
         self.origin.wrapping_add((row * self.row_words * 8) as u32)
     }
 
+    /// The offset of the default action's row.
     pub fn miss(&self) -> u32 {
         self.offset_of(self.row_count)
     }

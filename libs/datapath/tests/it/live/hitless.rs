@@ -25,9 +25,11 @@ const LONGEST_RUN: Duration = Duration::from_secs(300);
 /// Sends probes of the three classes in turn from pod 0 to pod 1 while `change` runs. Returns how many.
 fn under_traffic(rig: &mut Rig, change: impl FnOnce(&mut Rig)) -> u32 {
     let [from, to] = [0, 1].map(|pod| rig.pods[pod].namespace.run(|| Tap::open("eth0").unwrap()).unwrap());
-    let (is_over, sent) = (AtomicBool::new(false), AtomicU32::new(0));
+    let is_over = AtomicBool::new(false);
+    let sent = AtomicU32::new(0);
     let traffic = || {
-        let (started, mut arrived) = (Instant::now(), Vec::new());
+        let started = Instant::now();
+        let mut arrived = Vec::new();
         let due = |sent: u32| (sent / 3 * 2) as usize;
         while !is_over.load(Relaxed) && started.elapsed() < LONGEST_RUN {
             [FORWARDED, PASSED_ON, REFUSED]

@@ -97,12 +97,12 @@ fn the_controller_sends_into_one_pipeline_and_never_to_the_node() {
     let rules = [from_cpu(0, send(2, 1)), from_cpu(1, send(FLOOD.0, 1)), from_cpu(2, send(PASS_ON, 1))];
     let pipelines = [("one", relay(&COPYING, Mode::Xdp, &all_ports(), &rules))];
     rig.apply(&pipelines);
-    let inlet = rig.datapath.inlet(&name("one")).unwrap();
+    let injector = rig.datapath.injector(&name("one")).unwrap();
     rig.apply(&pipelines);
     // Whatever reached the node would now be flooded to the pods.
     shell("ip link set $(ip -o link | grep -oE 'p4k[0-9a-f]{8}') master br0");
     let (capture, is_at_far_end) = rig.datapath.tap("p1").unwrap();
-    [2, 0, 1].into_iter().for_each(|class| inlet.send(&rig::frame(0, class)).unwrap());
+    [2, 0, 1].into_iter().for_each(|class| injector.send(&rig::frame(0, class)).unwrap());
     let classes =
         |pod: usize, count| Vec::from_iter((0..count).map(|_| rig.pods[pod].receive(TIMEOUT).unwrap().class));
     assert_eq!([classes(0, 1), classes(1, 2), classes(2, 1)], [vec![1], vec![0, 1], vec![1]]);

@@ -88,7 +88,8 @@ fn a_restart_between_loading_and_switching_converges() {
 fn a_rejected_program_leaves_the_old_one_running() {
     let mut rig = Rig::new();
     rig.apply(&[("one", forwarder(Mode::Tc, 1))]);
-    let (before, bad) = (rig.footprint(), unverifiable());
+    let before = rig.footprint();
+    let bad = unverifiable();
     let pipeline =
         Pipeline { ports: forwarder(Mode::Tc, 1).ports, ..Pipeline::new(bad.clone(), Default::default()) };
     let report = rig.datapath.apply(&desired(&[("one", pipeline)])).unwrap();

@@ -52,6 +52,7 @@ pub fn compile_c(source: &str) -> Vec<u8> {
 }
 
 /// Unlike `eprintln!`, this is shown for a test that passes too.
+#[allow(clippy::explicit_write)]
 pub fn say_not_run(why: &str) {
     writeln!(std::io::stderr(), "{}: not run: {why}", std::thread::current().name().unwrap()).unwrap();
 }
@@ -154,7 +155,8 @@ impl Rig {
     /// The pods that a probe reaches. A frame crosses veths before `send` returns, unless the CPU is very busy,
     /// so this waits for `expected` of them and then looks once more.
     pub fn receivers(&self, from: usize, class: u8, expected: usize) -> Vec<usize> {
-        let (number, started) = (rand::random(), Instant::now());
+        let number = rand::random();
+        let started = Instant::now();
         self.pods[from].send(number, class);
         let mut reached = Vec::new();
         loop {

@@ -34,7 +34,8 @@ fn packets_see_each_change_whole() {
         let mut desired = PipelineState::default();
         for id in 0..3 {
             let entry = |key: u64| {
-                let (value, mask) = (Value::from(key), Value::ones(32));
+                let value = Value::from(key);
+                let mask = Value::ones(32);
                 let forms = [
                     Match::Exact(value.clone()),
                     Match::Prefix { value: value.clone(), length: 32 },
@@ -52,7 +53,8 @@ fn packets_see_each_change_whole() {
     let probes = Probes::load(&probe::compile(&interface, &[0, 1, 2].map(check)), &state);
     state.sync(&version(1)).unwrap();
 
-    let (done, seen) = (AtomicBool::new(false), AtomicU64::new(0));
+    let done = AtomicBool::new(false);
+    let seen = AtomicU64::new(0);
     thread::scope(|scope| {
         let traffic = scope.spawn(|| {
             while !done.load(Ordering::Relaxed) {
@@ -194,7 +196,8 @@ fn a_program_may_have_more_tables_and_externs_than_it_may_have_maps() {
         ..Interface::default()
     };
     let step = |id| {
-        let (hit, other) = (2 * id, 2 * id + 1);
+        let hit = 2 * id;
+        let other = 2 * id + 1;
         format!(
             "{{ struct p4k_t{id}_match m; p4k_t{id}_lookup(key, 0, &m);
             if (m.action == 0) {{ p4k_t{id}_a0_params(&m, key); p4k_c{hit}_count(1, 1, {id}); }}

@@ -94,7 +94,8 @@ fn lookups_and_reads_agree_with_the_entries() {
 
 #[test]
 fn constant_entries_give_the_same_answers_when_folded_into_the_code() {
-    let (mut tables, mut generator) = (tables(8), Generator::new(1));
+    let mut tables = tables(8);
+    let mut generator = Generator::new(1);
     for (id, table) in tables.iter_mut().enumerate() {
         table.entries = generator.entries(table, 8);
         (table.entries_are_const, table.default_is_const) = (true, id % 2 == 0);
@@ -109,7 +110,8 @@ fn constant_entries_give_the_same_answers_when_folded_into_the_code() {
 #[test]
 fn a_large_classifier_stays_right_as_batches_come_and_go() {
     let (interface, mut state, probes) = load(vec![table("acl", SHAPES[8].1, 5000)]);
-    let (table, mut generator) = (&interface.tables[0], Generator::new(2));
+    let table = &interface.tables[0];
+    let mut generator = Generator::new(2);
     let entries = generator.entries(table, 5000);
     let batches: Vec<_> = entries.chunks(100).map(|part| batch(part.to_vec())).collect();
     for present in [0..46, 0..47, 2..50] {
@@ -121,7 +123,8 @@ fn a_large_classifier_stays_right_as_batches_come_and_go() {
 #[test]
 fn routes_that_share_next_hops_are_found_and_read_back() {
     let (interface, mut state, probes) = load(vec![table("routes", &[(Lpm, 32)], 500)]);
-    let (table, mut generator) = (&interface.tables[0], Generator::new(4));
+    let table = &interface.tables[0];
+    let mut generator = Generator::new(4);
     let mut entries = generator.entries(table, 500);
     (0..).zip(&mut entries).for_each(|(at, entry)| entry.target = Target::Action(mark(1 + at % 31)));
     state.sync(&holding(0, vec![batch(entries.clone())])).unwrap();

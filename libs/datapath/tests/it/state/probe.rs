@@ -65,7 +65,8 @@ impl Probes {
 
     /// Each run sees what the one before it left in `io`.
     pub fn repeat(&self, snippet: usize, input: &[u64], times: i32) -> [u64; IO_WORDS] {
-        let (mut before, mut after) = ([0; IO_WORDS], [0; IO_WORDS]);
+        let mut before = [0; IO_WORDS];
+        let mut after = [0; IO_WORDS];
         before[..input.len()].copy_from_slice(input);
         let mut options = libbpf_sys::bpf_test_run_opts {
             sz: size_of::<libbpf_sys::bpf_test_run_opts>() as _,

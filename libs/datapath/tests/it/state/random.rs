@@ -59,7 +59,8 @@ impl Generator {
 
     /// At most `count`, with distinct keys and few priorities.
     pub fn entries(&mut self, table: &Table, count: usize) -> Vec<Entry> {
-        let (mut entries, mut seen) = (Vec::new(), HashSet::new());
+        let mut entries = Vec::new();
+        let mut seen = HashSet::new();
         for number in 1..=2 * count as u64 {
             let key: Vec<_> = table.keys.iter().map(|key| self.wanted(key)).collect();
             let priority = if table.uses_priorities() { self.random.random_range(0..20) } else { 0 };
@@ -89,7 +90,8 @@ impl Generator {
     }
 
     fn inside(&mut self, key: &Key, wanted: &Match) -> Value {
-        let (width, noise) = (key.field.width, self.value(key.field.width));
+        let width = key.field.width;
+        let noise = self.value(key.field.width);
         let fill =
             |value: &Value, mask: &Value| Value(&value.0 | &noise.0 & (Value::ones(width).0 ^ &mask.0));
         match wanted {
@@ -108,7 +110,8 @@ impl Generator {
     }
 
     fn wanted(&mut self, key: &Key) -> Match {
-        let (width, value) = (key.field.width, self.value(key.field.width));
+        let width = key.field.width;
+        let value = self.value(key.field.width);
         let length = self.random.random_range(0..=width + width / 2).min(width);
         let masked = |mask: Value| Match::Masked { value: Value(&value.0 & &mask.0), mask };
         match key.kind {
@@ -129,7 +132,8 @@ impl Generator {
     /// Differs from a centre in its low bits, or in a top bit.
     fn value(&mut self, width: u32) -> Value {
         let centre = &self.centres[self.random.random_range(0..self.centres.len())].0 & Value::ones(width).0;
-        let (low_bits, top_bit) = (self.random.random_range(0..=width), self.random.random_range(0..=1));
+        let low_bits = self.random.random_range(0..=width);
+        let top_bit = self.random.random_range(0..=1);
         Value(centre ^ self.bits(low_bits).0 ^ Value::from(top_bit).0 << (width - 1))
     }
 

@@ -1,9 +1,13 @@
 //! What can go wrong, naming the call that failed.
 
+mod state;
+
 use std::io;
 use std::path::PathBuf;
 
-use crate::PipelineName;
+use p4k_artifact::PipelineName;
+
+pub use self::state::StateError;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -32,7 +36,7 @@ pub enum Error {
     #[error("no pipeline {0} runs here")]
     NotRunning(PipelineName),
     #[error(transparent)]
-    State(#[from] crate::state::StateError),
+    State(#[from] StateError),
 }
 
 impl Error {
@@ -82,6 +86,7 @@ impl Cause for libbpf_rs::Error {
     }
 }
 
+/// Adds the failed action to an error of the system.
 pub(crate) trait Doing<T> {
     /// `action` completes "cannot …".
     fn doing(self, action: impl std::fmt::Display) -> Result<T>;

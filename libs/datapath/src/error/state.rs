@@ -23,11 +23,11 @@ pub enum StateError {
 }
 
 impl StateError {
-    pub(super) fn unknown(what: &'static str, id: u32) -> Self {
+    pub(crate) fn unknown(what: &'static str, id: u32) -> Self {
         Self::Unknown { what, id }
     }
 
-    pub(super) fn check_index(name: &str, index: u32, size: u32) -> Result<(), Self> {
+    pub(crate) fn check_index(name: &str, index: u32, size: u32) -> Result<(), Self> {
         if index < size { Ok(()) } else { Err(Self::NoSuchCell { name: name.into(), index, size }) }
     }
 }

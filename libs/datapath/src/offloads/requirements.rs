@@ -6,9 +6,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::net::{IfIndex, Interface};
 
+/// Values by name. An ethtool feature is 0 or 1.
+pub type Settings = BTreeMap<String, u32>;
+
 /// What the pipelines on an interface need of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Needs {
+    /// False if every port on it has `offloads: Keep`.
     pub may_change: bool,
     /// Frames arrive as a wire would carry them: one segment each, with complete checksums.
     pub wire_frames: bool,
@@ -27,9 +31,9 @@ pub enum Device {
     Local(IfIndex),
 }
 
-/// In rising order of precedence, for when two name the same feature.
+/// One demand on a device's offloads. Where two concern the same feature, the later variant wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Wish {
+pub enum Requirement {
     SendWireFrames,
     /// TC's egress hook comes before segmentation, so only the sockets can keep large frames from it.
     SendSingleSegments,
@@ -43,7 +47,7 @@ pub enum Wish {
 }
 
 #[derive(Debug, Default)]
-pub struct Wishes(pub BTreeMap<Device, BTreeSet<Wish>>);
+pub struct Requirements(pub BTreeMap<Device, BTreeSet<Requirement>>);
 
 impl Device {
     pub fn peer_of(interface: &Interface) -> Option<Self> {
@@ -52,7 +56,7 @@ impl Device {
     }
 }
 
-impl Wish {
+impl Requirement {
     fn setting(self, feature: &str) -> Option<bool> {
         let concerned = match self {
             Self::SendWireFrames => is_transmit_offload(feature),
@@ -74,34 +78,37 @@ pub fn is_transmit_offload(feature: &str) -> bool {
         || feature.ends_with("-segmentation") && feature != "tx-generic-segmentation"
 }
 
-/// What `wishes` want of the feature with this ethtool name, if anything.
-pub fn setting(wishes: &BTreeSet<Wish>, feature: &str) -> Option<bool> {
-    wishes.iter().rev().find_map(|wish| wish.setting(feature))
+/// What `requirements` want of the feature with this ethtool name, if anything.
+pub fn setting(requirements: &BTreeSet<Requirement>, feature: &str) -> Option<bool> {
+    requirements.iter().rev().find_map(|requirement| requirement.setting(feature))
 }
 
-impl Wishes {
+impl Requirements {
+    /// Adds what `needs` require of the interface and, for a veth, of its peer.
     pub fn add(&mut self, interface: &Interface, needs: Needs) {
         let Needs { may_change, wire_frames, single_segments, runs_xdp, takes_redirects, forwards } = needs;
-        let (local, peer) = (Some(Device::Local(interface.index)), Device::peer_of(interface));
+        let local = Some(Device::Local(interface.index));
+        let peer = Device::peer_of(interface);
         let hardware = local.filter(|_| peer.is_none());
+
         let rules = [
-            (local, Wish::NoGro, wire_frames),
-            (local, Wish::SendSingleSegments, single_segments),
-            (hardware, Wish::NoHardwareMerging, wire_frames || runs_xdp),
-            (hardware, Wish::ReceiveVlanTagsInline, runs_xdp),
-            (peer, Wish::SendWireFrames, wire_frames || runs_xdp),
-            (peer, Wish::SendVlanTagsInline, runs_xdp),
-            (peer, Wish::Gro, takes_redirects),
+            (local, Requirement::NoGro, wire_frames),
+            (local, Requirement::SendSingleSegments, single_segments),
+            (hardware, Requirement::NoHardwareMerging, wire_frames || runs_xdp),
+            (hardware, Requirement::ReceiveVlanTagsInline, runs_xdp),
+            (peer, Requirement::SendWireFrames, wire_frames || runs_xdp),
+            (peer, Requirement::SendVlanTagsInline, runs_xdp),
+            (peer, Requirement::Gro, takes_redirects),
         ];
-        for (device, wish, needed) in rules {
+        for (device, requirement, needed) in rules {
             if let Some(device) = device.filter(|_| needed && may_change) {
-                self.0.entry(device).or_default().insert(wish);
+                self.0.entry(device).or_default().insert(requirement);
             }
         }
 
-        // This is no offload, so `offloads: Keep` has no say. A veth filters nothing anyway.
+        // Promiscuous mode is no offload, so `offloads: Keep` does not prevent it. A veth filters nothing anyway.
         if let Some(device) = hardware.filter(|_| forwards) {
-            self.0.entry(device).or_default().insert(Wish::Promiscuous);
+            self.0.entry(device).or_default().insert(Requirement::Promiscuous);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The way into a pipeline from the controller.
+//! Sends the controller's frames into a pipeline, as P4Runtime's packet-out does.
 
 use std::os::fd::AsFd;
 
@@ -20,22 +20,27 @@ const DROP_PRIORITY: u32 = 100;
 ///
 /// Only the socket holds the far end's namespace, so the veth goes with this value, or with the process.
 #[derive(Debug)]
-pub struct Inlet {
+pub struct PacketInjector {
     pub(crate) interface: IfIndex,
     tap: Tap,
 }
 
-impl Inlet {
+impl PacketInjector {
     pub(crate) fn create() -> Result<Self> {
-        let (name, void) = (format!("p4k{:08x}", rand::random::<u32>()), Namespace::create(|| Ok(()))?);
-        Namespace::current()?.add_veth(&name, &void, "far", MTU)?;
+        let name = format!("p4k{:08x}", rand::random::<u32>());
+        let far_namespace = Namespace::create(|| Ok(()))?;
+        Namespace::current()?.add_veth(&name, &far_namespace, "far", MTU)?;
         let index = if_nametoindex(&*name).doing("find a new veth")?;
+
+        // This filter keeps what the pipeline passes on from reaching the node's stack.
         let dropper = assembly::load(BPF_PROG_TYPE_SCHED_CLS, &assembly::returning(TC_DROP))
             .doing("load a BPF program")?;
         let mut filter = TcHook::new(dropper.as_fd());
         filter.ifindex(index as i32).attach_point(TC_INGRESS).priority(DROP_PRIORITY);
         filter.create().and_then(|mut filter| filter.attach()).doing("add a TC filter")?;
-        Ok(Self { interface: IfIndex(index), tap: void.run(|| Tap::open("far"))?? })
+
+        let tap = far_namespace.run(|| Tap::open("far"))??;
+        Ok(Self { interface: IfIndex(index), tap })
     }
 
     pub fn send(&self, frame: &[u8]) -> Result<()> {

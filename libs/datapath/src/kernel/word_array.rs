@@ -5,17 +5,17 @@ use std::path::Path;
 
 use libbpf_rs::{MapCore, MapHandle, OpenObject};
 
-use super::memory::{self, Window};
+use super::memory::{self, MappedWords};
 use super::{loader, maps, sys};
 use crate::error::{Doing, Result};
 
 #[derive(Debug)]
-pub struct Words {
+pub struct WordArray {
     name: &'static str,
     map: MapHandle,
 }
 
-impl Words {
+impl WordArray {
     pub fn create(name: &'static str, count: u32) -> Result<Self> {
         Ok(Self { name, map: maps::memory(name, count * 8)? })
     }
@@ -34,8 +34,8 @@ impl Words {
     }
 
     /// Like [`Self::bind`], for words that not every object has.
-    pub fn offer(&self, object: &mut OpenObject) -> Result<()> {
-        loader::offer(object, &format!(".bss.{}", self.name), &self.map).map(drop)
+    pub fn share_if_present(&self, object: &mut OpenObject) -> Result<()> {
+        loader::share_if_present(object, &format!(".bss.{}", self.name), &self.map).map(drop)
     }
 
     pub fn map(&self) -> &MapHandle {
@@ -46,7 +46,7 @@ impl Words {
         Ok(memory::load(&self.window(0, self.map.value_size() as usize / 8)?))
     }
 
-    /// Programs see each word whole, and the first one last.
+    /// Stores each word atomically, from the last to the first. A program that sees the new first word sees all.
     pub fn write(&self, first: u32, words: &[u64]) -> Result<()> {
         let window = self.window(first as usize, words.len())?;
         for (word, &value) in window.iter().zip(words).rev() {
@@ -55,7 +55,7 @@ impl Words {
         Ok(())
     }
 
-    fn window(&self, first: usize, count: usize) -> Result<Window> {
-        Window::map(self.map.as_fd(), first * 8, count * 8).doing(format_args!("map {}", self.name))
+    fn window(&self, first: usize, count: usize) -> Result<MappedWords> {
+        MappedWords::map(self.map.as_fd(), first * 8, count * 8).doing(format_args!("map {}", self.name))
     }
 }

@@ -7,7 +7,7 @@ use libbpf_rs::ProgramHandle;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 
-use super::clsact::{self, Position};
+use super::filter::{self, Position};
 use crate::abi::Hook;
 use crate::error::{Doing, Result};
 use crate::kernel::sys;
@@ -15,47 +15,48 @@ use crate::net::netlink::Netlink;
 use crate::net::{IfIndex, Interfaces};
 
 #[derive(Clone, Copy, Debug)]
-pub struct Neighbour {
+pub struct TcProgram {
     /// Absent for a filter that is not a BPF program for all protocols.
     pub program: Option<u32>,
-    pub place: Place,
+    pub location: Location,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Place {
+pub enum Location {
     /// With the link's id.
     Tcx(u32),
     Filter(Position),
 }
 
-impl Neighbour {
-    /// Whether it is no p4k's. Another p4k's hook lets through what it passes on, so it may run before ours.
+impl TcProgram {
+    /// Whether it belongs to no p4k at all. Another p4k's hook lets through what it passes on, so it may run
+    /// before ours.
     pub fn is_foreign(&self) -> bool {
         let program = self.program.and_then(|id| ProgramHandle::from_prog_id(id).ok());
         !program.is_some_and(|program| program.name().to_string_lossy().starts_with("p4k_"))
     }
 }
 
-/// In the order in which they run.
-pub fn all(interface: IfIndex, hook: Hook) -> Result<Vec<Neighbour>> {
+/// The tcx programs and the clsact filters, in the order in which they run.
+pub fn all(interface: IfIndex, hook: Hook) -> Result<Vec<TcProgram>> {
     Ok([in_tcx(interface, hook), filters(interface, hook)?].concat())
 }
 
-pub fn in_tcx(interface: IfIndex, hook: Hook) -> Vec<Neighbour> {
+pub fn in_tcx(interface: IfIndex, hook: Hook) -> Vec<TcProgram> {
     let programs = sys::tcx_programs(interface.0, hook).unwrap_or_default();
     programs
         .into_iter()
-        .map(|(program, link)| Neighbour { program: Some(program), place: Place::Tcx(link) })
+        .map(|entry| TcProgram { program: Some(entry.program), location: Location::Tcx(entry.link) })
         .collect()
 }
 
-pub fn filters(interface: IfIndex, hook: Hook) -> Result<Vec<Neighbour>> {
+pub fn filters(interface: IfIndex, hook: Hook) -> Result<Vec<TcProgram>> {
     let minor = if hook == Hook::Egress { TcHandle::MIN_EGRESS } else { TcHandle::MIN_INGRESS };
     let mut request = TcMessage::with_index(interface.0 as i32);
     request.header.parent = TcHandle { major: TcHandle::CLSACT.major, minor };
     let replies = Netlink::open()?.dump(Message::GetTrafficFilter(request)).doing("list TC filters")?;
 
-    let neighbour = |reply| {
+    let tc_program = |reply| {
         let Message::NewTrafficFilter(filter) = reply else { return None };
         let position = Position { priority: filter.header.info >> 16, handle: filter.header.handle.into() };
 
@@ -66,10 +67,10 @@ pub fn filters(interface: IfIndex, hook: Hook) -> Result<Vec<Neighbour>> {
         }
 
         // libbpf-rs wants a descriptor even for a query.
-        let program = clsact::filter(io::stdin().as_fd(), interface, hook, position).query().ok();
-        Some(Neighbour { program, place: Place::Filter(position) })
+        let program = filter::filter(io::stdin().as_fd(), interface, hook, position).query().ok();
+        Some(TcProgram { program, location: Location::Filter(position) })
     };
-    Ok(replies.into_iter().filter_map(neighbour).collect())
+    Ok(replies.into_iter().filter_map(tc_program).collect())
 }
 
 /// Whether someone else's program runs at the ingress of any interface, from where it could redirect into a pod.
@@ -79,7 +80,8 @@ pub fn any_foreign_in_tcx(interfaces: &Interfaces) -> bool {
 
 /// The same for clsact filters.
 pub fn any_foreign_filter(interfaces: &Interfaces) -> bool {
-    let all =
-        interfaces.iter().flat_map(|interface| filters(interface.index, Hook::Ingress).unwrap_or_default());
-    all.into_iter().any(|it| it.is_foreign())
+    interfaces
+        .iter()
+        .flat_map(|interface| filters(interface.index, Hook::Ingress).unwrap_or_default())
+        .any(|it| it.is_foreign())
 }
