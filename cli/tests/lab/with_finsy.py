@@ -60,20 +60,27 @@ async def learning_switch(switch: fy.Switch) -> None:
     await switch.insert([fy.P4DigestEntry("stations", ack_timeout_ns=PATIENCE * 10**9)])
     learnt: asyncio.Queue[int] = asyncio.Queue()
     flooded = []
+    sending = asyncio.Lock()
+
+    async def write(*updates: Any) -> None:
+        # gRPC fails a stream that has two sends in flight, and finsy does not queue them. One frame causes
+        # both a digest and a packet-in, so the acknowledgement and the packet-out would otherwise overlap.
+        async with sending:
+            await switch.write(updates)
 
     async def learn() -> None:
         async for digests in switch.read_digests("stations"):
             for station in digests:
                 mac, port = station["mac"], station["port"]
                 source = fy.P4TableEntry("sources", match=fy.Match(src=mac), action=fy.Action("NoAction"))
-                await switch.write([+source, +destination(mac, port), digests.ack()])
+                await write(+source, +destination(mac, port), digests.ack())
                 learnt.put_nowait(mac)
 
     async def flood() -> None:
         async for packet in switch.read_packets():
             flooded.append(packet.payload)
             out = fy.P4PacketOut(packet.payload, egress_port=0, padding=0, group=packet["ingress_port"])
-            await switch.write([out])
+            await write(out)
 
     switch.create_task(learn())
     switch.create_task(flood())
@@ -90,14 +97,14 @@ async def learning_switch(switch: fy.Switch) -> None:
 
     # It is the next frame there, so neither of the last two was flooded.
     direct = frame(a, b, b"direct")
-    await switch.write([fy.P4PacketOut(direct, egress_port=3, padding=0, group=0)])
+    await write(fy.P4PacketOut(direct, egress_port=3, padding=0, group=0))
     assert await three.receive() == direct
 
     # What is passed on from the CPU port must not reach the machine's own network.
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETHER_TYPE)) as machine:
         machine.setblocking(False)
-        await switch.write([fy.P4PacketOut(frame(a, b, b"stray"), egress_port=0, padding=0, group=0)])
-        await switch.write([fy.P4PacketOut(direct, egress_port=3, padding=0, group=0)])
+        await write(fy.P4PacketOut(frame(a, b, b"stray"), egress_port=0, padding=0, group=0))
+        await write(fy.P4PacketOut(direct, egress_port=3, padding=0, group=0))
         assert await asyncio.get_running_loop().sock_recv(machine, 2048) == direct
 
     idle = fy.P4TableEntry(

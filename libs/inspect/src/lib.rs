@@ -2,6 +2,22 @@
 //!
 //! A [`Request`] is posted as JSON to [`PATH`]. The answer is one JSON value, or one on each line for as long as a
 //! stream lasts. Any status but 200 comes with a message for people.
+//!
+//! The crate's root has the requests and the streamed answers. `status` has a pipeline's summary, and `snapshot` the
+//! contents of its tables and externs.
+//!
+//! ```
+//! use p4k_inspect::{Pick, Query, Request, Selection, log_line};
+//!
+//! // Asks for the entries of the table `acl` in the pipeline default/guard.
+//! let selection = Selection { tables: Pick::Named("acl".into()), ..Selection::default() };
+//! let query = Query::Read(selection);
+//! let request = Request::Pipeline { namespace: "default".into(), name: "guard".into(), query };
+//!
+//! // A log message arrives as its format and its fields.
+//! let fields = [("port".to_owned(), "443".to_owned())];
+//! assert_eq!(log_line("denied port {}", &fields), "denied port 443");
+//! ```
 
 mod snapshot;
 mod status;
@@ -15,6 +31,7 @@ pub use status::{
     Audit, ChainEntry, Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod,
 };
 
+/// The HTTP path of the inspection API.
 pub const PATH: &str = "/v1/inspect";
 /// The name of the agents' Service, and of the ConfigMap that holds their certificate authority.
 pub const SERVICE: &str = "p4k-agent";
@@ -35,7 +52,7 @@ pub enum Request {
     },
 }
 
-/// Names and values are as people write them, since nodes may run different programs.
+/// Names and values are sent as text, and not as ids, since nodes may run different programs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Query {
@@ -78,7 +95,7 @@ pub enum MessageKind {
 pub enum Message {
     /// `name` is a digest's or a table's, or the text of a log line. `time` counts from the Unix epoch.
     Said { kind: MessageKind, time: Duration, name: String, fields: Vec<(String, String)> },
-    /// The reader was too slow for some.
+    /// Some messages were dropped, because the client read too slowly.
     Gap,
 }
 
@@ -99,13 +116,21 @@ pub enum Captured {
     },
 }
 
-/// Puts each field's value in the place of a `{}`, or else at the end.
+/// Puts each field's value in the place of a `{}`. Values that are left over are appended.
 pub fn log_line(format: &str, fields: &[(String, String)]) -> String {
     let mut values = fields.iter().map(|(_, value)| value.as_str());
     let mut parts = format.split("{}");
-    let first = parts.next().unwrap_or_default().to_owned();
-    let line = parts.fold(first, |line, part| line + values.next().unwrap_or("{}") + part);
-    values.fold(line, |line, value| line + " " + value)
+    let mut line = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        line += values.next().unwrap_or("{}");
+        line += part;
+    }
+
+    for value in values {
+        line += " ";
+        line += value;
+    }
+    line
 }
 
 /// The name in the agents' certificate, given the namespace that p4k is installed in.
@@ -113,13 +138,15 @@ pub fn server_name(namespace: &str) -> String {
     format!("{SERVICE}.{namespace}.svc")
 }
 
-/// How the names of the sockets of this network namespace's `p4k run`s start.
+/// The prefix of the socket names of every `p4k run` in this network namespace.
 pub fn socket_prefix() -> String {
     use std::os::unix::fs::MetadataExt;
-    format!("run-{}-", std::fs::metadata("/proc/thread-self/ns/net").map_or(0, |namespace| namespace.ino()))
+
+    let namespace = std::fs::metadata("/proc/thread-self/ns/net").map_or(0, |namespace| namespace.ino());
+    format!("run-{namespace}-")
 }
 
-/// The sockets of every `p4k run`, living or dead.
+/// The sockets of every `p4k run`, including stale ones whose process has exited.
 pub fn sockets() -> Vec<PathBuf> {
     let entries = Path::new(SOCKET_FOLDER).read_dir().into_iter().flatten().flatten();
     let is_socket = |name: &str| name.starts_with("run-") && name.ends_with(".sock");

@@ -19,19 +19,21 @@ pub mod owners {
     pub const UNKNOWN: &str = "unknown";
 }
 
+/// What to read into a [`Snapshot`].
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Selection {
     pub tables: Pick,
-    /// A direct counter or meter brings its table with it.
+    /// Selecting a direct counter or meter also selects its table.
     pub counters: Pick,
     pub meters: Pick,
     pub registers: Pick,
-    /// One cell. Without it, those are read that differ from how they start.
+    /// The one cell to read. Without it, every cell is read that differs from its initial value.
     pub index: Option<String>,
     pub ir: bool,
 }
 
+/// Which objects of one kind to read.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Pick {
@@ -52,7 +54,7 @@ pub struct Snapshot {
     pub counters: BTreeMap<CounterId, Vec<CounterCell>>,
     pub meters: BTreeMap<MeterId, Vec<(u32, Option<MeterRates>)>>,
     pub registers: BTreeMap<RegisterId, Vec<(u32, Vec<Value>)>>,
-    /// These three are as the kernel was last given them.
+    /// Profiles, clone sessions and multicast groups are as last written, and are not read back from the kernel.
     pub profiles: BTreeMap<ProfileId, ProfileState>,
     pub clone_sessions: BTreeMap<SessionId, CloneSession>,
     pub multicast_groups: BTreeMap<MulticastId, Vec<Replica>>,

@@ -1,4 +1,4 @@
-//! One pipeline on one node, in brief. `p4k status -o json` prints these as they are.
+//! A summary of one pipeline on one node. `p4k status -o json` prints these types as they are.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -21,7 +21,7 @@ pub struct PipelineStatus {
     /// Why the pipeline or one of its objects is not fully in effect.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
-    /// Its number for P4Runtime, as text because JSON readers round large numbers.
+    /// The P4Runtime device id, as text because JSON readers round large numbers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub device_id: Option<String>,
     pub packets: u64,
@@ -39,7 +39,7 @@ pub struct PipelineStatus {
     pub tables: Vec<TableStatus>,
 }
 
-/// How many frames the pipeline passed on as they came, and would have treated otherwise.
+/// In audit mode every frame is passed on unchanged. These count what the pipeline would have done otherwise.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Audit {
@@ -55,7 +55,7 @@ pub struct Audit {
 pub struct Coverage {
     pub selected: u64,
     pub covered: u64,
-    /// Every one of the others.
+    /// The selected pods that are not covered.
     pub uncovered: Vec<UncoveredPod>,
 }
 
@@ -107,7 +107,7 @@ pub struct ChainEntry {
 }
 
 impl ChainEntry {
-    /// For a pipeline that a frame enters at no interface.
+    /// An entry for a frame that enters the pipeline directly, and not through an interface.
     pub fn of(status: &PipelineStatus) -> Self {
         Self {
             namespace: status.namespace.clone(),
@@ -123,6 +123,7 @@ impl ChainEntry {
     }
 }
 
+/// How a port is attached, or why it is not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Mode {
     #[serde(rename = "TC")]
@@ -135,9 +136,10 @@ pub enum Mode {
     Failed,
 }
 
+/// The pod behind a port.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PodEnd {
-    /// Set in a platform pipeline. Any other's pods are in its own namespace.
+    /// Set only in a platform pipeline. Any other pipeline's pods are in its own namespace.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub namespace: Option<String>,
     pub name: String,
@@ -145,6 +147,7 @@ pub struct PodEnd {
     pub ips: Vec<IpAddr>,
 }
 
+/// The port of another pipeline that a port is linked to.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Link {
     pub namespace: String,
@@ -156,7 +159,7 @@ pub struct Link {
 pub struct TableStatus {
     pub name: String,
     pub entries: u32,
-    /// Those that the data plane wrote, which have as much room again.
+    /// The entries that the data plane added. They have a separate allowance of `capacity` entries.
     pub learnt: u32,
     pub capacity: u32,
 }

@@ -1,4 +1,4 @@
-//! Tells p4k's resources and ConfigMaps from other documents, and checks what the API server would of them.
+//! Picks out p4k's resources and ConfigMaps from other documents, and makes the checks that the API server would.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -9,7 +9,7 @@ use p4k_artifact::names::{self, NameError, quote};
 use p4k_crds::{API_VERSION, GROUP, Kind, Object};
 use p4k_plan::Problem;
 
-use crate::node::{Node, Value};
+use crate::node::{MapEntry, Node, Value};
 use crate::place::TextStart;
 use crate::{Finding, Place, shape};
 
@@ -25,11 +25,18 @@ pub struct Document {
     root: Node,
 }
 
-pub type ConfigMap = BTreeMap<String, Embedded>;
+/// The namespace and the name of an object.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct NamespacedName {
+    pub namespace: String,
+    pub name: String,
+}
 
-/// One key of a ConfigMap.
+pub type ConfigMap = BTreeMap<String, ConfigMapValue>;
+
+/// The value of one key of a ConfigMap.
 #[derive(Clone, Debug)]
-pub struct Embedded {
+pub struct ConfigMapValue {
     pub bytes: Vec<u8>,
     pub start: TextStart,
 }
@@ -42,7 +49,7 @@ impl Document {
 
     /// Where a field such as `spec.entries[2].action` is, or the nearest of its parents that is written.
     pub fn place_of(&self, field: &str) -> Place {
-        self.root.follow(field).0.place(&self.path)
+        self.root.follow(field).key.place(&self.path)
     }
 
     pub(crate) fn config_map_name(&self) -> Option<&str> {
@@ -50,7 +57,7 @@ impl Document {
     }
 
     pub(crate) fn text_at(&self, field: &str) -> TextStart {
-        self.root.follow(field).1.text_start(&self.path)
+        self.root.follow(field).value.text_start(&self.path)
     }
 
     /// `None` for a document that is not p4k's.
@@ -60,11 +67,12 @@ impl Document {
         namespace: Option<&str>,
     ) -> Result<Option<Self>, Finding> {
         let Some(kind) = kind(path, root)? else { return Ok(None) };
-        let (namespace, name) = identity(path, root, namespace)?;
+        let NamespacedName { namespace, name } = namespaced_name(path, root, namespace)?;
         let spec = root.get("spec").ok_or_else(|| root.place(path).says("`spec` is missing"))?;
         if let Some(list) = shape::list_for_map(kind, spec) {
             return Err(list.place(path).says("this must be a map, not a list"));
         }
+
         let uid = format!("{kind}/{namespace}/{name}");
         let object = Object {
             kind,
@@ -79,28 +87,30 @@ impl Document {
     }
 }
 
+/// The kind of a p4k resource. A document that seems meant as one, but is misspelt, is an error.
 fn kind(path: &Arc<Path>, root: &Node) -> Result<Option<Kind>, Finding> {
     let in_any_case = |field: &str| {
-        let member = root.members().find(|(name, ..)| name.eq_ignore_ascii_case(field));
-        member.and_then(|(.., value)| value.text()).unwrap_or_default()
+        let entry = root.entries().find(|entry| entry.name.eq_ignore_ascii_case(field));
+        entry.and_then(|entry| entry.value.text()).unwrap_or_default()
     };
-    let (version, name) = (in_any_case("apiVersion"), in_any_case("kind"));
-    if version.is_empty()
-        && name.is_empty()
-        && root.get("spec").is_some_and(|spec| spec.get("pipeline").is_some())
-    {
+    let version = in_any_case("apiVersion");
+    let name = in_any_case("kind");
+    let names_a_pipeline = root.get("spec").is_some_and(|spec| spec.get("pipeline").is_some());
+    if version.is_empty() && name.is_empty() && names_a_pipeline {
         return Err(root.place(path).says("`apiVersion` and `kind` are missing"));
     }
+
     let group = version.split('/').next().unwrap_or_default();
     let kind = Kind::from_name(name);
-    // Other groups have a Meter or a Register too, so those are ours only under a group that is nearly ours.
+    // Other API groups have a Meter or a Register too, so the kind counts only if the group looks like a typo of ours.
     let is_ours = group.starts_with("p4k")
         || kind.is_some() && (!group.contains('.') || names::closest(group, [GROUP]).is_some());
     if !is_ours || name == "P4NodeState" {
         return Ok(None);
     }
+
     check_fields(path, root, TOP_FIELDS)?;
-    let at = |field| root.follow(field).0.place(path);
+    let at = |field| root.follow(field).key.place(path);
     if version != API_VERSION {
         return Err(at("apiVersion").says(NameError::unknown("apiVersion", version, [API_VERSION])));
     }
@@ -109,63 +119,83 @@ fn kind(path: &Arc<Path>, root: &Node) -> Result<Option<Kind>, Finding> {
 }
 
 fn check_fields(path: &Arc<Path>, map: &Node, valid: &str) -> Result<(), Finding> {
-    match map.members().find(|(name, ..)| !valid.split(' ').any(|valid| valid == *name)) {
-        Some((name, key, _)) => {
+    match map.entries().find(|entry| !valid.split(' ').any(|valid| valid == entry.name)) {
+        Some(MapEntry { name, key, .. }) => {
             Err(key.place(path).says(NameError::unknown("field", name, valid.split(' '))))
         }
         None => Ok(()),
     }
 }
 
-/// The namespace and the name. A kustomization's `namespace` overrides the object's own.
-pub fn identity(path: &Arc<Path>, root: &Node, namespace: Option<&str>) -> Result<(String, String), Finding> {
+/// Checks an object's metadata. A kustomization's `namespace` overrides the object's own.
+pub fn namespaced_name(
+    path: &Arc<Path>,
+    root: &Node,
+    namespace: Option<&str>,
+) -> Result<NamespacedName, Finding> {
     let metadata = root.get("metadata").ok_or_else(|| root.place(path).says("`metadata` is missing"))?;
     check_fields(path, metadata, METADATA_FIELDS)?;
-    let mut values =
-        ["labels", "annotations"].into_iter().filter_map(|map| metadata.get(map)).flat_map(Node::members);
-    if let Some((name, _, value)) =
-        values.find(|(.., value)| matches!(value.value, Value::Bool(_) | Value::Number(_)))
-    {
-        return Err(value
-            .place(path)
-            .says(format_args!("the value of {} must be text; quote it", quote(name))));
+    check_labels_and_annotations(path, metadata)?;
+
+    let name = dns_name(path, metadata, "name")?;
+    let name = name.ok_or_else(|| metadata.place(path).says("`metadata.name` is missing"))?;
+    let own_namespace = dns_name(path, metadata, "namespace")?;
+    let namespace = namespace.or(own_namespace).unwrap_or("default");
+    Ok(NamespacedName { namespace: namespace.into(), name: name.into() })
+}
+
+fn check_labels_and_annotations(path: &Arc<Path>, metadata: &Node) -> Result<(), Finding> {
+    let maps = ["labels", "annotations"].into_iter().filter_map(|map| metadata.get(map));
+    for MapEntry { name, value, .. } in maps.flat_map(Node::entries) {
+        if matches!(value.value, Value::Bool(_) | Value::Number(_)) {
+            let message = format!("the value of {} must be text; quote it", quote(name));
+            return Err(value.place(path).says(message));
+        }
     }
-    let read = |field| {
-        let Some(node) = metadata.get(field) else { return Ok(None) };
-        let text = node
-            .text()
-            .ok_or_else(|| node.place(path).says(format_args!("metadata.{field} must be text; quote it")))?;
-        let legal = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-';
-        let is_label =
-            |part: &str| !part.is_empty() && part.chars().all(legal) && part.trim_matches('-') == part;
-        if field == "namespace" && (text.len() > 63 || text.contains('.')) {
-            return Err(node.place(path).says("a namespace has at most 63 characters, and no dot"));
-        }
-        if text.len() > 253 || !text.is_empty() && !text.split('.').all(is_label) {
-            let message = format!(
-                "{} is not a valid {field}; valid: lower-case letters and digits, with - or . between",
-                quote(text)
-            );
-            return Err(node.place(path).says(message));
-        }
-        Ok(Some(text).filter(|text| !text.is_empty()))
+    Ok(())
+}
+
+/// Reads `metadata.name` or `metadata.namespace`. An empty one counts as absent.
+fn dns_name<'a>(path: &Arc<Path>, metadata: &'a Node, field: &str) -> Result<Option<&'a str>, Finding> {
+    let Some(node) = metadata.get(field) else { return Ok(None) };
+    let Some(text) = node.text() else {
+        return Err(node.place(path).says(format_args!("metadata.{field} must be text; quote it")));
     };
-    let name = read("name")?.ok_or_else(|| metadata.place(path).says("`metadata.name` is missing"))?;
-    Ok((namespace.or(read("namespace")?).unwrap_or("default").into(), name.into()))
+    if text.is_empty() {
+        return Ok(None);
+    }
+
+    if field == "namespace" && (text.len() > 63 || text.contains('.')) {
+        return Err(node.place(path).says("a namespace has at most 63 characters, and no dot"));
+    }
+    if text.len() > 253 || !text.split('.').all(is_dns_label) {
+        let message = format!(
+            "{} is not a valid {field}; valid: lower-case letters and digits, with - or . between",
+            quote(text)
+        );
+        return Err(node.place(path).says(message));
+    }
+    Ok(Some(text))
+}
+
+fn is_dns_label(text: &str) -> bool {
+    let is_legal = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-';
+    !text.is_empty() && text.chars().all(is_legal) && text.trim_matches('-') == text
 }
 
 pub fn config_map(path: &Arc<Path>, root: &Node) -> Result<ConfigMap, Finding> {
     let mut map = ConfigMap::new();
-    for (name, _, value) in root.get("data").into_iter().flat_map(Node::members) {
+    for MapEntry { name, value, .. } in root.get("data").into_iter().flat_map(Node::entries) {
         let bytes = value.text().unwrap_or_default().into();
-        map.insert(name.into(), Embedded { bytes, start: value.text_start(path) });
+        map.insert(name.into(), ConfigMapValue { bytes, start: value.text_start(path) });
     }
-    for (name, key, value) in root.get("binaryData").into_iter().flat_map(Node::members) {
+
+    for MapEntry { name, key, value } in root.get("binaryData").into_iter().flat_map(Node::entries) {
         let digits: String = value.text().unwrap_or_default().split_whitespace().collect();
         let bytes = BASE64_STANDARD
             .decode(digits)
             .map_err(|error| key.place(path).says(format_args!("invalid base64: {error}")))?;
-        map.insert(name.into(), Embedded { bytes, start: TextStart(Place::file(path)) });
+        map.insert(name.into(), ConfigMapValue { bytes, start: TextStart(Place::file(path)) });
     }
     Ok(map)
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use p4k_artifact::names::{self, NameError};
 
-use crate::document::{ConfigMap, Embedded};
-use crate::node::{Node, Value};
+use crate::document::{ConfigMap, ConfigMapValue, NamespacedName};
+use crate::node::{MapEntry, Node, Value};
 use crate::place::TextStart;
 use crate::reader::Reader;
 use crate::{Document, Finding, Place, yaml};
@@ -25,7 +25,7 @@ const NOT_APPLIED: [&str; 10] = [
     "components",
     "helmCharts",
 ];
-/// Those that say which objects there are, and so must not be misspelt unnoticed.
+/// The fields that p4k reads. They decide which objects exist, so a misspelling of one is an error.
 const READ: [&str; 4] = ["resources", "bases", "namespace", "configMapGenerator"];
 const ADVICE: &str = "p4k does not apply it; give p4k the output of `kubectl kustomize` instead";
 
@@ -43,50 +43,57 @@ impl Reader {
         let path: Arc<Path> = path.into();
         let documents = yaml::parse(&path, &p4k_frontend::decode(&self.bytes(&path)?))?;
         let Some(root) = documents.first() else { return Ok(()) };
-        let (folder, namespace) =
-            (path.parent().unwrap_or(Path::new("")), outer.or(root.text_of("namespace")));
-        if !self.take(&path, namespace) {
+
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let namespace = outer.or(root.text_of("namespace"));
+        if !self.mark_visited(&path, namespace) {
             return Ok(());
         }
-        for (name, key, _) in root.members().filter(|(name, ..)| NOT_APPLIED.contains(name)) {
-            self.found.warnings.push(key.place(&path).says(format_args!("`{name}`: {ADVICE}")));
-        }
-        for (name, key, value) in root.members() {
-            if let Some(meant) =
-                names::closest(name, READ).filter(|_| !READ.contains(&name) && !NOT_APPLIED.contains(&name))
-            {
-                return Err(key.place(&path).says(NameError::unknown("field", name, [meant])));
-            }
-            if READ.contains(&name)
-                && name != "namespace"
-                && !matches!(value.value, Value::List(_) | Value::Null)
-            {
-                return Err(key.place(&path).says(format_args!("`{name}` must be a list")));
-            }
-        }
+        self.check_kustomization_fields(&path, root)?;
+
         for resource in root.items_of("resources").iter().chain(root.items_of("bases")) {
             let name = resource.text().unwrap_or_default();
             let target = folder.join(name);
             self.claim(&target);
             match find(&target) {
-                Some(inner) => self.attempt(|reader| reader.kustomization(&inner, namespace)),
+                Some(inner) => self.recording_error(|reader| reader.kustomization(&inner, namespace)),
                 None if name.contains("://") || name.contains("?ref=") => {
-                    self.found
-                        .warnings
-                        .push(resource.place(&path).says(format_args!("a remote resource: {ADVICE}")));
+                    let warning = resource.place(&path).says(format_args!("a remote resource: {ADVICE}"));
+                    self.found.warnings.push(warning);
                 }
-                None => self.attempt(|reader| reader.file(&target, namespace, true)),
+                None => self.recording_error(|reader| reader.file(&target, namespace, true)),
             }
         }
-        self.knows_references |= root.get("configurations").is_some();
+
+        self.has_configurations |= root.get("configurations").is_some();
         for generator in root.items_of("configMapGenerator") {
             let is_hashed =
                 !keeps_name(root.get("generatorOptions")) && !keeps_name(generator.get("options"));
-            self.attempt(|reader| reader.generate(&path, folder, generator, namespace, is_hashed));
+            self.recording_error(|reader| reader.generate(&path, folder, generator, namespace, is_hashed));
         }
         Ok(())
     }
 
+    fn check_kustomization_fields(&mut self, path: &Arc<Path>, root: &Node) -> Result<(), Finding> {
+        for MapEntry { name, key, .. } in root.entries().filter(|entry| NOT_APPLIED.contains(&entry.name)) {
+            self.found.warnings.push(key.place(path).says(format_args!("`{name}`: {ADVICE}")));
+        }
+
+        for MapEntry { name, key, value } in root.entries() {
+            let is_known = READ.contains(&name) || NOT_APPLIED.contains(&name);
+            if !is_known && let Some(meant) = names::closest(name, READ) {
+                return Err(key.place(path).says(NameError::unknown("field", name, [meant])));
+            }
+
+            let must_be_list = READ.contains(&name) && name != "namespace";
+            if must_be_list && !matches!(value.value, Value::List(_) | Value::Null) {
+                return Err(key.place(path).says(format_args!("`{name}` must be a list")));
+            }
+        }
+        Ok(())
+    }
+
+    /// Builds the ConfigMap of one item of `configMapGenerator`.
     fn generate(
         &mut self,
         path: &Arc<Path>,
@@ -97,37 +104,48 @@ impl Reader {
     ) -> Result<(), Finding> {
         let name =
             generator.text_of("name").ok_or_else(|| generator.place(path).says("`name` is missing"))?;
-        let identity =
-            (namespace.or(generator.text_of("namespace")).unwrap_or("default").into(), name.into());
+        let namespace = namespace.or(generator.text_of("namespace")).unwrap_or("default");
+        let id = NamespacedName { namespace: namespace.into(), name: name.into() };
+
         let base = match generator.text_of("behavior") {
-            Some("merge") => self.found.config_maps.remove(&identity),
-            Some("replace") => self.found.config_maps.remove(&identity).map(|_| ConfigMap::new()),
+            Some("merge") => self.found.config_maps.remove(&id),
+            Some("replace") => self.found.config_maps.remove(&id).map(|_| ConfigMap::new()),
             _ => None,
         };
         if is_hashed && base.is_none() {
-            self.hashed.push((identity.clone(), generator.place(path)));
+            self.hashed.push((id.clone(), generator.place(path)));
         }
+
         let mut map = base.unwrap_or_default();
         for source in generator.items_of("files").iter().filter_map(Node::text) {
-            let (key, file) =
-                source.split_once('=').unwrap_or((source.rsplit('/').next().unwrap_or(source), source));
+            // Either `KEY=FILE`, or a file whose name is the key.
+            let file_name = source.rsplit('/').next().unwrap_or(source);
+            let (key, file) = source.split_once('=').unwrap_or((file_name, source));
             let file = folder.join(file);
             self.claim(&file);
             let start = TextStart(Place { path: file.as_path().into(), position: Some((1, 1)) });
-            map.insert(key.into(), Embedded { bytes: self.bytes(&file)?, start });
+            map.insert(key.into(), ConfigMapValue { bytes: self.bytes(&file)?, start });
         }
-        for (key, text) in
-            generator.items_of("literals").iter().filter_map(|literal| literal.text()?.split_once('='))
-        {
-            map.insert(key.into(), Embedded { bytes: text.into(), start: TextStart(Place::file(path)) });
+        let literals = generator.items_of("literals").iter().filter_map(Node::text);
+        for (key, text) in literals.filter_map(|literal| literal.split_once('=')) {
+            map.insert(
+                key.into(),
+                ConfigMapValue { bytes: text.into(), start: TextStart(Place::file(path)) },
+            );
         }
-        self.add_config_map(identity, map, generator.place(path));
+
+        self.add_config_map(id, map, generator.place(path));
         Ok(())
     }
 
-    /// kustomize adds a hash to a generated name, and changes a pipeline's reference to it only if told of it.
+    /// Warns of a pipeline whose ConfigMap kustomize will rename. kustomize appends a hash to a generated name, and
+    /// updates a pipeline's reference only if `configurations` tells it of that field.
     pub fn check_generated_names(&mut self) {
-        for ((namespace, name), place) in self.hashed.iter().filter(|_| !self.knows_references) {
+        if self.has_configurations {
+            return;
+        }
+
+        for (NamespacedName { namespace, name }, place) in &self.hashed {
             let uses = |pipeline: &Document| {
                 pipeline.object.namespace == *namespace && pipeline.config_map_name() == Some(name)
             };

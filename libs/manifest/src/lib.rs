@@ -1,4 +1,32 @@
 //! Reads p4k manifests from files as kubectl and kustomize would, and remembers where each field is written.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `walk`, `kustomize` | Find the files to read |
+//! | `reader` | Reads one file, and collects the results |
+//! | `yaml`, `node` | Parse YAML or JSON into a tree with positions |
+//! | `document`, `shape` | Make the API server's checks of a resource |
+//! | `pitfalls` | Warns of YAML that does not mean what it seems to |
+//! | `place` | Positions in files, and messages about them |
+//!
+//! ```
+//! let folder = tempfile::tempdir()?;
+//! let yaml = "\
+//! apiVersion: p4k.dev/v1alpha1
+//! kind: TableEntry
+//! metadata: {name: allow-web}
+//! spec:
+//!   pipeline: guard
+//! ";
+//! std::fs::write(folder.path().join("entry.yaml"), yaml)?;
+//!
+//! let manifests = p4k_manifest::load(&[folder.path()]);
+//! let entry = &manifests.documents[0];
+//!
+//! assert_eq!(entry.object.namespace, "default");
+//! assert_eq!(entry.place_of("spec.pipeline").position, Some((5, 3)));
+//! # Ok::<(), std::io::Error>(())
+//! ```
 
 mod document;
 mod kustomize;
@@ -7,6 +35,7 @@ mod pitfalls;
 mod place;
 mod reader;
 mod shape;
+mod walk;
 mod yaml;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -18,9 +47,9 @@ use p4k_frontend::Diagnostic;
 use p4k_plan::{Files, Sources};
 pub use place::{Finding, Place};
 
-use crate::document::ConfigMap;
+use crate::document::{ConfigMap, NamespacedName};
 
-/// What a set of files and folders holds. Resources that are not p4k's or ConfigMaps are passed over.
+/// What a set of files and folders holds. Resources other than p4k's and ConfigMaps are skipped.
 #[derive(Debug, Default)]
 pub struct Manifests {
     pub documents: Vec<Document>,
@@ -31,14 +60,13 @@ pub struct Manifests {
     /// What could not be read. While there is any, objects may be missing from `documents`.
     pub errors: Vec<Finding>,
     pub warnings: Vec<Finding>,
-    /// By namespace and name.
-    config_maps: BTreeMap<(String, String), ConfigMap>,
+    config_maps: BTreeMap<NamespacedName, ConfigMap>,
 }
 
 /// Reads files, folders with all below them, and `-` for standard input. A folder with a kustomization holds what
 /// that lists. An object with no namespace is in `default`.
 pub fn load(paths: &[impl AsRef<Path>]) -> Manifests {
-    reader::read(paths.iter().map(AsRef::as_ref))
+    walk::read(paths.iter().map(AsRef::as_ref))
 }
 
 impl Manifests {
@@ -57,23 +85,33 @@ impl Manifests {
 
     /// Moves a compiler's message about those sources to the file and line that the text is in.
     pub fn locate(&self, pipeline: &Document, spec: &P4PipelineSpec, diagnostic: &Diagnostic) -> Finding {
-        let place = diagnostic
-            .location
-            .as_ref()
-            .and_then(|at| self.place_in_source(pipeline, spec, &at.file, (at.line, at.column)));
-        place.map_or_else(
-            || pipeline.place_of("spec.source").says(diagnostic),
-            |place| place.reports(diagnostic),
-        )
+        let location = diagnostic.location.as_ref();
+        match location.and_then(|at| self.source_place(pipeline, spec, &at.file, at.line, at.column)) {
+            Some(place) => place.reports(diagnostic),
+            None => pipeline.place_of("spec.source").says(diagnostic),
+        }
     }
 
-    /// Where a line and a column of one of those sources is, unless the manifest has the text in quotes or encoded.
+    #[deprecated(note = "use `source_place`, which takes the line and the column separately")]
     pub fn place_in_source(
         &self,
         pipeline: &Document,
         spec: &P4PipelineSpec,
         file: &str,
-        (line, column): (usize, usize),
+        position: (usize, usize),
+    ) -> Option<Place> {
+        self.source_place(pipeline, spec, file, position.0, position.1)
+    }
+
+    /// Where a line and a column of one of those sources is. It is `None` if the manifest has the text in quotes or
+    /// in base64.
+    pub fn source_place(
+        &self,
+        pipeline: &Document,
+        spec: &P4PipelineSpec,
+        file: &str,
+        line: usize,
+        column: usize,
     ) -> Option<Place> {
         match self.config_map(pipeline, spec) {
             Some(map) => map.get(file)?.start.within(line, column),
@@ -83,18 +121,19 @@ impl Manifests {
         }
     }
 
-    /// Makes the objects that `earlier` lacks younger than all of its own, as they would be in a cluster.
+    /// Sets creation times as a cluster would: an object that `earlier` has keeps its time, and any other is newer.
     pub fn date_after(&mut self, earlier: &Self) {
         let created: HashMap<_, _> =
             earlier.documents.iter().map(|known| (&known.object.uid, known.object.created)).collect();
         let now = created.values().max().map_or(0, |latest| latest + 1);
+
         for document in &mut self.documents {
             document.object.created = created.get(&document.object.uid).copied().unwrap_or(now);
         }
     }
 
     fn config_map(&self, pipeline: &Document, spec: &P4PipelineSpec) -> Option<&ConfigMap> {
-        self.config_maps
-            .get(&(pipeline.object.namespace.clone(), spec.source.config_map.as_ref()?.name.clone()))
+        let name = spec.source.config_map.as_ref()?.name.clone();
+        self.config_maps.get(&NamespacedName { namespace: pipeline.object.namespace.clone(), name })
     }
 }

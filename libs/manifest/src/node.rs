@@ -31,8 +31,24 @@ pub enum Value {
     /// A `|` scalar, whose lines are the file's. The node's position is that of its first line.
     Block(Arc<str>),
     List(Arc<[Node]>),
-    /// Every key has `text`.
+    /// Pairs of a key and a value. Every key is text.
     Map(Arc<[(Node, Node)]>),
+}
+
+/// One key of a map, and its value.
+#[derive(Clone, Copy)]
+pub struct MapEntry<'a> {
+    /// The text of `key`.
+    pub name: &'a str,
+    pub key: &'a Node,
+    pub value: &'a Node,
+}
+
+/// What a path leads to. An item of a list, like the root, is its own key.
+#[derive(Clone, Copy)]
+pub struct Found<'a> {
+    pub key: &'a Node,
+    pub value: &'a Node,
 }
 
 impl Node {
@@ -50,21 +66,19 @@ impl Node {
         }
     }
 
-    /// Each member's name, key and value.
-    pub fn members(&self) -> impl Iterator<Item = (&str, &Self, &Self)> {
-        let members = match &self.value {
-            Value::Map(members) => &members[..],
+    /// A node that is not a map has none.
+    pub fn entries(&self) -> impl Iterator<Item = MapEntry<'_>> {
+        let pairs = match &self.value {
+            Value::Map(pairs) => &pairs[..],
             _ => &[],
         };
-        members.iter().map(|(key, value)| (key.text().unwrap_or_default(), key, value))
+        pairs.iter().map(|(key, value)| MapEntry { name: key.text().unwrap_or_default(), key, value })
     }
 
     /// A null counts as absent.
     pub fn get(&self, name: &str) -> Option<&Self> {
-        self.members()
-            .find(|(key, ..)| *key == name)
-            .map(|(.., value)| value)
-            .filter(|value| !matches!(value.value, Value::Null))
+        let entry = self.entries().find(|entry| entry.name == name)?;
+        Some(entry.value).filter(|value| !matches!(value.value, Value::Null))
     }
 
     pub fn text_of(&self, name: &str) -> Option<&str> {
@@ -76,23 +90,29 @@ impl Node {
     }
 
     /// Follows a path such as `spec.entries[2].match.hdr.ipv4.dst` as far as it goes, to a key and its value.
-    pub fn follow(&self, path: &str) -> (&Self, &Self) {
-        let (mut key, mut node, mut rest) = (self, self, path);
-        while let Some(next) = node.step(rest.strip_prefix('.').unwrap_or(rest)) {
-            (key, node, rest) = next;
+    pub fn follow(&self, mut path: &str) -> Found<'_> {
+        let mut found = Found { key: self, value: self };
+        while let Some((next, rest)) = found.value.step(path.strip_prefix('.').unwrap_or(path)) {
+            found = next;
+            path = rest;
         }
-        (key, node)
+        found
     }
 
-    fn step<'p>(&self, path: &'p str) -> Option<(&Self, &Self, &'p str)> {
+    /// Follows the first index or key of `path`, and returns the rest of it.
+    fn step<'p>(&self, path: &'p str) -> Option<(Found<'_>, &'p str)> {
         if let Some((index, rest)) = path.strip_prefix('[').and_then(|path| path.split_once(']')) {
-            return self.items().get(index.parse::<usize>().ok()?).map(|item| (item, item, rest));
+            let item = self.items().get(index.parse::<usize>().ok()?)?;
+            return Some((Found { key: item, value: item }, rest));
         }
-        let steps =
-            self.members().filter_map(|(name, key, value)| Some((key, value, path.strip_prefix(name)?)));
-        steps
-            .filter(|(.., rest)| rest.is_empty() || rest.starts_with(['.', '[']))
-            .min_by_key(|(.., rest)| rest.len())
+
+        // A key may itself hold dots, as `hdr.ipv4.dst` does, so the longest one that matches is taken.
+        self.entries()
+            .filter_map(|MapEntry { name, key, value }| {
+                Some((Found { key, value }, path.strip_prefix(name)?))
+            })
+            .filter(|(_, rest)| rest.is_empty() || rest.starts_with(['.', '[']))
+            .min_by_key(|(_, rest)| rest.len())
     }
 
     pub fn place(&self, path: &Arc<Path>) -> Place {
@@ -103,7 +123,7 @@ impl Node {
         TextStart(if matches!(self.value, Value::Block(_)) { self.place(path) } else { Place::file(path) })
     }
 
-    /// What the API server would store for this node, which is the value of a member called `name`.
+    /// What the API server would store for this node, which is the value of the key `name`.
     pub fn to_json(&self, name: &str) -> Json {
         match &self.value {
             Value::Null => Json::Null,
@@ -114,9 +134,9 @@ impl Node {
             }
             Value::List(items) => items.iter().map(|item| item.to_json("")).collect(),
             Value::Map(_) => self
-                .members()
-                .filter(|(.., value)| !matches!(value.value, Value::Null) || MAPS_OF_VALUES.contains(&name))
-                .map(|(name, _, value)| (name, value.to_json(name)))
+                .entries()
+                .filter(|entry| !matches!(entry.value.value, Value::Null) || MAPS_OF_VALUES.contains(&name))
+                .map(|entry| (entry.name, entry.value.to_json(entry.name)))
                 .collect(),
         }
     }

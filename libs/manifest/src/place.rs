@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use p4k_frontend::Diagnostic;
 
+/// A file, or a position in one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     pub path: Arc<Path>,
@@ -13,6 +14,7 @@ pub struct Place {
     pub position: Option<(usize, usize)>,
 }
 
+/// An error or a warning, and where it applies.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Finding {
     pub place: Place,
@@ -28,6 +30,7 @@ impl Place {
         Self { path: path.into(), position: None }
     }
 
+    /// A finding with this message, at this place.
     pub fn says(self, message: impl fmt::Display) -> Finding {
         Finding { place: self, message: message.to_string() }
     }

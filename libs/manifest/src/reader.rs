@@ -1,74 +1,54 @@
-//! Walks files and folders.
+//! Reads the documents of each file, and collects them with their errors and warnings.
 
 use std::collections::{HashMap, HashSet};
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use p4k_crds::GROUP;
 
-use crate::document::{self, ConfigMap};
+use crate::document::{self, ConfigMap, NamespacedName};
 use crate::node::{Node, Value};
 use crate::pitfalls::pitfalls;
-use crate::{Document, Finding, Manifests, Place, kustomize, yaml};
+use crate::{Document, Finding, Manifests, Place, yaml};
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
 
 #[derive(Default)]
 pub struct Reader {
     pub found: Manifests,
-    /// Each file or folder that has been taken, with the namespace that it was taken into.
-    taken: HashSet<(PathBuf, Option<String>)>,
-    /// The files that kustomizations use, which do not also count alone.
+    /// Each file or folder that has been read, with the namespace that it was read into.
+    visited: HashSet<(PathBuf, Option<String>)>,
+    /// The files that kustomizations use, which are not also read on their own.
     claimed: HashSet<PathBuf>,
-    /// The files that wait until all kustomizations are read, and whether the user named each.
-    loose: Vec<(PathBuf, bool)>,
+    /// Where each object is defined, by its uid.
     defined: HashMap<String, Place>,
-    /// The generated ConfigMaps whose names kustomize will change, by namespace and name.
-    pub hashed: Vec<((String, String), Place)>,
-    /// Whether some kustomization tells kustomize of more references to names.
-    pub knows_references: bool,
-}
-
-pub fn read<'a>(paths: impl Iterator<Item = &'a Path>) -> Manifests {
-    let mut reader = Reader::default();
-    for path in paths {
-        reader.attempt(|reader| reader.visit(path, true));
-    }
-    for (path, named) in std::mem::take(&mut reader.loose) {
-        if reader.claimed.contains(&real(&path)) {
-            continue;
-        }
-        match extension(&path).as_str() {
-            "p4" => reader.found.programs.extend([path]),
-            "yaml" | "yml" | "json" => reader.attempt(|reader| reader.file(&path, None, named)),
-            "stf" if named => {
-                reader.found.warnings.push(Place::file(&path).says("passed over; `p4k test` runs it"))
-            }
-            "stf" | "md" => {}
-            _ if named => reader.attempt(|reader| reader.file(&path, None, named)),
-            _ => {}
-        }
-    }
-    reader.check_generated_names();
-    reader.found
+    /// The generated ConfigMaps to whose names kustomize will append a hash.
+    pub hashed: Vec<(NamespacedName, Place)>,
+    /// Whether some kustomization has `configurations`, which can tell kustomize of more references to names.
+    pub has_configurations: bool,
 }
 
 impl Reader {
-    pub fn attempt(&mut self, step: impl FnOnce(&mut Self) -> Result<(), Finding>) {
+    /// Runs `step`, and records its error so that reading can go on.
+    pub fn recording_error(&mut self, step: impl FnOnce(&mut Self) -> Result<(), Finding>) {
         if let Err(error) = step(self) {
             self.found.errors.push(error);
         }
     }
 
-    /// Whether `path` is new for `namespace`. Links and kustomizations may lead to it again, or in a circle.
-    pub fn take(&mut self, path: &Path, namespace: Option<&str>) -> bool {
-        self.taken.insert((real(path), namespace.map(String::from)))
+    /// Returns whether `path` is new for `namespace`. Symlinks and kustomizations may lead to it again, or in a cycle.
+    pub fn mark_visited(&mut self, path: &Path, namespace: Option<&str>) -> bool {
+        self.visited.insert((canonical(path), namespace.map(String::from)))
     }
 
     pub fn claim(&mut self, path: &Path) {
-        self.claimed.insert(real(path));
+        self.claimed.insert(canonical(path));
+    }
+
+    pub fn is_claimed(&self, path: &Path) -> bool {
+        self.claimed.contains(&canonical(path))
     }
 
     pub fn bytes(&mut self, path: &Path) -> Result<Vec<u8>, Finding> {
@@ -79,51 +59,38 @@ impl Reader {
             self.found.inputs.insert(path.into());
             File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         };
-        match read.map_err(|error| unreadable(path, error))? as u64 > MAX_FILE_BYTES {
-            true => {
-                Err(Place::file(path)
-                    .says(format_args!("the file is larger than {} MiB", MAX_FILE_BYTES >> 20)))
-            }
-            false => Ok(bytes),
+
+        let length = read.map_err(|error| unreadable(path, error))?;
+        if length as u64 > MAX_FILE_BYTES {
+            let message = format!("the file is larger than {} MiB", MAX_FILE_BYTES >> 20);
+            return Err(Place::file(path).says(message));
         }
+        Ok(bytes)
     }
 
-    fn visit(&mut self, path: &Path, named: bool) -> Result<(), Finding> {
-        if let Some(kustomization) = kustomize::find(path) {
-            return self.kustomization(&kustomization, None);
-        }
-        if !path.is_dir() {
-            self.loose.extend((named || path.is_file()).then(|| (path.into(), named)));
-        } else if self.take(path, None) {
-            self.found.inputs.insert(path.into());
-            let entries =
-                fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-            let mut entries: Vec<PathBuf> = entries.map_err(|error| unreadable(path, error))?;
-            entries.sort();
-            for entry in entries.iter().filter(|entry| !is_hidden(entry)) {
-                self.attempt(|reader| reader.visit(entry, false));
-            }
-        }
-        Ok(())
-    }
-
-    pub fn file(&mut self, path: &Path, namespace: Option<&str>, named: bool) -> Result<(), Finding> {
-        if !self.take(path, namespace) {
+    /// A file that the user or a kustomization gave explicitly must be a manifest. One found in a folder need not be.
+    pub fn file(&mut self, path: &Path, namespace: Option<&str>, is_explicit: bool) -> Result<(), Finding> {
+        if !self.mark_visited(path, namespace) {
             return Ok(());
         }
-        let (text, path) = (p4k_frontend::decode(&self.bytes(path)?), Arc::from(path));
+
+        let text = p4k_frontend::decode(&self.bytes(path)?);
+        let path = Arc::from(path);
         let mut pending = match yaml::parse(&path, &text) {
             Ok(documents) => documents,
             // A tree may hold other tools' files, such as Helm templates, that only look like YAML.
-            Err(_) if !named && !text.contains(GROUP) && !text.contains("#include") => Vec::new(),
+            Err(_) if !is_explicit && !text.contains(GROUP) && !text.contains("#include") => Vec::new(),
             Err(error) => return Err(error),
         };
-        if named
-            && let Some(text) =
-                pending.iter().find(|root| !matches!(root.value, Value::Map(_) | Value::List(_)))
-        {
-            return Err(text.place(&path).says("this is not a manifest: it has no `apiVersion` and `kind`"));
+
+        let is_scalar = |root: &&Node| !matches!(root.value, Value::Map(_) | Value::List(_));
+        if is_explicit && let Some(scalar) = pending.iter().find(is_scalar) {
+            return Err(scalar
+                .place(&path)
+                .says("this is not a manifest: it has no `apiVersion` and `kind`"));
         }
+
+        // Lists are replaced by their items. The stack is reversed to keep the order of the file.
         pending.reverse();
         while let Some(root) = pending.pop() {
             match root.text_of("kind") {
@@ -131,7 +98,7 @@ impl Reader {
                     pending.extend(root.items_of("items").iter().rev().cloned())
                 }
                 None if !root.items().is_empty() => pending.extend(root.items().iter().rev().cloned()),
-                _ => self.attempt(|reader| reader.document(&path, &root, namespace)),
+                _ => self.recording_error(|reader| reader.document(&path, &root, namespace)),
             }
         }
         Ok(())
@@ -139,13 +106,12 @@ impl Reader {
 
     fn document(&mut self, path: &Arc<Path>, root: &Node, namespace: Option<&str>) -> Result<(), Finding> {
         if root.text_of("kind") == Some("ConfigMap") {
-            let identity = document::identity(path, root, namespace)?;
-            self.add_config_map(identity, document::config_map(path, root)?, root.place(path));
+            let id = document::namespaced_name(path, root, namespace)?;
+            self.add_config_map(id, document::config_map(path, root)?, root.place(path));
         } else if let Some(document) = Document::read(path, root, namespace)? {
             if let Some(first) = self.defined.insert(document.object.uid.clone(), root.place(path)) {
-                return Err(root
-                    .place(path)
-                    .says(format_args!("{} is also defined at {first}", document.object)));
+                let message = format!("{} is also defined at {first}", document.object);
+                return Err(root.place(path).says(message));
             }
             self.found.warnings.extend(pitfalls(path, root));
             self.found.documents.push(document);
@@ -153,29 +119,20 @@ impl Reader {
         Ok(())
     }
 
-    /// A second one of a name is only a warning, since most ConfigMaps in a tree are not programs.
-    pub fn add_config_map(&mut self, identity: (String, String), map: ConfigMap, place: Place) {
-        let name = identity.1.clone();
-        if self.found.config_maps.insert(identity, map).is_some() {
-            self.found
-                .warnings
-                .push(place.says(format_args!("ConfigMap/{name} is defined again; this one counts")));
+    /// A duplicate is only a warning, since most ConfigMaps in a tree are not programs.
+    pub fn add_config_map(&mut self, id: NamespacedName, map: ConfigMap, place: Place) {
+        let name = id.name.clone();
+        if self.found.config_maps.insert(id, map).is_some() {
+            let message = format!("ConfigMap/{name} is defined again; this one counts");
+            self.found.warnings.push(place.says(message));
         }
     }
 }
 
-fn unreadable(path: &Path, error: io::Error) -> Finding {
+pub fn unreadable(path: &Path, error: io::Error) -> Finding {
     Place::file(path).says(format_args!("cannot read it: {error}"))
 }
 
-fn real(path: &Path) -> PathBuf {
+fn canonical(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| path.into())
-}
-
-fn extension(path: &Path) -> String {
-    path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
-}
-
-fn is_hidden(path: &Path) -> bool {
-    path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
 }

@@ -10,6 +10,7 @@ use crate::node::{Node, Value};
 
 pub fn list_for_map(kind: Kind, spec: &Node) -> Option<&Node> {
     static DEFINITIONS: LazyLock<Vec<Json>> = LazyLock::new(p4k_crds::definitions);
+
     let definition =
         DEFINITIONS.iter().find(|definition| definition["spec"]["names"]["kind"] == kind.name())?;
     find(spec, definition.pointer("/spec/versions/0/schema/openAPIV3Schema/properties/spec")?)
@@ -19,6 +20,6 @@ fn find<'a>(node: &'a Node, schema: &Json) -> Option<&'a Node> {
     match (&node.value, schema.get("properties")) {
         (Value::List(_), Some(_)) => Some(node),
         (Value::List(items), None) => items.iter().find_map(|item| find(item, schema.get("items")?)),
-        (_, fields) => node.members().find_map(|(name, _, value)| find(value, fields?.get(name)?)),
+        (_, fields) => node.entries().find_map(|entry| find(entry.value, fields?.get(entry.name)?)),
     }
 }

@@ -1,4 +1,11 @@
 //! Builds trees from YAML or JSON text, typing bare scalars as kubectl does.
+//!
+//! ```text
+//! yes, on, True    booleans, as in YAML 1.1
+//! 0x1f, 1_000      numbers
+//! 010              stays text, although kubectl would read 8, so that it can be refused or warned of
+//! "yes", "10"      text, since they are quoted
+//! ```
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -11,7 +18,7 @@ use crate::node::{Node, Value};
 use crate::{Finding, Place};
 
 const MAX_DEPTH: usize = 64;
-/// Bounds what aliases add to a file, counting each node and each byte of text.
+/// Bounds what aliases add to a file, against the "billion laughs". A node costs `NODE_COST` and its text's bytes.
 const MAX_ALIASED: usize = 32 << 20;
 const NODE_COST: usize = 16;
 
@@ -23,7 +30,8 @@ struct Measured {
     depth: usize,
 }
 
-struct Open {
+/// A list or a map whose end has not been reached. A map's children are keys and values in turn.
+struct OpenCollection {
     start: Marker,
     anchor: usize,
     is_map: bool,
@@ -35,17 +43,21 @@ struct Open {
 /// The documents of a file, empty ones left out.
 pub fn parse(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
     // Files that were joined may each have brought a byte-order mark.
-    let text = text.replace("\n\u{feff}", "\n");
+    // Concatenated files may each start with a byte-order mark.
     parse_yaml(path, &text).or_else(|error| parse_yaml(path, &joined_json(&text).ok_or(error)?))
 }
 
 fn parse_yaml(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
-    let (mut documents, mut open, mut anchors, mut aliased) =
-        (Vec::new(), Vec::<Open>::new(), HashMap::new(), 0);
+    let mut documents = Vec::new();
+    let mut open = Vec::<OpenCollection>::new();
+    let mut anchors = HashMap::new();
+    let mut aliased_cost = 0;
     let lines: Vec<&str> = text.lines().collect();
+
     for event in Parser::new_from_str(text) {
         let (event, span) = event.map_err(|error| syntax_error(path, &error, &lines))?;
         let refuse = |message: &str| at(path, &span.start).says(message);
+
         let (finished, anchor) = match event {
             Event::Scalar { value, style, anchor_id, tag, .. } => {
                 let is_key =
@@ -53,7 +65,7 @@ fn parse_yaml(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
                 let is_string = tag.is_some_and(|tag| tag.is_yaml_core_schema_tag("str"));
                 let node = match style {
                     ScalarStyle::Plain { .. } if is_key => node(&span.start, Value::BareKey((*value).into())),
-                    ScalarStyle::Plain { .. } if !is_string => node(&span.start, typed(&value)),
+                    ScalarStyle::Plain { .. } if !is_string => node(&span.start, plain_scalar(&value)),
                     ScalarStyle::Literal { .. } => block(&span.start, &value, &lines),
                     _ => node(&span.start, Value::Text((*value).into())),
                 };
@@ -62,7 +74,7 @@ fn parse_yaml(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
             Event::SequenceStart { anchor_id: anchor, .. }
             | Event::MappingStart { anchor_id: anchor, .. } => {
                 let is_map = matches!(event, Event::MappingStart { .. });
-                open.push(Open {
+                open.push(OpenCollection {
                     start: span.start,
                     anchor,
                     is_map,
@@ -73,7 +85,7 @@ fn parse_yaml(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
                 continue;
             }
             Event::SequenceEnd { .. } | Event::MappingEnd { .. } => {
-                let Some(Open { start, anchor, is_map, children, cost, depth }) = open.pop() else {
+                let Some(OpenCollection { start, anchor, is_map, children, cost, depth }) = open.pop() else {
                     continue;
                 };
                 let value = if is_map { map(path, children)? } else { Value::List(children.into()) };
@@ -83,23 +95,26 @@ fn parse_yaml(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
                 let target: &Measured = anchors
                     .get(&anchor_id)
                     .ok_or_else(|| refuse("an alias cannot be inside its own anchor"))?;
-                aliased += target.cost;
-                if aliased > MAX_ALIASED {
+                aliased_cost += target.cost;
+                if aliased_cost > MAX_ALIASED {
                     return Err(refuse(&format!("aliases expand to more than {} MiB", MAX_ALIASED >> 20)));
                 }
                 (target.clone(), 0)
             }
             _ => continue,
         };
+
         if open.len() + finished.depth > MAX_DEPTH {
             return Err(refuse(&format!("the document is nested more than {MAX_DEPTH} deep")));
         }
         if anchor != 0 {
             anchors.insert(anchor, finished.clone());
         }
+
         match open.last_mut() {
             Some(parent) => {
-                (parent.cost, parent.depth) = (parent.cost + finished.cost, parent.depth.max(finished.depth));
+                parent.cost += finished.cost;
+                parent.depth = parent.depth.max(finished.depth);
                 parent.children.push(finished.node);
             }
             None if matches!(finished.node.value, Value::Null) => {}
@@ -109,7 +124,7 @@ fn parse_yaml(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
     Ok(documents)
 }
 
-/// Looks for an invisible cause first, which the parser tends to blame on the line before or after.
+/// Looks first for a no-break space or a tab nearby. They are invisible, and the parser tends to blame another line.
 fn syntax_error(path: &Arc<Path>, error: &ScanError, lines: &[&str]) -> Finding {
     let nearby = lines.iter().enumerate().skip(error.marker().line().saturating_sub(2)).take(3);
     for (row, line) in nearby {
@@ -124,6 +139,7 @@ fn syntax_error(path: &Arc<Path>, error: &ScanError, lines: &[&str]) -> Finding 
             return Place { path: path.clone(), position: Some((row + 1, column + 1)) }.says(cause);
         }
     }
+
     at(path, error.marker()).says(format_args!("invalid YAML: {}", error.info()))
 }
 
@@ -135,16 +151,9 @@ fn node(start: &Marker, value: Value) -> Node {
     Node { line: start.line() as u32, column: start.col() as u32 + 1, value }
 }
 
-/// Finds a block's first line in the file by the first of its lines that is not blank.
+/// A `|` scalar. It is plain text if its lines cannot be found in the file.
 fn block(start: &Marker, text: &str, lines: &[&str]) -> Node {
-    let found =
-        text.lines().enumerate().find(|(_, line)| !line.trim().is_empty()).and_then(|(blanks, first)| {
-            let indent =
-                |at: usize| lines.get(at)?.strip_suffix(first).filter(|indent| indent.trim().is_empty());
-            let near = start.line().saturating_sub(1)..=start.line() + blanks;
-            near.into_iter().find_map(|at| Some((at.checked_sub(blanks)?, indent(at)?.len())))
-        });
-    match found {
+    match find_block(start, text, lines) {
         Some((line, indent)) => {
             Node { line: line as u32 + 1, column: indent as u32 + 1, value: Value::Block(text.into()) }
         }
@@ -152,9 +161,22 @@ fn block(start: &Marker, text: &str, lines: &[&str]) -> Node {
     }
 }
 
-/// Pairs keys with values. Members that `<<` merges in yield to the map's own, and to earlier ones.
+/// The index of a block's first line in the file, and its indentation. It searches near `start` for the first of the
+/// block's lines that is not blank.
+fn find_block(start: &Marker, text: &str, lines: &[&str]) -> Option<(usize, usize)> {
+    let (blanks, first) = text.lines().enumerate().find(|(_, line)| !line.trim().is_empty())?;
+    let indent = |at: usize| lines.get(at)?.strip_suffix(first).filter(|indent| indent.trim().is_empty());
+
+    let mut nearby = start.line().saturating_sub(1)..=start.line() + blanks;
+    nearby.find_map(|at| Some((at.checked_sub(blanks)?, indent(at)?.len())))
+}
+
+/// Pairs keys with values. A key that `<<` merges in never replaces the map's own, or one that was merged earlier.
 fn map(path: &Arc<Path>, children: Vec<Node>) -> Result<Value, Finding> {
-    let (mut members, mut merged, mut names) = (Vec::new(), Vec::new(), HashSet::new());
+    let mut pairs = Vec::new();
+    let mut merged = Vec::new();
+    let mut names = HashSet::new();
+
     for [key, value] in children.as_chunks().0 {
         match key.text() {
             None => {
@@ -167,17 +189,18 @@ fn map(path: &Arc<Path>, children: Vec<Node>) -> Result<Value, Finding> {
             Some(name) if !names.insert(name) => {
                 return Err(key.place(path).says(format_args!("{} appears twice", quote(name))));
             }
-            Some(_) => members.push((key.clone(), value.clone())),
+            Some(_) => pairs.push((key.clone(), value.clone())),
         }
     }
+
     for source in merged {
         if !matches!(source.value, Value::Map(_)) {
             return Err(source.place(path).says("`<<` merges only maps"));
         }
-        let fresh = source.members().filter(|(name, ..)| names.insert(name));
-        members.extend(fresh.map(|(_, key, value)| (key.clone(), value.clone())));
+        let fresh = source.entries().filter(|entry| names.insert(entry.name));
+        pairs.extend(fresh.map(|entry| (entry.key.clone(), entry.value.clone())));
     }
-    Ok(Value::Map(members.into()))
+    Ok(Value::Map(pairs.into()))
 }
 
 /// kubectl follows YAML 1.1.
@@ -189,14 +212,17 @@ pub fn boolean(text: &str) -> Option<bool> {
     }
 }
 
-fn typed(text: &str) -> Value {
-    match text {
-        "" | "~" | "null" | "Null" | "NULL" => Value::Null,
-        _ => {
-            boolean(text).map(Value::Bool).or_else(|| number(text).map(Value::Number)).unwrap_or_else(|| {
-                if is_octal(text) { Value::Octal(text.into()) } else { Value::Text(text.into()) }
-            })
-        }
+fn plain_scalar(text: &str) -> Value {
+    if matches!(text, "" | "~" | "null" | "Null" | "NULL") {
+        Value::Null
+    } else if let Some(truth) = boolean(text) {
+        Value::Bool(truth)
+    } else if let Some(number) = number(text) {
+        Value::Number(number)
+    } else if is_octal(text) {
+        Value::Octal(text.into())
+    } else {
+        Value::Text(text.into())
     }
 }
 
@@ -205,7 +231,7 @@ fn is_octal(text: &str) -> bool {
     text.starts_with('0') && u64::from_str_radix(text, 8).is_ok_and(|number| number > 7)
 }
 
-/// JSON objects that follow one another, as `jq` writes them, as one list on the same lines.
+/// Rewrites a sequence of JSON objects, as `jq` prints them, as one list with the same line numbers.
 fn joined_json(text: &str) -> Option<String> {
     let mut stream = serde_json::Deserializer::from_str(text).into_iter::<serde_json::Map<_, _>>();
     let mut parts = Vec::new();
@@ -218,13 +244,15 @@ fn joined_json(text: &str) -> Option<String> {
     (parts.len() > 1).then(|| format!("[{}]", parts.join(",")))
 }
 
-/// kubectl would read `010` as 8. It stays text here, for the field that gets it to refuse.
+/// kubectl would read `010` as 8. It is not a number here, so that the field which gets it can refuse it.
 fn number(text: &str) -> Option<serde_json::Number> {
     let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
     if !unsigned.starts_with(|c: char| c.is_ascii_digit()) {
         return None;
     }
-    let (negative, digits) = (text.starts_with('-'), unsigned.replace('_', "").to_ascii_lowercase());
+
+    let negative = text.starts_with('-');
+    let digits = unsigned.replace('_', "").to_ascii_lowercase();
     let magnitude = match digits.split_at_checked(2) {
         Some(("0x", digits)) => u64::from_str_radix(digits, 16),
         Some(("0o", digits)) => u64::from_str_radix(digits, 8),
@@ -232,6 +260,7 @@ fn number(text: &str) -> Option<serde_json::Number> {
         Some(_) if digits.starts_with('0') && !digits.starts_with("0.") => return None,
         _ => digits.parse(),
     };
+
     match magnitude {
         Ok(magnitude) if negative => 0i64.checked_sub_unsigned(magnitude).map(Into::into),
         Ok(magnitude) => Some(magnitude.into()),

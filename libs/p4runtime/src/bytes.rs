@@ -1,4 +1,10 @@
-//! Numbers as P4Runtime's byte strings: big-endian, of any length coming in, and as short as can be going out.
+//! Numbers as P4Runtime's byte strings: big-endian, of any length in requests, and as short as possible in
+//! responses.
+//!
+//! ```text
+//! bit<12>  4095  is read from 0f ff or 00 00 0f ff, and written as 0f ff
+//! int<12>    -1  is read from ff or ff ff, and written as ff (only inside a P4Data)
+//! ```
 
 use num_bigint::{BigInt, BigUint};
 use p4k_artifact::Value;
@@ -12,31 +18,39 @@ pub fn encode(value: &Value) -> Vec<u8> {
 
 pub fn decode(bytes: &[u8], field: &Field) -> Result<Value> {
     let value = Value(BigUint::from_bytes_be(bytes));
-    if bytes.is_empty() || !value.fits(field.width) { Err(misfit(bytes, field)) } else { Ok(value) }
+    if bytes.is_empty() || !value.fits(field.width) { Err(out_of_range(bytes, field)) } else { Ok(value) }
 }
 
-/// For a `P4Data`, whose type says whether it is signed. That of a key or a parameter does not.
+/// Encodes a leaf of a `P4Data`, which may be signed. Keys and action parameters are always sent unsigned.
 pub fn encode_typed(value: &Value, field: &Field) -> Vec<u8> {
     if field.kind != FieldKind::Signed {
         return encode(value);
     }
+
     let is_negative = field.width > 0 && value.0.bit(u64::from(field.width - 1));
-    (BigInt::from(value.0.clone()) - (BigInt::from(u8::from(is_negative)) << field.width))
-        .to_signed_bytes_be()
+    let mut number = BigInt::from(value.0.clone());
+    if is_negative {
+        number -= BigInt::from(1) << field.width;
+    }
+    number.to_signed_bytes_be()
 }
 
 pub fn decode_typed(bytes: &[u8], field: &Field) -> Result<Value> {
     if field.kind != FieldKind::Signed {
         return decode(bytes, field);
     }
-    let (number, half) = (BigInt::from_signed_bytes_be(bytes), (BigInt::from(1) << field.width) / 2u8);
+
+    let number = BigInt::from_signed_bytes_be(bytes);
+    let half = (BigInt::from(1) << field.width) / 2u8;
     if bytes.is_empty() || number >= half || number < -half {
-        return Err(misfit(bytes, field));
+        return Err(out_of_range(bytes, field));
     }
-    Ok(Value((number & BigInt::from(Value::ones(field.width).0)).into_parts().1))
+
+    let twos_complement = number & BigInt::from(Value::ones(field.width).0);
+    Ok(Value(twos_complement.into_parts().1))
 }
 
-fn misfit(bytes: &[u8], field: &Field) -> Status {
+fn out_of_range(bytes: &[u8], field: &Field) -> Status {
     let fault = if bytes.is_empty() { "is empty, and so is no" } else { "does not fit in" };
     Status::out_of_range(format!("the byte string for `{}` {fault} {}", field.name, field.type_text()))
 }

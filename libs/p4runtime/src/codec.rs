@@ -7,74 +7,97 @@ use p4k_datapath::state::Count;
 
 use crate::pb::field_match::{self as form, FieldMatchType as Form};
 use crate::pb::replica::PortKind;
-use crate::schema::TableIds;
+use crate::schema::{ActionIds, TableIds};
 use crate::{Result, Status, bytes, pb};
 
 pub fn invalid<T>(why: impl Into<String>) -> Result<T> {
     Err(Status::invalid_argument(why))
 }
 
+/// Returns one match for each key of the table. A key that is left out is a wildcard.
 pub fn decode_key(table: &Table, ids: &TableIds, given: &[pb::FieldMatch]) -> Result<Vec<Match>> {
-    let forms =
-        arrange("match field", &ids.keys, given.iter().map(|it| (it.field_id, &it.field_match_type)))?;
-    let decode = |(key, form): (&Key, Option<&Option<Form>>)| match (form, key.wildcard()) {
-        (None, Some(wildcard)) => Ok(wildcard),
-        (None, None) => invalid(format!("the exact field `{}` is missing", key.field.name)),
-        (Some(form), wildcard) => match decode_match(table.role, key, form)? {
-            matched if Some(&matched) == wildcard.as_ref() => {
-                invalid(format!("leave `{}` out to match every value", key.field.name))
+    let by_id = given.iter().map(|it| (it.field_id, &it.field_match_type));
+    let forms = order_by_id("match field", &ids.keys, by_id)?;
+
+    let mut matches = Vec::with_capacity(table.keys.len());
+    for (key, form) in table.keys.iter().zip(forms) {
+        let matched = match (form, key.wildcard()) {
+            (None, Some(wildcard)) => wildcard,
+            (None, None) => return invalid(format!("the exact field `{}` is missing", key.field.name)),
+            (Some(form), wildcard) => {
+                let matched = decode_match(table.role, key, form)?;
+                if Some(&matched) == wildcard.as_ref() {
+                    return invalid(format!("leave `{}` out to match every value", key.field.name));
+                }
+                matched
             }
-            matched => Ok(matched),
-        },
-    };
-    table.keys.iter().zip(forms).map(decode).collect()
+        };
+        matches.push(matched);
+    }
+    Ok(matches)
 }
 
 fn decode_match(role: TableRole, key: &Key, form: &Option<Form>) -> Result<Match> {
-    let (field, name, in_set) = (&key.field, &key.field.name, role == TableRole::ValueSet);
+    let field = &key.field;
+    let name = &field.name;
+    let in_value_set = role == TableRole::ValueSet;
     let number = |given: &[u8]| bytes::decode(given, field);
-    let (value, mask) = match (form, key.kind) {
-        (Some(Form::Exact(it)), kind) if in_set || kind == MatchKind::Exact => {
-            return Ok(key.exactly(number(&it.value)?));
+
+    match (form, key.kind) {
+        (Some(Form::Exact(it)), kind) if in_value_set || kind == MatchKind::Exact => {
+            Ok(key.exactly(number(&it.value)?))
         }
-        (Some(Form::Optional(it)), kind) if in_set || kind == MatchKind::Optional => {
-            return Ok(key.exactly(number(&it.value)?));
+        (Some(Form::Optional(it)), kind) if in_value_set || kind == MatchKind::Optional => {
+            Ok(key.exactly(number(&it.value)?))
         }
-        (Some(Form::Range(it)), MatchKind::Range) => {
-            let (low, high) = (number(&it.low)?, number(&it.high)?);
-            let rank = |it: &Value| (field.kind != FieldKind::Signed || it.fits(field.width - 1), it.clone());
-            return if rank(&low) <= rank(&high) {
-                Ok(Match::Range { low, high })
-            } else {
-                invalid(format!("the range of `{name}` is empty"))
-            };
+        (Some(Form::Range(it)), MatchKind::Range) => range_match(field, number(&it.low)?, number(&it.high)?),
+        (Some(Form::Ternary(it)), MatchKind::Ternary) => {
+            masked_match(key, &number(&it.value)?, &number(&it.mask)?)
         }
-        (Some(Form::Ternary(it)), MatchKind::Ternary) => (number(&it.value)?, number(&it.mask)?),
-        (Some(Form::Lpm(it)), kind) if in_set || kind == MatchKind::Lpm => {
-            let Some(rest) =
-                u32::try_from(it.prefix_len).ok().and_then(|length| field.width.checked_sub(length))
-            else {
-                return invalid(format!(
-                    "`{name}` has {} bits, and so no prefix of {}",
-                    field.width, it.prefix_len
-                ));
-            };
-            (number(&it.value)?, Value(Value::ones(field.width).0 ^ Value::ones(rest).0))
+        (Some(Form::Lpm(it)), kind) if in_value_set || kind == MatchKind::Lpm => {
+            let mask = prefix_mask(field, it.prefix_len)?;
+            masked_match(key, &number(&it.value)?, &mask)
         }
         (_, kind) => {
-            return invalid(format!("the match kind of `{name}` is {}", format!("{kind:?}").to_lowercase()));
+            let kind = format!("{kind:?}").to_lowercase();
+            invalid(format!("the match kind of `{name}` is {kind}"))
         }
-    };
-    match key.masked(&value, &mask) {
-        Some(matched) if &value.0 & &mask.0 == value.0 => Ok(matched),
-        _ => invalid(format!("the value of `{name}` has bits set outside its prefix or mask")),
     }
 }
 
+fn range_match(field: &Field, low: Value, high: Value) -> Result<Match> {
+    // Negative numbers have their top bit set, but must sort first.
+    let is_non_negative = |it: &Value| field.kind != FieldKind::Signed || it.fits(field.width - 1);
+    if (is_non_negative(&low), &low) > (is_non_negative(&high), &high) {
+        return invalid(format!("the range of `{}` is empty", field.name));
+    }
+    Ok(Match::Range { low, high })
+}
+
+fn masked_match(key: &Key, value: &Value, mask: &Value) -> Result<Match> {
+    match key.masked(value, mask) {
+        Some(matched) if &value.0 & &mask.0 == value.0 => Ok(matched),
+        _ => invalid(format!("the value of `{}` has bits set outside its prefix or mask", key.field.name)),
+    }
+}
+
+fn prefix_mask(field: &Field, length: i32) -> Result<Value> {
+    let host_bits = u32::try_from(length).ok().and_then(|length| field.width.checked_sub(length));
+    let Some(host_bits) = host_bits else {
+        return invalid(format!("`{}` has {} bits, and so no prefix of {length}", field.name, field.width));
+    };
+    Ok(Value(Value::ones(field.width).0 ^ Value::ones(host_bits).0))
+}
+
+/// Wildcards are left out, as the specification requires.
 pub fn encode_key(table: &Table, ids: &TableIds, key: &[Match]) -> Vec<pb::FieldMatch> {
-    let encode = |((key, matched), &field_id): ((&Key, &Match), &u32)| {
+    let mut fields = Vec::new();
+    for ((key, matched), &field_id) in table.keys.iter().zip(key).zip(&ids.keys) {
+        if key.wildcard().as_ref() == Some(matched) {
+            continue;
+        }
+
         let form = match matched {
-            _ if key.wildcard().as_ref() == Some(matched) => return None,
             Match::Exact(value) => Form::Exact(form::Exact { value: bytes::encode(value) }),
             Match::Prefix { value, length } => {
                 Form::Lpm(form::Lpm { value: bytes::encode(value), prefix_len: *length as i32 })
@@ -94,9 +117,9 @@ pub fn encode_key(table: &Table, ids: &TableIds, key: &[Match]) -> Vec<pb::Field
                 Form::Range(form::Range { low: bytes::encode(low), high: bytes::encode(high) })
             }
         };
-        Some(pb::FieldMatch { field_id, field_match_type: Some(form) })
-    };
-    table.keys.iter().zip(key).zip(&ids.keys).filter_map(encode).collect()
+        fields.push(pb::FieldMatch { field_id, field_match_type: Some(form) });
+    }
+    fields
 }
 
 pub fn decode_priority(table: &Table, priority: i32) -> Result<u32> {
@@ -109,37 +132,44 @@ pub fn decode_priority(table: &Table, priority: i32) -> Result<u32> {
 
 pub fn decode_action(table: &Table, ids: &TableIds, action: Option<&pb::Action>) -> Result<ActionCall> {
     let Some(action) = action else { return invalid("the action is missing") };
-    let Some(at) = ids.actions.iter().position(|(id, _)| *id == action.action_id && *id != 0) else {
+    let Some(at) = ids.actions.iter().position(|it| it.id == action.action_id && it.id != 0) else {
         return invalid(format!("`{}` has no action with the id {}", table.name, action.action_id));
     };
-    let given =
-        arrange("parameter", &ids.actions[at].1, action.params.iter().map(|it| (it.param_id, &it.value)))?;
-    let decode = |(field, value): (&Field, Option<&Vec<u8>>)| match value {
-        Some(value) => bytes::decode(value, field),
-        None => invalid(format!("the parameter `{}` is missing", field.name)),
-    };
-    let params = table.actions[at].params.iter().zip(given).map(decode).collect::<Result<_>>()?;
+
+    let by_id = action.params.iter().map(|it| (it.param_id, &it.value));
+    let given = order_by_id("parameter", &ids.actions[at].params, by_id)?;
+
+    let mut params = Vec::with_capacity(given.len());
+    for (field, value) in table.actions[at].params.iter().zip(given) {
+        let Some(value) = value else { return invalid(format!("the parameter `{}` is missing", field.name)) };
+        params.push(bytes::decode(value, field)?);
+    }
     Ok(ActionCall { action: ActionId(at as u32), params })
 }
 
 pub fn encode_action(ids: &TableIds, call: &ActionCall) -> pb::Action {
-    let (action_id, params) = ids.actions.get(call.action.index()).cloned().unwrap_or_default();
+    let ActionIds { id: action_id, params } =
+        ids.actions.get(call.action.index()).cloned().unwrap_or_default();
     let param = |(param_id, value)| pb::action::Param { param_id, value: bytes::encode(value) };
     pb::Action { action_id, params: params.into_iter().zip(&call.params).map(param).collect() }
 }
 
-/// What is given for each of `ids`.
-pub fn arrange<T>(what: &str, ids: &[u32], given: impl Iterator<Item = (u32, T)>) -> Result<Vec<Option<T>>> {
-    let mut arranged: Vec<_> = ids.iter().map(|_| None).collect();
+/// Puts the items of `given` in the order of `ids`. An unknown or repeated id is an error.
+pub fn order_by_id<T>(
+    what: &str,
+    ids: &[u32],
+    given: impl Iterator<Item = (u32, T)>,
+) -> Result<Vec<Option<T>>> {
+    let mut ordered: Vec<_> = ids.iter().map(|_| None).collect();
     for (id, item) in given {
         let Some(at) = ids.iter().position(|known| *known == id) else {
             return invalid(format!("there is no {what} with the id {id}"));
         };
-        if arranged[at].replace(item).is_some() {
+        if ordered[at].replace(item).is_some() {
             return invalid(format!("the {what} with the id {id} is given twice"));
         }
     }
-    Ok(arranged)
+    Ok(ordered)
 }
 
 pub fn decode_rates(config: Option<pb::MeterConfig>) -> Result<Option<MeterRates>> {
@@ -147,15 +177,22 @@ pub fn decode_rates(config: Option<pb::MeterConfig>) -> Result<Option<MeterRates
     if cir.min(cburst).min(pburst) < 0 || pir < cir {
         return invalid("rates and bursts cannot be negative, nor the peak rate below the committed one");
     }
-    let [committed_rate, committed_burst, peak_rate, peak_burst] =
-        [cir, cburst, pir, pburst].map(|it| it as u64);
-    Ok(Some(MeterRates { committed_rate, committed_burst, peak_rate, peak_burst }))
+
+    Ok(Some(MeterRates {
+        committed_rate: cir as u64,
+        committed_burst: cburst as u64,
+        peak_rate: pir as u64,
+        peak_burst: pburst as u64,
+    }))
 }
 
 pub fn encode_rates(rates: MeterRates) -> pb::MeterConfig {
-    let all = [rates.committed_rate, rates.committed_burst, rates.peak_rate, rates.peak_burst];
-    let [cir, cburst, pir, pburst] = all.map(saturate);
-    pb::MeterConfig { cir, cburst, pir, pburst }
+    pb::MeterConfig {
+        cir: saturate(rates.committed_rate),
+        cburst: saturate(rates.committed_burst),
+        pir: saturate(rates.peak_rate),
+        pburst: saturate(rates.peak_burst),
+    }
 }
 
 pub fn decode_count(data: pb::CounterData) -> Result<Count> {
@@ -173,7 +210,7 @@ pub fn saturate(number: impl TryInto<i64>) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
 
-/// The cells that an index names; without one, all.
+/// The cells that an index names. A missing index means all of them.
 pub fn decode_index(index: Option<pb::Index>, size: u32) -> Result<std::ops::Range<u32>> {
     match index.map(|it| it.index) {
         None => Ok(0..size),
@@ -190,7 +227,7 @@ pub fn decode_replica(replica: &pb::Replica) -> Result<Replica> {
             let field = Field { name: "port".into(), width: 32, kind: FieldKind::Unsigned, type_name: None };
             bytes::decode(given, &field)?.limb(0) as u32
         }
-        // Clients older than the `oneof` leave a zero out.
+        // A client that predates the `oneof` leaves the field out for port 0.
         None => 0,
     };
     let instance =
@@ -198,11 +235,12 @@ pub fn decode_replica(replica: &pb::Replica) -> Result<Replica> {
     Ok(Replica { port: PortId(port), instance })
 }
 
-/// Every client knows the numeric form of a port, and only newer ones the byte string.
+/// Every client knows the numeric form of a port, but only newer ones know the byte string.
 pub fn encode_replica(replica: &Replica, as_bytes: bool) -> pb::Replica {
-    let port = match as_bytes {
-        true => PortKind::Port(bytes::encode(&u64::from(replica.port.0).into())),
-        false => PortKind::EgressPort(replica.port.0),
+    let port = if as_bytes {
+        PortKind::Port(bytes::encode(&u64::from(replica.port.0).into()))
+    } else {
+        PortKind::EgressPort(replica.port.0)
     };
     pb::Replica { port_kind: Some(port), instance: replica.instance.into() }
 }

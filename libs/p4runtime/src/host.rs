@@ -14,34 +14,37 @@ use crate::{Result, Status, Store};
 
 /// One connection's view of the devices.
 pub trait Host: Send + Sync {
-    /// Turns away a sender who is not known at all, before a request is read.
+    /// Rejects an unknown client before its request's body is read.
     fn authenticate<'a>(&'a self, _headers: &'a HeaderMap) -> BoxFuture<'a, Result<()>> {
         Box::pin(async { Ok(()) })
     }
 
-    /// The device, if it exists and the sender of `headers` may drive it.
+    /// Returns the device, if it exists and the client that sent `headers` is authorized to use it.
     fn admit<'a>(&'a self, headers: &'a HeaderMap, device_id: u64) -> BoxFuture<'a, Result<Arc<dyn Device>>>;
 }
 
 pub type Work = Box<dyn FnOnce(&mut dyn Pipeline) + Send>;
 
+/// A P4Runtime device: one pipeline on one node.
 pub trait Device: Send + Sync {
-    /// Tells it from the earlier devices that had its id.
+    /// Distinguishes this device from earlier ones that had the same id.
     fn incarnation(&self) -> &str {
         ""
     }
 
-    /// Runs `work` where nothing else changes the pipeline, or drops it if the device has gone.
+    /// Runs `work` with exclusive access to the pipeline, or drops it if the device is gone.
     fn enter(&self, work: Work);
 
-    /// What the data plane says from now on. It ends when the device goes.
+    /// The device's events from now on. The stream ends when the device is removed.
     fn events(&self) -> BoxStream<'static, Event>;
 
-    /// Has a frame enter the pipeline from the CPU port.
+    /// Sends a frame into the pipeline from the CPU port.
     fn inject(&self, frame: Vec<u8>) -> BoxFuture<'_, Result<()>>;
 }
 
+/// A running pipeline, as [`Device::enter`] lends it.
 pub trait Pipeline {
+    /// The maps that hold its tables and externs.
     fn kernel(&self) -> Result<&State>;
 
     /// What the resources ask for.
@@ -54,17 +57,20 @@ pub trait Pipeline {
     fn commit(&mut self, store: Store) -> Result<()>;
 }
 
+/// What a device reports to the open streams.
 #[derive(Clone, Debug)]
 pub enum Event {
     /// A frame that was sent to the CPU port.
     Frame(Vec<u8>),
     Digests(Arc<[DigestMessage]>),
+    /// Entries that have not been hit for their idle timeout.
     Idle(TableId, Arc<[InstalledEntry]>),
-    /// The store has changed, or the program, whose ids the events that follow use.
+    /// The store or the program has changed. Later events use the ids of the new program.
     Changed(Store),
 }
 
 impl dyn Device {
+    /// Runs `work` through [`Device::enter`], and waits for its result.
     pub(crate) async fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut dyn Pipeline) -> Result<T> + Send + 'static,

@@ -2,6 +2,29 @@
 //!
 //! What a controller writes is kept in a [`Store`], which is laid over what the resources declare. Reads come from
 //! the kernel. The [`Server`] speaks gRPC, and reaches pipelines through a [`Host`].
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | [`p4info`] | Describes a program as a P4Info |
+//! | `schema` | Maps the ids of a P4Info to the program's objects |
+//! | `service` | The gRPC methods, arbitration and the stream channel |
+//! | `read`, `write` | The `Read` and `Write` RPCs |
+//! | `store` | What controllers have written |
+//! | `codec`, `bytes`, `data` | Conversions to and from the protocol's messages |
+//! | `host` | The traits that the agent implements |
+//!
+//! ```
+//! use p4k_artifact::Interface;
+//! use p4k_p4runtime::p4info::{self, Format};
+//!
+//! // A real interface comes from the compiler.
+//! let interface = Interface::default();
+//! let text = String::from_utf8(p4info::write(&interface, Format::Text)?)?;
+//!
+//! assert!(text.contains(r#"arch: "psa""#));
+//! assert!(p4info::differences(&interface, &text)?.is_empty());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 mod bytes;
 mod codec;

@@ -9,7 +9,9 @@ use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::{RawValue, to_raw_value};
 
-/// Watch this in place of `K` wherever tenants write, or one object could fail every list.
+/// A `K` that is parsed without `metadata.managedFields` if it cannot be parsed with them.
+///
+/// Watch this in place of any `K` that tenants can write. Otherwise one object could make every list fail.
 #[derive(Clone, Debug)]
 pub struct Lean<K>(pub K);
 

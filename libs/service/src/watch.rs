@@ -15,12 +15,12 @@ use serde::{Deserialize, Deserializer};
 
 const FIRST_RETRY: Duration = Duration::from_millis(200);
 const SLOWEST_RETRY: Duration = Duration::from_secs(4);
-/// An object may be megabytes, and a page is held whole while it is read.
+/// Lists are read in small pages, since an object may be megabytes and a whole page is held in memory.
 const OBJECTS_PER_PAGE: u32 = 50;
 
 #[derive(Clone, Debug)]
 pub enum Change<T> {
-    /// Everything that exists now. It comes first, and again after a gap.
+    /// Everything that exists now. It comes first, and again whenever the watch has to list anew.
     Listed(Vec<T>),
     Applied(T),
     Deleted(T),
@@ -36,7 +36,9 @@ pub struct Watched {
 /// Watches one kind of p4k resource in every namespace.
 pub fn objects(client: &Client, kind: Kind) -> BoxStream<'static, Change<Watched>> {
     let api = Api::<Unchecked>::all_with(client.clone(), &kind.api_resource());
-    watch(api, Config::default().page_size(OBJECTS_PER_PAGE), move |Unchecked { metadata, spec, status }| {
+    let config = Config::default().page_size(OBJECTS_PER_PAGE);
+
+    watch(api, config, move |Unchecked { metadata, spec, status }| {
         let object = Object {
             kind,
             namespace: metadata.namespace.unwrap_or_default(),
@@ -50,40 +52,44 @@ pub fn objects(client: &Client, kind: Kind) -> BoxStream<'static, Change<Watched
     })
 }
 
-/// Watches `api`, and keeps only what `slim` makes of each object. Errors are logged and retried.
+/// Watches `api`, and keeps only what `convert` makes of each object. Errors are logged and retried.
 pub fn watch<K, T>(
     api: Api<K>,
     config: Config,
-    slim: impl Fn(K) -> T + Send + 'static,
+    convert: impl Fn(K) -> T + Send + 'static,
 ) -> BoxStream<'static, Change<T>>
 where
     K: Resource + Clone + DeserializeOwned + Debug + Send + 'static,
     T: Send + 'static,
 {
     let url = api.resource_url().to_owned();
-    let start = (watcher::watcher(api, config).boxed(), slim, url);
-    let changes = stream::unfold(start, |(mut events, slim, url)| async move {
-        let (mut listed, mut pause) = (Vec::new(), FIRST_RETRY);
+    let start = (watcher::watcher(api, config).boxed(), convert, url);
+
+    let changes = stream::unfold(start, |(mut events, convert, url)| async move {
+        let mut listed = Vec::new();
+        let mut pause = FIRST_RETRY;
+
         let change = loop {
             let error = match events.next().await? {
-                Ok(Event::Apply(object)) => break Change::Applied(slim(object)),
-                Ok(Event::Delete(object)) => break Change::Deleted(slim(object)),
+                Ok(Event::Apply(object)) => break Change::Applied(convert(object)),
+                Ok(Event::Delete(object)) => break Change::Deleted(convert(object)),
                 Ok(Event::InitDone) => break Change::Listed(listed),
                 Ok(Event::Init) => {
                     listed.clear();
                     continue;
                 }
                 Ok(Event::InitApply(object)) => {
-                    listed.push(slim(object));
+                    listed.push(convert(object));
                     continue;
                 }
                 Err(error) => error,
             };
+
             tracing::warn!(url, %error, "watch failed; retrying");
             tokio::time::sleep(pause).await;
             pause = (pause * 2).min(SLOWEST_RETRY);
         };
-        Some((change, (events, slim, url)))
+        Some((change, (events, convert, url)))
     });
     changes.boxed()
 }
@@ -98,7 +104,7 @@ impl<T> Change<T> {
     }
 }
 
-/// Reads whatever the API server has stored.
+/// A p4k resource whose spec and status stay as JSON text, so that a malformed one cannot fail the watch.
 #[derive(Clone, Debug, Deserialize)]
 struct Unchecked {
     #[serde(deserialize_with = "essential_metadata")]
@@ -121,6 +127,7 @@ fn essential_metadata<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Obje
         resource_version: Option<String>,
         creation_timestamp: Option<Time>,
     }
+
     let Essential { namespace, name, uid, generation, resource_version, creation_timestamp } =
         Essential::deserialize(deserializer)?;
     Ok(ObjectMeta {

@@ -1,4 +1,12 @@
 //! Compares what an engine saw with what the script expects.
+//!
+//! Each port and each digest is a stream of its own. The outputs of different `packet` lines must come in the order
+//! of the `expect` lines, but the copies of one packet may come in any order.
+//!
+//! ```text
+//! expect 1 a*     one packet gives a1 and a2          passes: a2 takes `a*`, and a1 takes `a1`
+//! expect 1 a1     one packet gives a1, the next a2    fails: a1 takes `a*`, and a2 is not `a1`
+//! ```
 
 use std::collections::BTreeMap;
 
@@ -12,7 +20,7 @@ use crate::{Observation, Problem, Script, Seen, Sink};
 /// How many digits of two frames are shown, around where they differ.
 const SHOWN_DIGITS: usize = 160;
 
-/// Frames at one sink, or digests of one kind: what comes in an order.
+/// The frames at one sink, or the digests of one kind.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Stream {
     Frames(Sink),
@@ -21,19 +29,26 @@ enum Stream {
 
 type Expected<'a> = &'a (usize, Expectation);
 
+#[derive(Default)]
+struct StreamItems<'a> {
+    expected: Vec<Expected<'a>>,
+    seen: Vec<&'a Observation>,
+}
+
 impl Script {
     /// The test has passed if there are no problems.
     pub fn judge(&self, transcript: &[Observation]) -> Vec<Problem> {
-        let mut streams: BTreeMap<Stream, (Vec<Expected>, Vec<&Observation>)> =
+        let mut streams: BTreeMap<Stream, StreamItems> =
             self.watched.iter().map(|&sink| (Stream::Frames(sink), Default::default())).collect();
         let mut problems = Vec::new();
+
         for expected @ (line, expectation) in &self.expectations {
             match expectation {
                 Expectation::Frame(sink, _) => {
-                    streams.entry(Stream::Frames(*sink)).or_default().0.push(expected)
+                    streams.entry(Stream::Frames(*sink)).or_default().expected.push(expected)
                 }
                 Expectation::Digest { id, .. } => {
-                    streams.entry(Stream::Digests(*id)).or_default().0.push(expected)
+                    streams.entry(Stream::Digests(*id)).or_default().expected.push(expected)
                 }
                 Expectation::NoFrame { .. } | Expectation::Reading { .. } => {
                     let message = judge_alone(*line, expectation, transcript);
@@ -41,29 +56,34 @@ impl Script {
                 }
             }
         }
+
         for observation in transcript {
             let stream = match &observation.seen {
                 Seen::Frame(sink, _) => Stream::Frames(*sink),
                 Seen::Digest(digest) => Stream::Digests(digest.id),
                 Seen::Reading(_) => continue,
             };
-            streams.entry(stream).and_modify(|(_, seen)| seen.push(observation));
+            streams.entry(stream).and_modify(|items| items.seen.push(observation));
         }
-        problems.extend(streams.values().filter_map(|(expected, seen)| judge_stream(expected, seen)));
+
+        problems.extend(streams.values().filter_map(|items| judge_stream(&items.expected, &items.seen)));
         problems.sort();
         problems
     }
 }
 
+/// Checks an expectation that belongs to no stream, and returns what is wrong.
 fn judge_alone(line: usize, expectation: &Expectation, transcript: &[Observation]) -> Option<String> {
     let caused_by = |line| {
         let first = transcript.partition_point(|observation| observation.line < line);
         transcript[first..].iter().take_while(move |observation| observation.line == line)
     };
+
     match expectation {
         Expectation::NoFrame { packet_line } => caused_by(*packet_line)
             .find(|observation| matches!(observation.seen, Seen::Frame(..)))
             .map(|observation| format!("expected no frame, but got {}", describe(&observation.seen))),
+
         Expectation::Reading { what, position, relation, value, sign_bit } => {
             let number = |value: &Value| match sign_bit {
                 Some(bit) if value.0.bit(u64::from(*bit)) => {
@@ -75,7 +95,9 @@ fn judge_alone(line: usize, expectation: &Expectation, transcript: &[Observation
                 Seen::Reading(values) => values.get(*position).map(number),
                 _ => None,
             });
-            let (symbol, wanted) = (relation.symbol, number(value));
+
+            let symbol = relation.symbol;
+            let wanted = number(value);
             match found {
                 Some(found) if (relation.holds)(found.cmp(&wanted)) => None,
                 Some(found) => Some(format!("expected {what} {symbol} {wanted}, but it is {found}")),
@@ -88,23 +110,27 @@ fn judge_alone(line: usize, expectation: &Expectation, transcript: &[Observation
 
 /// Reports only the first problem, because one missing frame puts all that follow out of step.
 fn judge_stream(mut expected: &[Expected], seen: &[&Observation]) -> Option<Problem> {
-    for siblings in seen.chunk_by(|a, b| a.line == b.line) {
-        let (due, later) = expected.split_at(siblings.len().min(expected.len()));
+    for outputs in seen.chunk_by(|a, b| a.line == b.line) {
+        let (candidates, later) = expected.split_at(outputs.len().min(expected.len()));
         expected = later;
-        let mut partners = vec![None; due.len()];
-        let strays: Vec<usize> = (0..siblings.len())
-            .filter(|&index| !pair_up(index, siblings, due, &mut partners, &mut vec![false; due.len()]))
+
+        let mut matched_by = vec![None; candidates.len()];
+        let unmatched: Vec<usize> = (0..outputs.len())
+            .filter(|&index| {
+                !assign(index, outputs, candidates, &mut matched_by, &mut vec![false; candidates.len()])
+            })
             .collect();
-        if let Some(&stray) = strays.first() {
-            let Observation { line: cause, seen } = siblings[stray];
-            return Some(match partners.iter().position(Option::is_none).map(|index| due[index]) {
+        if let Some(&first) = unmatched.first() {
+            let Observation { line: cause, seen } = outputs[first];
+            return Some(match matched_by.iter().position(Option::is_none).map(|index| candidates[index]) {
                 Some((line, expectation)) => {
-                    Problem { line: *line, message: contrast(expectation, seen, *cause) }
+                    Problem { line: *line, message: describe_mismatch(expectation, seen, *cause) }
                 }
                 None => Problem { line: *cause, message: format!("no line expects {}", describe(seen)) },
             });
         }
     }
+
     expected.first().map(|(line, expectation)| {
         let message = match expectation {
             Expectation::Frame(sink, _) => format!("this frame never came to port {sink}"),
@@ -114,27 +140,29 @@ fn judge_stream(mut expected: &[Expected], seen: &[&Observation]) -> Option<Prob
     })
 }
 
-/// Finds an expectation for `seen[index]`, moving others to a second choice if need be: what one frame
-/// causes may come in any order.
-fn pair_up(
+/// Finds an expectation for `seen[index]`, moving other outputs to another that they satisfy if need be. This is the
+/// augmenting-path step of bipartite matching.
+fn assign(
     index: usize,
     seen: &[&Observation],
-    due: &[Expected],
-    partners: &mut [Option<usize>],
+    candidates: &[Expected],
+    matched_by: &mut [Option<usize>],
     tried: &mut [bool],
 ) -> bool {
-    let fitting = || (0..due.len()).filter(|&candidate| fits(&due[candidate].1, &seen[index].seen));
-    let free = fitting().find(|&candidate| partners[candidate].is_none());
+    let fitting =
+        || (0..candidates.len()).filter(|&candidate| satisfies(&candidates[candidate].1, &seen[index].seen));
+    let free = fitting().find(|&candidate| matched_by[candidate].is_none());
     let chosen = free.or_else(|| {
         fitting().find(|&candidate| {
             !std::mem::replace(&mut tried[candidate], true)
-                && partners[candidate].is_some_and(|other| pair_up(other, seen, due, partners, tried))
+                && matched_by[candidate]
+                    .is_some_and(|other| assign(other, seen, candidates, matched_by, tried))
         })
     });
-    chosen.inspect(|&candidate| partners[candidate] = Some(index)).is_some()
+    chosen.inspect(|&candidate| matched_by[candidate] = Some(index)).is_some()
 }
 
-fn fits(expectation: &Expectation, seen: &Seen) -> bool {
+fn satisfies(expectation: &Expectation, seen: &Seen) -> bool {
     match (expectation, seen) {
         (Expectation::Frame(_, pattern), Seen::Frame(_, frame)) => pattern.difference(frame).is_none(),
         (Expectation::Digest { fields, .. }, Seen::Digest(digest)) => fields
@@ -150,13 +178,13 @@ fn describe(seen: &Seen) -> String {
         values.iter().map(|value| format!("{:#x}", value.0)).collect::<Vec<_>>().join(", ")
     };
     match seen {
-        Seen::Frame(sink, frame) => format!("this frame at port {sink}: {}", window(&hex::encode(frame), 0)),
+        Seen::Frame(sink, frame) => format!("this frame at port {sink}: {}", excerpt(&hex::encode(frame), 0)),
         Seen::Digest(digest) => format!("the digest ({})", list(&digest.fields)),
         Seen::Reading(values) => list(values),
     }
 }
 
-fn contrast(expectation: &Expectation, seen: &Seen, cause: usize) -> String {
+fn describe_mismatch(expectation: &Expectation, seen: &Seen, cause: usize) -> String {
     match (expectation, seen) {
         (Expectation::Frame(sink, pattern), Seen::Frame(_, frame)) => {
             format!("the frame that line {cause} sent to port {sink} {}", frame_difference(pattern, frame))
@@ -173,14 +201,15 @@ fn frame_difference(pattern: &Pattern, frame: &[u8]) -> String {
         "({} bytes) differs at byte {}\n  expected {}\n  received {}\n           {:indent$}^",
         frame.len(),
         position / 2,
-        window(&pattern.to_string(), start),
-        window(&hex::encode(frame), start),
+        excerpt(&pattern.to_string(), start),
+        excerpt(&hex::encode(frame), start),
         "",
         indent = position - start + usize::from(start > 0),
     )
 }
 
-fn window(digits: &str, start: usize) -> String {
+/// At most [`SHOWN_DIGITS`] digits from `start`, with an ellipsis at each end that is cut.
+fn excerpt(digits: &str, start: usize) -> String {
     let end = digits.len().min(start + SHOWN_DIGITS);
     let ellipsis = |is_cut| if is_cut { "…" } else { "" };
     format!("{}{}{}", ellipsis(start > 0), digits.get(start..end).unwrap_or(""), ellipsis(end < digits.len()))

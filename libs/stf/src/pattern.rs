@@ -4,12 +4,27 @@ use std::fmt;
 
 use p4k_artifact::names::quote;
 
-/// The shortest frame that a wire carries; pipelines pad to it with zeros.
+/// The length of an Ethernet header. Pipelines pad a shorter frame to it with zeros.
 pub const MIN_FRAME_BYTES: usize = 14;
 const MAX_FRAME_BYTES: usize = 65_535;
 
+#[derive(Debug, thiserror::Error)]
+pub enum PatternError {
+    #[error("{0:?} is not a hexadecimal digit")]
+    NotADigit(char),
+    #[error("{} is not a number of copies", quote(.0))]
+    NotACount(String),
+    #[error("a frame has at most {} bytes", MAX_FRAME_BYTES)]
+    TooLong,
+    #[error("the frame has {0} digits, which is not a whole number of bytes")]
+    OddDigits(usize),
+    #[error("`*` stands only in `expect`")]
+    Wildcard,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pattern {
+    /// `None` stands for `*`.
     digits: Vec<Option<u8>>,
     /// Nothing may follow the digits.
     is_whole: bool,
@@ -17,19 +32,21 @@ pub struct Pattern {
 
 impl Pattern {
     /// A word that ends in `{n}` stands for n copies of itself.
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str) -> Result<Self, PatternError> {
         let (text, is_whole) = text.trim_end().strip_suffix('$').map_or((text, false), |text| (text, true));
+
         let mut digits = Vec::new();
         for word in text.split_whitespace() {
             let (unit, times) = match word.strip_suffix('}').and_then(|word| word.split_once('{')) {
                 Some((unit, times)) => {
-                    (unit, times.parse().map_err(|_| format!("{} is not a number of copies", quote(times)))?)
+                    (unit, times.parse().map_err(|_| PatternError::NotACount(times.into()))?)
                 }
                 None => (word, 1),
             };
+
             let unit = unit.chars().map(digit).collect::<Result<Vec<_>, _>>()?;
             if unit.len().saturating_mul(times) > 2 * MAX_FRAME_BYTES - digits.len() {
-                return Err(format!("a frame has at most {MAX_FRAME_BYTES} bytes"));
+                return Err(PatternError::TooLong);
             }
             digits.extend(unit.repeat(times));
         }
@@ -45,35 +62,38 @@ impl Pattern {
     }
 
     /// The one frame that this spells out.
-    pub fn to_frame(&self) -> Result<Vec<u8>, String> {
+    pub fn to_frame(&self) -> Result<Vec<u8>, PatternError> {
         let (pairs, []) = self.digits.as_chunks() else {
-            return Err(format!(
-                "the frame has {} digits, which is not a whole number of bytes",
-                self.digits.len()
-            ));
+            return Err(PatternError::OddDigits(self.digits.len()));
         };
+
         let bytes: Option<Vec<u8>> = pairs.iter().map(|&[high, low]| Some(high? << 4 | low?)).collect();
-        bytes.ok_or_else(|| "`*` stands only in `expect`".into())
+        bytes.ok_or(PatternError::Wildcard)
     }
 
-    /// The position of the first digit of `frame` that does not fit.
+    /// The position of the first digit of `frame` that does not match.
     pub fn difference(&self, frame: &[u8]) -> Option<usize> {
         let digit = |position: usize| Some(frame.get(position / 2)? >> (4 - position % 2 * 4) & 0xf);
-        let differs = |(position, wanted): (usize, &Option<u8>)| {
-            digit(position).is_none_or(|digit| wanted.is_some_and(|wanted| wanted != digit))
-        };
+        for (position, wanted) in self.digits.iter().enumerate() {
+            if digit(position).is_none_or(|digit| wanted.is_some_and(|wanted| wanted != digit)) {
+                return Some(position);
+            }
+        }
+        if !self.is_whole {
+            return None;
+        }
+
+        // After `$`, only the zeros that pad a short frame may follow.
         let is_padding = |position| frame.len() == MIN_FRAME_BYTES && digit(position) == Some(0);
-        let mut surplus = self.digits.len()..2 * frame.len();
-        (self.digits.iter().enumerate().position(differs))
-            .or_else(|| surplus.find(|&position| self.is_whole && !is_padding(position)))
+        (self.digits.len()..2 * frame.len()).find(|&position| !is_padding(position))
     }
 }
 
-fn digit(symbol: char) -> Result<Option<u8>, String> {
+fn digit(symbol: char) -> Result<Option<u8>, PatternError> {
     match symbol.to_digit(16) {
         Some(digit) => Ok(Some(digit as u8)),
         None if symbol == '*' => Ok(None),
-        None => Err(format!("{symbol:?} is not a hexadecimal digit")),
+        None => Err(PatternError::NotADigit(symbol)),
     }
 }
 

@@ -11,18 +11,21 @@ use p4k_model::{CellIndex, DropCause};
 
 use crate::pattern::Pattern;
 
-/// What Linux allows of a veth.
+/// The range of MTUs that Linux allows on a veth.
 pub(crate) const MIN_MTU: u32 = 68;
 pub(crate) const MAX_MTU: u32 = 65_535;
-/// The most at which native XDP on a veth has a frame in one buffer, less some room for other kernels.
+pub(crate) const MAX_SLEEP: Duration = Duration::from_secs(3600);
+/// The largest MTU at which native XDP on a veth keeps a frame in one buffer, with a margin for other kernels.
 const SINGLE_BUFFER_MTU: u32 = 3400;
 
+/// A parsed STF test.
 #[derive(Clone, Debug, Default)]
 pub struct Script {
     pub(crate) stated_mtu: Option<u32>,
     pub(crate) ports: BTreeSet<PortId>,
-    /// Where every frame must have been expected. As in p4c's runner, frames that go elsewhere are ignored.
+    /// The sinks where an unexpected frame fails the test. As in p4c's runner, frames that go elsewhere are ignored.
     pub(crate) watched: BTreeSet<Sink>,
+    /// Each step and each expectation comes with its line.
     pub(crate) steps: Vec<(usize, Step)>,
     pub(crate) expectations: Vec<(usize, Expectation)>,
 }
@@ -45,6 +48,7 @@ pub enum Step {
     ResetRegister(RegisterId),
 }
 
+/// Where a frame enters the pipeline.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     Port(PortId),
@@ -84,7 +88,7 @@ pub enum Expectation {
         name: String,
         fields: Vec<Option<Value>>,
     },
-    /// About the number at `position` of what this same line reads.
+    /// Compares the number at `position` of what the same line reads with `value`.
     Reading {
         what: String,
         position: usize,
@@ -100,6 +104,7 @@ pub struct Relation {
     pub holds: fn(Ordering) -> bool,
 }
 
+/// `<=` and `>=` come before `<` and `>`, since the first symbol that is a prefix is taken.
 pub const RELATIONS: [Relation; 6] = [
     Relation { symbol: "==", holds: Ordering::is_eq },
     Relation { symbol: "!=", holds: Ordering::is_ne },
@@ -119,7 +124,7 @@ impl Script {
         self.ports.iter().copied()
     }
 
-    /// Of every port: the one that the script states, or else one that all its frames fit.
+    /// The MTU of every port: the one that the script states, or else one that all its frames fit.
     pub fn mtu(&self) -> u32 {
         let sent = self.frames().map(|(_, frame)| frame.len());
         let expected = self.expectations.iter().filter_map(|(_, expectation)| match expectation {

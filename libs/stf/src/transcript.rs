@@ -1,17 +1,17 @@
-//! What an engine saw while it played a script.
+//! What an engine saw while it ran a script.
 
 use p4k_artifact::Value;
 use p4k_model::Digest;
 
 use crate::Sink;
 
-/// In the order of the script. What one `packet` causes is sorted, because copies have no order of their own;
-/// so two engines agree exactly when their transcripts are equal.
+/// Observations in the order of the script. The outputs of one `packet` are sorted, because copies may come in any
+/// order. So two engines agree exactly when their transcripts are equal.
 pub type Transcript = Vec<Observation>;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Observation {
-    /// Of the command that led to it.
+    /// The line of the command that caused it.
     pub line: usize,
     pub seen: Seen,
 }

@@ -16,7 +16,7 @@ fn program(manifests: &Manifests) -> (Sources, String) {
     let document = manifests.pipelines().next().unwrap();
     let spec = check_pipeline(&document.object, HostAccess::Granted).unwrap();
     let sources = manifests.sources(document, &spec).unwrap();
-    let place = manifests.place_in_source(document, &spec, &sources.main, (2, 3));
+    let place = manifests.source_place(document, &spec, &sources.main, 2, 3);
     (sources, place.map_or("nowhere".into(), |place| place.to_string().rsplit('/').next().unwrap().into()))
 }
 

@@ -1,6 +1,6 @@
 //! Describes an interface as a P4Info.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use p4k_artifact::interface::{
     self, ActionScope, Architecture, Cells, CounterUnit, Field, FieldKind, MatchKind, MeterUnit, TableRole,
@@ -21,19 +21,24 @@ struct Builder<'a> {
 }
 
 pub fn build(interface: &Interface) -> P4Info {
-    let names = Preambles::new(objects(interface).collect());
+    let names = Preambles::new(objects(interface));
     let mut builder = Builder { interface, names, info: P4Info::default(), types: Default::default() };
+
     for (id, table) in (0..).map(TableId).zip(&interface.tables) {
         match table.role {
             TableRole::ValueSet => builder.value_set(table),
             _ => builder.table(id, table),
         }
     }
+
     builder.actions();
     builder.profiles();
     builder.counters();
     builder.meters();
-    builder.registers_and_messages();
+    builder.registers();
+    builder.digests();
+    builder.controller_headers();
+
     let arch = match interface.architecture {
         Architecture::Psa => "psa",
         Architecture::V1Model => "v1model",
@@ -43,31 +48,38 @@ pub fn build(interface: &Interface) -> P4Info {
     P4Info { pkg_info, type_info: Some(builder.types), ..builder.info }
 }
 
-fn objects(interface: &Interface) -> impl Iterator<Item = (Kind, &str)> {
-    let table_kind = |role| if role == TableRole::ValueSet { Kind::ValueSet } else { Kind::Table };
-    let by_cells =
-        |cells: &Cells, indexed, direct| if let Cells::Direct(_) = cells { direct } else { indexed };
-    let Interface { tables, profiles, counters, meters, registers, digests, controller_headers, .. } =
-        interface;
-    (tables.iter().map(move |it| (table_kind(it.role), &*it.name)))
-        .chain(tables.iter().flat_map(|table| &table.actions).map(|it| (Kind::Action, &*it.name)))
-        .chain(profiles.iter().map(|it| (Kind::Profile, &*it.name)))
-        .chain(
-            counters
-                .iter()
-                .map(move |it| (by_cells(&it.cells, Kind::Counter, Kind::DirectCounter), &*it.name)),
-        )
-        .chain(meters.iter().map(move |it| (by_cells(&it.cells, Kind::Meter, Kind::DirectMeter), &*it.name)))
-        .chain(registers.iter().map(|it| (Kind::Register, &*it.name)))
-        .chain(digests.iter().map(|it| (Kind::Digest, &*it.name)))
-        .chain(controller_headers.iter().map(|it| (Kind::ControllerHeader, &*it.name)))
+/// The kind and name of everything that gets an id.
+fn objects(interface: &Interface) -> BTreeSet<(Kind, &str)> {
+    let mut objects = BTreeSet::new();
+    for table in &interface.tables {
+        let kind = if table.role == TableRole::ValueSet { Kind::ValueSet } else { Kind::Table };
+        objects.insert((kind, &*table.name));
+        objects.extend(table.actions.iter().map(|it| (Kind::Action, &*it.name)));
+    }
+
+    for counter in &interface.counters {
+        let is_direct = matches!(counter.cells, Cells::Direct(_));
+        objects.insert((if is_direct { Kind::DirectCounter } else { Kind::Counter }, &*counter.name));
+    }
+    for meter in &interface.meters {
+        let is_direct = matches!(meter.cells, Cells::Direct(_));
+        objects.insert((if is_direct { Kind::DirectMeter } else { Kind::Meter }, &*meter.name));
+    }
+
+    objects.extend(interface.profiles.iter().map(|it| (Kind::Profile, &*it.name)));
+    objects.extend(interface.registers.iter().map(|it| (Kind::Register, &*it.name)));
+    objects.extend(interface.digests.iter().map(|it| (Kind::Digest, &*it.name)));
+    objects.extend(interface.controller_headers.iter().map(|it| (Kind::ControllerHeader, &*it.name)));
+    objects
 }
 
 impl<'a> Builder<'a> {
     fn table(&mut self, id: TableId, table: &'a interface::Table) {
         let match_fields =
             (1..).zip(&table.keys).map(|(id, key)| self.key(id, &key.field, key.kind)).collect();
-        let (names, interface) = (&self.names, self.interface);
+        let names = &self.names;
+        let interface = self.interface;
+
         let action_ref = |action: &'a interface::Action| {
             let (scope, annotation) = match action.scope {
                 ActionScope::Any => (info::action_ref::Scope::TableAndDefault, None),
@@ -79,6 +91,7 @@ impl<'a> Builder<'a> {
             let id = names.id(Kind::Action, &action.name);
             info::ActionRef { id, scope: scope.into(), annotations: Vec::from_iter(annotation) }
         };
+
         let default = table.default_action.as_ref().map(|call| info::TableActionCall {
             action_id: names.id(Kind::Action, &table.actions[call.action.index()].name),
             arguments: ((1..).zip(&call.params))
@@ -88,18 +101,21 @@ impl<'a> Builder<'a> {
                 })
                 .collect(),
         });
+
         let counters = interface.counters.iter().map(|it| (Kind::DirectCounter, &it.name, &it.cells));
         let meters = interface.meters.iter().map(|it| (Kind::DirectMeter, &it.name, &it.cells));
         let direct = counters.chain(meters).filter(|(.., cells)| **cells == Cells::Direct(id));
+        let implementation_id =
+            table.profile.map_or(0, |id| names.id(Kind::Profile, &interface.profiles[id.index()].name));
         let constant = default.as_ref().filter(|_| table.default_is_const);
+
         self.info.tables.push(info::Table {
             preamble: names.get(Kind::Table, &table.name),
             match_fields,
             action_refs: table.actions.iter().map(action_ref).collect(),
             const_default_action_id: constant.map_or(0, |call| call.action_id),
             initial_default_action: default,
-            implementation_id: (table.profile)
-                .map_or(0, |id| names.id(Kind::Profile, &interface.profiles[id.index()].name)),
+            implementation_id,
             direct_resource_ids: direct.map(|(kind, name, _)| names.id(kind, name)).collect(),
             size: table.size.into(),
             idle_timeout_behavior: table.tracks_idle_time.into(),
@@ -108,7 +124,7 @@ impl<'a> Builder<'a> {
         });
     }
 
-    /// Its fields are exact, as the specification's default is, although p4k takes masks too.
+    /// Its fields are described as exact, which is the specification's default, although p4k accepts masks too.
     fn value_set(&mut self, table: &'a interface::Table) {
         let key = |(id, key): (u32, &interface::Key)| self.key(id, &key.field, MatchKind::Exact);
         let mut keys: Vec<_> = (1..).zip(&table.keys).map(key).collect();
@@ -117,6 +133,7 @@ impl<'a> Builder<'a> {
         {
             scalar.name.clear();
         }
+
         let preamble = self.names.get(Kind::ValueSet, &table.name);
         self.info.value_sets.push(info::ValueSet { preamble, r#match: keys, size: table.size as i32 });
     }
@@ -169,10 +186,11 @@ impl<'a> Builder<'a> {
                 CounterUnit::PacketsAndBytes => info::counter_spec::Unit::Both,
             };
             let spec = Some(info::CounterSpec { unit: unit.into() });
+
             match &counter.cells {
                 Cells::Indexed { size, index } => {
-                    let (preamble, index_type_name) =
-                        (self.names.get(Kind::Counter, &counter.name), self.type_name(index));
+                    let preamble = self.names.get(Kind::Counter, &counter.name);
+                    let index_type_name = self.type_name(index);
                     self.info.counters.push(info::Counter {
                         preamble,
                         spec,
@@ -181,8 +199,8 @@ impl<'a> Builder<'a> {
                     });
                 }
                 Cells::Direct(table) => {
-                    let (preamble, direct_table_id) =
-                        (self.names.get(Kind::DirectCounter, &counter.name), self.table_id(*table));
+                    let preamble = self.names.get(Kind::DirectCounter, &counter.name);
+                    let direct_table_id = self.table_id(*table);
                     self.info.direct_counters.push(info::DirectCounter { preamble, spec, direct_table_id });
                 }
             }
@@ -196,10 +214,11 @@ impl<'a> Builder<'a> {
                 MeterUnit::Bytes => info::meter_spec::Unit::Bytes,
             };
             let spec = Some(info::MeterSpec { unit: unit.into() });
+
             match &meter.cells {
                 Cells::Indexed { size, index } => {
-                    let (preamble, index_type_name) =
-                        (self.names.get(Kind::Meter, &meter.name), self.type_name(index));
+                    let preamble = self.names.get(Kind::Meter, &meter.name);
+                    let index_type_name = self.type_name(index);
                     self.info.meters.push(info::Meter {
                         preamble,
                         spec,
@@ -208,15 +227,15 @@ impl<'a> Builder<'a> {
                     });
                 }
                 Cells::Direct(table) => {
-                    let (preamble, direct_table_id) =
-                        (self.names.get(Kind::DirectMeter, &meter.name), self.table_id(*table));
+                    let preamble = self.names.get(Kind::DirectMeter, &meter.name);
+                    let direct_table_id = self.table_id(*table);
                     self.info.direct_meters.push(info::DirectMeter { preamble, spec, direct_table_id });
                 }
             }
         }
     }
 
-    fn registers_and_messages(&mut self) {
+    fn registers(&mut self) {
         for register in &self.interface.registers {
             let register = info::Register {
                 preamble: self.names.get(Kind::Register, &register.name),
@@ -226,12 +245,18 @@ impl<'a> Builder<'a> {
             };
             self.info.registers.push(register);
         }
+    }
+
+    /// Digests that carry log lines are left out, since they are not for controllers.
+    fn digests(&mut self) {
         for digest in self.interface.digests.iter().filter(|digest| digest.log_format.is_none()) {
+            let preamble = self.names.get(Kind::Digest, &digest.name);
             let type_spec = Some(self.data_type(&digest.name, &digest.fields));
-            self.info
-                .digests
-                .push(info::Digest { preamble: self.names.get(Kind::Digest, &digest.name), type_spec });
+            self.info.digests.push(info::Digest { preamble, type_spec });
         }
+    }
+
+    fn controller_headers(&mut self) {
         for header in &self.interface.controller_headers {
             let field = |(id, field): (u32, &Field)| info::controller_packet_metadata::Metadata {
                 id,
@@ -241,6 +266,7 @@ impl<'a> Builder<'a> {
                 annotations: Vec::new(),
             };
             let metadata = (1..).zip(&header.fields).map(field).collect();
+
             let annotations = vec![format!("@controller_header(\"{}\")", header.name)];
             let preamble = self
                 .names
@@ -254,24 +280,25 @@ impl<'a> Builder<'a> {
         self.names.id(Kind::Table, &self.interface.tables[table.index()].name)
     }
 
-    /// A scalar, or a struct of the leaves that is named after its extern.
+    /// The type of a register or a digest: a scalar, or a flat struct called `{owner}_t`.
     fn data_type(&mut self, owner: &str, fields: &[Field]) -> P4DataTypeSpec {
         if let [scalar] = fields
             && scalar.name.is_empty()
         {
             return plain_type(scalar);
         }
+
         let member = |it: &Field| info::p4_struct_type_spec::Member {
             name: it.name.clone(),
             type_spec: Some(plain_type(it)),
         };
         let name = format!("{owner}_t");
-        self.types
-            .structs
-            .insert(name.clone(), info::P4StructTypeSpec { members: fields.iter().map(member).collect() });
+        let members = fields.iter().map(member).collect();
+        self.types.structs.insert(name.clone(), info::P4StructTypeSpec { members });
         P4DataTypeSpec { type_spec: Some(TypeSpec::Struct(P4NamedType { name })) }
     }
 
+    /// Declares the field's P4 `type`, if it has one, and returns a reference to it.
     fn type_name(&mut self, field: &Field) -> Option<P4NamedType> {
         let name = field.type_name.clone().filter(|_| field.kind == FieldKind::Unsigned)?;
         let representation = Some(info::p4_new_type_spec::Representation::OriginalType(plain_type(field)));

@@ -1,13 +1,18 @@
-//! Compares two P4Infos by what they say, whatever their ids and their order.
+//! Compares two P4Infos by their content, ignoring ids and order.
+//!
+//! Each is flattened to a set of lines, such as ``table acl: key `dst` of 32 bits, LPM``, and the sets are compared.
 
 use std::collections::BTreeSet;
 
 use crate::info::{MatchField, P4Info, Preamble, match_field};
 
 pub fn differences(ours: &P4Info, theirs: &P4Info) -> Vec<String> {
-    let (ours, theirs) = (facts(ours), facts(theirs));
+    let ours = facts(ours);
+    let theirs = facts(theirs);
+
     let missing = theirs.difference(&ours).map(|fact| format!("missing: {fact}"));
-    missing.chain(ours.difference(&theirs).map(|fact| format!("extra: {fact}"))).collect()
+    let extra = ours.difference(&theirs).map(|fact| format!("extra: {fact}"));
+    missing.chain(extra).collect()
 }
 
 fn facts(info: &P4Info) -> BTreeSet<String> {
@@ -25,29 +30,25 @@ fn facts(info: &P4Info) -> BTreeSet<String> {
         other => format!("key `{}` of {} bits, {other:?}", key.name, key.bitwidth),
     };
     let field = |name: &str, width: i32| format!("`{name}` of {width} bits");
+
     for table in &info.tables {
         let actions = info.actions.iter().filter_map(|action| action.preamble.as_ref());
         let actions = actions.filter(|action| table.action_refs.iter().any(|used| used.id == action.id));
         let actions = actions.map(|action| format!("action {}", action.name));
         note("table", &table.preamble, table.match_fields.iter().map(key).chain(actions).collect());
     }
-    // p4c also lists actions that are only called directly, and so that no controller can name.
+
+    // p4c also lists actions that are only called directly. No controller can use those, so they are skipped.
     let used = BTreeSet::from_iter(info.tables.iter().flat_map(|table| &table.action_refs).map(|it| it.id));
-    for action in
-        info.actions.iter().filter(|it| it.preamble.as_ref().is_some_and(|it| used.contains(&it.id)))
-    {
-        note(
-            "action",
-            &action.preamble,
-            action.params.iter().map(|it| field(&it.name, it.bitwidth)).collect(),
-        );
+    let is_used = |it: &Preamble| used.contains(&it.id);
+    for action in info.actions.iter().filter(|it| it.preamble.as_ref().is_some_and(is_used)) {
+        let params = action.params.iter().map(|it| field(&it.name, it.bitwidth));
+        note("action", &action.preamble, params.collect());
     }
+
     for header in &info.controller_packet_metadata {
-        note(
-            "header",
-            &header.preamble,
-            header.metadata.iter().map(|it| field(&it.name, it.bitwidth)).collect(),
-        );
+        let fields = header.metadata.iter().map(|it| field(&it.name, it.bitwidth));
+        note("header", &header.preamble, fields.collect());
     }
     for it in &info.value_sets {
         note("value set", &it.preamble, it.r#match.iter().map(key).collect());
@@ -61,13 +62,18 @@ fn facts(info: &P4Info) -> BTreeSet<String> {
     for it in &info.meters {
         note("meter", &it.preamble, vec![format!("size {}, {:?}", it.size, it.spec)]);
     }
-    info.direct_counters
-        .iter()
-        .for_each(|it| note("direct counter", &it.preamble, vec![format!("{:?}", it.spec)]));
-    info.direct_meters
-        .iter()
-        .for_each(|it| note("direct meter", &it.preamble, vec![format!("{:?}", it.spec)]));
-    info.registers.iter().for_each(|it| note("register", &it.preamble, vec![format!("size {}", it.size)]));
-    info.digests.iter().for_each(|it| note("digest", &it.preamble, Vec::new()));
+    for it in &info.direct_counters {
+        note("direct counter", &it.preamble, vec![format!("{:?}", it.spec)]);
+    }
+    for it in &info.direct_meters {
+        note("direct meter", &it.preamble, vec![format!("{:?}", it.spec)]);
+    }
+    for it in &info.registers {
+        note("register", &it.preamble, vec![format!("size {}", it.size)]);
+    }
+    for it in &info.digests {
+        note("digest", &it.preamble, Vec::new());
+    }
+
     facts
 }

@@ -1,4 +1,10 @@
 //! Gives each object an id and an alias.
+//!
+//! The top byte of an id is the object's kind, and the rest is a hash of its name. A collision takes the next free id.
+//!
+//! ```text
+//! action NoAction  ->  0x01 << 24 | hash("NoAction") & 0xff_ffff  =  21257015
+//! ```
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -22,19 +28,22 @@ pub enum Kind {
     Digest = 0x17,
 }
 
-/// An id is a hash of the name, so it outlasts edits elsewhere in the program.
+/// Ids depend on names and not on positions, so they survive edits elsewhere in the program.
 pub struct Preambles<'a>(BTreeMap<(Kind, &'a str), Preamble>);
 
 impl<'a> Preambles<'a> {
     pub fn new(objects: BTreeSet<(Kind, &'a str)>) -> Self {
         let mut taken = BTreeSet::new();
-        let preamble = |&(kind, name): &(Kind, &'a str)| {
+        let mut preambles = BTreeMap::new();
+        for &(kind, name) in &objects {
             let mut ids = (0..).map(|probe| (kind as u32) << 24 | hash(name).wrapping_add(probe) & 0xff_ffff);
-            let alias = names::shortest(name, objects.iter().map(|(_, name)| *name));
             let id = ids.find(|id| taken.insert(*id)).unwrap_or_default();
-            ((kind, name), Preamble { id, name: name.into(), alias: alias.into(), annotations: Vec::new() })
-        };
-        Self(objects.iter().map(preamble).collect())
+            let alias = names::shortest(name, objects.iter().map(|(_, name)| *name));
+
+            let preamble = Preamble { id, name: name.into(), alias: alias.into(), annotations: Vec::new() };
+            preambles.insert((kind, name), preamble);
+        }
+        Self(preambles)
     }
 
     pub fn get(&self, kind: Kind, name: &'a str) -> Option<Preamble> {

@@ -27,9 +27,11 @@ pub enum Format {
 #[error("invalid P4Info: {0}")]
 pub struct Invalid(String);
 
+/// Serializes the P4Info of a program.
 pub fn write(interface: &Interface, format: Format) -> Result<Vec<u8>, Invalid> {
     let bytes = build(interface).encode_to_vec();
     let message = || DynamicMessage::decode(descriptor()?, bytes.as_slice()).map_err(invalid);
+
     let text = match format {
         Format::Binary => return Ok(bytes),
         Format::Json => serde_json::to_string_pretty(&message()?).map_err(invalid)?,
@@ -45,17 +47,24 @@ pub fn write(interface: &Interface, format: Format) -> Result<Vec<u8>, Invalid> 
 pub fn differences(interface: &Interface, text: &str) -> Result<Vec<String>, Invalid> {
     let message = DynamicMessage::parse_text_format(descriptor()?, text).map_err(invalid)?;
     let mut theirs: P4Info = message.transcode_to().map_err(invalid)?;
-    // A file may refer to an action that it does not describe. The id, a hash of the name, then says which.
-    let (ours, id) = (build(interface), |it: &Action| it.preamble.as_ref().map(|it| it.id));
+    let ours = build(interface);
+    add_undescribed_actions(&mut theirs, &ours);
+
+    let mut differences = compare::differences(&ours, &theirs);
+    let schema_error = crate::schema::Schema::of(interface.clone().into(), &theirs).err();
+    differences.extend(schema_error.map(|status| status.message().into()));
+    Ok(differences)
+}
+
+/// A file's tables may refer to an action that it does not describe. The id is a hash of the name, so the
+/// description can be taken from our own P4Info.
+fn add_undescribed_actions(theirs: &mut P4Info, ours: &P4Info) {
+    let id = |it: &Action| it.preamble.as_ref().map(|it| it.id);
     let described = Vec::from_iter(theirs.actions.iter().map(id));
     let used = Vec::from_iter(theirs.tables.iter().flat_map(|it| &it.action_refs).map(|it| Some(it.id)));
-    theirs.actions.extend(
-        ours.actions.iter().filter(|it| used.contains(&id(it)) && !described.contains(&id(it))).cloned(),
-    );
-    let mut differences = compare::differences(&ours, &theirs);
-    let refusal = crate::schema::Schema::of(interface.clone().into(), &theirs).err();
-    differences.extend(refusal.map(|status| status.message().into()));
-    Ok(differences)
+
+    let undescribed = ours.actions.iter().filter(|it| used.contains(&id(it)) && !described.contains(&id(it)));
+    theirs.actions.extend(undescribed.cloned());
 }
 
 fn descriptor() -> Result<MessageDescriptor, Invalid> {

@@ -1,4 +1,4 @@
-//! `Read`: entries and cells from the kernel, and the rest from the state that it was last given.
+//! The `Read` RPC. Entries and cells come from the kernel, and the rest from the desired state.
 
 mod installed;
 mod tables;
@@ -6,25 +6,24 @@ mod tables;
 use std::collections::BTreeMap;
 
 use p4k_artifact::TableId;
-use p4k_artifact::interface::Cells;
 use p4k_artifact::state::{PipelineState, Replica, WeightedMember};
 use p4k_datapath::state::State;
 pub use tables::encode_entry;
 
-use self::installed::Installed;
+use self::installed::InstalledEntries;
 use crate::codec::{self, invalid};
 use crate::host::kernel_failure;
 use crate::pb::entity::Entity;
 use crate::pb::packet_replication_engine_entry::Type as Replication;
-use crate::schema::Schema;
+use crate::schema::{Schema, cell_count};
 use crate::store::ONE_SHOT_IDS;
 use crate::{Pipeline, Result, Status, Store, pb};
 
 /// Keeps one request from taking the node's memory.
 const MAX_ENTITIES: usize = 1 << 21;
-/// As encoded. One entity may be a whole group or value set.
+/// The limit on the encoded size, since one entity may be a whole group or value set.
 const MAX_BYTES: usize = 128 << 20;
-/// Keeps filters that find nothing from taking the agent's time.
+/// Bounds the time that a request can spend on filters that match nothing.
 const MAX_ROWS_SEARCHED: usize = 1 << 23;
 
 struct Reader<'a> {
@@ -36,13 +35,20 @@ struct Reader<'a> {
     found: Vec<Entity>,
     found_bytes: usize,
     rows_searched: usize,
-    tables: BTreeMap<TableId, Installed>,
+    tables: BTreeMap<TableId, InstalledEntries>,
 }
 
-/// What was found, and one result for each entity that was asked for.
-pub fn read(pipeline: &dyn Pipeline, wanted: &[pb::Entity]) -> Result<(Vec<Entity>, Vec<Result<()>>)> {
-    let (store, mut state) = (pipeline.store(), pipeline.declared().clone());
+pub struct Outcome {
+    pub found: Vec<Entity>,
+    /// One for each entity of the request.
+    pub results: Vec<Result<()>>,
+}
+
+pub fn read(pipeline: &dyn Pipeline, wanted: &[pb::Entity]) -> Result<Outcome> {
+    let store = pipeline.store();
+    let mut state = pipeline.declared().clone();
     store.overlay(&mut state);
+
     let mut reader = Reader {
         kernel: pipeline.kernel()?,
         store,
@@ -54,16 +60,13 @@ pub fn read(pipeline: &dyn Pipeline, wanted: &[pb::Entity]) -> Result<(Vec<Entit
         tables: BTreeMap::new(),
     };
     let results = wanted.iter().map(|entity| reader.entity(entity)).collect();
-    Ok((reader.found, results))
-}
-
-pub fn size(cells: &Cells) -> u32 {
-    if let Cells::Indexed { size, .. } = cells { *size } else { 0 }
+    Ok(Outcome { found: reader.found, results })
 }
 
 impl Reader<'_> {
     fn entity(&mut self, wanted: &pb::Entity) -> Result<()> {
         self.check_room(1)?;
+
         let earlier = self.found.len();
         let outcome = self.find(wanted);
         self.found_bytes += self.found[earlier..].iter().map(Entity::encoded_len).sum::<usize>();
@@ -109,7 +112,7 @@ impl Reader<'_> {
         for (action_profile_id, profile) in self.schema.profiles.select(wanted.action_profile_id)? {
             let Some(state) = self.state.profiles.get(profile) else { continue };
             for (id, call) in state.members.iter().filter(|(id, _)| is_shown(id.0, wanted.member_id)) {
-                let action = Some(codec::encode_action(self.schema.user_of(*profile)?, call));
+                let action = Some(codec::encode_action(self.schema.table_using(*profile)?, call));
                 self.found.push(Entity::ActionProfileMember(pb::ActionProfileMember {
                     action_profile_id,
                     member_id: id.0,
@@ -126,6 +129,7 @@ impl Reader<'_> {
             weight: it.weight as i32,
             ..Default::default()
         };
+
         for (action_profile_id, profile) in self.schema.profiles.select(wanted.action_profile_id)? {
             let Some(state) = self.state.profiles.get(profile) else { continue };
             for (id, members) in state.groups.iter().filter(|(id, _)| is_shown(id.0, wanted.group_id)) {
@@ -143,8 +147,11 @@ impl Reader<'_> {
 
     fn counters(&mut self, wanted: &pb::CounterEntry) -> Result<()> {
         for (counter_id, &id) in self.schema.counters.select(wanted.counter_id)? {
-            let cells = self.cells(wanted.index, size(&self.schema.interface.counters[id.index()].cells))?;
-            for (at, count) in cells.clone().zip(self.kernel.counter(id, cells).map_err(kernel_failure)?) {
+            let cells =
+                self.cells(wanted.index, cell_count(&self.schema.interface.counters[id.index()].cells))?;
+            let counts = self.kernel.counter(id, cells.clone()).map_err(kernel_failure)?;
+
+            for (at, count) in cells.zip(counts) {
                 let data = Some(codec::encode_count(count));
                 self.found.push(Entity::CounterEntry(pb::CounterEntry {
                     counter_id,
@@ -158,8 +165,11 @@ impl Reader<'_> {
 
     fn meters(&mut self, wanted: &pb::MeterEntry) -> Result<()> {
         for (meter_id, &id) in self.schema.meters.select(wanted.meter_id)? {
-            let cells = self.cells(wanted.index, size(&self.schema.interface.meters[id.index()].cells))?;
-            for (at, rates) in cells.clone().zip(self.kernel.meter(id, cells).map_err(kernel_failure)?) {
+            let cells =
+                self.cells(wanted.index, cell_count(&self.schema.interface.meters[id.index()].cells))?;
+            let settings = self.kernel.meter(id, cells.clone()).map_err(kernel_failure)?;
+
+            for (at, rates) in cells.zip(settings) {
                 let config = rates.map(codec::encode_rates);
                 self.found.push(Entity::MeterEntry(pb::MeterEntry { meter_id, index: index(at), config }));
             }
@@ -168,10 +178,12 @@ impl Reader<'_> {
     }
 
     fn registers(&mut self, wanted: &pb::RegisterEntry) -> Result<()> {
-        for (register_id, (id, shape)) in self.schema.registers.select(wanted.register_id)? {
+        for (register_id, (id, data_type)) in self.schema.registers.select(wanted.register_id)? {
             let cells = self.cells(wanted.index, self.schema.interface.registers[id.index()].size)?;
-            for (at, fields) in cells.clone().zip(self.kernel.register(*id, cells).map_err(kernel_failure)?) {
-                let data = Some(shape.encode(&mut fields.iter()));
+            let values = self.kernel.register(*id, cells.clone()).map_err(kernel_failure)?;
+
+            for (at, fields) in cells.zip(values) {
+                let data = Some(data_type.encode(&mut fields.iter()));
                 self.found.push(Entity::RegisterEntry(pb::RegisterEntry {
                     register_id,
                     index: index(at),
@@ -184,45 +196,45 @@ impl Reader<'_> {
 
     fn cells(&self, index: Option<pb::Index>, size: u32) -> Result<std::ops::Range<u32>> {
         let cells = codec::decode_index(index, size)?;
-        self.check_room(cells.len()).map(|()| cells)
+        self.check_room(cells.len())?;
+        Ok(cells)
     }
 
     fn replication(&mut self, wanted: &pb::PacketReplicationEngineEntry) -> Result<()> {
-        let (state, content) = (&self.state, &self.store.content);
-        let (group, session) = match &wanted.r#type {
-            None => (Some(0), Some(0)),
-            Some(Replication::MulticastGroupEntry(it)) => (Some(it.multicast_group_id), None),
-            Some(Replication::CloneSessionEntry(it)) => (None, Some(it.session_id)),
-        };
-        let is_wanted =
-            |id: u32, wanted: Option<u32>| wanted.is_some_and(|wanted| wanted == 0 || wanted == id);
-        let encode = |replicas: &[Replica], as_bytes| {
-            replicas.iter().map(|it| codec::encode_replica(it, as_bytes)).collect()
-        };
-        let groups =
-            state.multicast_groups.iter().filter(|(id, _)| is_wanted(id.0, group)).map(|(id, replicas)| {
-                let written = written(&content.multicast_groups, id);
-                let (replicas, metadata) =
-                    (encode(replicas, written.ports_as_bytes), written.metadata.clone());
-                Replication::MulticastGroupEntry(pb::MulticastGroupEntry {
-                    multicast_group_id: id.0,
-                    replicas,
-                    metadata,
-                })
-            });
-        let sessions =
-            state.clone_sessions.iter().filter(|(id, _)| is_wanted(id.0, session)).map(|(id, it)| {
-                Replication::CloneSessionEntry(pb::CloneSessionEntry {
-                    session_id: id.0,
-                    replicas: encode(&it.replicas, written(&content.clone_sessions, id).ports_as_bytes),
-                    class_of_service: it.class_of_service.into(),
-                    packet_length_bytes: it.truncate_bytes.into(),
-                })
-            });
-        let entity =
-            |it| Entity::PacketReplicationEngineEntry(pb::PacketReplicationEngineEntry { r#type: Some(it) });
-        self.found.extend(groups.chain(sessions).map(entity));
+        match &wanted.r#type {
+            None => {
+                self.multicast_groups(0);
+                self.clone_sessions(0);
+            }
+            Some(Replication::MulticastGroupEntry(it)) => self.multicast_groups(it.multicast_group_id),
+            Some(Replication::CloneSessionEntry(it)) => self.clone_sessions(it.session_id),
+        }
         Ok(())
+    }
+
+    fn multicast_groups(&mut self, wanted: u32) {
+        for (id, replicas) in self.state.multicast_groups.iter().filter(|(id, _)| is_wanted(id.0, wanted)) {
+            let written = self.store.content.multicast_groups.get(id).cloned().unwrap_or_default();
+            let entry = pb::MulticastGroupEntry {
+                multicast_group_id: id.0,
+                replicas: encode_replicas(replicas, written.ports_as_bytes),
+                metadata: written.metadata.clone(),
+            };
+            self.found.push(replication_entity(Replication::MulticastGroupEntry(entry)));
+        }
+    }
+
+    fn clone_sessions(&mut self, wanted: u32) {
+        for (id, session) in self.state.clone_sessions.iter().filter(|(id, _)| is_wanted(id.0, wanted)) {
+            let written = self.store.content.clone_sessions.get(id).cloned().unwrap_or_default();
+            let entry = pb::CloneSessionEntry {
+                session_id: id.0,
+                replicas: encode_replicas(&session.replicas, written.ports_as_bytes),
+                class_of_service: session.class_of_service.into(),
+                packet_length_bytes: session.truncate_bytes.into(),
+            };
+            self.found.push(replication_entity(Replication::CloneSessionEntry(entry)));
+        }
     }
 
     fn digests(&mut self, wanted: &pb::DigestEntry) -> Result<()> {
@@ -239,12 +251,22 @@ impl Reader<'_> {
     }
 }
 
-fn written<K: Ord, V: Clone + Default>(all: &BTreeMap<K, V>, id: &K) -> V {
-    all.get(id).cloned().unwrap_or_default()
+fn encode_replicas(replicas: &[Replica], as_bytes: bool) -> Vec<pb::Replica> {
+    replicas.iter().map(|it| codec::encode_replica(it, as_bytes)).collect()
 }
 
+fn replication_entity(entry: Replication) -> Entity {
+    Entity::PacketReplicationEngineEntry(pb::PacketReplicationEngineEntry { r#type: Some(entry) })
+}
+
+/// The id 0 is a wildcard.
+fn is_wanted(id: u32, wanted: u32) -> bool {
+    wanted == 0 || wanted == id
+}
+
+/// The members and groups behind one-shot action sets are hidden from controllers.
 fn is_shown(id: u32, wanted: u32) -> bool {
-    (wanted == 0 || wanted == id) && !ONE_SHOT_IDS.contains(&id)
+    is_wanted(id, wanted) && !ONE_SHOT_IDS.contains(&id)
 }
 
 fn index(at: u32) -> Option<pb::Index> {

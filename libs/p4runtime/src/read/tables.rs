@@ -2,20 +2,20 @@
 
 use std::collections::btree_map::Entry::{Occupied, Vacant};
 
-use p4k_artifact::CounterId;
 use p4k_artifact::state::{Entry, MeterRates, Target, WeightedMember};
+use p4k_artifact::{CounterId, GroupId};
 use p4k_datapath::state::Count;
 
-use super::{Installed, Reader};
+use super::{InstalledEntries, Reader};
 use crate::codec::{self, invalid};
 use crate::host::kernel_failure;
 use crate::pb::entity::Entity;
 use crate::pb::table_action::Type as Action;
 use crate::schema::TableIds;
-use crate::store::{ONE_SHOT_IDS, identity};
+use crate::store::{ONE_SHOT_IDS, ProfileContent, entry_key};
 use crate::{Result, Status, Store, pb};
 
-/// An entry with all that can be asked of it.
+/// An entry with its direct counter and meter.
 struct Row {
     entry: pb::TableEntry,
     count: Option<pb::CounterData>,
@@ -26,8 +26,9 @@ struct Row {
 impl Reader<'_> {
     pub(super) fn table_entries(&mut self, wanted: &pb::TableEntry) -> Result<()> {
         for Row { entry, count, rates, .. } in self.rows(wanted)? {
-            let (counter_data, meter_config) =
-                (wanted.counter_data.and(count), wanted.meter_config.and(rates));
+            // The request asks for each of these by setting it.
+            let counter_data = wanted.counter_data.and(count);
+            let meter_config = wanted.meter_config.and(rates);
             self.found.push(Entity::TableEntry(pb::TableEntry { counter_data, meter_config, ..entry }));
         }
         Ok(())
@@ -37,7 +38,7 @@ impl Reader<'_> {
         for row in self.rows_that_exist(wanted)?.into_iter().filter(|row| row.count.is_some()) {
             self.found.push(Entity::DirectCounterEntry(pb::DirectCounterEntry {
                 data: row.count,
-                table_entry: Some(key_of(row.entry)),
+                table_entry: Some(without_data(row.entry)),
             }));
         }
         Ok(())
@@ -47,7 +48,7 @@ impl Reader<'_> {
         for row in self.rows_that_exist(wanted)?.into_iter().filter(|row| row.has_meter) {
             self.found.push(Entity::DirectMeterEntry(pb::DirectMeterEntry {
                 config: row.rates,
-                table_entry: Some(key_of(row.entry)),
+                table_entry: Some(without_data(row.entry)),
             }));
         }
         Ok(())
@@ -66,16 +67,16 @@ impl Reader<'_> {
     fn rows_that_exist(&mut self, wanted: &pb::TableEntry) -> Result<Vec<Row>> {
         let rows = self.rows(wanted)?;
         if rows.is_empty() && !wanted.r#match.is_empty() {
-            Err(Status::not_found("there is no such entry"))
-        } else {
-            Ok(rows)
+            return Err(Status::not_found("there is no such entry"));
         }
+        Ok(rows)
     }
 
     fn rows(&mut self, wanted: &pb::TableEntry) -> Result<Vec<Row>> {
         if !wanted.r#match.is_empty() && (wanted.table_id == 0 || wanted.is_default_action) {
             return invalid("a match needs a table, and does not go with is_default_action");
         }
+
         let mut rows = Vec::new();
         for (_, ids) in self.schema.tables.select(wanted.table_id)? {
             let table = self.schema.table(ids);
@@ -85,6 +86,7 @@ impl Reader<'_> {
                 has_meter: self.schema.has_direct_meter(ids.table),
                 rates: rates.map(codec::encode_rates),
             };
+
             if wanted.is_default_action {
                 let it = self.kernel.default_action(ids.table).map_err(kernel_failure)?;
                 let entry = pb::TableEntry {
@@ -97,15 +99,16 @@ impl Reader<'_> {
                 rows.push(row(entry, &it.counters, it.meter));
                 continue;
             }
+
             let key = (!wanted.r#match.is_empty())
                 .then(|| codec::decode_key(table, ids, &wanted.r#match))
                 .transpose()?;
             let installed = match self.tables.entry(ids.table) {
                 Occupied(known) => known.into_mut(),
-                Vacant(unread) => {
-                    unread.insert(Installed::new(self.kernel.entries(ids.table).map_err(kernel_failure)?))
-                }
+                Vacant(unread) => unread
+                    .insert(InstalledEntries::new(self.kernel.entries(ids.table).map_err(kernel_failure)?)),
             };
+
             for it in installed.select(key.as_deref()) {
                 self.rows_searched += 1;
                 let mut entry = encode_entry(self.store, ids, &it.entry);
@@ -113,7 +116,7 @@ impl Reader<'_> {
                 entry.time_since_last_hit = idle.map(|time| pb::table_entry::IdleTimeout {
                     elapsed_ns: codec::saturate(time.as_nanos()),
                 });
-                if passes(wanted, &entry) {
+                if matches_filter(wanted, &entry) {
                     rows.push(row(entry, &it.counters, it.entry.meter.as_deref().copied()));
                 }
             }
@@ -122,30 +125,32 @@ impl Reader<'_> {
     }
 }
 
-/// A field that is unset lets every entry through.
-fn passes(filter: &pb::TableEntry, entry: &pb::TableEntry) -> bool {
-    let action = match [filter, entry].map(|it| it.action.as_ref().and_then(|action| action.r#type.as_ref()))
-    {
+/// A field that the filter leaves unset matches every entry.
+fn matches_filter(filter: &pb::TableEntry, entry: &pb::TableEntry) -> bool {
+    let [wanted, found] =
+        [filter, entry].map(|it| it.action.as_ref().and_then(|action| action.r#type.as_ref()));
+    let action_matches = match [wanted, found] {
         [None, _] => true,
         [Some(Action::Action(wanted)), Some(Action::Action(found))] => {
             [0, found.action_id].contains(&wanted.action_id)
         }
         [wanted, found] => wanted == found,
     };
-    action
+
+    action_matches
         && [0, entry.priority].contains(&filter.priority)
         && [0, entry.controller_metadata].contains(&filter.controller_metadata)
         && (filter.metadata.is_empty() || filter.metadata == entry.metadata)
 }
 
-fn key_of(entry: pb::TableEntry) -> pb::TableEntry {
+fn without_data(entry: pb::TableEntry) -> pb::TableEntry {
     let pb::TableEntry { table_id, r#match, priority, is_default_action, .. } = entry;
     pb::TableEntry { table_id, r#match, priority, is_default_action, ..Default::default() }
 }
 
-/// An entry that the controller has not written is constant to it.
+/// An entry of the program or of a resource is marked `is_const`, since a controller cannot change it.
 pub fn encode_entry(store: &Store, ids: &TableIds, entry: &Entry) -> pb::TableEntry {
-    let record = store.content.tables.get(&ids.table).and_then(|table| table.entries.get(&identity(entry)));
+    let record = store.content.tables.get(&ids.table).and_then(|table| table.entries.get(&entry_key(entry)));
     pb::TableEntry {
         table_id: ids.id,
         r#match: codec::encode_key(store.schema.table(ids), ids, &entry.key),
@@ -166,18 +171,25 @@ fn encode_target(store: &Store, ids: &TableIds, target: &Target) -> Option<pb::T
         Target::Member(id) => Action::ActionProfileMemberId(id.0),
         Target::Group(id) if ONE_SHOT_IDS.contains(&id.0) => {
             let profile = store.content.profiles.get(&store.schema.table(ids).profile?);
-            let one_shot = profile.and_then(|profile| {
-                let action = |it: &WeightedMember| pb::ActionProfileAction {
-                    action: profile.members.get(&it.member).map(|call| codec::encode_action(ids, call)),
-                    weight: it.weight as i32,
-                    ..Default::default()
-                };
-                let action_profile_actions = profile.groups.get(id)?.members.iter().map(action).collect();
-                Some(Action::ActionProfileActionSet(pb::ActionProfileActionSet { action_profile_actions }))
-            });
-            one_shot.unwrap_or(Action::ActionProfileGroupId(id.0))
+            let action_set = profile.and_then(|profile| encode_one_shot(profile, ids, *id));
+            action_set.map_or(Action::ActionProfileGroupId(id.0), Action::ActionProfileActionSet)
         }
         Target::Group(id) => Action::ActionProfileGroupId(id.0),
     };
     Some(pb::TableAction { r#type: Some(action) })
+}
+
+/// Turns a hidden group back into the action set that the controller wrote.
+fn encode_one_shot(
+    profile: &ProfileContent,
+    ids: &TableIds,
+    group: GroupId,
+) -> Option<pb::ActionProfileActionSet> {
+    let action = |it: &WeightedMember| pb::ActionProfileAction {
+        action: profile.members.get(&it.member).map(|call| codec::encode_action(ids, call)),
+        weight: it.weight as i32,
+        ..Default::default()
+    };
+    let action_profile_actions = profile.groups.get(&group)?.members.iter().map(action).collect();
+    Some(pb::ActionProfileActionSet { action_profile_actions })
 }

@@ -1,10 +1,17 @@
 //! Turns the `@controller_header`s at the front of a frame into metadata, and back.
+//!
+//! ```text
+//! header    bit<8> a; bit<9> b; bit<7> c;
+//! frame     00 81 85, then the payload
+//! bits      00000000 100000011 0000101
+//! metadata  a = 00, b = 01 03, c = 05
+//! ```
 
 use num_bigint::BigUint;
 use p4k_artifact::Value;
 use p4k_artifact::interface::Field;
 
-use crate::codec::{arrange, invalid};
+use crate::codec::{invalid, order_by_id};
 use crate::{Result, bytes, pb};
 
 const ETHERNET_HEADER_BYTES: usize = 14;
@@ -16,27 +23,30 @@ fn header_bits(header: &[(u32, Field)]) -> u32 {
 /// `None` if the frame is shorter than the header.
 pub fn packet_in(header: &[(u32, Field)], frame: &[u8]) -> Option<pb::PacketIn> {
     let (front, payload) = frame.split_at_checked(header_bits(header).div_ceil(8) as usize)?;
-    let (bits, mut rest) = (BigUint::from_bytes_be(front), 8 * front.len() as u32);
-    let metadata = header.iter().map(|(id, field)| {
-        rest -= field.width;
-        pb::PacketMetadata {
-            metadata_id: *id,
-            value: bytes::encode(&Value(&bits >> rest & Value::ones(field.width).0)),
-        }
-    });
-    Some(pb::PacketIn { payload: payload.to_vec(), metadata: metadata.collect() })
+    let bits = BigUint::from_bytes_be(front);
+
+    let mut shift = 8 * front.len() as u32;
+    let mut metadata = Vec::with_capacity(header.len());
+    for (id, field) in header {
+        shift -= field.width;
+        let value = Value((&bits >> shift) & Value::ones(field.width).0);
+        metadata.push(pb::PacketMetadata { metadata_id: *id, value: bytes::encode(&value) });
+    }
+    Some(pb::PacketIn { payload: payload.to_vec(), metadata })
 }
 
 /// A field that is left out, as padding often is, is zero.
 pub fn packet_out(header: &[(u32, Field)], packet: &pb::PacketOut) -> Result<Vec<u8>> {
     let ids: Vec<_> = header.iter().map(|(id, _)| *id).collect();
-    let given = arrange("metadata", &ids, packet.metadata.iter().map(|it| (it.metadata_id, &it.value)))?;
-    // A leading one keeps the header's leading zeros.
+    let given = order_by_id("metadata", &ids, packet.metadata.iter().map(|it| (it.metadata_id, &it.value)))?;
+
+    // The leading 1 becomes an extra first byte, which stops `to_bytes_be` from dropping leading zeros.
     let mut bits = BigUint::from(1u8);
     for ((_, field), value) in header.iter().zip(given) {
         let value = value.map(|value| bytes::decode(value, field)).transpose()?.unwrap_or_default();
         bits = bits << field.width | value.0;
     }
+
     let padding = header_bits(header).next_multiple_of(8) - header_bits(header);
     let frame = [&(bits << padding).to_bytes_be()[1..], &packet.payload].concat();
     if frame.len() < ETHERNET_HEADER_BYTES { invalid("a frame has at least 14 bytes") } else { Ok(frame) }

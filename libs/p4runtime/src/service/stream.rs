@@ -11,9 +11,10 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, interval_at, sleep_until};
 use tonic::Streaming;
 
-use super::digests::Lists;
-use super::lobby::Seat;
-use super::{Call, packets};
+use super::arbiter::Registration;
+use super::call::Call;
+use super::digests::DigestBatcher;
+use super::packets;
 use crate::codec::{invalid, saturate};
 use crate::pb::stream_error::Details;
 use crate::pb::stream_message_request::Update as Request;
@@ -21,57 +22,71 @@ use crate::pb::stream_message_response::Update as Response;
 use crate::read::encode_entry;
 use crate::{Device, Event, Result, Status, Store, pb};
 
-/// How often a stream's right to the device is checked again.
-const READMIT: Duration = Duration::from_secs(60);
+/// How often a stream's authorization is checked again.
+const REAUTHORIZE_INTERVAL: Duration = Duration::from_secs(60);
 const IDLE_ENTRIES_PER_MESSAGE: usize = 1000;
 
-pub type Outbox = mpsc::Sender<Result<pb::StreamMessageResponse>>;
+pub type ResponseSender = mpsc::Sender<Result<pb::StreamMessageResponse>>;
 
+/// The state of one open stream.
 struct Session<'a> {
     device: Arc<dyn Device>,
-    seat: Seat,
+    registration: Registration,
     store: Store,
-    digests: BTreeMap<DigestId, Lists>,
-    outbox: &'a Outbox,
+    digests: BTreeMap<DigestId, DigestBatcher>,
+    responses: &'a ResponseSender,
 }
 
+/// Runs a stream until the client closes it, or until an error that ends it.
 pub async fn serve(
     call: &Call,
-    mut inbox: Streaming<pb::StreamMessageRequest>,
-    outbox: &Outbox,
+    mut requests: Streaming<pb::StreamMessageRequest>,
+    responses: &ResponseSender,
 ) -> Result<()> {
-    let first = match inbox.message().await?.map(|message| message.update) {
+    let first = match requests.message().await?.map(|message| message.update) {
         None => return Ok(()),
         Some(Some(Request::Arbitration(first))) => first,
         Some(_) => return Err(Status::failed_precondition("a stream starts with an arbitration update")),
     };
+
     let device = call.admit(first.device_id).await?;
     let mut events = device.events();
     let store = device.call(|pipeline| Ok(pipeline.store().clone())).await?;
-    let seat = call.lobby.seat(first.device_id, role(&first)?)?;
-    seat.bid(first.election_id)?;
-    let mut session = Session { device, seat, store, digests: BTreeMap::new(), outbox };
-    let mut readmissions = interval_at(Instant::now() + READMIT, READMIT);
+
+    let registration = call.arbiter.register(first.device_id, role(&first)?)?;
+    registration.arbitrate(first.election_id)?;
+
+    let mut session = Session { device, registration, store, digests: BTreeMap::new(), responses };
+    let mut reauthorizations = interval_at(Instant::now() + REAUTHORIZE_INTERVAL, REAUTHORIZE_INTERVAL);
     loop {
-        let due = session.digests.values().filter_map(Lists::due).min();
+        let due = session.digests.values().filter_map(DigestBatcher::due).min();
         tokio::select! {
-            () = outbox.closed() => return Ok(()),
-            Ok(()) = session.seat.standing.changed() => {
-                let update = session.seat.standing.borrow_and_update().update.clone();
+            () = responses.closed() => return Ok(()),
+            Ok(()) = session.registration.state.changed() => {
+                let update = session.registration.state.borrow_and_update().update.clone();
                 session.send(Response::Arbitration(update)).await;
             }
-            request = inbox.message() => match request? {
-                Some(request) => session.obey(request).await?,
+            request = requests.message() => match request? {
+                Some(request) => session.handle_request(request).await?,
                 None => return Ok(()),
             },
-            event = events.next() => session.relay(event.ok_or(Status::unavailable("the device has gone"))?).await,
-            () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => session.flush_digests().await,
-            _ = readmissions.tick() => {
-                // A controller keeps its stream while the authority on rights cannot be reached.
-                let verdict = call.admit(first.device_id).await.map(drop);
-                verdict.or_else(|status| if status.code() == tonic::Code::Unavailable { Ok(()) } else { Err(status) })?;
+            event = events.next() => {
+                let event = event.ok_or(Status::unavailable("the device has gone"))?;
+                session.handle_event(event).await;
             }
+            () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
+                session.flush_digests().await;
+            }
+            _ = reauthorizations.tick() => reauthorize(call, first.device_id).await?,
         }
+    }
+}
+
+async fn reauthorize(call: &Call, device_id: u64) -> Result<()> {
+    match call.admit(device_id).await {
+        // An outage of the authorizer, such as the API server, must not disconnect controllers.
+        Err(status) if status.code() != tonic::Code::Unavailable => Err(status),
+        _ => Ok(()),
     }
 }
 
@@ -83,22 +98,29 @@ fn role(update: &pb::MasterArbitrationUpdate) -> Result<String> {
 }
 
 impl Session<'_> {
-    async fn obey(&mut self, request: pb::StreamMessageRequest) -> Result<()> {
-        let as_primary = match self.is_primary() {
-            true => Ok(()),
-            false => Err(Status::permission_denied("only the primary controller may send this")),
+    /// A bad packet-out or acknowledgement gets a `StreamError`. Only a bad arbitration update ends the stream.
+    async fn handle_request(&mut self, request: pb::StreamMessageRequest) -> Result<()> {
+        let as_primary = if self.is_primary() {
+            Ok(())
+        } else {
+            Err(Status::permission_denied("only the primary controller may send this"))
         };
+
         let (outcome, details) = match request.update {
             Some(Request::Arbitration(update)) => {
-                if (update.device_id, &role(&update)?) != (self.seat.device_id, &self.seat.role) {
+                let role = role(&update)?;
+                if update.device_id != self.registration.device_id || role != self.registration.role {
                     return Err(Status::failed_precondition("a stream keeps its device and its role"));
                 }
-                return self.seat.bid(update.election_id);
+                return self.registration.arbitrate(update.election_id);
             }
             Some(Request::Packet(packet)) => {
                 let frame =
                     as_primary.and_then(|()| packets::packet_out(&self.store.schema.packet_out, &packet));
-                let outcome = async { self.device.inject(frame?).await }.await;
+                let outcome = match frame {
+                    Ok(frame) => self.device.inject(frame).await,
+                    Err(status) => Err(status),
+                };
                 (outcome, Details::PacketOut(pb::PacketOutError { packet_out: Some(packet) }))
             }
             Some(Request::DigestAck(ack)) => {
@@ -111,15 +133,19 @@ impl Session<'_> {
                 (Err(Status::unimplemented("the message is of no known kind")), Details::Other(pb::Opaque {}))
             }
         };
+
         if let Err(status) = outcome {
-            let (canonical_code, message) = (status.code().into(), status.message().into());
-            self.send(Response::Error(pb::StreamError { canonical_code, message, details: Some(details) }))
-                .await;
+            let error = pb::StreamError {
+                canonical_code: status.code().into(),
+                message: status.message().into(),
+                details: Some(details),
+            };
+            self.send(Response::Error(error)).await;
         }
         Ok(())
     }
 
-    async fn relay(&mut self, event: Event) {
+    async fn handle_event(&mut self, event: Event) {
         match event {
             Event::Changed(store) => {
                 let is_same_program = Arc::ptr_eq(&store.schema.interface, &self.store.schema.interface);
@@ -135,11 +161,8 @@ impl Session<'_> {
             Event::Digests(messages) => {
                 for message in &*messages {
                     if let Some(&config) = self.store.content.digests.get(&message.digest) {
-                        self.digests.entry(message.digest).or_default().add(
-                            &message.fields,
-                            config,
-                            Instant::now(),
-                        );
+                        let batcher = self.digests.entry(message.digest).or_default();
+                        batcher.add(&message.fields, config, Instant::now());
                         self.flush_digests().await;
                     }
                 }
@@ -148,19 +171,22 @@ impl Session<'_> {
         }
     }
 
+    /// Sends the lists that are due, and forgets the digests that are no longer enabled.
     async fn flush_digests(&mut self) {
-        let (Store { schema, content, .. }, mut due) = (&self.store, Vec::new());
-        self.digests.retain(|id, lists| {
+        let Store { schema, content, .. } = &self.store;
+        let mut due = Vec::new();
+        self.digests.retain(|id, batcher| {
             let described = schema.digests.iter().find(|(_, (digest, _))| digest == id);
-            let Some(((digest_id, (_, shape)), &config)) = described.zip(content.digests.get(id)) else {
-                return false;
-            };
-            due.extend(lists.take(config, Instant::now()).map(|(list_id, messages)| {
-                let data = messages.iter().map(|fields| shape.encode(&mut fields.iter())).collect();
-                pb::DigestList { digest_id, list_id, data, timestamp: timestamp() }
-            }));
+            let Some((digest_id, (_, data_type))) = described else { return false };
+            let Some(&config) = content.digests.get(id) else { return false };
+
+            if let Some((list_id, messages)) = batcher.take(config, Instant::now()) {
+                let data = messages.iter().map(|fields| data_type.encode(&mut fields.iter())).collect();
+                due.push(pb::DigestList { digest_id, list_id, data, timestamp: timestamp() });
+            }
             true
         });
+
         for list in due {
             self.send(Response::Digest(list)).await;
         }
@@ -170,10 +196,13 @@ impl Session<'_> {
         let Some((_, ids)) = self.store.schema.tables.iter().find(|(_, ids)| ids.table == table) else {
             return;
         };
+
+        // A controller is told only of the entries that controllers have written.
         let encoded = entries
             .iter()
             .map(|it| pb::TableEntry { action: None, ..encode_entry(&self.store, ids, &it.entry) });
         let own: Vec<_> = encoded.filter(|entry| !entry.is_const).collect();
+
         for part in own.chunks(IDLE_ENTRIES_PER_MESSAGE) {
             let notification =
                 pb::IdleTimeoutNotification { table_entry: part.to_vec(), timestamp: timestamp() };
@@ -182,11 +211,11 @@ impl Session<'_> {
     }
 
     fn is_primary(&self) -> bool {
-        self.seat.standing.borrow().is_primary
+        self.registration.state.borrow().is_primary
     }
 
     async fn send(&self, update: Response) {
-        self.outbox.send(Ok(pb::StreamMessageResponse { update: Some(update) })).await.ok();
+        self.responses.send(Ok(pb::StreamMessageResponse { update: Some(update) })).await.ok();
     }
 }
 

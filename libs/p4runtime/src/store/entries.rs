@@ -1,4 +1,12 @@
-//! One table's entries, in a form that is cheap to copy and to change a little.
+//! One table's entries, in copy-on-write buckets.
+//!
+//! Every `Write` works on a clone of the store. An entry's key is hashed to one of 64 buckets, and only the buckets
+//! that change are copied. Each bucket is one batch for the datapath, which skips a batch whose pointer it has seen.
+//!
+//! ```text
+//! before an insert   [A]  [B]   [C]
+//! after it           [A]  [B']  [C]     A and C are shared, and only B' is compared with the kernel
+//! ```
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -7,16 +15,15 @@ use std::sync::{Arc, OnceLock};
 use p4k_artifact::state::{Entry, Match};
 use serde::{Deserialize, Serialize};
 
-/// A write copies one bucket, and the datapath skips the others by their addresses.
 const BUCKETS: u64 = 64;
 
-/// What tells an entry from the others of its table.
-pub type Identity = (Vec<Match>, u32);
+/// An entry's matches and priority, which identify it within its table.
+pub type EntryKey = (Vec<Match>, u32);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
     pub entry: Entry,
-    /// These two are the controller's own, and are only given back.
+    /// This and `controller_metadata` are opaque: they are only stored and read back.
     pub metadata: Vec<u8>,
     pub controller_metadata: u64,
 }
@@ -27,11 +34,12 @@ pub struct Entries(BTreeMap<u64, Arc<Bucket>>);
 
 #[derive(Clone, Debug, Default)]
 struct Bucket {
-    records: BTreeMap<Identity, Record>,
+    records: BTreeMap<EntryKey, Record>,
+    /// The entries of `records`, cached so that an unchanged bucket keeps its pointer.
     batch: OnceLock<Arc<[Entry]>>,
 }
 
-pub fn identity(entry: &Entry) -> Identity {
+pub fn entry_key(entry: &Entry) -> EntryKey {
     (entry.key.clone(), entry.priority)
 }
 
@@ -40,8 +48,8 @@ impl Entries {
         self.0.values().map(|bucket| bucket.records.len()).sum()
     }
 
-    pub fn get(&self, identity: &Identity) -> Option<&Record> {
-        self.0.get(&bucket_of(identity))?.records.get(identity)
+    pub fn get(&self, key: &EntryKey) -> Option<&Record> {
+        self.0.get(&bucket_of(key))?.records.get(key)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Record> {
@@ -49,12 +57,12 @@ impl Entries {
     }
 
     pub fn insert(&mut self, record: Record) -> Option<Record> {
-        let identity = identity(&record.entry);
-        self.edit(&identity).insert(identity, record)
+        let key = entry_key(&record.entry);
+        self.edit(&key).insert(key, record)
     }
 
-    pub fn remove(&mut self, identity: &Identity) -> Option<Record> {
-        self.edit(identity).remove(identity)
+    pub fn remove(&mut self, key: &EntryKey) -> Option<Record> {
+        self.edit(key).remove(key)
     }
 
     pub fn batches(&self) -> impl Iterator<Item = Arc<[Entry]>> {
@@ -64,23 +72,26 @@ impl Entries {
         self.0.values().filter(|bucket| !bucket.records.is_empty()).map(batch)
     }
 
-    fn edit(&mut self, identity: &Identity) -> &mut BTreeMap<Identity, Record> {
-        let bucket = Arc::make_mut(self.0.entry(bucket_of(identity)).or_default());
+    /// The records of this key's bucket, unshared so that they can be changed.
+    fn edit(&mut self, key: &EntryKey) -> &mut BTreeMap<EntryKey, Record> {
+        let bucket = Arc::make_mut(self.0.entry(bucket_of(key)).or_default());
         bucket.batch.take();
         &mut bucket.records
     }
 }
 
-fn bucket_of(identity: &Identity) -> u64 {
+fn bucket_of(key: &EntryKey) -> u64 {
     let mut hasher = DefaultHasher::new();
-    identity.hash(&mut hasher);
+    key.hash(&mut hasher);
     hasher.finish() % BUCKETS
 }
 
 impl From<Vec<Record>> for Entries {
     fn from(records: Vec<Record>) -> Self {
         let mut entries = Self::default();
-        records.into_iter().for_each(|record| drop(entries.insert(record)));
+        for record in records {
+            entries.insert(record);
+        }
         entries
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use entries::{Entries, Identity, Record, identity};
+pub use entries::{Entries, EntryKey, Record, entry_key};
 use p4k_artifact::state::{
     ActionCall, Batch, CellSettings, CloneSession, MeterRates, PipelineState, WeightedMember,
 };
@@ -21,12 +21,13 @@ use crate::info::P4Info;
 use crate::schema::Schema;
 use crate::{Result, Status, p4info};
 
-/// The owner of a controller's entries.
+/// The owner that tools show for a controller's entries.
 pub const OWNER: &str = "P4Runtime";
-/// The ids of the groups and members that stand for one-shot action sets. Those above are the resources'.
+/// The ids of the hidden groups and members behind one-shot action sets. Controllers use lower ids, and resources
+/// higher ones.
 pub const ONE_SHOT_IDS: Range<u32> = 0x7000_0000..0x8000_0000;
 
-/// Cheap to clone.
+/// What controllers have written to one pipeline, and the P4Info that they use. It is cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Store {
     pub(crate) schema: Arc<Schema>,
@@ -50,6 +51,7 @@ pub struct Config {
     pub cookie: Option<u64>,
 }
 
+/// The entities that controllers have written, under the program's own ids.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Content {
@@ -84,6 +86,7 @@ pub struct Group {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Replication {
     pub session: CloneSession,
+    /// The controller wrote the ports as byte strings, so they are read back that way.
     pub ports_as_bytes: bool,
     pub metadata: Vec<u8>,
 }
@@ -96,8 +99,8 @@ pub struct DigestConfig {
 }
 
 impl Content {
-    /// The bytes of what no table's `size` bounds: metadata and replicas.
-    pub fn loose_bytes(&self) -> usize {
+    /// The size of metadata and replicas, which no table's `size` bounds.
+    pub fn variable_bytes(&self) -> usize {
         let records = self.tables.values().flat_map(|table| table.entries.iter());
         let lists = self.clone_sessions.values().chain(self.multicast_groups.values());
         let of_list = |it: &Arc<Replication>| it.metadata.len() + size_of_val(&*it.session.replicas);
@@ -136,8 +139,8 @@ impl Store {
         store.configured(saved.config).unwrap_or(store)
     }
 
-    /// This store for another program. It keeps what has the same name and shape there, and the controller's P4Info
-    /// only if that still fits.
+    /// Migrates the store to another program. It keeps what has the same name and fields there, and the controller's
+    /// P4Info if that still matches.
     pub fn refit(&self, interface: &Interface) -> Self {
         if self.interface() == interface {
             return self.clone();
@@ -146,44 +149,56 @@ impl Store {
         Self::restore(Saved { interface: Arc::new(interface.clone()), config: self.config.clone(), content })
     }
 
-    /// Adds the controller's state to that of the resources, which win wherever the two meet.
+    /// Adds the controller's state to that of the resources. Where both set the same thing, the resources win.
     pub fn overlay(&self, state: &mut PipelineState) {
         let owner = Arc::<str>::from(OWNER);
         for (id, ours) in &self.content.tables {
-            let (table, mut entries) = (state.tables.entry(*id).or_default(), ours.entries.clone());
+            let table = state.tables.entry(*id).or_default();
+            let mut entries = ours.entries.clone();
             if entries.len() > 0 {
-                let declared = table.batches.iter().flat_map(|batch| &*batch.entries).map(identity);
-                declared.filter(|it| ours.entries.get(it).is_some()).for_each(|it| drop(entries.remove(&it)));
+                let declared = table.batches.iter().flat_map(|batch| &*batch.entries).map(entry_key);
+                // `remove` copies a bucket, so it is called only for real conflicts.
+                for conflict in declared.filter(|it| ours.entries.get(it).is_some()) {
+                    entries.remove(&conflict);
+                }
             }
             table.batches.extend(entries.batches().map(|entries| Batch { owner: owner.clone(), entries }));
+
             if table.default_action.is_none() && ours.default_action.is_some() {
-                (table.default_action, table.default_owner) =
-                    (ours.default_action.clone(), Some(owner.clone()));
+                table.default_action = ours.default_action.clone();
+                table.default_owner = Some(owner.clone());
             }
             table.default_meter = table.default_meter.or(ours.default_meter);
         }
+
         for (id, ours) in &self.content.profiles {
             let profile = state.profiles.entry(*id).or_default();
-            fill(&mut profile.members, &ours.members, Clone::clone);
-            fill(&mut profile.groups, &ours.groups, |group| group.members.clone());
+            insert_missing(&mut profile.members, &ours.members, Clone::clone);
+            insert_missing(&mut profile.groups, &ours.groups, |group| group.members.clone());
         }
+
         for (id, ours) in &self.content.meters {
             let meter = state.meters.entry(*id).or_default();
             if meter.all.is_none() {
                 meter.all = ours.all;
-                fill(&mut meter.cells, &ours.cells, Clone::clone);
+                insert_missing(&mut meter.cells, &ours.cells, Clone::clone);
             }
         }
-        fill(&mut state.clone_sessions, &self.content.clone_sessions, |it| it.session.clone());
-        fill(&mut state.multicast_groups, &self.content.multicast_groups, |it| it.session.replicas.clone());
+
+        insert_missing(&mut state.clone_sessions, &self.content.clone_sessions, |it| it.session.clone());
+        insert_missing(&mut state.multicast_groups, &self.content.multicast_groups, |it| {
+            it.session.replicas.clone()
+        });
     }
 
+    /// This store under another config. It fails if the config's P4Info does not describe the program.
     pub(crate) fn configured(&self, config: Arc<Config>) -> Result<Self> {
         let info = match &config.p4info {
             Some(bytes) => P4Info::decode(bytes.as_slice())
                 .map_err(|error| Status::invalid_argument(error.to_string()))?,
             None => p4info::build(self.interface()),
         };
+
         let schema = Arc::new(Schema::of(self.schema.interface.clone(), &info)?);
         Ok(Self { schema, config, content: self.content.clone() })
     }
@@ -197,7 +212,7 @@ impl Store {
     }
 }
 
-fn fill<K: Ord + Copy, V, T>(
+fn insert_missing<K: Ord + Copy, V, T>(
     target: &mut BTreeMap<K, T>,
     source: &BTreeMap<K, V>,
     convert: impl Fn(&V) -> T,

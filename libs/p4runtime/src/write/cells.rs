@@ -5,46 +5,65 @@ use std::sync::Arc;
 use p4k_artifact::TableId;
 use p4k_artifact::state::CellSettings;
 
-use super::{Poke, Writer, check_presence, read_only};
+use super::{CellWrite, Writer, check_presence, read_only};
 use crate::codec::{self, invalid};
 use crate::pb::update::Type;
-use crate::read::size;
-use crate::store::{DigestConfig, Identity};
+use crate::schema::cell_count;
+use crate::store::{DigestConfig, EntryKey};
 use crate::{Result, Status, pb};
+
+/// The entry that a direct counter or meter belongs to.
+struct CellOwner {
+    table: TableId,
+    /// `None` for the default entry.
+    entry: Option<EntryKey>,
+    /// A resource or the program has set it, so a controller cannot change its meter.
+    is_declared: bool,
+}
 
 impl Writer<'_> {
     pub(super) fn counter(&mut self, given: &pb::CounterEntry) -> Result<()> {
         let id = *self.schema.counters.get(given.counter_id)?;
         let cells =
-            codec::decode_index(given.index, size(&self.schema.interface.counters[id.index()].cells))?;
-        self.pokes.push(Poke::Counter(id, cells, codec::decode_count(given.data.unwrap_or_default())?));
+            codec::decode_index(given.index, cell_count(&self.schema.interface.counters[id.index()].cells))?;
+        let count = codec::decode_count(given.data.unwrap_or_default())?;
+
+        self.cell_writes.push(CellWrite::Counter(id, cells, count));
         Ok(())
     }
 
     pub(super) fn direct_counter(&mut self, given: &pb::DirectCounterEntry) -> Result<()> {
-        let (table, entry, _) = self.owner_of_cell(given.table_entry.as_ref())?;
+        let CellOwner { table, entry, .. } = self.owner_of_cell(given.table_entry.as_ref())?;
         if self.schema.direct_counters(table).next().is_none() {
             return invalid("the table has no direct counter");
         }
-        self.pokes.push(Poke::Direct(table, entry, codec::decode_count(given.data.unwrap_or_default())?));
+
+        let count = codec::decode_count(given.data.unwrap_or_default())?;
+        self.cell_writes.push(CellWrite::DirectCounter(table, entry, count));
         Ok(())
     }
 
     pub(super) fn meter(&mut self, given: &pb::MeterEntry) -> Result<()> {
         let id = *self.schema.meters.get(given.meter_id)?;
-        let size = size(&self.schema.interface.meters[id.index()].cells);
-        let (cells, rates) = (codec::decode_index(given.index, size)?, codec::decode_rates(given.config)?);
+        let size = cell_count(&self.schema.interface.meters[id.index()].cells);
+        let cells = codec::decode_index(given.index, size)?;
+        let rates = codec::decode_rates(given.config)?;
+
         let declared = self.declared.meters.get(&id);
         if declared.is_some_and(|it| it.all.is_some() || it.cells.range(cells.clone()).next().is_some()) {
             return Err(read_only("meter's rate"));
         }
+
         let meter = Arc::make_mut(self.content.meters.entry(id).or_default());
         match (given.index, rates) {
             (None, all) => *meter = CellSettings { all, ..CellSettings::default() },
             (Some(_), Some(rates)) => _ = meter.cells.insert(cells.start, rates),
             (Some(_), None) => {
+                // To reset one cell, a rate that was set for all must first be spelt out for each.
                 if let Some(all) = meter.all.take() {
-                    (0..size).for_each(|cell| _ = meter.cells.entry(cell).or_insert(all));
+                    for cell in 0..size {
+                        meter.cells.entry(cell).or_insert(all);
+                    }
                 }
                 meter.cells.remove(&cells.start);
             }
@@ -53,7 +72,7 @@ impl Writer<'_> {
     }
 
     pub(super) fn direct_meter(&mut self, given: &pb::DirectMeterEntry) -> Result<()> {
-        let (table, entry, is_declared) = self.owner_of_cell(given.table_entry.as_ref())?;
+        let CellOwner { table, entry, is_declared } = self.owner_of_cell(given.table_entry.as_ref())?;
         let rates = codec::decode_rates(given.config)?;
         if !self.schema.has_direct_meter(table) {
             return invalid("the table has no direct meter");
@@ -61,6 +80,7 @@ impl Writer<'_> {
         if is_declared {
             return Err(read_only("entry"));
         }
+
         let content = self.table_content(table);
         match entry.and_then(|entry| content.entries.remove(&entry)) {
             Some(mut record) => {
@@ -73,11 +93,12 @@ impl Writer<'_> {
     }
 
     pub(super) fn register(&mut self, given: &pb::RegisterEntry) -> Result<()> {
-        let (id, shape) = self.schema.registers.get(given.register_id)?;
+        let (id, data_type) = self.schema.registers.get(given.register_id)?;
         let cells = codec::decode_index(given.index, self.schema.interface.registers[id.index()].size)?;
         let mut fields = Vec::new();
-        shape.decode(&given.data.clone().unwrap_or_default(), &mut fields)?;
-        self.pokes.push(Poke::Register(*id, cells, fields));
+        data_type.decode(&given.data.clone().unwrap_or_default(), &mut fields)?;
+
+        self.cell_writes.push(CellWrite::Register(*id, cells, fields));
         Ok(())
     }
 
@@ -88,32 +109,32 @@ impl Writer<'_> {
             self.content.digests.remove(id);
             return Ok(());
         }
+
         let Some(it) = given.config else { return invalid("the config is missing") };
         let (Ok(max_timeout_ns), Ok(max_list_size), Ok(ack_timeout_ns)) =
             (it.max_timeout_ns.try_into(), it.max_list_size.try_into(), it.ack_timeout_ns.try_into())
         else {
             return invalid("times and sizes cannot be negative");
         };
+
         self.content.digests.insert(*id, DigestConfig { max_timeout_ns, max_list_size, ack_timeout_ns });
         Ok(())
     }
 
-    /// The table, the entry unless it is the default one, and whether a resource or the program has set it.
-    fn owner_of_cell(&mut self, given: Option<&pb::TableEntry>) -> Result<(TableId, Option<Identity>, bool)> {
+    fn owner_of_cell(&mut self, given: Option<&pb::TableEntry>) -> Result<CellOwner> {
         let Some(given) = given else { return invalid("the table entry is missing") };
-        let table = self.table(given.table_id)?.0.table;
+        let table = self.schema.tables.get(given.table_id)?.table;
         if given.is_default_action {
-            return Ok((
-                table,
-                None,
-                self.declared.tables.get(&table).is_some_and(|it| it.default_meter.is_some()),
-            ));
+            let is_declared = self.declared.tables.get(&table).is_some_and(|it| it.default_meter.is_some());
+            return Ok(CellOwner { table, entry: None, is_declared });
         }
-        let id = self.identify(given)?;
-        let is_declared = self.fixed(table).contains(&(&*id.0, id.1));
+
+        let id = self.decode_entry_key(given)?;
+        let (key, priority) = &id;
+        let is_declared = self.declared_keys(table).contains(&(&**key, *priority));
         if !is_declared && self.table_content(table).entries.get(&id).is_none() {
             return Err(Status::not_found("there is no such entry"));
         }
-        Ok((table, Some(id), is_declared))
+        Ok(CellOwner { table, entry: Some(id), is_declared })
     }
 }

@@ -1,10 +1,16 @@
-//! `Write`: checks each update against the resources and the store, and then puts the batch into effect at once.
+//! The `Write` RPC.
+//!
+//! Each update is checked, and applied to a copy of the store. The copy is then committed once for the whole batch.
+//! Counts and register values are not part of the store, so they are written to the kernel after that.
+//!
+//! What the program or a resource has set is *declared*. A controller can read it, but not change it.
 
 mod cells;
 mod profiles;
 mod replication;
 mod tables;
 
+use std::collections::btree_map::Entry::{Occupied, Vacant};
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 
@@ -18,60 +24,67 @@ use crate::pb::entity::Entity;
 use crate::pb::update::Type;
 use crate::pb::write_request::Atomicity;
 use crate::schema::Schema;
-use crate::store::{Content, Identity, identity};
+use crate::store::{Content, EntryKey, entry_key};
 use crate::{Pipeline, Result, Status, Store, pb};
 
-const MAX_LOOSE_BYTES: usize = 64 << 20;
+const MAX_VARIABLE_BYTES: usize = 64 << 20;
 
-/// An update either fails and changes nothing here, or succeeds whole.
+/// Applies updates to `content`. An update that fails leaves it as it was.
 struct Writer<'a> {
     schema: &'a Schema,
     declared: &'a PipelineState,
     content: Content,
-    /// The entries of the resources and of the program, indexed when first needed.
-    fixed: BTreeMap<TableId, HashSet<(&'a [Match], u32)>>,
-    pokes: Vec<Poke>,
+    /// The keys and priorities of the declared entries, indexed when first needed.
+    declared_keys: BTreeMap<TableId, HashSet<(&'a [Match], u32)>>,
+    cell_writes: Vec<CellWrite>,
 }
 
 /// A write to cells that the data plane owns, which no desired state describes.
-enum Poke {
+enum CellWrite {
     Counter(CounterId, Range<u32>, Count),
     /// The direct counters of an entry, or of the default action.
-    Direct(TableId, Option<Identity>, Count),
+    DirectCounter(TableId, Option<EntryKey>, Count),
     Register(RegisterId, Range<u32>, Vec<Value>),
 }
 
-/// One result for each update.
+/// Returns one result for each update.
 pub fn write(pipeline: &mut dyn Pipeline, request: &pb::WriteRequest) -> Result<Vec<Result<()>>> {
     if request.atomicity == Atomicity::DataplaneAtomic as i32 {
         return Err(Status::unimplemented("each table changes at one instant, but a whole batch does not"));
     }
+
     let store = pipeline.store().clone();
     let mut writer = Writer {
         schema: &store.schema,
         declared: pipeline.declared(),
         content: store.content.clone(),
-        fixed: BTreeMap::new(),
-        pokes: Vec::new(),
+        declared_keys: BTreeMap::new(),
+        cell_writes: Vec::new(),
     };
     let results: Vec<_> = request.updates.iter().map(|update| writer.update(update)).collect();
-    let Writer { content, pokes, .. } = writer;
-    let outcome =
-        match request.atomicity() == Atomicity::RollbackOnError && results.iter().any(Result::is_err) {
-            true => Err(Status::aborted("another update of the batch failed")),
-            false => check_growth(request, &content)
-                .and_then(|()| pipeline.commit(Store { content, ..store.clone() })),
-        };
-    let outcome =
-        outcome.and_then(|()| poke(pipeline.kernel()?, &store.schema, pokes).map_err(kernel_failure));
+    let Writer { content, cell_writes, .. } = writer;
+
+    let must_roll_back =
+        request.atomicity() == Atomicity::RollbackOnError && results.iter().any(Result::is_err);
+    let outcome = if must_roll_back {
+        Err(Status::aborted("another update of the batch failed"))
+    } else {
+        check_growth(request, &content).and_then(|()| pipeline.commit(Store { content, ..store.clone() }))
+    };
+    let outcome = outcome
+        .and_then(|()| write_cells(pipeline.kernel()?, &store.schema, cell_writes).map_err(kernel_failure));
+
+    // If the batch failed as a whole, so did each update that was fine by itself.
     Ok(results.into_iter().map(|result| result.and(outcome.clone())).collect())
 }
 
 impl<'a> Writer<'a> {
     fn update(&mut self, update: &pb::Update) -> Result<()> {
-        let (kind, entity) = (update.r#type(), update.entity.as_ref().and_then(|it| it.entity.as_ref()));
+        let kind = update.r#type();
+        let entity = update.entity.as_ref().and_then(|it| it.entity.as_ref());
         let modify =
             || if kind == Type::Modify { Ok(()) } else { invalid("this entity can only be modified") };
+
         match entity {
             _ if kind == Type::Unspecified => invalid("the update has no type"),
             None => invalid("the update has no entity"),
@@ -93,24 +106,28 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn fixed(&mut self, table: TableId) -> &HashSet<(&'a [Match], u32)> {
+    fn declared_keys(&mut self, table: TableId) -> &HashSet<(&'a [Match], u32)> {
         let batches = self.declared.tables.get(&table).into_iter().flat_map(|state| &state.batches);
         let all = batches
             .flat_map(|batch| &*batch.entries)
             .chain(&self.schema.interface.tables[table.index()].entries);
-        self.fixed.entry(table).or_insert_with(|| all.map(|entry| (&*entry.key, entry.priority)).collect())
+        self.declared_keys
+            .entry(table)
+            .or_insert_with(|| all.map(|entry| (&*entry.key, entry.priority)).collect())
     }
 }
 
+/// Measuring the store visits every entry, so it is done only for a batch that can add metadata or replicas.
 fn check_growth(request: &pb::WriteRequest, content: &Content) -> Result<()> {
     let adds = |update: &pb::Update| match update.entity.as_ref().and_then(|it| it.entity.as_ref()) {
         _ if update.r#type() == Type::Delete => false,
         Some(Entity::TableEntry(entry)) => !entry.metadata.is_empty(),
         other => matches!(other, Some(Entity::PacketReplicationEngineEntry(_))),
     };
-    if request.updates.iter().any(adds) && content.loose_bytes() > MAX_LOOSE_BYTES {
+
+    if request.updates.iter().any(adds) && content.variable_bytes() > MAX_VARIABLE_BYTES {
         let message =
-            format!("a device holds at most {} MiB of metadata and replicas", MAX_LOOSE_BYTES >> 20);
+            format!("a device holds at most {} MiB of metadata and replicas", MAX_VARIABLE_BYTES >> 20);
         return Err(Status::resource_exhausted(message));
     }
     Ok(())
@@ -137,30 +154,38 @@ fn read_only(what: &str) -> Status {
     ))
 }
 
-fn poke(kernel: &State, schema: &Schema, pokes: Vec<Poke>) -> std::result::Result<(), p4k_datapath::Error> {
-    let mut cells = BTreeMap::new();
-    for poke in pokes {
-        match poke {
-            Poke::Counter(id, range, count) if range.len() > 1 && count == Count::default() => {
+type KernelResult<T> = std::result::Result<T, p4k_datapath::Error>;
+
+fn write_cells(kernel: &State, schema: &Schema, writes: Vec<CellWrite>) -> KernelResult<()> {
+    let mut cells_by_table = BTreeMap::new();
+    for write in writes {
+        match write {
+            CellWrite::Counter(id, range, count) if range.len() > 1 && count == Count::default() => {
                 kernel.reset_counter(id)?
             }
-            Poke::Counter(id, mut range, count) => {
+            CellWrite::Counter(id, mut range, count) => {
                 range.try_for_each(|at| kernel.write_counter(id, at, count))?
             }
-            Poke::Register(id, range, fields) => kernel.fill_register(id, range, &fields)?,
-            Poke::Direct(table, entry, count) => {
-                if let std::collections::btree_map::Entry::Vacant(unread) = cells.entry(table) {
-                    let entries =
-                        kernel.entries(table)?.into_iter().map(|it| (Some(identity(&it.entry)), it.cell));
-                    unread.insert(BTreeMap::from_iter(
-                        entries.chain([(None, Some(kernel.default_action(table)?.cell))]),
-                    ));
-                }
+            CellWrite::Register(id, range, fields) => kernel.fill_register(id, range, &fields)?,
+            CellWrite::DirectCounter(table, entry, count) => {
+                let cells = match cells_by_table.entry(table) {
+                    Occupied(known) => known.into_mut(),
+                    Vacant(unread) => unread.insert(direct_cells(kernel, table)?),
+                };
+
                 // A later update of the batch may have deleted the entry.
-                let Some(&Some(cell)) = cells[&table].get(&entry) else { continue };
+                let Some(&Some(cell)) = cells.get(&entry) else { continue };
                 schema.direct_counters(table).try_for_each(|id| kernel.write_counter(id, cell, count))?;
             }
         }
     }
     Ok(())
+}
+
+/// Each entry's cell in the table's direct counters. The key `None` stands for the default entry.
+fn direct_cells(kernel: &State, table: TableId) -> KernelResult<BTreeMap<Option<EntryKey>, Option<u32>>> {
+    let entries = kernel.entries(table)?.into_iter();
+    let mut cells = BTreeMap::from_iter(entries.map(|it| (Some(entry_key(&it.entry)), it.cell)));
+    cells.insert(None, Some(kernel.default_action(table)?.cell));
+    Ok(cells)
 }

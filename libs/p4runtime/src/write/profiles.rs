@@ -1,4 +1,12 @@
 //! The members and groups of action profiles, and one-shot action sets.
+//!
+//! The datapath has no one-shot action sets, so each becomes a hidden group with a hidden member for each action.
+//!
+//! ```text
+//! written   entry -> { route(3) weight 3, route(1) weight 1 }
+//! stored    entry -> group 0x70000000 -> member 0x70000000 = route(3), weight 3
+//!                                        member 0x70000001 = route(1), weight 1
+//! ```
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -7,7 +15,7 @@ use p4k_artifact::interface::{ActionScope, Table};
 use p4k_artifact::state::{Target, WeightedMember};
 use p4k_artifact::{GroupId, MemberId, ProfileId};
 
-use super::tables::call;
+use super::tables::decode_scoped_action;
 use super::{Writer, check_presence};
 use crate::codec::invalid;
 use crate::pb::table_action::Type as Action;
@@ -18,10 +26,12 @@ use crate::{Result, Status, pb};
 
 impl Writer<'_> {
     pub(super) fn member(&mut self, kind: Type, given: &pb::ActionProfileMember) -> Result<()> {
-        let (profile, id) = (*self.schema.profiles.get(given.action_profile_id)?, MemberId(given.member_id));
+        let profile = *self.schema.profiles.get(given.action_profile_id)?;
+        let id = MemberId(given.member_id);
         let is_declared = self.declared.profiles.get(&profile).is_some_and(|it| it.members.contains_key(&id));
         check_id(id.0, is_declared)?;
         check_presence(kind, "member", is_declared, self.profile(profile).members.contains_key(&id))?;
+
         if kind == Type::Delete {
             let in_group =
                 self.profile(profile).groups.values().flat_map(|it| &it.members).any(|it| it.member == id);
@@ -31,20 +41,25 @@ impl Writer<'_> {
             self.profile(profile).members.remove(&id);
             return Ok(());
         }
-        let ids = self.schema.user_of(profile)?;
-        let action = call(self.schema.table(ids), ids, given.action.as_ref(), ActionScope::TableOnly)?;
+
+        let ids = self.schema.table_using(profile)?;
+        let action =
+            decode_scoped_action(self.schema.table(ids), ids, given.action.as_ref(), ActionScope::TableOnly)?;
         self.check_room(profile, usize::from(kind == Type::Insert))?;
         self.profile(profile).members.insert(id, action);
         Ok(())
     }
 
     pub(super) fn group(&mut self, kind: Type, given: &pb::ActionProfileGroup) -> Result<()> {
-        let (profile, id) = (*self.schema.profiles.get(given.action_profile_id)?, GroupId(given.group_id));
+        let profile = *self.schema.profiles.get(given.action_profile_id)?;
+        let id = GroupId(given.group_id);
         self.check_selector(profile)?;
+
         let is_declared = self.declared.profiles.get(&profile).is_some_and(|it| it.groups.contains_key(&id));
         let old_size = self.profile(profile).groups.get(&id).map(|group| group.max_size);
         check_id(id.0, is_declared)?;
         check_presence(kind, "group", is_declared, old_size.is_some())?;
+
         if kind == Type::Delete {
             if self.is_used(profile, &Target::Group(id)) {
                 return Err(Status::failed_precondition("an entry uses the group"));
@@ -52,7 +67,9 @@ impl Writer<'_> {
             self.profile(profile).groups.remove(&id);
             return Ok(());
         }
-        let (mut members, mut seen) = (Vec::new(), BTreeSet::new());
+
+        let mut members = Vec::new();
+        let mut seen = BTreeSet::new();
         for it in &given.members {
             if !seen.insert(it.member_id) {
                 return invalid(format!("member {} is given twice", it.member_id));
@@ -62,18 +79,20 @@ impl Writer<'_> {
                 weight: weight(it.weight)?,
             });
         }
+
         if given.max_size < 0 || old_size.is_some_and(|old| old != given.max_size) {
             return invalid("max_size can neither be negative nor change");
         }
-        if given.max_size > 0
-            && members.iter().map(|it| i64::from(it.weight)).sum::<i64>() > given.max_size.into()
-        {
+        let total_weight: i64 = members.iter().map(|it| i64::from(it.weight)).sum();
+        if given.max_size > 0 && total_weight > given.max_size.into() {
             return Err(Status::resource_exhausted("the members' weights add up to more than max_size"));
         }
+
         self.profile(profile).groups.insert(id, Group { members, max_size: given.max_size });
         Ok(())
     }
 
+    /// The target of an entry in a table with an action profile. `old` is the target that it replaces.
     pub(super) fn indirect_target(
         &mut self,
         ids: &TableIds,
@@ -87,9 +106,10 @@ impl Writer<'_> {
             }
             Action::ActionProfileMemberId(id) => self.own_member(profile, *id).map(Target::Member),
             Action::ActionProfileGroupId(id) => {
-                match *id < ONE_SHOT_IDS.start && self.profile(profile).groups.contains_key(&GroupId(*id)) {
-                    true => Ok(Target::Group(GroupId(*id))),
-                    false => Err(Status::not_found(format!("the controller has no group {id}"))),
+                if *id < ONE_SHOT_IDS.start && self.profile(profile).groups.contains_key(&GroupId(*id)) {
+                    Ok(Target::Group(GroupId(*id)))
+                } else {
+                    Err(Status::not_found(format!("the controller has no group {id}")))
                 }
             }
             Action::ActionProfileActionSet(set) => {
@@ -98,8 +118,8 @@ impl Writer<'_> {
         }
     }
 
-    /// Frees the one-shot action set of an entry that goes.
-    pub(super) fn release(&mut self, table: &Table, target: Option<Target>) {
+    /// Frees the one-shot action set, if any, of a target that has been deleted or replaced.
+    pub(super) fn free_one_shot(&mut self, table: &Table, target: Option<Target>) {
         if let (Some(profile), Some(Target::Group(id))) = (table.profile, target)
             && ONE_SHOT_IDS.contains(&id.0)
         {
@@ -116,34 +136,42 @@ impl Writer<'_> {
     ) -> Result<Target> {
         self.check_selector(profile)?;
         let decode = |it: &pb::ActionProfileAction| {
-            Ok((
-                call(self.schema.table(ids), ids, it.action.as_ref(), ActionScope::TableOnly)?,
-                weight(it.weight)?,
-            ))
+            let action = decode_scoped_action(
+                self.schema.table(ids),
+                ids,
+                it.action.as_ref(),
+                ActionScope::TableOnly,
+            )?;
+            Ok((action, weight(it.weight)?))
         };
         let actions = actions.iter().map(decode).collect::<Result<Vec<_>>>()?;
+
         let freed = match old {
             Some(Target::Group(id)) if ONE_SHOT_IDS.contains(&id.0) => self.profile(profile).groups.get(id),
             _ => None,
         };
         let freed = freed.map_or(0, |group| group.members.len());
         self.check_room(profile, actions.len().saturating_sub(freed))?;
-        let (profile, mut group) = (self.profile(profile), Group::default());
+
+        let profile = self.profile(profile);
+        let mut group = Group::default();
         for (action, weight) in actions {
-            let member = unused(&profile.members, MemberId, |id| id.0);
+            let member = unused_one_shot_id(&profile.members, MemberId, |id| id.0);
             profile.members.insert(member, action);
             group.members.push(WeightedMember { member, weight });
         }
-        let id = unused(&profile.groups, GroupId, |id| id.0);
+
+        let id = unused_one_shot_id(&profile.groups, GroupId, |id| id.0);
         profile.groups.insert(id, group);
         Ok(Target::Group(id))
     }
 
-    /// A resource's member could go at any time, so a controller cannot build on it.
+    /// A controller may refer only to its own members, since a resource's could be deleted at any time.
     fn own_member(&mut self, profile: ProfileId, id: u32) -> Result<MemberId> {
-        match id < ONE_SHOT_IDS.start && self.profile(profile).members.contains_key(&MemberId(id)) {
-            true => Ok(MemberId(id)),
-            false => Err(Status::not_found(format!("the controller has no member {id}"))),
+        if id < ONE_SHOT_IDS.start && self.profile(profile).members.contains_key(&MemberId(id)) {
+            Ok(MemberId(id))
+        } else {
+            Err(Status::not_found(format!("the controller has no member {id}")))
         }
     }
 
@@ -180,8 +208,12 @@ impl Writer<'_> {
     }
 }
 
-/// A one-shot id that is free: the next after the last, until those run out.
-fn unused<K: Ord + Default, V>(taken: &BTreeMap<K, V>, id: fn(u32) -> K, number: fn(&K) -> u32) -> K {
+/// The id after the highest one in use, or the lowest free one once the range is exhausted.
+fn unused_one_shot_id<K: Ord + Default, V>(
+    taken: &BTreeMap<K, V>,
+    id: fn(u32) -> K,
+    number: fn(&K) -> u32,
+) -> K {
     let last = taken.range(id(ONE_SHOT_IDS.start)..id(ONE_SHOT_IDS.end)).next_back();
     let next = last.map_or(ONE_SHOT_IDS.start, |(last, _)| number(last) + 1);
     (next..ONE_SHOT_IDS.end)

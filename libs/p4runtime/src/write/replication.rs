@@ -23,38 +23,35 @@ impl Writer<'_> {
         match &given.r#type {
             None => invalid("the entry is neither a multicast group nor a clone session"),
             Some(Entry::MulticastGroupEntry(group)) => {
-                let (id, all) = (MulticastId(group.multicast_group_id), &mut self.content.multicast_groups);
+                let id = MulticastId(group.multicast_group_id);
                 if id.0 == 0 {
                     return invalid("a multicast group's id is 1 or more");
                 }
-                check_presence(
-                    kind,
-                    "multicast group",
-                    self.declared.multicast_groups.contains_key(&id),
-                    all.contains_key(&id),
-                )?;
-                put(all, id, kind, || {
+
+                let all = &mut self.content.multicast_groups;
+                let is_declared = self.declared.multicast_groups.contains_key(&id);
+                check_presence(kind, "multicast group", is_declared, all.contains_key(&id))?;
+                apply(all, id, kind, || {
                     Ok(Replication { metadata: group.metadata.clone(), ..replicas(&group.replicas)? })
                 })
             }
             Some(Entry::CloneSessionEntry(session)) => {
-                let (id, all) = (SessionId(session.session_id), &mut self.content.clone_sessions);
+                let id = SessionId(session.session_id);
                 if id.0 == 0 {
                     return invalid("a clone session's id is 1 or more");
                 }
-                check_presence(
-                    kind,
-                    "clone session",
-                    self.declared.clone_sessions.contains_key(&id),
-                    all.contains_key(&id),
-                )?;
-                put(all, id, kind, || clone_session(session))
+
+                let all = &mut self.content.clone_sessions;
+                let is_declared = self.declared.clone_sessions.contains_key(&id);
+                check_presence(kind, "clone session", is_declared, all.contains_key(&id))?;
+                apply(all, id, kind, || clone_session(session))
             }
         }
     }
 }
 
-fn put<K: Ord>(
+/// Inserts, replaces or deletes a list. A delete needs only the id, so it never calls `decode`.
+fn apply<K: Ord>(
     all: &mut BTreeMap<K, Arc<Replication>>,
     id: K,
     kind: Type,
@@ -76,6 +73,7 @@ fn clone_session(given: &pb::CloneSessionEntry) -> Result<Replication> {
     else {
         return invalid("a class of service is from 0 to 255, and a length from 0 to 65535");
     };
+
     let plain = replicas(&given.replicas)?;
     Ok(Replication { session: CloneSession { class_of_service, truncate_bytes, ..plain.session }, ..plain })
 }
@@ -84,10 +82,12 @@ fn replicas(given: &[pb::Replica]) -> Result<Replication> {
     if given.len() > MAX_REPLICAS {
         return Err(Status::resource_exhausted(format!("a list has at most {MAX_REPLICAS} replicas")));
     }
+
     let replicas = given.iter().map(codec::decode_replica).collect::<Result<Vec<_>>>()?;
     if BTreeSet::from_iter(&replicas).len() < replicas.len() {
         return invalid("two replicas have the same port and instance");
     }
+
     Ok(Replication {
         session: CloneSession { replicas, ..CloneSession::default() },
         ports_as_bytes: given.iter().any(|replica| matches!(replica.port_kind, Some(PortKind::Port(_)))),

@@ -1,4 +1,4 @@
-//! Plays a script on something that runs pipelines.
+//! Runs a script's steps on an engine: the model, or the kernel.
 
 mod kernel;
 mod model;
@@ -16,10 +16,10 @@ pub use model::{add_reached_ports, run_on_model};
 use crate::script::{Probe, Source, Step};
 use crate::{Observation, Script, Seen, Transcript};
 
-/// Why a script was not played to its end.
+/// Why a script was not run to its end.
 #[derive(Debug, thiserror::Error)]
 pub enum RunError {
-    /// This engine cannot run this test, however right both are.
+    /// The engine cannot run this test, although the test may be correct.
     #[error("{0}")]
     Unsupported(String),
     /// The machine lacks something, such as a privilege.
@@ -30,21 +30,21 @@ pub enum RunError {
     Refused(String),
 }
 
-type Played<T> = Result<T, RunError>;
+type RunResult<T> = Result<T, RunError>;
 
 trait Engine {
-    fn configure(&mut self, state: &PipelineState) -> Played<()>;
-    /// Returns once the frame and all its copies have gone their way, with the frames and digests that came out.
-    fn send(&mut self, source: Source, frame: &[u8]) -> Played<Vec<Seen>>;
+    fn configure(&mut self, state: &PipelineState) -> RunResult<()>;
+    /// Returns the frames and digests that result, once the frame and all its copies have been processed.
+    fn send(&mut self, source: Source, frame: &[u8]) -> RunResult<Vec<Seen>>;
     fn sleep(&mut self, time: Duration);
-    fn drops(&mut self, cause: DropCause) -> Played<u64>;
-    fn counter(&mut self, counter: CounterId, cell: &CellIndex) -> Played<Count>;
-    fn register(&mut self, register: RegisterId, index: u32) -> Played<Vec<Value>>;
-    fn write_register(&mut self, register: RegisterId, index: u32, fields: &[Value]) -> Played<()>;
-    fn reset_register(&mut self, register: RegisterId) -> Played<()>;
+    fn drops(&mut self, cause: DropCause) -> RunResult<u64>;
+    fn counter(&mut self, counter: CounterId, cell: &CellIndex) -> RunResult<Count>;
+    fn register(&mut self, register: RegisterId, index: u32) -> RunResult<Vec<Value>>;
+    fn write_register(&mut self, register: RegisterId, index: u32, fields: &[Value]) -> RunResult<()>;
+    fn reset_register(&mut self, register: RegisterId) -> RunResult<()>;
 }
 
-fn play(script: &Script, interface: &Interface, engine: &mut impl Engine) -> Played<Transcript> {
+fn run_script(script: &Script, interface: &Interface, engine: &mut impl Engine) -> RunResult<Transcript> {
     let mut transcript = Transcript::new();
     for &(line, ref step) in &script.steps {
         match step {
@@ -67,7 +67,7 @@ fn play(script: &Script, interface: &Interface, engine: &mut impl Engine) -> Pla
     Ok(transcript)
 }
 
-fn read(probe: &Probe, interface: &Interface, engine: &mut impl Engine) -> Played<Vec<Value>> {
+fn read(probe: &Probe, interface: &Interface, engine: &mut impl Engine) -> RunResult<Vec<Value>> {
     Ok(match probe {
         Probe::Counter(counter, cell) => {
             let Count { packets, bytes } = engine.counter(*counter, cell)?;

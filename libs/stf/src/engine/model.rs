@@ -8,29 +8,32 @@ use p4k_artifact::{CounterId, PortId, RegisterId, Value, ports};
 use p4k_ir::Program;
 use p4k_model::{CellIndex, Count, Destination, DropCause, Model};
 
-use super::{Engine, Played, RunError, play};
+use super::{Engine, RunError, RunResult, run_script};
 use crate::script::Source;
 use crate::{Script, Seen, Sink, Transcript};
 
-/// In the kernel, each costs a veth.
+/// The limit on ports that a script gets without naming them, since each costs a veth in the kernel.
 const MAX_REACHED_PORTS: usize = 32;
 
-/// Plays a script that was read for this program. It needs no privileges.
+/// Runs a script that was parsed for this program. It needs no privileges.
 pub fn run_on_model(script: &Script, program: &Program) -> Result<Transcript, RunError> {
-    play(script, &program.interface, &mut Interpreter::new(script, program))
+    run_script(script, &program.interface, &mut Interpreter::new(script, program))
 }
 
 /// Gives the script the ports that its frames are sent to. On bmv2 every port exists, named or not, so egress
 /// runs for it and may clone or recirculate.
 pub fn add_reached_ports(script: &mut Script, program: &Program) {
-    let most = script.ports.len() + MAX_REACHED_PORTS;
+    let max_ports = script.ports.len() + MAX_REACHED_PORTS;
+    // A new port may lead to further ones, so this repeats until none is added.
     loop {
-        let (mut interpreter, before) = (Interpreter::new(script, program), script.ports.len());
-        if play(script, &program.interface, &mut interpreter).is_ok() {
+        let before = script.ports.len();
+        let mut interpreter = Interpreter::new(script, program);
+        if run_script(script, &program.interface, &mut interpreter).is_ok() {
             let real =
                 interpreter.missing_ports.into_iter().filter(|port| (1..=ports::MAX_ID.0).contains(&port.0));
-            script.ports.extend(real.take(most - before));
+            script.ports.extend(real.take(max_ports - before));
         }
+
         if script.ports.len() == before {
             return;
         }
@@ -47,26 +50,30 @@ impl<'p> Interpreter<'p> {
     fn new(script: &Script, program: &'p Program) -> Self {
         let mut model = Model::new(program, script.ports.iter().copied());
         let mtu = script.mtu();
-        script.ports.iter().for_each(|&port| model.set_mtu(port, mtu));
+        for &port in &script.ports {
+            model.set_mtu(port, mtu);
+        }
 
         Self { model, drops: Vec::new(), missing_ports: BTreeSet::new() }
     }
 }
 
 impl Engine for Interpreter<'_> {
-    fn configure(&mut self, state: &PipelineState) -> Played<()> {
+    fn configure(&mut self, state: &PipelineState) -> RunResult<()> {
         self.model.apply(state);
         Ok(())
     }
 
-    fn send(&mut self, source: Source, frame: &[u8]) -> Played<Vec<Seen>> {
+    fn send(&mut self, source: Source, frame: &[u8]) -> RunResult<Vec<Seen>> {
         let (ingress_port, onwards) = match source {
             Source::Port(port) => (port, Sink::PassOn),
             Source::Host(port) => (PortId(port.0 | ports::FROM_HOST), Sink::Port(port)),
         };
+
         let outcome = self.model.receive(ingress_port, frame);
         self.drops.extend(outcome.drops);
         self.missing_ports.extend(outcome.missing_ports);
+
         let frames = outcome.outputs.into_iter().map(|output| {
             let sink = match output.destination {
                 Destination::Port(port) => Sink::Port(port),
@@ -82,24 +89,24 @@ impl Engine for Interpreter<'_> {
         self.model.advance_clock(time);
     }
 
-    fn drops(&mut self, cause: DropCause) -> Played<u64> {
+    fn drops(&mut self, cause: DropCause) -> RunResult<u64> {
         Ok(self.drops.iter().filter(|&&found| found == cause).count() as u64)
     }
 
-    fn counter(&mut self, counter: CounterId, cell: &CellIndex) -> Played<Count> {
+    fn counter(&mut self, counter: CounterId, cell: &CellIndex) -> RunResult<Count> {
         Ok(self.model.counter(counter, cell))
     }
 
-    fn register(&mut self, register: RegisterId, index: u32) -> Played<Vec<Value>> {
+    fn register(&mut self, register: RegisterId, index: u32) -> RunResult<Vec<Value>> {
         Ok(self.model.register(register, index).unwrap_or_default().to_vec())
     }
 
-    fn write_register(&mut self, register: RegisterId, index: u32, fields: &[Value]) -> Played<()> {
+    fn write_register(&mut self, register: RegisterId, index: u32, fields: &[Value]) -> RunResult<()> {
         self.model.write_register(register, index, fields.to_vec());
         Ok(())
     }
 
-    fn reset_register(&mut self, register: RegisterId) -> Played<()> {
+    fn reset_register(&mut self, register: RegisterId) -> RunResult<()> {
         self.model.reset_register(register);
         Ok(())
     }

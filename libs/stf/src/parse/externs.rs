@@ -1,180 +1,205 @@
 //! Commands about counters, registers, meters and digests.
 
 use p4k_artifact::interface::{Cells, Counter, CounterUnit, Field, FieldKind, Register};
-use p4k_artifact::names::quote;
 use p4k_artifact::state::MeterRates;
 use p4k_artifact::{CounterId, DigestId, MeterId, RegisterId};
 use p4k_model::CellIndex;
 
-use super::words::{self, Words};
-use super::{Parsed, Reader, find, tables};
+use super::error::{ParseError, ParseResult};
+use super::words::{self, Call, Words};
+use super::{Parser, find, tables};
 use crate::script::{Expectation, Probe, RELATIONS, Step};
 
-pub fn check_counter(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (name, mut inside, after) = words.take_call("a counter's cell, such as `hits(1)`")?;
-    let (counter, cell) = read_counter(reader, &name, &mut inside)?;
-    inside.finish().and(Words::split(&after)?.finish())?;
+pub fn check_counter(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let Call { name, mut arguments, suffix } = words.take_call("a counter's cell, such as `hits(1)`")?;
+    let (counter, cell) = read_counter(parser, &name, &mut arguments)?;
+    arguments.finish().and(Words::split(&suffix)?.finish())?;
     if words.peek().is_none() {
         return Ok(());
     }
+
     let units: &[&str] = match counter.unit {
         CounterUnit::Packets => &["packets"],
         CounterUnit::Bytes => &["bytes"],
         CounterUnit::PacketsAndBytes => &["packets", "bytes"],
     };
     let (position, unit) = find("unit", &words.take("a unit")?.to_lowercase(), units, |unit| unit)?;
-    expect_count(reader, words, format!("{}({cell}) {unit}", counter.name), position as usize)
+    expect_count(parser, words, format!("{}({cell}) {unit}", counter.name), position as usize)
 }
 
-pub fn counter_read(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    read_counter(reader, &words.take("a counter")?, words).map(drop)
+pub fn counter_read(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    read_counter(parser, &words.take("a counter")?, words).map(drop)
 }
 
-fn read_counter<'a>(reader: &mut Reader<'a>, name: &str, words: &mut Words) -> Parsed<(&'a Counter, String)> {
-    let (id, counter) = find("counter", name, &reader.interface.counters, |counter| &counter.name)?;
+fn read_counter<'a>(
+    parser: &mut Parser<'a>,
+    name: &str,
+    words: &mut Words,
+) -> ParseResult<(&'a Counter, String)> {
+    let (id, counter) = find("counter", name, &parser.interface.counters, |counter| &counter.name)?;
     let word = words.take("an index or an entry's label")?;
     let cell = match counter.cells {
         Cells::Indexed { size, .. } => CellIndex::Index(index(&word, size)?),
         Cells::Direct(_) if word == "default" => CellIndex::DefaultAction,
-        Cells::Direct(table) => match reader.entries.labelled(&word)? {
+        Cells::Direct(table) => match parser.entries.labelled(&word)? {
             (owner, entry) if *owner == table => CellIndex::Entry(entry.clone()),
-            _ => return Err(format!("{} is not an entry of the table that `{name}` counts", quote(&word))),
+            _ => return Err(ParseError::EntryOfAnotherTable { label: word, counter: name.into() }),
         },
     };
-    reader.step(Step::Read(Probe::Counter(CounterId(id), cell)));
+
+    parser.step(Step::Read(Probe::Counter(CounterId(id), cell)));
     Ok((counter, word))
 }
 
-pub fn check_register(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (name, mut inside, after) = words.take_call("a register's cell, such as `seen(1)`")?;
-    let (id, register, index) = register_cell(reader, &name, &mut inside)?;
-    inside.finish()?;
+pub fn check_register(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let Call { name, mut arguments, suffix } = words.take_call("a register's cell, such as `seen(1)`")?;
+    let RegisterCell { id, register, index } = register_cell(parser, &name, &mut arguments)?;
+    arguments.finish()?;
     let (position, field) = match register.fields.as_slice() {
-        [only] if after.is_empty() => (0, only),
-        fields => find("field", after.trim_start_matches('.'), fields, |field| &field.name)?,
+        [only] if suffix.is_empty() => (0, only),
+        fields => find("field", suffix.trim_start_matches('.'), fields, |field| &field.name)?,
     };
-    reader.step(Step::Read(Probe::Register(id, index)));
-    expect_reading(reader, words, format!("{}({index}){after}", register.name), position as usize, field)
+
+    parser.step(Step::Read(Probe::Register(id, index)));
+    expect_reading(parser, words, format!("{}({index}){suffix}", register.name), position as usize, field)
 }
 
-pub fn register_read(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (id, _, index) = register_cell(reader, &words.take("a register")?, words)?;
-    reader.step(Step::Read(Probe::Register(id, index)));
+pub fn register_read(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let RegisterCell { id, index, .. } = register_cell(parser, &words.take("a register")?, words)?;
+    parser.step(Step::Read(Probe::Register(id, index)));
     Ok(())
 }
 
-pub fn register_write(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (id, register, index) = register_cell(reader, &words.take("a register")?, words)?;
-    let value =
-        |field: &Field| field.parse(&words.take("a value for each field")?).map_err(|e| e.to_string());
-    reader.step(Step::WriteRegister(id, index, register.fields.iter().map(value).collect::<Parsed<_>>()?));
+pub fn register_write(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let RegisterCell { id, register, index } = register_cell(parser, &words.take("a register")?, words)?;
+    let mut values = Vec::new();
+    for field in &register.fields {
+        values.push(field.parse(&words.take("a value for each field")?)?);
+    }
+
+    parser.step(Step::WriteRegister(id, index, values));
     Ok(())
 }
 
-pub fn register_reset(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (id, _) = find("register", &words.take("a register")?, &reader.interface.registers, |r| &r.name)?;
-    reader.step(Step::ResetRegister(RegisterId(id)));
+pub fn register_reset(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let (id, _) = find("register", &words.take("a register")?, &parser.interface.registers, |r| &r.name)?;
+    parser.step(Step::ResetRegister(RegisterId(id)));
     Ok(())
 }
 
-fn register_cell<'a>(
-    reader: &Reader<'a>,
-    name: &str,
-    words: &mut Words,
-) -> Parsed<(RegisterId, &'a Register, u32)> {
-    let (id, register) = find("register", name, &reader.interface.registers, |register| &register.name)?;
-    Ok((RegisterId(id), register, index(&words.take("an index")?, register.size)?))
+struct RegisterCell<'a> {
+    id: RegisterId,
+    register: &'a Register,
+    index: u32,
 }
 
-pub fn meter_set_rates(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (id, size) = indexed_meter(reader, words)?;
+fn register_cell<'a>(parser: &Parser<'a>, name: &str, words: &mut Words) -> ParseResult<RegisterCell<'a>> {
+    let (id, register) = find("register", name, &parser.interface.registers, |register| &register.name)?;
+    let index = index(&words.take("an index")?, register.size)?;
+    Ok(RegisterCell { id: RegisterId(id), register, index })
+}
+
+pub fn meter_set_rates(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let (id, size) = indexed_meter(parser, words)?;
     let index = index(&words.take("an index")?, size)?;
-    reader.state.meters.entry(id).or_default().cells.insert(index, rates(words)?);
-    reader.note_change();
+    parser.state.meters.entry(id).or_default().cells.insert(index, rates(words)?);
+    parser.note_change();
     Ok(())
 }
 
-pub fn meter_array_set_rates(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (id, _) = indexed_meter(reader, words)?;
-    let settings = reader.state.meters.entry(id).or_default();
+pub fn meter_array_set_rates(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let (id, _) = indexed_meter(parser, words)?;
+    let settings = parser.state.meters.entry(id).or_default();
     settings.all = Some(rates(words)?);
     settings.cells.clear();
-    reader.note_change();
+    parser.note_change();
     Ok(())
 }
 
-/// In bmv2 this only prints the rates.
-pub fn meter_get_rates(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (_, size) = indexed_meter(reader, words)?;
+/// In bmv2 this only prints the rates, so here it only checks its arguments.
+pub fn meter_get_rates(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let (_, size) = indexed_meter(parser, words)?;
     index(&words.take("an index")?, size).map(drop)
 }
 
-fn indexed_meter(reader: &Reader, words: &mut Words) -> Parsed<(MeterId, u32)> {
-    let (id, meter) = find("meter", &words.take("a meter")?, &reader.interface.meters, |meter| &meter.name)?;
+fn indexed_meter(parser: &Parser, words: &mut Words) -> ParseResult<(MeterId, u32)> {
+    let (id, meter) = find("meter", &words.take("a meter")?, &parser.interface.meters, |meter| &meter.name)?;
     match meter.cells {
         Cells::Indexed { size, .. } => Ok((MeterId(id), size)),
-        Cells::Direct(_) => {
-            Err(format!("`{}` is direct; end an `add` with `meter RATE:BURST RATE:BURST`", meter.name))
-        }
+        Cells::Direct(_) => Err(ParseError::MeterIsDirect(meter.name.clone())),
     }
 }
 
 /// Reads the committed and the peak `RATE:BURST`. As in bmv2, a rate is per microsecond.
-pub fn rates(words: &mut Words) -> Parsed<MeterRates> {
-    let mut pair = || {
-        let (rate, burst) = words.take_pair().ok_or("expected the committed and the peak `RATE:BURST`")?;
-        let per_second =
-            rate.parse::<f64>().ok().map(|rate| rate * 1e6).filter(|rate| (0.0..1e19).contains(rate));
-        let per_second = per_second.ok_or_else(|| format!("{} is not a rate", quote(&rate)))?;
-        if per_second > 0.0 && per_second.round() == 0.0 {
-            return Err(format!("{} is below the least rate, 0.000001 per microsecond", quote(&rate)));
-        }
-        Ok((per_second.round() as u64, words::number(&burst, "a burst size")?))
-    };
-    let ((committed_rate, committed_burst), (peak_rate, peak_burst)) = (pair()?, pair()?);
+pub fn rates(words: &mut Words) -> ParseResult<MeterRates> {
+    let (committed_rate, committed_burst) = rate_and_burst(words)?;
+    let (peak_rate, peak_burst) = rate_and_burst(words)?;
     if peak_rate < committed_rate {
-        return Err("the peak rate, which comes second, is below the committed rate".into());
+        return Err(ParseError::PeakBelowCommitted);
     }
     Ok(MeterRates { committed_rate, committed_burst, peak_rate, peak_burst })
 }
 
-pub fn expect_digest(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
+/// Returns the rate per second.
+fn rate_and_burst(words: &mut Words) -> ParseResult<(u64, u64)> {
+    let (rate, burst) = words.take_pair().ok_or(ParseError::MissingRates)?;
+
+    let per_second = match rate.parse::<f64>().map(|rate| rate * 1e6) {
+        Ok(per_second) if (0.0..1e19).contains(&per_second) => per_second,
+        _ => return Err(ParseError::NotARate(rate)),
+    };
+    if per_second > 0.0 && per_second.round() == 0.0 {
+        return Err(ParseError::RateTooLow(rate));
+    }
+
+    Ok((per_second.round() as u64, words::number(&burst, "a burst size")?))
+}
+
+pub fn expect_digest(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
     let (id, digest) =
-        find("digest", &words.take("a digest")?, &reader.interface.digests, |digest| &digest.name)?;
+        find("digest", &words.take("a digest")?, &parser.interface.digests, |digest| &digest.name)?;
     let fields = match (digest.fields.as_slice(), words.peek()) {
         ([only], Some(_)) if only.name.is_empty() => {
-            vec![Some(only.parse(&words.take("a value")?).map_err(|error| error.to_string())?)]
+            vec![Some(only.parse(&words.take("a value")?)?)]
         }
         (fields, _) => tables::named_values("field", fields, words)?,
     };
-    reader.expect(Expectation::Digest { id: DigestId(id), name: digest.name.clone(), fields });
+
+    parser.expect(Expectation::Digest { id: DigestId(id), name: digest.name.clone(), fields });
     Ok(())
 }
 
-fn index(word: &str, size: u32) -> Parsed<u32> {
+fn index(word: &str, size: u32) -> ParseResult<u32> {
     let index = words::number(word, "an index")?;
-    if index < size { Ok(index) } else { Err(format!("index {index} is out of range; the size is {size}")) }
+    if index < size { Ok(index) } else { Err(ParseError::IndexOutOfRange { index, size }) }
 }
 
 /// Reads a comparison, such as `>= 2`, of the count at `position` of what this line reads.
-pub fn expect_count(reader: &mut Reader, words: &mut Words, what: String, position: usize) -> Parsed<()> {
+pub fn expect_count(
+    parser: &mut Parser,
+    words: &mut Words,
+    what: String,
+    position: usize,
+) -> ParseResult<()> {
     let count = Field { name: String::new(), width: 64, kind: FieldKind::Unsigned, type_name: None };
-    expect_reading(reader, words, what, position, &count)
+    expect_reading(parser, words, what, position, &count)
 }
 
 fn expect_reading(
-    reader: &mut Reader,
+    parser: &mut Parser,
     words: &mut Words,
     what: String,
     position: usize,
     field: &Field,
-) -> Parsed<()> {
+) -> ParseResult<()> {
     let text = words.rest().concat();
-    let (relation, value) = (RELATIONS.iter())
+    let (relation, value) = RELATIONS
+        .iter()
         .find_map(|relation| Some((*relation, text.strip_prefix(relation.symbol)?)))
-        .ok_or("expected ==, !=, <, <=, > or >=, and a value")?;
-    let value = field.parse(value).map_err(|error| error.to_string())?;
+        .ok_or(ParseError::MissingComparison)?;
+    let value = field.parse(value)?;
+
     let sign_bit = field.width.checked_sub(1).filter(|_| field.kind == FieldKind::Signed);
-    reader.expect(Expectation::Reading { what, position, relation, value, sign_bit });
+    parser.expect(Expectation::Reading { what, position, relation, value, sign_bit });
     Ok(())
 }

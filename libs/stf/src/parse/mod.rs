@@ -1,5 +1,16 @@
 //! Reads STF, one command to a line.
+//!
+//! Commands that set state are not steps of their own. They are gathered, and the whole state is handed to the
+//! engine before the next step that could observe it.
+//!
+//! ```text
+//! 1  add acl dst:1 deny()
+//! 2  add acl dst:2 deny()     step at line 2: Configure(both entries)
+//! 3  packet 1 aabb            step at line 3: Send(port 1, aabb)
+//! 4  expect 2 aa**            expectation at line 4: Frame(port 2, aa**)
+//! ```
 
+mod error;
 mod externs;
 mod replication;
 mod tables;
@@ -16,11 +27,10 @@ use p4k_ir::Program;
 use crate::engine::add_reached_ports;
 use crate::script::{Expectation, Step};
 use crate::{Problem, Script, Sink};
+use error::ParseResult;
 use words::Words;
 
-/// The error is a message about the present line.
-type Parsed<T> = Result<T, String>;
-type Command = fn(&mut Reader<'_>, &mut Words) -> Parsed<()>;
+type Command = fn(&mut Parser<'_>, &mut Words) -> ParseResult<()>;
 
 const COMMANDS: &[(&str, Command)] = &[
     ("packet", traffic::packet),
@@ -30,7 +40,7 @@ const COMMANDS: &[(&str, Command)] = &[
     ("mtu", traffic::mtu),
     ("check_drops", traffic::check_drops),
     ("sleep", traffic::sleep),
-    // Each frame has gone all its way before the next line runs.
+    // Each frame is processed completely before the next line runs, so there is nothing to wait for.
     ("wait", |_, _| Ok(())),
     ("add", tables::add),
     ("remove", tables::remove),
@@ -58,7 +68,7 @@ const COMMANDS: &[(&str, Command)] = &[
     ("mirroring_get", replication::get_mirror),
 ];
 
-struct Reader<'a> {
+struct Parser<'a> {
     interface: &'a Interface,
     script: Script,
     /// There is a `ports` line, so the pipeline has only the ports that the file names.
@@ -67,18 +77,18 @@ struct Reader<'a> {
     last_packet_line: Option<usize>,
     /// Sinks with a bare `expect`, where anything may come.
     unchecked: BTreeSet<Sink>,
-    /// All that has been set, but for what `entries` and `replication` hold.
+    /// The state that has been set so far, except what `entries` and `replication` hold.
     state: PipelineState,
     entries: tables::Entries,
     replication: replication::Replication,
     /// The last line that set something since the engine was last configured.
-    unsent_change: Option<usize>,
+    pending_change: Option<usize>,
 }
 
 impl Script {
     /// Reads a test of `program`, or says what is wrong with each line.
     pub fn parse(text: &str, program: &Program) -> Result<Self, Vec<Problem>> {
-        let mut reader = Reader {
+        let mut parser = Parser {
             interface: &program.interface,
             lists_ports: false,
             script: Self::default(),
@@ -88,27 +98,31 @@ impl Script {
             state: PipelineState::default(),
             entries: Default::default(),
             replication: Default::default(),
-            unsent_change: None,
+            pending_change: None,
         };
-        let problems: Vec<Problem> = (1..)
-            .zip(text.lines())
-            .filter_map(|(line, text)| reader.read(line, text).err().map(|message| Problem { line, message }))
-            .collect();
-        if problems.is_empty() { Ok(reader.finish(program)) } else { Err(problems) }
+
+        let mut problems = Vec::new();
+        for (line, text) in (1..).zip(text.lines()) {
+            if let Err(error) = parser.read(line, text) {
+                problems.push(Problem { line, message: error.to_string() });
+            }
+        }
+
+        if problems.is_empty() { Ok(parser.finish(program)) } else { Err(problems) }
     }
 }
 
-impl Reader<'_> {
-    fn read(&mut self, line: usize, text: &str) -> Parsed<()> {
+impl Parser<'_> {
+    fn read(&mut self, line: usize, text: &str) -> ParseResult<()> {
         self.line = line;
         let mut words = Words::split(text.split('#').next().unwrap_or(text))?;
         let Ok(name) = words.take("a command") else {
             return Ok(());
         };
-        let (_, command) =
-            (COMMANDS.iter().find(|(known, _)| name.eq_ignore_ascii_case(known))).ok_or_else(|| {
-                NameError::unknown("command", &name, COMMANDS.iter().map(|(name, _)| *name)).to_string()
-            })?;
+
+        let Some((_, command)) = COMMANDS.iter().find(|(known, _)| name.eq_ignore_ascii_case(known)) else {
+            return Err(NameError::unknown("command", &name, COMMANDS.iter().map(|(name, _)| *name)).into());
+        };
         command(self, &mut words)?;
         words.finish()
     }
@@ -123,12 +137,12 @@ impl Reader<'_> {
     }
 
     fn note_change(&mut self) {
-        self.unsent_change = Some(self.line);
+        self.pending_change = Some(self.line);
     }
 
-    /// Hands the engine all the changes since the last step at once.
+    /// Adds one step that gives the engine all the changes since the last step.
     fn configure(&mut self) {
-        if let Some(line) = self.unsent_change.take() {
+        if let Some(line) = self.pending_change.take() {
             let mut state = self.state.clone();
             self.entries.add_to(&mut state);
             self.replication.add_to(&mut state);
@@ -152,7 +166,7 @@ fn find<'a, T>(
     name: &str,
     items: &'a [T],
     name_of: fn(&T) -> &str,
-) -> Parsed<(u32, &'a T)> {
-    let position = names::find(what, name, items.iter().map(name_of)).map_err(|error| error.to_string())?;
+) -> ParseResult<(u32, &'a T)> {
+    let position = names::find(what, name, items.iter().map(name_of))?;
     Ok((position as u32, &items[position]))
 }

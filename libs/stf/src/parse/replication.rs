@@ -1,12 +1,13 @@
-//! Multicast groups and clone sessions, in the words of bmv2's command line.
+//! Multicast groups and clone sessions, with the commands of bmv2's CLI.
 
 use std::collections::BTreeMap;
 
 use p4k_artifact::state::{CloneSession, PipelineState, Replica};
 use p4k_artifact::{MulticastId, PortId, SessionId, ports};
 
+use super::error::{ParseError, ParseResult};
 use super::words::{self, Words};
-use super::{Parsed, Reader, traffic};
+use super::{Parser, traffic};
 
 #[derive(Default)]
 pub struct Replication {
@@ -17,6 +18,7 @@ pub struct Replication {
     sessions: BTreeMap<SessionId, (CloneSession, Option<MulticastId>)>,
 }
 
+/// bmv2's multicast node: ports whose replicas share an instance number.
 struct Node {
     instance: u16,
     ports: Vec<PortId>,
@@ -37,84 +39,83 @@ impl Replication {
         nodes.flat_map(|node| node.ports.iter().map(|&port| Replica { port, instance: node.instance }))
     }
 
-    fn handle(&self, words: &mut Words) -> Parsed<usize> {
+    fn handle(&self, words: &mut Words) -> ParseResult<usize> {
         let handle = words.number("a node")?;
         if handle < self.nodes.len() {
             return Ok(handle);
         }
-        Err(format!("there is no node {handle}; `mc_node_create` numbers them from 0"))
+        Err(ParseError::UnknownNode(handle))
     }
 }
 
-pub fn create_group(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    change(reader).groups.entry(group(words)?).or_default();
+pub fn create_group(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    change(parser).groups.entry(group(words)?).or_default();
     Ok(())
 }
 
-pub fn destroy_group(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
+pub fn destroy_group(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
     let id = group(words)?;
-    change(reader).groups.remove(&id).map(drop).ok_or_else(|| no_group(id))
+    change(parser).groups.remove(&id).map(drop).ok_or(ParseError::UnknownMulticastGroup(id))
 }
 
-pub fn create_node(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let node = Node { instance: words.number("an instance")?, ports: replica_ports(reader, words)? };
-    reader.replication.nodes.push(node);
+pub fn create_node(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let node = Node { instance: words.number("an instance")?, ports: replica_ports(parser, words)? };
+    parser.replication.nodes.push(node);
     Ok(())
 }
 
-pub fn update_node(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (handle, ports) = (reader.replication.handle(words)?, replica_ports(reader, words)?);
-    change(reader).nodes[handle].ports = ports;
+pub fn update_node(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let handle = parser.replication.handle(words)?;
+    let ports = replica_ports(parser, words)?;
+    change(parser).nodes[handle].ports = ports;
     Ok(())
 }
 
-pub fn associate_node(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (id, handle) = (group(words)?, reader.replication.handle(words)?);
-    change(reader).groups.get_mut(&id).ok_or_else(|| no_group(id))?.push(handle);
+pub fn associate_node(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let id = group(words)?;
+    let handle = parser.replication.handle(words)?;
+    change(parser).groups.get_mut(&id).ok_or(ParseError::UnknownMulticastGroup(id))?.push(handle);
     Ok(())
 }
 
-pub fn mirror_to_port(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
+pub fn mirror_to_port(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
     let id = session(words)?;
-    let replicas = vec![Replica { port: replica_port(reader, &words.take("a port")?)?, instance: 0 }];
-    change(reader).sessions.insert(id, (CloneSession { replicas, ..session_options(words)? }, None));
+    let replicas = vec![Replica { port: replica_port(parser, &words.take("a port")?)?, instance: 0 }];
+    change(parser).sessions.insert(id, (CloneSession { replicas, ..session_options(words)? }, None));
     Ok(())
 }
 
-pub fn mirror_to_group(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
-    let (id, group) = (session(words)?, group(words)?);
-    change(reader).sessions.insert(id, (session_options(words)?, Some(group)));
-    Ok(())
-}
-
-pub fn delete_mirror(reader: &mut Reader, words: &mut Words) -> Parsed<()> {
+pub fn mirror_to_group(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
     let id = session(words)?;
-    change(reader).sessions.remove(&id).map(drop).ok_or_else(|| format!("there is no session {id}"))
+    let group = group(words)?;
+    change(parser).sessions.insert(id, (session_options(words)?, Some(group)));
+    Ok(())
 }
 
-/// In bmv2 this only prints the session.
-pub fn get_mirror(_: &mut Reader, words: &mut Words) -> Parsed<()> {
+pub fn delete_mirror(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
+    let id = session(words)?;
+    change(parser).sessions.remove(&id).map(drop).ok_or(ParseError::UnknownSession(id))
+}
+
+/// In bmv2 this only prints the session, so here it only checks its argument.
+pub fn get_mirror(_: &mut Parser, words: &mut Words) -> ParseResult<()> {
     session(words).map(drop)
 }
 
-fn change<'a>(reader: &'a mut Reader) -> &'a mut Replication {
-    reader.note_change();
-    &mut reader.replication
+fn change<'a>(parser: &'a mut Parser) -> &'a mut Replication {
+    parser.note_change();
+    &mut parser.replication
 }
 
-fn group(words: &mut Words) -> Parsed<MulticastId> {
+fn group(words: &mut Words) -> ParseResult<MulticastId> {
     words.number("a multicast group").map(MulticastId)
 }
 
-fn no_group(id: MulticastId) -> String {
-    format!("there is no multicast group {id}; `mc_mgrp_create {id}` makes it")
-}
-
-fn session(words: &mut Words) -> Parsed<SessionId> {
+fn session(words: &mut Words) -> ParseResult<SessionId> {
     words.number("a clone session").map(SessionId)
 }
 
-fn session_options(words: &mut Words) -> Parsed<CloneSession> {
+fn session_options(words: &mut Words) -> ParseResult<CloneSession> {
     let mut session = CloneSession::default();
     loop {
         if words.accept("truncate") {
@@ -127,14 +128,14 @@ fn session_options(words: &mut Words) -> Parsed<CloneSession> {
     }
 }
 
-fn replica_ports(reader: &mut Reader, words: &mut Words) -> Parsed<Vec<PortId>> {
-    words.rest().iter().map(|word| replica_port(reader, word)).collect()
+fn replica_ports(parser: &mut Parser, words: &mut Words) -> ParseResult<Vec<PortId>> {
+    words.rest().iter().map(|word| replica_port(parser, word)).collect()
 }
 
-fn replica_port(reader: &mut Reader, word: &str) -> Parsed<PortId> {
+fn replica_port(parser: &mut Parser, word: &str) -> ParseResult<PortId> {
     match (word, words::number(word, "a port").map(PortId)) {
         ("recirculate", _) | (_, Ok(ports::RECIRCULATE)) => Ok(ports::RECIRCULATE),
         ("controller", _) | (_, Ok(ports::CPU)) => Ok(ports::CPU),
-        _ => traffic::real_port(reader, word),
+        _ => traffic::real_port(parser, word),
     }
 }

@@ -1,11 +1,13 @@
-//! Splits a line into words, and reads the simplest of them.
+//! Splits a line into words, and reads numbers, pairs and calls.
+//!
+//! ```text
+//! add t  a : 1 &&& 3  go (x:1, y:2)    ->    `add`  `t`  `a:1&&&3`  `go(x:1, y:2)`
+//! ```
 
 use std::collections::VecDeque;
 use std::str::FromStr;
 
-use p4k_artifact::names::quote;
-
-use super::Parsed;
+use super::error::{ParseError, ParseResult};
 
 /// Operators that keep their two sides in one word, whatever spaces stand around them.
 const JOINERS: [&str; 4] = [":", "/", "&&&", ".."];
@@ -13,11 +15,21 @@ const JOINERS: [&str; 4] = [":", "/", "&&&", ".."];
 /// The words of a line that have not been read yet.
 pub struct Words(VecDeque<String>);
 
+/// A word of the form `name(arguments)suffix`.
+pub struct Call {
+    pub name: String,
+    pub arguments: Words,
+    pub suffix: String,
+}
+
 impl Words {
-    /// Spaces and commas part words, except inside brackets or quotes. Quotes are dropped.
-    pub fn split(line: &str) -> Parsed<Self> {
-        let (mut words, mut word) = (Self(VecDeque::new()), String::new());
-        let (mut depth, mut quoted) = (0usize, false);
+    /// Spaces and commas separate words, except inside brackets or quotes. Quotes are dropped.
+    pub fn split(line: &str) -> ParseResult<Self> {
+        let mut words = Self(VecDeque::new());
+        let mut word = String::new();
+        let mut depth = 0usize;
+        let mut quoted = false;
+
         for symbol in line.chars() {
             match symbol {
                 '"' if depth == 0 => quoted = !quoted,
@@ -28,24 +40,30 @@ impl Words {
                 _ => {
                     depth += usize::from(matches!(symbol, '(' | '['));
                     let closes = usize::from(matches!(symbol, ')' | ']'));
-                    depth = depth.checked_sub(closes).ok_or_else(|| format!("`{symbol}` closes nothing"))?;
+                    depth = depth.checked_sub(closes).ok_or(ParseError::UnopenedBracket(symbol))?;
                     word.push(symbol);
                 }
             }
         }
+
         if depth > 0 || quoted {
-            return Err("a bracket or a quote is never closed".into());
+            return Err(ParseError::Unclosed);
         }
         words.push(word);
         Ok(words)
     }
 
     fn push(&mut self, word: String) {
-        // `::` is part of an IPv6 address, not a colon that waits for its value.
-        let waits = |last: &str| JOINERS.iter().any(|joiner| last.ends_with(joiner)) && !last.ends_with("::");
-        let goes_on = word.starts_with('(') || JOINERS.iter().any(|joiner| word.starts_with(joiner));
+        // `::` is part of an IPv6 address, and not a colon between a name and its value.
+        let ends_in_joiner =
+            |last: &str| JOINERS.iter().any(|joiner| last.ends_with(joiner)) && !last.ends_with("::");
+        let starts_with_joiner =
+            JOINERS.iter().any(|joiner| word.starts_with(joiner)) && !word.starts_with("::");
+        let continues_last = word.starts_with('(') || starts_with_joiner;
+
         match self.0.back_mut() {
-            Some(last) if waits(last) || (goes_on && !word.starts_with("::")) => last.push_str(&word),
+            Some(last) if ends_in_joiner(last) || continues_last => last.push_str(&word),
+
             _ if word.is_empty() => {}
             _ => self.0.push_back(word),
         }
@@ -56,8 +74,8 @@ impl Words {
     }
 
     /// `what` is for the error if the line has ended, such as "a table".
-    pub fn take(&mut self, what: &str) -> Parsed<String> {
-        self.0.pop_front().ok_or_else(|| format!("expected {what} at the end of the line"))
+    pub fn take(&mut self, what: &'static str) -> ParseResult<String> {
+        self.0.pop_front().ok_or(ParseError::EndOfLine(what))
     }
 
     /// Takes the next word if it is `keyword`.
@@ -73,16 +91,16 @@ impl Words {
         Some(pair)
     }
 
-    /// Takes `name(inside)` and what follows the bracket.
-    pub fn take_call(&mut self, what: &str) -> Parsed<(String, Self, String)> {
+    pub fn take_call(&mut self, what: &'static str) -> ParseResult<Call> {
         let word = self.take(what)?;
         let parts = word.split_once('(').and_then(|(name, rest)| Some((name, rest.rsplit_once(')')?)));
-        let (name, (inside, after)) =
-            parts.ok_or_else(|| format!("expected {what}, found {}", quote(&word)))?;
-        Ok((name.into(), Self::split(inside)?, after.into()))
+        let Some((name, (arguments, suffix))) = parts else {
+            return Err(ParseError::Expected { what, found: word });
+        };
+        Ok(Call { name: name.into(), arguments: Self::split(arguments)?, suffix: suffix.into() })
     }
 
-    pub fn number<T: TryFrom<u64>>(&mut self, what: &str) -> Parsed<T> {
+    pub fn number<T: TryFrom<u64>>(&mut self, what: &'static str) -> ParseResult<T> {
         number(&self.take(what)?, what)
     }
 
@@ -90,8 +108,9 @@ impl Words {
         self.0.drain(..).collect()
     }
 
-    pub fn finish(&self) -> Parsed<()> {
-        self.peek().map_or(Ok(()), |word| Err(format!("did not expect {} here", quote(word))))
+    /// Fails if any word is left.
+    pub fn finish(&self) -> ParseResult<()> {
+        self.peek().map_or(Ok(()), |word| Err(ParseError::Unexpected(word.into())))
     }
 }
 
@@ -105,15 +124,16 @@ pub fn split_pair(word: &str) -> Option<(&str, &str)> {
     Some((&word[..colon], &word[colon + 1..]))
 }
 
-pub fn number<T: TryFrom<u64>>(word: &str, what: &str) -> Parsed<T> {
+pub fn number<T: TryFrom<u64>>(word: &str, what: &'static str) -> ParseResult<T> {
     let digits = word.to_ascii_lowercase().replace('_', "");
     let parsed = match digits.split_at_checked(2) {
         Some(("0x", digits)) => u64::from_str_radix(digits, 16),
         Some(("0b", digits)) => u64::from_str_radix(digits, 2),
         _ => u64::from_str(&digits),
     };
-    let number = parsed.map_err(|_| format!("expected {what}, found {}", quote(word)))?;
-    T::try_from(number).map_err(|_| format!("{number} is too large for {what}"))
+
+    let number = parsed.map_err(|_| ParseError::Expected { what, found: word.into() })?;
+    T::try_from(number).map_err(|_| ParseError::TooLarge { number, what })
 }
 
 #[cfg(test)]

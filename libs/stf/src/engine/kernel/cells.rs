@@ -5,31 +5,37 @@ use p4k_artifact::{CounterId, RegisterId, Value};
 use p4k_datapath::state::State;
 use p4k_model::{CellIndex, Count};
 
-use crate::engine::Played;
+use crate::engine::RunResult;
 
-pub fn counter(state: &State, id: CounterId, cell: &CellIndex) -> Played<Count> {
-    let direct = match (cell, &state.interface().counters[id.index()].cells) {
-        (&CellIndex::Index(index), _) => {
-            state.counter(id, index..index + 1)?.into_iter().map(|it| (id, it)).collect()
+pub fn counter(state: &State, id: CounterId, cell: &CellIndex) -> RunResult<Count> {
+    let is_ours = |(counter, _): &(CounterId, _)| *counter == id;
+    let count = match (cell, &state.interface().counters[id.index()].cells) {
+        (&CellIndex::Index(index), _) => state.counter(id, index..index + 1)?.into_iter().next(),
+        (CellIndex::DefaultAction, &Cells::Direct(table)) => {
+            let counters = state.default_action(table)?.counters;
+            counters.into_iter().find(is_ours).map(|(_, count)| count)
         }
-        (CellIndex::DefaultAction, &Cells::Direct(table)) => state.default_action(table)?.counters,
-        (CellIndex::Entry(wanted), &Cells::Direct(table)) => (state.entries(table)?.into_iter())
-            .find(|installed| {
-                installed.entry.key == wanted.key && installed.entry.priority == wanted.priority
-            })
-            .map_or(Vec::new(), |installed| installed.counters),
-        (_, Cells::Indexed { .. }) => Vec::new(),
+        (CellIndex::Entry(wanted), &Cells::Direct(table)) => {
+            let mut entries = state.entries(table)?.into_iter();
+            let installed =
+                entries.find(|it| it.entry.key == wanted.key && it.entry.priority == wanted.priority);
+            installed.and_then(|it| it.counters.into_iter().find(is_ours)).map(|(_, count)| count)
+        }
+        (_, Cells::Indexed { .. }) => None,
     };
-    let count =
-        direct.into_iter().find(|(counter, _)| *counter == id).map(|(_, count)| count).unwrap_or_default();
+
+    let count = count.unwrap_or_default();
     Ok(Count { packets: count.packets, bytes: count.bytes })
 }
 
-pub fn register(state: &State, id: RegisterId, index: u32) -> Played<Vec<Value>> {
+pub fn register(state: &State, id: RegisterId, index: u32) -> RunResult<Vec<Value>> {
     Ok(state.register(id, index..index + 1)?.pop().unwrap_or_default())
 }
 
-pub fn reset_register(state: &State, id: RegisterId) -> Played<()> {
+pub fn reset_register(state: &State, id: RegisterId) -> RunResult<()> {
     let declared = &state.interface().registers[id.index()];
-    Ok((0..declared.size).try_for_each(|index| state.write_register(id, index, &declared.initial))?)
+    for index in 0..declared.size {
+        state.write_register(id, index, &declared.initial)?;
+    }
+    Ok(())
 }

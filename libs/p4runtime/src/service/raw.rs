@@ -1,4 +1,4 @@
-//! Requests that stay undecoded until their sender is admitted, since decoding takes many times their size.
+//! Requests that stay undecoded until their client is authorized, since a decoded one can take many times the memory.
 
 use std::marker::PhantomData;
 
@@ -10,25 +10,27 @@ use tonic_prost::{ProstCodec, ProstEncoder};
 
 use crate::{Result, Status};
 
-/// The updates of a write, or the entities of a read.
+/// The limit on the updates of a write, or the entities of a read.
 const MAX_ITEMS: usize = 1 << 20;
 
-pub struct Sealed(Bytes);
+pub struct RawRequest(Bytes);
 
-/// What every request for a device starts with.
+/// Every request for a device has its id in field 1. Decoding this skips the other fields.
 #[derive(Message)]
-struct Address {
+struct DeviceIdOnly {
     #[prost(uint64, tag = "1")]
     device_id: u64,
 }
 
-impl Sealed {
+impl RawRequest {
     pub fn device_id(&self) -> Result<u64> {
-        Ok(Address::decode(&*self.0).map_err(malformed)?.device_id)
+        Ok(DeviceIdOnly::decode(&*self.0).map_err(malformed)?.device_id)
     }
 
-    pub fn open<T: Message + Default>(self) -> Result<T> {
-        let (mut rest, mut fields) = (&*self.0, 0);
+    pub fn decode<T: Message + Default>(self) -> Result<T> {
+        // Counting the fields first allocates nothing.
+        let mut rest = &*self.0;
+        let mut fields = 0;
         while !rest.is_empty() {
             let (tag, wire_type) = decode_key(&mut rest).map_err(malformed)?;
             skip_field(wire_type, tag, &mut rest, DecodeContext::default()).map_err(malformed)?;
@@ -37,6 +39,7 @@ impl Sealed {
         if fields > MAX_ITEMS {
             return Err(Status::resource_exhausted(format!("a request has fewer than {MAX_ITEMS} items")));
         }
+
         T::decode(self.0).map_err(malformed)
     }
 }
@@ -45,13 +48,13 @@ fn malformed(error: DecodeError) -> Status {
     Status::internal(error.to_string())
 }
 
-/// Encodes responses of type `T`.
+/// Leaves requests undecoded, and encodes responses of type `T`.
 #[derive(Default)]
-pub struct SealedCodec<T>(PhantomData<T>);
+pub struct RawCodec<T>(PhantomData<T>);
 
-impl<T: Message + Send + 'static> Codec for SealedCodec<T> {
+impl<T: Message + Send + 'static> Codec for RawCodec<T> {
     type Encode = T;
-    type Decode = Sealed;
+    type Decode = RawRequest;
     type Encoder = ProstEncoder<T>;
     type Decoder = Self;
 
@@ -64,12 +67,12 @@ impl<T: Message + Send + 'static> Codec for SealedCodec<T> {
     }
 }
 
-impl<T> Decoder for SealedCodec<T> {
-    type Item = Sealed;
+impl<T> Decoder for RawCodec<T> {
+    type Item = RawRequest;
     type Error = Status;
 
-    fn decode(&mut self, buffer: &mut DecodeBuf<'_>) -> Result<Option<Sealed>> {
-        Ok(Some(Sealed(buffer.copy_to_bytes(buffer.remaining()))))
+    fn decode(&mut self, buffer: &mut DecodeBuf<'_>) -> Result<Option<RawRequest>> {
+        Ok(Some(RawRequest(buffer.copy_to_bytes(buffer.remaining()))))
     }
 }
 
@@ -82,11 +85,11 @@ mod tests {
     fn a_flood_of_empty_updates_is_addressed_but_not_opened() {
         let request =
             pb::WriteRequest { device_id: 7, updates: vec![pb::Update::default()], ..Default::default() };
-        let sealed = |copies| Sealed(request.encode_to_vec().repeat(copies).into());
-        assert_eq!(sealed(1).open::<pb::WriteRequest>().unwrap(), request);
-        assert_eq!(sealed(MAX_ITEMS).device_id().unwrap(), 7);
+        let raw = |copies| RawRequest(request.encode_to_vec().repeat(copies).into());
+        assert_eq!(raw(1).decode::<pb::WriteRequest>().unwrap(), request);
+        assert_eq!(raw(MAX_ITEMS).device_id().unwrap(), 7);
         assert_eq!(
-            sealed(MAX_ITEMS).open::<pb::WriteRequest>().unwrap_err().code(),
+            raw(MAX_ITEMS).decode::<pb::WriteRequest>().unwrap_err().code(),
             tonic::Code::ResourceExhausted
         );
     }

@@ -1,4 +1,4 @@
-//! The controllers that have a stream open, and what each is told of the elections.
+//! Client arbitration: the elections of every device and role, and the update that each stream gets from them.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
@@ -10,46 +10,47 @@ use crate::proto::google::rpc;
 use crate::store::Config;
 use crate::{Result, Status, pb};
 
-/// A role's election is remembered for good, so their number has a bound.
+/// An election is kept after its clients have left, so the number of roles is bounded.
 const MAX_ROLES: usize = 64;
 const MAX_ROLE_BYTES: usize = 256;
 
 #[derive(Debug, Default)]
-pub struct Lobby(Mutex<Inner>);
+pub struct Arbiter(Mutex<Inner>);
 
 #[derive(Debug, Default)]
 struct Inner {
     devices: BTreeMap<u64, DeviceRoles>,
-    clients: BTreeMap<ClientId, watch::Sender<Standing>>,
+    clients: BTreeMap<ClientId, watch::Sender<ClientState>>,
     last_client: ClientId,
 }
 
 #[derive(Debug, Default)]
 struct DeviceRoles {
     elections: BTreeMap<String, Election>,
-    /// What `VERIFY_AND_SAVE` has left for `COMMIT`. The store holds it, so it goes with the device.
+    /// The config that `VERIFY_AND_SAVE` left for `COMMIT`. The store owns it, so it is freed with the device.
     saved: Weak<Config>,
     incarnation: String,
 }
 
+/// The latest result of an election, for one client.
 #[derive(Clone, Debug, Default)]
-pub struct Standing {
+pub struct ClientState {
     pub is_primary: bool,
     pub update: pb::MasterArbitrationUpdate,
 }
 
-/// A stream's place in an election, which it gives up when it is dropped.
-pub struct Seat {
-    lobby: Arc<Lobby>,
+/// A stream's part in one election. Dropping it leaves the election.
+pub struct Registration {
+    arbiter: Arc<Arbiter>,
     client: ClientId,
     pub device_id: u64,
     pub role: String,
-    pub standing: watch::Receiver<Standing>,
+    pub state: watch::Receiver<ClientState>,
 }
 
-impl Lobby {
-    /// A device that is made again under the same id starts with no elections.
-    pub fn meet(&self, device_id: u64, incarnation: &str) {
+impl Arbiter {
+    /// Forgets the elections of a device that has been recreated under the same id.
+    pub fn note_incarnation(&self, device_id: u64, incarnation: &str) {
         let mut inner = self.lock();
         let device = inner.devices.entry(device_id).or_default();
         if device.incarnation != incarnation {
@@ -57,7 +58,8 @@ impl Lobby {
         }
     }
 
-    pub fn seat(self: &Arc<Self>, device_id: u64, role: String) -> Result<Seat> {
+    /// Adds a client to a role's election. It has no election id until it calls [`Registration::arbitrate`].
+    pub fn register(self: &Arc<Self>, device_id: u64, role: String) -> Result<Registration> {
         let mut inner = self.lock();
         let elections = &mut inner.devices.entry(device_id).or_default().elections;
         if role.len() > MAX_ROLE_BYTES || elections.len() >= MAX_ROLES && !elections.contains_key(&role) {
@@ -66,24 +68,28 @@ impl Lobby {
             )));
         }
         elections.entry(role.clone()).or_default();
+
         inner.last_client += 1;
-        let (client, (sender, standing)) = (inner.last_client, watch::channel(Standing::default()));
+        let client = inner.last_client;
+        let (sender, state) = watch::channel(ClientState::default());
         inner.clients.insert(client, sender);
-        Ok(Seat { lobby: self.clone(), client, device_id, role, standing })
+        Ok(Registration { arbiter: self.clone(), client, device_id, role, state })
     }
 
     pub fn check_primary(&self, device_id: u64, role: &str, id: Option<pb::Uint128>) -> Result<()> {
         match self.lock().devices.get(&device_id).and_then(|device| device.elections.get(role)) {
-            Some(election) if election.is_primary(number(id)) => Ok(()),
+            Some(election) if election.is_primary(to_u128(id)) => Ok(()),
             None if !role.is_empty() => Err(Status::not_found("no controller has taken this role")),
             _ => Err(Status::permission_denied("only the primary controller may write")),
         }
     }
 
-    /// Returns the one that was there.
+    /// Returns the config that was saved before.
     pub fn replace_saved(&self, device_id: u64, config: Option<&Arc<Config>>) -> Option<Arc<Config>> {
         let config = config.map(Arc::downgrade).unwrap_or_default();
-        std::mem::replace(&mut self.lock().devices.entry(device_id).or_default().saved, config).upgrade()
+        let mut inner = self.lock();
+        let device = inner.devices.entry(device_id).or_default();
+        std::mem::replace(&mut device.saved, config).upgrade()
     }
 
     fn lock(&self) -> MutexGuard<'_, Inner> {
@@ -91,17 +97,19 @@ impl Lobby {
     }
 }
 
-impl Seat {
-    pub fn bid(&self, id: Option<pb::Uint128>) -> Result<()> {
-        self.change(|election| election.bid(self.client, number(id)))
+impl Registration {
+    pub fn arbitrate(&self, id: Option<pb::Uint128>) -> Result<()> {
+        self.change(|election| election.arbitrate(self.client, to_u128(id)))
     }
 
+    /// Applies `change` to the election, and notifies the clients that it returns.
     fn change(&self, change: impl FnOnce(&mut Election) -> Result<Vec<ClientId>>) -> Result<()> {
-        let Inner { devices, clients, .. } = &mut *self.lobby.lock();
-        let election =
-            devices.entry(self.device_id).or_default().elections.entry(self.role.clone()).or_default();
+        let Inner { devices, clients, .. } = &mut *self.arbiter.lock();
+        let device = devices.entry(self.device_id).or_default();
+        let election = device.elections.entry(self.role.clone()).or_default();
+
         for client in change(election)? {
-            let (code, message) = election.standing(client);
+            let (code, message) = election.status_of(client);
             let update = pb::MasterArbitrationUpdate {
                 device_id: self.device_id,
                 role: (!self.role.is_empty())
@@ -112,21 +120,21 @@ impl Seat {
                 status: Some(rpc::Status { code: code.into(), message: message.into(), details: Vec::new() }),
             };
             if let Some(sender) = clients.get(&client) {
-                sender.send_replace(Standing { is_primary: election.primary() == Some(client), update });
+                sender.send_replace(ClientState { is_primary: election.primary() == Some(client), update });
             }
         }
         Ok(())
     }
 }
 
-impl Drop for Seat {
+impl Drop for Registration {
     fn drop(&mut self) {
         self.change(|election| Ok(election.leave(self.client))).ok();
-        self.lobby.lock().clients.remove(&self.client);
+        self.arbiter.lock().clients.remove(&self.client);
     }
 }
 
-fn number(id: Option<pb::Uint128>) -> Option<u128> {
+fn to_u128(id: Option<pb::Uint128>) -> Option<u128> {
     id.map(|id| u128::from(id.high) << 64 | u128::from(id.low))
 }
 
@@ -136,12 +144,13 @@ mod tests {
 
     #[test]
     fn a_device_that_is_made_again_forgets_the_highest_bid() {
-        let lobby = Arc::new(Lobby::default());
+        let arbiter = Arc::new(Arbiter::default());
         let wins = |incarnation, low| {
-            lobby.meet(1, incarnation);
-            let (seat, id) = (lobby.seat(1, String::new()).unwrap(), Some(pb::Uint128 { high: 0, low }));
-            seat.bid(id).unwrap();
-            lobby.check_primary(1, "", id).is_ok()
+            arbiter.note_incarnation(1, incarnation);
+            let registration = arbiter.register(1, String::new()).unwrap();
+            let id = Some(pb::Uint128 { high: 0, low });
+            registration.arbitrate(id).unwrap();
+            arbiter.check_primary(1, "", id).is_ok()
         };
         assert_eq!([wins("first", 9), wins("first", 1), wins("second", 1)], [true, false, true]);
     }
