@@ -42,7 +42,9 @@ enum Mode {
 }
 
 pub fn run(args: Args) -> Outcome {
-    let (artifact, c) = source::build(&args.source.compile()?, args.mode == Mode::Xdp)?;
+    let program = args.source.compile()?;
+    let (artifact, c) = source::build(&program, args.mode == Mode::Xdp)?;
+
     if let Some(path) = &args.emit_c {
         write(path, c.as_bytes())?;
     }
@@ -54,9 +56,11 @@ pub fn run(args: Args) -> Outcome {
         };
         write(path, &p4info::write(&artifact.interface, format).map_err(Failure::input)?)?;
     }
+
     if args.verify {
         verify(&artifact)?;
     }
+
     match &args.output {
         Some(path) => write(path, &artifact.to_bytes().map_err(Failure::input)?),
         None => Ok(()),

@@ -19,10 +19,12 @@ pub fn run(args: Args, mut command: clap::Command) -> Outcome {
     std::io::stdout().write_all(&script).map_err(Failure::environment)
 }
 
-/// Prints what the last of `words` could become, and then kubectl's code for "leave files to the shell".
+/// Prints the completions of the last of `words`, and then `:0`, kubectl's directive for the shell's default
+/// file completion.
 pub fn for_kubectl(command: &clap::Command, words: &[String]) -> Outcome {
     let (last, earlier) = words.split_last().map_or(("", words), |(last, earlier)| (last, earlier));
     let verb = earlier.iter().find_map(|word| command.find_subcommand(word));
+
     let mut choices: Vec<_> = match verb {
         None if !last.starts_with('-') => {
             command.get_subcommands().map(|it| it.get_name().to_owned()).collect()
@@ -33,6 +35,7 @@ pub fn for_kubectl(command: &clap::Command, words: &[String]) -> Outcome {
             .filter_map(|it| Some(format!("--{}", it.get_long()?)))
             .collect(),
     };
+
     choices.retain(|choice| choice.starts_with(last) && (verb.is_none() || !last.is_empty()));
     choices.push(":0\n".into());
     std::io::stdout().write_all(choices.join("\n").as_bytes()).map_err(Failure::environment)

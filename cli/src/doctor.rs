@@ -26,18 +26,17 @@ enum Finding {
 pub fn run(_: Args) -> Outcome {
     let mut findings = vec![("kernel", kernel()), ("BPF", programs())];
     if let Ok(features) = Features::probe() {
-        findings.push((
-            "tcx",
-            either(features.tcx, "programs attach first in line", "absent; programs attach with clsact"),
-        ));
-        findings.push((
-            "xdp2tc",
-            either(features.xdp_meta, "Auto takes Meta", "Meta is refused; Auto takes CpuMap"),
-        ));
+        let tcx =
+            ok_or_note(features.tcx, "programs attach first in line", "absent; programs attach with clsact");
+        let xdp2tc = ok_or_note(features.xdp_meta, "Auto takes Meta", "Meta is refused; Auto takes CpuMap");
+        findings.extend([("tcx", tcx), ("xdp2tc", xdp2tc)]);
     }
+
     let unmounted = "not mounted; the agent needs `mount -t bpf bpf /sys/fs/bpf`";
-    findings.push(("bpffs", either(is_bpffs(Path::new("/sys/fs/bpf")), "mounted at /sys/fs/bpf", unmounted)));
+    findings
+        .push(("bpffs", ok_or_note(is_bpffs(Path::new("/sys/fs/bpf")), "mounted at /sys/fs/bpf", unmounted)));
     findings.extend([("veths", veths()), ("clang", clang())]);
+
     for (subject, finding) in &findings {
         let (label, text) = match finding {
             Finding::Fine(text) => ("ok", text),
@@ -46,28 +45,31 @@ pub fn run(_: Args) -> Outcome {
         };
         writeln!(std::io::stdout(), "{label:5}  {subject:6}  {text}").map_err(Failure::environment)?;
     }
+
     match findings.iter().any(|(_, finding)| matches!(finding, Finding::Lacking(_))) {
         true => Err(Failure::environment(anyhow!("pipelines cannot run here"))),
         false => Ok(()),
     }
 }
 
-fn either(is_fine: bool, fine: &str, note: &str) -> Finding {
+fn ok_or_note(is_fine: bool, fine: &str, note: &str) -> Finding {
     if is_fine { Finding::Fine(fine.into()) } else { Finding::Note(note.into()) }
 }
 
 fn kernel() -> Finding {
-    // There a program can be preempted while it holds a lock or this CPU's state.
+    // With PREEMPT_RT a BPF program can be preempted while it holds a lock or uses per-CPU state.
     let build = std::fs::read_to_string("/proc/sys/kernel/version").unwrap_or_default();
     if is_real_time(&build) {
         return Finding::Lacking("it is built with PREEMPT_RT, which p4k does not support".into());
     }
 
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let (release, [major, minor]) = (release.trim(), OLDEST_KERNEL);
+    let release = release.trim();
     let version: Vec<u32> = release.split(['.', '-']).map_while(|number| number.parse().ok()).collect();
+
+    let [major, minor] = OLDEST_KERNEL;
     let too_old = format!("{release} is older than {major}.{minor}, the oldest that p4k supports");
-    either(version[..] >= OLDEST_KERNEL[..], release, &too_old)
+    ok_or_note(version[..] >= OLDEST_KERNEL[..], release, &too_old)
 }
 
 /// `build` is what `uname -v` prints.

@@ -44,8 +44,9 @@ pub fn report(outcome: Outcome) -> ExitCode {
         Err(Failure::Environment(error)) => (2, Some(("error", format!("{error:#}")))),
         Err(Failure::Skipped(reason)) => (77, Some(("skipped", reason))),
     };
+
     if let Some((label, message)) = message {
-        terminal::complain(label, &message);
+        terminal::report(label, &message);
     }
     ExitCode::from(code)
 }

@@ -68,5 +68,7 @@ fn main() -> ExitCode {
         }
         _ => Cli::command(),
     };
-    exit::report(run(Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())))
+
+    let cli = Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
+    exit::report(run(cli))
 }

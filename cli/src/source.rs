@@ -37,17 +37,14 @@ pub struct Preprocessor {
 impl Source {
     /// Runs the front end, and prints its errors and warnings.
     pub fn compile(&self) -> Result<Program, Failure> {
-        let is_folder = std::fs::metadata(&self.path).map(|metadata| metadata.is_dir());
-        let readable = is_folder.and_then(|is_folder| match is_folder {
-            true => Err(std::io::ErrorKind::IsADirectory.into()),
-            false => Ok(()),
-        });
+        let readable = match std::fs::metadata(&self.path) {
+            Ok(metadata) if metadata.is_dir() => Err(std::io::ErrorKind::IsADirectory.into()),
+            other => other.map(drop),
+        };
         readable.with_context(|| cannot_read(&self.path)).map_err(Failure::Environment)?;
-        match frontend::compile(
-            &self.preprocessor.folders(),
-            &self.path.to_string_lossy(),
-            &self.preprocessor.defines(),
-        ) {
+
+        let main = self.path.to_string_lossy();
+        match frontend::compile(&self.preprocessor.folders(), &main, &self.preprocessor.defines()) {
             Ok(compiled) => {
                 show(&compiled.warnings);
                 Ok(compiled.program)
@@ -66,7 +63,8 @@ impl Preprocessor {
     }
 
     pub fn defines(&self) -> Vec<(String, String)> {
-        (self.define.iter())
+        self.define
+            .iter()
             .map(|define| define.split_once('=').unwrap_or((define, "1")))
             .map(|(name, value)| (name.into(), value.into()))
             .collect()
@@ -87,7 +85,9 @@ pub fn build(program: &Program, xdp: bool) -> Result<(Artifact, String), Failure
 pub fn read_text(path: &Path) -> Result<String, Failure> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes));
-    if read.with_context(|| cannot_read(path)).map_err(Failure::Environment)? as u64 > MAX_TEXT_BYTES {
+    let length = read.with_context(|| cannot_read(path)).map_err(Failure::Environment)?;
+
+    if length as u64 > MAX_TEXT_BYTES {
         return Err(Failure::Input(anyhow!(
             "{} is larger than {} MiB",
             path.display(),

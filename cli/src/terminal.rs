@@ -10,10 +10,11 @@ pub fn has_colour(stream: &impl IsTerminal) -> bool {
 }
 
 /// Writes `label: message` to standard error.
-pub fn complain(label: &str, message: &str) {
+pub fn report(label: &str, message: &str) {
     let mut stderr = std::io::stderr();
     let colour = if label == "warning" { "\x1b[1;33m" } else { "\x1b[1;31m" };
     let (on, off) = if has_colour(&stderr) { (colour, "\x1b[0m") } else { ("", "") };
+
     // There is nowhere left to report a closed standard error.
     let _ = writeln!(stderr, "{on}{label}{off}: {message}");
 }

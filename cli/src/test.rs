@@ -53,17 +53,21 @@ pub fn run(args: Args) -> Outcome {
     if script.frames().next().is_none() && script.checks() == 0 {
         return Err(Failure::Input(anyhow!("{} sends no packet and checks nothing", args.test.display())));
     }
-    let played = match args.hook() {
+
+    let observed = match args.hook() {
         None => p4k_stf::run_on_model(&script, &program),
         Some(hook) => {
             script.suits_kernel().map_err(failure)?;
-            p4k_stf::run_in_kernel(&script, &Arc::new(source::build(&program, hook != Hook::Tc)?.0), hook)
+            let (artifact, _) = source::build(&program, hook != Hook::Tc)?;
+            p4k_stf::run_in_kernel(&script, &Arc::new(artifact), hook)
         }
     };
-    let problems = script.judge(&played.map_err(failure)?);
+
+    let problems = script.judge(&observed.map_err(failure)?);
     if !problems.is_empty() {
         return Err(args.fail(&problems));
     }
+
     println!(
         "{}: passed ({} sent, {} checked)",
         args.test.display(),
@@ -81,6 +85,7 @@ impl Args {
             Xdp2Tc::Head => p4k_datapath::Xdp2Tc::Head,
             Xdp2Tc::CpuMap => p4k_datapath::Xdp2Tc::CpuMap,
         };
+
         match self.engine {
             Engine::Model => None,
             Engine::Tc => Some(Hook::Tc),
@@ -90,7 +95,7 @@ impl Args {
 
     fn fail(&self, problems: &[Problem]) -> Failure {
         for problem in problems.iter().take(MAX_SHOWN) {
-            terminal::complain("error", &format!("{}:{problem}", self.test.display()));
+            terminal::report("error", &format!("{}:{problem}", self.test.display()));
         }
         if problems.len() > MAX_SHOWN {
             eprintln!("and {} more", problems.len() - MAX_SHOWN);

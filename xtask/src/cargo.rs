@@ -57,7 +57,8 @@ pub fn command(verb: &str, profile: Profile) -> Command {
 fn command_in(workspace: &Path, verb: &str, profile: Profile) -> Command {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
     cargo.args([verb, "--profile", profile.name(), "--manifest-path"]).arg(workspace.join("Cargo.toml"));
-    // `cargo run` describes xtask in these. Build scripts that watch them would run again for nothing.
+
+    // `cargo run` sets these to describe xtask itself. Build scripts that watch them would rerun needlessly.
     for (name, _) in env::vars_os() {
         if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
             cargo.env_remove(name);
@@ -92,6 +93,7 @@ pub fn build_product_of(workspace: &Path, target: &Path) -> Result<Built> {
 fn build_binaries(cargo: impl Fn(&str) -> Command, other: &[&str]) -> Result<Built> {
     let ours = ["--workspace", "--bin=p4k", "--bin=p4k-operator", "--bin=p4k-agent"];
     let mut built = collect(cargo("build"), &[&ours, other].concat())?;
+
     // The plugin runs on the node itself, whose C library is unknown.
     let plugin = ["--package=p4k-cni", "--bin=p4k-cni", "--", "-Ctarget-feature=+crt-static"];
     built.binaries.extend(collect(cargo("rustc"), &plugin)?.binaries);
@@ -102,11 +104,13 @@ fn collect(mut cargo: Command, arguments: &[&str]) -> Result<Built> {
     cargo.arg("--message-format=json-render-diagnostics").args(arguments).stderr(Stdio::inherit());
     let output = cargo.output().context("cannot run cargo")?;
     ensure!(output.status.success(), "the build failed");
+
     let mut built = Built::default();
     for message in serde_json::Deserializer::from_slice(&output.stdout).into_iter::<Value>() {
         let message = message?;
         let fields = [&message["target"]["name"], &message["executable"], &message["manifest_path"]];
         let [Some(name), Some(executable), Some(manifest)] = fields.map(Value::as_str) else { continue };
+
         if message["profile"]["test"] == true {
             let folder = Path::new(manifest).with_file_name("");
             built.tests.push(TestBinary { name: name.into(), executable: executable.into(), folder });

@@ -15,7 +15,7 @@ use serde_json::json;
 use xshell::{Shell, cmd};
 
 use crate::cargo::Built;
-use crate::process::quietly;
+use crate::process::run_quietly;
 use crate::project::{self, say};
 use crate::tools::locate;
 
@@ -36,26 +36,23 @@ pub fn assemble(output: &Path, built: Option<&Built>, search_path: &OsString) ->
     say("Assembling the images");
     let _ = fs::remove_dir_all(output);
     fs::create_dir_all(output)?;
+
     let busybox = Layer::cached("busybox", &busybox_files(&locate("busybox", search_path)?)?)?;
-    write_image(&output.join("busybox"), BUSYBOX, &[&busybox], ("Cmd", &["sleep", "2147483647"]))?;
+    write_image(&output.join("busybox"), BUSYBOX, &[&busybox], "Cmd", &["sleep", "2147483647"])?;
     let Some(built) = built else { return Ok(None) };
 
     let clang = Layer::cached("clang", &programs(&[("clang-19", &locate("clang-19", search_path)?)])?)?;
-    let ours = |names: &[&str]| {
+    let layer_of = |names: &[&str]| {
         let sources: Result<Vec<_>> = names.iter().map(|name| Ok((*name, built.executable(name)?))).collect();
         Layer::write(&output.join(names[0]).join("binaries"), &programs(&sources?)?)
     };
-    let (operator, agent) = (ours(&["p4k-operator"])?, ours(&["p4k-agent", "p4k-cni"])?);
+    let operator = layer_of(&["p4k-operator"])?;
+    let agent = layer_of(&["p4k-agent", "p4k-cni"])?;
+
     let tag = format!("dev-{:.6}{:.6}", operator.digest()?, agent.digest()?);
-    for (name, layers) in
-        [("p4k-operator", vec![&busybox, &clang, &operator]), ("p4k-agent", vec![&busybox, &agent])]
-    {
-        write_image(
-            &output.join(name),
-            &format!("localhost/{name}:{tag}"),
-            &layers,
-            ("Entrypoint", &[name]),
-        )?;
+    let images = [("p4k-operator", vec![&busybox, &clang, &operator]), ("p4k-agent", vec![&busybox, &agent])];
+    for (name, layers) in images {
+        write_image(&output.join(name), &format!("localhost/{name}:{tag}"), &layers, "Entrypoint", &[name])?;
     }
     Ok(Some(tag))
 }
@@ -67,18 +64,15 @@ pub fn archive(image: &Path) -> Command {
     tar
 }
 
-fn write_image(
-    folder: &Path,
-    name: &str,
-    layers: &[&Layer],
-    (field, command): (&str, &[&str]),
-) -> Result<()> {
+/// Lays the image out as `docker save` does. `field` is the key of `command` in the image's configuration.
+fn write_image(folder: &Path, name: &str, layers: &[&Layer], field: &str, command: &[&str]) -> Result<()> {
     fs::create_dir_all(folder)?;
     let digests = layers.iter().map(|layer| layer.digest()).collect::<Result<Vec<_>>>()?;
     let files: Vec<_> = digests.iter().map(|digest| format!("{digest}.tar")).collect();
     for (layer, file) in layers.iter().zip(&files) {
         symlink(layer.0.join("layer.tar"), folder.join(file))?;
     }
+
     let architecture = if cfg!(target_arch = "aarch64") { "arm64" } else { "amd64" };
     let diff_ids: Vec<_> = digests.iter().map(|digest| format!("sha256:{digest}")).collect();
     let config = json!({
@@ -88,6 +82,7 @@ fn write_image(
         "rootfs": {"type": "layers", "diff_ids": diff_ids},
     });
     fs::write(folder.join("config.json"), config.to_string())?;
+
     let manifest = json!([{"Config": "config.json", "RepoTags": [name], "Layers": files}]);
     Ok(fs::write(folder.join("manifest.json"), manifest.to_string())?)
 }
@@ -95,7 +90,7 @@ fn write_image(
 fn busybox_files(busybox: &Path) -> Result<Files> {
     let sh = Shell::new()?;
     let mut files = libraries(busybox)?;
-    for applet in quietly(cmd!(sh, "{busybox} --list"))?.lines().chain(["busybox"]) {
+    for applet in run_quietly(cmd!(sh, "{busybox} --list"))?.lines().chain(["busybox"]) {
         files.insert(Path::new("bin").join(applet), busybox.into());
     }
     Ok(files)
@@ -126,6 +121,7 @@ impl Layer {
             let file = fs::metadata(source)?;
             (path, file.len(), file.modified()?).hash(&mut key);
         }
+
         let name = format!("layer-{name}-{:016x}", key.finish());
         project::cached(&name, |folder| Self::write(folder, files).map(drop)).map(Self)
     }
@@ -139,13 +135,15 @@ impl Layer {
             sh.create_dir(tree.join(path).with_file_name(""))?;
             symlink(source, tree.join(path))?;
         }
+
         let archive = sh.create_dir(folder)?.join("layer.tar");
-        let repeatable = ["--sort=name", "--mtime=@0", "--owner=0", "--group=0", "--mode=a+rX"];
-        quietly(cmd!(
+        let reproducible = ["--sort=name", "--mtime=@0", "--owner=0", "--group=0", "--mode=a+rX"];
+        run_quietly(cmd!(
             sh,
             "tar --create --dereference {repeatable...} --file {archive} --directory {tree} ."
         ))?;
-        let summary = quietly(cmd!(sh, "openssl dgst -sha256 -r {archive}"))?;
+
+        let summary = run_quietly(cmd!(sh, "openssl dgst -sha256 -r {archive}"))?;
         fs::write(folder.join("digest"), summary.split(' ').next().context("openssl printed no digest")?)?;
         Ok(Self(folder.into()))
     }

@@ -1,4 +1,4 @@
-//! Developer commands. They start on a machine with nothing but Rust, so they depend on none of our crates.
+//! Developer commands. They must build on a machine with nothing but Rust, so they use none of p4k's crates.
 
 mod cargo;
 mod cluster;
@@ -8,6 +8,7 @@ mod process;
 mod project;
 mod released;
 mod test;
+mod test_command;
 mod tools;
 mod vm;
 
@@ -52,7 +53,7 @@ enum Task {
     /// Install what building, linting and testing need, and print the PATH that finds it
     Setup,
     #[command(flatten)]
-    Inside(cluster::Inside),
+    Inside(cluster::InternalCommand),
 }
 
 #[derive(Args)]

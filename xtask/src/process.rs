@@ -12,17 +12,18 @@ use crate::interrupt;
 
 pub const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Runs a command in silence and returns its output. If it fails, the error has all that it said.
-pub fn quietly(command: Cmd) -> Result<String> {
+/// Runs a command and captures its standard output. If it fails, the error has both of its streams.
+pub fn run_quietly(command: Cmd) -> Result<String> {
     let text = command.to_string();
     let output = command.ignore_status().output()?;
+
     let [stdout, stderr] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
     ensure!(output.status.success(), "`{text}` failed ({}):\n{}", output.status, (stdout + stderr).trim());
     Ok(stdout.trim_end().to_owned())
 }
 
 /// Runs a command with its output on standard error, as progress.
-pub fn aloud(command: Cmd) -> Result<()> {
+pub fn run_visibly(command: Cmd) -> Result<()> {
     let text = command.to_string();
     let status = Command::from(command).stdout(std::io::stderr()).status();
     let status = status.with_context(|| format!("cannot run `{text}`"))?;
@@ -32,7 +33,8 @@ pub fn aloud(command: Cmd) -> Result<()> {
 
 /// Runs a command to its end, and returns its exit code as a shell would.
 pub fn exit_code(command: &mut Command) -> Result<u8> {
-    Ok(shell_code(command.status().with_context(|| format!("cannot run {:?}", command.get_program()))?))
+    let status = command.status().with_context(|| format!("cannot run {:?}", command.get_program()))?;
+    Ok(shell_code(status))
 }
 
 /// Like [`exit_code`], but kills the command when we are interrupted.
@@ -44,6 +46,7 @@ pub fn exit_code_unless_interrupted(command: &mut Command) -> Result<u8> {
         }
         thread::sleep(POLL_INTERVAL);
     }
+
     child.kill()?;
     child.wait()?;
     Ok(interrupt::EXIT_CODE)
@@ -57,6 +60,7 @@ fn shell_code(status: ExitStatus) -> u8 {
 /// Polls until `is_done`. The limit is generous, because a busy machine is slow but not broken.
 pub fn wait_until(what: &str, mut is_done: impl FnMut() -> Result<bool>) -> Result<()> {
     const LIMIT: Duration = Duration::from_secs(300);
+
     let start = Instant::now();
     loop {
         let attempt = Instant::now();
@@ -64,7 +68,8 @@ pub fn wait_until(what: &str, mut is_done: impl FnMut() -> Result<bool>) -> Resu
             return Ok(());
         }
         ensure!(start.elapsed() < LIMIT, "gave up waiting for {what}");
-        // A costly check must leave time for what it waits for.
+
+        // Back off in proportion to the check's cost, so that polling does not starve what it waits for.
         thread::sleep(POLL_INTERVAL.max(attempt.elapsed() * 3).min(Duration::from_secs(2)));
     }
 }

@@ -1,4 +1,4 @@
-//! Where things are.
+//! The project's folders, and progress messages.
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -15,16 +15,18 @@ pub fn cache() -> Result<PathBuf> {
     let base = env::var_os("XDG_CACHE_HOME").filter(|base| !base.is_empty()).map(PathBuf::from);
     let base = base.or_else(|| Some(env::home_dir()?.join(".cache"))).context("HOME is not set")?;
     let cache = base.join("p4k");
+
     fs::create_dir_all(&cache).with_context(|| format!("cannot create {}", cache.display()))?;
     Ok(cache)
 }
 
-/// A cached folder, which `fill` makes if it is missing. One that was cut short is never taken for whole.
+/// A cached folder, which `fill` makes if it is missing. It is renamed into place only once it is complete.
 pub fn cached(name: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
     let folder = cache()?.join(name);
     if folder.exists() {
         return Ok(folder);
     }
+
     let lock = fs::File::create(cache()?.join(".lock"))?;
     lock.lock()?;
     if !folder.exists() {

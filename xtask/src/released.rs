@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use xshell::{Shell, cmd};
 
-use crate::process::quietly;
+use crate::process::run_quietly;
 use crate::{cargo, image, project};
 
-/// Names the folder for the tests.
+/// The environment variable that tells the tests where the folder is.
 pub const VARIABLE: &str = "P4K_FORMAT_1";
 const COMMIT: &str = "dc90f99";
 
@@ -20,9 +20,9 @@ pub fn format_1(search_path: &OsString) -> Result<PathBuf> {
         let root = project::root();
         let archive = folder.join("source.tar");
         let sh = Shell::new()?;
-        quietly(cmd!(sh, "git -C {root} archive --output {archive} {COMMIT}"))
+        run_quietly(cmd!(sh, "git -C {root} archive --output {archive} {COMMIT}"))
             .context("the upgrade tests need the project's git history")?;
-        quietly(cmd!(sh, "tar --extract --touch --file {archive} --directory {folder}")).map(drop)
+        run_quietly(cmd!(sh, "tar --extract --touch --file {archive} --directory {folder}")).map(drop)
     })?;
 
     let folder = project::cache()?.join("format-1");

@@ -1,13 +1,13 @@
 //! `cargo xtask test`.
 
-use std::ffi::OsString;
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{Args, ValueEnum};
 
-use crate::cargo::{self, Built, Profile};
+use crate::cargo::{self, Profile};
 use crate::project::{self, say};
+use crate::test_command::cluster_tests;
 use crate::{cluster, process, released, tools, vm};
 
 #[derive(Args)]
@@ -44,12 +44,14 @@ pub fn run(options: &Options) -> Result<u8> {
     if options.vm {
         return vm::run(profile, &options.filters);
     }
+
     tools::require_root("loading programs into the kernel")?;
     if options.install {
         tools::for_datapath()?;
         let script = project::root().join("xtask/scripts/check-installation.sh");
         return process::exit_code(Command::new("bash").arg(script));
     }
+
     let folders = tools::for_tests()?;
     let search_path = tools::search_path(folders.clone())?;
     let released = options.long.then(|| released::format_1(&search_path)).transpose()?;
@@ -68,6 +70,7 @@ pub fn run(options: &Options) -> Result<u8> {
         };
         code |= process::exit_code(cargo.args(&options.filters))?;
     }
+
     if options.only != Some(Part::Workspace) {
         let folders = [tools::for_local_cluster()?, folders].concat();
         let built = cargo::build_product(profile, &["--test=cluster"])?;
@@ -78,22 +81,6 @@ pub fn run(options: &Options) -> Result<u8> {
         }
         code |= cluster::run_local(&cluster::Options::for_tests(), folders, Some(&built), &command)?;
     }
-    Ok(u8::from(code != 0))
-}
 
-/// The command that runs the cluster tests, which plain `cargo test` ignores.
-pub fn cluster_tests(built: &Built, long: bool, filters: &[String]) -> Result<Vec<OsString>> {
-    let tests =
-        built.tests.iter().find(|tests| tests.name == "cluster").context("no cluster tests were built")?;
-    // The tests mostly wait, so more of them run at once than there are cores.
-    let selection: &[&str] = match (long, filters) {
-        (true, []) => &["--test-threads=1", "--nocapture", "long::"],
-        (true, _) => &["--test-threads=1", "--nocapture"],
-        (false, _) => &["--test-threads=4", "--skip=long::"],
-    };
-    let mut command =
-        vec!["env".into(), "-C".into(), tests.folder.clone().into(), tests.executable.clone().into()];
-    command.extend(["--ignored"].iter().chain(selection).map(OsString::from));
-    command.extend(filters.iter().map(OsString::from));
-    Ok(command)
+    Ok(u8::from(code != 0))
 }

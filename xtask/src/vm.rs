@@ -17,7 +17,7 @@ use xshell::{Shell, cmd};
 
 use crate::cargo::{self, Built, Profile, TestBinary};
 use crate::image::{self, Files};
-use crate::process::quietly;
+use crate::process::run_quietly;
 use crate::project::{self, say};
 use crate::{interrupt, tools};
 
@@ -26,25 +26,27 @@ struct Package {
     folder: &'static str,
     flags: &'static str,
     /// The filters to use if the user gives none.
-    usual: &'static str,
+    default_filters: &'static str,
 }
 
 const PACKAGES: [Package; 3] = [
-    // Emulated, each of these keeps two CPUs busy. The ignored ones need the guest's NICs.
+    // Under emulation each of these tests keeps two CPUs busy. The ignored ones need the guest's NICs.
     Package {
         folder: "cli",
         flags: "--include-ignored --skip=long_ --test-threads=1",
-        usual: "delivery:: virtio::",
+        default_filters: "delivery:: virtio::",
     },
-    Package { folder: "datapath", flags: "", usual: "" },
-    Package { folder: "stf", flags: "", usual: "" },
+    Package { folder: "datapath", flags: "", default_filters: "" },
+    Package { folder: "stf", flags: "", default_filters: "" },
 ];
-/// With a real `sh`, because busybox's would run its own `ip`.
+/// The guest's programs. They include a real `sh`, because busybox's would run its own `ip` applet.
 const PROGRAMS: [&str; 8] = ["bpftool", "clang-19", "ethtool", "ip", "iperf3", "nstat", "sh", "tc"];
-const VERDICT: &str = "test binaries that failed in the guest: ";
+/// The guest's last line starts with this, followed by a count.
+const RESULT_PREFIX: &str = "test binaries that failed in the guest: ";
 
 pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
     ensure!(cfg!(target_arch = "x86_64"), "the guest is x86-64, and runs this machine's programs");
+
     let (folders, kernel) = tools::for_virtual_machine()?;
     let search_path = tools::search_path(folders)?;
     let mut built = cargo::build(profile, &["--workspace", "--test=it"])?;
@@ -53,9 +55,11 @@ pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
     interrupt::defer()?;
     let work = tempfile::tempdir()?;
     let sh = Shell::new()?;
-    let (init, initramfs) = (work.path().join("init"), work.path().join("initramfs"));
+    let init = work.path().join("init");
     fs::write(&init, init_script(&built, filters)?)?;
-    quietly(cmd!(sh, "chmod +x {init}"))?;
+    run_quietly(cmd!(sh, "chmod +x {init}"))?;
+
+    let initramfs = work.path().join("initramfs");
     let mut files = guest_files(&sh, &built, &kernel, &search_path)?;
     files.insert("init".into(), init);
     pack(&sh, &files, &work.path().join("tree"), &initramfs)?;
@@ -66,11 +70,11 @@ pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
     say(format_args!("Booting {}", image.file_name().unwrap_or_default().display()));
     let cpus = std::thread::available_parallelism()?.get().clamp(2, 8).to_string();
 
-    // The wires are made in a network namespace, which needs root or a user namespace.
+    // The links between the NICs are made in a network namespace, which needs root or a user namespace.
     let as_root = (!nix::unistd::geteuid().is_root()).then_some("--map-root-user");
     let wires = project::root().join("xtask/scripts/vm-wires.sh");
     sh.set_var("PATH", tools::search_path(Vec::new())?);
-    watch(cmd!(
+    run_guest(cmd!(
         sh,
         "unshare --net {as_root...} bash {wires}
             qemu-system-x86_64 -accel tcg -cpu max -smp {cpus} -m 4G -nic none -nodefaults -display none -serial stdio
@@ -86,15 +90,17 @@ fn package_of(tests: &TestBinary) -> Option<&'static Package> {
 fn init_script(built: &Built, filters: &[String]) -> Result<String> {
     let quoted = |text: &str| format!("'{}'", text.replace('\'', r"'\''"));
     let filters = filters.iter().map(|filter| quoted(filter)).collect::<Vec<_>>().join(" ");
+
     let mut script = include_str!("../scripts/vm-init.sh").to_owned();
     for tests in &built.tests {
         let [folder, executable] =
             [&tests.folder, &tests.executable].map(|path| quoted(&path.to_string_lossy()));
-        let Some(Package { flags, usual, .. }) = package_of(tests) else { continue };
-        let filters = if filters.is_empty() { usual } else { filters.as_str() };
+        let Some(Package { flags, default_filters, .. }) = package_of(tests) else { continue };
+        let filters = if filters.is_empty() { default_filters } else { filters.as_str() };
         writeln!(script, "run_tests {folder} {executable} {flags} {filters}")?;
     }
-    writeln!(script, "echo \"{VERDICT}$failures\"\npoweroff -f")?;
+
+    writeln!(script, "echo \"{RESULT_PREFIX}$failures\"\npoweroff -f")?;
     Ok(script)
 }
 
@@ -113,7 +119,7 @@ fn guest_files(sh: &Shell, built: &Built, kernel: &Path, search_path: &OsString)
     }
 
     let root = project::root();
-    let tracked = quietly(cmd!(sh, "git -C {root} ls-files --cached --others --exclude-standard"))?;
+    let tracked = run_quietly(cmd!(sh, "git -C {root} ls-files --cached --others --exclude-standard"))?;
     in_place.extend(tracked.lines().map(|file| root.join(file)).filter(|file| file.exists()));
     for path in in_place {
         files.insert(path.strip_prefix("/")?.into(), path);
@@ -122,7 +128,7 @@ fn guest_files(sh: &Shell, built: &Built, kernel: &Path, search_path: &OsString)
     let line = "%P\n";
     let modules =
         cmd!(sh, "find {kernel} -name '*.ko' ( -path '*/net/*' -o -path '*/virtio/*' ) -printf {line}");
-    for module in quietly(modules)?.lines() {
+    for module in run_quietly(modules)?.lines() {
         files.insert(PathBuf::from(module), kernel.join(module));
     }
     Ok(files)
@@ -133,6 +139,7 @@ fn pack(sh: &Shell, files: &Files, tree: &Path, initramfs: &Path) -> Result<()> 
         sh.create_dir(tree.join(path).with_file_name(""))?;
         symlink(source, tree.join(path))?;
     }
+
     let mut cpio = Command::new("sh");
     cpio.args(["-c", "find . | cpio --create --format=newc --dereference --quiet"]).current_dir(tree);
     ensure!(cpio.stdout(File::create(initramfs)?).status()?.success(), "cannot pack the initramfs");
@@ -140,7 +147,7 @@ fn pack(sh: &Shell, files: &Files, tree: &Path, initramfs: &Path) -> Result<()> 
 }
 
 /// Shows the guest's console, and returns the exit code that its last line stands for.
-fn watch(mut qemu: Command) -> Result<u8> {
+fn run_guest(mut qemu: Command) -> Result<u8> {
     let mut guest = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run QEMU")?;
     let mut failures = None;
     for line in BufReader::new(guest.stdout.take().context("QEMU has no output")?).split(b'\n') {
@@ -149,8 +156,9 @@ fn watch(mut qemu: Command) -> Result<u8> {
         if interrupt::happened() {
             guest.kill()?;
         }
-        failures = failures.or(line.strip_prefix(VERDICT).map(String::from));
+        failures = failures.or(line.strip_prefix(RESULT_PREFIX).map(String::from));
     }
+
     guest.wait()?;
     match failures {
         Some(failures) => Ok(u8::from(failures != "0")),

@@ -1,5 +1,6 @@
 //! `p4k check`: finds offline what the operator would refuse.
 
+mod findings;
 mod programs;
 mod resources;
 
@@ -7,8 +8,9 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Context;
-use p4k_manifest::{Finding, Manifests};
+use p4k_manifest::Manifests;
 
+use self::findings::Findings;
 use crate::exit::{Failure, Outcome};
 use crate::source::Preprocessor;
 use crate::terminal;
@@ -20,12 +22,6 @@ pub struct Args {
     paths: Vec<PathBuf>,
     #[command(flatten, next_help_heading = "For P4 files that no pipeline is made from")]
     preprocessor: Preprocessor,
-}
-
-#[derive(Default)]
-pub struct Findings {
-    pub errors: Vec<Finding>,
-    pub warnings: Vec<Finding>,
 }
 
 /// All that is wrong with the resources and their programs.
@@ -41,21 +37,26 @@ pub fn run(args: Args) -> Outcome {
             .with_context(|| format!("cannot read {}", path.display()))
             .map_err(Failure::Environment)?;
     }
+
     let manifests = p4k_manifest::load(&args.paths);
     let mut findings = findings(&manifests);
-    let programs = programs::check(&manifests.programs, &args, &mut findings);
+    let programs = programs::check(&manifests.programs, &args.paths, &args.preprocessor, &mut findings);
+
     for (label, found) in [("warning", &mut findings.warnings), ("error", &mut findings.errors)] {
         found.sort();
         found.dedup();
-        found.iter().for_each(|finding| terminal::complain(label, &finding.to_string()));
+        found.iter().for_each(|finding| terminal::report(label, &finding.to_string()));
     }
+
     if !findings.errors.is_empty() {
         return Err(Failure::Reported);
     }
     if manifests.documents.is_empty() && programs == 0 {
         return Err(Failure::input(anyhow::anyhow!("found no p4k resource and no P4 program")));
     }
-    let (resources, programs) = (count(manifests.documents.len(), "resource"), count(programs, "P4 file"));
+
+    let resources = count(manifests.documents.len(), "resource");
+    let programs = count(programs, "P4 file");
     writeln!(std::io::stdout(), "ok: {resources}, {programs}").map_err(Failure::environment)
 }
 

@@ -1,4 +1,4 @@
-//! Checks programs, through everything but clang.
+//! Checks programs with every step of the compiler but clang.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -9,7 +9,8 @@ use p4k_compiler::Options;
 use p4k_compiler::frontend::{self, Diagnostic, File, Files, Severity};
 use p4k_manifest::{Finding, Place};
 
-use super::{Args, Findings};
+use super::findings::Findings;
+use crate::source::Preprocessor;
 
 /// One program, and how to say where in the user's files something is.
 pub struct Program<'a> {
@@ -17,6 +18,7 @@ pub struct Program<'a> {
     pub main: &'a str,
     pub defines: &'a [(String, String)],
     pub xdp: bool,
+    /// Where to report an error that concerns the whole program.
     pub whole: Place,
     pub locate: &'a dyn Fn(&Diagnostic) -> Finding,
 }
@@ -24,8 +26,11 @@ pub struct Program<'a> {
 impl Program<'_> {
     pub fn check(self, findings: &mut Findings) -> Option<Interface> {
         let compiled = frontend::compile(self.files, self.main, self.defines);
-        for diagnostic in compiled.as_ref().map_or_else(|errors| errors, |compiled| &compiled.warnings).iter()
-        {
+        let diagnostics = match &compiled {
+            Ok(compiled) => &compiled.warnings,
+            Err(errors) => errors,
+        };
+        for diagnostic in diagnostics.iter() {
             let list = if diagnostic.severity == Severity::Warning {
                 &mut findings.warnings
             } else {
@@ -33,6 +38,7 @@ impl Program<'_> {
             };
             list.push((self.locate)(diagnostic));
         }
+
         let program = compiled.ok()?.program;
         let refusal = p4k_compiler::check(&program, &Options { xdp: self.xdp }).err();
         findings.errors.extend(refusal.map(|error| self.whole.says(error)));
@@ -41,21 +47,37 @@ impl Program<'_> {
 }
 
 /// Checks the P4 files that stand alone, and returns how many are programs rather than parts of one.
-pub fn check(paths: &BTreeSet<PathBuf>, args: &Args, findings: &mut Findings) -> usize {
-    let files = Recorder { files: args.preprocessor.folders(), included: Mutex::default() };
+///
+/// A file that is not among the paths `named` on the command line is checked only if it mentions `main`.
+pub fn check(
+    paths: &BTreeSet<PathBuf>,
+    named: &[PathBuf],
+    preprocessor: &Preprocessor,
+    findings: &mut Findings,
+) -> usize {
+    let files = IncludeRecorder { files: preprocessor.folders(), included: Mutex::default() };
     let mut results = Vec::new();
-    for path in paths.iter().filter(|path| args.paths.contains(path) || mentions_main(path)) {
+    for path in paths.iter().filter(|path| named.contains(path) || mentions_main(path)) {
         let locate = |diagnostic: &Diagnostic| match &diagnostic.location {
             Some(at) => Place { path: Path::new(&at.file).into(), position: Some((at.line, at.column)) }
                 .reports(diagnostic),
             None => Place::file(path).reports(diagnostic),
         };
-        let (main, defines, mut own) =
-            (&path.to_string_lossy(), &args.preprocessor.defines(), Findings::default());
-        Program { files: &files, main, defines, xdp: true, whole: Place::file(path), locate: &locate }
-            .check(&mut own);
+        let program = Program {
+            files: &files,
+            main: &path.to_string_lossy(),
+            defines: &preprocessor.defines(),
+            xdp: true,
+            whole: Place::file(path),
+            locate: &locate,
+        };
+
+        let mut own = Findings::default();
+        program.check(&mut own);
         results.push((path, own));
     }
+
+    // A file that another includes need not compile alone, so its own findings are dropped.
     let included = files.included.into_inner().unwrap_or_default();
     results.retain(|(path, _)| !path.canonicalize().is_ok_and(|path| included.contains(&path)));
     for (_, own) in &mut results {
@@ -73,12 +95,12 @@ fn mentions_main(path: &Path) -> bool {
 }
 
 /// Notes which files are included by others.
-struct Recorder<F> {
+struct IncludeRecorder<F> {
     files: F,
     included: Mutex<BTreeSet<PathBuf>>,
 }
 
-impl<F: Files> Files for Recorder<F> {
+impl<F: Files> Files for IncludeRecorder<F> {
     fn find(&self, name: &str, from: Option<&str>) -> Option<File> {
         let file = self.files.find(name, from)?;
         if let (Some(_), Ok(mut included)) = (from.filter(|from| *from != file.name), self.included.lock()) {

@@ -10,7 +10,7 @@ use p4k_plan::{
     Catalog, HostAccess, Node, Objects, PipelineName, Planner, PortNumbers, Ports, Problem, Reason, Site,
 };
 
-use super::Findings;
+use super::findings::Findings;
 use super::programs::Program;
 
 /// Plain `kubectl apply` keeps a copy of the object in an annotation.
@@ -19,7 +19,8 @@ const MAX_ANNOTATED_BYTES: usize = 256 << 10;
 const MAX_STORED_BYTES: usize = 1536 << 10;
 
 pub fn check(manifests: &Manifests, findings: &mut Findings) {
-    let (mut catalog, mut pipelines) = (Catalog::default(), BTreeMap::new());
+    let mut catalog = Catalog::default();
+    let mut pipelines = BTreeMap::new();
     for document @ Document { object, .. } in &manifests.documents {
         findings.warnings.extend(size_warning(object).map(|warning| document.place_of("spec").says(warning)));
         if object.kind == Kind::P4Pipeline {
@@ -31,6 +32,7 @@ pub fn check(manifests: &Manifests, findings: &mut Findings) {
             catalog.apply(object.clone());
         }
     }
+
     let documents: HashMap<&String, &Document> =
         manifests.documents.iter().map(|document| (&document.object.uid, document)).collect();
     for (name, (document, spec)) in &pipelines {
@@ -41,17 +43,20 @@ pub fn check(manifests: &Manifests, findings: &mut Findings) {
             let is_unknown = elsewhere
                 .into_iter()
                 .any(|namespace| pipelines.keys().all(|known| known.namespace != *namespace));
-            (if is_unknown { &mut findings.warnings } else { &mut findings.errors })
-                .push(document.finding(&problem));
+            let list = if is_unknown { &mut findings.warnings } else { &mut findings.errors };
+            list.push(document.finding(&problem));
         }
+
         let Some(interface) = compile(manifests, document, spec, findings) else { continue };
-        findings.errors.extend(
-            p4k_plan::exported_counters(spec, &interface).err().map(|problem| document.finding(&problem)),
-        );
+        if let Err(problem) = p4k_plan::exported_counters(spec, &interface) {
+            findings.errors.push(document.finding(&problem));
+        }
+
         let problems = plan(name, spec, interface, catalog.objects(name));
         findings.errors.extend(problems.iter().map(|(uid, problem)| documents[uid].finding(problem)));
     }
-    // A file that could not be read may be what defines a pipeline.
+
+    // Report the objects whose pipeline is unknown, unless a file that could not be read may define it.
     for name in
         catalog.pipelines().filter(|name| !pipelines.contains_key(name) && manifests.errors.is_empty())
     {
@@ -95,21 +100,22 @@ fn plan(
     interface: Interface,
     objects: &Objects,
 ) -> BTreeMap<String, Problem> {
-    let (ports, mut problems) = (Ports::bind(name, spec, [], &PortNumbers::default()), BTreeMap::new());
+    let ports = Ports::bind(name, spec, [], &PortNumbers::default());
     let labels: BTreeSet<Labels> =
         objects.iter().filter_map(|object| Some(object.node_selector()?.match_labels)).collect();
     let nodes = labels.into_iter().map(|labels| Some(Node { labels, ..Node::default() }));
+
+    let mut problems = BTreeMap::new();
     for node in [None].into_iter().chain(nodes) {
         let mut planner = Planner::new(interface.clone());
         planner.set_host_access(HostAccess::Granted);
         let plan = planner.plan(objects, Site { node: node.as_ref(), ports: &ports, pods: &[] });
-        // An imagined node has no pods, so it may lack members that a real one has.
-        for (object, problem) in plan
-            .problems
-            .into_iter()
-            .filter(|(_, problem)| node.is_none() || problem.reason != Reason::MissingMember)
-        {
-            problems.entry(object.uid.clone()).or_insert(problem);
+
+        for (object, problem) in plan.problems {
+            // A made-up node has no pods, so it may lack members that a real one has.
+            if node.is_none() || problem.reason != Reason::MissingMember {
+                problems.entry(object.uid.clone()).or_insert(problem);
+            }
         }
     }
     problems

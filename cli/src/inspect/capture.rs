@@ -64,14 +64,12 @@ pub async fn run(args: Args, target: Target) -> Outcome {
             "pcapng is binary; write it with -w FILE, or pipe it to `tshark -r -`"
         )));
     }
+
     let agents = Agents::find(&target).await?;
-    let ports: Vec<_> = agents
-        .read(&args.pipeline, Selection::default())
-        .await?
-        .into_iter()
-        .flat_map(|it| it.status.ports)
-        .collect();
+    let snapshots = agents.read(&args.pipeline, Selection::default()).await?;
+    let ports: Vec<_> = snapshots.into_iter().flat_map(|snapshot| snapshot.status.ports).collect();
     check_ports(&args.ports, &ports).map_err(Failure::Input)?;
+
     let query = Query::Capture { ports: args.ports.clone(), snap_bytes: args.snaplen };
     let items = agents.follow::<Captured>(&args.pipeline, query).await?;
     let stop = async {
@@ -81,20 +79,24 @@ pub async fn run(args: Args, target: Target) -> Outcome {
         }
     };
     let mut items = std::pin::pin!(items.take_until(stop));
+
     let record = async {
-        let mut recorder = Recorder::new(match path {
+        let sink: Box<dyn Write> = match path {
             Some(path) => {
                 Box::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?)
             }
             None => Box::new(io::stdout()),
-        })?;
+        };
+        let mut recorder = Recorder::new(sink)?;
+
         while recorder.flush()? && args.count.is_none_or(|count| recorder.frames < count) {
             match items.next().await {
                 Some((node, Ok(item))) => recorder.record(node, item, args.snaplen)?,
-                Some((node, Err(error))) => terminal::complain("warning", &format!("node {node}: {error:#}")),
+                Some((node, Err(error))) => terminal::report("warning", &format!("node {node}: {error:#}")),
                 None => break,
             }
         }
+
         eprintln!("{} frames captured", recorder.frames);
         Ok(())
     };
@@ -105,6 +107,7 @@ fn check_ports(wanted: &[String], ports: &[PortStatus]) -> anyhow::Result<()> {
     if let Some(unknown) = wanted.iter().find(|word| !ports.iter().any(|port| port.answers_to(word))) {
         return Err(unknown_port(unknown, ports).into());
     }
+
     let is_wanted = |port: &&PortStatus| wanted.is_empty() || wanted.iter().any(|word| port.answers_to(word));
     let can_listen = ports.iter().filter(is_wanted).any(|port| port.mode.is_up() && port.interface.is_some());
     if can_listen {
@@ -134,7 +137,10 @@ impl Recorder {
                     format!("{node}/{}", port.pod.as_ref().map_or(port.name.clone(), |pod| pod.to_string()));
                 let description = format!("port {} ({}), {}", port.id, port.name, port.far_end());
                 eprintln!("listening on {name}: {description}");
-                blind_spot.iter().for_each(|why| terminal::complain("warning", &format!("{name}: {why}")));
+                if let Some(why) = &blind_spot {
+                    terminal::report("warning", &format!("{name}: {why}"));
+                }
+
                 let options = vec![
                     InterfaceDescriptionOption::IfName(name.into()),
                     InterfaceDescriptionOption::IfDescription(description.into()),
@@ -147,11 +153,10 @@ impl Recorder {
                 self.interfaces.insert((node, port.id), self.file.interfaces().len() as u32 - 1);
             }
             Captured::Frame { port, time, is_from_port, length, hex } => {
+                let interface_id =
+                    *self.interfaces.get(&(node, port)).context("a frame came from an unknown port")?;
                 self.file.write_pcapng_block(EnhancedPacketBlock {
-                    interface_id: *self
-                        .interfaces
-                        .get(&(node, port))
-                        .context("a frame came from an unknown port")?,
+                    interface_id,
                     timestamp: time,
                     original_len: length,
                     data: hex::decode(hex)?.into(),
@@ -163,9 +168,10 @@ impl Recorder {
         Ok(())
     }
 
-    /// Writes whole blocks, so that the file can be read at any time. Returns whether anyone still reads.
+    /// Writes whole blocks, so that the file can be read at any time. Returns false if the pipe is closed.
     fn flush(&mut self) -> io::Result<bool> {
-        match self.sink.write_all(&std::mem::take(self.file.get_mut())).and_then(|()| self.sink.flush()) {
+        let blocks = std::mem::take(self.file.get_mut());
+        match self.sink.write_all(&blocks).and_then(|()| self.sink.flush()) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
             outcome => outcome.map(|()| true),
         }

@@ -57,7 +57,7 @@ pub struct RegisterArgs {
 struct Row<T> {
     name: String,
     #[serde(flatten)]
-    place: Place,
+    place: CellId,
     #[serde(flatten)]
     content: T,
     nodes: Vec<String>,
@@ -65,7 +65,7 @@ struct Row<T> {
 
 /// A cell's index, or the entry that it belongs to.
 #[derive(Clone, Default, PartialEq, Eq, Hash, Serialize)]
-struct Place {
+struct CellId {
     #[serde(skip_serializing_if = "Option::is_none")]
     index: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -75,7 +75,7 @@ struct Place {
 }
 
 #[derive(Serialize)]
-struct Counted {
+struct CounterCell {
     #[serde(skip_serializing_if = "Option::is_none")]
     packets: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -83,64 +83,64 @@ struct Counted {
 }
 
 #[derive(Clone, PartialEq, Eq, Hash, Serialize)]
-struct Metered {
+struct MeterCell {
     unit: &'static str,
     rates: Option<Rates>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash, Serialize)]
-struct Stored {
+struct RegisterCell {
     fields: Pairs,
 }
 
 pub async fn counter(CounterArgs { cells: args, reset }: CounterArgs, target: Target) -> Outcome {
     let agents = Agents::find(&target).await?;
     if let Some(name) = args.name.clone().filter(|_| reset) {
-        return confirm(
-            "reset",
-            agents.write(&args.pipeline, Query::ResetCounter { name, index: args.index }).await?,
-        );
+        let answers = agents.write(&args.pipeline, Query::ResetCounter { name, index: args.index }).await?;
+        return confirm("reset", answers);
     }
+
     let selection = Selection { counters: args.name.clone().into(), ..args.selection() };
     let snapshots = agents.read(&args.pipeline, selection).await?;
-    let rows = merge(
-        snapshots.iter().flat_map(counter_rows),
-        |row| args.key(row),
-        |sum, row| {
-            let add = |a: Option<u64>, b: Option<u64>| a.zip(b).map(|(a, b)| a.wrapping_add(b));
-            sum.content = Counted {
-                packets: add(sum.content.packets, row.content.packets),
-                bytes: add(sum.content.bytes, row.content.bytes),
-            };
-            sum.nodes.extend(row.nodes);
-        },
-    );
+    let rows = merge(snapshots.iter().flat_map(counter_rows), |row| args.key(row), add_counts);
+
     args.print(rows, "Nothing has been counted.", ["COUNTER", "PACKETS", "BYTES"], |it| {
         [cell(it.packets), cell(it.bytes)]
     })
+}
+
+fn add_counts(sum: &mut Row<CounterCell>, row: Row<CounterCell>) {
+    let add = |a: Option<u64>, b: Option<u64>| Some(a?.wrapping_add(b?));
+
+    sum.content.packets = add(sum.content.packets, row.content.packets);
+    sum.content.bytes = add(sum.content.bytes, row.content.bytes);
+    sum.nodes.extend(row.nodes);
 }
 
 pub async fn meter(args: Args, target: Target) -> Outcome {
     let selection = Selection { meters: args.name.clone().into(), ..args.selection() };
     let snapshots = Agents::find(&target).await?.read(&args.pipeline, selection).await?;
     let rows = args.merge_equal(snapshots.iter().flat_map(meter_rows));
-    let rates = |it: &Metered| it.rates.map_or("none: always green".into(), |rates| rates.to_string());
+
+    let rates = |it: &MeterCell| it.rates.map_or("none: always green".into(), |rates| rates.to_string());
     args.print(rows, "No meter has rates.", ["METER", "UNIT", "RATES"], |it| [it.unit.into(), rates(it)])
 }
 
 pub async fn register(RegisterArgs { cells: args, set, reset }: RegisterArgs, target: Target) -> Outcome {
     let agents = Agents::find(&target).await?;
     if let Some(name) = args.name.clone().filter(|_| reset || !set.is_empty()) {
-        let split = |text: &String| {
-            text.split_once('=')
-                .map_or((None, text.clone()), |(field, value)| (Some(field.into()), value.into()))
+        let split = |text: &String| match text.split_once('=') {
+            Some((field, value)) => (Some(field.into()), value.into()),
+            None => (None, text.clone()),
         };
         let query = Query::WriteRegister { name, index: args.index, fields: set.iter().map(split).collect() };
         return confirm("written", agents.write(&args.pipeline, query).await?);
     }
+
     let selection = Selection { registers: args.name.clone().into(), ..args.selection() };
     let snapshots = agents.read(&args.pipeline, selection).await?;
     let rows = args.merge_equal(snapshots.iter().flat_map(register_rows));
+
     args.print(rows, "Every cell has its initial value.", ["REGISTER", "VALUE", ""], |it| {
         [it.fields.joined(" "), String::new()]
     })
@@ -151,13 +151,26 @@ fn confirm(done: &str, answers: Vec<(Agent, String)>) -> Outcome {
     output::write(&lines.collect::<String>()).map(drop)
 }
 
+/// Rows of different nodes that have the same key are shown as one.
+#[derive(PartialEq, Eq, Hash)]
+struct RowKey {
+    name: String,
+    place: CellId,
+    /// Only with `--per-node`.
+    nodes: Option<Vec<String>>,
+}
+
 impl Args {
     fn selection(&self) -> Selection {
         Selection { index: self.index.clone(), ..Selection::default() }
     }
 
-    fn key<T>(&self, row: &Row<T>) -> (String, Place, Option<Vec<String>>) {
-        (row.name.clone(), row.place.clone(), self.per_node.then(|| row.nodes.clone()))
+    fn key<T>(&self, row: &Row<T>) -> RowKey {
+        RowKey {
+            name: row.name.clone(),
+            place: row.place.clone(),
+            nodes: self.per_node.then(|| row.nodes.clone()),
+        }
     }
 
     fn merge_equal<T: Clone + Eq + std::hash::Hash>(
@@ -170,86 +183,83 @@ impl Args {
     fn print<T: Serialize>(
         &self,
         mut rows: Vec<Row<T>>,
-        nothing: &str,
+        if_empty: &str,
         titles: [&str; 3],
         content: impl Fn(&T) -> [String; 2],
     ) -> Outcome {
         rows.sort_by(|a, b| (&a.name, a.place.index).cmp(&(&b.name, b.place.index)));
-        let cells = |Row { name, place, content: it, nodes: names }: &Row<T>| {
-            let ([first, second], entry) = (content(it), place.entry.as_ref());
-            let (key, priority) =
-                (cell(entry.map(EntryText::key_text)), cell(entry.and_then(|it| it.priority)));
+
+        let cells = |row: &Row<T>| {
+            let [first, second] = content(&row.content);
+            let entry = row.place.entry.as_ref();
             [
-                name.clone(),
-                cell(place.index),
-                key,
-                priority,
+                row.name.clone(),
+                cell(row.place.index),
+                cell(entry.map(EntryText::key_text)),
+                cell(entry.and_then(|entry| entry.priority)),
                 first,
                 second,
-                cell(place.owner.as_ref()),
-                nodes(names),
+                cell(row.place.owner.as_ref()),
+                nodes(&row.nodes),
             ]
         };
+
         let titles = [titles[0], "INDEX", "ENTRY", "PRIORITY", titles[1], titles[2], "FROM", "NODES"];
-        self.output.print_rows(&rows, nothing, || columns(titles, rows.iter().map(cells)))
+        self.output.print_rows(&rows, if_empty, || columns(titles, rows.iter().map(cells)))
     }
 }
 
 impl<T> Row<T> {
-    fn new(snapshot: &Snapshot, name: &str, place: Place, content: T) -> Self {
+    fn new(snapshot: &Snapshot, name: &str, place: CellId, content: T) -> Self {
         Self { name: name.into(), place, content, nodes: vec![snapshot.status.node.clone()] }
     }
 }
 
-fn indexed(index: u32) -> Place {
-    Place { index: Some(index), ..Place::default() }
+fn indexed(index: u32) -> CellId {
+    CellId { index: Some(index), ..CellId::default() }
 }
 
-fn direct(snapshot: &Snapshot, cells: &Cells) -> impl Iterator<Item = (Place, table::Row)> {
+/// The entries that own the cells of a direct counter or meter. An indexed one has none.
+fn direct_cells(snapshot: &Snapshot, cells: &Cells) -> impl Iterator<Item = (CellId, table::Row)> {
     let rows = if let Cells::Direct(table) = cells { table::rows(snapshot, *table) } else { Vec::new() };
     rows.into_iter().map(|row| {
-        (Place { index: None, entry: Some(row.entry.clone()), owner: Some(row.owner.clone()) }, row)
+        (CellId { index: None, entry: Some(row.entry.clone()), owner: Some(row.owner.clone()) }, row)
     })
 }
 
-fn counter_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<Counted>> {
+fn counter_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<CounterCell>> {
     snapshot.counters.iter().flat_map(move |(id, cells)| {
         let counter = &snapshot.interface.counters[id.index()];
-        let of_entries = direct(snapshot, &counter.cells)
+        let of_entries = direct_cells(snapshot, &counter.cells)
             .map(|(place, row)| (place, row.counters.get(&counter.name).copied().unwrap_or_default()));
-        cells.iter().map(|(index, count)| (indexed(*index), *count)).chain(of_entries).map(
-            move |(place, Count { packets, bytes })| {
-                let (packets, bytes) = (
-                    (counter.unit != CounterUnit::Bytes).then_some(packets),
-                    (counter.unit != CounterUnit::Packets).then_some(bytes),
-                );
-                Row::new(snapshot, &counter.name, place, Counted { packets, bytes })
-            },
-        )
+        let of_indexes = cells.iter().map(|(index, count)| (indexed(*index), *count));
+
+        of_indexes.chain(of_entries).map(move |(place, Count { packets, bytes })| {
+            let packets = (counter.unit != CounterUnit::Bytes).then_some(packets);
+            let bytes = (counter.unit != CounterUnit::Packets).then_some(bytes);
+            Row::new(snapshot, &counter.name, place, CounterCell { packets, bytes })
+        })
     })
 }
 
-fn meter_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<Metered>> {
+fn meter_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<MeterCell>> {
     snapshot.meters.iter().flat_map(move |(id, cells)| {
         let meter = &snapshot.interface.meters[id.index()];
         let unit = if meter.unit == MeterUnit::Bytes { "bytes" } else { "packets" };
-        let of_entries = direct(snapshot, &meter.cells).map(|(place, row)| (place, row.meter));
+
+        let of_entries = direct_cells(snapshot, &meter.cells).map(|(place, row)| (place, row.meter));
         let all =
             cells.iter().map(|(index, rates)| (indexed(*index), rates.map(Rates::from))).chain(of_entries);
-        all.map(move |(place, rates)| Row::new(snapshot, &meter.name, place, Metered { unit, rates }))
+        all.map(move |(place, rates)| Row::new(snapshot, &meter.name, place, MeterCell { unit, rates }))
     })
 }
 
-fn register_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<Stored>> {
+fn register_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<RegisterCell>> {
     snapshot.registers.iter().flat_map(move |(id, cells)| {
         let register = &snapshot.interface.registers[id.index()];
         cells.iter().map(move |(index, values)| {
-            Row::new(
-                snapshot,
-                &register.name,
-                indexed(*index),
-                Stored { fields: fields(&register.fields, values) },
-            )
+            let content = RegisterCell { fields: fields(&register.fields, values) };
+            Row::new(snapshot, &register.name, indexed(*index), content)
         })
     })
 }

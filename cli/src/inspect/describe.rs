@@ -66,23 +66,29 @@ struct Extern {
 
 pub async fn run(args: Args, target: Target) -> Outcome {
     let (pipeline, program) = program::load(&args.program, args.preprocessor, &target).await?;
-    let (interface, mut tables) = (&program.interface, &program.interface.tables[..]);
+    let interface = &program.interface;
+
+    let mut tables = &interface.tables[..];
     if let Some(name) = &args.table {
         let at =
             names::find("table", name, tables.iter().map(|it| it.name.as_str())).map_err(Failure::input)?;
         tables = &tables[at..=at];
     }
+
     let description = Description {
         architecture: format!("{:?}", interface.architecture).to_lowercase(),
         tables: tables.iter().map(|table| TableText::of(&pipeline, interface, table)).collect(),
         externs: if args.table.is_some() { Vec::new() } else { externs(interface) },
     };
+
     args.output.print(&description, || {
         let mut sections = vec![format!("architecture {}\n", description.architecture)];
         sections.extend(description.tables.iter().map(TableText::text));
-        let rows = description.externs.iter().map(|it| [it.name.clone(), it.kind.into(), it.details.clone()]);
-        sections
-            .extend((!description.externs.is_empty()).then(|| columns(["EXTERN", "KIND", "DETAILS"], rows)));
+        if !description.externs.is_empty() {
+            let rows =
+                description.externs.iter().map(|it| [it.name.clone(), it.kind.into(), it.details.clone()]);
+            sections.push(columns(["EXTERN", "KIND", "DETAILS"], rows));
+        }
         sections.join("\n")
     })
 }
@@ -95,6 +101,7 @@ impl TableText {
             r#match: format!("{:?}", key.kind).to_lowercase(),
         });
         let constant = if table.default_is_const { "const " } else { "" };
+
         Self {
             name: table.name.clone(),
             kind: match table.role {
@@ -121,14 +128,15 @@ impl TableText {
     fn text(&self) -> String {
         let mut lines =
             vec![format!("{} (size {})", bold(format_args!("{} {}", self.kind, self.name)), self.size)];
-        lines.extend(
-            self.keys.iter().map(|key| format!("  key      {}: {} {}", key.name, key.r#type, key.r#match)),
-        );
-        lines.extend(
-            self.actions.iter().map(|it| format!("  action   {}({})", it.name, declarations(&it.params))),
-        );
+        for key in &self.keys {
+            lines.push(format!("  key      {}: {} {}", key.name, key.r#type, key.r#match));
+        }
+        for action in &self.actions {
+            lines.push(format!("  action   {}({})", action.name, declarations(&action.params)));
+        }
         lines.extend(self.default_action.iter().map(|call| format!("  default  {call}")));
         lines.extend(self.skeleton.iter().map(|text| format!("\n---\n{}", text.trim_end())));
+
         lines.join("\n") + "\n"
     }
 }
@@ -140,6 +148,7 @@ fn skeleton(pipeline: &str, interface: &Interface, table: &Table) -> Option<Stri
     let name =
         Vec::from_iter(words.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()))
             .join("-");
+
     let is_set = table.role == TableRole::ValueSet;
     let (kind, field) = if is_set { ("ValueSet", "valueSet") } else { ("TableEntry", "table") };
     let mut text = format!(
@@ -147,16 +156,20 @@ fn skeleton(pipeline: &str, interface: &Interface, table: &Table) -> Option<Stri
         quote(pipeline),
         quote(short)
     );
+
     if table.keys.is_empty() || table.entries_are_const {
         let action = example_action(table, ActionScope::TableOnly).filter(|_| !table.default_is_const)?;
         return Some(text + "  default:\n" + &call(table, action, "    "));
     }
+
     text += if is_set { "  members:\n    - match:\n" } else { "  entries:\n    - match:\n" };
     for key in &table.keys {
-        let (field, kind) = (&key.field, format!("{:?}", key.kind).to_lowercase());
+        let field = &key.field;
+        let kind = format!("{:?}", key.kind).to_lowercase();
         let value = key.print(&key.exactly(placeholder(field)));
         text += &format!("        {}: \"{value}\"  # {} {kind}\n", quote(&field.name), field.type_text());
     }
+
     if !is_set {
         text += if table.uses_priorities() { "      priority: 10\n" } else { "" };
         text += &match table.profile {
@@ -167,7 +180,7 @@ fn skeleton(pipeline: &str, interface: &Interface, table: &Table) -> Option<Stri
     Some(text)
 }
 
-/// The one with the most parameters shows the most.
+/// Picks the action with the most parameters, since it makes the fullest example.
 fn example_action(table: &Table, excluded: ActionScope) -> Option<&Action> {
     table
         .actions
@@ -182,6 +195,7 @@ fn call(table: &Table, action: &Action, indent: &str) -> String {
     let param = |it: &Field| {
         format!("{indent}  {}: \"{}\"  # {}\n", quote(&it.name), it.print(&placeholder(it)), it.type_text())
     };
+
     let heading = if action.params.is_empty() { String::new() } else { format!("{indent}params:\n") };
     format!(
         "{indent}action: {}\n{heading}{}",
@@ -225,25 +239,30 @@ fn externs(interface: &Interface) -> Vec<Extern> {
         Cells::Indexed { size, .. } => format!("{size} cells"),
         Cells::Direct(table) => format!("direct, on {}", interface.tables[table.index()].name),
     };
-    let Interface { profiles, counters, meters, registers, digests, controller_headers, .. } = interface;
-    (profiles.iter().map(|it| {
-        item(&it.name, if it.has_selector { "selector" } else { "profile" }, format!("{} members", it.size))
-    }))
-    .chain(
-        counters.iter().map(|it| item(&it.name, "counter", format!("{}; {:?}", cells(&it.cells), it.unit))),
-    )
-    .chain(meters.iter().map(|it| item(&it.name, "meter", format!("{}; {:?}", cells(&it.cells), it.unit))))
-    .chain(registers.iter().map(|it| {
-        item(&it.name, "register", format!("{} cells; {}", it.size, declarations(&types(&it.fields))))
-    }))
-    .chain(digests.iter().map(|it| match &it.log_format {
-        Some(format) => item(&it.name, "log", format.clone()),
-        None => item(&it.name, "digest", declarations(&types(&it.fields))),
-    }))
-    .chain(
-        controller_headers
-            .iter()
-            .map(|it| item(&it.name, "controller header", declarations(&types(&it.fields)))),
-    )
-    .collect()
+
+    let mut all = Vec::new();
+    for profile in &interface.profiles {
+        let kind = if profile.has_selector { "selector" } else { "profile" };
+        all.push(item(&profile.name, kind, format!("{} members", profile.size)));
+    }
+    for counter in &interface.counters {
+        all.push(item(&counter.name, "counter", format!("{}; {:?}", cells(&counter.cells), counter.unit)));
+    }
+    for meter in &interface.meters {
+        all.push(item(&meter.name, "meter", format!("{}; {:?}", cells(&meter.cells), meter.unit)));
+    }
+    for register in &interface.registers {
+        let details = format!("{} cells; {}", register.size, declarations(&types(&register.fields)));
+        all.push(item(&register.name, "register", details));
+    }
+    for digest in &interface.digests {
+        all.push(match &digest.log_format {
+            Some(format) => item(&digest.name, "log", format.clone()),
+            None => item(&digest.name, "digest", declarations(&types(&digest.fields))),
+        });
+    }
+    for header in &interface.controller_headers {
+        all.push(item(&header.name, "controller header", declarations(&types(&header.fields))));
+    }
+    all
 }

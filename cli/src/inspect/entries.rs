@@ -53,13 +53,15 @@ impl EntryText {
             .iter()
             .zip(&entry.key)
             .filter(|(key, matched)| key.wildcard().as_ref() != Some(matched));
+        let key = Pairs(keys.map(|(key, matched)| (key.field.name.clone(), key.print(matched))).collect());
+
         let call = match &entry.target {
             Target::Action(call) => CallText::of(table, call),
             Target::Member(id) => CallText { member: Some(id.0), ..CallText::default() },
             Target::Group(id) => CallText { group: Some(id.0), ..CallText::default() },
             Target::Nothing => CallText::default(),
         };
-        let key = Pairs(keys.map(|(key, matched)| (key.field.name.clone(), key.print(matched))).collect());
+
         let has_priority = table.uses_priorities() && entry.target != Target::Nothing;
         Self { default: false, key, priority: has_priority.then_some(entry.priority), call }
     }
@@ -132,10 +134,12 @@ pub fn merge<R, K: Hash + Eq>(
     key: impl Fn(&R) -> K,
     fold: impl Fn(&mut R, R),
 ) -> Vec<R> {
-    let (mut merged, mut places) = (Vec::new(), HashMap::new());
+    let mut merged = Vec::new();
+    let mut indexes = HashMap::new();
+
     for row in rows {
-        let place = *places.entry(key(&row)).or_insert(merged.len());
-        match merged.get_mut(place) {
+        let index = *indexes.entry(key(&row)).or_insert(merged.len());
+        match merged.get_mut(index) {
             Some(first) => fold(first, row),
             None => merged.push(row),
         }

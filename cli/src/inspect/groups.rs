@@ -56,17 +56,16 @@ pub async fn profile(ProfileArgs { common: args, name }: ProfileArgs, target: Ta
     let mut rows = Vec::new();
     for snapshot in Agents::find(&target).await?.read(&args.pipeline, Selection::default()).await? {
         let all = snapshot.interface.profiles.iter().map(|it| it.name.as_str());
-        let wanted = name
-            .as_ref()
-            .map(|name| names::find("action profile", name, all.clone()))
-            .transpose()
-            .map_err(Failure::input)?;
-        rows.extend(
-            wanted
-                .map_or(0..all.len(), |at| at..at + 1)
-                .flat_map(|at| profile_rows(&snapshot, ProfileId(at as u32))),
-        );
+        let wanted = match &name {
+            Some(name) => {
+                let index = names::find("action profile", name, all).map_err(Failure::input)?;
+                index..index + 1
+            }
+            None => 0..all.len(),
+        };
+        rows.extend(wanted.flat_map(|index| profile_rows(&snapshot, ProfileId(index as u32))));
     }
+
     let cells = |it: &ProfileRow| {
         let members =
             Vec::from_iter(it.members.iter().map(|it| format!("{}x{}", it.member, it.weight))).join(" ");
@@ -80,10 +79,9 @@ fn profile_rows(snapshot: &Snapshot, id: ProfileId) -> Vec<ProfileRow> {
     let Some(table) = snapshot.interface.tables.iter().find(|table| table.profile == Some(id)) else {
         return Vec::new();
     };
-    let (state, name) = (
-        snapshot.profiles.get(&id).cloned().unwrap_or_default(),
-        &snapshot.interface.profiles[id.index()].name,
-    );
+
+    let state = snapshot.profiles.get(&id).cloned().unwrap_or_default();
+    let name = &snapshot.interface.profiles[id.index()].name;
     let row = |kind, id, call, members| ProfileRow {
         node: snapshot.status.node.clone(),
         profile: name.clone(),
@@ -92,6 +90,7 @@ fn profile_rows(snapshot: &Snapshot, id: ProfileId) -> Vec<ProfileRow> {
         call,
         members,
     };
+
     let members = state
         .members
         .iter()
@@ -109,6 +108,7 @@ fn profile_rows(snapshot: &Snapshot, id: ProfileId) -> Vec<ProfileRow> {
 
 pub async fn replication(args: Args, target: Target) -> Outcome {
     let snapshots = Agents::find(&target).await?.read(&args.pipeline, Selection::default()).await?;
+
     let mut rows = Vec::new();
     for snapshot in &snapshots {
         let row = |kind, id, replicas| ReplicationRow {
@@ -119,6 +119,7 @@ pub async fn replication(args: Args, target: Target) -> Outcome {
             class_of_service: None,
             truncate_bytes: None,
         };
+
         rows.extend(snapshot.clone_sessions.iter().map(|(id, it)| ReplicationRow {
             class_of_service: Some(it.class_of_service),
             truncate_bytes: Some(it.truncate_bytes).filter(|bytes| *bytes > 0),
@@ -128,6 +129,7 @@ pub async fn replication(args: Args, target: Target) -> Outcome {
             snapshot.multicast_groups.iter().map(|(id, replicas)| row("MulticastGroup", id.0, replicas)),
         );
     }
+
     let cells = |it: &ReplicationRow| {
         let replicas =
             Vec::from_iter(it.replicas.iter().map(|it| format!("{}:{}", it.port, it.instance))).join(" ");

@@ -48,6 +48,7 @@ struct Line {
 pub async fn run(args: Args, name: Option<String>, kinds: Vec<MessageKind>, target: Target) -> Outcome {
     let query = Query::Messages { kinds, name, follow: args.follow };
     let mut messages = Agents::find(&target).await?.follow::<Message>(&args.pipeline, query).await?;
+
     let mut left = args.count.unwrap_or(usize::MAX);
     while left > 0 {
         match messages.next().await {
@@ -55,9 +56,9 @@ pub async fn run(args: Args, name: Option<String>, kinds: Vec<MessageKind>, targ
                 return Err(Failure::environment(anyhow::anyhow!("the pipeline or its agents have gone")));
             }
             None => break,
-            Some((node, Err(error))) => terminal::complain("warning", &format!("node {node}: {error:#}")),
+            Some((node, Err(error))) => terminal::report("warning", &format!("node {node}: {error:#}")),
             Some((node, Ok(Message::Gap))) => {
-                terminal::complain("warning", &format!("node {node}: some came too fast, and are lost"))
+                terminal::report("warning", &format!("node {node}: some came too fast, and are lost"))
             }
             Some((node, Ok(Message::Said { kind, time, name, fields }))) => {
                 let time =
@@ -65,11 +66,12 @@ pub async fn run(args: Args, name: Option<String>, kinds: Vec<MessageKind>, targ
                 let (name, text) =
                     if kind == MessageKind::Log { (None, Some(name)) } else { (Some(name), None) };
                 let line = Line { time, node, kind, name, text, fields: Pairs(fields) };
-                left = if output::write(&line.render(args.output.format).map_err(Failure::Environment)?)? {
-                    left - 1
-                } else {
-                    0
-                };
+
+                let text = line.render(args.output.format).map_err(Failure::Environment)?;
+                if !output::write(&text)? {
+                    break;
+                }
+                left -= 1;
             }
         }
     }
@@ -80,6 +82,7 @@ impl Line {
     fn render(&self, format: Format) -> anyhow::Result<String> {
         let Self { time, node, name, text, .. } = self;
         let idle = if self.kind == MessageKind::Idle { "idle " } else { "" };
+
         Ok(match (format, name) {
             (Format::Json, _) => serde_json::to_string(self)? + "\n",
             (Format::Yaml, _) => format!("---\n{}", serde_saphyr::to_string(self)?),

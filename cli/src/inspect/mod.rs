@@ -67,6 +67,7 @@ pub struct Verb<A: clap::Args> {
 pub fn run(command: Command, outer: Target) -> Outcome {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Failure::environment)?;
+
     runtime.block_on(async {
         match command {
             Command::Status(it) => status::run(it.args, it.target.or(outer)).await,
@@ -78,13 +79,8 @@ pub fn run(command: Command, outer: Target) -> Outcome {
             Command::Profile(it) => groups::profile(it.args, it.target.or(outer)).await,
             Command::Replication(it) => groups::replication(it.args, it.target.or(outer)).await,
             Command::Digest(Verb { args, target }) => {
-                messages::run(
-                    args.common,
-                    args.name,
-                    vec![MessageKind::Digest, MessageKind::Idle],
-                    target.or(outer),
-                )
-                .await
+                let kinds = vec![MessageKind::Digest, MessageKind::Idle];
+                messages::run(args.common, args.name, kinds, target.or(outer)).await
             }
             Command::Log(it) => {
                 messages::run(it.args, None, vec![MessageKind::Log], it.target.or(outer)).await

@@ -36,59 +36,65 @@ impl Output {
         write(&text).map(drop)
     }
 
-    /// Like kubectl, it says on standard error that there is nothing.
+    /// If there are no rows, it says so on standard error, as kubectl does.
     pub fn print_rows<T: Serialize>(
         self,
         rows: &[T],
-        nothing: &str,
+        if_empty: &str,
         text: impl FnOnce() -> String,
     ) -> Outcome {
         if rows.is_empty() && self.format == Format::Text {
-            eprintln!("{nothing}");
+            eprintln!("{if_empty}");
             return Ok(());
         }
         self.print(&rows, text)
     }
 }
 
-/// Returns whether anyone still reads. Names come from programs, and so must not be able to steer a terminal.
+/// Writes to standard output, and returns false if the pipe is closed.
+///
+/// Control characters are replaced, because names come from P4 programs and must not steer the terminal.
 pub fn write(text: &str) -> Result<bool, Failure> {
     let text = text.replace(|c: char| c.is_control() && !matches!(c, '\n' | BOLD | PLAIN), "\u{fffd}");
     let (bold, plain) = if terminal::has_colour(&io::stdout()) { ("\x1b[1m", "\x1b[0m") } else { ("", "") };
+
     match io::stdout().write_all(text.replace(BOLD, bold).replace(PLAIN, plain).as_bytes()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
         outcome => outcome.map(|()| true).map_err(Failure::environment),
     }
 }
 
+// Markers that stand for the escape sequences until the text has been sanitised.
 const BOLD: char = '\u{e}';
 const PLAIN: char = '\u{f}';
 
-/// Marks text that [`write`] makes bold on a terminal.
+/// Marks text that [`write()`] makes bold on a terminal.
 pub fn bold(text: impl std::fmt::Display) -> String {
     format!("{BOLD}{text}{PLAIN}")
 }
 
-/// Leaves out each column that is empty in every row.
+/// Aligns rows under their titles, leaving out each column that is empty in every row.
 pub fn columns<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<_> = rows.into_iter().collect();
     let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max().filter(|width| *width > 0);
     let shown: Vec<_> = (0..N).filter_map(|at| Some((at, width(at)?.max(titles[at].len())))).collect();
+
     let line = |cells: [&str; N]| {
         let padded =
             shown.iter().map(|&(at, width)| pad(if cells[at].is_empty() { "-" } else { cells[at] }, width));
         Vec::from_iter(padded).join("   ").trim_end().to_owned()
     };
+
     let lines = rows.iter().map(|row| line(row.each_ref().map(String::as_str)));
     [bold(line(titles))].into_iter().chain(lines).map(|line| line + "\n").collect()
 }
 
-/// `format!` panics at a width of more than 65,535.
+/// Pads by hand, because `format!` panics at a width of more than 65,535.
 fn pad(text: &str, width: usize) -> String {
     text.to_owned() + &" ".repeat(width.saturating_sub(text.chars().count()))
 }
 
-/// Nothing for `None`.
+/// A cell's text, which is empty for `None`.
 pub fn cell(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }

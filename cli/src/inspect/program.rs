@@ -18,11 +18,11 @@ pub async fn load(
 ) -> Result<(String, Program), Failure> {
     if word.ends_with(".p4") {
         let source = Source { path: word.into(), preprocessor };
-        return Ok((
-            Path::new(word).file_stem().unwrap_or_default().to_string_lossy().into(),
-            source.compile()?,
-        ));
+        let name = Path::new(word).file_stem().unwrap_or_default().to_string_lossy();
+        return Ok((name.into(), source.compile()?));
     }
+
+    // The IR is large, so it is fetched from only one of the agents that run the pipeline.
     let agents = Agents::find(target).await?;
     let (agent, brief) = agents.read_each(word, Selection::default()).await?.swap_remove(0);
     let snapshot = agent

@@ -29,11 +29,13 @@ pub async fn run(args: Args, target: Target) -> Outcome {
             return Err(agents.unknown(pipeline).await);
         }
     }
+
     args.output.print_rows(&all, "No pipelines found.", || {
         let is_mixed = args.all_namespaces || all.iter().any(|it| it.namespace != all[0].namespace);
         let name = |it: &PipelineStatus| {
             if is_mixed { format!("{}/{}", it.namespace, it.name) } else { it.name.clone() }
         };
+
         let sections = [
             pipelines(&all, name),
             audits(&all, name),
@@ -54,6 +56,7 @@ fn pipelines(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -
             .iter()
             .filter(|(_, count)| **count > 0)
             .map(|(reason, count)| format!("{reason}={count}"));
+
         [
             name(it),
             it.node.clone(),
@@ -70,6 +73,7 @@ fn pipelines(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -
             it.problem.as_deref().map_or("ok", |problem| problem.lines().next().unwrap_or_default()).into(),
         ]
     };
+
     let titles = [
         "PIPELINE",
         "NODE",
@@ -117,19 +121,19 @@ fn uncovered_pods(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> Stri
 
 fn ports(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -> String {
     let rows = all.iter().flat_map(|it| it.ports.iter().map(move |port| (it, port))).map(|(it, port)| {
-        let (id, mode) = (port.id.to_string(), port.mode.name().into());
         let interface = cell(port.interface.as_ref().filter(|_| port.pod.is_some()));
         [
             name(it),
             it.node.clone(),
             port.name.clone(),
-            id,
-            mode,
+            port.id.to_string(),
+            port.mode.name().into(),
             port.far_end(),
             interface,
             cell(port.note.as_ref()),
         ]
     });
+
     columns(["PIPELINE", "NODE", "PORT", "ID", "MODE", "LEADS TO", "INTERFACE", "NOTE"], rows)
 }
 
@@ -139,5 +143,6 @@ fn tables(all: &[PipelineStatus], name: impl Fn(&PipelineStatus) -> String) -> S
             [table.entries, table.learnt].map(|count| format!("{count}/{}", table.capacity));
         [name(it), it.node.clone(), table.name.clone(), entries, cell((table.learnt > 0).then_some(learnt))]
     });
+
     columns(["PIPELINE", "NODE", "TABLE", "ENTRIES", "LEARNT"], rows)
 }

@@ -55,13 +55,14 @@ pub async fn run(args: Args, target: Target) -> Outcome {
             let wanted =
                 args.matches.iter().map(|text| parse_match(&snapshot.interface.tables[id.index()], text));
             let wanted = wanted.collect::<anyhow::Result<Vec<_>>>().map_err(Failure::Input)?;
-            contents
-                .entries
-                .retain(|it| wanted.iter().all(|(key, matched)| it.installed.entry.key[*key] == *matched));
+            contents.entries.retain(|owned| {
+                wanted.iter().all(|(key, matched)| owned.installed.entry.key[*key] == *matched)
+            });
         }
         all.extend(snapshot.tables.keys().flat_map(|id| rows(&snapshot, *id)));
     }
     all.retain(|row| args.matches.is_empty() || !row.entry.default);
+
     let key = |row: &Row| {
         (
             row.table.clone(),
@@ -71,8 +72,9 @@ pub async fn run(args: Args, target: Target) -> Outcome {
             args.per_node.then(|| row.nodes.clone()),
         )
     };
-    let mut all = merge(all, key, Row::absorb);
+    let mut all = merge(all, key, Row::merge_from);
     all.sort_by(|a, b| (&a.table, a.entry.default).cmp(&(&b.table, b.entry.default)));
+
     args.output.print_rows(&all, "No entries found.", || {
         let titles =
             ["TABLE", "MATCH", "PRIORITY", "ACTION", "PACKETS", "BYTES", "METER", "IDLE", "FROM", "NODES"];
@@ -93,6 +95,7 @@ pub fn rows(snapshot: &Snapshot, id: TableId) -> Vec<Row> {
     else {
         return Vec::new();
     };
+
     let row = |entry, counters: &[(CounterId, Count)], owner: &String| Row {
         table: table.name.clone(),
         entry,
@@ -106,13 +109,15 @@ pub fn rows(snapshot: &Snapshot, id: TableId) -> Vec<Row> {
         owner: owner.clone(),
         nodes: vec![snapshot.status.node.clone()],
     };
+
     let entries = contents.entries.iter().map(|owned| {
-        let (it, timeout) = (&owned.installed, owned.installed.entry.idle_timeout_ns);
+        let installed = &owned.installed;
+        let timeout = installed.entry.idle_timeout_ns;
         Row {
-            meter: it.entry.meter.as_deref().map(|rates| (*rates).into()),
-            idle_seconds: it.idle.map(|time| time.as_secs_f64()),
+            meter: installed.entry.meter.as_deref().map(|rates| (*rates).into()),
+            idle_seconds: installed.idle.map(|time| time.as_secs_f64()),
             idle_timeout_seconds: (timeout > 0).then_some(timeout as f64 / 1e9),
-            ..row(EntryText::of(table, &it.entry), &it.counters, &owned.owner)
+            ..row(EntryText::of(table, &installed.entry), &installed.counters, &owned.owner)
         }
     });
     let default = Row {
@@ -123,31 +128,36 @@ pub fn rows(snapshot: &Snapshot, id: TableId) -> Vec<Row> {
             &contents.default_owner,
         )
     };
-    entries.chain(matches!(table.role, TableRole::Table | TableRole::Learning).then_some(default)).collect()
+
+    let has_default = matches!(table.role, TableRole::Table | TableRole::Learning);
+    entries.chain(has_default.then_some(default)).collect()
 }
 
 impl Row {
-    fn absorb(&mut self, other: Self) {
+    /// Adds another node's row for the same entry.
+    fn merge_from(&mut self, other: Self) {
         for (name, count) in other.counters {
             let sum = self.counters.entry(name).or_default();
             *sum = [*sum, count].into_iter().sum();
         }
+
         self.idle_seconds = self.idle_seconds.zip(other.idle_seconds).map(|(a, b)| a.min(b));
         self.nodes.extend(other.nodes);
     }
 
     fn cells(&self) -> [String; 10] {
         let counts = |part: fn(&Count) -> u64| {
-            Vec::from_iter(self.counters.values().map(|it| part(it).to_string())).join(",")
+            Vec::from_iter(self.counters.values().map(|count| part(count).to_string())).join(",")
         };
         let timeout = cell(self.idle_timeout_seconds.map(|seconds| format!("/{seconds}s")));
+
         [
             self.table.clone(),
             self.entry.key_text(),
             cell(self.entry.priority),
             self.entry.call.to_string(),
-            counts(|it| it.packets),
-            counts(|it| it.bytes),
+            counts(|count| count.packets),
+            counts(|count| count.bytes),
             cell(self.meter),
             cell(self.idle_seconds.map(|seconds| format!("{seconds:.1}s{timeout}"))),
             self.owner.clone(),

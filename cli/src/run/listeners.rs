@@ -40,35 +40,37 @@ impl Listeners {
         if self.p4runtime.is_some() { Devices::Numbered } else { Devices::None }
     }
 
-    /// They serve until the result is dropped.
+    /// The servers run until the returned set is dropped.
     pub async fn start(&self, engine: &Handle) -> anyhow::Result<JoinSet<()>> {
-        let (api, mut tasks) = (Api::new(engine.clone()), JoinSet::new());
+        let api = Api::new(engine.clone());
+        let mut tasks = JoinSet::new();
         let listen = async |address| {
             TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
         };
+
         match (LocalSocket::bind(self.socket.as_deref()), &self.socket) {
             (Ok(socket), _) => _ = tasks.spawn(api.clone().serve_socket(socket)),
             (Err(error), Some(path)) => {
                 return Err(error).context(format!("cannot listen on {}", path.display()));
             }
-            (Err(error), None) => terminal::complain(
+            (Err(error), None) => terminal::report(
                 "warning",
                 &format!("no socket for `p4k status`; name one with --socket: {error}"),
             ),
         }
+
         if let Some(address) = self.p4runtime {
             if !address.ip().is_loopback() {
-                terminal::complain(
-                    "warning",
-                    &format!("anyone who reaches {address} can drive the pipelines"),
-                );
+                terminal::report("warning", &format!("anyone who reaches {address} can drive the pipelines"));
             }
             tasks.spawn(api.serve_plain_p4runtime(listen(address).await?));
         }
+
         if let Some(address) = self.metrics {
             let registry = Arc::new(p4k_node_agent::metrics::registry(engine));
             tasks.spawn(p4k_service::http::serve(listen(address).await?, registry, Arc::new(true.into())));
         }
+
         Ok(tasks)
     }
 }

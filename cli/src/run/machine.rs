@@ -31,14 +31,16 @@ impl Machine {
     pub fn node(&self) -> Result<Node, Failure> {
         let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().to_owned();
         let mut node = Node { name: name.clone(), ips: self.node_ip.clone(), ..Node::default() };
+
         node.labels
             .extend([("kubernetes.io/hostname".into(), name), ("kubernetes.io/os".into(), "linux".into())]);
         for label in &self.node_label {
-            let pair = label.split_once('=').ok_or_else(|| anyhow!("--node-label {label}: write KEY=VALUE"));
-            node.labels.extend([pair
-                .map(|(key, value)| (key.into(), value.into()))
-                .map_err(Failure::Environment)?]);
+            let (key, value) = label
+                .split_once('=')
+                .ok_or_else(|| Failure::environment(anyhow!("--node-label {label}: write KEY=VALUE")))?;
+            node.labels.insert(key.into(), value.into());
         }
+
         if node.ips.is_empty() {
             node.ips.extend(getifaddrs().map_err(Failure::environment)?.filter_map(routable));
         }
@@ -46,30 +48,25 @@ impl Machine {
     }
 
     pub fn datapath(&self, paths: &[PathBuf]) -> Result<Datapath, Error> {
-        self.folder(paths).map_or_else(Datapath::ephemeral, |folder| Datapath::open(&folder))
+        self.pin_folder(paths).map_or_else(Datapath::ephemeral, |folder| Datapath::open(&folder))
     }
 
     pub fn clear(&self, datapath: &mut Datapath, paths: &[PathBuf]) -> Result<(), Error> {
         datapath.clear()?;
-        self.folder(paths).map(std::fs::remove_dir);
+        self.pin_folder(paths).map(std::fs::remove_dir);
         Ok(())
     }
 
     /// The default depends on the manifests and the network namespace, so that running the same command again
     /// adopts what a killed run left.
-    fn folder(&self, paths: &[PathBuf]) -> Option<PathBuf> {
+    fn pin_folder(&self, paths: &[PathBuf]) -> Option<PathBuf> {
         let namespace = Path::new("/proc/self/ns/net").metadata().map_or(0, |file| file.ino());
         let mut hash = Sha256::new_with_prefix(namespace.to_le_bytes());
         for path in paths {
-            hash.update(
-                std::path::absolute(path)
-                    .unwrap_or_default()
-                    .components()
-                    .as_path()
-                    .as_os_str()
-                    .as_encoded_bytes(),
-            );
+            let absolute = std::path::absolute(path).unwrap_or_default();
+            hash.update(absolute.components().as_path().as_os_str().as_encoded_bytes());
         }
+
         let default = Path::new(BPFFS).join(format!("p4k-run-{}", hex::encode(&hash.finalize()[..6])));
         self.pin_dir.clone().or(is_bpffs(&default).then_some(default))
     }

@@ -19,7 +19,7 @@ use crate::{check, terminal};
 #[derive(Default)]
 pub struct Resources {
     node: Node,
-    /// The last that could be read whole.
+    /// The last manifests that were read without errors.
     manifests: Manifests,
     inputs: BTreeSet<PathBuf>,
     /// Each pipeline's last valid version.
@@ -48,7 +48,8 @@ impl Resources {
 
     pub fn read_first(&mut self, paths: &[PathBuf]) -> Outcome {
         self.read_again(paths);
-        self.errors.iter().for_each(|error| terminal::complain("error", error));
+        self.errors.iter().for_each(|error| terminal::report("error", error));
+
         match (self.errors.is_empty(), self.releases.is_empty()) {
             (true, false) => Ok(()),
             (true, true) => Err(Failure::input(anyhow!("there is no P4Pipeline in these manifests"))),
@@ -57,24 +58,27 @@ impl Resources {
         }
     }
 
-    /// Returns whether there is anything new to apply. What has become invalid stays as it was.
+    /// Returns whether there is anything new to apply. A pipeline that has become invalid keeps its last release.
     pub fn read_again(&mut self, paths: &[PathBuf]) -> bool {
         let mut manifests = p4k_manifest::load(paths);
         manifests.date_after(&self.manifests);
         manifests.errors.extend(self.newly_unreadable(&manifests));
+
         let findings = check::findings(&manifests);
         findings.warnings.iter().for_each(|warning| self.warn(warning.to_string()));
         self.errors = findings.errors.iter().map(ToString::to_string).collect();
+
         // Objects may be missing only because their file cannot be read.
         if !manifests.errors.is_empty() {
             self.inputs.extend(manifests.inputs);
             return false;
         }
+
         self.inputs = manifests.inputs.iter().chain(paths).cloned().collect();
-        let before = self.contents();
+        let before = (self.revisions(), self.objects());
         self.manifests = manifests;
         self.release_pipelines();
-        before != self.contents()
+        before != (self.revisions(), self.objects())
     }
 
     /// Tells the engine of the resources.
@@ -91,50 +95,59 @@ impl Resources {
             .values()
             .map(|at| (at.revision.artifact.digest.clone(), Ok(at.artifact.clone())))
             .collect();
-        let (node, (_, objects)) = (self.node.clone(), self.contents());
+        let node = self.node.clone();
+        let objects = self.objects();
+
         move |engine| {
             let world = &mut engine.world;
-            (world.is_complete, world.node, world.pipelines, world.artifacts) =
-                (true, node, pipelines, artifacts);
+            world.is_complete = true;
+            world.node = node;
+            world.pipelines = pipelines;
+            world.artifacts = artifacts;
             world.host_access = world.pipelines.keys().map(|name| name.namespace.clone()).collect();
+
             for &kind in Kind::ALL {
-                world
-                    .catalog
-                    .replace(kind, objects.iter().filter(|object| object.kind == kind).cloned().collect());
+                let of_kind = objects.iter().filter(|object| object.kind == kind).cloned().collect();
+                world.catalog.replace(kind, of_kind);
             }
+
             engine.touch();
         }
     }
 
     /// All that keeps the files from being wholly in effect, each with its place.
-    pub fn complaints(&self, status: &Status) -> BTreeSet<String> {
-        let mut complaints = self.errors.clone();
+    pub fn problems(&self, status: &Status) -> BTreeSet<String> {
+        let mut problems = self.errors.clone();
         for report in &status.pipelines {
             let of_pipeline = report.failure.iter().map(|failure| &failure.message).chain(&report.waiting);
             let of_pipeline = of_pipeline.map(|message| (Kind::P4Pipeline, &report.name, message));
             let of_objects =
                 report.problems.iter().map(|problem| (problem.kind, &problem.name, &problem.message));
+
             for (kind, name, message) in of_pipeline.chain(of_objects) {
                 let is_it = |object: &Object| {
                     (object.kind, &object.namespace, &object.name) == (kind, &report.namespace, name)
                 };
                 let document = self.manifests.documents.iter().find(|document| is_it(&document.object));
+
                 let field =
                     message.split(':').next().filter(|field| field.starts_with("spec")).unwrap_or("spec");
                 let place =
                     document.map(|document| format!("{}: ", document.place_of(field))).unwrap_or_default();
-                complaints.insert(format!("{place}{kind}/{name}: {message}"));
+                problems.insert(format!("{place}{kind}/{name}: {message}"));
             }
         }
-        complaints
+        problems
     }
 
-    /// In a folder, a broken file is passed over as someone else's. One that has had our objects is not.
+    /// The errors of files that held p4k objects and no longer parse. The loader skips a broken file in a folder as
+    /// unrelated to p4k, which here would delete its objects.
     fn newly_unreadable(&self, now: &Manifests) -> Vec<Finding> {
         let files = |manifests: &Manifests| {
             BTreeSet::from_iter(manifests.documents.iter().map(|at| at.place_of("spec").path))
         };
         let emptied = &files(&self.manifests) - &files(now);
+
         emptied
             .iter()
             .filter(|path| now.inputs.contains(&***path) && path.exists())
@@ -142,19 +155,22 @@ impl Resources {
             .collect()
     }
 
-    /// The ids of the revisions, and the objects that configure them.
-    fn contents(&self) -> (Vec<(PipelineName, String)>, Vec<Object>) {
+    /// The id of each pipeline's revision.
+    fn revisions(&self) -> Vec<(PipelineName, String)> {
+        self.releases.iter().map(|(name, release)| (name.clone(), release.revision.id.clone())).collect()
+    }
+
+    /// The objects that configure the pipelines.
+    fn objects(&self) -> Vec<Object> {
         let objects = self.manifests.documents.iter().map(|document| &document.object);
-        (
-            self.releases.iter().map(|(name, release)| (name.clone(), release.revision.id.clone())).collect(),
-            objects.filter(|object| object.kind != Kind::P4Pipeline).cloned().collect(),
-        )
+        objects.filter(|object| object.kind != Kind::P4Pipeline).cloned().collect()
     }
 
     fn release_pipelines(&mut self) {
         let name = |document: &Document| PipelineName::new(&document.object.namespace, &document.object.name);
         let documents: BTreeMap<_, _> =
             self.manifests.pipelines().map(|document| (name(document), document.clone())).collect();
+
         self.releases.retain(|name, _| documents.contains_key(name));
         for (name, document) in documents {
             if let Some(release) = self.release(&name, &document) {
@@ -163,7 +179,7 @@ impl Resources {
         }
     }
 
-    /// The check has already reported whatever fails here before clang.
+    /// Only errors from clang onwards are recorded here, since `check::findings` has reported the others.
     fn release(&mut self, name: &PipelineName, document: &Document) -> Option<Release> {
         let spec = p4k_plan::check_pipeline(&document.object, HostAccess::Granted).ok()?;
         if !self.node.is_selected_by(spec.node_selector.as_ref()) {
@@ -178,6 +194,7 @@ impl Resources {
                 document.object, port.name
             ));
         }
+
         let sources = self.manifests.sources(document, &spec).ok()?;
         if let Some(known) = self.releases.get(name).filter(|known| known.sources == sources) {
             return Some(Release {
@@ -185,13 +202,15 @@ impl Resources {
                 ..known.clone()
             });
         }
+
         let program = frontend::compile(&sources.files, &sources.main, &sources.defines).ok()?.program;
         let built = p4k_compiler::build(&program, &Options { xdp: sources.xdp });
         self.lacks_a_tool |= built.as_ref().is_err_and(BuildError::is_environmental);
-        match built
+
+        let serialized = built
             .map_err(anyhow::Error::new)
-            .and_then(|artifact| Ok((artifact.to_bytes()?, Arc::new(artifact))))
-        {
+            .and_then(|artifact| Ok((artifact.to_bytes()?, Arc::new(artifact))));
+        match serialized {
             Ok((bytes, artifact)) => {
                 let (reference, _) = ArtifactRef::publish(&bytes, String::new(), 0);
                 Some(Release { sources, revision: Revision::new(reference, &spec), artifact })
@@ -205,7 +224,7 @@ impl Resources {
 
     fn warn(&mut self, warning: String) {
         if !self.warnings.contains(&warning) {
-            terminal::complain("warning", &warning);
+            terminal::report("warning", &warning);
             self.warnings.insert(warning);
         }
     }

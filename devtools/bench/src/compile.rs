@@ -4,8 +4,9 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use crate::Options;
-use crate::frames::{Hook, p4c};
+use crate::frames::p4c;
+use crate::hook::Hook;
+use crate::options::Options;
 use crate::peer::{Build, Peer};
 use crate::programs::{self, Source};
 use crate::report::{Samples, print_table};
@@ -15,8 +16,10 @@ const ROUNDS: u32 = 3;
 pub fn run(options: &Options, peer: Option<&Peer>) -> Result<()> {
     eprintln!("measuring the compiler");
     let rounds = ROUNDS * options.patience;
+
     let merged = Source::own("network.p4", &["ARP_PROXY", "SWITCH", "FIREWALL", "ROUTER"]);
     let mut rows = vec![measure("Four functions, merged".into(), &merged, rounds, peer)?];
+
     let theirs = options
         .p4c
         .iter()
@@ -25,6 +28,7 @@ pub fn run(options: &Options, peer: Option<&Peer>) -> Result<()> {
         let name = format!("`{}`", path.file_stem().unwrap_or_default().display());
         rows.push(measure(name, &Source::file(path), rounds, peer)?);
     }
+
     let mut header = vec!["Program", "Front end", "All, with clang"];
     header.extend(peer.iter().flat_map(|_| ["p4c-ebpf", "clang on its output"]));
     print_table("Compiling for XDP, in ms", &header, rows);
@@ -39,13 +43,16 @@ fn measure(name: String, source: &Source, rounds: u32, peer: Option<&Peer>) -> R
         front.push(started.elapsed().as_secs_f64() * 1e3);
         programs::build(&program)?;
         all.push(started.elapsed().as_secs_f64() * 1e3);
+
         if let Some(Ok(compiled)) = peer.map(|peer| peer.compile(source, Hook::Xdp, Build::BEST_FIRST[0])) {
             their_compiler.push(compiled.in_p4c.as_secs_f64() * 1e3);
             their_clang.push(compiled.in_clang.as_secs_f64() * 1e3);
         }
     }
+
     let mut columns = vec![front, all];
     columns.extend(peer.map(|_| [their_compiler, their_clang]).into_iter().flatten());
+
     // The peer has no times for a program that it refuses.
     let cell =
         |times: &Samples| Some(times.median()).filter(|time| !time.is_nan()).map(|time| format!("{time:.0}"));

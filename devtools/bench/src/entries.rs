@@ -37,7 +37,7 @@ pub type Lengths = &'static [(u32, u32)];
 
 pub const TEN_LENGTHS: Lengths =
     &[(12, 1), (14, 1), (16, 1), (18, 1), (20, 1), (22, 1), (24, 1), (26, 1), (28, 1), (32, 1)];
-/// Both lean as the Internet's routes do, to /24 and to /48.
+/// These two lean towards /24 and /48, as the Internet's routes do.
 pub const IPV4_LENGTHS: Lengths =
     &[(16, 1), (17, 1), (18, 2), (19, 3), (20, 5), (21, 5), (22, 12), (23, 10), (24, 60), (32, 1)];
 pub const IPV6_LENGTHS: Lengths =
@@ -52,10 +52,11 @@ pub struct Routes {
 
 impl Routes {
     pub fn new(width: u32, lengths: Lengths, count: usize) -> Self {
-        let (mut routes, mut random) =
-            (Self { width, prefixes: Vec::new(), positions: HashMap::new() }, seeded());
+        let mut routes = Self { width, prefixes: Vec::new(), positions: HashMap::new() };
+        let mut random = seeded();
         let lengths: Vec<_> =
             lengths.iter().flat_map(|&(length, weight)| vec![length; weight as usize]).collect();
+
         while routes.prefixes.len() < count {
             let length = lengths[random.random_range(0..lengths.len())];
             // IPv6 routes are all in 2000::/4.
@@ -64,6 +65,7 @@ impl Routes {
             } else {
                 2 << 124 | random.random::<u128>() >> 4
             };
+
             let prefix = (address & !routes.host_bits(length), length);
             routes.positions.entry(prefix).or_insert_with(|| {
                 routes.prefixes.push(prefix);
@@ -86,7 +88,9 @@ impl Routes {
     /// An address inside a random prefix, and the position of the longest prefix that holds it.
     pub fn draw(&self, random: &mut SmallRng) -> (u128, usize) {
         let at = random.random_range(0..self.prefixes.len());
-        let address = self.prefixes[at].0 | random.random::<u128>() & self.host_bits(self.prefixes[at].1);
+        let (prefix, length) = self.prefixes[at];
+        let address = prefix | random.random::<u128>() & self.host_bits(length);
+
         let find = |length| self.positions.get(&(address & !self.host_bits(length), length));
         (address, (1..=self.width).rev().find_map(find).copied().unwrap_or(at))
     }
@@ -121,19 +125,22 @@ impl Rules {
             [16, 0, 8, 0, 16],
             [8, 8, 8, 16, 16],
         ];
-        Self::generate(count, false, |random, at| block(random, MASKS[at % MASKS.len()]))
+        Self::generate(count, false, |random, at| prefix_rule(random, MASKS[at % MASKS.len()]))
     }
 
     /// Up to 960 masks: 80 pairs of prefix lengths, the protocol or not, and any port, one, or a range.
     pub fn with_ranges(count: usize) -> Self {
         const LENGTHS: [u32; 9] = [0, 8, 12, 16, 20, 22, 24, 28, 32];
         Self::generate(count, true, |random, _| {
-            let [src, mut dst] = [(); 2].map(|()| LENGTHS[random.random_range(0..LENGTHS.len())]);
+            let src = LENGTHS[random.random_range(0..LENGTHS.len())];
+            let mut dst = LENGTHS[random.random_range(0..LENGTHS.len())];
             if src + dst == 0 {
                 dst = 32;
             }
+
             let protocol = if random.random_bool(0.75) { 8 } else { 0 };
-            let mut rule = block(random, [src, dst, protocol, 0, 0]);
+            let mut rule = prefix_rule(random, [src, dst, protocol, 0, 0]);
+
             let low = random.random_range(0..64_000);
             rule[3] = if random.random_bool(0.25) { 1024..=65_535 } else { 0..=65_535 };
             rule[4] = match random.random_range(0..3) {
@@ -146,12 +153,14 @@ impl Rules {
     }
 
     fn generate(count: usize, has_ranges: bool, mut make: impl FnMut(&mut SmallRng, usize) -> Rule) -> Self {
-        let (mut random, mut seen) = (seeded(), HashSet::new());
+        let mut random = seeded();
+        let mut seen = HashSet::new();
         let mut rules: Vec<_> = (0..)
             .map(|at| make(&mut random, at))
             .filter(|rule| seen.insert(rule.clone()))
             .take(count)
             .collect();
+
         // As people write them: the narrow rules before the broad ones that would hide them.
         rules
             .sort_by_key(|rule| rule[..2].iter().map(|it| (it.end() - it.start()).count_ones()).sum::<u32>());
@@ -159,20 +168,24 @@ impl Rules {
     }
 
     pub fn entries(&self, params: impl Fn(usize) -> Vec<u64>) -> Vec<Entry> {
-        let key = |(field, values): (usize, &RangeInclusive<u32>)| {
-            let (low, high) = (u64::from(*values.start()), u64::from(*values.end()));
+        let key = |field: usize, values: &RangeInclusive<u32>| {
+            let low = u64::from(*values.start());
+            let high = u64::from(*values.end());
             if self.has_ranges && field >= 3 {
                 Match::Range { low: low.into(), high: high.into() }
             } else {
                 Match::Masked { value: low.into(), mask: ((1 << WIDTHS[field]) - 1 - (high - low)).into() }
             }
         };
-        let entry = |(at, rule): (usize, &Rule)| {
+
+        let mut entries = Vec::new();
+        for (index, rule) in self.rules.iter().enumerate() {
             // p4c-ebpf wants the widest keys first.
-            let keys = [0, 1, 3, 4, 2].map(|field| key((field, &rule[field])));
-            entry(keys.into(), (self.rules.len() - at) as u32, &params(at))
-        };
-        self.rules.iter().enumerate().map(entry).collect()
+            let keys = [0, 1, 3, 4, 2].map(|field| key(field, &rule[field]));
+            let priority = (self.rules.len() - index) as u32;
+            entries.push(entry(keys.into(), priority, &params(index)));
+        }
+        entries
     }
 
     /// A flow inside a random rule, and the position of the first rule that matches it.
@@ -182,6 +195,7 @@ impl Rules {
         if fields[2] != u32::from(TCP) {
             fields[2] = UDP.into();
         }
+
         let matches = |rule: &Rule| rule.iter().zip(&fields).all(|(values, field)| values.contains(field));
         let [src, dst, protocol, src_port, dst_port] = fields;
         let flow =
@@ -191,7 +205,7 @@ impl Rules {
 }
 
 /// A rule of random prefixes with these lengths.
-fn block(random: &mut SmallRng, lengths: [u32; 5]) -> Rule {
+fn prefix_rule(random: &mut SmallRng, lengths: [u32; 5]) -> Rule {
     std::array::from_fn(|field| {
         let protocol = [TCP, UDP].choose(random).copied().filter(|_| field == 2).map(u64::from);
         let bits = protocol.unwrap_or_else(|| random.random_range(0..1 << WIDTHS[field]));

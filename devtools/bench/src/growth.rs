@@ -57,7 +57,9 @@ pub fn run() -> Result<()> {
     eprintln!("measuring the compiler's growth");
     let mut rows = Vec::new();
     for shape in &SHAPES {
-        let (usual, tenfold) = (measure(shape, shape.usual)?, measure(shape, 10 * shape.usual)?);
+        let usual = measure(shape, shape.usual)?;
+        let tenfold = measure(shape, 10 * shape.usual)?;
+
         let times = usual
             .iter()
             .zip(tenfold)
@@ -65,6 +67,7 @@ pub fn run() -> Result<()> {
         let amount = format!("{} → {}", count(shape.usual), count(10 * shape.usual));
         rows.push([shape.name.to_owned(), amount].into_iter().chain(times).collect());
     }
+
     let header = ["Of", "How many", "Front end", "Back end", "All, with clang"];
     print_table("Compiling ten times as much, in ms", &header, rows);
     Ok(())
@@ -73,6 +76,7 @@ pub fn run() -> Result<()> {
 fn measure(shape: &Shape, amount: usize) -> Result<[f64; 3]> {
     let file = tempfile::NamedTempFile::new()?;
     fs::write(&file, text(shape, amount))?;
+
     let [mut front, mut back, mut all] = <[Samples; 3]>::default();
     let milliseconds = |since: Instant| since.elapsed().as_secs_f64() * 1e3;
     for _ in 0..ROUNDS {
@@ -81,6 +85,7 @@ fn measure(shape: &Shape, amount: usize) -> Result<[f64; 3]> {
         front.push(milliseconds(started));
         programs::build(&program)?;
         all.push(milliseconds(started));
+
         let started = Instant::now();
         p4k_compiler::check(&program, &Options { xdp: true })?;
         back.push(milliseconds(started));
@@ -93,6 +98,7 @@ fn text(shape: &Shape, amount: usize) -> String {
     let [states, declarations, body] =
         [0, 1, 2].map(|place| parts.iter().map(|part| format!("{}\n", part[place])).collect::<String>());
     let last = if states.trim().is_empty() { 0 } else { amount };
+
     format!(
         "#include <p4k/ingress_only.p4>
         header h_t {{ bit<32> a; bit<32> b; }}

@@ -31,10 +31,13 @@ impl Flow {
         let halves = |address: u32| [(address >> 16) as u16, address as u16];
         let start = [0x4500, 20 + length, 0, 0, u16::from_be_bytes([ttl, self.protocol]), 0];
         let mut words = [&start[..], &halves(self.src), &halves(self.dst)].concat();
+
+        // The header checksum is the complement of the ones' complement sum.
         words[5] = !words.iter().fold(0, |sum: u16, &word| {
             let (sum, carry) = sum.overflowing_add(word);
             sum + u16::from(carry)
         });
+
         words.extend([self.src_port, self.dst_port, length, 0]);
         words.iter().flat_map(|word| word.to_be_bytes()).chain(payload.iter().copied()).collect()
     }

@@ -1,19 +1,19 @@
 //! Runs one program on each engine.
 
-use std::cell::LazyCell;
+use std::cell::{LazyCell, OnceCell};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use p4k_artifact::Artifact;
-use p4k_compiler::frontend::{self, Diagnostics};
+use p4k_compiler::frontend;
 use p4k_compiler::{Folders, Options};
 use p4k_datapath::Xdp2Tc;
 use p4k_ir::Program;
 use p4k_stf::{Hook, Problem, RunError, Script};
 use serde::{Deserialize, Serialize};
 
-use crate::refusal;
-use crate::sets::{Demand, Set};
+use crate::refusal::{self, first_error};
+use crate::sets::{Expectation, Set};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 pub enum Engine {
@@ -32,18 +32,18 @@ pub struct Case {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Verdict {
+pub enum Outcome {
     Passed,
     /// The engine cannot run this test at all.
     Skipped(String),
     Missed(String),
 }
 
-pub type Verdicts = Vec<(Engine, Verdict)>;
+pub type Outcomes = Vec<(Engine, Outcome)>;
 
-/// Why a step was the last.
+/// Why a case ended before its last step.
 enum Stop {
-    Verdict(Verdict),
+    Finished(Outcome),
     /// The machine is at fault, so no figure would mean anything.
     Environment(String),
 }
@@ -57,22 +57,27 @@ impl Case {
 
     /// The chosen engines that have a part in this case.
     pub fn engines(&self) -> impl Iterator<Item = Engine> {
-        let needs_kernel = matches!(self.set.demand(), Demand::PassItsTest | Demand::Load);
+        let needs_kernel = matches!(self.set.expectation(), Expectation::PassItsTest | Expectation::Load);
         self.engines.iter().copied().filter(move |&engine| needs_kernel || engine == Engine::Model)
     }
 
-    pub fn run(&self) -> Result<Verdicts, String> {
-        let (main, files, defines) =
-            (self.path.to_string_lossy(), Folders(self.include_folders.clone()), self.set.defines());
+    /// The error says what the machine lacks.
+    pub fn run(&self) -> Result<Outcomes, String> {
+        let main = self.path.to_string_lossy();
+        let files = Folders(self.include_folders.clone());
+        let defines = self.set.defines();
+
+        // The engines share the program, the artifact and the load, each made when it is first needed.
         let program = LazyCell::new(|| {
             frontend::compile(&files, &main, &defines)
                 .map(|compiled| compiled.program)
                 .map_err(|e| first_error(&e))
         });
         let program = || program.as_ref().map_err(missed);
+
         // One object holds the programs of both modes.
         let options = Options { xdp: self.engines.contains(&Engine::Xdp) };
-        let artifact = std::cell::OnceCell::new();
+        let artifact = OnceCell::new();
         let artifact = |program: &Program| -> Step<Arc<Artifact>> {
             match artifact.get_or_init(|| p4k_compiler::build(program, &options).map(Arc::new)) {
                 Ok(artifact) => Ok(Arc::clone(artifact)),
@@ -80,15 +85,16 @@ impl Case {
                 Err(error) => Err(missed(error)),
             }
         };
-        let loaded = std::cell::OnceCell::new();
-        let run_on = |engine| match (self.set.demand(), engine) {
-            (Demand::BeRefused, _) => refusal::judge(&self.path).map_err(missed),
-            (Demand::TypeCheck, _) => frontend::check(&files, &main, &defines)
+        let loaded = OnceCell::new();
+
+        let run_on = |engine| match (self.set.expectation(), engine) {
+            (Expectation::BeRefused, _) => refusal::judge(&self.path).map_err(missed),
+            (Expectation::TypeCheck, _) => frontend::check(&files, &main, &defines)
                 .map(drop)
                 .map_err(|errors| missed(first_error(&errors))),
-            (Demand::MatchItsP4Info, _) => self.compare_p4info(program()?),
-            (Demand::Load, Engine::Model) => program().map(drop),
-            (Demand::Load, _) => {
+            (Expectation::MatchItsP4Info, _) => self.compare_p4info(program()?),
+            (Expectation::Load, Engine::Model) => program().map(drop),
+            (Expectation::Load, _) => {
                 let artifact = artifact(program()?)?;
                 match loaded.get_or_init(|| p4k_datapath::verify(&artifact)) {
                     Ok(()) => Ok(()),
@@ -96,12 +102,13 @@ impl Case {
                     Err(error) => Err(missed(error)),
                 }
             }
-            (Demand::PassItsTest, _) => self.test(program()?, engine, &artifact),
+            (Expectation::PassItsTest, _) => self.test(program()?, engine, &artifact),
         };
+
         self.engines()
             .map(|engine| match run_on(engine) {
-                Ok(()) => Ok((engine, Verdict::Passed)),
-                Err(Stop::Verdict(verdict)) => Ok((engine, verdict)),
+                Ok(()) => Ok((engine, Outcome::Passed)),
+                Err(Stop::Finished(outcome)) => Ok((engine, outcome)),
                 Err(Stop::Environment(why)) => Err(why),
             })
             .collect()
@@ -121,6 +128,7 @@ impl Case {
     ) -> Step<()> {
         let text = frontend::decode(&std::fs::read(self.path.with_extension("stf")).map_err(missed)?);
         let script = Script::parse(&text, program).map_err(|problems| failed(&problems))?;
+
         let in_kernel = |hook| -> Step<_> {
             script.suits_kernel()?;
             Ok(p4k_stf::run_in_kernel(&script, &build(program)?, hook)?)
@@ -130,6 +138,7 @@ impl Case {
             Engine::Tc => in_kernel(Hook::Tc)?,
             Engine::Xdp => in_kernel(Hook::Xdp(Xdp2Tc::Auto))?,
         };
+
         match script.judge(&transcript).as_slice() {
             [] => Ok(()),
             problems => Err(failed(problems)),
@@ -140,7 +149,7 @@ impl Case {
 impl From<RunError> for Stop {
     fn from(error: RunError) -> Self {
         match error {
-            RunError::Unsupported(why) => Self::Verdict(Verdict::Skipped(why)),
+            RunError::Unsupported(why) => Self::Finished(Outcome::Skipped(why)),
             RunError::Environment(why) => Self::Environment(why),
             RunError::Refused(why) => missed(why),
         }
@@ -148,20 +157,9 @@ impl From<RunError> for Stop {
 }
 
 fn missed(why: impl ToString) -> Stop {
-    Stop::Verdict(Verdict::Missed(why.to_string()))
+    Stop::Finished(Outcome::Missed(why.to_string()))
 }
 
 fn failed(problems: &[Problem]) -> Stop {
     missed(problems.iter().map(|problem| format!("STF line {problem}")).collect::<Vec<_>>().join("\n"))
-}
-
-/// With the file's name alone for its place, since the folder is the same for the whole set.
-pub fn first_error(diagnostics: &Diagnostics) -> String {
-    let Some(mut error) = diagnostics.errors().next().cloned() else {
-        return String::new();
-    };
-    if let Some(location) = &mut error.location {
-        location.file = location.file.rsplit('/').next().unwrap_or_default().to_owned();
-    }
-    error.to_string()
 }

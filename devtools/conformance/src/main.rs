@@ -13,6 +13,7 @@ use std::process::ExitCode;
 use clap::{Parser, ValueEnum};
 
 use case::{Case, Engine};
+use report::Row;
 use sets::Set;
 
 /// Run the public P4 test sets, and print a table.
@@ -63,19 +64,26 @@ fn run(args: &Args) -> anyhow::Result<bool> {
             eprintln!("{}: not run, because P4_SPEC_CHECKOUT is not given", set.title());
             continue;
         };
-        cases.extend(set.programs(checkout)?.into_iter().map(|path| Case {
-            set,
-            path,
-            include_folders: set.include_folders(checkout),
-            engines: engines.clone(),
-        }));
+
+        for path in set.programs(checkout)? {
+            cases.push(Case {
+                set,
+                path,
+                include_folders: set.include_folders(checkout),
+                engines: engines.clone(),
+            });
+        }
     }
+
     cases.retain(|case| args.names.is_empty() || args.names.iter().any(|name| case.name().contains(name)));
     anyhow::ensure!(!cases.is_empty(), "no program is selected");
+
     let jobs = args.jobs.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
-    let results: Vec<_> = cases.iter().zip(worker::run_all(&cases, jobs.max(1))?).collect();
+    let outcomes = worker::run_all(&cases, jobs.max(1))?;
+    let results: Vec<_> = cases.iter().zip(outcomes).map(|(case, outcomes)| Row { case, outcomes }).collect();
+
     print!("{}", report::render(&results, &engines, args.verbose));
-    Ok(results.iter().all(|(case, verdicts)| !report::is_surprise(case, verdicts)))
+    Ok(!results.iter().any(Row::is_unexpected_miss))
 }
 
 /// No choice means all.

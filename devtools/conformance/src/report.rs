@@ -1,55 +1,70 @@
 //! The list of misses, and the table.
 
-use crate::case::{Case, Engine, Verdict, Verdicts};
+use crate::case::{Case, Engine, Outcome, Outcomes};
 use crate::known;
 
-type Row<'a> = (&'a Case, Verdicts);
+pub struct Row<'a> {
+    pub case: &'a Case,
+    pub outcomes: Outcomes,
+}
 
-/// Whether the case misses, and no known cause explains it.
-pub fn is_surprise(case: &Case, verdicts: &Verdicts) -> bool {
-    verdicts.iter().any(|(_, verdict)| matches!(verdict, Verdict::Missed(_))) && known::reason(case).is_none()
+impl Row<'_> {
+    /// Whether the case misses, and no known cause explains it.
+    pub fn is_unexpected_miss(&self) -> bool {
+        let is_miss = self.outcomes.iter().any(|(_, outcome)| matches!(outcome, Outcome::Missed(_)));
+        is_miss && known::reason(self.case).is_none()
+    }
+
+    fn is_skipped(&self) -> bool {
+        self.outcomes.iter().any(|(_, outcome)| matches!(outcome, Outcome::Skipped(_)))
+    }
 }
 
 pub fn render(results: &[Row], engines: &[Engine], verbose: bool) -> String {
-    let sets = || results.chunk_by(|(a, _), (b, _)| a.set == b.set);
+    let sets = || results.chunk_by(|a, b| a.case.set == b.case.set);
+
     let mut lines = Vec::new();
     for rows in sets() {
         let misses: Vec<String> = rows.iter().flat_map(|row| misses(row, verbose)).collect();
         if !misses.is_empty() {
-            lines.push(format!("Misses in \"{}\":", rows[0].0.set.title()));
+            lines.push(format!("Misses in \"{}\":", rows[0].case.set.title()));
             lines.extend(misses);
             lines.push(String::new());
         }
     }
+
     let line = |title: &str, cells: Vec<String>| {
         format!("| {title:<44} |{}", cells.iter().map(|cell| format!(" {cell:>12} |")).collect::<String>())
     };
     lines.push(line("Set", engines.iter().map(|&engine| name(engine)).collect()));
     lines.push(line("---", vec!["---:".into(); engines.len()]));
     for rows in sets() {
-        lines.push(line(rows[0].0.set.title(), engines.iter().map(|&engine| score(rows, engine)).collect()));
+        let scores = engines.iter().map(|&engine| score(rows, engine)).collect();
+        lines.push(line(rows[0].case.set.title(), scores));
     }
-    let is_skipped =
-        |(_, verdicts): &&Row| verdicts.iter().any(|(_, verdict)| matches!(verdict, Verdict::Skipped(_)));
-    match results.iter().filter(is_skipped).count() {
+
+    match results.iter().filter(|row| row.is_skipped()).count() {
         0 => {}
         count => lines.push(format!(
             "\nThe kernel's columns leave out {count} tests whose frames no interface carries."
         )),
     }
+
     lines.join("\n") + "\n"
 }
 
 /// One line for each different way in which the case misses.
-fn misses((case, verdicts): &Row, verbose: bool) -> Vec<String> {
+fn misses(row: &Row, verbose: bool) -> Vec<String> {
+    let Row { case, outcomes } = row;
+
     let mut lines = Vec::new();
-    for alike in verdicts.chunk_by(|(_, a), (_, b)| a == b) {
+    for alike in outcomes.chunk_by(|(_, a), (_, b)| a == b) {
         let engines = alike.iter().map(|&(engine, _)| name(engine)).collect::<Vec<_>>().join(", ");
         let why = match (&alike[0].1, known::reason(case)) {
-            (Verdict::Missed(why) | Verdict::Skipped(why), _) if verbose => why.replace('\n', "\n      "),
-            (Verdict::Missed(_), Some(reason)) => format!("known: {reason}"),
-            (Verdict::Missed(why), None) => why.lines().next().unwrap_or_default().to_owned(),
-            (Verdict::Passed | Verdict::Skipped(_), _) => continue,
+            (Outcome::Missed(why) | Outcome::Skipped(why), _) if verbose => why.replace('\n', "\n      "),
+            (Outcome::Missed(_), Some(reason)) => format!("known: {reason}"),
+            (Outcome::Missed(why), None) => why.lines().next().unwrap_or_default().to_owned(),
+            (Outcome::Passed | Outcome::Skipped(_), _) => continue,
         };
         lines.push(format!("  {} ({engines}): {why}", case.name()));
     }
@@ -57,9 +72,9 @@ fn misses((case, verdicts): &Row, verbose: bool) -> Vec<String> {
 }
 
 fn score(rows: &[Row], engine: Engine) -> String {
-    let verdicts = || rows.iter().flat_map(|(_, verdicts)| verdicts).filter(|(found, _)| *found == engine);
-    let passed = verdicts().filter(|(_, verdict)| *verdict == Verdict::Passed).count();
-    match verdicts().filter(|(_, verdict)| !matches!(verdict, Verdict::Skipped(_))).count() {
+    let outcomes = || rows.iter().flat_map(|row| &row.outcomes).filter(|(found, _)| *found == engine);
+    let passed = outcomes().filter(|(_, outcome)| *outcome == Outcome::Passed).count();
+    match outcomes().filter(|(_, outcome)| !matches!(outcome, Outcome::Skipped(_))).count() {
         0 => String::new(),
         run => format!("{passed} of {run}"),
     }

@@ -23,7 +23,7 @@ pub enum Set {
 
 /// What a set asks of each program.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Demand {
+pub enum Expectation {
     PassItsTest,
     Load,
     MatchItsP4Info,
@@ -46,13 +46,13 @@ impl Set {
         }
     }
 
-    pub fn demand(self) -> Demand {
+    pub fn expectation(self) -> Expectation {
         match self {
-            Self::PsaStf | Self::V1modelStf => Demand::PassItsTest,
-            Self::Ebpf | Self::Psa | Self::Spec | Self::Pna => Demand::Load,
-            Self::P4info => Demand::MatchItsP4Info,
-            Self::Errors => Demand::BeRefused,
-            Self::Language => Demand::TypeCheck,
+            Self::PsaStf | Self::V1modelStf => Expectation::PassItsTest,
+            Self::Ebpf | Self::Psa | Self::Spec | Self::Pna => Expectation::Load,
+            Self::P4info => Expectation::MatchItsP4Info,
+            Self::Errors => Expectation::BeRefused,
+            Self::Language => Expectation::TypeCheck,
         }
     }
 
@@ -60,6 +60,7 @@ impl Set {
     pub fn defines(self) -> Vec<(String, String)> {
         let ports = (0..6).map(|port| (format!("PORT{port}"), (port + 4).to_string()));
         let recirculation = ("PSA_RECIRC".into(), p4k_artifact::ports::RECIRCULATE.to_string());
+
         if matches!(self, Self::Ebpf | Self::P4info) {
             ports.chain([recirculation]).collect()
         } else {
@@ -79,19 +80,22 @@ impl Set {
             Self::Errors => &["testdata/p4_16_errors"],
             _ => &[SAMPLES],
         };
+
         let mut programs = Vec::new();
         for folder in folders.iter().map(|folder| checkout.join(folder)) {
             for entry in fs::read_dir(&folder).with_context(|| format!("cannot list {}", folder.display()))? {
                 programs.push(entry?.path());
             }
         }
-        programs
-            .retain(|path| path.extension().is_some_and(|extension| extension == "p4") && self.holds(path));
+
+        programs.retain(|path| {
+            path.extension().is_some_and(|extension| extension == "p4") && self.contains_program(path)
+        });
         programs.sort();
         Ok(programs)
     }
 
-    fn holds(self, path: &Path) -> bool {
+    fn contains_program(self, path: &Path) -> bool {
         match self {
             Self::Ebpf => includes(path, "psa.p4"),
             Self::P4info => path.with_extension("p4info.txtpb").exists(),

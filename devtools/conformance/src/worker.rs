@@ -8,29 +8,30 @@ use std::{env, thread};
 
 use anyhow::{Context, Result, anyhow};
 
-use crate::case::{Case, Verdict, Verdicts};
+use crate::case::{Case, Outcome, Outcomes};
 
 /// Holds the case, as JSON, in a worker's environment.
 const CASE_VARIABLE: &str = "P4K_CONFORMANCE_CASE";
-/// Unlike its path, this outlasts a rebuild during the run.
+/// Unlike the binary's path, this stays valid if the binary is rebuilt during the run.
 const THIS_PROGRAM: &str = "/proc/self/exe";
 const TIME_LIMIT: Duration = Duration::from_secs(300);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// Runs the case and prints its verdicts, if this process is a worker.
+/// Runs the case and prints its outcomes, if this process is a worker.
 pub fn serve() -> Option<Result<bool>> {
     let case = env::var(CASE_VARIABLE).ok()?;
     let answer = || {
-        serde_json::to_writer(std::io::stdout(), &serde_json::from_str::<Case>(&case)?.run())?;
+        let case: Case = serde_json::from_str(&case)?;
+        serde_json::to_writer(std::io::stdout(), &case.run())?;
         Ok(true)
     };
     Some(answer())
 }
 
-/// The verdicts are in the order of `cases`.
-pub fn run_all(cases: &[Case], jobs: usize) -> Result<Vec<Verdicts>> {
+/// The outcomes are in the order of `cases`.
+pub fn run_all(cases: &[Case], jobs: usize) -> Result<Vec<Outcomes>> {
     let next = AtomicUsize::new(0);
-    let work = || -> Result<Vec<(usize, Verdicts)>> {
+    let work = || -> Result<Vec<(usize, Outcomes)>> {
         let mut done = Vec::new();
         loop {
             let index = next.fetch_add(1, Ordering::Relaxed);
@@ -38,17 +39,22 @@ pub fn run_all(cases: &[Case], jobs: usize) -> Result<Vec<Verdicts>> {
                 return Ok(done);
             };
             show_progress(&format!("[{}/{}] {}", index + 1, cases.len(), case.name()));
-            done.push((index, run_one(case).inspect_err(|_| next.store(cases.len(), Ordering::Relaxed))?));
+
+            // After an error, the other threads must take no more cases.
+            let outcomes = run_one(case).inspect_err(|_| next.store(cases.len(), Ordering::Relaxed))?;
+            done.push((index, outcomes));
         }
     };
+
     let shares: Result<Vec<_>> = thread::scope(|scope| {
         let threads: Vec<_> = (0..jobs).map(|_| scope.spawn(work)).collect();
         threads.into_iter().map(|thread| thread.join().map_err(|_| anyhow!("a thread panicked"))?).collect()
     });
     show_progress("");
+
     let mut done: Vec<_> = shares?.into_iter().flatten().collect();
     done.sort_by_key(|(index, _)| *index);
-    Ok(done.into_iter().map(|(_, verdicts)| verdicts).collect())
+    Ok(done.into_iter().map(|(_, outcomes)| outcomes).collect())
 }
 
 fn show_progress(text: &str) {
@@ -57,13 +63,15 @@ fn show_progress(text: &str) {
     }
 }
 
-fn run_one(case: &Case) -> Result<Verdicts> {
+fn run_one(case: &Case) -> Result<Outcomes> {
     let all_miss =
-        |why: String| case.engines().map(|engine| (engine, Verdict::Missed(why.clone()))).collect();
+        |why: String| case.engines().map(|engine| (engine, Outcome::Missed(why.clone()))).collect();
     if case.engines().next().is_none() {
         return Ok(Vec::new());
     }
-    let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
+
+    let stdout = tempfile::tempfile()?;
+    let stderr = tempfile::tempfile()?;
     let mut worker = Command::new(THIS_PROGRAM)
         .env(CASE_VARIABLE, serde_json::to_string(case)?)
         .stdin(Stdio::null())
@@ -71,6 +79,7 @@ fn run_one(case: &Case) -> Result<Verdicts> {
         .stderr(stderr.try_clone()?)
         .spawn()
         .context("cannot start a worker")?;
+
     let deadline = Instant::now() + TIME_LIMIT;
     let status = loop {
         if let Some(status) = worker.try_wait()? {
@@ -83,10 +92,11 @@ fn run_one(case: &Case) -> Result<Verdicts> {
         }
         thread::sleep(POLL_INTERVAL);
     };
+
     if !status.success() {
         return Ok(all_miss(format!("CRASHED ({status}): {}", contents(stderr)?.trim().replace('\n', " "))));
     }
-    let answer: Result<Verdicts, String> = serde_json::from_str(&contents(stdout)?)?;
+    let answer: Result<Outcomes, String> = serde_json::from_str(&contents(stdout)?)?;
     answer.map_err(|why| anyhow!("{}: {why}", case.name()))
 }
 

@@ -1,6 +1,16 @@
-//! Gives any bytes to each parser, and uses what it accepts. A panic is a finding.
+//! Fuzz targets for p4k's parsers. Each gives arbitrary bytes to a parser and uses what it accepts. A panic is a bug.
+//!
+//! This file has the targets, listed in [`TARGETS`]. `main.rs` is libFuzzer's entry point, and `seeds/` has each
+//! target's first inputs, which the tests replay.
+//!
+//! ```
+//! let (_, values) = p4k_fuzz::TARGETS.into_iter().find(|(name, _)| *name == "values").unwrap();
+//!
+//! assert!(values(b"10.0.0.0/8"));
+//! assert!(!values(b"not a value"));
+//! ```
 
-// To panic is how a target reports.
+// A target reports a bug by panicking.
 #![allow(clippy::expect_used)]
 
 use std::collections::BTreeMap;
@@ -23,6 +33,7 @@ use p4k_stf::Script;
 /// Returns whether the input was accepted.
 pub type Target = fn(&[u8]) -> bool;
 
+/// Each target, by the name that `cargo xtask fuzz` takes.
 pub const TARGETS: [(&str, Target); 6] = [
     ("preprocessor", preprocessor),
     ("p4", p4),
@@ -32,10 +43,11 @@ pub const TARGETS: [(&str, Target); 6] = [
     ("cni", cni),
 ];
 
-/// The input is a file that it can include, and that needs no architecture.
+/// The input is a file that may include itself, and that needs no architecture.
 fn preprocessor(input: &[u8]) -> bool {
     let files = BTreeMap::from([("main.p4".to_owned(), input)]);
     let checked = frontend::check(&files, "main.p4", &[("DEFINED".into(), "1".into())]);
+
     let (Ok(messages) | Err(messages)) = &checked;
     messages.render(Colour::Plain);
     checked.is_ok()
@@ -47,6 +59,7 @@ fn p4(input: &[u8]) -> bool {
     if let Err(error) = p4k_compiler::check(&program, &Options { xdp: true }) {
         assert!(!matches!(&error, BuildError::Backend(cause) if cause.is_internal()), "{error}");
     }
+
     Model::new(&program, [PortId(1), PortId(2)]).receive(PortId(1), &input[..input.len().min(200)]);
     true
 }
@@ -69,6 +82,7 @@ fn stf(input: &[u8]) -> bool {
         ];
         sources.map(|source| compile(source).expect("a test's program compiles"))
     });
+
     let text = frontend::decode(input);
     let run = |program| {
         let script = Script::parse(&text, program).ok()?;
@@ -77,15 +91,17 @@ fn stf(input: &[u8]) -> bool {
     PROGRAMS.iter().filter_map(run).count() > 0
 }
 
-/// Whatever a key reads, it prints so that it reads the same again.
+/// Any match that a key parses must survive printing and parsing again.
 fn values(input: &[u8]) -> bool {
     use MatchKind::{Exact, Lpm, Optional, Range, Ternary};
-    let (text, mut is_accepted) = (String::from_utf8_lossy(input), false);
+
+    let text = String::from_utf8_lossy(input);
     let members = FieldKind::Enum(vec![("RED".into(), 0.into()), ("GREEN".into(), 2.into())]);
     let plain = [1, 9, 32, 48, 128].map(|width| (FieldKind::Unsigned, width));
-    for (kind, width) in
-        [(FieldKind::Bool, 1), (FieldKind::Signed, 12), (members, 2)].into_iter().chain(plain)
-    {
+    let types = [(FieldKind::Bool, 1), (FieldKind::Signed, 12), (members, 2)].into_iter().chain(plain);
+
+    let mut is_accepted = false;
+    for (kind, width) in types {
         let field = Field { name: "key".into(), width, kind, type_name: None };
         for kind in [Exact, Lpm, Ternary, Optional, Range] {
             let key = Key { field: field.clone(), kind };
@@ -98,10 +114,11 @@ fn values(input: &[u8]) -> bool {
     is_accepted
 }
 
-/// The input is tried as an artifact, and as the description in one, which no checksum then shields.
+/// The input is tried as a whole artifact, and then as the payload of one, which gets it past gzip's checksum.
 fn artifact(input: &[u8]) -> bool {
     let mut packer = GzEncoder::new([*b"p4k\0", FORMAT_VERSION.to_le_bytes()].concat(), Compression::none());
     packer.write_all(&[&(input.len() as u64).to_le_bytes(), input].concat()).expect("memory takes it");
+
     let open = |bytes: &[u8]| {
         let artifact = Artifact::from_bytes(bytes).ok()?;
         if let Ok(layout) = Layout::of(&artifact.interface) {
@@ -115,7 +132,9 @@ fn artifact(input: &[u8]) -> bool {
 /// The first line is `CNI_ARGS`, and the rest both the configuration and a message on the agent's socket.
 fn cni(input: &[u8]) -> bool {
     let mut parts = input.splitn(2, |&byte| byte == b'\n');
-    let (arguments, config) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+    let arguments = parts.next().unwrap_or_default();
+    let config = parts.next().unwrap_or_default();
+
     let is_message = protocol::decode::<Request>(config).is_ok() | protocol::decode::<Reply>(config).is_ok();
     let invoke = |command: &&str| {
         let environment = [
@@ -128,6 +147,7 @@ fn cni(input: &[u8]) -> bool {
         .map(|(name, value)| (name.to_owned(), value.to_owned()));
         Invocation::parse(&Environment::from(environment), config).map_err(|error| error.to_json()).is_ok()
     };
+
     ["ADD", "CHECK", "DEL", "GC", "STATUS"].into_iter().filter(invoke).count() > 0 || is_message
 }
 
@@ -138,7 +158,7 @@ mod tests {
 
     use super::*;
 
-    /// A seed that is refused would leave the fuzzer at the parser's door. Inputs that once made a target panic
+    /// A seed that is refused would take the fuzzer no further than the parser. Inputs that once made a target panic
     /// are named `found-*`, and may be refused.
     #[test]
     fn every_seed_is_accepted_and_no_finding_returns() {

@@ -9,21 +9,21 @@ use p4k_compiler::frontend::{self, Colour};
 use p4k_datapath::Xdp2Tc;
 use p4k_stf::Hook;
 
-use crate::dice::Dice;
 use crate::program::{self, Architecture};
+use crate::rng::Rng;
 use crate::traffic;
 
 pub struct Case {
     pub p4: String,
     /// Empty until the program has compiled.
     pub stf: String,
-    dice: Dice,
+    rng: Rng,
 }
 
 impl Case {
     pub fn new(seed: u64, architecture: Architecture) -> Self {
-        let mut dice = Dice::new(seed);
-        Self { p4: program::generate(&mut dice, architecture), stf: String::new(), dice }
+        let mut rng = Rng::new(seed);
+        Self { p4: program::generate(&mut rng, architecture), stf: String::new(), rng }
     }
 
     /// Without `in_kernel`, this stops once the model has run.
@@ -32,22 +32,28 @@ impl Case {
         let compiled = frontend::compile(&files, "case.p4", &[]);
         let program =
             compiled.map_err(|errors| anyhow!(errors.render(Colour::Plain))).context("front end")?.program;
-        self.stf = traffic::generate(&mut self.dice, &program)?;
+
+        self.stf = traffic::generate(&mut self.rng, &program)?;
         let script = traffic::parse(&self.stf, &program)?;
-        let wanted = p4k_stf::run_on_model(&script, &program)?;
-        if let Some(problem) = script.judge(&wanted).first() {
+        let expected = p4k_stf::run_on_model(&script, &program)?;
+        if let Some(problem) = script.judge(&expected).first() {
             bail!("the model disagrees with itself at line {problem}");
         }
+
         if !in_kernel {
             return Ok(());
         }
+
         let artifact = Arc::new(p4k_compiler::build(&program, &Options { xdp: true }).context("back end")?);
-        for hook in [Hook::Tc, Hook::Xdp(self.dice.pick(&[Xdp2Tc::Auto, Xdp2Tc::CpuMap, Xdp2Tc::Head]))] {
-            let run = if self.dice.one_in(8) { p4k_stf::run_in_kernel } else { p4k_stf::run_on_clsact };
-            let seen = run(&script, &artifact, hook).with_context(|| format!("{hook:?}"))?;
-            match script.judge(&seen).first() {
+        let xdp2tc = self.rng.pick(&[Xdp2Tc::Auto, Xdp2Tc::CpuMap, Xdp2Tc::Head]);
+        for hook in [Hook::Tc, Hook::Xdp(xdp2tc)] {
+            let run = if self.rng.one_in(8) { p4k_stf::run_in_kernel } else { p4k_stf::run_on_clsact };
+            let actual = run(&script, &artifact, hook).with_context(|| format!("{hook:?}"))?;
+            match script.judge(&actual).first() {
                 Some(problem) => bail!("{hook:?}: line {problem}"),
-                None if seen != wanted => bail!("{hook:?}: there is a digest that the model does not make"),
+                None if actual != expected => {
+                    bail!("{hook:?}: there is a digest that the model does not make")
+                }
                 None => {}
             }
         }

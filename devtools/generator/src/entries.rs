@@ -8,9 +8,12 @@ use p4k_artifact::{PortId, TableId, Value};
 use p4k_ir::Program;
 use p4k_model::{Event, Model};
 
-use crate::dice::Dice;
+use crate::rng::Rng;
 
-/// Copies to ports, to a port twice, and cut short. Id 3 is left unknown.
+/// The ports that the test declares.
+pub const PORTS: [PortId; 3] = [PortId(1), PortId(2), PortId(3)];
+
+/// Groups and sessions that copy to several ports, to one port twice, and with truncation. Id 3 is left undefined.
 const REPLICATION: &str = "\
 mc_mgrp_create 1
 mc_mgrp_create 2
@@ -29,24 +32,28 @@ pub struct Setup {
     pub labels: BTreeMap<TableId, Vec<String>>,
 }
 
-pub fn generate(dice: &mut Dice, program: &Program, frames: &[(PortId, Vec<u8>)]) -> Setup {
+pub fn generate(rng: &mut Rng, program: &Program, frames: &[(PortId, Vec<u8>)]) -> Setup {
     let mut setup = Setup { lines: REPLICATION.lines().map(String::from).collect(), labels: BTreeMap::new() };
     let looked_up = keys_looked_up(program, frames);
+
     for (id, table) in (0..).map(TableId).zip(&program.interface.tables) {
-        if table.role == TableRole::Table && !table.default_is_const && dice.one_in(3) {
-            setup.lines.push(format!("setdefault {} {}", table.name, action_call(dice, table)));
+        if table.role == TableRole::Table && !table.default_is_const && rng.one_in(3) {
+            setup.lines.push(format!("setdefault {} {}", table.name, action_call(rng, table)));
         }
-        if let Some(profile) = table.profile.map(|profile| &program.interface.profiles[profile.index()].name)
-        {
-            setup.lines.extend(
-                (1..=3).map(|member| format!("member {profile} {member} {}", action_call(dice, table))),
-            );
+
+        if let Some(profile) = table.profile {
+            let profile = &program.interface.profiles[profile.index()].name;
+            for member in 1..=3 {
+                setup.lines.push(format!("member {profile} {member} {}", action_call(rng, table)));
+            }
             setup.lines.extend(["1 1 2:2 3", "2 2 3", "3"].map(|group| format!("group {profile} {group}")));
         }
+
         if !table.entries_are_const {
-            fill(dice, id, table, looked_up.get(&id).map_or(&[], Vec::as_slice), &mut setup);
+            fill_table(rng, id, table, looked_up.get(&id).map_or(&[], Vec::as_slice), &mut setup);
         }
     }
+
     // With rates of zero, colours do not depend on time.
     let meters = program.interface.meters.iter().filter(|meter| matches!(meter.cells, Cells::Indexed { .. }));
     setup.lines.extend(meters.map(|meter| format!("meter_array_set_rates {} 0:150 0:400", meter.name)));
@@ -55,7 +62,7 @@ pub fn generate(dice: &mut Dice, program: &Program, frames: &[(PortId, Vec<u8>)]
 
 fn keys_looked_up(program: &Program, frames: &[(PortId, Vec<u8>)]) -> BTreeMap<TableId, Vec<Vec<Value>>> {
     let mut keys: BTreeMap<_, Vec<_>> = BTreeMap::new();
-    let mut model = Model::new(program, crate::traffic::PORTS);
+    let mut model = Model::new(program, PORTS);
     for (port, frame) in frames {
         model.trace(*port, frame, &mut |event: Event<'_>| {
             if let Event::LookedUp(lookup) = event {
@@ -66,27 +73,30 @@ fn keys_looked_up(program: &Program, frames: &[(PortId, Vec<u8>)]) -> BTreeMap<T
     keys
 }
 
-fn fill(dice: &mut Dice, id: TableId, table: &Table, looked_up: &[Vec<Value>], setup: &mut Setup) {
-    let most = if dice.one_in(4) { 200 } else { 10 };
+fn fill_table(rng: &mut Rng, id: TableId, table: &Table, looked_up: &[Vec<Value>], setup: &mut Setup) {
+    let most = if rng.one_in(4) { 200 } else { 10 };
     let mut taken = BTreeSet::new();
-    for number in 0..dice.roll(0..=table.size.min(most)) {
-        let values = match looked_up.is_empty() || dice.one_in(4) {
-            true => table.keys.iter().map(|key| Value(dice.bits(key.field.width))).collect(),
-            false => dice.pick(looked_up),
+
+    for number in 0..rng.in_range(0..=table.size.min(most)) {
+        let values = match looked_up.is_empty() || rng.one_in(4) {
+            true => table.keys.iter().map(|key| Value(rng.bits(key.field.width))).collect(),
+            false => rng.pick(looked_up),
         };
         let matches: Vec<Match> =
-            table.keys.iter().zip(values).map(|(key, value)| around(dice, key, value)).collect();
+            table.keys.iter().zip(values).map(|(key, value)| match_containing(rng, key, value)).collect();
+
         let texts = table.keys.iter().zip(&matches).map(|(key, found)| (&key.field.name, key.print(found)));
         let line = if table.role == TableRole::ValueSet {
             format!("add {} {}", table.name, texts.map(|(_, text)| text).collect::<String>())
         } else {
             let key: String = texts.map(|(name, text)| format!("{name}:{text} ")).collect();
             let target = match table.profile {
-                Some(_) => format!("{} {}", dice.pick(&["member", "group", "group"]), dice.roll(1..=3)),
-                None => action_call(dice, table),
+                Some(_) => format!("{} {}", rng.pick(&["member", "group", "group"]), rng.in_range(1..=3)),
+                None => action_call(rng, table),
             };
-            format!("add {} {} {key}{target}", table.name, dice.roll(1..=5))
+            format!("add {} {} {key}{target}", table.name, rng.in_range(1..=5))
         };
+
         if taken.insert(matches) {
             let label = format!("e{id}_{number}");
             setup.lines.push(format!("{line} = {label}"));
@@ -95,26 +105,28 @@ fn fill(dice: &mut Dice, id: TableId, table: &Table, looked_up: &[Vec<Value>], s
     }
 }
 
-/// A match that holds `value`.
-fn around(dice: &mut Dice, key: &Key, value: Value) -> Match {
+/// A random match that `value` satisfies.
+fn match_containing(rng: &mut Rng, key: &Key, value: Value) -> Match {
     let width = key.field.width;
-    let length = dice.roll(0..=width);
+    let length = rng.in_range(0..=width);
+
     let mask = match key.kind {
         MatchKind::Range => {
-            let (low, high) = (dice.bits(width).min(value.0.clone()), dice.bits(width).max(value.0));
+            let low = rng.bits(width).min(value.0.clone());
+            let high = rng.bits(width).max(value.0);
             return Match::Range { low: Value(low), high: Value(high) };
         }
-        MatchKind::Ternary if dice.one_in(2) => Value(dice.bits(width)),
+        MatchKind::Ternary if rng.one_in(2) => Value(rng.bits(width)),
         MatchKind::Ternary | MatchKind::Lpm => Value(Value::ones(length).0 << (width - length)),
-        MatchKind::Optional if dice.one_in(2) => Value::default(),
+        MatchKind::Optional if rng.one_in(2) => Value::default(),
         MatchKind::Optional | MatchKind::Exact => Value::ones(width),
     };
     key.masked(&value, &mask).unwrap_or_else(|| key.exactly(value))
 }
 
-fn action_call(dice: &mut Dice, table: &Table) -> String {
-    let action = dice.pick(&table.actions);
+fn action_call(rng: &mut Rng, table: &Table) -> String {
+    let action = rng.pick(&table.actions);
     let arguments: Vec<_> =
-        action.params.iter().map(|param| format!("{}:{:#x}", param.name, dice.bits(param.width))).collect();
+        action.params.iter().map(|param| format!("{}:{:#x}", param.name, rng.bits(param.width))).collect();
     format!("{}({})", action.name, arguments.join(", "))
 }

@@ -2,9 +2,9 @@
 //! must do to each frame what the model does.
 
 mod case;
-mod dice;
 mod entries;
 mod program;
+mod rng;
 mod traffic;
 
 use std::path::PathBuf;
@@ -50,7 +50,10 @@ struct Args {
 
 fn main() -> ExitCode {
     let args = Args::parse();
-    let (next, passed, failed) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
+    let next = AtomicU64::new(0);
+    let passed = AtomicU64::new(0);
+    let failed = AtomicU64::new(0);
+
     let began = Instant::now();
     let has_time = || args.minutes.is_none_or(|minutes| began.elapsed().as_secs() / 60 < minutes);
     let work = || {
@@ -62,9 +65,16 @@ fn main() -> ExitCode {
             tally.fetch_add(1, Ordering::Relaxed);
         }
     };
+
     let jobs = args.jobs.unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from));
-    thread::scope(|scope| (0..jobs.max(1)).for_each(|_| _ = scope.spawn(work)));
-    let (passed, failed) = (passed.into_inner(), failed.into_inner());
+    thread::scope(|scope| {
+        for _ in 0..jobs.max(1) {
+            scope.spawn(work);
+        }
+    });
+
+    let passed = passed.into_inner();
+    let failed = failed.into_inner();
     println!("{passed} of {} programs passed", passed + failed);
     if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
@@ -74,6 +84,7 @@ fn try_seed(args: &Args, seed: u64) -> Result<()> {
     let mut case = Case::new(seed, architecture);
     let checked = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| case.check(!args.model_only)))
         .unwrap_or_else(|_| Err(anyhow::anyhow!("panicked")));
+
     let path = args.keep.join(format!("{architecture:?}-{seed}.p4").to_lowercase());
     if checked.is_err() || args.keep_all {
         fs::create_dir_all(&args.keep)
@@ -81,5 +92,6 @@ fn try_seed(args: &Args, seed: u64) -> Result<()> {
             .and_then(|()| fs::write(path.with_extension("stf"), &case.stf))
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
+
     checked.with_context(|| path.display().to_string())
 }

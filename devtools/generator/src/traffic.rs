@@ -1,31 +1,32 @@
 //! Writes an STF test that expects whatever the model does.
 
 use anyhow::{Result, anyhow};
+use p4k_artifact::Value;
 use p4k_artifact::interface::{Cells, Interface};
-use p4k_artifact::{PortId, Value};
 use p4k_ir::Program;
 use p4k_stf::{Script, Seen, Transcript, fits_a_wire};
 
-use crate::dice::Dice;
-use crate::entries::{self, Setup};
+use crate::entries::{self, PORTS, Setup};
+use crate::rng::Rng;
 
-pub const PORTS: [PortId; 3] = [PortId(1), PortId(2), PortId(3)];
 const FRAMES: u32 = 40;
 /// Types that the kernel treats specially.
 const ETHER_TYPES: [u16; 6] = [0x0800, 0x86dd, 0x0806, 0x8100, 0x88a8, 0x8847];
-/// Ends a check until the model has given its value.
+/// The comparison that a check has until the model has given the exact value.
 const ANY_VALUE: &str = ">= 0";
 
-pub fn generate(dice: &mut Dice, program: &Program) -> Result<String> {
-    let frames: Vec<_> = (0..FRAMES).map(|_| (dice.pick(&PORTS), frame(dice))).collect();
-    let setup = entries::generate(dice, program, &frames);
+pub fn generate(rng: &mut Rng, program: &Program) -> Result<String> {
+    let frames: Vec<_> = (0..FRAMES).map(|_| (rng.pick(&PORTS), frame(rng))).collect();
+    let setup = entries::generate(rng, program, &frames);
+
     let mut lines = vec!["ports 1 2 3 pass controller".to_owned()];
     lines.extend(setup.lines.iter().cloned());
     lines.extend(frames.iter().map(|(port, frame)| format!("packet {port} {}", hex::encode(frame))));
     lines.extend(checks(&program.interface, &setup).iter().map(|check| format!("{check} {ANY_VALUE}")));
+
     loop {
         let transcript = p4k_stf::run_on_model(&parse(&lines.join("\n"), program)?, program)?;
-        // The kernel would drop such a result before the test could see it.
+        // The kernel would drop an output that no interface can carry, so the packet that causes it is removed.
         match transcript.iter().find(|it| matches!(&it.seen, Seen::Frame(_, frame) if !fits_a_wire(frame))) {
             Some(observation) => _ = lines.remove(observation.line - 1),
             None => return Ok(with_expectations(lines, &transcript, &program.interface)),
@@ -37,41 +38,40 @@ pub fn parse(text: &str, program: &Program) -> Result<Script> {
     Script::parse(text, program).map_err(|problems| anyhow!("the test is wrong at line {}", problems[0]))
 }
 
-/// Many end in the middle of a header.
-fn frame(dice: &mut Dice) -> Vec<u8> {
-    let length = match dice.roll(0..=9) {
-        0..=2 => dice.roll(14..=60),
-        3 => dice.roll(200..=1500),
-        _ => dice.roll(60..=200),
+/// Random bytes. Many frames are short enough to end in the middle of a header.
+fn frame(rng: &mut Rng) -> Vec<u8> {
+    let length = match rng.in_range(0..=9) {
+        0..=2 => rng.in_range(14..=60),
+        3 => rng.in_range(200..=1500),
+        _ => rng.in_range(60..=200),
     };
-    let mut frame: Vec<u8> = (0..length).map(|_| dice.byte()).collect();
-    if dice.one_in(3) {
-        frame[12..14].copy_from_slice(&dice.pick(&ETHER_TYPES).to_be_bytes());
+
+    let mut frame: Vec<u8> = (0..length).map(|_| rng.byte()).collect();
+    if rng.one_in(3) {
+        frame[12..14].copy_from_slice(&rng.pick(&ETHER_TYPES).to_be_bytes());
     }
-    if fits_a_wire(&frame) { frame } else { self::frame(dice) }
+
+    if fits_a_wire(&frame) { frame } else { self::frame(rng) }
 }
 
 /// The start of a check of each number that the pipeline keeps.
 fn checks(interface: &Interface, setup: &Setup) -> Vec<String> {
     let mut checks: Vec<String> =
         ["program", "no_port", "loop"].map(|reason| format!("check_drops {reason}")).into();
+
     for counter in &interface.counters {
         let cells: Vec<String> = match &counter.cells {
             Cells::Indexed { size, .. } => (0..*size).map(|index| index.to_string()).collect(),
-            Cells::Direct(table) => setup
-                .labels
-                .get(table)
-                .into_iter()
-                .flatten()
-                .take(8)
-                .cloned()
-                .chain(["default".into()])
-                .collect(),
+            Cells::Direct(table) => {
+                let labels = setup.labels.get(table).into_iter().flatten().take(8).cloned();
+                labels.chain(["default".into()]).collect()
+            }
         };
         for (cell, unit) in cells.iter().flat_map(|cell| [(cell, "packets"), (cell, "bytes")]) {
             checks.push(format!("check_counter {}({cell}) {unit}", counter.name));
         }
     }
+
     for register in &interface.registers {
         checks.extend((0..register.size).map(|index| format!("check_register {}({index})", register.name)));
     }
@@ -91,7 +91,8 @@ fn with_expectations(mut lines: Vec<String>, transcript: &Transcript, interface:
                 }
             }
             Seen::Reading(values) => {
-                let Value(value) = &values[usize::from(line.ends_with(&format!(" bytes {ANY_VALUE}")))];
+                let is_bytes = line.ends_with(&format!(" bytes {ANY_VALUE}"));
+                let Value(value) = &values[usize::from(is_bytes)];
                 *line = line.replace(ANY_VALUE, &format!("== {value:#x}"));
             }
         }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use nix::sched::{CloneFlags, unshare};
 use xshell::{Shell, cmd};
 
-use crate::process::{quietly, wait_until};
+use crate::process::{run_quietly, wait_until};
 
 const ROOT: &str = "/sys/fs/cgroup";
 
@@ -20,12 +20,15 @@ pub struct Hierarchy {
 
 fn hierarchies() -> Result<Vec<Hierarchy>> {
     if Path::new(ROOT).join("cgroup.controllers").exists() {
-        // A v2 cgroup that holds processes, as ours does, cannot hand controllers down.
+        // A v2 cgroup that holds processes, as ours does, cannot delegate controllers to its children.
         return Ok(vec![Hierarchy { controllers: String::new(), parent: ROOT.into() }]);
     }
+
     let memberships = fs::read_to_string("/proc/self/cgroup")?;
+    // A line is `ID:CONTROLLERS:/PATH`.
     let hierarchy = |line: &str| {
-        let (controllers, own) = line.split_once(':')?.1.split_once(":/")?;
+        let (_id, rest) = line.split_once(':')?;
+        let (controllers, own) = rest.split_once(":/")?;
         let parent = mount_point(controllers).join(own);
         (!controllers.is_empty() && parent.exists())
             .then(|| Hierarchy { controllers: controllers.into(), parent })
@@ -41,9 +44,11 @@ fn mount_point(controllers: &str) -> PathBuf {
 pub fn enter(cluster: &str, node: &str) -> Result<Vec<Hierarchy>> {
     let hierarchies = hierarchies()?;
     for hierarchy in &hierarchies {
-        let cgroup = hierarchy.create(&hierarchy.create(&hierarchy.parent, cluster)?, node)?;
+        let of_cluster = hierarchy.create(&hierarchy.parent, cluster)?;
+        let cgroup = hierarchy.create(&of_cluster, node)?;
         fs::write(cgroup.join("cgroup.procs"), "0")?;
     }
+
     unshare(CloneFlags::CLONE_NEWCGROUP)?;
     Ok(hierarchies)
 }
@@ -53,16 +58,19 @@ pub fn mount(sh: &Shell, hierarchies: &[Hierarchy]) -> Result<()> {
     if let [unified] = hierarchies
         && unified.controllers.is_empty()
     {
-        quietly(cmd!(sh, "mount -t cgroup2 cgroup2 {ROOT}"))?;
-        fs::write(sh.create_dir(Path::new(ROOT).join("init"))?.join("cgroup.procs"), "0")?;
+        run_quietly(cmd!(sh, "mount -t cgroup2 cgroup2 {ROOT}"))?;
+        // The root can delegate controllers only once this process has moved to a child.
+        let init = sh.create_dir(Path::new(ROOT).join("init"))?;
+        fs::write(init.join("cgroup.procs"), "0")?;
         return delegate_controllers(Path::new(ROOT));
     }
-    quietly(cmd!(sh, "mount -t tmpfs tmpfs {ROOT}"))?;
+
+    run_quietly(cmd!(sh, "mount -t tmpfs tmpfs {ROOT}"))?;
     for Hierarchy { controllers, .. } in hierarchies {
         let folder = sh.create_dir(mount_point(controllers))?;
         let options =
             if controllers.starts_with("name=") { &format!("none,{controllers}") } else { controllers };
-        quietly(cmd!(sh, "mount -t cgroup -o {options} cgroup {folder}"))?;
+        run_quietly(cmd!(sh, "mount -t cgroup -o {options} cgroup {folder}"))?;
     }
     Ok(())
 }
@@ -93,6 +101,7 @@ impl Hierarchy {
     fn create(&self, parent: &Path, name: &str) -> Result<PathBuf> {
         let cgroup = parent.join(name);
         fs::create_dir_all(&cgroup).with_context(|| format!("cannot create {}", cgroup.display()))?;
+
         if self.controllers.is_empty() {
             delegate_controllers(parent)?;
         } else if self.controllers.split(',').any(|controller| controller == "cpuset") {
@@ -108,6 +117,7 @@ impl Hierarchy {
 fn delegate_controllers(cgroup: &Path) -> Result<()> {
     let available = fs::read_to_string(cgroup.join("cgroup.controllers"))?;
     let wanted: String = available.split_whitespace().map(|controller| format!("+{controller} ")).collect();
+
     let control = cgroup.join("cgroup.subtree_control");
     fs::write(&control, wanted).with_context(|| format!("cannot write {}", control.display()))
 }

@@ -10,7 +10,7 @@ use xshell::{Shell, cmd};
 use super::daemon::Daemon;
 use super::network::{CONTROL_PLANE, SERVICE_RANGE};
 use super::workdir::Workdir;
-use crate::process::quietly;
+use crate::process::run_quietly;
 
 const ETCD: &str = "127.0.0.1:2379";
 const CLIENT_FLAGS: [&str; 4] =
@@ -20,16 +20,21 @@ const CLIENT_FLAGS: [&str; 4] =
 pub fn prepare(sh: &Shell, workdir: &Workdir) -> Result<()> {
     let state = workdir.state();
     let etcd = Daemon::new("etcd", &workdir.logs());
-    let urls = ["listen", "advertise"].map(|use_| format!("--{use_}-client-urls=http://{ETCD}"));
+    let urls = ["listen", "advertise"].map(|purpose| format!("--{purpose}-client-urls=http://{ETCD}"));
     etcd.start(cmd!(sh, "etcd --data-dir={state}/etcd {urls...}"))?;
 
-    quietly(cmd!(sh, "openssl ecparam -name prime256v1 -genkey -noout -out {state}/service-accounts.key"))?;
-    let (key, authority) = ("ec_paramgen_curve:prime256v1", workdir.client_authority());
-    quietly(cmd!(
+    run_quietly(cmd!(
+        sh,
+        "openssl ecparam -name prime256v1 -genkey -noout -out {state}/service-accounts.key"
+    ))?;
+    let key = "ec_paramgen_curve:prime256v1";
+    let authority = workdir.client_authority();
+    run_quietly(cmd!(
         sh,
         "openssl req -x509 -newkey ec -pkeyopt {key} -nodes -subj /CN=clients -keyout {authority}.key -out {authority}.crt"
     ))?;
-    let token = quietly(cmd!(sh, "openssl rand -hex 16"))?;
+
+    let token = run_quietly(cmd!(sh, "openssl rand -hex 16"))?;
     fs::write(state.join("tokens"), format!("{token},admin,admin,system:masters\n"))?;
     let kubeconfig = format!(
         "apiVersion: v1
@@ -55,12 +60,16 @@ users: [{{name: admin, user: {{token: \"{token}\"}}}}]
         }],
     });
     fs::write(state.join("audit.json"), audit.to_string())?;
+
     etcd.wait_until(|| TcpStream::connect(ETCD).is_ok())
 }
 
 pub fn start_api_server(sh: &Shell, workdir: &Workdir) -> Result<()> {
-    let (state, logs, daemon) = (workdir.state(), workdir.logs(), Daemon::new("apiserver", &workdir.logs()));
+    let state = workdir.state();
+    let logs = workdir.logs();
     let authority = workdir.client_authority();
+
+    let daemon = Daemon::new("apiserver", &logs);
     daemon.start(cmd!(
         sh,
         "kube-apiserver --etcd-servers=http://{ETCD} --cert-dir={state}/certificates --secure-port=443
@@ -73,8 +82,9 @@ pub fn start_api_server(sh: &Shell, workdir: &Workdir) -> Result<()> {
             --service-account-signing-key-file={state}/service-accounts.key
             --audit-policy-file={state}/audit.json --audit-log-path={logs}/audit.log"
     ))?;
+
     daemon.wait_until(|| TcpStream::connect((CONTROL_PLANE, 443)).is_ok())?;
-    daemon.wait_until(|| quietly(cmd!(sh, "kubectl get --raw /readyz")).is_ok())
+    daemon.wait_until(|| run_quietly(cmd!(sh, "kubectl get --raw /readyz")).is_ok())
 }
 
 pub fn start_scheduler(sh: &Shell, workdir: &Workdir) -> Result<()> {
@@ -84,7 +94,9 @@ pub fn start_scheduler(sh: &Shell, workdir: &Workdir) -> Result<()> {
 }
 
 pub fn start_controller_manager(sh: &Shell, workdir: &Workdir) -> Result<()> {
-    let (state, kubeconfig) = (workdir.state(), workdir.kubeconfig());
+    let state = workdir.state();
+    let kubeconfig = workdir.kubeconfig();
+
     let manager = Daemon::new("controller-manager", &workdir.logs());
     manager.start(cmd!(
         sh,
@@ -92,5 +104,5 @@ pub fn start_controller_manager(sh: &Shell, workdir: &Workdir) -> Result<()> {
             --service-account-private-key-file={state}/service-accounts.key
             --root-ca-file={state}/certificates/apiserver.crt --flex-volume-plugin-dir={state}/volume-plugins"
     ))?;
-    manager.wait_until(|| quietly(cmd!(sh, "kubectl get serviceaccount default")).is_ok())
+    manager.wait_until(|| run_quietly(cmd!(sh, "kubectl get serviceaccount default")).is_ok())
 }

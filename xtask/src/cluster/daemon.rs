@@ -26,17 +26,20 @@ impl Daemon {
 
     pub fn start(&self, command: impl Into<Command>) -> Result<()> {
         ensure!(self.pid().is_none(), "{} is running already", self.name);
+
         let log = File::options().create(true).append(true).open(&self.log)?;
         let mut command = command.into();
         // In a process group of its own, it survives a Ctrl-C that is meant for the user's command.
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).process_group(0);
+
         let child = command.spawn().with_context(|| format!("cannot start {}", self.name))?;
         Ok(fs::write(self.pid_file(), child.id().to_string())?)
     }
 
     /// Kills it outright, as a crash or a power cut would.
     pub fn stop(&self) -> Result<()> {
-        kill(self.pid().with_context(|| format!("{} is not running", self.name))?, Signal::SIGKILL)?;
+        let pid = self.pid().with_context(|| format!("{} is not running", self.name))?;
+        kill(pid, Signal::SIGKILL)?;
         wait_until(&format!("{} to end", self.name), || Ok(self.pid().is_none()))
     }
 
@@ -45,10 +48,12 @@ impl Daemon {
         wait_until(&self.name, || self.check().map(|()| is_ready()))
     }
 
+    /// Fails with the end of the log if the process has died.
     pub fn check(&self) -> Result<()> {
         if self.pid().is_some() {
             return Ok(());
         }
+
         let log = String::from_utf8_lossy(&fs::read(&self.log)?).into_owned();
         let lines: Vec<_> = log.lines().collect();
         bail!(

@@ -1,4 +1,4 @@
-//! `cargo xtask enter`: many commands, and many builds, for one start of the cluster.
+//! `cargo xtask enter`: runs commands and new builds in a cluster that is already up.
 
 use std::ffi::OsString;
 use std::process::Command;
@@ -8,11 +8,12 @@ use anyhow::{Context, Result};
 use clap::Args;
 use nix::unistd::Pid;
 
-use super::command_or_shell;
+use super::namespaces;
+use super::options::command_or_shell;
 use super::workdir::Workdir;
 use crate::cargo::{self, Profile};
 use crate::process::exit_code;
-use crate::{test, tools};
+use crate::{test_command, tools};
 
 #[derive(Args)]
 pub struct EnterOptions {
@@ -33,22 +34,27 @@ pub fn enter(options: &EnterOptions) -> Result<u8> {
     tools::require_root("entering the cluster")?;
     let workdir = Workdir::running()?;
     let profile = Profile::new(options.release);
-    let mut command = command_or_shell(&options.command);
+    let command = command_or_shell(&options.command);
+
     if options.refresh {
         // With the tests, so that their dependencies' features do not make Cargo build everything twice.
-        workdir.stock(Some(&cargo::build_product(profile, &["--test=cluster"])?))?;
+        let built = cargo::build_product(profile, &["--test=cluster"])?;
+        workdir.install_build(Some(&built))?;
+
         let code = exit_code(inside(&workdir)?.args(["cluster-ctl", "install"]))?;
         if code != 0 || (options.command.is_empty() && options.test.is_none()) {
             return Ok(code);
         }
     }
+
     if let Some(filters) = &options.test {
         let built = cargo::build(profile, &["--workspace", "--test=cluster"])?;
         let is_long = filters.iter().any(|filter| filter.starts_with("long::"));
-        command = test::cluster_tests(&built, is_long, filters)?;
+        let command = test_command::cluster_tests(&built, is_long, filters)?;
         let search_path = env::split_paths(workdir.search_path()).chain(tools::for_tests()?);
         return exit_code(inside(&workdir)?.env("PATH", env::join_paths(search_path)?).args(command));
     }
+
     exit_code(inside(&workdir)?.args(command))
 }
 
@@ -56,17 +62,8 @@ fn inside(workdir: &Workdir) -> Result<Command> {
     let owner = fs::read_to_string(workdir.root.join("owner"))?;
     let children = fs::read_to_string(format!("/proc/{owner}/task/{owner}/children"))?;
     let unshare = children.trim().parse().context("cannot find the cluster's first process")?;
-    let mut command = namespaces_of(Pid::from_raw(unshare))?;
+
+    let mut command = namespaces::enter(Pid::from_raw(unshare))?;
     command.envs(workdir.environment());
     Ok(command)
-}
-
-/// A command that runs its arguments in the namespaces that an `unshare --fork` made.
-pub fn namespaces_of(unshare: Pid) -> Result<Command> {
-    let namespaces =
-        [("net", "net"), ("mount", "mnt"), ("uts", "uts"), ("ipc", "ipc"), ("pid", "pid_for_children")];
-    let mut nsenter = Command::new("nsenter");
-    nsenter.args(namespaces.map(|(flag, file)| format!("--{flag}=/proc/{unshare}/ns/{file}")));
-    nsenter.args(["env", "-C"]).arg(env::current_dir()?);
-    Ok(nsenter)
 }

@@ -8,10 +8,11 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use xshell::{Shell, cmd};
 
-use super::workdir::{Owned, Workdir};
-use super::{Options, chart};
+use super::chart;
+use super::options::Options;
+use super::workdir::{OwnedWorkdir, Workdir};
 use crate::cargo::{self, Profile};
-use crate::process::{aloud, exit_code_unless_interrupted};
+use crate::process::{exit_code_unless_interrupted, run_visibly};
 use crate::project::say;
 use crate::{image, interrupt, tools};
 
@@ -20,20 +21,23 @@ pub fn run(options: &Options, kubeconfig: &Path, command: &[OsString]) -> Result
         fs::canonicalize(kubeconfig).with_context(|| format!("cannot open {}", kubeconfig.display()))?;
     let folders = tools::for_any_cluster()?;
     let built = cargo::build_product(Profile::new(options.release), &[])?;
+
     interrupt::defer()?;
-    let workdir = Owned::create(options, folders)?;
-    workdir.stock(Some(&built))?;
+    let workdir = OwnedWorkdir::create(options, folders)?;
+    workdir.install_build(Some(&built))?;
+
     let sh = Shell::new()?;
     for (name, value) in workdir.environment() {
         sh.set_var(name, value);
     }
-    // By its own name, since the paths in a kubeconfig are relative to it.
+    // The file is used where it is, not copied, since the paths in a kubeconfig are relative to it.
     sh.set_var("KUBECONFIG", &kubeconfig);
 
     let run_command = || {
         let (program, arguments) = command.split_first().context("no command")?;
         exit_code_unless_interrupted(&mut Command::from(cmd!(sh, "{program} {arguments...}")))
     };
+
     if let Some(loader) = &options.load_image {
         load_images(&sh, &workdir, loader)?;
     }
@@ -41,6 +45,7 @@ pub fn run(options: &Options, kubeconfig: &Path, command: &[OsString]) -> Result
         say("Using the p4k that the cluster has already");
         return run_command();
     }
+
     ensure!(
         options.load_image.is_some() || options.set.iter().any(|value| value.starts_with("image.")),
         "the cluster needs p4k's images: pass --load-image COMMAND, or --set image.registry=REGISTRY"
@@ -54,9 +59,11 @@ pub fn run(options: &Options, kubeconfig: &Path, command: &[OsString]) -> Result
 fn load_images(sh: &Shell, workdir: &Workdir, loader: &str) -> Result<()> {
     let archive = workdir.root.join("image.tar");
     let script = format!("{loader} \"$1\"");
+
     for folder in sh.read_dir(workdir.images())? {
-        ensure!(image::archive(&folder).stdout(File::create(&archive)?).status()?.success(), "tar failed");
-        aloud(cmd!(sh, "sh -c {script} sh {archive}"))?;
+        let status = image::archive(&folder).stdout(File::create(&archive)?).status()?;
+        ensure!(status.success(), "tar failed");
+        run_visibly(cmd!(sh, "sh -c {script} sh {archive}"))?;
     }
     Ok(())
 }

@@ -13,11 +13,11 @@ use super::daemon::Daemon;
 use super::node::Node;
 use super::workdir::{self, Workdir};
 use super::{chart, control_plane, network, node_init};
-use crate::process::{exit_code, quietly};
+use crate::process::{exit_code, run_quietly};
 use crate::project::say;
 
 #[derive(Subcommand)]
-pub enum Inside {
+pub enum InternalCommand {
     #[command(hide = true)]
     ClusterInit {
         #[arg(last = true, required = true)]
@@ -33,11 +33,11 @@ pub enum Inside {
     ImportImages,
     /// Break and mend the local cluster
     #[command(hide = true, subcommand, bin_name = "cluster-ctl")]
-    ClusterCtl(Control),
+    ClusterCtl(CtlCommand),
 }
 
 #[derive(Subcommand)]
-pub enum Control {
+pub enum CtlCommand {
     /// Kill `apiserver` or `controller-manager`, or cut the power of a node such as `node2`
     Stop { part: String },
     /// Start what was stopped, and wait until it is ready
@@ -60,9 +60,11 @@ pub enum Control {
     Install,
 }
 
-impl Inside {
+impl InternalCommand {
     pub fn run(self) -> Result<u8> {
-        let (sh, workdir) = (Shell::new()?, Workdir::current()?);
+        let sh = Shell::new()?;
+        let workdir = Workdir::current()?;
+
         match self {
             Self::ClusterInit { command } => {
                 let logs = workdir::last_logs()?;
@@ -77,7 +79,7 @@ impl Inside {
     }
 }
 
-impl Control {
+impl CtlCommand {
     fn run(self, sh: &Shell, workdir: &Workdir) -> Result<u8> {
         match self {
             Self::Stop { part } => match part.as_str() {
@@ -110,29 +112,35 @@ impl Control {
 }
 
 fn start(sh: &Shell, workdir: &Workdir) -> Result<()> {
-    let (state, nodes) = (workdir.state(), workdir.settings.nodes);
-    quietly(cmd!(sh, "mount -t tmpfs tmpfs /run"))?;
-    quietly(cmd!(sh, "mount -t tmpfs -o size=80% tmpfs {state}"))?;
+    let state = workdir.state();
+    let nodes = workdir.settings.nodes;
+
+    run_quietly(cmd!(sh, "mount -t tmpfs tmpfs /run"))?;
+    run_quietly(cmd!(sh, "mount -t tmpfs -o size=80% tmpfs {state}"))?;
     network::create(sh, nodes)?;
 
     say("Starting the control plane");
     control_plane::prepare(sh, workdir)?;
     control_plane::start_api_server(sh, workdir)?;
+
     say(format_args!("Starting {nodes} {}", if nodes == 1 { "node" } else { "nodes" }));
     Node::all(nodes).try_for_each(|node| node.start(sh, workdir, &[]))?;
     control_plane::start_scheduler(sh, workdir)?;
     control_plane::start_controller_manager(sh, workdir)?;
     Node::all(nodes).try_for_each(|node| node.wait_until_ready(sh, workdir))?;
+
     if let Some(tag) = workdir.image_tag() {
         chart::install(sh, workdir, Some(&tag))?;
     }
+
     say(format_args!("The cluster is up; its logs are in {}", workdir.logs().display()));
     Ok(fs::write(workdir.root.join("up"), "")?)
 }
 
-/// Runs the command as process 1 must: reaping every orphan meanwhile.
+/// Runs the command, and meanwhile reaps every orphan, as process 1 must.
 fn supervise(command: &[OsString]) -> Result<u8> {
     const NOT_FOUND: u8 = 127;
+
     let (program, arguments) = command.split_first().context("no command")?;
     let child = match Command::new(program).args(arguments).spawn() {
         Ok(child) => i32::try_from(child.id())?,
@@ -141,6 +149,7 @@ fn supervise(command: &[OsString]) -> Result<u8> {
             return Ok(NOT_FOUND);
         }
     };
+
     loop {
         match wait()? {
             WaitStatus::Exited(pid, code) if pid.as_raw() == child => return Ok(u8::try_from(code)?),

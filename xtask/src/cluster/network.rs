@@ -5,8 +5,7 @@
 use anyhow::Result;
 use xshell::{Shell, cmd};
 
-use super::node::Node;
-use crate::process::quietly;
+use crate::process::run_quietly;
 
 pub const CONTROL_PLANE: &str = "192.0.2.1";
 pub const POD_RANGE: &str = "10.244.0.0/16";
@@ -15,14 +14,12 @@ pub const SERVICE_RANGE: &str = "10.96.0.0/16";
 /// The control plane owns the `kubernetes` Service's address, so pods reach it before kube-proxy has its rules.
 const API_SERVICE: &str = "10.96.0.1";
 
-impl Node {
-    pub fn address(self) -> String {
-        format!("192.0.2.{}", 10 + self.number())
-    }
+pub fn node_address(node: u8) -> String {
+    format!("192.0.2.{}", 10 + node)
+}
 
-    pub fn pod_range(self) -> String {
-        format!("10.244.{}.0/24", self.number())
-    }
+pub fn pod_range(node: u8) -> String {
+    format!("10.244.{node}.0/24")
 }
 
 pub fn create(sh: &Shell, nodes: u8) -> Result<()> {
@@ -32,33 +29,34 @@ pub fn create(sh: &Shell, nodes: u8) -> Result<()> {
         "link add lan address 02:00:00:00:00:01 up type bridge".to_owned(),
         format!("address add {CONTROL_PLANE}/24 dev lan"),
     ];
-    commands.extend(Node::all(nodes).map(route_to_pods));
-    quietly(cmd!(sh, "ip -batch -").stdin(commands.join("\n"))).map(drop)
+    commands.extend((1..=nodes).map(route_to_pods));
+
+    run_quietly(cmd!(sh, "ip -batch -").stdin(commands.join("\n"))).map(drop)
 }
 
-/// Makes the node's network namespace, which has the node's name.
-pub fn plug(sh: &Shell, node: Node, nodes: u8) -> Result<()> {
-    let name = node.to_string();
+/// Makes the network namespace `name` for node number `node`, and connects it to the bridge.
+pub fn connect(sh: &Shell, name: &str, node: u8, nodes: u8) -> Result<()> {
     // A fixed MAC address keeps the others' neighbour tables right when the node restarts.
-    let mac = format!("02:00:00:00:01:{:02x}", node.number());
-    quietly(cmd!(sh, "ip netns add {name}"))?;
-    quietly(cmd!(sh, "ip link add {name} master lan up type veth peer eth0 address {mac} netns {name}"))?;
+    let mac = format!("02:00:00:00:01:{node:02x}");
+
+    run_quietly(cmd!(sh, "ip netns add {name}"))?;
+    run_quietly(cmd!(sh, "ip link add {name} master lan up type veth peer eth0 address {mac} netns {name}"))?;
+
     let mut commands = vec![
         "link set lo up".to_owned(),
         "link set eth0 up".to_owned(),
-        format!("address add {}/24 dev eth0", node.address()),
+        format!("address add {}/24 dev eth0", node_address(node)),
         format!("route add default via {CONTROL_PLANE}"),
     ];
-    commands.extend(Node::all(nodes).filter(|other| *other != node).map(route_to_pods));
-    quietly(cmd!(sh, "ip -netns {name} -batch -").stdin(commands.join("\n"))).map(drop)
+    commands.extend((1..=nodes).filter(|other| *other != node).map(route_to_pods));
+    run_quietly(cmd!(sh, "ip -netns {name} -batch -").stdin(commands.join("\n"))).map(drop)
 }
 
-pub fn unplug(sh: &Shell, node: Node) -> Result<()> {
-    let name = node.to_string();
-    quietly(cmd!(sh, "ip link delete {name}"))?;
-    quietly(cmd!(sh, "ip netns delete {name}")).map(drop)
+pub fn disconnect(sh: &Shell, name: &str) -> Result<()> {
+    run_quietly(cmd!(sh, "ip link delete {name}"))?;
+    run_quietly(cmd!(sh, "ip netns delete {name}")).map(drop)
 }
 
-fn route_to_pods(node: Node) -> String {
-    format!("route add {} via {}", node.pod_range(), node.address())
+fn route_to_pods(node: u8) -> String {
+    format!("route add {} via {}", pod_range(node), node_address(node))
 }

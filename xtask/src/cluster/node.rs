@@ -10,8 +10,8 @@ use xshell::{Shell, cmd};
 
 use super::daemon::Daemon;
 use super::workdir::Workdir;
-use super::{cgroups, enter, network};
-use crate::process::quietly;
+use super::{cgroups, namespaces, network};
+use crate::process::run_quietly;
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Node(u8);
@@ -21,16 +21,24 @@ impl Node {
         (1..=count).map(Self)
     }
 
-    pub fn number(self) -> u8 {
-        self.0
+    pub fn address(self) -> String {
+        network::node_address(self.0)
     }
 
-    /// Its disk is as it was, and its memory, network and pods are new.
+    pub fn pod_range(self) -> String {
+        network::pod_range(self.0)
+    }
+
+    /// Boots the node. Its disk is as it was, and its memory, network and pods are new.
     pub fn start(self, sh: &Shell, workdir: &Workdir, kubelet_flags: &[String]) -> Result<()> {
-        let (name, xtask, count) = (self.to_string(), workdir.xtask(), workdir.settings.nodes);
+        let name = self.to_string();
+        let count = workdir.settings.nodes;
         anyhow::ensure!(self.0 <= count, "the cluster has no {name}");
         anyhow::ensure!(self.daemon(workdir).pid().is_none(), "{name} is running already");
-        network::plug(sh, self, count)?;
+
+        network::connect(sh, &name, self.0, count)?;
+
+        let xtask = workdir.xtask();
         self.daemon(workdir).start(cmd!(
             sh,
             "nsenter --net=/run/netns/{name} unshare --mount --pid --uts --ipc --fork --kill-child --mount-proc
@@ -40,20 +48,22 @@ impl Node {
 
     /// Waits for the kubelet itself, since the Node object may still show what it said before a restart.
     pub fn wait_until_ready(self, sh: &Shell, workdir: &Workdir) -> Result<()> {
-        let (name, daemon) = (self.to_string(), self.daemon(workdir));
+        let daemon = self.daemon(workdir);
         daemon.wait_until(|| std::net::TcpStream::connect((self.address(), 10250)).is_ok())?;
+
+        let name = self.to_string();
         let ready = "{.status.conditions[?(@.type=='Ready')].status}";
         daemon.wait_until(|| {
-            quietly(cmd!(sh, "kubectl get node {name} --output=jsonpath={ready}"))
+            run_quietly(cmd!(sh, "kubectl get node {name} --output=jsonpath={ready}"))
                 .is_ok_and(|it| it == "True")
         })
     }
 
-    /// Cuts the power.
+    /// Kills every process of the node, as a power cut would.
     pub fn stop(self, sh: &Shell, workdir: &Workdir) -> Result<()> {
         self.daemon(workdir).stop()?;
         cgroups::remove(&format!("{}/{self}", workdir.name()))?;
-        network::unplug(sh, self)
+        network::disconnect(sh, &self.to_string())
     }
 
     pub fn disk(self, workdir: &Workdir) -> PathBuf {
@@ -68,7 +78,8 @@ impl Node {
 
     /// A command that takes the program to run in the node as its arguments.
     pub fn command(self, workdir: &Workdir) -> Result<Command> {
-        enter::namespaces_of(self.daemon(workdir).pid().with_context(|| format!("{self} is not running"))?)
+        let unshare = self.daemon(workdir).pid().with_context(|| format!("{self} is not running"))?;
+        namespaces::enter(unshare)
     }
 
     fn daemon(self, workdir: &Workdir) -> Daemon {

@@ -13,10 +13,10 @@ use super::daemon::Daemon;
 use super::node::Node;
 use super::workdir::Workdir;
 use super::{cgroups, proxy};
-use crate::process::quietly;
+use crate::process::run_quietly;
 use crate::{image, tools};
 
-/// The kubelet insists on writing these, which are the whole machine's. It gets stand-ins.
+/// The kubelet insists on writing these sysctls, which are not namespaced, so copies are mounted over them.
 const MACHINE_SETTINGS: [&str; 6] = [
     "vm/overcommit_memory",
     "vm/panic_on_oom",
@@ -33,12 +33,14 @@ pub fn run(node: Node, workdir: &Workdir, kubelet_flags: &[String]) -> Result<u8
     let disk = node.disk(workdir);
     let is_first_boot = !disk.exists();
     mount_file_systems(&sh, node, workdir, &disk)?;
+
     let name = node.to_string();
     fs::write("/proc/sys/kernel/hostname", &name)?;
     fs::write("/proc/sys/net/ipv4/ip_forward", "1")?;
     if is_first_boot {
         install_primary_cni(&sh, node, workdir)?;
     }
+
     let proxy = proxy::start(&sh, node, workdir, Path::new(LOGS))?;
     let containerd = start_containerd(&sh)?;
     if is_first_boot {
@@ -46,6 +48,7 @@ pub fn run(node: Node, workdir: &Workdir, kubelet_flags: &[String]) -> Result<u8
     }
     let kubelet = Daemon::new("kubelet", Path::new(LOGS));
     start_kubelet(&sh, &kubelet, node, workdir, kubelet_flags)?;
+
     loop {
         nix::sys::wait::wait()?;
         containerd.check()?;
@@ -56,24 +59,26 @@ pub fn run(node: Node, workdir: &Workdir, kubelet_flags: &[String]) -> Result<u8
 
 fn mount_file_systems(sh: &Shell, node: Node, workdir: &Workdir, disk: &Path) -> Result<()> {
     let hierarchies = cgroups::enter(&workdir.name(), &node.to_string())?;
-    quietly(cmd!(sh, "mount -t sysfs sysfs /sys"))?;
-    quietly(cmd!(sh, "mount -t bpf bpf /sys/fs/bpf"))?;
+    run_quietly(cmd!(sh, "mount -t sysfs sysfs /sys"))?;
+    run_quietly(cmd!(sh, "mount -t bpf bpf /sys/fs/bpf"))?;
     cgroups::mount(sh, &hierarchies)?;
-    quietly(cmd!(sh, "mount -t tmpfs tmpfs /run"))?;
+    run_quietly(cmd!(sh, "mount -t tmpfs tmpfs /run"))?;
 
     // The node reads the machine's files, and what it adds to them stays on its own disk.
     for folder in ["etc", "opt", "var/lib"] {
         let [upper, work] = ["upper", "work"].map(|part| disk.join(part).join(folder));
         sh.create_dir(&upper)?;
         sh.create_dir(&work)?;
-        quietly(cmd!(
+        run_quietly(cmd!(
             sh,
             "mount -t overlay overlay -o lowerdir=/{folder},upperdir={upper},workdir={work} /{folder}"
         ))?;
     }
+
     let bind = |source: &Path, target: &str| {
-        let (source, target) = (sh.create_dir(source)?, sh.create_dir(target)?);
-        quietly(cmd!(sh, "mount --bind {source} {target}"))
+        let source = sh.create_dir(source)?;
+        let target = sh.create_dir(target)?;
+        run_quietly(cmd!(sh, "mount --bind {source} {target}"))
     };
     for folder in ["/etc/cni", "/opt/cni", "/var/lib/cni", "/var/lib/containerd", "/var/lib/kubelet"] {
         bind(&disk.join(folder.trim_start_matches('/')), folder)?;
@@ -81,18 +86,19 @@ fn mount_file_systems(sh: &Shell, node: Node, workdir: &Workdir, disk: &Path) ->
     bind(&workdir.logs().join(node.to_string()), LOGS)?;
 
     for setting in MACHINE_SETTINGS {
-        let (real, stand_in) = (Path::new("/proc/sys").join(setting), Path::new("/run/sysctl").join(setting));
+        let real = Path::new("/proc/sys").join(setting);
+        let copy = Path::new("/run/sysctl").join(setting);
         if let Ok(value) = fs::read(&real) {
-            sh.write_file(&stand_in, value)?;
-            quietly(cmd!(sh, "mount --bind {stand_in} {real}"))?;
+            sh.write_file(&copy, value)?;
+            run_quietly(cmd!(sh, "mount --bind {copy} {real}"))?;
         }
     }
 
-    // The kubelet tells a reboot by this, and the machine's own never changes.
+    // The kubelet detects a reboot by a new boot id, and the machine's own does not change with a node's.
     sh.write_file("/run/boot_id", fs::read("/proc/sys/kernel/random/uuid")?)?;
-    quietly(cmd!(sh, "mount --bind /run/boot_id /proc/sys/kernel/random/boot_id"))?;
+    run_quietly(cmd!(sh, "mount --bind /run/boot_id /proc/sys/kernel/random/boot_id"))?;
 
-    quietly(cmd!(sh, "mount --make-rshared /")).map(drop)
+    run_quietly(cmd!(sh, "mount --make-rshared /")).map(drop)
 }
 
 fn install_primary_cni(sh: &Shell, node: Node, workdir: &Workdir) -> Result<()> {
@@ -101,6 +107,7 @@ fn install_primary_cni(sh: &Shell, node: Node, workdir: &Workdir) -> Result<()> 
     for plugin in ["bridge", "ptp", "host-local", "loopback"] {
         symlink(plugins.with_file_name(plugin), folder.join(plugin))?;
     }
+
     let ipam = json!({"type": "host-local", "subnet": node.pod_range(), "routes": [{"dst": "0.0.0.0/0"}]});
     let bridge = json!({"type": "bridge", "bridge": "cni0", "isGateway": true, "ipam": ipam});
     let config = json!({"cniVersion": "0.4.0", "name": "pods", "plugins": [bridge]});
@@ -122,6 +129,7 @@ conf_dir = "/etc/cni/net.d"
         image::BUSYBOX
     );
     fs::write("/run/containerd.toml", config)?;
+
     let containerd = Daemon::new("containerd", Path::new(LOGS));
     containerd.start(cmd!(sh, "containerd --config /run/containerd.toml"))?;
     containerd.wait_until(|| Path::new("/run/containerd/containerd.sock").exists())?;
@@ -132,9 +140,12 @@ pub fn import_images(workdir: &Workdir) -> Result<()> {
     for folder in fs::read_dir(workdir.images())? {
         let folder = folder?.path();
         let mut tar = image::archive(&folder).stdout(Stdio::piped()).spawn()?;
+
         let mut import = std::process::Command::new("ctr");
         import.args(["--namespace=k8s.io", "images", "import", "-"]).stdout(Stdio::null());
         let imported = import.stdin(tar.stdout.take().context("tar has no output")?).status()?;
+
+        // The command holds the pipe's read end. If `ctr` failed early, `tar` would block on it for ever.
         drop(import);
         tar.wait()?;
         ensure!(imported.success(), "cannot import {}", folder.display());
@@ -149,14 +160,16 @@ fn start_kubelet(
     workdir: &Workdir,
     flags: &[String],
 ) -> Result<()> {
-    let version = quietly(cmd!(sh, "kubelet --version"))?;
+    let version = run_quietly(cmd!(sh, "kubelet --version"))?;
     let minor = version.split('.').nth(1).and_then(|minor| minor.parse::<u32>().ok());
     let for_this_version = match minor.with_context(|| format!("cannot read the version in {version:?}"))? {
         ..24 => Some("--container-runtime=remote"),
         24..31 => None,
         31.. => Some("--fail-cgroupv1=false"),
     };
-    let (kubeconfig, address) = (workdir.kubeconfig(), node.address());
+
+    let kubeconfig = workdir.kubeconfig();
+    let address = node.address();
     kubelet.start(cmd!(
         sh,
         "kubelet --kubeconfig={kubeconfig} --node-ip={address} {for_this_version...}

@@ -10,7 +10,8 @@ use std::{env, process};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::{Options, cgroups};
+use super::cgroups;
+use super::options::Options;
 use crate::cargo::Built;
 use crate::{image, project, tools};
 
@@ -36,10 +37,14 @@ impl Workdir {
 
     /// The newest cluster that is up.
     pub fn running() -> Result<Self> {
-        let up = all()?.into_iter().filter(|root| is_owned(root));
-        let newest =
-            up.filter_map(|root| Some((fs::metadata(root.join("up")).ok()?.modified().ok()?, root))).max();
-        Self::open(newest.context("no cluster is up; start one with `cargo xtask cluster`")?.1)
+        let newest = all()?
+            .into_iter()
+            .filter(|root| is_owned(root))
+            .filter_map(|root| Some((fs::metadata(root.join("up")).ok()?.modified().ok()?, root)))
+            .max();
+
+        let (_, root) = newest.context("no cluster is up; start one with `cargo xtask cluster`")?;
+        Self::open(root)
     }
 
     fn open(root: PathBuf) -> Result<Self> {
@@ -47,7 +52,7 @@ impl Workdir {
         Ok(Self { root, settings })
     }
 
-    /// Names the cluster's cgroups too.
+    /// The folder's name, which the cluster's cgroups have too.
     pub fn name(&self) -> String {
         name(&self.root)
     }
@@ -65,7 +70,7 @@ impl Workdir {
         self.root.join("kubeconfig")
     }
 
-    /// With `.crt` and `.key`, what signs client certificates.
+    /// The CA that signs client certificates, as a path without its `.crt` or `.key`.
     pub fn client_authority(&self) -> PathBuf {
         self.root.join("client-ca")
     }
@@ -99,10 +104,11 @@ impl Workdir {
     }
 
     /// Makes the images, and puts `p4k` on the search path.
-    pub fn stock(&self, built: Option<&Built>) -> Result<()> {
+    pub fn install_build(&self, built: Option<&Built>) -> Result<()> {
         if let Some(tag) = image::assemble(&self.images(), built, self.search_path())? {
             fs::write(self.root.join("image-tag"), tag)?;
         }
+
         let Some(built) = built else { return Ok(()) };
         for name in ["p4k", "kubectl-p4"] {
             let link = self.root.join("bin").join(name);
@@ -114,22 +120,24 @@ impl Workdir {
 }
 
 /// A folder that this process made, and removes when it is done. Only the logs outlive it.
-pub struct Owned {
+pub struct OwnedWorkdir {
     workdir: Workdir,
     _lock: File,
 }
 
-impl Owned {
+impl OwnedWorkdir {
     pub fn create(options: &Options, folders: Vec<PathBuf>) -> Result<Self> {
         let registry = File::create(project::cache()?.join(".clusters.lock"))?;
         registry.lock()?;
         for abandoned in all()?.into_iter().filter(|root| !is_owned(root)) {
             remove(&abandoned)?;
         }
+
         let root = project::cache()?.join(format!("clusters/p4k-{}", process::id()));
         for folder in ["bin", "logs", "state"] {
             DirBuilder::new().recursive(true).mode(0o700).create(root.join(folder))?;
         }
+
         let mut lock = File::create(root.join("owner"))?;
         lock.lock()?;
         std::io::Write::write_all(&mut lock, process::id().to_string().as_bytes())?;
@@ -137,6 +145,7 @@ impl Owned {
         let search_path = tools::search_path([vec![root.join("bin")], folders].concat())?;
         let settings = Settings { nodes: options.nodes, chart_values: options.set.clone(), search_path };
         fs::write(root.join("settings.json"), serde_json::to_vec(&settings)?)?;
+
         let owned = Self { workdir: Workdir { root, settings }, _lock: lock };
         fs::copy("/proc/self/exe", owned.xtask())?;
         let ctl = owned.root.join("bin/cluster-ctl");
@@ -149,7 +158,7 @@ impl Owned {
     }
 }
 
-impl Deref for Owned {
+impl Deref for OwnedWorkdir {
     type Target = Workdir;
 
     fn deref(&self) -> &Workdir {
@@ -157,7 +166,7 @@ impl Deref for Owned {
     }
 }
 
-impl Drop for Owned {
+impl Drop for OwnedWorkdir {
     fn drop(&mut self) {
         if let Err(error) = remove(&self.root) {
             eprintln!("warning: cannot clean up {}: {error:#}", self.root.display());
@@ -184,6 +193,7 @@ fn all() -> Result<Vec<PathBuf>> {
     entries.map(|entry| Ok(entry?.path())).collect()
 }
 
+/// Whether the process that made the folder still runs, and so still holds the lock on `owner`.
 fn is_owned(root: &Path) -> bool {
     File::open(root.join("owner")).is_ok_and(|owner| owner.try_lock_shared().is_err())
 }

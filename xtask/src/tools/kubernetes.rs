@@ -6,18 +6,24 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use xshell::cmd;
 
-use super::debian::{self, Need};
-use crate::process::aloud;
+use super::debian::{self, Dependency};
+use crate::process::run_visibly;
 use crate::project::{self, say};
 
 const PROXY: &str = "kube-proxy";
 const SERVERS: [&str; 5] = ["kube-apiserver", "kube-controller-manager", "kube-scheduler", "kubelet", PROXY];
 
-const BUILD_NEEDS: &[Need] = &[
-    Need::file("golang-1.19-go", "/usr/lib/go-1.19/bin/go"),
-    Need::program("dpkg-dev", "dpkg-source"),
-    Need::file("golang-github-modern-go-reflect2-dev", "/usr/share/gocode/src/github.com/modern-go/reflect2"),
-    Need::file("golang-github-json-iterator-go-dev", "/usr/share/gocode/src/github.com/json-iterator/go"),
+const BUILD_DEPENDENCIES: &[Dependency] = &[
+    Dependency::file("golang-1.19-go", "/usr/lib/go-1.19/bin/go"),
+    Dependency::program("dpkg-dev", "dpkg-source"),
+    Dependency::file(
+        "golang-github-modern-go-reflect2-dev",
+        "/usr/share/gocode/src/github.com/modern-go/reflect2",
+    ),
+    Dependency::file(
+        "golang-github-json-iterator-go-dev",
+        "/usr/share/gocode/src/github.com/json-iterator/go",
+    ),
 ];
 
 /// The folder that KUBERNETES_BIN_DIR names.
@@ -25,6 +31,7 @@ pub fn provided() -> Result<Option<PathBuf>> {
     let Some(folder) = env::var_os("KUBERNETES_BIN_DIR").filter(|folder| !folder.is_empty()) else {
         return Ok(None);
     };
+
     let folder = std::path::absolute(folder)?;
     let missing: Vec<_> = SERVERS.into_iter().filter(|server| !folder.join(server).is_file()).collect();
     ensure!(missing.is_empty(), "KUBERNETES_BIN_DIR ({}) lacks {}", folder.display(), missing.join(", "));
@@ -38,21 +45,22 @@ pub fn build() -> Result<Vec<PathBuf>> {
         return Ok(vec![servers]);
     }
 
-    // An older checkout filled the cache, and may have a cluster running from it.
+    // A checkout from before kube-proxy was needed filled the cache. A cluster may be running from that folder, so
+    // the proxy is built beside it.
     let proxy = cached("kube-proxy-1.20.2", &[PROXY], 2)?;
     Ok(vec![servers, proxy])
 }
 
 fn cached(name: &str, servers: &[&str], minutes: u32) -> Result<PathBuf> {
     project::cached(name, |output| {
-        debian::install(BUILD_NEEDS)?;
+        debian::install(BUILD_DEPENDENCIES)?;
         say(format_args!(
             "Building {name} from Debian 12's source package (once; about {minutes} minutes on 2 cores)"
         ));
 
         let sh = xshell::Shell::new()?;
         let script = project::root().join("xtask/scripts/build-kubernetes.sh");
-        aloud(cmd!(sh, "bash {script} {output} {servers...}"))
+        run_visibly(cmd!(sh, "bash {script} {output} {servers...}"))
     })
     .with_context(|| {
         format!("cannot build Kubernetes; set KUBERNETES_BIN_DIR to a folder with {}", SERVERS.join(", "))

@@ -10,44 +10,44 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
-use debian::Need;
+use debian::Dependency;
 
-const BUILD: &[Need] = &[
-    Need::program("gcc", "cc"),
-    Need::program("make", "make"),
-    Need::program("pkg-config", "pkg-config"),
-    Need::program("clang-19", "clang-19"),
-    Need::file("libelf-dev", "/usr/include/libelf.h"),
-    Need::file("zlib1g-dev", "/usr/include/zlib.h"),
+const BUILD: &[Dependency] = &[
+    Dependency::program("gcc", "cc"),
+    Dependency::program("make", "make"),
+    Dependency::program("pkg-config", "pkg-config"),
+    Dependency::program("clang-19", "clang-19"),
+    Dependency::file("libelf-dev", "/usr/include/libelf.h"),
+    Dependency::file("zlib1g-dev", "/usr/include/zlib.h"),
 ];
 
-const NETWORK: &[Need] = &[
-    Need::program("iproute2", "ip"),
-    Need::program("ethtool", "ethtool"),
-    Need::program("iperf3", "iperf3"),
+const NETWORK: &[Dependency] = &[
+    Dependency::program("iproute2", "ip"),
+    Dependency::program("ethtool", "ethtool"),
+    Dependency::program("iperf3", "iperf3"),
 ];
 
-const CLUSTER: &[Need] = &[
-    Need::program("iptables", "iptables"),
-    Need::program("openssl", "openssl"),
-    Need::program("util-linux", "nsenter"),
+const CLUSTER: &[Dependency] = &[
+    Dependency::program("iptables", "iptables"),
+    Dependency::program("openssl", "openssl"),
+    Dependency::program("util-linux", "nsenter"),
 ];
 
-const TESTS: &[Need] = &[
-    Need::program("shellcheck", "shellcheck"),
-    Need::program("tcpdump", "tcpdump"),
-    Need::program("tshark", "tshark"),
-    Need::program("bpftool", "bpftool"),
-    Need::program("lua5.1", "lua5.1"),
+const TESTS: &[Dependency] = &[
+    Dependency::program("shellcheck", "shellcheck"),
+    Dependency::program("tcpdump", "tcpdump"),
+    Dependency::program("tshark", "tshark"),
+    Dependency::program("bpftool", "bpftool"),
+    Dependency::program("lua5.1", "lua5.1"),
 ];
 
 /// Unpacked into the cache, since installing them would start services on the machine.
-const NODE_SOFTWARE: &[Need] = &[
-    Need::program("etcd-server", "etcd"),
-    Need::program("containerd", "containerd"),
-    Need::program("runc", "runc"),
-    Need::program("busybox-static", "busybox"),
-    Need::program("containernetworking-plugins", "host-local"),
+const NODE_SOFTWARE: &[Dependency] = &[
+    Dependency::program("etcd-server", "etcd"),
+    Dependency::program("containerd", "containerd"),
+    Dependency::program("runc", "runc"),
+    Dependency::program("busybox-static", "busybox"),
+    Dependency::program("containernetworking-plugins", "host-local"),
 ];
 
 /// To build p4k and send packets through it.
@@ -57,7 +57,7 @@ pub fn for_datapath() -> Result<()> {
 
 /// libFuzzer is C++.
 pub fn for_fuzzing() -> Result<()> {
-    debian::install(&[BUILD, &[Need::program("g++", "c++")]].concat())
+    debian::install(&[BUILD, &[Dependency::program("g++", "c++")]].concat())
 }
 
 /// To build the images and talk to a cluster.
@@ -83,13 +83,14 @@ pub fn for_tests() -> Result<Vec<PathBuf>> {
     debian::install(&[BUILD, NETWORK, CLUSTER, TESTS].concat())?;
     // p4runtime-shell needs an older protobuf than finsy, which is among the tests' packages.
     let python = vec![python::environment("test")?, python::environment("p4runtime-shell")?];
-    let prometheus = debian::unpack("prometheus", &[Need::program("prometheus", "promtool")])?;
+    let prometheus = debian::unpack("prometheus", &[Dependency::program("prometheus", "promtool")])?;
     Ok([for_any_cluster()?, python, prometheus].concat())
 }
 
 /// To boot Debian's kernel. The second result is the folder that its package is unpacked in.
 pub fn for_virtual_machine() -> Result<(Vec<PathBuf>, PathBuf)> {
-    let emulator = [Need::program("qemu-system-x86", "qemu-system-x86_64"), Need::program("cpio", "cpio")];
+    let emulator =
+        [Dependency::program("qemu-system-x86", "qemu-system-x86_64"), Dependency::program("cpio", "cpio")];
     debian::install(&[BUILD, NETWORK, TESTS, &emulator].concat())?;
     let kernel = crate::project::cached("debian-kernel", |root| {
         debian::download_into(root, &[&debian::first_dependency("linux-image-cloud-amd64")?])

@@ -8,38 +8,43 @@ use anyhow::{Context, Result};
 use xshell::{Shell, cmd};
 
 use super::debian;
-use crate::process::quietly;
+use crate::process::run_quietly;
 use crate::project::{self, say};
 
-/// Installs `xtask/python/NAME.txt`, and returns a folder of its programs that hides no `python` of the user's.
+/// Installs `xtask/python/NAME.txt`, and returns a folder of its programs. The folder has no `python` or `pip`,
+/// which would shadow the user's.
 ///
 /// The folder also has `python-NAME`, the interpreter that can import the packages.
 pub fn environment(name: &str) -> Result<PathBuf> {
     let list = project::root().join(format!("xtask/python/{name}.txt"));
     let wanted = fs::read_to_string(&list)?;
     let root = project::cache()?.join(format!("python-{name}"));
-    let (programs, installed) = (root.join("programs"), root.join("installed.txt"));
+    let programs = root.join("programs");
+    let installed = root.join("installed.txt");
 
     let lock = File::create(project::cache()?.join(".python.lock"))?;
     lock.lock()?;
     if fs::read_to_string(&installed).is_ok_and(|installed| installed == wanted) {
         return Ok(programs);
     }
+
     let sh = Shell::new()?;
-    if quietly(cmd!(sh, "python3 -c 'import ensurepip, venv'")).is_err() {
+    if run_quietly(cmd!(sh, "python3 -c 'import ensurepip, venv'")).is_err() {
         debian::install_packages(&["python3-venv"])?;
     }
+
     let packages = wanted.lines().filter(|line| !line.starts_with('#')).collect::<Vec<_>>().join(" ");
     say(format_args!("Installing with pip, into the cache: {packages}"));
-    quietly(cmd!(sh, "python3 -m venv --clear {root}"))?;
-    quietly(cmd!(sh, "{root}/bin/pip install --quiet --no-compile --requirement {list}"))
+    run_quietly(cmd!(sh, "python3 -m venv --clear {root}"))?;
+    run_quietly(cmd!(sh, "{root}/bin/pip install --quiet --no-compile --requirement {list}"))
         .with_context(|| format!("cannot install {packages}"))?;
-    expose(&root, name, &programs)?;
+
+    link_programs(&root, name, &programs)?;
     fs::write(installed, wanted)?;
     Ok(programs)
 }
 
-fn expose(root: &Path, name: &str, programs: &Path) -> Result<()> {
+fn link_programs(root: &Path, name: &str, programs: &Path) -> Result<()> {
     fs::create_dir(programs)?;
     for entry in fs::read_dir(root.join("bin"))? {
         let entry = entry?;
@@ -48,6 +53,7 @@ fn expose(root: &Path, name: &str, programs: &Path) -> Result<()> {
             symlink(entry.path(), programs.join(entry.file_name()))?;
         }
     }
+
     // Through a symbolic link, the interpreter would not find its environment.
     let interpreter = programs.join(format!("python-{name}"));
     fs::write(&interpreter, "#!/bin/sh\nexec \"${0%/*}/../bin/python\" \"$@\"\n")?;

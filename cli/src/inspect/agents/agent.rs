@@ -1,5 +1,6 @@
 //! One request to one agent.
 
+use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,11 +12,12 @@ use hyper::StatusCode;
 use hyper::body::Incoming;
 use hyper::header::{CONTENT_TYPE, HOST};
 use hyper_util::rt::TokioIo;
-use p4k_inspect::Request;
+use p4k_inspect::{PipelineStatus, Query, Request, Selection, Snapshot};
 use serde::de::DeserializeOwned;
 use tokio::net::UnixStream;
 
 use super::cluster::{Address, Cluster, Duplex};
+use crate::exit::Failure;
 
 /// An agent that is loading a large program answers only afterwards.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
@@ -27,9 +29,9 @@ pub enum Agent {
 }
 
 #[derive(Debug)]
-pub enum Fault {
-    /// The pipeline does not run there.
-    Absent,
+pub enum AgentError {
+    /// The pipeline does not run on that node.
+    NotFound,
     Invalid(String),
     Denied(String),
     Unreachable(anyhow::Error),
@@ -43,42 +45,63 @@ impl Agent {
         }
     }
 
-    pub async fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Fault> {
-        let bytes = self.post(request).await?.collect().await.context("the answer was cut short")?.to_bytes();
+    pub async fn read(&self, namespace: &str, name: &str, selection: Selection) -> Result<Snapshot, Failure> {
+        let request = Request::Pipeline {
+            namespace: namespace.into(),
+            name: name.into(),
+            query: Query::Read(selection),
+        };
+        Ok(self.ask(&request).await?)
+    }
+
+    pub async fn list(&self, namespace: &str) -> Result<Vec<PipelineStatus>, Failure> {
+        Ok(self.ask(&Request::List { namespace: Some(namespace.into()) }).await?)
+    }
+
+    pub async fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T, AgentError> {
+        let body = self.post(request).await?;
+        let bytes = body.collect().await.context("the answer was cut short")?.to_bytes();
         Ok(decode(&bytes)?)
     }
 
+    /// Reads a streamed answer, which has one JSON value on each line.
     pub async fn follow<T: DeserializeOwned + 'static>(
         &self,
         request: &Request,
-    ) -> Result<LocalBoxStream<'static, anyhow::Result<T>>, Fault> {
+    ) -> Result<LocalBoxStream<'static, anyhow::Result<T>>, AgentError> {
         let mut pending = Vec::new();
         let parts = self.post(request).await?.into_data_stream().map(move |part| {
             let Ok(part) = part else { return vec![Err(anyhow::anyhow!("the connection was lost"))] };
             pending.extend_from_slice(&part);
-            let whole = pending.iter().rposition(|byte| *byte == b'\n').map_or(0, |last| last + 1);
-            let items = pending[..whole].split_inclusive(|byte| *byte == b'\n').map(decode).collect();
-            pending.drain(..whole);
+
+            // A chunk may end in the middle of a line, which then waits for the next chunk.
+            let complete = pending.iter().rposition(|byte| *byte == b'\n').map_or(0, |last| last + 1);
+            let items = pending[..complete].split_inclusive(|byte| *byte == b'\n').map(decode).collect();
+            pending.drain(..complete);
             items
         });
+
         Ok(parts.flat_map(stream::iter).boxed_local())
     }
 
-    async fn post(&self, request: &Request) -> Result<Incoming, Fault> {
+    async fn post(&self, request: &Request) -> Result<Incoming, AgentError> {
         let response = tokio::time::timeout(ANSWER_TIMEOUT, self.send(request))
             .await
             .context("it does not answer")??;
-        let (status, body) = (response.status(), response.into_body());
+
+        let status = response.status();
+        let body = response.into_body();
         if status == StatusCode::OK {
             return Ok(body);
         }
+
         let message =
             String::from_utf8_lossy(&body.collect().await.unwrap_or_default().to_bytes()).into_owned();
         Err(match status {
-            StatusCode::NOT_FOUND => Fault::Absent,
-            StatusCode::BAD_REQUEST => Fault::Invalid(message),
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Fault::Denied(message),
-            _ => Fault::Unreachable(anyhow::anyhow!(message)),
+            StatusCode::NOT_FOUND => AgentError::NotFound,
+            StatusCode::BAD_REQUEST => AgentError::Invalid(message),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => AgentError::Denied(message),
+            _ => AgentError::Unreachable(anyhow::anyhow!(message)),
         })
     }
 
@@ -87,6 +110,7 @@ impl Agent {
             .header(HOST, p4k_inspect::SERVICE)
             .header(CONTENT_TYPE, "application/json");
         let mut request = builder.body(serde_json::to_string(request)?)?;
+
         let stream: Box<dyn Duplex> = match self {
             Self::Local(path) => Box::new(
                 UnixStream::connect(path)
@@ -98,6 +122,7 @@ impl Agent {
                 cluster.connect(address).await?
             }
         };
+
         let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
         Ok(sender.send_request(request).await?)
@@ -108,8 +133,30 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> anyhow::Result<T> {
     serde_json::from_slice(bytes).context("cannot read the answer; is this the agent's release of p4k?")
 }
 
-impl From<anyhow::Error> for Fault {
+impl From<anyhow::Error> for AgentError {
     fn from(error: anyhow::Error) -> Self {
         Self::Unreachable(error)
+    }
+}
+
+impl fmt::Display for AgentError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotFound => f.write_str("the pipeline does not run on the node"),
+            Self::Invalid(why) => f.write_str(why),
+            Self::Denied(why) => write!(f, "forbidden: {why}"),
+            Self::Unreachable(error) => write!(f, "{error:#}"),
+        }
+    }
+}
+
+impl From<AgentError> for Failure {
+    fn from(error: AgentError) -> Self {
+        match error {
+            AgentError::NotFound | AgentError::Invalid(_) => Self::input(anyhow::anyhow!("{error}")),
+            AgentError::Denied(_) | AgentError::Unreachable(_) => {
+                Self::environment(anyhow::anyhow!("{error}"))
+            }
+        }
     }
 }

@@ -18,10 +18,10 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tower::{BoxError, Layer, ServiceExt, service_fn};
 
-use super::Target;
+use super::target::Target;
 
 const DEFAULT_NAMESPACE: &str = "p4k-system";
-/// A node that a firewall hides is given up after this long, for the way through the API server.
+/// A firewall may drop direct connections to a node. After this long, port-forwarding is tried instead.
 const DIRECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -31,7 +31,7 @@ pub struct Cluster {
     pub client: Client,
     /// The user's token and impersonation, if any.
     pub headers: HeaderMap,
-    own_namespace: String,
+    p4k_namespace: String,
     connector: TlsConnector,
     always_forwards: bool,
 }
@@ -52,32 +52,35 @@ impl Cluster {
             config.auth_info.impersonate = target.impersonate.clone();
             config.auth_info.impersonate_groups = Some(target.groups.clone());
         }
+
         let client = Client::try_from(config.clone())?;
-        let own_namespace = target.p4k_namespace.clone().unwrap_or(DEFAULT_NAMESPACE.into());
-        let (maps, endpoints) = (
-            Api::<ConfigMap>::namespaced(client.clone(), &own_namespace),
-            Api::<Endpoints>::namespaced(client.clone(), &own_namespace),
-        );
-        let (authority, endpoints) =
-            tokio::try_join!(maps.get(SERVICE), endpoints.get(SERVICE)).map_err(|error| match error {
+        let p4k_namespace = target.p4k_namespace.clone().unwrap_or(DEFAULT_NAMESPACE.into());
+        let config_maps = Api::<ConfigMap>::namespaced(client.clone(), &p4k_namespace);
+        let endpoints = Api::<Endpoints>::namespaced(client.clone(), &p4k_namespace);
+        let (authority, endpoints) = tokio::try_join!(config_maps.get(SERVICE), endpoints.get(SERVICE))
+            .map_err(|error| match error {
                 kube::Error::Api(status) if [403, 404].contains(&status.code) => {
                     anyhow!(
-                        "cannot find p4k's agents in the namespace {own_namespace} (see --p4k-namespace): {}",
+                        "cannot find p4k's agents in the namespace {p4k_namespace} (see --p4k-namespace): {}",
                         status.message
                     )
                 }
                 error => anyhow!("cannot reach the cluster: {error}"),
             })?;
+
+        // Keep the user's client certificate, but trust p4k's CA in place of the cluster's.
         let pem = authority.data.and_then(|mut data| data.remove("ca.crt")).unwrap_or_default();
         let roots = CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().map(|it| it.to_vec()).collect();
-        (config.root_cert, config.root_cert_file, config.accept_invalid_certs) = (Some(roots), None, false);
+        config.root_cert = Some(roots);
+        config.root_cert_file = None;
+        config.accept_invalid_certs = false;
         let connector = TlsConnector::from(Arc::new(config.rustls_client_config()?));
+
         let headers =
             headers(&config).await.map_err(|error| anyhow!("cannot get the user's credentials: {error}"))?;
-        Ok((
-            Self { client, headers, own_namespace, connector, always_forwards: target.port_forward },
-            addresses(endpoints),
-        ))
+        let cluster =
+            Self { client, headers, p4k_namespace, connector, always_forwards: target.port_forward };
+        Ok((cluster, addresses(endpoints)))
     }
 
     pub async fn connect(&self, agent: &Address) -> Result<Box<dyn Duplex>> {
@@ -88,12 +91,14 @@ impl Cluster {
                 .await
                 .map_err(|error| anyhow!("{direct:#}; and by port-forward: {error:#}"))?,
         };
-        let name = ServerName::try_from(p4k_inspect::server_name(&self.own_namespace))?;
+
+        let name = ServerName::try_from(p4k_inspect::server_name(&self.p4k_namespace))?;
         Ok(Box::new(self.connector.connect(name, stream).await.context("TLS")?))
     }
 
     async fn connect_directly(&self, agent: &Address) -> Result<TcpStream> {
         anyhow::ensure!(!self.always_forwards, "{} was not tried", agent.socket);
+
         let attempt = tokio::time::timeout(DIRECT_TIMEOUT, TcpStream::connect(agent.socket)).await;
         attempt
             .unwrap_or_else(|late| Err(late.into()))
@@ -101,11 +106,11 @@ impl Cluster {
     }
 
     async fn forward(&self, agent: &Address) -> Result<Box<dyn Duplex>> {
-        let (pods, port) =
-            (Api::<Pod>::namespaced(self.client.clone(), &self.own_namespace), agent.socket.port());
-        Ok(Box::new(
-            pods.portforward(&agent.pod, &[port]).await?.take_stream(port).context("there is no stream")?,
-        ))
+        let pods = Api::<Pod>::namespaced(self.client.clone(), &self.p4k_namespace);
+        let port = agent.socket.port();
+
+        let mut forwarder = pods.portforward(&agent.pod, &[port]).await?;
+        Ok(Box::new(forwarder.take_stream(port).context("there is no stream")?))
     }
 }
 
@@ -118,12 +123,14 @@ async fn load_config(target: &Target) -> Result<Config> {
     })
 }
 
-/// What the client would add to a request for the API server. Finding it once runs a credential plugin once.
+/// The headers that the client would add to a request for the API server. They are computed once for all
+/// agents, so that a credential plugin runs only once.
 async fn headers(config: &Config) -> Result<HeaderMap, BoxError> {
     let echo = service_fn(|request: Request<String>| async move {
         Ok::<_, BoxError>(Response::new(request.into_parts().0.headers))
     });
     let service = config.extra_headers_layer()?.layer(echo);
+
     let response = match config.auth_layer()? {
         Some(credentials) => credentials.layer(service).oneshot(Request::new(String::new())).await?,
         None => service.oneshot(Request::new(String::new())).await?,
@@ -140,16 +147,18 @@ fn addresses(endpoints: Endpoints) -> Vec<Address> {
             .flatten()
             .find(|port| port.name.as_deref() == Some("api"))
             .map(|it| it.port as u16);
-        all.extend(subset.addresses.into_iter().chain(subset.not_ready_addresses).flatten().filter_map(
-            |it| {
-                Some(Address {
-                    node: it.node_name?,
-                    pod: it.target_ref?.name?,
-                    socket: SocketAddr::new(it.ip.parse().ok()?, port?),
-                })
-            },
-        ));
+
+        for address in subset.addresses.into_iter().chain(subset.not_ready_addresses).flatten() {
+            if let Some(node) = address.node_name
+                && let Some(pod) = address.target_ref.and_then(|target| target.name)
+                && let Ok(ip) = address.ip.parse()
+                && let Some(port) = port
+            {
+                all.push(Address { node, pod, socket: SocketAddr::new(ip, port) });
+            }
+        }
     }
+
     all.sort_by(|a, b| a.node.cmp(&b.node));
     all.dedup_by(|a, b| a.node == b.node);
     all

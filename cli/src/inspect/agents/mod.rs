@@ -1,4 +1,4 @@
-//! Puts one question to every agent.
+//! Sends one request to every agent, and gathers the answers.
 
 mod agent;
 mod cluster;
@@ -13,7 +13,7 @@ use p4k_inspect::{PipelineStatus, Query, Request, Selection, Snapshot};
 use serde::de::DeserializeOwned;
 
 pub use self::agent::Agent;
-use self::agent::Fault;
+use self::agent::AgentError;
 use self::cluster::Cluster;
 pub use self::target::Target;
 use crate::exit::Failure;
@@ -23,7 +23,7 @@ const CONCURRENT_REQUESTS: usize = 32;
 
 pub struct Agents {
     all: Vec<Agent>,
-    /// Under `p4k run` it may be absent, and a pipeline is then sought in all.
+    /// Under `p4k run` there may be none, and a pipeline is then looked for in every namespace.
     namespace: Option<String>,
     pub client: Option<kube::Client>,
 }
@@ -37,7 +37,8 @@ enum Quorum {
 
 impl Agents {
     pub async fn find(target: &Target) -> Result<Self, Failure> {
-        let (sockets, namespace) = (target.sockets(), target.namespace.clone());
+        let sockets = target.sockets();
+        let namespace = target.namespace.clone();
         if !sockets.is_empty() {
             return Ok(Self {
                 all: sockets.into_iter().map(Agent::Local).collect(),
@@ -45,19 +46,20 @@ impl Agents {
                 client: None,
             });
         }
+
         let (cluster, mut addresses) = Cluster::find(target).await.map_err(Failure::Environment)?;
         if let Some(unknown) = target.nodes.iter().find(|node| addresses.iter().all(|it| it.node != **node)) {
-            return Err(Failure::input(NameError::unknown(
-                "node",
-                unknown,
-                addresses.iter().map(|it| &*it.node),
-            )));
+            let known = addresses.iter().map(|address| &*address.node);
+            return Err(Failure::input(NameError::unknown("node", unknown, known)));
         }
+
         addresses.retain(|it| target.nodes.is_empty() || target.nodes.contains(&it.node));
         if addresses.is_empty() {
             return Err(Failure::environment(anyhow!("no p4k agent is running")));
         }
-        let (client, cluster) = (cluster.client.clone(), Arc::new(cluster));
+
+        let client = cluster.client.clone();
+        let cluster = Arc::new(cluster);
         Ok(Self {
             all: addresses.into_iter().map(|address| Agent::Remote(cluster.clone(), address)).collect(),
             namespace: namespace.or(Some(client.default_namespace().into())),
@@ -65,11 +67,12 @@ impl Agents {
         })
     }
 
-    /// By namespace, name and node.
+    /// The pipelines, sorted by namespace, name and node.
     pub async fn list(&self, in_all_namespaces: bool) -> Result<Vec<PipelineStatus>, Failure> {
         let request = Request::List { namespace: self.namespace.clone().filter(|_| !in_all_namespaces) };
         let lists =
-            self.each(Quorum::Any, async |agent| agent.ask::<Vec<PipelineStatus>>(&request).await).await?;
+            self.ask_all(Quorum::Any, async |agent| agent.ask::<Vec<PipelineStatus>>(&request).await).await?;
+
         let mut all: Vec<_> = lists.into_iter().flat_map(|(_, list)| list).collect();
         all.sort_by(|a, b| (&a.namespace, &a.name).cmp(&(&b.namespace, &b.name)));
         Ok(all)
@@ -82,7 +85,7 @@ impl Agents {
     /// For each agent, the pipelines of all namespaces, or else of this one, or else none, as the user's rights allow.
     pub async fn list_visible(agents: &[&Agent], namespace: &str) -> Vec<Vec<PipelineStatus>> {
         let list = async |agent: &&Agent| match agent.ask(&Request::List { namespace: None }).await {
-            Err(Fault::Denied(_)) => agent.list(namespace).await.unwrap_or_default(),
+            Err(AgentError::Denied(_)) => agent.list(namespace).await.unwrap_or_default(),
             all => all.unwrap_or_default(),
         };
         stream::iter(agents).map(|agent| list(agent)).buffered(CONCURRENT_REQUESTS).collect().await
@@ -92,20 +95,20 @@ impl Agents {
         Ok(self.read_each(pipeline, selection).await?.into_iter().map(|(_, snapshot)| snapshot).collect())
     }
 
-    /// There is at least one.
+    /// Each agent's snapshot of the pipeline. It fails rather than return none.
     pub async fn read_each(
         &self,
         pipeline: &str,
         selection: Selection,
     ) -> Result<Vec<(Agent, Snapshot)>, Failure> {
         let request = self.request(pipeline, Query::Read(selection)).await?;
-        self.on_pipeline(pipeline, Quorum::Any, async |agent| agent.ask(&request).await).await
+        self.ask_about_pipeline(pipeline, Quorum::Any, async |agent| agent.ask(&request).await).await
     }
 
     /// Returns the full name of what was written, on each node.
     pub async fn write(&self, pipeline: &str, query: Query) -> Result<Vec<(Agent, String)>, Failure> {
         let request = self.request(pipeline, query).await?;
-        self.on_pipeline(pipeline, Quorum::All, async |agent| agent.ask(&request).await).await
+        self.ask_about_pipeline(pipeline, Quorum::All, async |agent| agent.ask(&request).await).await
     }
 
     /// Each item comes with its node's name.
@@ -115,8 +118,10 @@ impl Agents {
         query: Query,
     ) -> Result<LocalBoxStream<'static, (String, anyhow::Result<T>)>, Failure> {
         let request = self.request(pipeline, query).await?;
-        let streams =
-            self.on_pipeline(pipeline, Quorum::Any, async |agent| agent.follow::<T>(&request).await).await?;
+        let streams = self
+            .ask_about_pipeline(pipeline, Quorum::Any, async |agent| agent.follow::<T>(&request).await)
+            .await?;
+
         let named =
             streams.into_iter().map(|(agent, items)| items.map(move |item| (agent.name().to_owned(), item)));
         Ok(stream::select_all(named).boxed_local())
@@ -126,11 +131,11 @@ impl Agents {
         let name = bare_name(pipeline).to_owned();
         let mut namespaces = Vec::from_iter(self.namespace.clone());
         if namespaces.is_empty() {
-            namespaces.extend(
-                self.list(true).await?.into_iter().filter(|it| it.name == name).map(|it| it.namespace),
-            );
+            let pipelines = self.list(true).await?;
+            namespaces.extend(pipelines.into_iter().filter(|it| it.name == name).map(|it| it.namespace));
             namespaces.dedup();
         }
+
         match &namespaces[..] {
             [] => Err(self.unknown(pipeline).await),
             [namespace] => Ok(Request::Pipeline { namespace: namespace.clone(), name, query }),
@@ -141,39 +146,46 @@ impl Agents {
         }
     }
 
-    async fn on_pipeline<T>(
+    async fn ask_about_pipeline<T>(
         &self,
         pipeline: &str,
         quorum: Quorum,
-        ask: impl AsyncFn(&Agent) -> Result<T, Fault>,
+        ask: impl AsyncFn(&Agent) -> Result<T, AgentError>,
     ) -> Result<Vec<(Agent, T)>, Failure> {
-        let answers = self.each(quorum, ask).await?;
+        let answers = self.ask_all(quorum, ask).await?;
         if answers.is_empty() { Err(self.unknown(pipeline).await) } else { Ok(answers) }
     }
 
-    async fn each<T>(
+    async fn ask_all<T>(
         &self,
         quorum: Quorum,
-        ask: impl AsyncFn(&Agent) -> Result<T, Fault>,
+        ask: impl AsyncFn(&Agent) -> Result<T, AgentError>,
     ) -> Result<Vec<(Agent, T)>, Failure> {
         let outcomes: Vec<_> =
             stream::iter(&self.all).map(|agent| ask(agent)).buffered(CONCURRENT_REQUESTS).collect().await;
-        let (mut answers, mut faults) = (Vec::new(), Vec::new());
+
+        let mut answers = Vec::new();
+        let mut errors = Vec::new();
         for (agent, outcome) in self.all.iter().zip(outcomes) {
             match outcome {
                 Ok(answer) => answers.push((agent.clone(), answer)),
-                Err(Fault::Absent) => {}
-                Err(fault) => faults.push((agent.name(), fault)),
+                Err(AgentError::NotFound) => {}
+                Err(error) => errors.push((agent.name(), error)),
             }
         }
+
+        // When no agent has answered, one agent's refusal tells the user more than a count of failures.
         if answers.is_empty()
-            && let Some(at) = faults.iter().position(|(_, fault)| !matches!(fault, Fault::Unreachable(_)))
+            && let Some(refusal) =
+                errors.iter().position(|(_, error)| !matches!(error, AgentError::Unreachable(_)))
         {
-            return Err(faults.swap_remove(at).1.into());
+            let (_, error) = errors.swap_remove(refusal);
+            return Err(error.into());
         }
-        let has_failed = !faults.is_empty() && (answers.is_empty() || quorum == Quorum::All);
-        for (node, fault) in faults {
-            terminal::complain("warning", &format!("node {node} is left out: {fault}"));
+
+        let has_failed = !errors.is_empty() && (answers.is_empty() || quorum == Quorum::All);
+        for (node, error) in errors {
+            terminal::report("warning", &format!("node {node} is left out: {error}"));
         }
         if has_failed {
             return Err(Failure::environment(anyhow!(
@@ -182,16 +194,19 @@ impl Agents {
                 self.all.len()
             )));
         }
+
         Ok(answers)
     }
 
     /// The error for a pipeline that no agent runs.
     pub async fn unknown(&self, pipeline: &str) -> Failure {
-        let (name, known) = (bare_name(pipeline), self.list(false).await.unwrap_or_default());
+        let name = bare_name(pipeline);
+        let known = self.list(false).await.unwrap_or_default();
         if let Some(it) = known.iter().find(|it| it.name == name) {
             let why = it.problem.as_deref().unwrap_or("its status says why");
             return Failure::input(anyhow!("pipeline `{name}` has no program running: {why}"));
         }
+
         let mut names: Vec<_> = known.iter().map(|it| it.name.as_str()).collect();
         names.dedup();
         let place =
@@ -200,47 +215,11 @@ impl Agents {
     }
 }
 
-impl Agent {
-    pub async fn read(&self, namespace: &str, name: &str, selection: Selection) -> Result<Snapshot, Failure> {
-        Ok(self
-            .ask(&Request::Pipeline {
-                namespace: namespace.into(),
-                name: name.into(),
-                query: Query::Read(selection),
-            })
-            .await?)
-    }
-
-    pub async fn list(&self, namespace: &str) -> Result<Vec<PipelineStatus>, Failure> {
-        Ok(self.ask(&Request::List { namespace: Some(namespace.into()) }).await?)
-    }
-}
-
-/// Takes `p4pipeline/NAME` too, as kubectl prints it.
+/// The name without a leading kind, so that `p4pipeline/NAME` is accepted as kubectl prints it.
 pub fn bare_name(pipeline: &str) -> &str {
     let kinds = ["p4pipeline", "p4pipelines", "p4p", "p4pipeline.p4k.dev"];
     pipeline
         .split_once('/')
         .filter(|(kind, _)| kinds.contains(&&*kind.to_lowercase()))
         .map_or(pipeline, |(_, name)| name)
-}
-
-impl std::fmt::Display for Fault {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Absent => f.write_str("the pipeline does not run on the node"),
-            Self::Invalid(why) => f.write_str(why),
-            Self::Denied(why) => write!(f, "forbidden: {why}"),
-            Self::Unreachable(error) => write!(f, "{error:#}"),
-        }
-    }
-}
-
-impl From<Fault> for Failure {
-    fn from(fault: Fault) -> Self {
-        match fault {
-            Fault::Absent | Fault::Invalid(_) => Self::input(anyhow!("{fault}")),
-            Fault::Denied(_) | Fault::Unreachable(_) => Self::environment(anyhow!("{fault}")),
-        }
-    }
 }

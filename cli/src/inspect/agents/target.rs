@@ -59,11 +59,13 @@ impl Target {
         if let Some(socket) = &self.socket {
             return vec![socket.clone()];
         }
+
         let prefix = p4k_inspect::socket_prefix();
-        let living = p4k_inspect::sockets().into_iter().filter(|path| UnixStream::connect(path).is_ok());
-        let (here, elsewhere): (Vec<_>, Vec<_>) = living.partition(|path| {
+        let listening = p4k_inspect::sockets().into_iter().filter(|path| UnixStream::connect(path).is_ok());
+        let (here, elsewhere): (Vec<_>, Vec<_>) = listening.partition(|path| {
             path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&prefix))
         });
+
         if here.is_empty() && std::env::var_os("KUBECONFIG").is_none() { elsewhere } else { here }
     }
 }

@@ -13,8 +13,11 @@ pub fn text(program: &Program, expr: &Expr) -> String {
 }
 
 fn write(program: &Program, expr: &Expr) -> String {
+    // An operand gets parentheses unless it continues a chain such as `a && b && c`, or is a comparison in one.
     let operand = |inner: &Expr| match &inner.kind {
-        ExprKind::Binary(outer, ..) if matches!(&expr.kind, ExprKind::Binary(own, ..) if own == outer && inner.width == 1) => {
+        ExprKind::Binary(inner_op, ..)
+            if inner.width == 1 && matches!(&expr.kind, ExprKind::Binary(op, ..) if op == inner_op) =>
+        {
             write(program, inner)
         }
         ExprKind::Compare(..) if matches!(expr.kind, ExprKind::Binary(..)) => write(program, inner),
@@ -23,6 +26,7 @@ fn write(program: &Program, expr: &Expr) -> String {
         }
         _ => write(program, inner),
     };
+
     match &expr.kind {
         ExprKind::Const(number) if number.bits() > 8 => format!("{number:#x}"),
         ExprKind::Const(number) => number.to_string(),

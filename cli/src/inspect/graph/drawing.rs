@@ -20,8 +20,9 @@ pub type Node = usize;
 #[derive(Default)]
 pub struct Drawing {
     nodes: Vec<(Shape, String)>,
+    /// The nodes that are drawn only once, by scope and label.
     shared: BTreeMap<(String, String), Node>,
-    /// With each of the labels that it was given.
+    /// Parallel edges are drawn as one, with all their labels.
     edges: BTreeMap<(Node, Node), Vec<String>>,
 }
 
@@ -31,7 +32,7 @@ impl Drawing {
         self.nodes.len() - 1
     }
 
-    /// The one node that has this label in this scope.
+    /// The node with this label in this scope, which is added on first use.
     pub fn shared(&mut self, shape: Shape, scope: &str, label: String) -> Node {
         let key = (scope.to_owned(), label.clone());
         let node = self.shared.get(&key).copied().unwrap_or_else(|| self.add(shape, label));
@@ -57,6 +58,7 @@ impl Drawing {
                 (Format::Mermaid, Shape::Diamond, label) => format!("n{id}{{{label}}}"),
             }
         });
+
         let edges =
             self.edges.iter().map(|((from, to), labels)| match (format, format.quote(&labels.join("\n"))) {
                 (Format::Dot, _) if labels.is_empty() => format!("n{from} -> n{to}"),
@@ -64,6 +66,7 @@ impl Drawing {
                 (Format::Mermaid, _) if labels.is_empty() => format!("n{from} --> n{to}"),
                 (Format::Mermaid, label) => format!("n{from} -->|{label}| n{to}"),
             });
+
         let body: String = nodes.chain(edges).map(|line| format!("  {line}\n")).collect();
         match format {
             Format::Dot => format!("digraph p4 {{\n{body}}}\n"),
@@ -81,6 +84,7 @@ impl Format {
             (Self::Mermaid, '"' | '#' | '<' | '>' | '&' | '`' | '|' | '$') => format!("#{};", c as u32),
             _ => c.into(),
         };
+
         format!("\"{}\"", String::from_iter(text.chars().map(escape)))
     }
 }

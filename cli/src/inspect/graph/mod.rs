@@ -61,6 +61,7 @@ pub async fn run(args: Args, target: Target) -> Outcome {
             return Err(Failure::environment(anyhow::anyhow!("this view needs a pipeline or a P4 file")));
         }
     };
+
     output::write(&drawing.render(args.format)).map(drop)
 }
 
@@ -70,6 +71,7 @@ fn wiring(all: &[PipelineStatus]) -> Drawing {
     let pipeline = |drawing: &mut Drawing, namespace: &str, name: &str| {
         drawing.shared(Shape::Box, "", format!("{namespace}/{name}"))
     };
+
     for it in all {
         let near = pipeline(&mut drawing, &it.namespace, &it.name);
         for port in it.ports.iter().filter(|port| port.link.is_some() || port.interface.is_some()) {
@@ -78,14 +80,13 @@ fn wiring(all: &[PipelineStatus]) -> Drawing {
                 let far = pipeline(&mut drawing, &link.namespace, &link.pipeline);
                 drawing.connect(near, far, format!("{} to {}{down}", port.name, link.port));
             } else {
-                let far = drawing.shared(
-                    Shape::Round,
-                    port.pod.as_ref().map_or("", |pod| pod.namespace.as_ref().unwrap_or(&it.namespace)),
-                    port.far_end(),
-                );
+                let scope =
+                    port.pod.as_ref().map_or("", |pod| pod.namespace.as_ref().unwrap_or(&it.namespace));
+                let far = drawing.shared(Shape::Round, scope, port.far_end());
                 drawing.connect(far, near, format!("{}, priority {}{down}", port.name, it.priority));
             }
         }
     }
+
     drawing
 }

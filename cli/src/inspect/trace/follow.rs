@@ -1,4 +1,13 @@
 //! Takes a frame and its copies from pipeline to pipeline, and from node to node.
+//!
+//! A queue holds the frames that are still on their way. Each pipeline that a frame meets is run in the model,
+//! adds one leg to the trace, and queues its outputs. For a frame from pod `client` to pod `web`:
+//!
+//! ```text
+//! node 1: client's port -> its pipelines, one leg each -> the node's stack
+//!         (assumed: the network delivers the frame unchanged)
+//! node 2: web's port    -> its pipelines that see both directions -> web
+//! ```
 
 use std::collections::VecDeque;
 
@@ -6,10 +15,10 @@ use p4k_artifact::ports::FROM_HOST;
 use p4k_inspect::{ChainEntry, Pick, PipelineStatus, PortStatus, Selection, Snapshot};
 use p4k_model::{Destination, Output};
 
+use super::report::{Leg, Step, StepKind, Trace};
 use super::route::{Hop, Next, Route};
 use super::start::Start;
-use super::steps::{self, Kind};
-use super::{Leg, Trace, frame};
+use super::{frame, steps};
 use crate::exit::Failure;
 use crate::inspect::agents::Agent;
 use crate::inspect::program;
@@ -25,18 +34,18 @@ pub struct Node {
 
 /// A frame on its way.
 #[derive(Clone)]
-struct Flight {
+struct InFlight {
     node: usize,
     route: Route,
     frame: Vec<u8>,
     /// Where it enters next, if that is not its route's next hop.
-    entrance: Option<Entrance>,
-    /// What has been taken for granted since its last leg.
+    entry_point: Option<EntryPoint>,
+    /// What the trace has assumed since the frame's last leg.
     assumptions: Vec<String>,
 }
 
 #[derive(Clone)]
-struct Entrance {
+struct EntryPoint {
     namespace: String,
     pipeline: String,
     port: Port,
@@ -51,24 +60,24 @@ enum Port {
 
 struct Follower<'a> {
     nodes: &'a [Node],
-    pending: VecDeque<Flight>,
+    pending: VecDeque<InFlight>,
     trace: Trace,
 }
 
 /// `asked` is the pipeline that the user has named, on the node where `start` is.
 pub async fn follow(nodes: &[Node], asked: &PipelineStatus, start: Start) -> Result<Trace, Failure> {
     let mut follower = Follower { nodes, pending: VecDeque::new(), trace: Trace::default() };
-    follower.pending.push_back(first_flight(nodes, asked, start));
+    follower.pending.push_back(first_frame(nodes, asked, start));
 
-    while let Some(mut flight) = follower.pending.pop_front() {
+    while let Some(mut packet) = follower.pending.pop_front() {
         if follower.trace.legs.len() == MAX_LEGS {
             follower.note(format!("the frame is followed through no more than {MAX_LEGS} pipelines"));
             break;
         }
 
-        match flight.entrance.take() {
-            Some(entrance) => follower.enter(flight, entrance).await?,
-            None => follower.advance(flight).await?,
+        match packet.entry_point.take() {
+            Some(entry_point) => follower.enter(packet, entry_point).await?,
+            None => follower.advance(packet).await?,
         }
     }
 
@@ -85,8 +94,8 @@ pub async fn follow(nodes: &[Node], asked: &PipelineStatus, start: Start) -> Res
     Ok(follower.trace)
 }
 
-fn first_flight(nodes: &[Node], asked: &PipelineStatus, start: Start) -> Flight {
-    let Start { frame, node, ingress_port, is_chosen } = start;
+fn first_frame(nodes: &[Node], asked: &PipelineStatus, start: Start) -> InFlight {
+    let Start { frame, node, ingress_port, is_explicit } = start;
     let is_from_host = ingress_port & FROM_HOST != 0;
     let port =
         asked.ports.iter().find(|port| port.id == ingress_port & !FROM_HOST && port.interface.is_some());
@@ -96,22 +105,22 @@ fn first_flight(nodes: &[Node], asked: &PipelineStatus, start: Start) -> Flight 
         Some(port) => Route::from_port(port),
         None => Route::default(),
     };
-    let mut flight = Flight { node, route, frame, entrance: None, assumptions: Vec::new() };
+    let mut packet = InFlight { node, route, frame, entry_point: None, assumptions: Vec::new() };
 
-    if is_chosen || port.is_none_or(|port| port.chain.is_empty()) {
-        flight.route.start_at(&asked.namespace, &asked.name);
-        flight.entrance = Some(Entrance {
+    if is_explicit || port.is_none_or(|port| port.chain.is_empty()) {
+        packet.route.start_at(&asked.namespace, &asked.name);
+        packet.entry_point = Some(EntryPoint {
             namespace: asked.namespace.clone(),
             pipeline: asked.name.clone(),
             port: Port::Number(ingress_port),
         });
     } else if is_from_host {
         // The frame starts at its sender, which may have pipelines of its own.
-        let sender = frame::addresses(&flight.frame).and_then(|(source, _)| pod_port(nodes, source));
-        flight.route = sender.map_or_else(Route::in_stack, |(_, port)| Route::from_port(port));
-        flight.node = sender.map_or(node, |(node, _)| node);
+        let sender = frame::addresses(&packet.frame).and_then(|(source, _)| pod_port(nodes, source));
+        packet.route = sender.map_or_else(Route::in_stack, |(_, port)| Route::from_port(port));
+        packet.node = sender.map_or(node, |(node, _)| node);
     }
-    flight
+    packet
 }
 
 /// The node and the port of the pod that has this address.
@@ -131,11 +140,12 @@ impl Follower<'_> {
         }
     }
 
-    /// Ends a flight, and keeps what it has assumed since its last leg.
-    fn end(&mut self, flight: Flight, why: Option<String>) {
-        flight.assumptions.into_iter().chain(why).for_each(|text| self.note(text));
+    /// Stops following a frame, and keeps what was assumed since its last leg as notes.
+    fn end(&mut self, packet: InFlight, why: Option<String>) {
+        packet.assumptions.into_iter().chain(why).for_each(|text| self.note(text));
     }
 
+    /// The inner error says why the pipeline cannot be read, which the trace reports and survives.
     async fn read(
         &self,
         node: usize,
@@ -152,12 +162,12 @@ impl Follower<'_> {
         }
     }
 
-    async fn enter(&mut self, flight: Flight, entrance: Entrance) -> Result<(), Failure> {
-        let Entrance { namespace, pipeline, port } = entrance;
-        let snapshot = match self.read(flight.node, &namespace, &pipeline).await? {
+    async fn enter(&mut self, packet: InFlight, entry_point: EntryPoint) -> Result<(), Failure> {
+        let EntryPoint { namespace, pipeline, port } = entry_point;
+        let snapshot = match self.read(packet.node, &namespace, &pipeline).await? {
             Ok(snapshot) => snapshot,
             Err(why) => {
-                self.end(flight, Some(format!("the frame goes on to {namespace}/{pipeline}: {why}")));
+                self.end(packet, Some(format!("the frame goes on to {namespace}/{pipeline}: {why}")));
                 return Ok(());
             }
         };
@@ -167,50 +177,50 @@ impl Follower<'_> {
             Port::Number(port) => port,
             Port::Named(name) => status.ports.iter().find(|it| it.name == name).map_or(0, |it| it.id),
         };
-        self.run(flight, &Hop { entry: ChainEntry::of(status), ingress_port }, &snapshot)
+        self.run(packet, &Hop { entry: ChainEntry::of(status), ingress_port }, &snapshot)
     }
 
-    async fn advance(&mut self, mut flight: Flight) -> Result<(), Failure> {
-        match flight.route.advance() {
-            Next::Pipeline(hop) => return self.meet(flight, &hop).await,
-            Next::Stack => self.cross_network(flight),
-            Next::Out(port) if port.pod.is_none() && self.addressee(&flight).is_some() => {
+    async fn advance(&mut self, mut packet: InFlight) -> Result<(), Failure> {
+        match packet.route.advance() {
+            Next::Pipeline(hop) => return self.meet(packet, &hop).await,
+            Next::Stack => self.cross_network(packet),
+            Next::Out(port) if port.pod.is_none() && self.destination_pod(&packet).is_some() => {
                 let why = format!(
                     "the frame leaves by {}, and trace does not know the network there",
                     port.far_end()
                 );
-                self.end(flight, Some(why));
+                self.end(packet, Some(why));
             }
-            Next::Out(_) | Next::Nowhere => self.end(flight, None),
-            Next::Loop => self.end(flight, Some("the frame is dropped for being sent on too often".into())),
+            Next::Out(_) | Next::Nowhere => self.end(packet, None),
+            Next::Loop => self.end(packet, Some("the frame is dropped for being sent on too often".into())),
         }
         Ok(())
     }
 
-    async fn meet(&mut self, mut flight: Flight, hop: &Hop) -> Result<(), Failure> {
+    async fn meet(&mut self, mut packet: InFlight, hop: &Hop) -> Result<(), Failure> {
         let ChainEntry { namespace, pipeline, .. } = &hop.entry;
 
-        match self.read(flight.node, namespace, pipeline).await? {
-            Ok(snapshot) => self.run(flight, hop, &snapshot)?,
+        match self.read(packet.node, namespace, pipeline).await? {
+            Ok(snapshot) => self.run(packet, hop, &snapshot)?,
             Err(why) => {
                 let assumption =
                     format!("trace assumes that {namespace}/{pipeline} passes the frame on unchanged: {why}");
-                flight.assumptions.push(assumption);
-                self.pending.push_front(flight);
+                packet.assumptions.push(assumption);
+                self.pending.push_front(packet);
             }
         }
         Ok(())
     }
 
-    fn addressee(&self, flight: &Flight) -> Option<(usize, &PortStatus)> {
-        pod_port(self.nodes, frame::addresses(&flight.frame)?.1)
+    fn destination_pod(&self, packet: &InFlight) -> Option<(usize, &PortStatus)> {
+        pod_port(self.nodes, frame::addresses(&packet.frame)?.1)
     }
 
-    fn cross_network(&mut self, mut flight: Flight) {
+    fn cross_network(&mut self, mut packet: InFlight) {
         const UNKNOWN: &str = "routes, Services, NAT and other programs";
-        let Some((node, port)) = self.addressee(&flight) else {
+        let Some((node, port)) = self.destination_pod(&packet) else {
             return self.end(
-                flight,
+                packet,
                 Some(format!("the node takes the frame, and trace does not know its {UNKNOWN}")),
             );
         };
@@ -219,17 +229,17 @@ impl Follower<'_> {
             "trace assumes that the nodes' {UNKNOWN} bring the frame unchanged to {}",
             port.far_end()
         );
-        if node != flight.node {
-            let on_the_way = [flight.node, node].map(|node| self.host_pipelines(node)).concat();
+        if node != packet.node {
+            let on_the_way = [packet.node, node].map(|node| self.host_pipelines(node)).concat();
             if !on_the_way.is_empty() {
                 assumption += &format!("; it may first meet {}", on_the_way.join(", "));
             }
         }
 
-        flight.route = Route::to_port(port);
-        flight.node = node;
-        flight.assumptions.push(assumption);
-        self.pending.push_front(flight);
+        packet.route = Route::to_port(port);
+        packet.node = node;
+        packet.assumptions.push(assumption);
+        self.pending.push_front(packet);
     }
 
     /// The pipelines on a node's own interfaces, in words.
@@ -248,56 +258,58 @@ impl Follower<'_> {
     }
 
     /// Adds a leg, and queues what comes out of it.
-    fn run(&mut self, mut flight: Flight, hop: &Hop, snapshot: &Snapshot) -> Result<(), Failure> {
+    fn run(&mut self, mut packet: InFlight, hop: &Hop, snapshot: &Snapshot) -> Result<(), Failure> {
         let program = program::unpack(snapshot)?;
-        let (steps, outputs) = steps::narrate(&program, snapshot, hop.ingress_port, &flight.frame);
+        let (steps, outputs) = steps::run_model(&program, snapshot, hop.ingress_port, &packet.frame);
         let verdict =
-            |step: &steps::Step| if let Kind::Verdict(it) = &step.kind { Some(it.clone()) } else { None };
+            |step: &Step| if let StepKind::Verdict(it) = &step.kind { Some(it.clone()) } else { None };
 
         self.trace.legs.push(Leg {
             namespace: hop.entry.namespace.clone(),
             pipeline: hop.entry.pipeline.clone(),
             node: snapshot.status.node.clone(),
             from: steps::port_text(snapshot, hop.ingress_port),
-            frame: hex::encode(&flight.frame),
-            assumptions: std::mem::take(&mut flight.assumptions),
+            frame: hex::encode(&packet.frame),
+            assumptions: std::mem::take(&mut packet.assumptions),
             audit: hop.entry.audit,
             verdicts: steps.iter().filter_map(verdict).collect(),
             steps,
         });
 
         if hop.entry.audit {
-            flight.route.pass_on(&hop.entry, 0);
-            self.pending.push_back(flight);
+            packet.route.pass_on(&hop.entry, 0);
+            self.pending.push_back(packet);
         } else {
-            let onward = |output| onward(flight.clone(), &hop.entry, &snapshot.status, output);
+            let onward = |output| onward(packet.clone(), &hop.entry, &snapshot.status, output);
             self.pending.extend(outputs.into_iter().filter_map(onward));
         }
         Ok(())
     }
 }
 
+/// The frame after a pipeline has output it, unless there is nowhere to follow it to.
 fn onward(
-    mut flight: Flight,
+    mut packet: InFlight,
     pipeline: &ChainEntry,
     status: &PipelineStatus,
     output: Output,
-) -> Option<Flight> {
-    flight.frame = output.frame;
+) -> Option<InFlight> {
+    packet.frame = output.frame;
 
     match output.destination {
         Destination::Controller => return None,
-        Destination::PassOn { skip } => flight.route.pass_on(pipeline, skip.into()),
+        Destination::PassOn { skip } => packet.route.pass_on(pipeline, skip.into()),
         Destination::Port(id) => {
             let port = status.ports.iter().find(|port| port.id == id.0)?;
             if let Some(link) = port.link.clone() {
-                flight.route.send_over_link(pipeline);
+                packet.route.send_over_link(pipeline);
                 let port = Port::Named(link.port);
-                flight.entrance = Some(Entrance { namespace: link.namespace, pipeline: link.pipeline, port });
+                packet.entry_point =
+                    Some(EntryPoint { namespace: link.namespace, pipeline: link.pipeline, port });
             } else {
-                flight.route.send_to_interface(pipeline, port);
+                packet.route.send_to_interface(pipeline, port);
             }
         }
     }
-    Some(flight)
+    Some(packet)
 }

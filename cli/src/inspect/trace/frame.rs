@@ -22,7 +22,7 @@ pub enum Protocol {
 }
 
 #[derive(Clone, Copy)]
-pub struct End {
+pub struct Endpoint {
     pub mac: [u8; 6],
     pub ip: IpAddr,
     pub port: u16,
@@ -32,6 +32,7 @@ pub fn from_hex(text: &str) -> Result<Vec<u8>> {
     let words = text.split(|c: char| c.is_whitespace() || ":-_".contains(c));
     let digits: String =
         words.map(|word| word.strip_prefix("0x").or(word.strip_prefix("0X")).unwrap_or(word)).collect();
+
     let frame = hex::decode(digits).context("--hex needs whole bytes in hexadecimal")?;
     ensure!(!frame.is_empty(), "--hex is empty");
     Ok(frame)
@@ -42,6 +43,7 @@ pub fn from_capture(path: &Path, bytes: &[u8], number: usize) -> Result<Vec<u8>>
     let found =
         if bytes.starts_with(&PCAPNG_MAGIC) { in_pcapng(bytes, number) } else { in_pcap(bytes, number) };
     let found = found.with_context(|| format!("{} is not a sound pcap or pcapng file", path.display()))?;
+
     let (link, frame) = found.with_context(|| format!("{} has no frame {number}", path.display()))?;
     ensure!(link == DataLink::ETHERNET, "frame {number} of {} is {link:?}, not Ethernet", path.display());
     Ok(frame)
@@ -50,6 +52,7 @@ pub fn from_capture(path: &Path, bytes: &[u8], number: usize) -> Result<Vec<u8>>
 fn in_pcap(bytes: &[u8], mut number: usize) -> Result<Option<(DataLink, Vec<u8>)>> {
     let mut reader = PcapReader::new(bytes)?;
     let link = reader.header().datalink;
+
     while let Some(packet) = reader.next_raw_packet().transpose()? {
         number -= 1;
         if number == 0 {
@@ -67,6 +70,7 @@ fn in_pcapng(bytes: &[u8], mut number: usize) -> Result<Option<(DataLink, Vec<u8
             Block::SimplePacket(it) => (0, it.data.into_owned()),
             _ => continue,
         };
+
         number -= 1;
         if number == 0 {
             return Ok(reader.interfaces().get(interface).map(|interface| (interface.linktype, frame)));
@@ -75,14 +79,16 @@ fn in_pcapng(bytes: &[u8], mut number: usize) -> Result<Option<(DataLink, Vec<u8
     Ok(None)
 }
 
-/// The first frame that one end would send to the other.
-pub fn opening(from: End, to: End, protocol: Protocol) -> Result<Vec<u8>> {
-    let (ethernet, mut frame) = (PacketBuilder::ethernet2(from.mac, to.mac), Vec::new());
+/// The first frame that one endpoint would send to the other.
+pub fn synthesize(from: Endpoint, to: Endpoint, protocol: Protocol) -> Result<Vec<u8>> {
+    let ethernet = PacketBuilder::ethernet2(from.mac, to.mac);
     let ip = match (from.ip, to.ip) {
         (IpAddr::V4(from), IpAddr::V4(to)) => ethernet.ipv4(from.octets(), to.octets(), TTL),
         (IpAddr::V6(from), IpAddr::V6(to)) => ethernet.ipv6(from.octets(), to.octets(), TTL),
         (from, to) => bail!("{from} and {to} are not of one address family"),
     };
+
+    let mut frame = Vec::new();
     match protocol {
         Protocol::Tcp => ip.tcp(from.port, to.port, 0, u16::MAX).syn().write(&mut frame, &[])?,
         Protocol::Udp => ip.udp(from.port, to.port).write(&mut frame, &[])?,

@@ -2,6 +2,7 @@
 
 mod follow;
 mod frame;
+mod report;
 mod route;
 mod start;
 mod steps;
@@ -12,10 +13,8 @@ use std::path::PathBuf;
 use anyhow::Context;
 use kube::Api;
 use p4k_inspect::{PipelineStatus, Selection};
-use serde::Serialize;
 
 use self::follow::Node;
-use self::steps::{Step, Verdict};
 use super::agents::{Agent, Agents, Target};
 use super::output::Output;
 use crate::exit::{Failure, Outcome};
@@ -52,32 +51,6 @@ pub struct Args {
     output: Output,
 }
 
-/// One frame's way through one pipeline.
-#[derive(Serialize)]
-struct Leg {
-    namespace: String,
-    pipeline: String,
-    node: String,
-    from: String,
-    frame: String,
-    /// What is taken for granted about the frame's way here.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    assumptions: Vec<String>,
-    /// The verdicts are only counted, and the frame goes on as it came.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    audit: bool,
-    steps: Vec<Step>,
-    verdicts: Vec<Verdict>,
-}
-
-#[derive(Default, Serialize)]
-struct Trace {
-    legs: Vec<Leg>,
-    /// Where the frame could not be followed.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    notes: Vec<String>,
-}
-
 pub async fn run(args: Args, target: Target) -> Outcome {
     let given = args.given_frame()?;
     let agents = Agents::find(&target).await?;
@@ -88,25 +61,26 @@ pub async fn run(args: Args, target: Target) -> Outcome {
     let pods = agents.client.clone().map(|client| Api::namespaced(client, &statuses[0].namespace));
     let start = start::find(&args, given, &statuses, pods).await.map_err(Failure::Input)?;
 
-    let nodes = survey(&agents, &running, &statuses).await;
+    let nodes = list_nodes(&agents, &running, &statuses).await;
     let trace = follow::follow(&nodes, &statuses[start.node], start).await?;
     args.output.print(&trace, || text::render(&trace))
 }
 
 /// Every node, with those that run the pipeline first and in the order of `statuses`.
-async fn survey(agents: &Agents, running: &[Agent], statuses: &[PipelineStatus]) -> Vec<Node> {
+async fn list_nodes(agents: &Agents, running: &[Agent], statuses: &[PipelineStatus]) -> Vec<Node> {
     let others = agents.iter().filter(|agent| running.iter().all(|it| it.name() != agent.name()));
     let all: Vec<&Agent> = running.iter().chain(others).collect();
     let lists = Agents::list_visible(&all, &statuses[0].namespace).await;
 
-    let node = |(index, (agent, mut pipelines)): (usize, (&Agent, Vec<PipelineStatus>))| {
+    let mut nodes = Vec::new();
+    for (index, (agent, mut pipelines)) in all.into_iter().zip(lists).enumerate() {
         // A user who may list no pipelines sees the one that they asked about.
         if pipelines.is_empty() {
             pipelines.extend(statuses.get(index).cloned());
         }
-        Node { agent: agent.clone(), pipelines }
-    };
-    all.into_iter().zip(lists).enumerate().map(node).collect()
+        nodes.push(Node { agent: agent.clone(), pipelines });
+    }
+    nodes
 }
 
 impl Args {
@@ -114,6 +88,7 @@ impl Args {
         let Some(path) = &self.pcap else {
             return self.hex.as_deref().map(frame::from_hex).transpose().map_err(Failure::Input);
         };
+
         let bytes = std::fs::read(path)
             .with_context(|| format!("cannot read {}", path.display()))
             .map_err(Failure::Environment)?;

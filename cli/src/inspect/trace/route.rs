@@ -1,11 +1,14 @@
-//! Which pipeline a frame meets next. This is the rule of `p4k/route.h`, on lists instead of hops.
+//! Which pipeline a frame meets next.
+//!
+//! This is the rule of `p4k/route.h`, which has a worked example, applied to the chains that the agents report.
+//! The two must agree, or a trace shows a path that the kernel does not take.
 
 use std::collections::VecDeque;
 
 use p4k_artifact::ports::FROM_HOST;
 use p4k_inspect::{ChainEntry, PortStatus};
 
-/// As `P4K_MAX_DELIVERIES`.
+/// The kernel's `P4K_MAX_DELIVERIES`.
 const MAX_DELIVERIES: usize = 4;
 
 /// A pipeline that a frame is to meet, and the ingress port that its program sees.
@@ -20,15 +23,18 @@ pub struct Hop {
 pub struct Route {
     /// The port whose interface the frame is at. A controller's frame is at none.
     at: Option<PortStatus>,
+    /// The frame is on its way out of the node, into that port.
     is_arriving: bool,
+    /// The hops that are left of the current chain.
     ahead: VecDeque<Hop>,
     /// Where a tenant has sent the frame, while the platform's pipelines see it first.
     destination: Option<PortStatus>,
     senders: Vec<ChainEntry>,
     /// How many senders there were when a tenant last sent it. The platform's among them see it again.
-    tenant_count: usize,
+    /// The length of `senders` when a tenant last sent the frame. Platform pipelines in that prefix see it again.
     /// Whether the pipeline that took the frame out of its chain is a tenant's.
-    is_tenants: bool,
+    is_sent_by_tenant: bool,
+    /// The frame has reached the current pipeline over a link.
     is_linked: bool,
     deliveries: usize,
 }
@@ -129,19 +135,19 @@ impl Route {
         self.at = Some(port);
     }
 
-    /// What a frame owes the platform once a tenant has taken it out of its chain.
+    /// The platform pipelines that must still see a frame which a tenant has taken out of its chain.
     fn platform_chain(&self) -> VecDeque<Hop> {
-        let owes = |entry: &ChainEntry| self.is_tenants && entry.platform;
-        self.at.as_ref().map(|port| hops(port, false, owes)).unwrap_or_default()
+        let must_see = |entry: &ChainEntry| self.is_sent_by_tenant && entry.platform;
+        self.at.as_ref().map(|port| hops(port, false, must_see)).unwrap_or_default()
     }
 
     fn note_sender(&mut self, pipeline: &ChainEntry) {
         if !self.is_linked {
-            self.is_tenants = !pipeline.platform;
+            self.is_sent_by_tenant = !pipeline.platform;
         }
 
         self.senders.push(pipeline.clone());
-        if self.is_tenants {
+        if self.is_sent_by_tenant {
             self.tenant_count = self.senders.len();
         }
     }

@@ -7,68 +7,23 @@ use p4k_artifact::{PortId, Value};
 use p4k_inspect::{Snapshot, TableContents, owners};
 use p4k_ir::{Path, Program, VarId};
 use p4k_model::{Destination, DropCause, Event, Lookup, Model, Observer, Origin, Output, StageKind};
-use serde::Serialize;
 
+use super::report::{LookupText, Step, StepKind, VerdictText};
 use crate::inspect::entries::{CallText, EntryText, fields};
-use crate::inspect::output::Pairs;
 
 /// The fields through which the architectures' programs drop a frame or choose its port.
 const VERDICT_FIELDS: [&str; 5] = ["drop", "egress_port", "egress_spec", "is_sent", "port"];
 /// A loop of copies could otherwise fill the memory.
 const MAX_STEPS: usize = 100_000;
 
-#[derive(Serialize)]
-pub struct Step {
-    /// How many stages it stands in; a copy's stages are inside the one that made it.
-    pub depth: usize,
-    #[serde(flatten)]
-    pub kind: Kind,
-}
-
-#[derive(Serialize)]
-#[serde(tag = "step", rename_all = "camelCase")]
-pub enum Kind {
-    Stage { name: String },
-    State { name: String },
-    Extract { header: String, fields: Pairs },
-    TooShort { header: Option<String> },
-    Lookup(Box<LookupText>),
-    Set { field: String, from: String, to: String },
-    Emit { header: String },
-    Digest { name: String, fields: Pairs },
-    Log { text: String },
-    Verdict(Verdict),
-}
-
-#[derive(Clone, Serialize)]
-pub struct LookupText {
-    pub table: String,
-    pub key: Pairs,
-    pub hit: Option<EntryText>,
-    pub runs: CallText,
-    pub owner: String,
-}
-
-#[derive(Clone, Serialize)]
-pub struct Verdict {
-    /// `drop`, `send`, `controller` or `passOn`.
-    pub verdict: &'static str,
-    pub copy: bool,
-    pub text: String,
-    /// The resource behind the entry or the default action that decided it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub cause: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub frame: Option<String>,
-}
-
-struct Narrator<'a> {
+/// Turns the model's events into steps.
+struct StepRecorder<'a> {
     program: &'a Program,
     snapshot: &'a Snapshot,
     steps: Vec<Step>,
     stages: Vec<Stage>,
-    /// What the last stage knew when it handed its frame on.
-    handed_on: Stage,
+    /// The stage that ended last. A unicast frame's egress stage inherits its lookups from it.
+    last_stage: Stage,
 }
 
 #[derive(Clone, Default)]
@@ -80,15 +35,23 @@ struct Stage {
     running: Vec<LookupText>,
     last_lookup: Option<LookupText>,
     /// The lookup whose action last changed one of [`VERDICT_FIELDS`].
-    decider: Option<LookupText>,
+    deciding_lookup: Option<LookupText>,
 }
 
-pub fn narrate(program: &Program, snapshot: &Snapshot, port: u32, frame: &[u8]) -> (Vec<Step>, Vec<Output>) {
+pub fn run_model(
+    program: &Program,
+    snapshot: &Snapshot,
+    port: u32,
+    frame: &[u8],
+) -> (Vec<Step>, Vec<Output>) {
     let ports = snapshot.status.ports.iter().filter(|port| port.mode.is_up()).map(|port| PortId(port.id));
     let mut model = Model::new(program, ports);
     for port in &snapshot.status.ports {
-        port.mtu.into_iter().for_each(|mtu| model.set_mtu(PortId(port.id), mtu));
+        if let Some(mtu) = port.mtu {
+            model.set_mtu(PortId(port.id), mtu);
+        }
     }
+
     model.apply(&PipelineState {
         tables: snapshot.tables.iter().map(|(id, contents)| (*id, table_state(contents))).collect(),
         profiles: snapshot.profiles.clone(),
@@ -97,15 +60,23 @@ pub fn narrate(program: &Program, snapshot: &Snapshot, port: u32, frame: &[u8]) 
         ..PipelineState::default()
     });
     for (id, cells) in &snapshot.registers {
-        cells.iter().for_each(|(index, fields)| model.write_register(*id, *index, fields.clone()));
+        for (index, fields) in cells {
+            model.write_register(*id, *index, fields.clone());
+        }
     }
-    let mut narrator =
-        Narrator { program, snapshot, steps: Vec::new(), stages: Vec::new(), handed_on: Stage::default() };
-    let outcome = model.trace(PortId(port), frame, &mut narrator);
-    (narrator.steps, outcome.outputs)
+
+    let mut recorder = StepRecorder {
+        program,
+        snapshot,
+        steps: Vec::new(),
+        stages: Vec::new(),
+        last_stage: Stage::default(),
+    };
+    let outcome = model.trace(PortId(port), frame, &mut recorder);
+    (recorder.steps, outcome.outputs)
 }
 
-/// Meters are left without rates, and so green: their tokens are not known.
+/// Meters get no rates, and so are always green, because the tokens in their buckets are not known.
 fn table_state(contents: &TableContents) -> TableState {
     let batches = contents.entries.chunk_by(|a, b| a.owner == b.owner).map(|run| Batch {
         owner: run[0].owner.as_str().into(),
@@ -120,22 +91,20 @@ fn table_state(contents: &TableContents) -> TableState {
 
 pub fn port_text(snapshot: &Snapshot, id: u32) -> String {
     let known = |id| {
-        snapshot
-            .status
-            .ports
-            .iter()
-            .find(|port| port.id == id)
-            .map(|it| format!("port {id} ({}, {})", it.name, it.far_end()))
+        let port = snapshot.status.ports.iter().find(|port| port.id == id)?;
+        Some(format!("port {id} ({}, {})", port.name, port.far_end()))
     };
+
     match PortId(id) {
         CPU => known(id).unwrap_or("the CPU port".into()),
         RECIRCULATE => "recirculation".into(),
-        _ => (known(id).or_else(|| Some(format!("the node, towards {}", known(id ^ FROM_HOST)?))))
+        _ => known(id)
+            .or_else(|| known(id ^ FROM_HOST).map(|port| format!("the node, towards {port}")))
             .unwrap_or(format!("port {id}")),
     }
 }
 
-impl Observer for Narrator<'_> {
+impl Observer for StepRecorder<'_> {
     fn observe(&mut self, event: Event<'_>) {
         let depth = self.stages.len();
         if let Some(kind) = self.describe(event).filter(|_| self.steps.len() < MAX_STEPS) {
@@ -144,47 +113,52 @@ impl Observer for Narrator<'_> {
     }
 }
 
-impl Narrator<'_> {
-    fn describe(&mut self, event: Event<'_>) -> Option<Kind> {
-        let (program, header) = (self.program, |id| self.program.segment(id).name.clone());
+impl StepRecorder<'_> {
+    fn describe(&mut self, event: Event<'_>) -> Option<StepKind> {
+        let program = self.program;
+        let header = |id| program.segment(id).name.clone();
+
         Some(match event {
             Event::StageBegan { stage, path, egress_port, instance, .. } => {
                 self.begin(stage, path, egress_port, instance)
             }
             Event::StageEnded => {
-                self.handed_on = self.stages.pop()?;
+                self.last_stage = self.stages.pop()?;
                 return None;
             }
             Event::Entered { state } => {
                 self.stages.last_mut()?.has_started = true;
-                Kind::State { name: state.into() }
+                StepKind::State { name: state.into() }
             }
             Event::Extracted { segment, fields: values, .. } => {
                 let short =
                     |it: Field| Field { name: it.name.rsplit('.').next().unwrap_or_default().into(), ..it };
                 let declared: Vec<_> =
                     program.segment(segment).fields.iter().map(|var| short(self.field(*var))).collect();
-                Kind::Extract { header: header(segment), fields: fields(&declared, values) }
+                StepKind::Extract { header: header(segment), fields: fields(&declared, values) }
             }
-            Event::TooShort { segment } => Kind::TooShort { header: segment.map(header) },
+            Event::TooShort { segment } => StepKind::TooShort { header: segment.map(header) },
             Event::Changed { var, from, to } => return self.change(var, from, to),
-            Event::LookedUp(lookup) => Kind::Lookup(Box::new(self.look_up(lookup)?)),
-            Event::ActionEnded => return self.stages.last_mut()?.running.pop().and(None),
-            Event::Emitted { segment } => Kind::Emit { header: header(segment) },
+            Event::LookedUp(lookup) => StepKind::Lookup(Box::new(self.look_up(lookup)?)),
+            Event::ActionEnded => {
+                self.stages.last_mut()?.running.pop();
+                return None;
+            }
+            Event::Emitted { segment } => StepKind::Emit { header: header(segment) },
             Event::Digested(message) => {
                 let digest = &program.interface.digests[message.id.index()];
                 let fields = fields(&digest.fields, &message.fields);
                 match &digest.log_format {
-                    Some(format) => Kind::Log { text: p4k_inspect::log_line(format, &fields.0) },
-                    None => Kind::Digest { name: digest.name.clone(), fields },
+                    Some(format) => StepKind::Log { text: p4k_inspect::log_line(format, &fields.0) },
+                    None => StepKind::Digest { name: digest.name.clone(), fields },
                 }
             }
-            Event::Left(output) => Kind::Verdict(self.departure(output)?),
-            Event::Dropped(cause) => Kind::Verdict(self.drop_verdict(cause)?),
+            Event::Left(output) => StepKind::Verdict(self.departure(output)?),
+            Event::Dropped(cause) => StepKind::Verdict(self.drop_verdict(cause)?),
         })
     }
 
-    fn begin(&mut self, kind: StageKind, path: Path, egress_port: PortId, instance: u16) -> Kind {
+    fn begin(&mut self, kind: StageKind, path: Path, egress_port: PortId, instance: u16) -> StepKind {
         let origin = match path {
             Path::FromPort | Path::Unicast => "",
             Path::Multicast => " of a multicast copy",
@@ -192,16 +166,18 @@ impl Narrator<'_> {
             Path::Resubmit => ", resubmitted",
             Path::Recirculate => ", recirculated",
         };
+
         let inherited =
-            if path == Path::Unicast { std::mem::take(&mut self.handed_on) } else { Stage::default() };
+            if path == Path::Unicast { std::mem::take(&mut self.last_stage) } else { Stage::default() };
         self.stages.push(Stage {
             is_copy: !self.stages.is_empty(),
             has_started: false,
             running: Vec::new(),
             ..inherited
         });
+
         let instance = if instance > 0 { format!(", instance {instance}") } else { String::new() };
-        Kind::Stage {
+        StepKind::Stage {
             name: match kind {
                 StageKind::Ingress => format!("ingress{origin}"),
                 StageKind::Egress => {
@@ -217,17 +193,19 @@ impl Narrator<'_> {
     }
 
     /// Only the fields of headers and structs are shown, which leaves out the compiler's own variables.
-    fn change(&mut self, var: VarId, from: &Value, to: &Value) -> Option<Kind> {
+    fn change(&mut self, var: VarId, from: &Value, to: &Value) -> Option<StepKind> {
         let field = self.field(var);
-        let (stage, last_word) =
-            (self.stages.last_mut().filter(|it| it.has_started)?, field.name.rsplit('.').next()?);
+        let stage = self.stages.last_mut().filter(|stage| stage.has_started)?;
+        let last_word = field.name.rsplit('.').next()?;
+
         let is_in_header = || self.program.segments.iter().any(|segment| segment.fields.contains(&var));
         if VERDICT_FIELDS.contains(&last_word) && !is_in_header() {
-            stage.decider = stage.running.last().cloned();
+            stage.deciding_lookup = stage.running.last().cloned();
         }
+
         let is_shown = field.name.contains('.') && !last_word.starts_with('$')
             || last_word == "$valid$" && !stage.running.is_empty();
-        (is_shown || field.name == "parser_error").then(|| Kind::Set {
+        (is_shown || field.name == "parser_error").then(|| StepKind::Set {
             from: field.print(from),
             to: field.print(to),
             field: field.name,
@@ -242,6 +220,7 @@ impl Narrator<'_> {
             Some((_, Origin::DataPlane)) => owners::DATA_PLANE,
             None => self.snapshot.tables.get(&lookup.table).map_or(owners::PROGRAM, |it| &it.default_owner),
         };
+
         let text = LookupText {
             table: table.name.clone(),
             key: fields(table.keys.iter().map(|key| &key.field), lookup.key),
@@ -249,6 +228,7 @@ impl Narrator<'_> {
             runs: lookup.action.map(|call| CallText::of(table, call)).unwrap_or_default(),
             owner: owner.into(),
         };
+
         let stage = self.stages.last_mut()?;
         if lookup.action.is_some() {
             stage.running.push(text.clone());
@@ -257,7 +237,7 @@ impl Narrator<'_> {
         Some(text)
     }
 
-    fn departure(&self, output: &Output) -> Option<Verdict> {
+    fn departure(&self, output: &Output) -> Option<VerdictText> {
         let stage = self.stages.last()?;
         let (verdict, text) = match output.destination {
             Destination::Port(port) => ("send", format!("sent to {}", port_text(self.snapshot, port.0))),
@@ -265,9 +245,10 @@ impl Narrator<'_> {
             Destination::PassOn { skip: 0 } => ("passOn", "passed on".into()),
             Destination::PassOn { skip } => ("passOn", format!("passed on, skipping {skip}")),
         };
-        let by = stage.decider.as_ref().map_or(String::new(), |it| format!(" by {}", it.credit()));
-        let cause = stage.decider.as_ref().map(|it| it.owner.clone());
-        Some(Verdict {
+
+        let by = stage.deciding_lookup.as_ref().map_or(String::new(), |it| format!(" by {}", it.citation()));
+        let cause = stage.deciding_lookup.as_ref().map(|it| it.owner.clone());
+        Some(VerdictText {
             verdict,
             copy: stage.is_copy,
             text: text + &by,
@@ -276,26 +257,28 @@ impl Narrator<'_> {
         })
     }
 
-    fn drop_verdict(&self, cause: DropCause) -> Option<Verdict> {
+    fn drop_verdict(&self, cause: DropCause) -> Option<VerdictText> {
         let stage = self.stages.last()?;
-        let blamed = stage.decider.as_ref().or(stage.last_lookup.as_ref());
-        let (credit, link) =
-            (blamed.map(LookupText::credit), if stage.decider.is_some() { "by" } else { "after" });
-        let why = match (cause, credit) {
+        let blamed = stage.deciding_lookup.as_ref().or(stage.last_lookup.as_ref());
+        let citation = blamed.map(LookupText::citation);
+        let preposition = if stage.deciding_lookup.is_some() { "by" } else { "after" };
+
+        let why = match (cause, citation) {
             (DropCause::Loop, _) => "for going round too often".into(),
             (DropCause::Mtu, _) => "for being longer than its port's MTU".into(),
             (DropCause::Assertion, _) => "by an assertion".into(),
             (DropCause::NoPort, None) => "because its port does not exist or is down".into(),
-            (DropCause::NoPort, Some(credit)) => {
-                format!("because its port does not exist or is down, after {credit}")
+            (DropCause::NoPort, Some(citation)) => {
+                format!("because its port does not exist or is down, after {citation}")
             }
             (DropCause::Program, None) => "by the program, which has looked in no table".into(),
-            (DropCause::Program, Some(credit)) => format!("{link} {credit}"),
+            (DropCause::Program, Some(citation)) => format!("{preposition} {citation}"),
         };
+
         let cause = blamed
             .filter(|_| matches!(cause, DropCause::Program | DropCause::NoPort))
             .map(|it| it.owner.clone());
-        Some(Verdict {
+        Some(VerdictText {
             verdict: "drop",
             copy: stage.is_copy,
             text: format!("dropped {why}"),
@@ -306,7 +289,8 @@ impl Narrator<'_> {
 }
 
 impl LookupText {
-    fn credit(&self) -> String {
+    /// The action, its table and its owner, as a verdict cites them.
+    fn citation(&self) -> String {
         let owner = match &*self.owner {
             owners::PROGRAM => "the program",
             owners::DATA_PLANE => "the data plane",

@@ -1,7 +1,6 @@
 //! A trace as people read it.
 
-use super::steps::{Kind, LookupText, Step, Verdict};
-use super::{Leg, Trace};
+use super::report::{Leg, LookupText, Step, StepKind, Trace, VerdictText};
 use crate::inspect::output::bold;
 
 pub fn render(trace: &Trace) -> String {
@@ -17,10 +16,12 @@ fn leg(leg: &Leg) -> String {
         bold(format_args!("{namespace}/{pipeline}")),
         frame.len() / 2
     ));
+
     for Step { depth, kind } in &leg.steps {
         lines.extend(step(kind).lines().map(|line| format!("{}{line}", "  ".repeat(*depth))));
     }
-    let (copies, own): (Vec<&Verdict>, Vec<_>) = leg.verdicts.iter().partition(|verdict| verdict.copy);
+
+    let (copies, own): (Vec<&VerdictText>, Vec<_>) = leg.verdicts.iter().partition(|verdict| verdict.copy);
     if leg.audit {
         let would_be: Vec<&str> = own.iter().chain(&copies).map(|it| &*it.text).collect();
         lines.push(format!("audit: would be {}", would_be.join("; ")));
@@ -30,30 +31,32 @@ fn leg(leg: &Leg) -> String {
 
     lines.extend(copies.iter().map(|it| format!("copy: {}", it.text)));
     lines.extend(own.iter().map(|it| bold(format_args!("verdict: {}", it.text))));
-    lines
-        .extend(own.is_empty().then(|| bold(format_args!("verdict: multicast, in {} copies", copies.len()))));
+    if own.is_empty() {
+        lines.push(bold(format_args!("verdict: multicast, in {} copies", copies.len())));
+    }
     lines.join("\n") + "\n"
 }
 
-fn step(kind: &Kind) -> String {
+fn step(kind: &StepKind) -> String {
     match kind {
-        Kind::Stage { name } => name.clone(),
-        Kind::State { name } => format!("state    {name}"),
-        Kind::Extract { header, fields } => format!("extract  {header}: {}", fields.joined(" ")),
-        Kind::TooShort { header } => {
+        StepKind::Stage { name } => name.clone(),
+        StepKind::State { name } => format!("state    {name}"),
+        StepKind::Extract { header, fields } => format!("extract  {header}: {}", fields.joined(" ")),
+        StepKind::TooShort { header } => {
             format!("error    the frame ends before {}", header.as_deref().unwrap_or("the parser does"))
         }
-        Kind::Lookup(lookup) => table(lookup),
-        Kind::Set { field, from, to } => format!("set      {field}: {from} -> {to}"),
-        Kind::Emit { header } => format!("emit     {header}"),
-        Kind::Digest { name, fields } => format!("digest   {name}: {}", fields.joined(" ")),
-        Kind::Log { text } => format!("log      {text}"),
-        Kind::Verdict(Verdict { frame: Some(frame), .. }) => format!("out      {frame}"),
-        Kind::Verdict(_) => "drop".into(),
+        StepKind::Lookup(lookup) => table(lookup),
+        StepKind::Set { field, from, to } => format!("set      {field}: {from} -> {to}"),
+        StepKind::Emit { header } => format!("emit     {header}"),
+        StepKind::Digest { name, fields } => format!("digest   {name}: {}", fields.joined(" ")),
+        StepKind::Log { text } => format!("log      {text}"),
+        StepKind::Verdict(VerdictText { frame: Some(frame), .. }) => format!("out      {frame}"),
+        StepKind::Verdict(_) => "drop".into(),
     }
 }
 
-fn table(LookupText { table, key, hit, runs, owner }: &LookupText) -> String {
+fn table(lookup: &LookupText) -> String {
+    let LookupText { table, key, hit, runs, owner } = lookup;
     let outcome = match hit {
         Some(entry) => {
             let priority = entry.priority.map_or(String::new(), |priority| format!(", priority {priority}"));
@@ -61,6 +64,7 @@ fn table(LookupText { table, key, hit, runs, owner }: &LookupText) -> String {
         }
         None => "miss".into(),
     };
+
     let action = runs.action.as_ref().map_or(String::new(), |_| format!("\n  run    {runs}"));
     format!("table    {table}: {}\n  {outcome}{action}", key.joined(" "))
 }

@@ -20,21 +20,26 @@ impl HandWritten {
                 ("forward", "stations", (0..*stations).map(|at| (mac(mac_of(at)), to.to_vec())).collect())
             }
             Self::Router { prefixes } => {
-                let route = |(at, &(address, length)): (usize, &(u128, u32))| {
+                let mut routes = Vec::new();
+                for (index, &(address, length)) in prefixes.iter().enumerate() {
                     let key = [length.to_ne_bytes(), (address as u32).to_be_bytes()].concat();
-                    (key, [&to[..], &mac(next_hop_of(at)), &[0; 2]].concat())
-                };
-                ("route", "routes", prefixes.iter().enumerate().map(route).collect())
+                    let value = [&to[..], &mac(next_hop_of(index)), &[0; 2]].concat();
+                    routes.push((key, value));
+                }
+                ("route", "routes", routes)
             }
         };
+
         let mut open = ObjectBuilder::default().open_memory(object)?;
         open.maps_mut()
             .find(|it| it.name() == map)
             .context("no such map")?
             .set_max_entries(entries.len() as u32)?;
         let loaded = open.load()?;
+
         let map = loaded.maps().find(|it| it.name() == map).context("no such map")?;
         entries.iter().try_for_each(|(key, value)| map.update(key, value, MapFlags::ANY))?;
+
         let program = loaded.progs_mut().find(|it| it.name() == program).context("no such program")?;
         Ok(program.attach_xdp(from as i32)?)
     }

@@ -1,25 +1,37 @@
 //! What a frame costs: real frames cross veths, and the kernel times the programs that they meet.
+//!
+//! Each workload runs on several contenders: p4k in XDP and in TC, hand-written C, and p4c-ebpf. Each contender has a
+//! lane of veths to itself:
+//!
+//! ```text
+//! feeder.c -> far end == near end -> contender -> near end == far end -> sink, which counts
+//!             (ingress veth)                      (egress veth)
+//! ```
+//!
+//! The lanes take turns in each round. The time of a program that does nothing is subtracted, since it is the cost
+//! of the timing itself.
 
 mod by_hand;
-mod outside;
+mod catalog;
 pub mod p4c;
+mod results;
 mod rig;
+mod script;
 mod sender;
 mod tables;
 mod timing;
-mod work;
+mod workload;
 
-use std::collections::BTreeSet;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use p4k_artifact::PortId;
 use p4k_datapath::sandbox::Sandbox;
-pub use rig::Hook;
+use results::{Contender, Row};
 use rig::{Lane, Rig};
 use timing::Timers;
 
-use crate::Options;
+use crate::hook::Hook;
+use crate::options::Options;
 use crate::peer::Peer;
 use crate::report::Samples;
 
@@ -27,39 +39,15 @@ const ROUNDS: u32 = 41;
 const WARM_UP_FRAMES: usize = 2048;
 const FRAMES_PER_ROUND: usize = 4096;
 
-/// Frames for one port, and what must come of them.
-#[derive(Default)]
-pub struct Traffic {
-    ports: BTreeSet<PortId>,
-    ingress: PortId,
-    frames: Vec<Vec<u8>>,
-    expected: Vec<(PortId, Vec<u8>)>,
-}
-
-struct Contender {
-    lane: Lane,
-    timers: Timers,
-    nanoseconds: Samples,
-    millions_per_second: Samples,
-}
-
-/// A row of the table. Its contenders are positions in the list of all.
-struct Row {
-    name: String,
-    /// In XDP and in TC.
-    ours: [usize; 2],
-    peer: [Option<usize>; 2],
-    by_hand: Option<usize>,
-    memory_bytes: u64,
-}
-
 pub fn run(sandbox: &Sandbox, options: &Options, peer: Option<&Peer>) -> Result<()> {
     let mut rig = Rig::new(sandbox)?;
     let mut lanes = vec![rig.idle_lane(Hook::Xdp)?, rig.idle_lane(Hook::Tc)?];
     let mut rows = Vec::new();
-    for (name, prepare) in work::list(options).into_iter().filter(|(name, _)| name.contains(&options.only)) {
+    for (name, prepare) in catalog::list(options).into_iter().filter(|(name, _)| name.contains(&options.only))
+    {
         eprintln!("preparing {name}");
         let work = prepare().with_context(|| format!("cannot prepare {name}"))?;
+
         let mut add = |lane: Result<Lane>| -> Result<usize> {
             lanes.push(lane.with_context(|| format!("cannot set up {name}"))?);
             Ok(lanes.len() - 1)
@@ -71,6 +59,7 @@ pub fn run(sandbox: &Sandbox, options: &Options, peer: Option<&Peer>) -> Result<
             let lane = rig.peer_lane(peer.filter(|_| work.suits_the_peer())?, &work, hook);
             add(lane).inspect_err(|error| eprintln!("  p4c-ebpf is left out in {hook:?}: {error:#}")).ok()
         });
+
         rows.push(Row { ours, peer, by_hand, memory_bytes: work.memory_bytes()?, name });
     }
     ensure!(!rows.is_empty(), "no work has `{}` in its name", options.only);
@@ -85,12 +74,18 @@ pub fn run(sandbox: &Sandbox, options: &Options, peer: Option<&Peer>) -> Result<
 fn measure(rig: &Rig, lanes: Vec<Lane>, rounds: u32) -> Result<Vec<Contender>> {
     let _pinned = sender::Pinned::to_one_cpu()?;
     let _statistics = timing::enable()?;
+
     let mut contenders = Vec::new();
     for lane in lanes {
         let timers = Timers::of_programs_that_run(lane.sender.len() as u64 * 3, || lane.sender.send(3))?;
-        let (nanoseconds, millions_per_second) = Default::default();
-        contenders.push(Contender { lane, timers, nanoseconds, millions_per_second });
+        contenders.push(Contender {
+            lane,
+            timers,
+            nanoseconds: Samples::default(),
+            millions_per_second: Samples::default(),
+        });
     }
+
     for _ in 0..rounds {
         let mut idle = [0.0; 2];
         for (at, contender) in contenders.iter_mut().enumerate() {
@@ -98,15 +93,21 @@ fn measure(rig: &Rig, lanes: Vec<Lane>, rounds: u32) -> Result<Vec<Contender>> {
             let times = FRAMES_PER_ROUND.div_ceil(lane.sender.len());
             let frames = (times * lane.sender.len()) as f64;
             rig.deliver(lane, WARM_UP_FRAMES.div_ceil(lane.sender.len()))?;
-            let (before, started) = (timers.nanoseconds()?, Instant::now());
+
+            let before = timers.nanoseconds()?;
+            let started = Instant::now();
             rig.deliver(lane, times)?;
-            let (elapsed, each) = (started.elapsed(), (timers.nanoseconds()? - before) as f64 / frames);
+            let elapsed = started.elapsed();
+            let per_frame = (timers.nanoseconds()? - before) as f64 / frames;
+
             if let Some(idle) = idle.get_mut(at) {
-                *idle = each;
+                *idle = per_frame;
             }
-            let [xdp, tc] =
-                [timers.count_at(Hook::Xdp)?, timers.count_at(Hook::Tc)?].map(|count| count as f64);
-            contender.nanoseconds.push(each - idle[0] * xdp - idle[1] * tc);
+
+            // Each timed program has the overhead of the idle program at its hook.
+            let xdp_programs = timers.count_at(Hook::Xdp)? as f64;
+            let tc_programs = timers.count_at(Hook::Tc)? as f64;
+            contender.nanoseconds.push(per_frame - idle[0] * xdp_programs - idle[1] * tc_programs);
             contender.millions_per_second.push(frames / elapsed.as_secs_f64() / 1e6);
         }
     }

@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use super::outside;
-use super::work::Preparation;
+use super::script;
+use super::workload::Preparation;
 use crate::entries::{Routes, TEN_LENGTHS, seeded};
 use crate::packets::{Flow, IPV4, ROUTER_MAC, SENDER_MAC, ethernet};
 
@@ -17,17 +17,22 @@ pub fn path(checkout: &Path, program: &str) -> PathBuf {
     checkout.join("backends/ebpf/psa/examples").join(program).with_extension("p4")
 }
 
-type Scenario = (Vec<String>, Vec<Vec<u8>>);
+/// The STF lines that fill a program's tables, and the frames to send through it.
+struct Scenario {
+    lines: Vec<String>,
+    frames: Vec<Vec<u8>>,
+}
 
 pub(super) fn list(checkout: &Path, flows: usize) -> Vec<(&'static str, Preparation<'_>)> {
     let work = |name, program, scenario: fn(usize) -> Scenario| -> (_, Preparation) {
         let prepare = move || {
-            let (mut lines, frames) = scenario(flows);
+            let Scenario { mut lines, frames } = scenario(flows);
             lines.extend(frames.iter().map(|frame| format!("packet 1 {}", hex::encode(frame))));
-            outside::from_script(&path(checkout, program), &(lines.join("\n") + "\nexpect 2\n"))
+            script::from_script(&path(checkout, program), &(lines.join("\n") + "\nexpect 2\n"))
         };
         (name, Box::new(prepare))
     };
+
     vec![
         work("`l2l3-acl`, routed", "l2l3-acl", routed),
         work("`upf`, uplink", "upf", uplink),
@@ -55,21 +60,25 @@ fn routed(flows: usize) -> Scenario {
         format!("add tbl_routable dst_addr:{ROUTER_MAC} vlan_id:0 NoAction()"),
         "add tbl_vlan_egress egress_port:2 strip_vlan()".to_owned(),
     ];
+
     for member in 1..=4 {
         let mac = NEXT_MAC + member;
         lines.push(format!("member as {member} set_nexthop(smac:{ROUTER_MAC}, dmac:{mac}, vlan_id:2)"));
         lines.push(format!("add tbl_switching dst_addr:{mac} vlan_id:2 forward(output_port:2)"));
     }
     lines.push("group as 1 1 2 3 4".to_owned());
-    let (routes, mut random) = (Routes::new(32, TEN_LENGTHS, ENTRIES), seeded());
+
+    let routes = Routes::new(32, TEN_LENGTHS, ENTRIES);
     for (at, (address, length)) in routes.prefixes.iter().enumerate() {
         lines.push(format!("add tbl_routing dst_addr:{address}/{length} group 1"));
         lines.push(format!(
             "add tbl_acl src_addr:{SERVER} dst_addr:{address} protocol:6 l4_sport:{at} l4_dport:22 drop()"
         ));
     }
+
+    let mut random = seeded();
     let frame = |at| Flow { dst: routes.draw(&mut random).0 as u32, ..from_client(at) }.frame(ROUTER_MAC, 64);
-    (lines, (0..flows).map(frame).collect())
+    Scenario { lines, frames: (0..flows).map(frame).collect() }
 }
 
 /// `lookup` gives the entry that finds a session.
@@ -87,6 +96,7 @@ fn sessions(
         ),
         "add ingress_l4_dst_port l4_dport:5000 set_ingress_dst_port_range_id(range_id:1)".to_owned(),
     ];
+
     for session in 0..ENTRIES as u32 {
         lines.push(format!("add {} set_seid(seid:{session})", lookup(session)));
         lines.push(format!("add pdr_lookup 1 seid:{session} protocol:17 dst_port_range_id:1 upf.src:{source} set_far_id(far_id:{session})"));
@@ -102,6 +112,7 @@ fn uplink(flows: usize) -> Scenario {
         |id| format!("session_lookup_by_teid teid:{id}"),
         |_| "far_forward(dest:2)".to_owned(),
     );
+
     let frame = |at: usize| {
         let inner = from_client(at).packet(64);
         let gtp = [&[0x30, 0xff, 0, inner.len() as u8], &((at % ENTRIES) as u32).to_be_bytes(), &inner[..]]
@@ -109,7 +120,7 @@ fn uplink(flows: usize) -> Scenario {
         let tunnel = Flow { src_port: 2152, dst_port: 2152, ..Flow::udp(SERVER + 1, SERVER + 2) };
         ethernet(ROUTER_MAC, IPV4, &tunnel.packet_around(&gtp, 64))
     };
-    (lines, (0..flows).map(frame).collect())
+    Scenario { lines, frames: (0..flows).map(frame).collect() }
 }
 
 fn downlink(flows: usize) -> Scenario {
@@ -121,7 +132,9 @@ fn downlink(flows: usize) -> Scenario {
             SERVER + 2
         )
     };
-    (sessions(2, 0, lookup, rule), (0..flows).map(|at| to_client(at).frame(ROUTER_MAC, 64)).collect())
+
+    let frames = (0..flows).map(|at| to_client(at).frame(ROUTER_MAC, 64)).collect();
+    Scenario { lines: sessions(2, 0, lookup, rule), frames }
 }
 
 fn gateway(destination: u32, length: u32) -> Vec<String> {
@@ -148,12 +161,14 @@ fn upstream(flows: usize) -> Scenario {
             CLIENTS + line - 1
         ));
     }
+
     let frame = |at: usize| {
-        let (line, packet) = (1 + (at % ENTRIES) as u16, from_client(at).packet(64));
+        let line = 1 + (at % ENTRIES) as u16;
+        let packet = from_client(at).packet(64);
         let headers = [10, 0x8100, line, 0x8864, 0x1100, line, 1 + packet.len() as u16].map(u16::to_be_bytes);
         ethernet(ROUTER_MAC, 0x8100, &[headers.as_flattened(), &[0x21], &packet].concat())
     };
-    (lines, (0..flows).map(frame).collect())
+    Scenario { lines, frames: (0..flows).map(frame).collect() }
 }
 
 /// A frame is metered, and gains two tags and a PPPoE header.
@@ -170,5 +185,7 @@ fn downstream(flows: usize) -> Scenario {
         ]
         .map(str::to_owned),
     );
-    (lines, (0..flows).map(|at| to_client(at).frame(ROUTER_MAC, 64)).collect())
+
+    let frames = (0..flows).map(|at| to_client(at).frame(ROUTER_MAC, 64)).collect();
+    Scenario { lines, frames }
 }

@@ -13,35 +13,31 @@ use p4k_bpf::{Clang, DEFAULT_STACK_BYTES};
 use p4k_datapath::sandbox::{Sandbox, Tap};
 use p4k_datapath::{Datapath, Desired, Mode, Pipeline, PipelineName, Port, PortStatus};
 
-use super::Traffic;
 use super::by_hand::HandWritten;
 use super::sender::Sender;
-use super::work::{EXTRA_STAGES, Prelude, Work};
+use super::workload::{EXTRA_STAGES, Prelude, Traffic, Workload};
+use crate::hook::Hook;
 use crate::packets::{Flow, ROUTER_MAC};
 use crate::peer::Peer;
 
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
-/// Few enough for a socket's queue.
+/// How many frames are sent before the taps are read, which must be few enough for a socket's queue.
 const CHECKED_AT_ONCE: usize = 1024;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hook {
-    Xdp,
-    Tc,
-}
 
 pub struct Rig<'a> {
     sandbox: &'a Sandbox,
     /// One for each lane, as if it had a node to itself.
     datapaths: Vec<Datapath>,
     fixtures: Object,
-    tally: MapHandle,
+    /// The sinks' map: whether they pass frames on to the taps, and how many they have counted.
+    sink_state: MapHandle,
     by_hand: Vec<u8>,
     feeder: Vec<u8>,
     links: Vec<Link>,
     lanes: usize,
 }
 
+/// One contender, attached and checked, with the frames to send to it.
 pub struct Lane {
     pub sender: Sender,
     /// How many frames come out for one round of those that go in.
@@ -66,12 +62,13 @@ impl<'a> Rig<'a> {
         let compile = |source| Clang::from_environment().compile(source, DEFAULT_STACK_BYTES);
         let fixtures = compile(include_str!("../../programs/fixtures.c"))?;
         let fixtures = ObjectBuilder::default().open_memory(&fixtures)?.load()?;
-        let tally = MapHandle::try_from(&fixtures.maps().next().context("the fixtures have no map")?)?;
+        let sink_state = MapHandle::try_from(&fixtures.maps().next().context("the fixtures have no map")?)?;
+
         Ok(Self {
             sandbox,
             datapaths: Vec::new(),
             fixtures,
-            tally,
+            sink_state,
             by_hand: compile(include_str!("../../programs/by_hand.c"))?,
             feeder: compile(include_str!("../../programs/feeder.c"))?,
             links: Vec::new(),
@@ -81,8 +78,10 @@ impl<'a> Rig<'a> {
 
     /// Its program does nothing but drop.
     pub fn idle_lane(&mut self, hook: Hook) -> Result<Lane> {
-        let (ingress, frames) = (PortId(1), vec![Flow::udp(1, 2).frame(ROUTER_MAC, 64); 1024]);
+        let ingress = PortId(1);
+        let frames = vec![Flow::udp(1, 2).frame(ROUTER_MAC, 64); 1024];
         let traffic = Traffic { ports: [ingress].into(), ingress, frames, expected: Vec::new() };
+
         let veths = self.add_veths(&traffic, hook)?;
         self.attach_fixture("nothing", hook, &veths.near(ingress))?;
         self.open_lane(&veths, &traffic)
@@ -96,23 +95,26 @@ impl<'a> Rig<'a> {
         self.open_lane(&veths, traffic).context("by hand")
     }
 
-    pub fn peer_lane(&mut self, peer: &Peer, work: &Work, hook: Hook) -> Result<Lane> {
+    pub fn peer_lane(&mut self, peer: &Peer, work: &Workload, hook: Hook) -> Result<Lane> {
         let veths = self.add_veths(&work.traffic, hook)?;
         let pipeline = peer.load(&work.source, hook, self.lanes)?;
+
         let mut ports = BTreeMap::new();
         for &port in &work.traffic.ports {
             pipeline.add_port(&veths.near(port))?;
             ports.insert(port, if_nametoindex(&*veths.near(port))?);
         }
+
         pipeline.fill(&work.artifact.interface, &work.state, &ports)?;
         self.open_lane(&veths, &work.traffic)
     }
 
-    pub fn p4k_lane(&mut self, work: &Work, hook: Hook) -> Result<Lane> {
+    pub fn p4k_lane(&mut self, work: &Workload, hook: Hook) -> Result<Lane> {
         let veths = self.add_veths(&work.traffic, hook)?;
         let mut datapath = Datapath::ephemeral()?;
         let report = datapath.apply(&pipelines(work, &veths, hook))?;
         self.datapaths.push(datapath);
+
         for report in report.values() {
             if let Some(failure) = report.failure() {
                 bail!("in {hook:?}: {failure}");
@@ -120,17 +122,20 @@ impl<'a> Rig<'a> {
             let fell_back = |status: &PortStatus| matches!(status, PortStatus::Tc { why_not_xdp: Some(_) });
             ensure!(!report.ports.values().any(fell_back), "it does not run in XDP: {:?}", report.ports);
         }
+
         self.open_lane(&veths, &work.traffic).with_context(|| format!("in {hook:?}"))
     }
 
     /// Sends the lane's frames `times` over, and fails unless all that must come out does.
     pub fn deliver(&self, lane: &Lane, times: usize) -> Result<()> {
-        self.reset_tally(false)?;
+        self.reset_sinks(false)?;
         lane.sender.send(times)?;
-        let (wanted, started) = ((lane.outputs * times) as u64, Instant::now());
+
+        let wanted = (lane.outputs * times) as u64;
+        let started = Instant::now();
         loop {
-            let tally = self.tally.lookup(&[0; 4], MapFlags::ANY)?.context("the tally is gone")?;
-            match u64::from_ne_bytes(tally[8..].try_into()?) {
+            let sink_state = self.sink_state.lookup(&[0; 4], MapFlags::ANY)?.context("the tally is gone")?;
+            match u64::from_ne_bytes(sink_state[8..].try_into()?) {
                 count if count == wanted => return Ok(()),
                 count if count > wanted || started.elapsed() > DELIVERY_TIMEOUT => {
                     bail!("{count} of {wanted} frames came out")
@@ -140,12 +145,9 @@ impl<'a> Rig<'a> {
         }
     }
 
-    fn reset_tally(&self, is_passing: bool) -> Result<()> {
-        Ok(self.tally.update(
-            &[0; 4],
-            [u64::from(is_passing), 0].map(u64::to_ne_bytes).as_flattened(),
-            MapFlags::ANY,
-        )?)
+    fn reset_sinks(&self, is_passing: bool) -> Result<()> {
+        let value = [u64::from(is_passing), 0].map(u64::to_ne_bytes);
+        Ok(self.sink_state.update(&[0; 4], value.as_flattened(), MapFlags::ANY)?)
     }
 
     fn add_veths(&mut self, traffic: &Traffic, hook: Hook) -> Result<Veths> {
@@ -159,9 +161,11 @@ impl<'a> Rig<'a> {
     }
 
     fn attach_fixture(&mut self, name: &str, hook: Hook, interface: &str) -> Result<()> {
-        let (name, index) = (format!("{name}_{hook:?}").to_lowercase(), if_nametoindex(interface)? as i32);
+        let name = format!("{name}_{hook:?}").to_lowercase();
+        let index = if_nametoindex(interface)? as i32;
         let program =
             self.fixtures.progs_mut().find(|program| program.name() == &*name).context("no such fixture")?;
+
         match hook {
             Hook::Xdp => self.links.push(program.attach_xdp(index)?),
             Hook::Tc => {
@@ -176,8 +180,10 @@ impl<'a> Rig<'a> {
         let sender = Sender::open(&self.feeder, &veths.far(traffic.ingress), &traffic.frames)?;
         let taps = traffic.ports.iter().map(|&port| Ok((port, Tap::open(&veths.far(port))?)));
         let taps = taps.collect::<Result<BTreeMap<_, _>>>()?;
-        self.reset_tally(true)?;
-        let (mut seen, mut expected) = (Vec::new(), traffic.expected.clone());
+        self.reset_sinks(true)?;
+
+        let mut seen = Vec::new();
+        let mut expected = traffic.expected.clone();
         let collect = |seen: &mut Vec<_>| -> Result<()> {
             for (&port, tap) in &taps {
                 while let Some(frame) = tap.receive(Duration::ZERO)? {
@@ -186,10 +192,12 @@ impl<'a> Rig<'a> {
             }
             Ok(())
         };
+
         for first in (0..sender.len()).step_by(CHECKED_AT_ONCE) {
             sender.send_range(first..sender.len().min(first + CHECKED_AT_ONCE))?;
             collect(&mut seen)?;
         }
+
         let started = Instant::now();
         while seen.len() < expected.len() && started.elapsed() < DELIVERY_TIMEOUT {
             collect(&mut seen)?;
@@ -207,23 +215,28 @@ impl<'a> Rig<'a> {
     }
 }
 
-fn pipelines(work: &Work, veths: &Veths, hook: Hook) -> Desired {
+fn pipelines(work: &Workload, veths: &Veths, hook: Hook) -> Desired {
     let name = |stage: usize| PipelineName::new("bench", format!("stage-{stage}"));
     let interface = |port| (port, Port::interface(veths.near(port)));
-    let (ingress, onwards) = (work.traffic.ingress, PortId(2));
+    let ingress = work.traffic.ingress;
+    let onwards = PortId(2);
+
     let mut stages = Vec::new();
     if let Some(Prelude::Chain(artifact) | Prelude::Links(artifact)) = &work.prelude {
         stages.resize(EXTRA_STAGES, Pipeline::new(artifact.clone(), PipelineState::default()));
         stages.iter_mut().for_each(|stage| stage.ports.extend([interface(ingress)]));
     }
+
     let ports = work.traffic.ports.iter().copied().map(interface).collect();
     stages.push(Pipeline { ports, ..Pipeline::new(work.artifact.clone(), work.state.clone()) });
+
     if let Some(Prelude::Links(_)) = work.prelude {
         for at in 0..EXTRA_STAGES {
             stages[at].ports.insert(onwards, Port::Link { pipeline: name(at + 1), port: ingress });
             stages[at + 1].ports.insert(ingress, Port::Link { pipeline: name(at), port: onwards });
         }
     }
+
     let mode = if hook == Hook::Xdp { Mode::Xdp } else { Mode::Tc };
     stages
         .into_iter()

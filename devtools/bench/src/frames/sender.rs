@@ -30,6 +30,7 @@ impl Sender {
             }
         }
         let feeder = open.load()?;
+
         let map = feeder.maps().find(|map| map.name() == "frames").context("the feeder has no map")?;
         for (at, frame) in (0u32..).zip(frames) {
             let value =
@@ -51,11 +52,11 @@ impl Sender {
     pub fn send_range(&self, mut frames: Range<usize>) -> Result<()> {
         let program = self.feeder.progs_mut().next().context("the feeder has no program")?;
         while !frames.is_empty() {
-            let order =
-                [self.ifindex, frames.start as u32, frames.len().min(BURST) as u32, 0].map(u32::to_ne_bytes);
-            let sent = program
-                .test_run(ProgramInput { data_in: Some(order.as_flattened()), ..Default::default() })?
-                .return_value;
+            let burst = frames.len().min(BURST) as u32;
+            let request = [self.ifindex, frames.start as u32, burst, 0].map(u32::to_ne_bytes);
+            let input = ProgramInput { data_in: Some(request.as_flattened()), ..Default::default() };
+
+            let sent = program.test_run(input)?.return_value;
             ensure!(sent > 0, "cannot send frame {}", frames.start + 1);
             frames.start += sent as usize;
         }
@@ -68,7 +69,9 @@ pub struct Pinned(CpuSet);
 
 impl Pinned {
     pub fn to_one_cpu() -> Result<Self> {
-        let (before, mut one) = (sched_getaffinity(Pid::from_raw(0))?, CpuSet::new());
+        let before = sched_getaffinity(Pid::from_raw(0))?;
+
+        let mut one = CpuSet::new();
         one.set(nix::sched::sched_getcpu()?)?;
         sched_setaffinity(Pid::from_raw(0), &one)?;
         Ok(Self(before))

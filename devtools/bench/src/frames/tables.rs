@@ -1,6 +1,7 @@
 //! Prints what the contenders cost. Ratios and differences are taken within each round.
 
-use super::{Contender, Row, work};
+use super::results::{Contender, Row};
+use super::{catalog, workload};
 use crate::report::{Samples, print_table};
 
 pub fn print(rows: &[Row], contenders: &[Contender]) {
@@ -13,12 +14,14 @@ fn print_costs(rows: &[Row], contenders: &[Contender]) {
     let line = |row: &Row| {
         let columns = [Some(row.ours[0]), Some(row.ours[1]), row.by_hand].map(|at| Some(&contenders[at?]));
         let rates = columns.iter().flatten().map(|it| format!("{:.2}", it.millions_per_second.median()));
+
         let mut cells = vec![row.name.clone()];
         cells.extend(columns.map(|it| it.map(|it| it.nanoseconds.summary(0)).unwrap_or_default()));
         cells.push(rates.collect::<Vec<_>>().join(", "));
         cells.push(format!("{:.1}", row.memory_bytes as f64 / f64::from(1 << 20)));
         cells
     };
+
     let header = ["Work", "XDP, ns", "TC, ns", "Hand-written XDP, ns", "Million frames/s", "Maps, MiB"];
     print_table("Cost of a frame", &header, rows.iter().map(line));
 }
@@ -33,8 +36,10 @@ fn print_ratios(rows: &[Row], contenders: &[Contender]) {
         });
         let rates = row.peer.iter().flatten().map(|&at| contenders[at].millions_per_second.median());
         let rates = rates.map(|rate| format!("{rate:.2}")).collect::<Vec<_>>().join(", ");
+
         [row.name.clone()].into_iter().chain(costs).chain(ratios).chain([rates]).collect()
     };
+
     let lines: Vec<_> = rows.iter().filter(|row| row.peer != [None; 2]).map(line).collect();
     if !lines.is_empty() {
         let header = ["Work", "XDP, ns", "TC, ns", "Times p4k's, XDP", "TC", "Million frames/s"];
@@ -46,14 +51,16 @@ fn print_steps(rows: &[Row], contenders: &[Contender]) {
     let costs = |name: &str| -> Option<[&Samples; 2]> {
         Some(rows.iter().find(|row| row.name == name)?.ours.map(|at| &contenders[at].nanoseconds))
     };
-    let step = |(what, name): (&str, &str)| {
-        let (with, without) = (costs(name)?, costs(work::L2)?);
-        let share = |with, without| (with - without) / work::EXTRA_STAGES as f64;
+    let step = |what: &str, name: &str| {
+        let with = costs(name)?;
+        let without = costs(catalog::L2)?;
+        let share = |with, without| (with - without) / workload::EXTRA_STAGES as f64;
         let each = |hook: usize| with[hook].zip_with(without[hook], share).summary(0);
         Some(vec![what.to_owned(), each(0), each(1)])
     };
-    let steps = [("Passive function in a chain", work::CHAIN), ("Link hop", work::LINKS)];
-    let steps: Vec<_> = steps.into_iter().filter_map(step).collect();
+
+    let steps = [step("Passive function in a chain", catalog::CHAIN), step("Link hop", catalog::LINKS)];
+    let steps: Vec<_> = steps.into_iter().flatten().collect();
     if !steps.is_empty() {
         print_table("Cost of one more pipeline", &["Step", "XDP, ns", "TC, ns"], steps);
     }

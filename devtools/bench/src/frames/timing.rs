@@ -1,4 +1,4 @@
-//! The kernel's own account of the time that programs take, tail calls included.
+//! The kernel's statistics of the time that programs take (`BPF_STATS_RUN_TIME`), tail calls included.
 
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
@@ -6,9 +6,9 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use anyhow::{Context, Result, ensure};
 use libbpf_rs::{Program, libbpf_sys as bpf};
 
-use super::Hook;
+use crate::hook::Hook;
 
-/// The kernel keeps its account while the descriptor is open.
+/// The kernel collects the statistics while the descriptor is open.
 pub fn enable() -> Result<OwnedFd> {
     // SAFETY: no memory is passed.
     let fd = unsafe { bpf::bpf_enable_stats(bpf::BPF_STATS_RUN_TIME) };
@@ -20,18 +20,18 @@ pub fn enable() -> Result<OwnedFd> {
 pub struct Timers(Vec<OwnedFd>);
 
 impl Timers {
-    /// Of the programs that `traffic` makes run just so often, other than the sinks. That finds whatever a
+    /// Finds the programs, other than the sinks, that `traffic` makes run exactly `runs` times. That is whatever a
     /// contender has attached, however it did so.
     pub fn of_programs_that_run(runs: u64, traffic: impl FnOnce() -> Result<()>) -> Result<Self> {
         let mut candidates = Vec::new();
-        for program in
-            std::iter::successors(next_id(0), |&id| next_id(id)).filter_map(|id| Program::fd_from_id(id).ok())
-        {
+        let ids = std::iter::successors(next_id(0), |&id| next_id(id));
+        for program in ids.filter_map(|id| Program::fd_from_id(id).ok()) {
             let info = info(&program)?;
             if !info.name.map(|byte| byte as u8).starts_with(b"sink") {
                 candidates.push((info.run_cnt, program));
             }
         }
+
         traffic()?;
         candidates.retain(|(before, program)| info(program).is_ok_and(|info| info.run_cnt - before == runs));
         ensure!(!candidates.is_empty(), "no program ran once for each frame");

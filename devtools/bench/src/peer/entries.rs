@@ -7,7 +7,7 @@ use p4k_artifact::interface::{Cells, Field, Interface, Table};
 use p4k_artifact::state::{ActionCall, Entry, Match, MeterRates, PipelineState, ProfileState, Target};
 use p4k_artifact::{PortId, ProfileId, Value};
 
-use super::{Loaded, nikss};
+use super::nikss::{Loaded, nikss};
 
 struct Writer<'a> {
     pipeline: usize,
@@ -15,6 +15,12 @@ struct Writer<'a> {
     ports: &'a BTreeMap<PortId, u32>,
     /// The numbers that NIKSS gave to members and groups.
     references: Vec<((ProfileId, Target), u64)>,
+}
+
+/// An action call as `nikss-ctl` takes it. A key goes between the two parts.
+struct CallWords {
+    action: String,
+    data: String,
 }
 
 impl Loaded {
@@ -28,15 +34,17 @@ impl Loaded {
         for (&id, profile) in &state.profiles {
             writer.profile(interface, id, profile)?;
         }
+
         for (id, contents) in &state.tables {
             let table = &interface.tables[id.index()];
             if let Some(call) = &contents.default_action {
-                let (action, data) = writer.call(table, call);
+                let CallWords { action, data } = writer.call(table, call);
                 writer.run("table default set", &table.name, &format!("{action} {data}"))?;
             }
             let mut entries = contents.batches.iter().flat_map(|batch| &*batch.entries);
             entries.try_for_each(|entry| writer.entry(table, entry))?;
         }
+
         for (id, settings) in &state.meters {
             let meter = &interface.meters[id.index()];
             let Cells::Indexed { size, .. } = meter.cells else { continue };
@@ -57,12 +65,14 @@ impl Writer<'_> {
         let declared = &interface.profiles[id.index()];
         let table = interface.tables.iter().find(|table| table.profile == Some(id)).context("no table")?;
         let kind = if declared.has_selector { "action-selector" } else { "action-profile" };
+
         for (&member, call) in &profile.members {
-            let (action, data) = self.call(table, call);
+            let CallWords { action, data } = self.call(table, call);
             let reply =
                 self.run(&format!("{kind} add-member"), &declared.name, &format!("{action} {data}"))?;
             self.references.push(((id, Target::Member(member)), number_in(&reply, "added_member_ref")?));
         }
+
         for (&group, members) in &profile.groups {
             let reply = self.run("action-selector create-group", &declared.name, "")?;
             let number = number_in(&reply, "added_group_ref")?;
@@ -86,28 +96,31 @@ impl Writer<'_> {
                 Match::Range { .. } => bail!("p4c-ebpf has no range keys"),
             };
         }
-        let (action, data) = match &entry.target {
+
+        let CallWords { action, data } = match &entry.target {
             Target::Action(call) => self.call(table, call),
             target => {
                 let kind = if matches!(target, Target::Group(_)) { "group" } else { "" };
-                ("ref".into(), format!("data {kind} {}", self.reference(table.profile, target)?))
+                let data = format!("data {kind} {}", self.reference(table.profile, target)?);
+                CallWords { action: "ref".into(), data }
             }
         };
+
         let priority =
             if table.uses_priorities() { format!("priority {}", entry.priority) } else { "".into() };
         self.run("table add", &table.name, &format!("{action} key {key} {data} {priority}")).map(drop)
     }
 
-    /// The words that name the action, and those that give its parameters.
-    fn call(&self, table: &Table, call: &ActionCall) -> (String, String) {
+    fn call(&self, table: &Table, call: &ActionCall) -> CallWords {
         let action = &table.actions[call.action.index()];
         let values = action.params.iter().zip(&call.params).map(|(field, value)| self.value(field, value));
         let data = if call.params.is_empty() { "" } else { "data " };
+
         let name = match action.name.as_str() {
             "NoAction" => "action id 0".into(),
-            name => format!("action name {}", in_c(name)),
+            name => format!("action name {}", c_name(name)),
         };
-        (name, data.to_owned() + &values.collect::<Vec<_>>().join(" "))
+        CallWords { action: name, data: data.to_owned() + &values.collect::<Vec<_>>().join(" ") }
     }
 
     fn value(&self, field: &Field, value: &Value) -> String {
@@ -124,11 +137,11 @@ impl Writer<'_> {
     }
 
     fn run(&self, command: &str, object: &str, rest: &str) -> Result<String> {
-        nikss(&format!("{command} pipe {} {} {rest}", self.pipeline, in_c(object)))
+        nikss(&format!("{command} pipe {} {} {rest}", self.pipeline, c_name(object)))
     }
 }
 
-fn in_c(name: &str) -> String {
+fn c_name(name: &str) -> String {
     name.replace('.', "_")
 }
 

@@ -1,19 +1,22 @@
-//! The peer: p4c-ebpf compiles a program, and NIKSS loads it.
+//! The implementation that p4k is compared with: p4c-ebpf compiles a program, and NIKSS loads it.
 
+mod command;
 mod entries;
+mod nikss;
 
-use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, fs};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use p4k_bpf::Clang;
 use tempfile::TempDir;
 
-use crate::Options;
-use crate::frames::Hook;
+use self::command::output;
+use self::nikss::{Loaded, nikss};
+use crate::hook::Hook;
+use crate::options::Options;
 use crate::programs::Source;
 
 /// Where p4c keeps the headers that its output includes.
@@ -37,11 +40,6 @@ pub struct Compiled {
     pub in_clang: Duration,
 }
 
-/// A pipeline that NIKSS has loaded. It lasts as long as the sandbox.
-pub struct Loaded {
-    id: usize,
-}
-
 impl Build {
     pub const BEST_FIRST: [Self; 6] = [
         Self { xdp2tc: "meta", processor: "v3" },
@@ -57,6 +55,7 @@ impl Peer {
     /// Absent unless both of its programs are on the search path.
     pub fn find(options: &Options) -> Result<Option<Self>> {
         let Some((compiler, _)) = locate("p4c-ebpf").zip(locate("nikss-ctl")) else { return Ok(None) };
+
         let checkouts = options.p4c.as_deref().into_iter().chain(compiler.ancestors());
         let runtime = checkouts.map(|checkout| checkout.join(RUNTIME)).find(|runtime| runtime.is_dir());
         let runtime = runtime.context("name the checkout that p4c-ebpf was built in with --p4c")?;
@@ -66,6 +65,7 @@ impl Peer {
     /// Loads the fastest build that the kernel takes.
     pub fn load(&self, source: &Source, hook: Hook, id: usize) -> Result<Loaded> {
         let has_meta = p4k_datapath::Features::probe()?.xdp_meta;
+
         let mut outcome = Ok(Loaded { id });
         for build in Build::BEST_FIRST.into_iter().filter(|build| has_meta || build.xdp2tc != "meta") {
             let object = self.compile(source, hook, build)?;
@@ -81,7 +81,9 @@ impl Peer {
 
     pub fn compile(&self, source: &Source, hook: Hook, build: Build) -> Result<Compiled> {
         let folder = tempfile::tempdir()?;
-        let (c, object) = (folder.path().join("out.c"), folder.path().join("out.o"));
+        let c = folder.path().join("out.c");
+        let object = folder.path().join("out.o");
+
         let mut p4c = Command::new("p4c-ebpf");
         p4c.args(["--arch", "psa", "--target", "kernel", "--xdp2tc", build.xdp2tc]).args(&self.flags);
         p4c.args((hook == Hook::Xdp).then_some("--xdp"));
@@ -95,13 +97,8 @@ impl Peer {
         clang.args([format!("-D__{machine}__"), format!("-I/usr/include/{machine}-linux-gnu")]);
         clang.arg(format!("-mcpu={}", build.processor)).arg("-I").arg(&self.runtime);
         let in_clang = timed(clang.arg(c).arg("-o").arg(object))?;
-        Ok(Compiled { folder, in_p4c, in_clang })
-    }
-}
 
-impl Loaded {
-    pub fn add_port(&self, interface: &str) -> Result<()> {
-        nikss(&format!("add-port pipe {} dev {interface}", self.id)).map(drop)
+        Ok(Compiled { folder, in_p4c, in_clang })
     }
 }
 
@@ -109,27 +106,7 @@ fn locate(program: &str) -> Option<PathBuf> {
     env::split_paths(&env::var_os("PATH")?).find_map(|folder| fs::canonicalize(folder.join(program)).ok())
 }
 
-fn nikss(arguments: &str) -> Result<String> {
-    output(Command::new("nikss-ctl").args(arguments.split_whitespace()))
-}
-
 fn timed(command: &mut Command) -> Result<Duration> {
     let started = Instant::now();
     output(command).map(|_| started.elapsed())
-}
-
-fn output(command: &mut Command) -> Result<String> {
-    let name = Path::new(command.get_program()).display().to_string();
-    let finished = command.output().with_context(|| format!("cannot run {name}"))?;
-    ensure!(
-        finished.status.success(),
-        "`{name} {}` failed: {}",
-        command.get_args().collect::<Vec<_>>().join(OsStr::new(" ")).display(),
-        complaint(&String::from_utf8_lossy(&finished.stderr))
-    );
-    Ok(String::from_utf8_lossy(&finished.stdout).into_owned())
-}
-
-fn complaint(errors: &str) -> &str {
-    errors.lines().find(|line| line.contains("error:")).or(errors.lines().last()).unwrap_or_default()
 }

@@ -10,19 +10,17 @@ use std::{fs, thread};
 use anyhow::{Context, Result};
 use nix::sys::socket::{setsockopt, sockopt};
 
-use super::{ADDRESSES, Network, plot};
-use crate::Options;
+use super::loads::{LOADS, Percentiles};
+use super::network::Network;
+use super::plot;
+use super::pod::ADDRESSES;
+use crate::options::Options;
 use crate::report::{Samples, count, print_table};
 
-/// Requests a second.
-pub const LOADS: [u32; 3] = [1000, 20_000, 60_000];
 const ROUNDS: u32 = 5;
 const SLICE: Duration = Duration::from_millis(200);
 const LOSS_TIMEOUT: Duration = Duration::from_secs(5);
 const PORT: u16 = 7;
-
-/// The p50 and the p99 at each load, in microseconds.
-pub type Percentiles = [[f64; 2]; LOADS.len()];
 
 pub fn run(networks: &[&Network], options: &Options) -> Result<()> {
     eprintln!("measuring round trips");
@@ -36,6 +34,7 @@ pub fn run(networks: &[&Network], options: &Options) -> Result<()> {
             }
         }
     }
+
     let medians =
         |rounds: &[[Samples; 2]; _]| rounds.each_ref().map(|pair| pair.each_ref().map(Samples::median));
     let results: Vec<(_, Percentiles)> =
@@ -47,6 +46,7 @@ pub fn run(networks: &[&Network], options: &Options) -> Result<()> {
         [name.to_string()].into_iter().chain(loads.map(|[p50, p99]| format!("{p50:.1} / {p99:.1}"))).collect()
     };
     print_table("Round trips between pods, p50 / p99 in µs", &header, results.iter().map(row));
+
     match &options.plot {
         Some(path) => {
             fs::write(path, plot::svg(&results)).with_context(|| format!("cannot write {}", path.display()))
@@ -63,7 +63,10 @@ fn round_trips(network: &Network, per_second: u32) -> Result<Samples> {
         setsockopt(&socket, sockopt::RcvBufForce, &(64 << 20))?;
         Ok(socket)
     };
-    let (client, server, is_over) = (open(0)?, open(1)?, AtomicBool::new(false));
+    let client = open(0)?;
+    let server = open(1)?;
+
+    let is_over = AtomicBool::new(false);
     thread::scope(|scope| {
         // Both ends poll, so that waking a thread is no part of the figure.
         scope.spawn(|| {
@@ -72,26 +75,33 @@ fn round_trips(network: &Network, per_second: u32) -> Result<Samples> {
                 let _ = server.recv(&mut message).and_then(|_| server.send(&message));
             }
         });
-        let times = ask(&client, per_second);
+
+        let times = time_requests(&client, per_second);
         is_over.store(true, Ordering::Relaxed);
         times
     })
 }
 
-fn ask(socket: &UdpSocket, per_second: u32) -> Result<Samples> {
+fn time_requests(socket: &UdpSocket, per_second: u32) -> Result<Samples> {
     let gap = 1_000_000_000 / u64::from(per_second);
     let total = SLICE.as_nanos() as u64 / gap;
     // The other thread gets a moment to reach a CPU of its own.
     let first = SLICE.as_nanos() as u64 / 10;
-    let (started, mut times, mut message) = (Instant::now(), Samples::default(), [0; 8]);
+
+    let started = Instant::now();
     let now = || started.elapsed().as_nanos() as u64;
-    let (mut sent, mut answered) = (0, 0);
+
+    let mut times = Samples::default();
+    let mut message = [0; 8];
+    let mut sent = 0;
+    let mut answered = 0;
     while answered < total {
         let due = first + sent * gap;
         if sent < total && now() >= due {
             socket.send(&due.to_ne_bytes())?;
             sent += 1;
         }
+
         match socket.recv(&mut message) {
             Ok(_) => {
                 times.push((now() - u64::from_ne_bytes(message)) as f64 / 1e3);

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use p4k_datapath::sandbox::Sandbox;
 
-use super::{Pod, SEGMENT, UNDERLAY_ADDRESSES, UNDERLAY_MTU, ip, run};
+use super::pod::{Pod, SEGMENT, UNDERLAY_ADDRESSES, UNDERLAY_MTU, ip, run};
 
 /// One bridge, in the benchmark's own namespace.
 pub fn bridge(network: usize, pods: &[Pod; 2]) -> Result<()> {
@@ -21,7 +21,7 @@ impl<'a> Nodes<'a> {
     pub fn create(sandbox: &Sandbox, network: usize, pods: &'a [Pod; 2]) -> Result<Self> {
         let names = [0, 1].map(|end| format!("node{network}-{end}"));
         for (node, pod) in names.iter().zip(pods) {
-            // Its name keeps it alive.
+            // The namespace is bound to its name, so it outlives the handle.
             sandbox.namespace(node)?;
             ip(&format!("-n {node} link add br0 up type bridge"))?;
             ip(&format!("link set {} netns {node}", pod.name))?;

@@ -9,13 +9,14 @@ use p4k_artifact::{Artifact, PortId};
 use p4k_datapath::sandbox::Sandbox;
 use p4k_datapath::{Desired, Mode, Offloads, Pipeline, PipelineName, Port, Traffic};
 
-use super::{ADDRESSES, MACS, Pod, SEGMENT, UNDERLAY_ADDRESSES, UNDERLAY_MTU};
+use super::pod::{ADDRESSES, MACS, Pod, SEGMENT, UNDERLAY_ADDRESSES, UNDERLAY_MTU};
 use crate::entries::Rules;
 use crate::programs::{self, Source, entry};
 
 const UNDERLAY_MACS: [u64; 2] = [0x0200_0000_0b01, 0x0200_0000_0b02];
 
-/// With entries for whichever of the tables it has. None of the firewall's 1,000 rules matches the pods.
+/// One of the benchmarks' programs, with entries for whichever of the tables it has. None of the firewall's 1,000
+/// rules matches the pods.
 pub fn own(program: &str, defines: &[&str]) -> Result<Pipeline> {
     let address = |end: usize| u64::from(ADDRESSES[end].to_bits()).into();
     let stations = [0, 1].map(|end| entry(vec![Match::Exact(MACS[end].into())], 0, &[1 + end as u64]));
@@ -51,12 +52,13 @@ pub fn in_a_row(network: usize, pipelines: Vec<Pipeline>, pods: &[Pod; 2], offlo
     let link = |at, port| Port::Link { pipeline: name(network, at), port: PortId(port) };
     let count = pipelines.len();
 
-    let wire = |(at, pipeline): (usize, Pipeline)| {
+    let mut desired = Desired::new();
+    for (at, pipeline) in pipelines.into_iter().enumerate() {
         let before = if at == 0 { pod_port(&pods[0], offloads) } else { link(at - 1, 2) };
         let after = if at + 1 == count { pod_port(&pods[1], offloads) } else { link(at + 1, 1) };
-        (name(network, at), between(before, pipeline, after))
-    };
-    pipelines.into_iter().enumerate().map(wire).collect()
+        desired.insert(name(network, at), between(before, pipeline, after));
+    }
+    desired
 }
 
 /// Gives each pod a pipeline, with the pod at port 1 and a veth to the other pipeline at port 2.
@@ -69,11 +71,12 @@ pub fn across_a_veth(
     let underlay = [0, 1].map(|end| format!("underlay{network}-{end}"));
     sandbox.veth_with_mtu(&underlay[0], &underlay[1], UNDERLAY_MTU)?;
 
-    let wire = |(end, pipeline): (usize, Pipeline)| {
+    let mut desired = Desired::new();
+    for (end, pipeline) in ends.into_iter().enumerate() {
         let pod = pod_port(&pods[end], Offloads::Auto);
-        (name(network, end), between(pod, pipeline, Port::interface(&underlay[end])))
-    };
-    Ok(ends.into_iter().enumerate().map(wire).collect())
+        desired.insert(name(network, end), between(pod, pipeline, Port::interface(&underlay[end])));
+    }
+    Ok(desired)
 }
 
 fn pipeline(artifact: Arc<Artifact>, tables: &[(&str, &[Entry])]) -> Pipeline {
@@ -85,7 +88,7 @@ fn between(first: Port, pipeline: Pipeline, second: Port) -> Pipeline {
     Pipeline { ports: [(PortId(1), first), (PortId(2), second)].into(), ..pipeline }
 }
 
-/// As in a cluster.
+/// The port sees both directions, as a pod's does in a cluster.
 fn pod_port(pod: &Pod, offloads: Offloads) -> Port {
     Port::Interface { name: pod.name.clone(), traffic: Traffic::Both, offloads }
 }

@@ -5,8 +5,9 @@ use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{ADDRESSES, Network, Pod};
-use crate::Options;
+use super::network::Network;
+use super::pod::{ADDRESSES, Pod};
+use crate::options::Options;
 use crate::report::{Samples, print_table};
 
 const ROUNDS: u32 = 9;
@@ -49,6 +50,7 @@ fn gigabits_per_second(network: &Network, bytes: &str) -> Result<f64> {
     // Each end on a CPU of its own, where there are two, takes the scheduler's choices out of the figure.
     let placement: &[&str] =
         if std::thread::available_parallelism()?.get() > 1 { &["--affinity", "0,1"] } else { &[] };
+
     let mut server = iperf3(&network.pods[1]);
     let server = server.args(["--server", "--one-off", "--forceflush"]).stdout(Stdio::piped()).spawn();
     let mut server = Server(server.context("cannot run iperf3")?);
@@ -66,6 +68,7 @@ fn gigabits_per_second(network: &Network, bytes: &str) -> Result<f64> {
         "5000",
         "--json",
     ]);
+
     let report: serde_json::Value = serde_json::from_slice(&client.args(placement).output()?.stdout)?;
     let rate = report["end"]["sum_received"]["bits_per_second"].as_f64();
     Ok(rate.with_context(|| format!("{}: iperf3 failed: {}", network.name, report["error"]))? / 1e9)

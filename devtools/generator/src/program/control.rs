@@ -1,6 +1,8 @@
 //! Controls, with their tables, actions and externs.
 
-use super::{Architecture, Place, Writer, braces};
+use super::Architecture;
+use super::layout::Place;
+use super::writer::{Writer, braces};
 
 const MAX_TABLES: u32 = 3;
 /// Indexes have two bits, so some are out of range.
@@ -35,12 +37,14 @@ impl Writer<'_> {
                 tables: 0,
                 common_places,
             };
+
             let mut body = vec![prologue];
             let most = if is_egress { writer.size } else { 2 * writer.size + 1 };
             body.extend(writer.statements(&mut control, most, writer.size.min(2)));
-            if writer.dice.one_in(2) {
+            if writer.rng.one_in(2) {
                 body.push(format!("if ({}) {{ {} }}", writer.condition(0), writer.forwarding(&control)));
             }
+
             control.declarations.push(format!("apply {}", braces(&body)));
             braces(&control.declarations)
         })
@@ -48,11 +52,15 @@ impl Writer<'_> {
 
     /// Declares a table, and gives its name and its actions' names.
     pub fn table(&mut self, control: &mut Control) -> (String, Vec<String>) {
+        // A table is declared outside `apply`, where the local variables are not in scope.
         let locals = self.places.split_off(control.common_places);
-        let (name, mut properties, mut prologue) = (self.fresh("t"), Vec::new(), Vec::new());
+        let name = self.fresh_name("t");
         control.tables += 1;
-        if self.dice.one_in(3) {
-            let counter = self.fresh("direct");
+
+        let mut properties = Vec::new();
+        let mut prologue = Vec::new();
+        if self.rng.one_in(3) {
+            let counter = self.fresh_name("direct");
             let (declaration, property) = self.architecture.direct_counter(&counter);
             control.declarations.push(declaration);
             properties.push(property);
@@ -60,27 +68,27 @@ impl Writer<'_> {
                 prologue.push(format!("{counter}.count();"));
             }
         }
+
         let mut calls = Vec::new();
         let actions = self.several(1, 3, |writer| {
             let (action, call) = writer.action(control, &prologue);
             calls.push(call);
             action
         });
-        let kinds = match self.dice.roll(0..=3) {
-            0 => vec!["exact"; self.dice.roll(1..=3) as usize],
-            1 => [vec!["exact"; self.dice.roll(0..=1) as usize], vec!["lpm"]].concat(),
-            _ => (0..self.dice.roll(1..=3))
-                .map(|_| self.dice.pick(&["exact", "ternary", "ternary", "range", "optional"]))
-                .collect(),
-        };
+
+        let kinds = self.match_kinds();
         let keys: Vec<Place> = kinds.iter().map(|_| self.key()).collect();
-        let mut key_lines: Vec<String> = (keys.iter().zip(&kinds).enumerate())
+        let mut key_lines: Vec<String> = keys
+            .iter()
+            .zip(&kinds)
+            .enumerate()
             .map(|(number, (key, kind))| format!("{}: {kind} @name(\"k{number}\");", key.text))
             .collect();
+
         let mut entries = None;
-        match self.dice.roll(0..=7) {
+        match self.rng.in_range(0..=7) {
             0 => {
-                let selector = self.fresh("selector");
+                let selector = self.fresh_name("selector");
                 let (declaration, property) = self.architecture.selector(&selector);
                 control.declarations.push(declaration);
                 properties.push(property);
@@ -89,34 +97,45 @@ impl Writer<'_> {
             1 | 2 => entries = Some(self.const_entries(&keys, &kinds, &calls)),
             _ => {}
         }
+
         properties.insert(0, format!("key = {}", braces(&key_lines)));
         properties.insert(1, format!("actions = {{ {}; NoAction; }}", actions.join("; ")));
         properties.extend(entries);
-        if self.dice.one_in(2) {
-            properties.push(format!(
-                "{}default_action = {};",
-                self.dice.pick(&["", "const "]),
-                self.dice.pick(&calls)
-            ));
+        if self.rng.one_in(2) {
+            let qualifier = self.rng.pick(&["", "const "]);
+            let call = self.rng.pick(&calls);
+            properties.push(format!("{qualifier}default_action = {call};"));
         }
-        properties.push(format!("size = {};", self.dice.pick(&[16, 16, 1024])));
+        properties.push(format!("size = {};", self.rng.pick(&[16, 16, 1024])));
+
         control.declarations.push(format!("table {name} {}", braces(&properties)));
         self.places.extend(locals);
         (name, actions)
     }
 
+    fn match_kinds(&mut self) -> Vec<&'static str> {
+        match self.rng.in_range(0..=3) {
+            0 => vec!["exact"; self.rng.in_range(1..=3) as usize],
+            1 => [vec!["exact"; self.rng.in_range(0..=1) as usize], vec!["lpm"]].concat(),
+            _ => (0..self.rng.in_range(1..=3))
+                .map(|_| self.rng.pick(&["exact", "ternary", "ternary", "range", "optional"]))
+                .collect(),
+        }
+    }
+
     fn key(&mut self) -> Place {
         let place = self.place();
-        let width = if self.dice.one_in(3) { self.dice.roll(1..=3) } else { place.width };
+        let width = if self.rng.one_in(3) { self.rng.in_range(1..=3) } else { place.width };
         Place::read_only(self.fit(&place, width), width)
     }
 
     /// Gives the action's name, and a call of it with constant arguments.
     fn action(&mut self, control: &mut Control, prologue: &[String]) -> (String, String) {
-        let name = self.fresh("a");
-        let params: Vec<Place> = (0..self.dice.roll(0..=2))
-            .map(|_| Place::read_only(self.fresh("p"), self.dice.width()))
+        let name = self.fresh_name("a");
+        let params: Vec<Place> = (0..self.rng.in_range(0..=2))
+            .map(|_| Place::read_only(self.fresh_name("p"), self.rng.width()))
             .collect();
+
         control.is_in_action = true;
         let body = self.scoped(|writer| {
             writer.places.extend(params.iter().cloned());
@@ -124,9 +143,11 @@ impl Writer<'_> {
             [prologue.to_vec(), uses, writer.statements(control, 2, 1)].concat()
         });
         control.is_in_action = false;
+
         let declared: Vec<_> =
             params.iter().map(|param| format!("{} {}", param.type_text(), param.text)).collect();
         control.declarations.push(format!("action {name}({}) {}", declared.join(", "), braces(&body)));
+
         let arguments: Vec<_> = params.iter().map(|param| self.constant(param.width)).collect();
         let call = format!("{name}({})", arguments.join(", "));
         (name, call)
@@ -140,32 +161,42 @@ impl Writer<'_> {
         });
         keysets.sort();
         keysets.dedup();
+
         let entries: Vec<_> =
-            keysets.iter().map(|keyset| format!("({keyset}): {};", self.dice.pick(calls))).collect();
+            keysets.iter().map(|keyset| format!("({keyset}): {};", self.rng.pick(calls))).collect();
         format!("const entries = {}", braces(&entries))
     }
 
-    /// Equal sets have equal text.
+    /// The text is normalised, so that duplicates can be removed by comparing it.
     fn keyset(&mut self, width: u32, kind: &str) -> String {
-        let (value, other) = (self.dice.bits(width), self.dice.bits(width));
+        let value = self.rng.bits(width);
+        let other = self.rng.bits(width);
+
         match kind {
             "lpm" => {
-                let length = self.dice.roll(1..=width);
+                let length = self.rng.in_range(1..=width);
                 let mask = p4k_artifact::Value::ones(length).0 << (width - length);
                 format!("{:#x} &&& {mask:#x}", value & &mask)
             }
             "ternary" => format!("{:#x} &&& {other:#x}", value & &other),
             "range" => format!("{:#x} .. {:#x}", (&value).min(&other), (&value).max(&other)),
-            "optional" if self.dice.one_in(2) => "_".into(),
+            "optional" if self.rng.one_in(2) => "_".into(),
             _ => format!("{value:#x}"),
         }
     }
 
+    /// Declares a counter, a meter, a hash or a register, and gives a statement that uses it.
     pub fn use_extern(&mut self, control: &mut Control) -> String {
-        let (name, index) = (self.fresh("x"), format!("(bit<32>) {}", self.variable(2)));
         let is_v1model = self.architecture == Architecture::V1model;
-        let (prefix, choice, width) = (self.architecture.prefix(), self.dice.roll(0..=4), self.dice.width());
-        let (result, algorithm) = (self.fresh("v"), self.dice.pick(&["crc16", "crc32", "identity"]));
+        let prefix = self.architecture.prefix();
+
+        let name = self.fresh_name("x");
+        let index = format!("(bit<32>) {}", self.variable(2));
+        let choice = self.rng.in_range(0..=4);
+        let width = self.rng.width();
+        let result = self.fresh_name("v");
+        let algorithm = self.rng.pick(&["crc16", "crc32", "identity"]);
+
         let (declaration, width, usage) = match (choice, is_v1model) {
             (0, _) => {
                 control.declarations.push(match is_v1model {
@@ -187,12 +218,10 @@ impl Writer<'_> {
                 format!("{result} = (bit<1>) ({name}.execute({index}) == {prefix}_MeterColor_t.YELLOW);"),
             ),
             (2, true) => {
-                let (data, max) = (self.words(), self.variable(16));
-                (
-                    String::new(),
-                    32,
-                    format!("hash({result}, HashAlgorithm.{algorithm}, 32w7, {data}, {max});"),
-                )
+                let data = self.words();
+                let max = self.variable(16);
+                let usage = format!("hash({result}, HashAlgorithm.{algorithm}, 32w7, {data}, {max});");
+                (String::new(), 32, usage)
             }
             (2, false) => {
                 let algorithm =
@@ -212,9 +241,10 @@ impl Writer<'_> {
                         format!("{result} = {name}.read({index});"),
                     ),
                 };
-                (declaration, width, format!("{}{{ {read} {write} }}", self.dice.pick(&["", "@atomic "])))
+                (declaration, width, format!("{}{{ {read} {write} }}", self.rng.pick(&["", "@atomic "])))
             }
         };
+
         control.declarations.push(declaration);
         braces(&[format!("bit<{width}> {result} = 0;"), usage, self.store(&result, width)])
     }

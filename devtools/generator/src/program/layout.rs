@@ -1,6 +1,6 @@
 //! A program's headers and metadata.
 
-use crate::dice::Dice;
+use crate::rng::Rng;
 
 /// The most bytes in a `varbit`.
 pub const VARBIT_BYTES: u32 = 6;
@@ -24,7 +24,7 @@ pub struct HeaderType {
 }
 
 /// A member of the struct of headers.
-pub struct Member {
+pub struct HeaderInstance {
     pub name: String,
     /// A position in `Layout::types`.
     pub kind: usize,
@@ -34,7 +34,7 @@ pub struct Member {
 pub struct Layout {
     /// The first of each is Ethernet.
     pub types: Vec<HeaderType>,
-    pub members: Vec<Member>,
+    pub members: Vec<HeaderInstance>,
     pub metadata: Vec<Place>,
 }
 
@@ -57,25 +57,29 @@ impl Place {
 }
 
 impl Layout {
-    pub fn new(dice: &mut Dice, size: u32) -> Self {
+    pub fn new(rng: &mut Rng, size: u32) -> Self {
         let fields = vec![Place::new("dst", 48), Place::new("src", 48), Place::new("kind", 16)];
         let mut types = vec![HeaderType { name: "ethernet_t".into(), fields, has_varbit: false }];
-        let mut members = vec![Member { name: "ethernet".into(), kind: 0, stack_size: None }];
-        for number in 1..=dice.roll(1..=size + 1) {
-            let is_new = types.len() == 1 || !dice.one_in(3);
+        let mut members = vec![HeaderInstance { name: "ethernet".into(), kind: 0, stack_size: None }];
+
+        for number in 1..=rng.in_range(1..=size + 1) {
+            let is_new = types.len() == 1 || !rng.one_in(3);
             if is_new {
-                types.push(header_type(dice, number));
+                types.push(header_type(rng, number));
             }
-            let kind = if is_new { types.len() - 1 } else { dice.roll(0..=types.len() as u32 - 1) as usize };
-            let stack_size = (dice.one_in(4) && !types[kind].has_varbit).then(|| dice.roll(2..=3));
-            members.push(Member { name: format!("h{number}"), kind, stack_size });
+
+            let kind =
+                if is_new { types.len() - 1 } else { rng.in_range(0..=types.len() as u32 - 1) as usize };
+            let stack_size = (rng.one_in(4) && !types[kind].has_varbit).then(|| rng.in_range(2..=3));
+            members.push(HeaderInstance { name: format!("h{number}"), kind, stack_size });
         }
-        Self { types, members, metadata: random_fields(dice, 3) }
+
+        Self { types, members, metadata: random_fields(rng, 3) }
     }
 
     /// Each single header, and each element of a stack.
     pub fn headers(&self) -> Vec<(String, usize)> {
-        let elements = |member: &Member| match member.stack_size {
+        let elements = |member: &HeaderInstance| match member.stack_size {
             Some(size) => {
                 (0..size).map(|index| (format!("hdr.{}[{index}]", member.name), member.kind)).collect()
             }
@@ -98,6 +102,7 @@ impl Layout {
         let declare = |fields: &[Place]| -> String {
             fields.iter().map(|field| format!("{} {}; ", field.type_text(), field.text)).collect()
         };
+
         let bridge =
             BRIDGE_FIELDS.map(|(text, width)| Place::new(text.trim_start_matches("hdr.bridge."), width));
         let mut lines = vec![format!("header bridge_t {{ {}}}", declare(&bridge))];
@@ -109,7 +114,8 @@ impl Layout {
             };
             lines.push(format!("header {} {{ {}{varbit}}}", header.name, declare(&header.fields)));
         }
-        let member = |member: &Member| {
+
+        let member = |member: &HeaderInstance| {
             let size = member.stack_size.map_or(String::new(), |size| format!("[{size}]"));
             format!("{}{size} {}; ", self.types[member.kind].name, member.name)
         };
@@ -122,21 +128,22 @@ impl Layout {
     }
 }
 
-fn header_type(dice: &mut Dice, number: u32) -> HeaderType {
-    let mut fields = random_fields(dice, 5);
+fn header_type(rng: &mut Rng, number: u32) -> HeaderType {
+    let mut fields = random_fields(rng, 5);
     let bits: u32 = fields.iter().map(|field| field.width).sum();
     if !bits.is_multiple_of(8) {
-        let position = dice.roll(0..=fields.len() as u32) as usize;
+        let position = rng.in_range(0..=fields.len() as u32) as usize;
         fields.insert(position, Place::new("pad", 8 - bits % 8));
     }
-    HeaderType { name: format!("h{number}_t"), fields, has_varbit: dice.one_in(8) }
+
+    HeaderType { name: format!("h{number}_t"), fields, has_varbit: rng.one_in(8) }
 }
 
-fn random_fields(dice: &mut Dice, most: u32) -> Vec<Place> {
-    (0..dice.roll(1..=most))
+fn random_fields(rng: &mut Rng, most: u32) -> Vec<Place> {
+    (0..rng.in_range(1..=most))
         .map(|number| {
-            let width = dice.width();
-            Place { is_signed: width > 1 && dice.one_in(6), ..Place::new(format!("f{number}"), width) }
+            let width = rng.width();
+            Place { is_signed: width > 1 && rng.one_in(6), ..Place::new(format!("f{number}"), width) }
         })
         .collect()
 }

@@ -1,13 +1,14 @@
 //! Parsers and deparsers.
 
-use super::layout::{Member, VARBIT_BYTES};
-use super::{Writer, braces};
+use super::layout::{HeaderInstance, VARBIT_BYTES};
+use super::writer::{Writer, braces};
 
 impl Writer<'_> {
     /// The body of a parser that begins with `prologue`. It has a state for each member of the headers.
     pub fn parser(&mut self, prologue: &str) -> String {
         let mut states = vec![format!("state start {{ {prologue} transition s0; }}")];
         let mut value_sets = Vec::new();
+
         for (number, member) in self.layout.members.iter().enumerate() {
             let mut lines = self.extraction(member);
             lines.extend(
@@ -16,11 +17,14 @@ impl Writer<'_> {
             lines.push(self.transition(number, member, &mut value_sets));
             states.push(format!("state s{number} {}", braces(&lines)));
         }
+
         braces(&[value_sets, states].concat())
     }
 
-    fn extraction(&mut self, Member { name, kind, stack_size }: &Member) -> Vec<String> {
+    fn extraction(&mut self, member: &HeaderInstance) -> Vec<String> {
+        let HeaderInstance { name, kind, stack_size } = member;
         let target = if stack_size.is_some() { format!("hdr.{name}.next") } else { format!("hdr.{name}") };
+
         if self.layout.types[*kind].has_varbit {
             // Now and then this is more than the field holds.
             let count_width = u32::BITS - VARBIT_BYTES.leading_zeros();
@@ -30,12 +34,12 @@ impl Writer<'_> {
     }
 
     fn parser_statement(&mut self) -> String {
-        match self.dice.roll(0..=11) {
+        match self.rng.in_range(0..=11) {
             0 => format!("verify({} != 0, error.Checked);", self.variable(4)),
-            1 => format!("pkt.advance({});", 8 * self.dice.roll(0..=5)),
+            1 => format!("pkt.advance({});", 8 * self.rng.in_range(0..=5)),
             2 => format!("pkt.advance((bit<32>) {} * 8);", self.variable(3)),
             3 => {
-                let place = self.dice.pick(&self.layout.metadata).within("meta");
+                let place = self.rng.pick(&self.layout.metadata).within("meta");
                 format!("{} = pkt.lookahead<{}>();", place.text, place.type_text())
             }
             4 | 5 => self.assignment(),
@@ -43,7 +47,7 @@ impl Writer<'_> {
         }
     }
 
-    fn transition(&mut self, number: usize, member: &Member, value_sets: &mut Vec<String>) -> String {
+    fn transition(&mut self, number: usize, member: &HeaderInstance, value_sets: &mut Vec<String>) -> String {
         let later = (number + 1..self.layout.members.len()).map(|later| format!("s{later}"));
         let next = later.clone().next().unwrap_or("accept".into());
         let mut targets: Vec<String> = later.chain(["accept".into()]).collect();
@@ -52,16 +56,19 @@ impl Writer<'_> {
                 targets.extend(vec![format!("s{number}"); targets.len()]);
                 format!("hdr.{}.last", member.name)
             }
-            None if self.dice.one_in(4) => return format!("transition {next};"),
+            None if self.rng.one_in(4) => return format!("transition {next};"),
             None => format!("hdr.{}", member.name),
         };
-        let field = self.dice.pick(&self.layout.fields_of(&header, member.kind));
-        let key = if self.dice.one_in(8) { "pkt.lookahead<bit<3>>()".into() } else { self.fit(&field, 3) };
+
+        let field = self.rng.pick(&self.layout.fields_of(&header, member.kind));
+        let key = if self.rng.one_in(8) { "pkt.lookahead<bit<3>>()".into() } else { self.fit(&field, 3) };
+
         let mut cases = self.several(1, 3, |writer| {
-            let (low, other) = (writer.dice.roll(0..=7), writer.dice.roll(0..=7));
-            let keyset = match writer.dice.roll(0..=7) {
+            let low = writer.rng.in_range(0..=7);
+            let other = writer.rng.in_range(0..=7);
+            let keyset = match writer.rng.in_range(0..=7) {
                 0 => {
-                    let name = writer.fresh("set");
+                    let name = writer.fresh_name("set");
                     value_sets.push(format!("value_set<bit<3>>(4) {name};"));
                     name
                 }
@@ -69,10 +76,11 @@ impl Writer<'_> {
                 3 => format!("{} .. {}", low.min(other), low.max(other)),
                 _ => low.to_string(),
             };
-            format!("{keyset}: {};", writer.dice.pick(&targets))
+            format!("{keyset}: {};", writer.rng.pick(&targets))
         });
-        // A loop needs a way out.
-        if !self.dice.one_in(8) || member.stack_size.is_some() {
+
+        // A stack's state may lead back to itself, so it always gets a default that leaves the loop.
+        if !self.rng.one_in(8) || member.stack_size.is_some() {
             cases.push(format!("default: {next};"));
         }
         format!("transition select({key}) {}", braces(&cases))
@@ -81,14 +89,17 @@ impl Writer<'_> {
     /// Mostly every header in order, since that is what lets the back end edit in place.
     pub fn emissions(&mut self) -> Vec<String> {
         let mut names: Vec<&str> = self.layout.members.iter().map(|member| member.name.as_str()).collect();
+
         let last = names.len() as u32 - 1;
-        let (a, b) = (self.dice.roll(0..=last) as usize, self.dice.roll(0..=last) as usize);
-        match self.dice.roll(0..=11) {
+        let a = self.rng.in_range(0..=last) as usize;
+        let b = self.rng.in_range(0..=last) as usize;
+        match self.rng.in_range(0..=11) {
             0 => names.swap(a, b),
             1 => _ = names.remove(a),
             2 => names.insert(a, names[b]),
             _ => {}
         }
+
         names.iter().map(|name| format!("pkt.emit(hdr.{name});")).collect()
     }
 }

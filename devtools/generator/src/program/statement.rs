@@ -1,22 +1,24 @@
 //! The statements of controls and actions.
 
 use super::control::Control;
-use super::{Place, Writer, braces};
+use super::layout::Place;
+use super::writer::{Writer, braces};
 
 impl Writer<'_> {
     pub fn target(&mut self) -> Place {
         let writable: Vec<Place> = self.places.iter().filter(|place| place.is_writable).cloned().collect();
-        self.dice.pick(&writable)
+        self.rng.pick(&writable)
     }
 
     pub fn assignment(&mut self) -> String {
         let mut place = self.target();
-        if self.dice.one_in(5) {
-            let high = self.dice.roll(0..=place.width - 1);
-            let low = self.dice.roll(0..=high);
+        if self.rng.one_in(5) {
+            let high = self.rng.in_range(0..=place.width - 1);
+            let low = self.rng.in_range(0..=high);
             place = Place::new(format!("{}[{high}:{low}]", place.text), high - low + 1);
         }
-        let operator = self.dice.pick(&["=", "=", "=", "=", "+=", "^="]);
+
+        let operator = self.rng.pick(&["=", "=", "=", "=", "+=", "^="]);
         format!("{} {operator} {};", place.text, self.value_for(&place))
     }
 
@@ -37,57 +39,61 @@ impl Writer<'_> {
     }
 
     fn statement(&mut self, control: &mut Control, depth: u32) -> String {
-        match self.dice.roll(0..=23) {
+        match self.rng.in_range(0..=23) {
             0..=2 if depth > 0 => {
                 let head = format!("if ({}) {}", self.condition(1), self.block(control, depth));
-                if self.dice.one_in(2) { format!("{head} else {}", self.block(control, depth)) } else { head }
+                if self.rng.one_in(2) { format!("{head} else {}", self.block(control, depth)) } else { head }
             }
-            3..=6 if control.may_apply_table() => self.application(control, depth),
+            3..=6 if control.may_apply_table() => self.apply_table(control, depth),
             7..=9 => self.header_edit(),
             10..=12 => self.use_extern(control),
             13 | 14 => format!("if ({}) {{ {} }}", self.condition(0), self.forwarding(control)),
             15 => {
-                let place = Place::new(self.fresh("v"), self.dice.width());
+                let place = Place::new(self.fresh_name("v"), self.rng.width());
                 let declaration =
                     format!("{} {} = {};", place.type_text(), place.text, self.value_for(&place));
                 self.places.push(place);
                 declaration
             }
-            16 if self.dice.one_in(2) => {
-                format!("if ({} == 1) {{ {}; }}", self.variable(2), self.dice.pick(&["exit", "return"]))
+            16 if self.rng.one_in(2) => {
+                format!("if ({} == 1) {{ {}; }}", self.variable(2), self.rng.pick(&["exit", "return"]))
             }
             17 if depth > 0 && !control.is_in_action => {
-                let (key, first) = (self.variable(2), self.block(control, depth));
+                let key = self.variable(2);
+                let first = self.block(control, depth);
+                let default = self.block(control, 0);
                 format!(
                     "switch ({key}) {}",
-                    braces(&[format!("0:\n2: {first}"), format!("default: {}", self.block(control, 0))])
+                    braces(&[format!("0:\n2: {first}"), format!("default: {default}")])
                 )
             }
-            18 if self.dice.one_in(2) => self.scoped(|writer| {
-                let (counter, times) = (writer.fresh("i"), writer.dice.roll(1..=3));
-                writer.places.push(Place::read_only(&counter, 4));
-                let leave = format!(
-                    "if ({}) {{ {}; }}",
-                    writer.condition(0),
-                    writer.dice.pick(&["break", "continue"])
-                );
-                let body = braces(&[leave, writer.assignment()]);
-                format!("for (bit<4> {counter} = 0; {counter} < {times}; {counter} = {counter} + 1) {body}")
-            }),
+            18 if self.rng.one_in(2) => self.scoped(Self::for_loop),
             _ => self.assignment(),
         }
     }
 
-    fn application(&mut self, control: &mut Control, depth: u32) -> String {
+    fn for_loop(&mut self) -> String {
+        let counter = self.fresh_name("i");
+        let times = self.rng.in_range(1..=3);
+        self.places.push(Place::read_only(&counter, 4));
+
+        let condition = self.condition(0);
+        let jump = self.rng.pick(&["break", "continue"]);
+        let body = braces(&[format!("if ({condition}) {{ {jump}; }}"), self.assignment()]);
+
+        format!("for (bit<4> {counter} = 0; {counter} < {times}; {counter} = {counter} + 1) {body}")
+    }
+
+    fn apply_table(&mut self, control: &mut Control, depth: u32) -> String {
         let (table, actions) = self.table(control);
-        match self.dice.roll(0..=3) {
+        match self.rng.in_range(0..=3) {
             0 => format!(
                 "if ({table}.apply().{}) {}",
-                self.dice.pick(&["hit", "miss"]),
+                self.rng.pick(&["hit", "miss"]),
                 self.block(control, depth)
             ),
             1 => {
-                let case = format!("{}: {}", self.dice.pick(&actions), self.block(control, depth));
+                let case = format!("{}: {}", self.rng.pick(&actions), self.block(control, depth));
                 format!("switch ({table}.apply().action_run) {}", braces(&[case]))
             }
             _ => format!("{table}.apply();"),
@@ -97,20 +103,19 @@ impl Writer<'_> {
     fn header_edit(&mut self) -> String {
         let headers = self.layout.headers();
         // Most frames should keep their Ethernet header.
-        let first = usize::from(!self.dice.one_in(10));
-        let (header, kind) = self.dice.pick(&headers[first..]);
+        let first = usize::from(!self.rng.one_in(10));
+        let (header, kind) = self.rng.pick(&headers[first..]);
         let stack = header.split_once('[').map(|(stack, _)| stack);
-        match (self.dice.roll(0..=6), stack) {
+
+        match (self.rng.in_range(0..=6), stack) {
             (0 | 1, Some(stack)) => {
-                format!(
-                    "{stack}.{}({});",
-                    self.dice.pick(&["push_front", "pop_front"]),
-                    self.dice.roll(1..=2)
-                )
+                let method = self.rng.pick(&["push_front", "pop_front"]);
+                let count = self.rng.in_range(1..=2);
+                format!("{stack}.{method}({count});")
             }
             (2, Some(stack)) => {
                 let element = format!("{stack}[{}]", self.variable(1));
-                let place = self.dice.pick(&self.layout.fields_of(&element, kind));
+                let place = self.rng.pick(&self.layout.fields_of(&element, kind));
                 format!("{} = {};", place.text, self.value_for(&place))
             }
             (0 | 3, _) => format!("{header}.setInvalid();"),
@@ -121,7 +126,7 @@ impl Writer<'_> {
             }
             (5, _) => {
                 let alike: Vec<_> = headers.iter().filter(|(_, other)| *other == kind).collect();
-                format!("{header} = {};", self.dice.pick(&alike).0)
+                format!("{header} = {};", self.rng.pick(&alike).0)
             }
             _ => format!("{header}.setValid();"),
         }

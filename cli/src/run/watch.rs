@@ -5,18 +5,28 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-const EVERY: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-type Stamps = BTreeMap<PathBuf, Option<[i64; 4]>>;
+/// `None` stands for a file that is missing.
+type Stamps = BTreeMap<PathBuf, Option<Stamp>>;
 
-pub struct Follower {
+/// The metadata that changes when a file is written or replaced.
+#[derive(Clone, PartialEq, Eq)]
+struct Stamp {
+    inode: u64,
+    size: u64,
+    ctime: i64,
+    ctime_nsec: i64,
+}
+
+pub struct FileWatcher {
     /// A pipe cannot be read twice.
     can_read_again: bool,
-    /// As they were just before the files were last read.
+    /// The stamps from just before the files were last read.
     read: Stamps,
 }
 
-impl Follower {
+impl FileWatcher {
     pub fn new(paths: &[PathBuf]) -> Self {
         Self { can_read_again: paths.iter().all(|path| path.is_file() || path.is_dir()), read: Stamps::new() }
     }
@@ -26,9 +36,10 @@ impl Follower {
         if !self.can_read_again {
             return std::future::pending().await;
         }
+
         let mut before = self.read.clone();
         loop {
-            tokio::time::sleep(EVERY).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
             let now: Stamps = inputs.iter().map(|path| (path.clone(), stamp(path))).collect();
             if now == before && now != self.read {
                 self.read = now;
@@ -39,7 +50,7 @@ impl Follower {
     }
 }
 
-fn stamp(path: &Path) -> Option<[i64; 4]> {
+fn stamp(path: &Path) -> Option<Stamp> {
     let file = path.metadata().ok()?;
-    Some([file.ino() as i64, file.size() as i64, file.ctime(), file.ctime_nsec()])
+    Some(Stamp { inode: file.ino(), size: file.size(), ctime: file.ctime(), ctime_nsec: file.ctime_nsec() })
 }

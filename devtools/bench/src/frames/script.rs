@@ -1,4 +1,4 @@
-//! A program from outside, with the entries and frames of an STF script. The model says what must come out.
+//! A workload from any program, with the entries and frames of an STF script. The model says what must come out.
 
 use std::fs;
 use std::path::Path;
@@ -8,16 +8,15 @@ use p4k_artifact::state::PipelineState;
 use p4k_compiler::frontend;
 use p4k_stf::{Script, Seen, Sink, Source, Step};
 
-use super::Traffic;
-use super::work::Work;
+use super::workload::{Traffic, Workload};
 use crate::programs;
 
-pub fn from_files(program: &Path, script: &Path) -> Result<Work> {
+pub fn from_files(program: &Path, script: &Path) -> Result<Workload> {
     let text = fs::read(script).with_context(|| format!("cannot read {}", script.display()))?;
     from_script(program, &frontend::decode(&text))
 }
 
-pub fn from_script(program: &Path, text: &str) -> Result<Work> {
+pub fn from_script(program: &Path, text: &str) -> Result<Workload> {
     let source = programs::Source::file(program.into());
     let program = source.analyse()?;
     let script = Script::parse(text, &program).map_err(|problems| {
@@ -41,11 +40,12 @@ pub fn from_script(program: &Path, text: &str) -> Result<Work> {
             _ => bail!("the script must set its entries first, and then send all its packets from one port"),
         }
     }
+
     for observation in p4k_stf::run_on_model(&script, &program)? {
         if let Seen::Frame(Sink::Port(port), frame) = observation.seen {
             traffic.expected.push((port, frame));
         }
     }
     ensure!(!traffic.expected.is_empty(), "no frame leaves a port; name the egress port in an `expect` line");
-    Ok(Work::new(source, programs::build(&program)?, state, traffic))
+    Ok(Workload::new(source, programs::build(&program)?, state, traffic))
 }
