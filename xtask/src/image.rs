@@ -140,7 +140,7 @@ impl Layer {
         let reproducible = ["--sort=name", "--mtime=@0", "--owner=0", "--group=0", "--mode=a+rX"];
         run_quietly(cmd!(
             sh,
-            "tar --create --dereference {repeatable...} --file {archive} --directory {tree} ."
+            "tar --create --dereference {reproducible...} --file {archive} --directory {tree} ."
         ))?;
 
         let summary = run_quietly(cmd!(sh, "openssl dgst -sha256 -r {archive}"))?;
