@@ -42,8 +42,8 @@ struct OpenCollection {
 
 /// The documents of a file, empty ones left out.
 pub fn parse(path: &Arc<Path>, text: &str) -> Result<Vec<Node>, Finding> {
-    // Files that were joined may each have brought a byte-order mark.
     // Concatenated files may each start with a byte-order mark.
+    let text = text.replace("\n\u{feff}", "\n");
     parse_yaml(path, &text).or_else(|error| parse_yaml(path, &joined_json(&text).ok_or(error)?))
 }
 

@@ -30,8 +30,8 @@ pub struct Route {
     /// Where a tenant has sent the frame, while the platform's pipelines see it first.
     destination: Option<PortStatus>,
     senders: Vec<ChainEntry>,
-    /// How many senders there were when a tenant last sent it. The platform's among them see it again.
     /// The length of `senders` when a tenant last sent the frame. Platform pipelines in that prefix see it again.
+    tenant_count: usize,
     /// Whether the pipeline that took the frame out of its chain is a tenant's.
     is_sent_by_tenant: bool,
     /// The frame has reached the current pipeline over a link.

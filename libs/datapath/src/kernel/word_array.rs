@@ -34,7 +34,7 @@ impl WordArray {
     }
 
     /// Like [`Self::bind`], for words that not every object has.
-    pub fn share_if_present(&self, object: &mut OpenObject) -> Result<()> {
+    pub fn bind_if_present(&self, object: &mut OpenObject) -> Result<()> {
         loader::share_if_present(object, &format!(".bss.{}", self.name), &self.map).map(drop)
     }
 
