@@ -1,4 +1,12 @@
 //! Decides how a folder of network configurations must change to chain the plugin, or to be rid of it.
+//!
+//! The plugin is appended to the primary CNI's list. A configuration with a lone plugin cannot chain, so it gets a
+//! *wrapper*: a list of our own, whose name sorts just before the original's.
+//!
+//! ```text
+//! 10-a.conflist  {"plugins": [bridge]}   becomes   10-a.conflist      {"plugins": [bridge, p4k-cni]}
+//! 10-a.conf      {"type": "ptp"}         gains     10-a-p4k.conflist  {"plugins": [ptp, p4k-cni]}
+//! ```
 
 use std::collections::BTreeMap;
 
@@ -7,8 +15,7 @@ use serde_json::{Value, json};
 use crate::PLUGIN_NAME;
 use crate::plugin::SUPPORTED_VERSIONS;
 
-/// Ends the name of a file of our own, which sorts just before the original: the list that wraps a lone plugin,
-/// since that cannot chain, or the copy of a list.
+/// Ends the name of a wrapper, and of the copy of a list. `-` sorts before the original's `.`.
 const WRAPPER_SUFFIX: &str = "-p4k.conflist";
 
 /// The configurations in a folder, by file name.
@@ -53,53 +60,66 @@ pub(crate) fn primary(files: &Files) -> Option<(&String, &Vec<u8>)> {
 pub(crate) fn plugins(files: &Files) -> Vec<String> {
     let config = primary(files).and_then(|(_, text)| parse(text)).unwrap_or_default();
     let listed = config["plugins"].as_array().into_iter().flatten().chain([&config]);
+
     listed.filter_map(|plugin| Some(plugin["type"].as_str()?.into())).collect()
 }
 
+/// The edits that add the plugin to the primary configuration, and remove the wrappers that no longer apply.
 pub(crate) fn chain(files: &Files) -> Result<Vec<Edit>, ConfigError> {
-    let wanted = primary(files).map(|(name, text)| chained(name, text)).transpose()?;
-    let stale_wrappers = files
-        .keys()
-        .filter(|name| is_wrapper(name))
-        .filter(|name| wanted.as_ref().is_none_or(|(wanted, _)| wanted != *name))
-        .map(|name| Edit::Remove { name: name.clone() })
-        .collect::<Vec<_>>();
-    let write = wanted
-        .filter(|(name, config)| files.get(name).and_then(|text| parse(text)).as_ref() != Some(config))
-        .map(|(name, config)| Edit::Write { name, config });
-    Ok(write.into_iter().chain(stale_wrappers).collect())
+    let mut edits = Vec::new();
+    let mut file_in_use = None;
+
+    if let Some((primary_name, text)) = primary(files) {
+        let (name, config) = chained(primary_name, text)?;
+        let present = files.get(&name).and_then(|text| parse(text));
+        if present.as_ref() != Some(&config) {
+            edits.push(Edit::Write { name: name.clone(), config });
+        }
+        file_in_use = Some(name);
+    }
+
+    let stale_wrappers = files.keys().filter(|name| is_wrapper(name) && file_in_use.as_ref() != Some(name));
+    edits.extend(stale_wrappers.map(|name| Edit::Remove { name: name.clone() }));
+    Ok(edits)
 }
 
+/// The edits that take the plugin out of every file.
 pub(crate) fn unchain(files: &Files) -> Vec<Edit> {
-    let edit = |(name, text): (&String, &Vec<u8>)| {
-        if is_wrapper(name) {
-            return Some(Edit::Remove { name: name.clone() });
-        }
-        let mut config = parse(text)?;
-        let plugins = config.get_mut("plugins")?.as_array_mut()?;
-        let before = plugins.len();
-        plugins.retain(|plugin| !is_ours(plugin));
-        (plugins.len() < before).then(|| Edit::Write { name: name.clone(), config })
-    };
-    files.iter().filter_map(edit).collect()
+    files.iter().filter_map(|(name, text)| unchain_file(name, text)).collect()
+}
+
+fn unchain_file(name: &str, text: &[u8]) -> Option<Edit> {
+    if is_wrapper(name) {
+        return Some(Edit::Remove { name: name.into() });
+    }
+
+    let mut config = parse(text)?;
+    let plugins = config.get_mut("plugins")?.as_array_mut()?;
+    let count_before = plugins.len();
+    plugins.retain(|plugin| !is_ours(plugin));
+
+    (plugins.len() < count_before).then(|| Edit::Write { name: name.into(), config })
 }
 
 /// The file that chains the plugin after the primary configuration, and its content.
 pub(crate) fn chained(name: &str, text: &[u8]) -> Result<(String, Value), ConfigError> {
     let malformed = |why: &str| ConfigError::Malformed(name.into(), why.into());
     let mut config: Value = serde_json::from_slice(text).map_err(|error| malformed(&error.to_string()))?;
+
     let version = config["cniVersion"].as_str().unwrap_or_default().to_owned();
     if !SUPPORTED_VERSIONS.contains(&version.as_str()) {
         return Err(ConfigError::Version(name.into(), version));
     }
+
     let ours = json!({"type": PLUGIN_NAME});
     if let Some(plugins) = config.get_mut("plugins").and_then(Value::as_array_mut) {
-        // Staying wherever we are keeps us from fighting another plugin for the last place.
+        // If it is listed already it is not moved, since another plugin may also want to be last.
         if !plugins.iter().any(is_ours) {
             plugins.push(ours);
         }
         return Ok((name.into(), config));
     }
+
     if !config["type"].is_string() {
         return Err(malformed("it has neither `plugins` nor `type`"));
     }
@@ -167,6 +187,7 @@ mod tests {
     fn leaves_alone_what_it_cannot_chain() {
         let old = json!({"cniVersion": "0.2.0", "name": "pods", "type": "ptp"});
         assert!(matches!(chain(&files(&[("a.conf", &old)])), Err(ConfigError::Version(..))));
+
         let half_written = Files::from([("a.conflist".into(), b"{\"cniVer".to_vec())]);
         assert!(matches!(chain(&half_written), Err(ConfigError::Malformed(..))));
         assert_eq!(unchain(&half_written), []);

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::PLUGIN_NAME;
 use crate::conflist::{self, ConfigError, Edit, Files};
-use crate::placement::{Folder, Placement};
+use crate::placement::{ConfigFolder, Placement};
 use crate::settings::{self, Settings};
 
 /// The runtime runs a folder's plugins in order of name, and ours needs the interface to have been made.
@@ -26,7 +26,7 @@ pub struct Installation {
     pub plugin: PathBuf,
 }
 
-/// Where the plugin stands in the primary CNI's configuration.
+/// Whether the plugin was in the primary CNI's configuration when that was checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Chain {
     /// It was there already.
@@ -37,7 +37,7 @@ pub enum Chain {
     NoPrimary,
 }
 
-/// What one look at the configuration found and did.
+/// What one check of the configuration found, and whether it changed any file.
 pub(crate) struct Repair {
     pub chain: Chain,
     pub has_edited: bool,
@@ -67,26 +67,38 @@ impl Installation {
 
     /// Says why the folders do not look like the container runtime's. A chained plugin that the runtime cannot
     /// find would keep every pod on the node from starting.
-    pub fn doubt(&self) -> Option<String> {
+    pub fn folder_problem(&self) -> Option<String> {
         let plugins = self.read_configs().map(|files| conflist::plugins(&files)).unwrap_or_default();
         if plugins.is_empty() {
-            return Some(self.lacks_primary());
+            return Some(self.no_primary_message());
         }
-        // A link may lead to a part of the node that we cannot see.
+
+        // Symbolic links are not followed, since they may lead to a part of the node that we cannot see.
         let is_there = |plugin| self.bin_dir.join(plugin).symlink_metadata().is_ok();
-        let is_reachable = plugins.iter().any(|plugin| plugin == PLUGIN_NAME || is_there(plugin));
-        (!is_reachable).then(|| {
-            format!(
-                "{} has none of the plugins {}; set the chart's cni.binDir",
-                self.bin_dir.display(),
-                plugins.join(", ")
-            )
-        })
+        if plugins.iter().any(|plugin| plugin == PLUGIN_NAME || is_there(plugin)) {
+            return None;
+        }
+
+        Some(format!(
+            "{} has none of the plugins {}; set the chart's cni.binDir",
+            self.bin_dir.display(),
+            plugins.join(", ")
+        ))
+    }
+
+    #[deprecated(note = "renamed to `folder_problem`")]
+    pub fn doubt(&self) -> Option<String> {
+        self.folder_problem()
     }
 
     /// What [`Chain::NoPrimary`] means, for people.
-    pub fn lacks_primary(&self) -> String {
+    pub fn no_primary_message(&self) -> String {
         format!("{} has no network configuration; is the chart's cni.confDir right?", self.conf_dir.display())
+    }
+
+    #[deprecated(note = "renamed to `no_primary_message`")]
+    pub fn lacks_primary(&self) -> String {
+        self.no_primary_message()
     }
 
     /// Whether the plugin is in a drop-in folder. Absent if it has never been installed.
@@ -137,7 +149,7 @@ impl Installation {
     }
 
     /// `before` is what the edit was decided on.
-    fn apply(&self, edit: &Edit, before: &Folder) -> Result<(), InstallError> {
+    fn apply(&self, edit: &Edit, before: &ConfigFolder) -> Result<(), InstallError> {
         match edit {
             Edit::Remove { name } => remove(&self.conf_dir.join(name)),
             Edit::Write { name, config } => {
@@ -155,7 +167,7 @@ impl Installation {
 
                 fs::create_dir_all(&folder).map_err(failed("make", &folder))?;
                 write_if_different(&folder.join(DROP_IN_FILE), plugin.as_bytes(), 0o600)?;
-                self.prompt_reload()
+                self.trigger_reload()
             }
             Edit::RemoveDropIn { network } => {
                 let folder = self.conf_dir.join(network);
@@ -163,20 +175,20 @@ impl Installation {
                 remove(&folder.join(DROP_IN_FILE))?;
                 // It stays if other plugins use it.
                 fs::remove_dir(&folder).ok();
-                self.prompt_reload()
+                self.trigger_reload()
             }
         }
     }
 
     /// Runtimes watch the configuration folder, but not the folders in it. Writing any file there makes them reload.
-    fn prompt_reload(&self) -> Result<(), InstallError> {
+    fn trigger_reload(&self) -> Result<(), InstallError> {
         let write = || tempfile::Builder::new().prefix(".p4k-").tempfile_in(&self.conf_dir)?.write_all(b"\n");
 
         write().map_err(failed("write in", &self.conf_dir))
     }
 
-    fn read_folder(&self) -> Result<Folder, InstallError> {
-        let read = || Ok(Folder { configs: self.read_configs()?, drop_ins: self.read_drop_ins()? });
+    fn read_folder(&self) -> Result<ConfigFolder, InstallError> {
+        let read = || Ok(ConfigFolder { configs: self.read_configs()?, drop_ins: self.read_drop_ins()? });
 
         read().map_err(failed("read", &self.conf_dir))
     }
@@ -185,7 +197,7 @@ impl Installation {
         let mut files = Files::new();
         for entry in fs::read_dir(&self.conf_dir)? {
             let entry = entry?;
-            // Most entries are no folders, and another program's folder may be closed to us.
+            // Most entries are not folders, and another program's folder may be closed to us.
             let text = fs::read(entry.path().join(DROP_IN_FILE)).ok();
             files.extend(entry.file_name().into_string().ok().zip(text));
         }
@@ -196,12 +208,15 @@ impl Installation {
         let mut files = Files::new();
         for entry in fs::read_dir(&self.conf_dir)? {
             let entry = entry?;
-            let Some(name) = entry.file_name().into_string().ok().filter(|name| conflist::is_config(name))
-            else {
+            let Ok(name) = entry.file_name().into_string() else { continue };
+            if !conflist::is_config(&name) {
                 continue;
-            };
+            }
+
             match fs::read(entry.path()) {
-                Ok(text) => drop(files.insert(name, text)),
+                Ok(text) => {
+                    files.insert(name, text);
+                }
                 Err(error)
                     if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::IsADirectory) => {}
                 Err(error) => return Err(error),
@@ -218,12 +233,14 @@ fn write_if_different(path: &Path, content: &[u8], mode: u32) -> Result<(), Inst
     replace(path, content, mode, || true).map_err(failed("write", path))
 }
 
+/// Writes a temporary file and renames it to `path`, unless `still_wanted` says no at the last moment.
 fn replace(path: &Path, content: &[u8], mode: u32, still_wanted: impl Fn() -> bool) -> io::Result<()> {
     let folder = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
     let mut file = tempfile::Builder::new().prefix(".p4k-").tempfile_in(folder)?;
     file.write_all(content)?;
     file.as_file().set_permissions(Permissions::from_mode(mode))?;
     file.as_file().sync_all()?;
+
     // Closed before it takes the name: a binary that is open for writing cannot be run.
     let file = file.into_temp_path();
     if still_wanted() {

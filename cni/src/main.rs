@@ -1,8 +1,9 @@
 //! The binary that the container runtime runs.
 
+use std::env;
 use std::io::{self, Read, Write};
+use std::path::Path;
 use std::process::ExitCode;
-use std::{env, path::Path};
 
 use p4k_cni::plugin::{CniError, Environment, Invocation, SUPPORTED_VERSIONS};
 use p4k_cni::protocol::MAX_MESSAGE_BYTES;
@@ -13,11 +14,15 @@ fn main() -> ExitCode {
     let environment: Environment = env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
         .collect();
+
     if !environment.contains_key("CNI_COMMAND") {
-        let (version, specifications) = (env!("CARGO_PKG_VERSION"), SUPPORTED_VERSIONS.join(", "));
+        let version = env!("CARGO_PKG_VERSION");
+        let specifications = SUPPORTED_VERSIONS.join(", ");
         eprintln!("{PLUGIN_NAME} {version}: a chained CNI plugin, for specifications {specifications}");
         return ExitCode::SUCCESS;
     }
+
+    // The runtime reads errors from standard output too.
     let (output, code) = match run(&environment) {
         Ok(output) => (output, ExitCode::SUCCESS),
         Err(error) => (Some(error.to_json()), ExitCode::FAILURE),
@@ -35,8 +40,10 @@ fn run(environment: &Environment) -> Result<Option<Value>, CniError> {
         .read_to_end(&mut input)
         .map_err(|error| CniError::io("cannot read standard input", &error))?;
     let invocation = Invocation::parse(environment, &input)?;
+
     let settings = env::current_exe()
         .and_then(|plugin| Settings::read(plugin.parent().unwrap_or(Path::new("/"))))
         .map_err(|error| CniError::io("cannot read p4k-cni.json beside the plugin", &error))?;
+
     invocation.run(&settings)
 }

@@ -31,7 +31,7 @@ pub struct Placement {
 
 /// What a folder of network configurations holds.
 #[derive(Debug, Default)]
-pub(crate) struct Folder {
+pub(crate) struct ConfigFolder {
     pub configs: Files,
     /// Our file in each drop-in folder, by the network's name.
     pub drop_ins: Files,
@@ -41,14 +41,15 @@ pub(crate) struct Folder {
 pub fn reads_drop_ins(runtime: &str) -> bool {
     let Some((name, version)) = runtime.split_once("://") else { return false };
     let mut numbers = version.trim_start_matches('v').split('.').map(|number| number.parse::<u32>().ok());
-    let Some(version) = numbers.next().flatten().zip(numbers.next().flatten()) else { return false };
+    let Some(major) = numbers.next().flatten() else { return false };
+    let Some(minor) = numbers.next().flatten() else { return false };
 
-    RUNTIMES_WITH_DROP_INS.iter().any(|(known, first)| *known == name && version >= *first)
+    RUNTIMES_WITH_DROP_INS.iter().any(|(known, first)| *known == name && (major, minor) >= *first)
 }
 
 impl Placement {
-    /// The edits that put the plugin in its places. Those that add come first, so it is never in none.
-    pub(crate) fn edits(self, folder: &Folder) -> Result<Vec<Edit>, ConfigError> {
+    /// The edits that put the plugin in its places. Those that add come first, so it is always in at least one.
+    pub(crate) fn edits(self, folder: &ConfigFolder) -> Result<Vec<Edit>, ConfigError> {
         let Some((name, text)) = conflist::primary(&folder.configs) else {
             // The primary CNI may be between deleting its file and writing the next.
             return if self.copy { Ok(Vec::new()) } else { conflist::chain(&folder.configs) };
@@ -58,26 +59,25 @@ impl Placement {
         if let Some(network) = self.drop_in_network(name, &chained) {
             let write = (!folder.has_drop_in(network)).then(|| Edit::WriteDropIn { network: network.into() });
             let copies = folder.configs.keys().filter(|name| conflist::is_wrapper(name));
+            let removals = copies.map(|name| Edit::Remove { name: name.clone() });
 
-            return Ok(write
-                .into_iter()
-                .chain(copies.map(|name| Edit::Remove { name: name.clone() }))
-                .collect());
+            return Ok(write.into_iter().chain(removals).collect());
         }
 
         let mut edits = conflist::chain(&folder.configs)?;
-        // A lone plugin's wrapper is such a copy already.
+        // A lone plugin needs no copy, since its wrapper already sorts first.
         if self.copy && chained_name == *name {
             let copy_name = conflist::wrapper_name(name);
             edits.retain(|edit| !matches!(edit, Edit::Remove { name } if *name == copy_name));
             edits.splice(..0, renew_copy(folder, copy_name, chained));
         }
+
         edits.extend(folder.remove_drop_ins());
         Ok(edits)
     }
 
     /// Whether the runtime runs the plugin with the folder as it is.
-    pub(crate) fn is_in_effect(self, folder: &Folder) -> bool {
+    pub(crate) fn is_in_effect(self, folder: &ConfigFolder) -> bool {
         let Some((name, text)) = folder.configs.first_key_value() else { return false };
         let Some(config) = conflist::parse(text) else { return false };
 
@@ -93,7 +93,7 @@ impl Placement {
     }
 }
 
-impl Folder {
+impl ConfigFolder {
     /// The edits that take the plugin out of every place.
     pub fn unchain(&self) -> Vec<Edit> {
         conflist::unchain(&self.configs).into_iter().chain(self.remove_drop_ins()).collect()
@@ -112,7 +112,7 @@ impl Folder {
 
 /// Other chained plugins, such as Istio's, add themselves to the first file, which is the copy. It is therefore
 /// written only when its origin changes, as the primary CNI's own file would be.
-fn renew_copy(folder: &Folder, name: String, mut config: Value) -> Option<Edit> {
+fn renew_copy(folder: &ConfigFolder, name: String, mut config: Value) -> Option<Edit> {
     let mut hasher = DefaultHasher::new();
     config.to_string().hash(&mut hasher);
     let origin = format!("{:016x}", hasher.finish());
@@ -129,7 +129,7 @@ fn renew_copy(folder: &Folder, name: String, mut config: Value) -> Option<Edit> 
 /// The CNI specification's rule, which also keeps the name from leading out of the folder.
 fn is_network_name(name: &str) -> bool {
     name.starts_with(|first: char| first.is_ascii_alphanumeric())
-        && name.chars().all(|it| it.is_ascii_alphanumeric() || "_.-".contains(it))
+        && name.chars().all(|character| character.is_ascii_alphanumeric() || "_.-".contains(character))
 }
 
 #[cfg(test)]

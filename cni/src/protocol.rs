@@ -91,10 +91,12 @@ pub fn receive<T: DeserializeOwned>(stream: impl Read) -> io::Result<T> {
     decode(&line)
 }
 
+/// Sends one request over a new connection, and reads the reply.
 pub(crate) fn call(socket: &Path, request: &Request, timeout: Duration) -> io::Result<Reply> {
     let mut stream = UnixStream::connect(socket)?;
     stream.set_write_timeout(Some(timeout))?;
     stream.set_read_timeout(Some(timeout))?;
+
     stream.write_all(&encode(request)?)?;
     receive(stream)
 }

@@ -1,4 +1,4 @@
-//! What the plugin knows without the agent.
+//! The file in which the agent tells the plugin whose pods to hold, so that other pods start without the agent.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -23,8 +23,8 @@ pub struct Settings {
     pub own_namespace: String,
     /// The namespaces that have a pipeline for this node. Their pods wait for the agent.
     pub namespaces: BTreeSet<String>,
-    /// Set while a pipeline selects namespaces by labels, which any of them, even a new one, may be given. Then
-    /// the pods of all but these wait too.
+    /// If set, the pods of every namespace but these wait too. It is set while a pipeline selects namespaces by
+    /// label, since any namespace, even a new one, may be given that label.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub all_namespaces_except: Option<BTreeSet<String>>,
     /// A file that is made with these settings, and that a reboot deletes. While it is missing every pod waits,
@@ -60,9 +60,10 @@ impl Settings {
         Ok(settings)
     }
 
+    /// Whether the pod must wait for the agent.
     pub(crate) fn holds(&self, pod: &Pod) -> bool {
         let may_be_selected = self.namespaces.contains(&pod.namespace)
-            || self.all_namespaces_except.as_ref().is_some_and(|spared| !spared.contains(&pod.namespace));
+            || self.all_namespaces_except.as_ref().is_some_and(|excluded| !excluded.contains(&pod.namespace));
 
         may_be_selected && !is_own_pod(&self.own_namespace, &pod.namespace, &pod.name)
     }

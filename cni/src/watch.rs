@@ -14,20 +14,22 @@ use crate::install::{Chain, InstallError, Installation, failed};
 /// Covers what inotify misses, such as a change behind a symbolic link or a deleted plugin.
 const RECHECK_MILLISECONDS: u16 = 5000;
 
-/// A primary CNI that undoes each insertion this soon is defending its file, and a fight would take a CPU.
-const FIGHT: Duration = Duration::from_secs(10);
-const ROUNDS_BEFORE_RESTING: u32 = 5;
+/// Some primary CNIs undo every edit of their file at once, and answering each would keep a CPU busy. After more
+/// than `MAX_RAPID_EDITS` edits, each within this time of the last, the watcher backs off to the periodic check.
+const RAPID_EDIT_WINDOW: Duration = Duration::from_secs(10);
+const MAX_RAPID_EDITS: u32 = 5;
 
 /// Keeps the plugin installed until it is dropped. Dropping it leaves the plugin in place.
 #[derive(Debug)]
 pub struct Watcher {
+    /// Closing the pipe stops the thread.
     running: Option<(PipeWriter, JoinHandle<()>)>,
 }
 
 impl Installation {
     /// Installs the plugin and keeps it installed, on a thread of its own.
     ///
-    /// `report` hears of the first outcome, of each insertion, and of each outcome that differs from the last.
+    /// `report` is called with the first outcome, each insertion, and each outcome that differs from the last.
     pub fn watch(
         &self,
         report: impl FnMut(Result<Chain, InstallError>) + Send + 'static,
@@ -45,6 +47,7 @@ impl Installation {
             let changes = Inotify::init(InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK)?;
             let events = AddWatchFlags::IN_CLOSE_WRITE | AddWatchFlags::IN_MOVE | AddWatchFlags::IN_DELETE;
             changes.add_watch(&self.conf_dir, events)?;
+
             let (stopped, stop) = io::pipe()?;
             let installation = self.clone();
             let thread = thread::Builder::new()
@@ -52,6 +55,7 @@ impl Installation {
                 .spawn(move || keep_installed(&installation, placement, &changes, &stopped, report))?;
             Ok(Watcher { running: Some((stop, thread)) })
         };
+
         start().map_err(failed("watch", &self.conf_dir))
     }
 }
@@ -64,7 +68,9 @@ fn keep_installed(
     mut report: impl FnMut(Result<Chain, InstallError>),
 ) {
     let mut last: Option<Result<Chain, String>> = None;
-    let (mut inserted, mut rounds) = (Instant::now(), 0);
+    let mut last_edit = Instant::now();
+    let mut rapid_edits = 0;
+
     loop {
         let repair = installation.repair(placement, matches!(last, Some(Ok(_))));
         let has_edited = repair.as_ref().is_ok_and(|repair| repair.has_edited);
@@ -74,19 +80,23 @@ fn keep_installed(
         if summary != last || matches!(outcome, Ok(Chain::Inserted)) {
             report(outcome);
         }
-        if has_edited {
-            rounds = if inserted.elapsed() < FIGHT { rounds + 1 } else { 1 };
-            inserted = Instant::now();
-        }
-        let rests = rounds > ROUNDS_BEFORE_RESTING && inserted.elapsed() < FIGHT;
         last = summary;
 
-        let mut sources = [stopped.as_fd(), changes.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        if poll(&mut sources[..if rests { 1 } else { 2 }], RECHECK_MILLISECONDS).is_ok()
-            && sources[0].any() == Some(true)
-        {
+        if has_edited {
+            rapid_edits = if last_edit.elapsed() < RAPID_EDIT_WINDOW { rapid_edits + 1 } else { 1 };
+            last_edit = Instant::now();
+        }
+        let is_backing_off = rapid_edits > MAX_RAPID_EDITS && last_edit.elapsed() < RAPID_EDIT_WINDOW;
+
+        let mut sources = vec![PollFd::new(stopped.as_fd(), PollFlags::POLLIN)];
+        if !is_backing_off {
+            sources.push(PollFd::new(changes.as_fd(), PollFlags::POLLIN));
+        }
+        if poll(&mut sources, RECHECK_MILLISECONDS).is_ok() && sources[0].any() == Some(true) {
             return;
         }
+
+        // The next repair reads the whole folder, so the events themselves are not needed.
         while changes.read_events().is_ok() {}
     }
 }

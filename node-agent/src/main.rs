@@ -28,11 +28,17 @@ enum Command {
 async fn main() -> ExitCode {
     let cli = Cli::parse();
     cli.log.init();
+
     let outcome = match cli.command {
         None => cluster::run(cli.options).await,
         Some(Command::Uninstall) => cluster::uninstall(&cli.options),
     };
-    outcome
-        .inspect_err(|error| tracing::error!("{error:#}"))
-        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            tracing::error!("{error:#}");
+            ExitCode::FAILURE
+        }
+    }
 }

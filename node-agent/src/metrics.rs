@@ -6,8 +6,8 @@ use std::sync::{Mutex, PoisonError, mpsc};
 use std::time::{Duration, Instant};
 
 use p4k_artifact::CounterId;
-use p4k_artifact::interface::{Cells, CounterUnit};
-use p4k_datapath::state::{Count, State};
+use p4k_artifact::interface::{Cells, CounterUnit, Key};
+use p4k_datapath::state::{Count, InstalledEntry, State};
 use p4k_inspect::{Mode, PipelineStatus};
 use p4k_plan::PipelineName;
 use prometheus_client::collector::Collector;
@@ -15,102 +15,114 @@ use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
-use prometheus_client::metrics::{counter, histogram};
 use prometheus_client::registry::Registry;
 
 use crate::api::status;
-use crate::engine::{Engine, Handle};
+use crate::engine::{Engine, Handle, PassMetrics};
 
-/// Anyone may scrape, and must not be able to keep the engine busy: it rests this many times as long as it read.
-const REST: u32 = 10;
+/// Anyone may scrape, and must not be able to keep the engine busy. A reading is therefore reused for this many
+/// times as long as it took.
+const CACHE_FACTOR: u32 = 10;
 /// A scrape that finds the engine busy, as with a large program, gets the last reading.
-const PATIENCE: Duration = Duration::from_secs(2);
+const ENGINE_TIMEOUT: Duration = Duration::from_secs(2);
 const CELLS_AT_ONCE: u32 = 4096;
 
-type Metric = (&'static str, &'static str, MetricType);
-
-const PACKETS: Metric =
-    ("pipeline_packets", "Frames that entered the pipeline from a port or a link", Counter);
-const BYTES: Metric = ("pipeline_bytes", "Bytes that entered the pipeline from a port or a link", Counter);
-const DROPS: Metric = ("pipeline_drops", "Frames that the pipeline dropped, by reason", Counter);
-const AUDITED: Metric = (
-    "pipeline_audited_packets",
-    "Frames that an audited pipeline would have dropped, changed or sent",
-    Counter,
-);
-const LOST_DIGESTS: Metric =
-    ("pipeline_lost_digests", "Digests and log lines that found their queue full", Counter);
-const HEALTHY: Metric =
-    ("pipeline_healthy", "Whether the pipeline and its objects are fully in effect", Gauge);
-const PORTS: Metric = ("pipeline_ports", "Ports, by the mode that they run in", Gauge);
-const PODS_SELECTED: Metric = ("pipeline_pods_selected", "Running pods that the ports select", Gauge);
-const PODS_COVERED: Metric =
-    ("pipeline_pods_covered", "Selected pods that have the pipeline on every interface asked for", Gauge);
-const ENTRIES: Metric = ("table_entries", "Entries from resources, controllers and the program", Gauge);
-const LEARNT: Metric = ("table_learnt_entries", "Entries that the data plane wrote", Gauge);
-const CAPACITY: Metric =
-    ("table_capacity", "How many entries of each of the two kinds the table holds", Gauge);
-const CELL_PACKETS: Metric = ("cell_packets", "Packets in a cell of a P4 counter", Counter);
-const CELL_BYTES: Metric = ("cell_bytes", "Bytes in a cell of a P4 counter", Counter);
-const OMITTED: Metric = ("cells_omitted", "Cells in use that spec.metrics.maxSeries leaves out", Gauge);
-
-/// What the engine counts of its passes.
-#[derive(Clone, Debug)]
-pub struct Passes {
-    pub seconds: histogram::Histogram,
-    pub errors: counter::Counter,
+#[derive(Clone, Copy, Debug)]
+struct Metric {
+    name: &'static str,
+    help: &'static str,
+    kind: MetricType,
 }
 
-impl Default for Passes {
-    fn default() -> Self {
-        Self {
-            seconds: histogram::Histogram::new(histogram::exponential_buckets(0.0005, 4.0, 9)),
-            errors: Default::default(),
-        }
+impl Metric {
+    const fn counter(name: &'static str, help: &'static str) -> Self {
+        Self { name, help, kind: Counter }
+    }
+
+    const fn gauge(name: &'static str, help: &'static str) -> Self {
+        Self { name, help, kind: Gauge }
     }
 }
 
-/// Scrape it from a multi-threaded runtime.
+const PACKETS: Metric =
+    Metric::counter("pipeline_packets", "Frames that entered the pipeline from a port or a link");
+const BYTES: Metric =
+    Metric::counter("pipeline_bytes", "Bytes that entered the pipeline from a port or a link");
+const DROPS: Metric = Metric::counter("pipeline_drops", "Frames that the pipeline dropped, by reason");
+const AUDITED: Metric = Metric::counter(
+    "pipeline_audited_packets",
+    "Frames that an audited pipeline would have dropped, changed or sent",
+);
+const LOST_DIGESTS: Metric =
+    Metric::counter("pipeline_lost_digests", "Digests and log lines that found their queue full");
+const HEALTHY: Metric =
+    Metric::gauge("pipeline_healthy", "Whether the pipeline and its objects are fully in effect");
+const PORTS: Metric = Metric::gauge("pipeline_ports", "Ports, by the mode that they run in");
+const PODS_SELECTED: Metric = Metric::gauge("pipeline_pods_selected", "Running pods that the ports select");
+const PODS_COVERED: Metric = Metric::gauge(
+    "pipeline_pods_covered",
+    "Selected pods that have the pipeline on every interface asked for",
+);
+const ENTRIES: Metric = Metric::gauge("table_entries", "Entries from resources, controllers and the program");
+const LEARNT: Metric = Metric::gauge("table_learnt_entries", "Entries that the data plane wrote");
+const CAPACITY: Metric =
+    Metric::gauge("table_capacity", "How many entries of each of the two kinds the table holds");
+const CELL_PACKETS: Metric = Metric::counter("cell_packets", "Packets in a cell of a P4 counter");
+const CELL_BYTES: Metric = Metric::counter("cell_bytes", "Bytes in a cell of a P4 counter");
+const OMITTED: Metric = Metric::gauge("cells_omitted", "Cells in use that spec.metrics.maxSeries leaves out");
+
+#[deprecated(note = "renamed to `engine::PassMetrics`")]
+pub type Passes = PassMetrics;
+
+/// All of the agent's metrics. A scrape blocks while it waits for the engine, so it needs a multi-threaded runtime.
 pub fn registry(engine: &Handle) -> Registry {
     let mut registry = Registry::with_prefix("p4k");
-    let Passes { seconds, errors } = engine.passes().clone();
+
+    let PassMetrics { seconds, errors } = engine.pass_metrics().clone();
     registry.register(
         "agent_sync_seconds",
         "How long it takes to make the kernel equal the resources",
         seconds,
     );
     registry.register("agent_sync_errors", "Passes that failed as a whole", errors);
-    registry.register_collector(Box::new(Pipelines { engine: engine.clone(), last: Mutex::default() }));
+
+    registry
+        .register_collector(Box::new(PipelineCollector { engine: engine.clone(), last: Mutex::default() }));
     registry
 }
 
 #[derive(Debug)]
-struct Pipelines {
+struct PipelineCollector {
     engine: Handle,
-    last: Mutex<LastReading>,
+    last: Mutex<CachedReading>,
 }
 
 #[derive(Debug, Default)]
-struct LastReading {
+struct CachedReading {
     reading: Reading,
-    is_fresh_until: Option<Instant>,
-    awaited: Option<mpsc::Receiver<(Reading, Duration)>>,
+    fresh_until: Option<Instant>,
+    /// A reading that the engine has been asked for, and how long it took.
+    pending: Option<mpsc::Receiver<(Reading, Duration)>>,
 }
 
 type Labels = Vec<(&'static str, String)>;
 type Samples = Vec<(Labels, u64)>;
 
+/// The samples of every pipeline at one time.
 #[derive(Debug, Default)]
-struct Reading(BTreeMap<&'static str, (Metric, Samples)>);
+struct Reading {
+    by_name: BTreeMap<&'static str, (Metric, Samples)>,
+}
 
-impl Collector for Pipelines {
+impl Collector for PipelineCollector {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let last = tokio::task::block_in_place(|| {
             let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
             last.refresh(&self.engine);
             last
         });
-        for ((name, help, kind), samples) in last.reading.0.values() {
+
+        for (Metric { name, help, kind }, samples) in last.reading.by_name.values() {
             let mut family = encoder.encode_descriptor(name, help, None, *kind)?;
             for (labels, value) in samples {
                 match kind {
@@ -123,13 +135,15 @@ impl Collector for Pipelines {
     }
 }
 
-impl LastReading {
+impl CachedReading {
     fn refresh(&mut self, engine: &Handle) {
-        if self.is_fresh_until.is_some_and(|time| Instant::now() < time) {
+        if self.fresh_until.is_some_and(|time| Instant::now() < time) {
             return;
         }
-        let patience = if self.awaited.is_some() { Duration::ZERO } else { PATIENCE };
-        let awaited = self.awaited.get_or_insert_with(|| {
+
+        // If an earlier scrape has already timed out on this reading, do not wait for it again.
+        let timeout = if self.pending.is_some() { Duration::ZERO } else { ENGINE_TIMEOUT };
+        let pending = self.pending.get_or_insert_with(|| {
             let (sender, receiver) = mpsc::channel();
             engine.send(move |engine| {
                 let started = Instant::now();
@@ -137,8 +151,9 @@ impl LastReading {
             });
             receiver
         });
-        if let Ok((reading, took)) = awaited.recv_timeout(patience) {
-            *self = Self { reading, is_fresh_until: Some(Instant::now() + took * REST), awaited: None };
+
+        if let Ok((reading, took)) = pending.recv_timeout(timeout) {
+            *self = Self { reading, fresh_until: Some(Instant::now() + took * CACHE_FACTOR), pending: None };
         }
     }
 }
@@ -148,6 +163,7 @@ impl Reading {
         let mut reading = Self::default();
         for status in status::list(engine, None) {
             reading.add_pipeline(&status);
+
             let name = PipelineName::new(&status.namespace, &status.name);
             if let Some((running, state)) = engine.running(&name).zip(engine.datapath().state(&name))
                 && let Some(metrics) = &running.revision.spec.metrics
@@ -165,40 +181,48 @@ impl Reading {
         let labels = [("namespace", &*pipeline.namespace), ("pipeline", &*pipeline.name)]
             .into_iter()
             .chain(more.iter().copied());
-        let samples = &mut self.0.entry(metric.0).or_insert((metric, Vec::new())).1;
+
+        let (_, samples) = self.by_name.entry(metric.name).or_insert((metric, Vec::new()));
         samples.push((labels.map(|(name, value)| (name, value.into())).collect(), value));
     }
 
-    fn add_pipeline(&mut self, it: &PipelineStatus) {
-        self.add(PACKETS, it, &[], it.packets);
-        self.add(BYTES, it, &[], it.bytes);
-        self.add(LOST_DIGESTS, it, &[], it.lost_digests);
-        self.add(HEALTHY, it, &[], it.problem.is_none().into());
-        it.drops.iter().for_each(|(reason, count)| self.add(DROPS, it, &[("reason", reason)], *count));
-        if let Some(audit) = it.audit {
+    fn add_pipeline(&mut self, status: &PipelineStatus) {
+        self.add(PACKETS, status, &[], status.packets);
+        self.add(BYTES, status, &[], status.bytes);
+        self.add(LOST_DIGESTS, status, &[], status.lost_digests);
+        self.add(HEALTHY, status, &[], status.problem.is_none().into());
+        for (reason, count) in &status.drops {
+            self.add(DROPS, status, &[("reason", reason)], *count);
+        }
+
+        if let Some(audit) = status.audit {
             for (verdict, count) in
                 [("dropped", audit.dropped), ("changed", audit.changed), ("sent", audit.sent)]
             {
-                self.add(AUDITED, it, &[("verdict", verdict)], count);
+                self.add(AUDITED, status, &[("verdict", verdict)], count);
             }
         }
-        if let Some(coverage) = &it.coverage {
-            self.add(PODS_SELECTED, it, &[], coverage.selected);
-            self.add(PODS_COVERED, it, &[], coverage.covered);
+
+        if let Some(coverage) = &status.coverage {
+            self.add(PODS_SELECTED, status, &[], coverage.selected);
+            self.add(PODS_COVERED, status, &[], coverage.covered);
         }
+
         for mode in Mode::ALL {
-            let count = it.ports.iter().filter(|port| port.mode == mode).count();
-            self.add(PORTS, it, &[("mode", &mode.name().to_lowercase())], count as u64);
+            let count = status.ports.iter().filter(|port| port.mode == mode).count();
+            self.add(PORTS, status, &[("mode", &mode.name().to_lowercase())], count as u64);
         }
-        for table in &it.tables {
+
+        for table in &status.tables {
             for (metric, value) in
                 [(ENTRIES, table.entries), (LEARNT, table.learnt), (CAPACITY, table.capacity)]
             {
-                self.add(metric, it, &[("table", &table.name)], value.into());
+                self.add(metric, status, &[("table", &table.name)], value.into());
             }
         }
     }
 
+    /// Adds the first `limit` cells that are not zero, and counts the rest as omitted.
     fn add_counters(
         &mut self,
         pipeline: &PipelineStatus,
@@ -206,17 +230,19 @@ impl Reading {
         mut ids: Vec<CounterId>,
         limit: usize,
     ) -> Result<(), p4k_datapath::Error> {
-        let mut in_use = 0;
         ids.sort();
         ids.dedup();
+
+        let mut in_use = 0;
         for id in ids {
             let counter = &state.interface().counters[id.index()];
-            for_each_cell(state, id, &mut |count, cell| {
+            for_each_cell(state, id, &mut |count, cell_name| {
                 in_use += usize::from(count != Count::default());
                 if count == Count::default() || in_use > limit {
                     return;
                 }
-                let cell = cell();
+
+                let cell = cell_name();
                 let labels = [("counter", &*counter.name), ("cell", &*cell)];
                 if counter.unit != CounterUnit::Bytes {
                     self.add(CELL_PACKETS, pipeline, &labels, count.packets);
@@ -226,6 +252,7 @@ impl Reading {
                 }
             })?;
         }
+
         self.add(OMITTED, pipeline, &[], in_use.saturating_sub(limit) as u64);
         Ok(())
     }
@@ -237,9 +264,10 @@ fn for_each_cell(
     id: CounterId,
     visit: &mut impl FnMut(Count, &dyn Fn() -> String),
 ) -> Result<(), p4k_datapath::Error> {
-    let own = |counts: &[(CounterId, Count)]| {
+    let own_count = |counts: &[(CounterId, Count)]| {
         counts.iter().filter(|(counter, _)| *counter == id).map(|(_, count)| *count).sum()
     };
+
     match state.interface().counters[id.index()].cells {
         Cells::Indexed { size, .. } => {
             for first in (0..size).step_by(CELLS_AT_ONCE as usize) {
@@ -248,17 +276,27 @@ fn for_each_cell(
             }
         }
         Cells::Direct(table) => {
-            visit(own(&state.default_action(table)?.counters), &|| "default".into());
+            visit(own_count(&state.default_action(table)?.counters), &|| "default".into());
+
             let keys = &state.interface().tables[table.index()].keys;
-            for it in state.entries(table)? {
-                visit(own(&it.counters), &|| {
-                    let fields = keys.iter().zip(&it.entry.key).map(|(key, matched)| key.print(matched));
-                    let priority = (it.entry.priority > 0).then(|| format!("priority {}", it.entry.priority));
-                    Vec::from_iter(fields.chain(priority).chain(it.is_learnt.then(|| "learnt".into())))
-                        .join(" ")
-                });
+            for installed in state.entries(table)? {
+                visit(own_count(&installed.counters), &|| entry_name(keys, &installed));
             }
         }
     }
     Ok(())
+}
+
+/// Such as `10.0.0.0/8 priority 5`.
+fn entry_name(keys: &[Key], installed: &InstalledEntry) -> String {
+    let entry = &installed.entry;
+    let mut words: Vec<_> = keys.iter().zip(&entry.key).map(|(key, matched)| key.print(matched)).collect();
+
+    if entry.priority > 0 {
+        words.push(format!("priority {}", entry.priority));
+    }
+    if installed.is_learnt {
+        words.push("learnt".into());
+    }
+    words.join(" ")
 }

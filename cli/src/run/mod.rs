@@ -10,7 +10,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::anyhow;
-use p4k_node_agent::engine::{Engine, Handle, Status};
+use p4k_node_agent::engine::{Engine, EngineStatus, Handle};
 
 use self::listeners::Listeners;
 use self::machine::Machine;
@@ -83,8 +83,11 @@ async fn serve(args: &Args, mut resources: Resources, mut watcher: FileWatcher, 
         if is_edited {
             engine.send(resources.install());
         }
-        let status: Status =
-            engine.settled(|engine| engine.status()).await.map_err(Failure::environment)?.unwrap_or_default();
+        let status: EngineStatus = engine
+            .call_after_pass(|engine| engine.status())
+            .await
+            .map_err(Failure::environment)?
+            .unwrap_or_default();
 
         let problems = resources.problems(&status);
         problems.difference(&shown).for_each(|problem| terminal::report("error", problem));
@@ -104,7 +107,7 @@ async fn serve(args: &Args, mut resources: Resources, mut watcher: FileWatcher, 
     }
 }
 
-fn first_failure(status: &Status) -> Failure {
+fn first_failure(status: &EngineStatus) -> Failure {
     let is_environmental =
         |reason: &str| ["InterfaceMissing", "AttachFailed", "LoadFailed"].contains(&reason);
     let mut failures = status.pipelines.iter().filter_map(|report| report.failure.as_ref());

@@ -10,7 +10,7 @@ use p4k_compiler::{BuildError, Options, frontend};
 use p4k_crds::release::{ArtifactRef, Revision};
 use p4k_crds::{Kind, Object};
 use p4k_manifest::{Document, Finding, Manifests};
-use p4k_node_agent::engine::{Engine, Status, Wanted};
+use p4k_node_agent::engine::{DesiredPipeline, Engine, EngineStatus};
 use p4k_plan::{HostAccess, Node, PipelineName, Sources};
 
 use crate::exit::{Failure, Outcome};
@@ -83,8 +83,11 @@ impl Resources {
 
     /// Tells the engine of the resources.
     pub fn install(&self) -> impl FnOnce(&mut Engine) + Send + use<> {
-        let wanted =
-            |release: &Release, uid| Wanted { uid, revision: Some(release.revision.clone()), declared: None };
+        let wanted = |release: &Release, uid| DesiredPipeline {
+            uid,
+            revision: Some(release.revision.clone()),
+            declared: None,
+        };
         let pipelines = self
             .releases
             .iter()
@@ -111,12 +114,12 @@ impl Resources {
                 world.catalog.replace(kind, of_kind);
             }
 
-            engine.touch();
+            engine.request_pass();
         }
     }
 
     /// All that keeps the files from being wholly in effect, each with its place.
-    pub fn problems(&self, status: &Status) -> BTreeSet<String> {
+    pub fn problems(&self, status: &EngineStatus) -> BTreeSet<String> {
         let mut problems = self.errors.clone();
         for report in &status.pipelines {
             let of_pipeline = report.failure.iter().map(|failure| &failure.message).chain(&report.waiting);

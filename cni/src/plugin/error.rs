@@ -35,11 +35,17 @@ impl CniError {
         Self::new(Code::Io, message, error)
     }
 
+    /// An error must be written in the CNI version of the request.
     pub(super) fn in_version(self, version: &str) -> Self {
         Self { version: version.into(), ..self }
     }
 
     pub fn to_json(&self) -> Value {
-        json!({"cniVersion": self.version, "code": self.code as u32, "msg": self.message, "details": self.details})
+        json!({
+            "cniVersion": self.version,
+            "code": self.code as u32,
+            "msg": self.message,
+            "details": self.details,
+        })
     }
 }

@@ -13,13 +13,15 @@ use crate::protocol::{Attachment, AttachmentId, Pod, Request};
 /// Environment variables by name.
 pub type Environment = BTreeMap<String, String>;
 
+/// One request of the container runtime.
 #[derive(Debug)]
 pub struct Invocation {
     pub(super) version: String,
     pub(super) command: Command,
 }
 
-/// An `attachment` is absent when the container is not a Kubernetes pod.
+/// An `attachment` is absent when the container is not a Kubernetes pod. `Notify` stands for DEL and GC, which are
+/// passed on to the agent and never fail.
 #[derive(Debug)]
 pub(super) enum Command {
     Add { attachment: Option<Attachment>, result: Map<String, Value> },
@@ -51,41 +53,46 @@ impl Invocation {
     pub fn parse(environment: &Environment, input: &[u8]) -> Result<Self, CniError> {
         let verb = required(environment, "CNI_COMMAND")?;
         let config = serde_json::from_slice::<Config>(input);
+
         if verb == "VERSION" {
             let version = config.map_or(LATEST_VERSION.into(), |config| config.cni_version);
             return Ok(Self { version, command: Command::Version });
         }
+
         let config = config
             .map_err(|error| CniError::new(Code::Undecodable, "cannot read the configuration", error))?;
         let version = config.cni_version.clone();
-        let command = command(verb, environment, config).map_err(|error| error.in_version(&version))?;
+        let command = parse_command(verb, environment, config).map_err(|error| error.in_version(&version))?;
+
         Ok(Self { version, command })
     }
 }
 
-fn command(verb: &str, environment: &Environment, config: Config) -> Result<Command, CniError> {
-    let since = |oldest| require_version(verb, &config.cni_version, oldest);
+fn parse_command(verb: &str, environment: &Environment, config: Config) -> Result<Command, CniError> {
+    let require_at_least = |oldest| require_version(verb, &config.cni_version, oldest);
+
     match verb {
         "ADD" => {
-            since("0.3.0")?;
+            require_at_least("0.3.0")?;
             let attachment = attachment(environment, &config)?;
             Ok(Command::Add { attachment, result: config.prev_result.unwrap_or_default() })
         }
         "CHECK" => {
-            since("0.4.0")?;
+            require_at_least("0.4.0")?;
             Ok(Command::Check { attachment: attachment(environment, &config)? })
         }
         "DEL" => {
-            since("0.3.0")?;
+            require_at_least("0.3.0")?;
             Ok(Command::Notify(Request::Del(attachment_id(environment)?)))
         }
         "GC" => {
-            since("1.1.0")?;
+            require_at_least("1.1.0")?;
             let valid = config.valid_attachments.into_iter().flatten();
-            let valid = valid.map(|it| AttachmentId { container_id: it.container_id, interface: it.ifname });
+            let valid =
+                valid.map(|valid| AttachmentId { container_id: valid.container_id, interface: valid.ifname });
             Ok(Command::Notify(Request::Gc { network: config.name, valid: valid.collect() }))
         }
-        "STATUS" => since("1.1.0").map(|()| Command::Status),
+        "STATUS" => require_at_least("1.1.0").map(|()| Command::Status),
         _ => Err(CniError::new(Code::InvalidEnvironment, "unknown CNI_COMMAND", verb)),
     }
 }
@@ -95,6 +102,7 @@ fn require_version(verb: &str, version: &str, oldest: &str) -> Result<(), CniErr
     if usable.contains(&version) {
         return Ok(());
     }
+
     let details = format!("{verb} needs one of {}, not {version:?}", usable.join(", "));
     Err(CniError::new(Code::IncompatibleVersion, "incompatible cniVersion", details))
 }
@@ -114,6 +122,7 @@ fn attachment_id(environment: &Environment) -> Result<AttachmentId, CniError> {
 fn attachment(environment: &Environment, config: &Config) -> Result<Option<Attachment>, CniError> {
     let id = attachment_id(environment)?;
     let netns = required(environment, "CNI_NETNS")?.into();
+
     let result = config.prev_result.as_ref().ok_or_else(|| {
         CniError::new(
             Code::InvalidConfig,
@@ -122,15 +131,18 @@ fn attachment(environment: &Environment, config: &Config) -> Result<Option<Attac
         )
     })?;
     let ips = addresses(result, &id.interface)?;
+
     Ok(pod(environment).map(|pod| Attachment { id, network: config.name.clone(), pod, netns, ips }))
 }
 
+/// Reads the pod from `CNI_ARGS`, such as `K8S_POD_NAMESPACE=shop;K8S_POD_NAME=web`.
 fn pod(environment: &Environment) -> Option<Pod> {
     let arguments = environment.get("CNI_ARGS")?;
     let argument = |name: &str| {
         let mut pairs = arguments.split(';').filter_map(|pair| pair.split_once('='));
         pairs.find(|(key, value)| *key == name && !value.is_empty()).map(|(_, value)| value.to_owned())
     };
+
     Some(Pod {
         namespace: argument("K8S_POD_NAMESPACE")?,
         name: argument("K8S_POD_NAME")?,
@@ -149,6 +161,7 @@ fn addresses(result: &Map<String, Value>, interface: &str) -> Result<Vec<IpAddr>
         let parsed = ip["address"].as_str().and_then(|text| text.split('/').next()?.parse().ok());
         parsed.ok_or_else(|| CniError::new(Code::Undecodable, "prevResult has an invalid address", ip))
     };
+
     let ips = result.get("ips").and_then(Value::as_array).into_iter().flatten();
     ips.filter(|ip| !is_elsewhere(ip)).map(address).collect()
 }

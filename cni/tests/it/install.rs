@@ -1,3 +1,5 @@
+//! Installing the plugin, keeping it installed, and removing it.
+
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -41,30 +43,34 @@ fn removal_restores_the_node() {
 fn the_watcher_follows_a_primary_that_comes_late_and_rewrites() {
     let (_root, installation) = node();
     let conflist = installation.conf_dir.join("10-pods.conflist");
+
     let (report, outcomes) = mpsc::channel();
     let watcher = installation.watch(move |outcome| report.send(outcome.ok()).unwrap()).unwrap();
-    let until = |wanted| while outcomes.recv_timeout(Duration::from_secs(60)).unwrap() != wanted {};
-    until(Some(Chain::NoPrimary));
+    let wait_for = |wanted| while outcomes.recv_timeout(Duration::from_secs(60)).unwrap() != wanted {};
+    wait_for(Some(Chain::NoPrimary));
 
     for plugin in ["bridge", "ptp"] {
         fs::write(&conflist, "{\"cniVersion\": ").unwrap();
-        until(None);
+        wait_for(None);
         fs::write(&conflist, primary(plugin).to_string()).unwrap();
-        until(Some(Chain::Inserted));
+        wait_for(Some(Chain::Inserted));
         assert_eq!(read(&conflist)["plugins"], json!([{"type": plugin, "mtu": 1450}, {"type": "p4k-cni"}]));
     }
+
     drop(watcher);
     assert!(installation.bin_dir.join("p4k-cni").exists());
 }
 
 #[test]
-fn folders_are_doubted_until_a_configured_plugin_is_in_them() {
+fn folders_are_a_problem_until_a_configured_plugin_is_in_them() {
     let (_root, installation) = node();
-    assert!(installation.doubt().unwrap().contains("cni.confDir"));
+    assert!(installation.folder_problem().unwrap().contains("cni.confDir"));
+
     fs::write(installation.conf_dir.join("10-pods.conflist"), primary("bridge").to_string()).unwrap();
-    assert!(installation.doubt().unwrap().contains("none of the plugins bridge"));
+    assert!(installation.folder_problem().unwrap().contains("none of the plugins bridge"));
+
     std::os::unix::fs::symlink("/only/on/the/node", installation.bin_dir.join("bridge")).unwrap();
-    assert_eq!(installation.doubt(), None);
+    assert_eq!(installation.folder_problem(), None);
 }
 
 const COPY: Placement = Placement { drop_in: false, copy: true };

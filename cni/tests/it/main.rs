@@ -11,8 +11,10 @@ use tempfile::TempDir;
 
 fn node() -> (TempDir, Installation) {
     let root = tempfile::tempdir().unwrap();
-    let [conf_dir, bin_dir] = ["net.d", "bin"].map(|name| root.path().join(name));
+    let conf_dir = root.path().join("net.d");
+    let bin_dir = root.path().join("bin");
     fs::create_dir(&conf_dir).unwrap();
     fs::create_dir(&bin_dir).unwrap();
+
     (root, Installation { conf_dir, bin_dir, plugin: env!("CARGO_BIN_EXE_p4k-cni").into() })
 }

@@ -11,28 +11,32 @@ use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::watch;
 
-use super::authority::{Caller, Right, Verb};
-use super::feeds::Notice;
-use super::{Api, Refusal};
-use crate::engine::Device;
+use super::auth::{Caller, Permission, Verb};
+use super::error::ApiError;
+use super::feeds::{Feeds, Notification, PipelineInstance};
+use crate::engine::{Device, Handle};
 
-pub struct Gate {
-    pub api: Api,
+/// Finds devices for one caller, and checks that it may use them.
+pub struct DeviceHost {
+    pub engine: Handle,
+    pub feeds: Feeds,
     pub caller: Arc<Caller>,
 }
 
-struct Admitted {
-    api: Api,
+struct AuthorisedDevice {
+    engine: Handle,
+    feeds: Feeds,
     device: Device,
 }
 
-struct Listener {
+/// The sources of one controller's stream.
+struct DeviceEvents {
     store: watch::Receiver<Store>,
-    notices: Receiver<Notice>,
+    notifications: Receiver<Notification>,
     frames: Receiver<Vec<u8>>,
 }
 
-impl Host for Gate {
+impl Host for DeviceHost {
     fn authenticate<'a>(&'a self, headers: &'a HeaderMap) -> BoxFuture<'a, Result<(), Status>> {
         Box::pin(async { Ok(self.caller.authenticate(headers).await?) })
     }
@@ -43,69 +47,69 @@ impl Host for Gate {
         id: u64,
     ) -> BoxFuture<'a, Result<Arc<dyn p4k_p4runtime::Device>, Status>> {
         Box::pin(async move {
-            let device = self
-                .api
-                .engine
-                .call(move |engine| engine.devices().find(|device| device.id == id))
-                .await
-                .map_err(Refusal::from)?;
-            let device = device.ok_or_else(|| {
-                Status::not_found(format!("no pipeline on this node has the device id {id}"))
-            })?;
-            self.caller.authorise(headers, &Right::on(Verb::Update, &device.name)).await?;
-            Ok(Arc::new(Admitted { api: self.api.clone(), device }) as _)
+            let found = self.engine.call(move |engine| engine.devices().find(|device| device.id == id)).await;
+            let Some(device) = found.map_err(ApiError::from)? else {
+                return Err(Status::not_found(format!("no pipeline on this node has the device id {id}")));
+            };
+
+            self.caller.authorise(headers, &Permission::on(Verb::Update, &device.name)).await?;
+
+            let device = AuthorisedDevice { engine: self.engine.clone(), feeds: self.feeds.clone(), device };
+            Ok(Arc::new(device) as _)
         })
     }
 }
 
-impl p4k_p4runtime::Device for Admitted {
+impl p4k_p4runtime::Device for AuthorisedDevice {
     fn incarnation(&self) -> &str {
         &self.device.uid
     }
 
     fn enter(&self, work: Box<dyn FnOnce(&mut dyn Pipeline) + Send>) {
         let device = self.device.clone();
-        self.api.engine.send(move |engine| engine.drive(&device, work));
+        self.engine.send(move |engine| engine.with_device(&device, work));
     }
 
     fn events(&self) -> BoxStream<'static, Event> {
-        let (feeds, source) = (&self.api.feeds, (self.device.name.clone(), self.device.uid.clone()));
-        let listener = Listener {
+        let pipeline = PipelineInstance { name: self.device.name.clone(), uid: self.device.uid.clone() };
+        let events = DeviceEvents {
             store: self.device.store.clone(),
-            notices: feeds.notices.listen(&source),
-            frames: feeds.frames.listen(&source),
+            notifications: self.feeds.notifications.subscribe(&pipeline),
+            frames: self.feeds.frames.subscribe(&pipeline),
         };
-        stream::unfold(listener, |mut listener| async { Some((listener.next().await?, listener)) }).boxed()
+
+        stream::unfold(events, |mut events| async { Some((events.next().await?, events)) }).boxed()
     }
 
     fn inject(&self, frame: Vec<u8>) -> BoxFuture<'_, Result<(), Status>> {
         let device = self.device.clone();
-        let sent = self.api.engine.call(move |engine| engine.inject(&device, &frame));
-        Box::pin(async { Ok(sent.await.map_err(Refusal::from)?.map_err(Refusal::from)?) })
+        let sent = self.engine.call(move |engine| engine.inject(&device, &frame));
+
+        Box::pin(async { Ok(sent.await.map_err(ApiError::from)?.map_err(ApiError::from)?) })
     }
 }
 
-impl Listener {
-    /// What a slow controller has missed is lost to it.
+impl DeviceEvents {
+    /// Absent once the device has gone. A controller that falls behind skips what it has missed.
     async fn next(&mut self) -> Option<Event> {
         loop {
-            let (notices, frames) = (&mut self.notices, &mut self.frames);
-            let said = async {
+            let from_data_plane = async {
                 tokio::select! {
-                    frame = frames.recv() => frame.map(|frame| Some(Event::Frame(frame))),
-                    notice = notices.recv() => notice.map(|notice| match notice {
-                        Notice::Digests(_, messages) => Some(Event::Digests(messages)),
-                        Notice::Idle(_, table, entries) => Some(Event::Idle(table, entries)),
-                        Notice::CaughtUp => None,
-                    }),
+                    frame = self.frames.recv() => frame.map(|frame| Some(Event::Frame(frame))),
+                    notification = self.notifications.recv() => notification.map(to_event),
                 }
             };
+
             let event = tokio::select! {
                 // A digest must not overtake the write that asked for it.
                 biased;
-                changed = self.store.changed() => return changed.ok().map(|()| Event::Changed(self.store.borrow_and_update().clone())),
-                event = said => event,
+                changed = self.store.changed() => {
+                    changed.ok()?;
+                    return Some(Event::Changed(self.store.borrow_and_update().clone()));
+                }
+                event = from_data_plane => event,
             };
+
             match event {
                 Ok(Some(event)) => return Some(event),
                 Err(RecvError::Closed) => return None,
@@ -115,15 +119,10 @@ impl Listener {
     }
 }
 
-impl From<Refusal> for Status {
-    fn from(refusal: Refusal) -> Self {
-        let message = refusal.to_string();
-        match refusal {
-            Refusal::Invalid(_) => Self::invalid_argument(message),
-            Refusal::Unauthenticated(_) => Self::unauthenticated(message),
-            Refusal::Forbidden(_) => Self::permission_denied(message),
-            Refusal::NotHere(_) => Self::not_found(message),
-            Refusal::Unavailable(_) => Self::unavailable(message),
-        }
+fn to_event(notification: Notification) -> Option<Event> {
+    match notification {
+        Notification::Digests(_, messages) => Some(Event::Digests(messages)),
+        Notification::Idle(_, table, entries) => Some(Event::Idle(table, entries)),
+        Notification::CaughtUp => None,
     }
 }

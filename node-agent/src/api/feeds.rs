@@ -1,4 +1,7 @@
-//! Reads what a pipeline says, for as long as anyone listens, and gives each listener a copy.
+//! Broadcasts a pipeline's digests, idle entries and frames for the CPU port.
+//!
+//! The kernel's queues allow one reader each, but several controllers and `p4k` commands may subscribe. So the
+//! first subscriber starts a task that reads the queue for all, and the task ends when the last one leaves.
 
 use std::collections::{BTreeMap, HashMap};
 use std::os::fd::{AsFd, OwnedFd};
@@ -19,18 +22,24 @@ use tokio::time::{sleep, timeout};
 
 use crate::engine::{Engine, Handle};
 
-/// How far a listener may fall behind before it misses some.
+/// How far a subscriber may fall behind before it misses messages.
 const BACKLOG: usize = 512;
-/// How often idle entries are sought, and a new program's messages taken up.
-const PERIOD: Duration = Duration::from_millis(500);
+/// How often to look for idle entries, and to reopen the digest queue in case the program has been swapped.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-/// A pipeline's name and UID.
-pub type Source = (PipelineName, String);
-type Pump<T> = fn(Handle, Source, Sender<T>) -> BoxFuture<'static, anyhow::Result<()>>;
+/// The UID tells a pipeline from an earlier one of the same name.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PipelineInstance {
+    pub name: PipelineName,
+    pub uid: String,
+}
 
-/// The ids are those of the artifact.
+/// Reads a pipeline's messages from the kernel, and sends them on.
+type Reader<T> = fn(Handle, PipelineInstance, Sender<T>) -> BoxFuture<'static, anyhow::Result<()>>;
+
+/// Each has the artifact whose ids it uses, since the program may be swapped before it is decoded.
 #[derive(Clone, Debug)]
-pub enum Notice {
+pub enum Notification {
     Digests(Arc<Artifact>, Arc<[DigestMessage]>),
     Idle(Arc<Artifact>, TableId, Arc<[InstalledEntry]>),
     /// All that was waiting has been sent.
@@ -39,7 +48,7 @@ pub enum Notice {
 
 #[derive(Clone)]
 pub struct Feeds {
-    pub notices: Feed<Notice>,
+    pub notifications: Feed<Notification>,
     /// The frames that are sent to the CPU port.
     pub frames: Feed<Vec<u8>>,
 }
@@ -47,71 +56,82 @@ pub struct Feeds {
 #[derive(Clone)]
 pub struct Feed<T> {
     engine: Handle,
-    pump: Pump<T>,
-    running: Arc<Mutex<BTreeMap<Source, Sender<T>>>>,
+    reader: Reader<T>,
+    running: Arc<Mutex<BTreeMap<PipelineInstance, Sender<T>>>>,
 }
 
 impl Feeds {
     pub fn new(engine: Handle) -> Self {
         Self {
-            notices: Feed {
+            notifications: Feed {
                 engine: engine.clone(),
                 running: Arc::default(),
-                pump: |a, b, c| pump_notices(a, b, c).boxed(),
+                reader: |engine, pipeline, sender| read_notifications(engine, pipeline, sender).boxed(),
             },
-            frames: Feed { engine, running: Arc::default(), pump: |a, b, c| pump_frames(a, b, c).boxed() },
+            frames: Feed {
+                engine,
+                running: Arc::default(),
+                reader: |engine, pipeline, sender| read_frames(engine, pipeline, sender).boxed(),
+            },
         }
     }
 }
 
 impl<T: Clone + Send + 'static> Feed<T> {
     /// The receiver closes when the pipeline goes.
-    pub fn listen(&self, source: &Source) -> Receiver<T> {
+    pub fn subscribe(&self, pipeline: &PipelineInstance) -> Receiver<T> {
         let mut running = self.running.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(sender) = running.get(source) {
+        if let Some(sender) = running.get(pipeline) {
             return sender.subscribe();
         }
+
         let (sender, receiver) = broadcast::channel(BACKLOG);
-        running.insert(source.clone(), sender.clone());
-        tokio::spawn(self.clone().run(source.clone(), sender));
+        running.insert(pipeline.clone(), sender.clone());
+        tokio::spawn(self.clone().run(pipeline.clone(), sender));
         receiver
     }
 
-    /// The kernel has room for one reader, so a pump has ended before another can start.
-    async fn run(self, source: Source, sender: Sender<T>) {
+    /// The entry in `running` is removed only after the reader has ended, so there are never two.
+    async fn run(self, pipeline: PipelineInstance, sender: Sender<T>) {
         loop {
             let has_ended = tokio::select! {
                 () = sender.closed() => false,
-                outcome = (self.pump)(self.engine.clone(), source.clone(), sender.clone()) => {
-                    outcome.unwrap_or_else(|error| tracing::warn!(pipeline = %source.0, "cannot listen: {error:#}"));
+                outcome = (self.reader)(self.engine.clone(), pipeline.clone(), sender.clone()) => {
+                    if let Err(error) = outcome {
+                        tracing::warn!(pipeline = %pipeline.name, "cannot listen: {error:#}");
+                    }
                     true
                 }
             };
+
+            // Someone may have subscribed since the last subscriber left. The reader then starts again.
             let mut running = self.running.lock().unwrap_or_else(PoisonError::into_inner);
             if has_ended || sender.receiver_count() == 0 {
-                running.remove(&source);
+                running.remove(&pipeline);
                 return;
             }
         }
     }
 }
 
+/// Lets a task wait until a descriptor is readable.
 pub fn readiness(of: &impl AsFd) -> std::io::Result<AsyncFd<OwnedFd>> {
     let copy = of.as_fd().try_clone_to_owned()?;
-    // SAFETY: the result owns the descriptor, which so stays open for as long as it is registered.
+    // SAFETY: the result owns the descriptor, so it stays open for as long as it is registered.
     Ok(unsafe { AsyncFd::register_with_interest(copy, Interest::READABLE | Interest::ERROR) }?)
 }
 
-fn is_running(engine: &Engine, (name, uid): &Source) -> bool {
-    engine.running(name).is_some_and(|running| running.uid == uid)
-}
-
-async fn pump_frames(engine: Handle, source: Source, sender: Sender<Vec<u8>>) -> anyhow::Result<()> {
-    let name = source.0.clone();
+async fn read_frames(
+    engine: Handle,
+    pipeline: PipelineInstance,
+    sender: Sender<Vec<u8>>,
+) -> anyhow::Result<()> {
+    let name = pipeline.name;
     let punts = engine.call(move |engine| engine.datapath().punts(&name)).await??;
     // SAFETY: `Punts` owns its one descriptor for as long as it lives.
     let mut punts = unsafe { AsyncFd::register_with_interest(punts, Interest::READABLE) }
         .map_err(std::io::Error::from)?;
+
     loop {
         punts.readable_mut().await?.clear_ready();
         for punt in punts.get_mut().poll(Duration::ZERO)? {
@@ -121,67 +141,88 @@ async fn pump_frames(engine: Handle, source: Source, sender: Sender<Vec<u8>>) ->
     }
 }
 
-async fn pump_notices(engine: Handle, source: Source, sender: Sender<Notice>) -> anyhow::Result<()> {
-    let mut spells = HashMap::new();
+async fn read_notifications(
+    engine: Handle,
+    pipeline: PipelineInstance,
+    sender: Sender<Notification>,
+) -> anyhow::Result<()> {
+    // For each idle entry, how many whole timeouts it had been idle for. It is reported again at each further one.
+    let mut reported = HashMap::new();
+
     loop {
-        let source = source.clone();
-        let Some(look) =
-            engine.call(move |engine| is_running(engine, &source).then(|| look(engine, &source.0))).await?
-        else {
+        let pipeline = pipeline.clone();
+        let Some(poll) = engine.call(move |engine| poll_pipeline(engine, &pipeline)).await?? else {
             return Ok(());
         };
-        let Look { artifact, mut reader, idle } = look?;
-        let earlier = std::mem::take(&mut spells);
+        let PipelinePoll { artifact, mut digests, idle } = poll;
+
+        let reported_before = std::mem::take(&mut reported);
         for (table, mut entries) in idle {
-            entries.retain(|it| {
-                let key: (TableId, Vec<Match>, u32) = (table, it.entry.key.clone(), it.entry.priority);
+            entries.retain(|installed| {
+                let entry = &installed.entry;
+                let key: (TableId, Vec<Match>, u32) = (table, entry.key.clone(), entry.priority);
                 let timeouts =
-                    it.idle.unwrap_or_default().as_nanos() / u128::from(it.entry.idle_timeout_ns.max(1));
-                let is_news = earlier.get(&key) != Some(&timeouts);
-                spells.insert(key, timeouts);
-                is_news
+                    installed.idle.unwrap_or_default().as_nanos() / u128::from(entry.idle_timeout_ns.max(1));
+
+                let is_new = reported_before.get(&key) != Some(&timeouts);
+                reported.insert(key, timeouts);
+                is_new
             });
             if !entries.is_empty() {
-                sender.send(Notice::Idle(artifact.clone(), table, entries.into())).ok();
+                sender.send(Notification::Idle(artifact.clone(), table, entries.into())).ok();
             }
         }
-        match &mut reader {
-            Some(reader) => timeout(PERIOD, relay(reader, &artifact, &sender)).await.unwrap_or(Ok(()))?,
-            None => drop((sender.send(Notice::CaughtUp), sleep(PERIOD).await)),
+
+        if let Some(digests) = &mut digests {
+            timeout(POLL_INTERVAL, relay_digests(digests, &artifact, &sender)).await.unwrap_or(Ok(()))?;
+        } else {
+            sender.send(Notification::CaughtUp).ok();
+            sleep(POLL_INTERVAL).await;
         }
     }
 }
 
-struct Look {
+struct PipelinePoll {
     artifact: Arc<Artifact>,
-    reader: Option<DigestReader>,
+    digests: Option<DigestReader>,
     idle: Vec<(TableId, Vec<InstalledEntry>)>,
 }
 
-fn look(engine: &Engine, name: &PipelineName) -> anyhow::Result<Look> {
-    let datapath = engine.datapath();
-    let (artifact, state) = datapath.artifact(name).zip(datapath.state(name)).context("no program runs")?;
+/// Absent if the pipeline no longer runs.
+fn poll_pipeline(engine: &Engine, pipeline: &PipelineInstance) -> anyhow::Result<Option<PipelinePoll>> {
+    let name = &pipeline.name;
+    if engine.running(name).is_none_or(|running| running.uid != pipeline.uid) {
+        return Ok(None);
+    }
+
+    let artifact = engine.datapath().artifact(name).context("no program runs")?;
+    let state = engine.datapath().state(name).context("no program runs")?;
+
     let tables = (0..artifact.interface.tables.len() as u32).map(TableId);
     let idle = tables.map(|id| Ok((id, state.idle_entries(id)?))).collect::<anyhow::Result<_>>()?;
-    Ok(Look { artifact: artifact.clone(), reader: state.digests()?, idle })
+
+    Ok(Some(PipelinePoll { artifact: artifact.clone(), digests: state.digests()?, idle }))
 }
 
-async fn relay(
+/// Returns only on an error.
+async fn relay_digests(
     reader: &mut DigestReader,
     artifact: &Arc<Artifact>,
-    sender: &Sender<Notice>,
+    sender: &Sender<Notification>,
 ) -> anyhow::Result<()> {
     let readiness = readiness(reader)?;
     let mut has_caught_up = false;
+
     loop {
         let messages = reader.poll(Duration::ZERO)?;
         let is_empty = messages.is_empty();
         if !is_empty {
-            sender.send(Notice::Digests(artifact.clone(), messages.into())).ok();
+            sender.send(Notification::Digests(artifact.clone(), messages.into())).ok();
         }
         if !std::mem::replace(&mut has_caught_up, true) {
-            sender.send(Notice::CaughtUp).ok();
+            sender.send(Notification::CaughtUp).ok();
         }
+
         if is_empty {
             readiness.readable().await?.clear_ready();
         }

@@ -1,8 +1,14 @@
 //! How people and controllers reach the pipelines: the inspection API of `p4k_inspect`, and P4Runtime.
+//!
+//! Both share a connection, which `listen` accepts. gRPC requests go to the P4Runtime server, through `devices`.
+//! The rest are inspections: `auth` checks the caller, and `status`, `read`, `write`, `messages` or `capture`
+//! answers. Whatever touches the kernel's maps runs on the engine's thread.
 
-mod authority;
+mod auth;
+mod body;
 mod capture;
 mod devices;
+mod error;
 mod feeds;
 mod listen;
 mod messages;
@@ -15,51 +21,37 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use authority::Authority;
-use authority::{Caller, Right, Verb};
-use futures::stream::BoxStream;
-use futures::{Stream, StreamExt};
-use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Full, Limited, StreamBody};
-use hyper::body::{Bytes, Frame, Incoming};
-use hyper::{Method, Response, StatusCode};
-pub use listen::LocalSocket;
+use futures::StreamExt;
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use hyper::{HeaderMap, Method, Response, StatusCode};
 use p4k_inspect::{Query, Request};
 use p4k_plan::PipelineName;
 use serde::Serialize;
-pub use tls::Credentials;
 use tokio::sync::Mutex;
 
+pub use self::auth::Authority;
+use self::auth::{Caller, Permission, Verb};
+use self::body::Body;
+use self::devices::DeviceHost;
+use self::error::{ApiError, invalid};
 use self::feeds::Feeds;
-use crate::engine::{Engine, Handle, Stopped};
+pub use self::listen::LocalSocket;
+pub use self::tls::Credentials;
+use crate::engine::{Engine, Handle};
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
-/// How often a stream's right is checked again.
-const READMIT: Duration = Duration::from_secs(60);
+/// How often the caller of an open stream is authorised again.
+const REAUTHORISE_INTERVAL: Duration = Duration::from_secs(60);
 
-type Body = UnsyncBoxBody<Bytes, p4k_p4runtime::Status>;
-
+/// The server. Clones share their state, so one can be given to each listener.
 #[derive(Clone)]
 pub struct Api {
     engine: Handle,
     feeds: Feeds,
     p4runtime: p4k_p4runtime::Server,
-    /// Held by the one inspection that has the engine, and then for as long again.
-    turn: Arc<Mutex<()>>,
-}
-
-#[derive(Clone, Debug, thiserror::Error)]
-enum Refusal {
-    #[error("{0}")]
-    Invalid(String),
-    #[error("{0}")]
-    Unauthenticated(&'static str),
-    #[error("{0}")]
-    Forbidden(String),
-    #[error("pipeline {0} does not run on this node")]
-    NotHere(PipelineName),
-    #[error("{0}")]
-    Unavailable(String),
+    /// Held while an inspection runs on the engine's thread, and then for as long again.
+    throttle: Arc<Mutex<()>>,
 }
 
 impl Api {
@@ -68,23 +60,8 @@ impl Api {
             feeds: Feeds::new(engine.clone()),
             engine,
             p4runtime: p4k_p4runtime::Server::default(),
-            turn: Arc::default(),
+            throttle: Arc::default(),
         }
-    }
-
-    /// Runs work that may walk a whole array. However much of it is asked for, passes get half the engine's time.
-    async fn take_turn<T: Serialize + Send + 'static>(
-        &self,
-        work: impl FnOnce(&Engine) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<Body, Refusal> {
-        let (turn, runtime) = (self.turn.clone().lock_owned().await, tokio::runtime::Handle::current());
-        let timed = move |engine: &mut Engine| {
-            let (started, outcome) = (Instant::now(), work(engine));
-            let rest = started.elapsed();
-            runtime.spawn(async move { drop((tokio::time::sleep(rest).await, turn)) });
-            outcome
-        };
-        json(self.engine.call(timed).await??).await
     }
 
     async fn respond(
@@ -93,120 +70,127 @@ impl Api {
         request: hyper::Request<Incoming>,
     ) -> Result<Response<Body>, Infallible> {
         if p4k_p4runtime::Server::handles(request.headers()) {
-            let host = Arc::new(devices::Gate { api: self.clone(), caller });
+            let host =
+                Arc::new(DeviceHost { engine: self.engine.clone(), feeds: self.feeds.clone(), caller });
             return Ok(self.p4runtime.respond(host, request).await.map(BodyExt::boxed_unsync));
         }
-        let (code, body) = match self.inspect(caller, request).await {
+
+        let (status, body) = match self.inspect(caller, request).await {
             Ok(body) => (StatusCode::OK, body),
-            Err(refusal) => (refusal.code(), whole(refusal.to_string().into())),
+            Err(error) => (error.http_status(), body::full(error.to_string().into())),
         };
+
         let mut response = Response::new(body);
-        *response.status_mut() = code;
+        *response.status_mut() = status;
         Ok(response)
     }
 
-    async fn inspect(&self, caller: Arc<Caller>, request: hyper::Request<Incoming>) -> Result<Body, Refusal> {
+    async fn inspect(
+        &self,
+        caller: Arc<Caller>,
+        request: hyper::Request<Incoming>,
+    ) -> Result<Body, ApiError> {
         let (head, body) = request.into_parts();
         caller.check_inspection(&head.headers).await?;
-        if (&head.method, head.uri.path()) != (&Method::POST, p4k_inspect::PATH) {
+        if head.method != Method::POST || head.uri.path() != p4k_inspect::PATH {
             return Err(invalid(format_args!("this agent serves only POST {}", p4k_inspect::PATH)));
         }
+
         let bytes = Limited::new(body, MAX_REQUEST_BYTES).collect().await.map_err(invalid)?.to_bytes();
-        let (name, query) = match serde_json::from_slice(&bytes).map_err(invalid)? {
-            Request::Pipeline { namespace, name, query } => (PipelineName::new(namespace, name), query),
+        match serde_json::from_slice(&bytes).map_err(invalid)? {
+            Request::Pipeline { namespace, name, query } => {
+                self.query(caller, head.headers, PipelineName::new(namespace, name), query).await
+            }
             Request::List { namespace } => {
-                caller.authorise(&head.headers, &Right::list(namespace.as_deref())).await?;
-                return json(
-                    self.engine.call(move |engine| status::list(engine, namespace.as_deref())).await?,
-                )
-                .await;
-            }
-        };
-        // A capture shows what only someone who may change the program could otherwise see.
-        let verb =
-            if matches!(query, Query::Read(_) | Query::Messages { .. }) { Verb::Get } else { Verb::Update };
-        let right = Right::on(verb, &name);
-        caller.authorise(&head.headers, &right).await?;
-        let revoked = async move {
-            while !matches!(
-                caller.authorise(&head.headers, &right).await,
-                Err(Refusal::Forbidden(_) | Refusal::Unauthenticated(_))
-            ) {
-                tokio::time::sleep(READMIT).await;
-            }
-        };
-        match query {
-            Query::Read(selection) => self.take_turn(move |it| read::snapshot(it, &name, &selection)).await,
-            Query::ResetCounter { name: counter, index } => {
-                self.take_turn(move |it| write::reset_counter(it, &name, &counter, index.as_deref())).await
-            }
-            Query::WriteRegister { name: register, index, fields } => {
-                self.take_turn(move |it| {
-                    write::write_register(it, &name, &register, index.as_deref(), &fields)
-                })
-                .await
-            }
-            Query::Messages { kinds, name: only, follow } => {
-                Ok(lines(messages::stream(self, name, kinds, only, follow).await?.take_until(revoked)))
-            }
-            Query::Capture { ports, snap_bytes } => {
-                Ok(lines(capture::stream(&self.engine, name, ports, snap_bytes).await?.take_until(revoked)))
+                caller.authorise(&head.headers, &Permission::list(namespace.as_deref())).await?;
+
+                let statuses =
+                    self.engine.call(move |engine| status::list(engine, namespace.as_deref())).await?;
+                body::json(statuses).await
             }
         }
     }
+
+    async fn query(
+        &self,
+        caller: Arc<Caller>,
+        headers: HeaderMap,
+        pipeline: PipelineName,
+        query: Query,
+    ) -> Result<Body, ApiError> {
+        let verb = match query {
+            Query::Read(_) | Query::Messages { .. } => Verb::Get,
+            // A capture shows frames, which otherwise only someone who may change the program could see.
+            Query::Capture { .. } | Query::ResetCounter { .. } | Query::WriteRegister { .. } => Verb::Update,
+        };
+        let permission = Permission::on(verb, &pipeline);
+        caller.authorise(&headers, &permission).await?;
+
+        let revoked = until_revoked(caller, headers, permission);
+        match query {
+            Query::Read(selection) => {
+                self.call_throttled(move |engine| read::snapshot(engine, &pipeline, &selection)).await
+            }
+            Query::ResetCounter { name, index } => {
+                self.call_throttled(move |engine| {
+                    write::reset_counter(engine, &pipeline, &name, index.as_deref())
+                })
+                .await
+            }
+            Query::WriteRegister { name, index, fields } => {
+                self.call_throttled(move |engine| {
+                    write::write_register(engine, &pipeline, &name, index.as_deref(), &fields)
+                })
+                .await
+            }
+            Query::Messages { kinds, name, follow } => {
+                let messages =
+                    messages::stream(&self.engine, &self.feeds, pipeline, kinds, name, follow).await?;
+                Ok(body::json_lines(messages.take_until(revoked)))
+            }
+            Query::Capture { ports, snap_bytes } => {
+                let frames = capture::stream(&self.engine, pipeline, ports, snap_bytes).await?;
+                Ok(body::json_lines(frames.take_until(revoked)))
+            }
+        }
+    }
+
+    /// Runs work that may walk a whole array. However much of it is asked for, passes get half the engine's time.
+    async fn call_throttled<T: Serialize + Send + 'static>(
+        &self,
+        work: impl FnOnce(&Engine) -> Result<T, ApiError> + Send + 'static,
+    ) -> Result<Body, ApiError> {
+        let lock = self.throttle.clone().lock_owned().await;
+        let runtime = tokio::runtime::Handle::current();
+
+        let timed_work = move |engine: &mut Engine| {
+            let started = Instant::now();
+            let outcome = work(engine);
+            let took = started.elapsed();
+
+            runtime.spawn(async move {
+                tokio::time::sleep(took).await;
+                drop(lock);
+            });
+            outcome
+        };
+
+        body::json(self.engine.call(timed_work).await??).await
+    }
 }
 
-async fn json(answer: impl Serialize + Send + 'static) -> Result<Body, Refusal> {
-    let bytes =
-        tokio::task::spawn_blocking(move || serde_json::to_vec(&answer)).await.map_err(unavailable)?;
-    Ok(whole(bytes.map_err(unavailable)?.into()))
-}
-
-fn whole(bytes: Bytes) -> Body {
-    Full::new(bytes).map_err(|never| match never {}).boxed_unsync()
-}
-
-fn lines(items: impl Stream<Item: Serialize> + Send + 'static) -> Body {
-    let line = |item| Ok(Frame::data((serde_json::to_string(&item).unwrap_or_default() + "\n").into()));
-    StreamBody::new(items.map(line)).boxed_unsync()
-}
-
-fn receive<T: Send + 'static>(mut receiver: tokio::sync::mpsc::Receiver<T>) -> BoxStream<'static, T> {
-    futures::stream::poll_fn(move |context| receiver.poll_recv(context)).boxed()
-}
-
-fn invalid(why: impl ToString) -> Refusal {
-    Refusal::Invalid(why.to_string())
-}
-
-fn unavailable(why: impl ToString) -> Refusal {
-    Refusal::Unavailable(why.to_string())
+/// Returns once the caller has lost the permission. An API server that cannot be asked does not end a stream.
+async fn until_revoked(caller: Arc<Caller>, headers: HeaderMap, permission: Permission) {
+    loop {
+        if let Err(ApiError::Forbidden(_) | ApiError::Unauthenticated(_)) =
+            caller.authorise(&headers, &permission).await
+        {
+            return;
+        }
+        tokio::time::sleep(REAUTHORISE_INTERVAL).await;
+    }
 }
 
 fn unix_time() -> Duration {
     std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-}
-
-impl Refusal {
-    fn code(&self) -> StatusCode {
-        match self {
-            Self::Invalid(_) => StatusCode::BAD_REQUEST,
-            Self::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
-            Self::Forbidden(_) => StatusCode::FORBIDDEN,
-            Self::NotHere(_) => StatusCode::NOT_FOUND,
-            Self::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
-        }
-    }
-}
-
-impl From<Stopped> for Refusal {
-    fn from(error: Stopped) -> Self {
-        unavailable(error)
-    }
-}
-
-impl From<p4k_datapath::Error> for Refusal {
-    fn from(error: p4k_datapath::Error) -> Self {
-        if let p4k_datapath::Error::State(_) = error { invalid(error) } else { unavailable(error) }
-    }
 }

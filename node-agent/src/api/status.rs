@@ -1,7 +1,8 @@
-//! Sums a pipeline up.
+//! Builds a pipeline's status for `p4k` and the metrics, from the engine's report and the kernel's counters.
 
 use p4k_artifact::{PortId, TableId};
 use p4k_crds::{PipelineReport, Traffic};
+use p4k_datapath::state::{Occupancy, State};
 use p4k_datapath::{self as datapath, DropReason};
 use p4k_inspect::{
     Audit, ChainEntry, Coverage, Link, Mode, PipelineStatus, PodEnd, PortStatus, TableStatus, UncoveredPod,
@@ -12,35 +13,34 @@ use crate::engine::{self, Engine, Running};
 
 pub fn list(engine: &Engine, namespace: Option<&str>) -> Vec<PipelineStatus> {
     let reports = engine.status().unwrap_or_default().pipelines;
+
     reports
         .iter()
-        .filter(|it| namespace.is_none_or(|wanted| it.namespace == wanted))
-        .map(|it| sum_up(engine, it))
+        .filter(|report| namespace.is_none_or(|wanted| report.namespace == wanted))
+        .map(|report| from_report(engine, report))
         .collect()
 }
 
 pub fn of(engine: &Engine, name: &PipelineName) -> PipelineStatus {
-    let mut reports = engine.status().unwrap_or_default().pipelines.into_iter();
-    let report = reports.find(|it| (&it.namespace, &it.name) == (&name.namespace, &name.name));
-    let unreported = || PipelineReport {
-        namespace: name.namespace.clone(),
-        name: name.name.clone(),
-        ..Default::default()
-    };
-    sum_up(engine, &report.unwrap_or_else(unreported))
+    let reports = engine.status().unwrap_or_default().pipelines;
+    let report = reports
+        .into_iter()
+        .find(|report| report.namespace == name.namespace && report.name == name.name)
+        .unwrap_or_else(|| PipelineReport {
+            namespace: name.namespace.clone(),
+            name: name.name.clone(),
+            ..Default::default()
+        });
+
+    from_report(engine, &report)
 }
 
-fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
+fn from_report(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
     let name = PipelineName::new(&report.namespace, &report.name);
-    let (running, state) = (engine.running(&name), engine.datapath().state(&name));
+    let running = engine.running(&name);
+    let spec = running.map(|running| &running.revision.spec);
+    let state = engine.datapath().state(&name);
     let stats = engine.datapath().stats(&name).unwrap_or_default();
-    let of_object = report.problems.first().map(|it| format!("{}/{}: {}", it.kind, it.name, it.message));
-    let tables = state.into_iter().flat_map(|state| {
-        (0..).map(TableId).zip(&state.interface().tables).filter_map(|(id, table)| {
-            let datapath::state::Occupancy { entries, learnt, capacity } = state.occupancy(id).ok()?;
-            Some(TableStatus { name: table.name.clone(), entries, learnt, capacity })
-        })
-    });
 
     let mtus = engine.datapath().mtus(&name);
     let mut ports = running.map(|running| ports(running, &engine.pods_for(&name))).unwrap_or_default();
@@ -50,7 +50,7 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
         port.mtu = mtus.get(&PortId(port.id)).copied();
     }
 
-    let enforcement = running.map(|it| engine::enforcement(&it.revision.spec)).unwrap_or_default();
+    let enforcement = spec.map(engine::enforcement).unwrap_or_default();
     let audit = match enforcement {
         datapath::Enforcement::Audit => engine.datapath().audit(&name).ok(),
         datapath::Enforcement::Enforce => None,
@@ -59,15 +59,10 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
     PipelineStatus {
         node: engine.world.node.name.clone(),
         revision: report.revision.clone(),
-        tier: running.map(|it| engine::tier(&it.revision.spec)).unwrap_or_default(),
-        priority: running.map_or(0, |it| p4k_plan::priority(&it.revision.spec)),
+        tier: spec.map(engine::tier).unwrap_or_default(),
+        priority: spec.map_or(0, p4k_plan::priority),
         enforcement,
-        problem: report
-            .failure
-            .as_ref()
-            .map(|it| it.message.clone())
-            .or(report.waiting.clone())
-            .or(of_object),
+        problem: first_problem(report),
         device_id: engine.devices().find(|device| device.name == name).map(|device| device.id.to_string()),
         packets: stats.packets,
         bytes: stats.bytes,
@@ -76,10 +71,31 @@ fn sum_up(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
         audit: audit.map(|datapath::Audit { dropped, changed, sent }| Audit { dropped, changed, sent }),
         coverage: engine.coverage(&name).map(coverage),
         ports,
-        tables: tables.collect(),
+        tables: state.map(tables).unwrap_or_default(),
         namespace: name.namespace,
         name: name.name,
     }
+}
+
+fn first_problem(report: &PipelineReport) -> Option<String> {
+    let failure = report.failure.as_ref().map(|failure| failure.message.clone());
+    let of_object = report
+        .problems
+        .first()
+        .map(|problem| format!("{}/{}: {}", problem.kind, problem.name, problem.message));
+
+    failure.or(report.waiting.clone()).or(of_object)
+}
+
+fn tables(state: &State) -> Vec<TableStatus> {
+    let tables = (0..).map(TableId).zip(&state.interface().tables);
+
+    tables
+        .filter_map(|(id, table)| {
+            let Occupancy { entries, learnt, capacity } = state.occupancy(id).ok()?;
+            Some(TableStatus { name: table.name.clone(), entries, learnt, capacity })
+        })
+        .collect()
 }
 
 fn chain_entry(entry: &datapath::ChainEntry) -> ChainEntry {
@@ -109,7 +125,9 @@ fn coverage(coverage: &engine::Coverage) -> Coverage {
 }
 
 pub fn ports(running: Running, pods: &[&Pod]) -> Vec<PortStatus> {
-    let local: Vec<_> = pods.iter().flat_map(|pod| pod.attachments.iter().map(move |it| (pod, it))).collect();
+    let veths: Vec<_> =
+        pods.iter().flat_map(|pod| pod.attachments.iter().map(move |veth| (pod, veth))).collect();
+
     let port = |(id, binding): (&PortId, &Binding)| {
         let (mode, note) = match running.statuses.get(id) {
             Some(datapath::PortStatus::Tc { why_not_xdp }) => (Mode::Tc, why_not_xdp.clone()),
@@ -120,14 +138,18 @@ pub fn ports(running: Running, pods: &[&Pod]) -> Vec<PortStatus> {
         };
         let mut port =
             PortStatus { id: id.0, name: binding.port.clone(), mode, note, ..PortStatus::default() };
+
         match &binding.endpoint {
             Endpoint::Interface { name, traffic, .. } => {
-                (port.interface, port.both_ways) = (Some(name.clone()), *traffic == Traffic::Both);
-                port.pod = local.iter().find(|(_, it)| it.host_interface == *name).map(|(pod, it)| PodEnd {
+                port.interface = Some(name.clone());
+                port.both_ways = *traffic == Traffic::Both;
+
+                let pod_veth = veths.iter().find(|(_, veth)| veth.host_interface == *name);
+                port.pod = pod_veth.map(|(pod, veth)| PodEnd {
                     namespace: running.revision.spec.is_platform().then(|| pod.namespace.clone()),
                     name: pod.name.clone(),
-                    mac: it.mac.map(|byte| format!("{byte:02x}")).join(":"),
-                    ips: if it.ips.is_empty() { pod.ips.clone() } else { it.ips.clone() },
+                    mac: veth.mac.map(|byte| format!("{byte:02x}")).join(":"),
+                    ips: if veth.ips.is_empty() { pod.ips.clone() } else { veth.ips.clone() },
                 });
             }
             Endpoint::Link { pipeline, port: far } => {
@@ -141,6 +163,7 @@ pub fn ports(running: Running, pods: &[&Pod]) -> Vec<PortStatus> {
         }
         port
     };
+
     running.ports.bindings.iter().map(port).collect()
 }
 

@@ -16,11 +16,14 @@ use x509_cert::der::Decode;
 use x509_cert::der::oid::ObjectIdentifier;
 use x509_cert::der::oid::db::rfc4519::{COMMON_NAME, ORGANIZATION_NAME};
 
-use super::authority::User;
+use super::auth::User;
 
 /// Where the API server publishes the authority of the client certificates that it accepts.
-const CLIENT_CA: (&str, &str, &str) = ("kube-system", "extension-apiserver-authentication", "client-ca-file");
+const CLIENT_CA_NAMESPACE: &str = "kube-system";
+const CLIENT_CA_CONFIG_MAP: &str = "extension-apiserver-authentication";
+const CLIENT_CA_KEY: &str = "client-ca-file";
 
+/// Where the agent's certificate and its clients' certificate authority come from.
 pub struct Credentials {
     /// Holds `tls.crt` and `tls.key`.
     pub folder: PathBuf,
@@ -29,9 +32,10 @@ pub struct Credentials {
 
 impl Credentials {
     pub(super) async fn client_authorities(&self) -> anyhow::Result<RootCertStore> {
-        let (namespace, name, key) = CLIENT_CA;
-        let map = Api::<ConfigMap>::namespaced(self.client.clone(), namespace).get_opt(name).await?;
-        let pem = map.and_then(|map| map.data?.remove(key)).unwrap_or_default();
+        let config_maps = Api::<ConfigMap>::namespaced(self.client.clone(), CLIENT_CA_NAMESPACE);
+        let map = config_maps.get_opt(CLIENT_CA_CONFIG_MAP).await?;
+        let pem = map.and_then(|map| map.data?.remove(CLIENT_CA_KEY)).unwrap_or_default();
+
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
         Ok(roots)
@@ -43,17 +47,22 @@ impl Credentials {
             .and_then(Iterator::collect)
             .with_context(cannot_read)?;
         let key = PrivateKeyDer::from_pem_file(self.folder.join("tls.key")).with_context(cannot_read)?;
+
         #[allow(
             deprecated,
             reason = "ring is what the Kubernetes client uses, and the only provider that is built"
         )]
         let provider = Arc::new(ring::default_provider());
-        let verifier = match client_authorities.is_empty() {
-            true => WebPkiClientVerifier::no_client_auth(),
-            false => WebPkiClientVerifier::builder_with_provider(client_authorities.into(), provider.clone())
+
+        // A client may have a bearer token instead of a certificate.
+        let verifier = if client_authorities.is_empty() {
+            WebPkiClientVerifier::no_client_auth()
+        } else {
+            WebPkiClientVerifier::builder_with_provider(client_authorities.into(), provider.clone())
                 .allow_unauthenticated()
-                .build()?,
+                .build()?
         };
+
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(verifier)
@@ -67,9 +76,11 @@ impl Credentials {
 pub fn user_of(certificate: &CertificateDer) -> Option<User> {
     let subject = Certificate::from_der(certificate).ok()?.tbs_certificate.subject;
     let values = |kind: ObjectIdentifier| {
-        let attributes = subject.0.iter().flat_map(|part| part.0.iter()).filter(move |it| it.oid == kind);
-        attributes.filter_map(|it| String::from_utf8(it.value.value().to_vec()).ok())
+        let attributes =
+            subject.0.iter().flat_map(|part| part.0.iter()).filter(move |attribute| attribute.oid == kind);
+        attributes.filter_map(|attribute| String::from_utf8(attribute.value.value().to_vec()).ok())
     };
+
     let name = values(COMMON_NAME).next_back().filter(|name| !name.is_empty())?;
     Some(User::authenticated(name, values(ORGANIZATION_NAME).collect()))
 }

@@ -1,4 +1,4 @@
-//! Answers the CNI plugin.
+//! The agent's end of the CNI plugin's socket. It answers once the new pod's pipelines are attached.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -15,27 +15,29 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Options;
-use crate::engine::{Handle, Status};
+use crate::engine::{EngineStatus, Handle};
 
 /// Shorter than the plugin waits, so that the pod's events have our reason.
-const HOLD: Duration = Duration::from_secs(15);
-const POLL: Duration = Duration::from_millis(10);
+const ADMISSION_TIMEOUT: Duration = Duration::from_secs(15);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 pub fn listen(socket: &Path) -> anyhow::Result<UnixListener> {
     let bind = || {
         socket.parent().map(fs::create_dir_all).transpose()?;
         fs::remove_file(socket).ok();
+
         let listener = UnixListener::bind(socket)?;
         fs::set_permissions(socket, Permissions::from_mode(0o600)).map(|()| listener)
     };
+
     bind().with_context(|| format!("cannot listen on {}", socket.display()))
 }
 
 /// Says whose pods the plugin must hold.
-pub fn settings(options: &Options, status: &Status) -> Settings {
+pub fn settings(options: &Options, status: &EngineStatus) -> Settings {
     let (namespaces, all_namespaces_except) = match &status.reach {
         Reach::Only(selectable) => (&status.namespaces | selectable, None),
-        Reach::AllExcept(spared) => (status.namespaces.clone(), Some(spared.clone())),
+        Reach::AllExcept(excluded) => (status.namespaces.clone(), Some(excluded.clone())),
     };
 
     Settings {
@@ -60,7 +62,7 @@ pub async fn serve(listener: UnixListener, engine: Handle) {
             }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept the CNI plugin's call");
-                sleep(POLL).await;
+                sleep(POLL_INTERVAL).await;
             }
         }
     }
@@ -69,34 +71,43 @@ pub async fn serve(listener: UnixListener, engine: Handle) {
 async fn answer(mut stream: UnixStream, engine: Handle) -> anyhow::Result<()> {
     let mut line = Vec::new();
     BufReader::new((&mut stream).take(MAX_MESSAGE_BYTES)).read_until(b'\n', &mut line).await?;
+
     let outcome = match protocol::decode(&line) {
         Ok(Request::Add(attachment) | Request::Check(attachment)) => {
-            hold(Arc::new(attachment), &engine).await
+            wait_for_admission(Arc::new(attachment), &engine).await
         }
         // The pipelines stay until the veth goes, which netlink announces, so no last frame escapes them.
         Ok(Request::Del(_) | Request::Gc { .. }) => Ok(()),
         Err(error) => Err(anyhow::Error::new(error).context("the agent cannot read the request")),
     };
-    let reply = outcome.map_or_else(|error| Reply::Failed { reason: format!("{error:#}") }, |()| Reply::Done);
+
+    let reply = match outcome {
+        Ok(()) => Reply::Done,
+        Err(error) => Reply::Failed { reason: format!("{error:#}") },
+    };
     Ok(stream.write_all(&protocol::encode(&reply)?).await?)
 }
 
-async fn hold(attachment: Arc<Attachment>, engine: &Handle) -> anyhow::Result<()> {
-    let (started, announced) = (Instant::now(), attachment.clone());
-    let veth = engine.call(move |engine| engine.announce(&announced)).await??;
+async fn wait_for_admission(attachment: Arc<Attachment>, engine: &Handle) -> anyhow::Result<()> {
+    let started = Instant::now();
+    let to_register = attachment.clone();
+    let veth = engine.call(move |engine| engine.register_attachment(&to_register)).await??;
+
     let pod = format!("{}/{}", attachment.pod.namespace, attachment.pod.name);
     loop {
-        let (attachment, veth) = (attachment.clone(), veth.clone());
-        match engine.settled(move |engine| engine.admit(&attachment, veth.as_deref())).await? {
+        let attachment = attachment.clone();
+        let veth = veth.clone();
+        match engine.call_after_pass(move |engine| engine.admit(&attachment, veth.as_deref())).await? {
             Ok(()) => {
                 tracing::debug!(pod, took = ?started.elapsed(), "let a pod start");
                 return Ok(());
             }
-            Err(reason) if started.elapsed() > HOLD => {
+            Err(reason) if started.elapsed() > ADMISSION_TIMEOUT => {
                 tracing::warn!(pod, reason, "kept a pod from starting");
                 anyhow::bail!(reason);
             }
-            Err(_) => sleep(POLL.max(started.elapsed() / 20)).await,
+            // The pauses grow, so that pods which wait long cost the engine little.
+            Err(_) => sleep(POLL_INTERVAL.max(started.elapsed() / 20)).await,
         }
     }
 }

@@ -8,36 +8,46 @@ use p4k_service::watch::Change;
 
 use crate::engine::World;
 
-/// A namespace's name and labels.
-pub type NamespaceNews = (String, Labels);
+pub struct NamespaceUpdate {
+    name: String,
+    labels: Labels,
+}
 
-pub fn news(namespace: &api::Namespace) -> NamespaceNews {
-    (namespace.metadata.name.clone().unwrap_or_default(), p4k_plan::namespace_labels(namespace))
+impl NamespaceUpdate {
+    pub fn new(namespace: &api::Namespace) -> Self {
+        Self {
+            name: namespace.metadata.name.clone().unwrap_or_default(),
+            labels: p4k_plan::namespace_labels(namespace),
+        }
+    }
 }
 
 /// Returns whether a pod's labels have changed. A deleted namespace's pods keep theirs until they go.
-pub fn apply(world: &mut World, change: Change<NamespaceNews>) -> bool {
+pub fn apply(world: &mut World, change: Change<NamespaceUpdate>) -> bool {
     match change {
         Change::Listed(all) => {
             world.namespaces.clear();
-            all.into_iter().for_each(|news| _ = set(world, news));
+            for update in all {
+                set(world, update);
+            }
             true
         }
-        Change::Applied(news) => set(world, news),
-        Change::Deleted((name, _)) => {
-            world.namespaces.remove(&name);
+        Change::Applied(update) => set(world, update),
+        Change::Deleted(update) => {
+            world.namespaces.remove(&update.name);
             false
         }
     }
 }
 
-fn set(world: &mut World, (name, labels): NamespaceNews) -> bool {
-    let labels = Arc::new(labels);
-    if world.namespaces.insert(name.clone(), labels.clone()).as_ref() == Some(&labels) {
+fn set(world: &mut World, update: NamespaceUpdate) -> bool {
+    let labels = Arc::new(update.labels);
+    let before = world.namespaces.insert(update.name.clone(), labels.clone());
+    if before.as_ref() == Some(&labels) {
         return false;
     }
 
-    let Some(pods) = world.pods.get_mut(&name) else { return false };
+    let Some(pods) = world.pods.get_mut(&update.name) else { return false };
     for known in pods.values_mut() {
         known.pod.namespace_labels = Some(labels.clone());
     }

@@ -19,7 +19,7 @@ pub struct Options {
     #[arg(long, env = "P4K_HOST_ACCESS_NAMESPACES")]
     pub host_access_namespaces: Option<String>,
     /// Where to serve /healthz, /readyz and /metrics.
-    #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464", value_parser = p4k_service::http::parse_address)]
+    #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464", value_parser = p4k_service::http::parse_socket_address)]
     pub http_address: SocketAddr,
     /// The folder of the API's tls.crt and tls.key. Without it, neither `p4k` nor a controller can reach the agent.
     #[arg(long, env = "P4K_API_TLS_DIR")]
@@ -60,7 +60,8 @@ impl Options {
         names.split(',').map(|name| name.trim().into()).collect()
     }
 
-    /// Beside the socket, in a folder that the host sees and a reboot empties.
+    /// The file whose absence tells the plugin of a reboot. It is beside the socket, in a folder that the host
+    /// sees and a reboot empties.
     pub(super) fn boot_marker(&self) -> PathBuf {
         self.cni_socket.with_file_name("cni-configured")
     }
@@ -70,6 +71,7 @@ impl Options {
         let Some((conf_dir, bin_dir)) = self.cni_conf_dir.clone().zip(self.cni_bin_dir.clone()) else {
             return Ok(None);
         };
+
         let plugin =
             std::env::current_exe().context("cannot find the agent's binary")?.with_file_name(PLUGIN_NAME);
         Ok(Some(Installation { conf_dir, bin_dir, plugin }))

@@ -11,29 +11,28 @@ use p4k_crds::{Object, P4PipelineSpec, Source};
 use p4k_plan::{HostAccess, Node, PipelineName};
 use p4k_service::watch::Change;
 
-use super::RETRY;
-use crate::engine::{ArtifactProblem, Handle, Wanted};
+use super::RETRY_DELAY;
+use crate::engine::{ArtifactProblem, DesiredPipeline, Handle};
 
 #[derive(Debug, Default)]
 pub struct Releases {
-    pub pipelines: BTreeMap<PipelineName, Wanted>,
+    pub pipelines: BTreeMap<PipelineName, DesiredPipeline>,
     /// By ConfigMap name; absent if it cannot be read.
     pub releases: BTreeMap<String, Option<Release>>,
 }
 
-/// A declared spec holds the pods that it selects, so a tenant's must not select other namespaces.
-pub fn declared(object: &Object, host_access: &BTreeSet<String>) -> (PipelineName, Wanted) {
-    let spec = p4k_plan::check_pipeline(object, HostAccess::Granted).ok().map(|mut spec| {
-        spec.ports
-            .retain(|port| port.namespace_selector.is_none() || host_access.contains(&object.namespace));
-        spec
+/// A P4Pipeline as its owner wrote it, with no revision yet.
+pub fn declared(object: &Object, host_access: &BTreeSet<String>) -> (PipelineName, DesiredPipeline) {
+    let declared = p4k_plan::check_pipeline(object, HostAccess::Granted).ok().map(|mut spec| {
+        // The pods that this spec selects are kept from starting, so a tenant's must not reach other namespaces.
+        if !host_access.contains(&object.namespace) {
+            spec.ports.retain(|port| port.namespace_selector.is_none());
+        }
+        P4PipelineSpec { source: Source::default(), ..spec }
     });
 
-    let declared = spec.map(|spec| P4PipelineSpec { source: Source::default(), ..spec });
-    (
-        PipelineName::new(&object.namespace, &object.name),
-        Wanted { uid: object.uid.clone(), revision: None, declared },
-    )
+    let name = PipelineName::new(&object.namespace, &object.name);
+    (name, DesiredPipeline { uid: object.uid.clone(), revision: None, declared })
 }
 
 pub fn released(map: ConfigMap) -> (String, Option<Release>) {
@@ -52,17 +51,19 @@ pub fn apply<K: Ord, V>(known: &mut BTreeMap<K, V>, change: Change<(K, V)>) {
 
 impl Releases {
     /// A release counts only while its pipeline exists, so that deleting one needs no operator.
-    pub fn wanted(&self, node: &Node) -> BTreeMap<PipelineName, Wanted> {
-        let join = |(name, wanted): (&PipelineName, &Wanted)| {
-            let release = self.releases.get(&Release::config_map_name(&wanted.uid)).and_then(Option::as_ref);
-            let revision = release.map(|release| release.revision_for(&node.name).clone());
-            (name.clone(), Wanted { revision, ..wanted.clone() })
-        };
-        self.pipelines.iter().map(join).collect()
+    pub fn desired(&self, node: &Node) -> BTreeMap<PipelineName, DesiredPipeline> {
+        let mut pipelines = self.pipelines.clone();
+
+        for pipeline in pipelines.values_mut() {
+            let release =
+                self.releases.get(&Release::config_map_name(&pipeline.uid)).and_then(Option::as_ref);
+            pipeline.revision = release.map(|release| release.revision_for(&node.name).clone());
+        }
+        pipelines
     }
 }
 
-/// Gives the engine the artifact, or why it is not to be had, and tries again if that may pass.
+/// Gives the engine the artifact, or the reason why it has none. A failed download is tried again.
 pub async fn fetch(maps: Api<ConfigMap>, reference: ArtifactRef, engine: Handle) {
     loop {
         let outcome = match download(&maps, &reference).await {
@@ -73,16 +74,18 @@ pub async fn fetch(maps: Api<ConfigMap>, reference: ArtifactRef, engine: Handle)
                 Err(ArtifactProblem::Unavailable(format!("cannot fetch the compiled program: {error}")))
             }
         };
-        let (digest, is_final) =
-            (reference.digest.clone(), !matches!(outcome, Err(ArtifactProblem::Unavailable(_))));
+        let is_final = !matches!(outcome, Err(ArtifactProblem::Unavailable(_)));
+
+        let digest = reference.digest.clone();
         engine.send(|engine| {
             engine.world.artifacts.insert(digest, outcome);
-            engine.touch();
+            engine.request_pass();
         });
+
         if is_final {
             return;
         }
-        tokio::time::sleep(RETRY).await;
+        tokio::time::sleep(RETRY_DELAY).await;
     }
 }
 

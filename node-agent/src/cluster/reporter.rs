@@ -11,26 +11,26 @@ use serde_json::json;
 use tokio::sync::watch::Receiver;
 use tokio::time::{sleep, timeout};
 
-use super::abridge::abridge;
-use super::{REQUEST_TIMEOUT, RETRY};
-use crate::engine::Status;
+use super::truncate::truncate_reports;
+use super::{REQUEST_TIMEOUT, RETRY_DELAY};
+use crate::engine::EngineStatus;
 
 /// How often the stored report is read back, in case someone has deleted or edited it.
-const AUDIT_EVERY: Duration = Duration::from_secs(30);
+const READ_BACK_INTERVAL: Duration = Duration::from_secs(30);
 /// Changes that come faster than this share a write.
-const PAUSE: Duration = Duration::from_millis(50);
-const MANAGER: &str = "p4k-agent";
+const MIN_WRITE_INTERVAL: Duration = Duration::from_millis(50);
+const FIELD_MANAGER: &str = "p4k-agent";
 
 /// The Node that a report belongs to.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Subject {
+pub struct NodeIdentity {
     uid: String,
     boot_id: String,
     /// Such as `containerd://2.1.4`.
     pub runtime: String,
 }
 
-impl Subject {
+impl NodeIdentity {
     pub fn of(node: &Node) -> Option<Self> {
         let info = node.status.as_ref().and_then(|status| status.node_info.as_ref());
         let runtime = info.map(|info| info.container_runtime_version.clone()).unwrap_or_default();
@@ -42,46 +42,56 @@ impl Subject {
 pub async fn run(
     client: Client,
     node: String,
-    mut subject: Receiver<Option<Subject>>,
-    mut statuses: Receiver<Option<Status>>,
+    mut identity: Receiver<Option<NodeIdentity>>,
+    mut statuses: Receiver<Option<EngineStatus>>,
 ) {
     let api = Api::<P4NodeState>::all(client);
     let mut stored = None;
+
     loop {
-        let current = subject.borrow_and_update().clone().zip(statuses.borrow_and_update().clone());
-        if let Some((Subject { uid, boot_id, .. }, Status { mut pipelines, holds_new_pods, .. })) = current {
-            abridge(&mut pipelines);
-            let report = NodeReport {
-                agent_version: env!("CARGO_PKG_VERSION").into(),
-                boot_id,
-                holds_new_pods,
-                pipelines,
-            };
+        let current_identity = identity.borrow_and_update().clone();
+        let current_status = statuses.borrow_and_update().clone();
+
+        if let Some((identity, status)) = current_identity.zip(current_status) {
+            let report = node_report(status, identity.boot_id);
             let written = async {
-                anyhow::Ok(
-                    timeout(REQUEST_TIMEOUT, write(&api, (&node, uid), &report, stored.take())).await??,
-                )
+                let write = write(&api, &node, identity.uid, &report, stored.take());
+                anyhow::Ok(timeout(REQUEST_TIMEOUT, write).await??)
             };
             if let Err(error) = written.await {
                 tracing::warn!("cannot write the node's report; retrying: {error:#}");
-                sleep(RETRY).await;
+                sleep(RETRY_DELAY).await;
                 continue;
             }
+
             stored = Some(report);
-            sleep(PAUSE).await;
+            sleep(MIN_WRITE_INTERVAL).await;
         }
+
         tokio::select! {
             Ok(()) = statuses.changed() => {}
-            Ok(()) = subject.changed() => stored = None,
-            () = sleep(AUDIT_EVERY) => stored = None,
+            Ok(()) = identity.changed() => stored = None,
+            () = sleep(READ_BACK_INTERVAL) => stored = None,
         }
+    }
+}
+
+fn node_report(mut status: EngineStatus, boot_id: String) -> NodeReport {
+    truncate_reports(&mut status.pipelines);
+
+    NodeReport {
+        agent_version: env!("CARGO_PKG_VERSION").into(),
+        boot_id,
+        holds_new_pods: status.holds_new_pods,
+        pipelines: status.pipelines,
     }
 }
 
 /// `stored` is what the API server has, if that is known.
 async fn write(
     api: &Api<P4NodeState>,
-    (node, uid): (&str, String),
+    node: &str,
+    uid: String,
     report: &NodeReport,
     stored: Option<NodeReport>,
 ) -> kube::Result<()> {
@@ -89,31 +99,37 @@ async fn write(
         Some(stored) => Some(stored),
         None => read_or_create(api, node, uid).await?.status,
     };
-    if stored.as_ref() != Some(report) {
-        let before = stored.unwrap_or_default().pipelines;
-        for pipeline in report
-            .pipelines
-            .iter()
-            .filter(|pipeline| !before.iter().any(|old| old.failure == pipeline.failure))
-        {
-            if let Some(failure) = &pipeline.failure {
-                tracing::warn!(pipeline.namespace, pipeline.name, failure.reason, "{}", failure.message);
-            }
-        }
-        // A merge patch leaves alone what it omits, as the report's own form would an empty list.
-        let NodeReport { agent_version, boot_id, holds_new_pods, pipelines } = report;
-        let boot_id = Some(boot_id).filter(|id| !id.is_empty());
-        let patch = json!({"status": {
-            "agentVersion": agent_version,
-            "bootId": boot_id,
-            "holdsNewPods": holds_new_pods,
-            "pipelines": pipelines,
-        }});
-        api.patch_status(node, &patch_params(), &Patch::Merge(patch)).await?;
+    if stored.as_ref() == Some(report) {
+        return Ok(());
     }
+
+    log_new_failures(&stored.unwrap_or_default(), report);
+
+    // Every field is spelt out. The report's own JSON omits an empty list, and a merge patch would keep the old one.
+    let NodeReport { agent_version, boot_id, holds_new_pods, pipelines } = report;
+    let boot_id = Some(boot_id).filter(|id| !id.is_empty());
+    let patch = json!({"status": {
+        "agentVersion": agent_version,
+        "bootId": boot_id,
+        "holdsNewPods": holds_new_pods,
+        "pipelines": pipelines,
+    }});
+
+    api.patch_status(node, &patch_params(), &Patch::Merge(patch)).await?;
     Ok(())
 }
 
+fn log_new_failures(before: &NodeReport, after: &NodeReport) {
+    for pipeline in &after.pipelines {
+        if let Some(failure) = &pipeline.failure
+            && !before.pipelines.iter().any(|old| old.failure == pipeline.failure)
+        {
+            tracing::warn!(pipeline.namespace, pipeline.name, failure.reason, "{}", failure.message);
+        }
+    }
+}
+
+/// The Node is made the state's owner, so that the two are deleted together.
 async fn read_or_create(api: &Api<P4NodeState>, node: &str, uid: String) -> kube::Result<P4NodeState> {
     let owner = OwnerReference {
         api_version: "v1".into(),
@@ -123,21 +139,23 @@ async fn read_or_create(api: &Api<P4NodeState>, node: &str, uid: String) -> kube
         ..OwnerReference::default()
     };
     let owners = Some(vec![owner]);
+
     match api.get_opt(node).await? {
         Some(state) if state.metadata.owner_references == owners => Ok(state),
         Some(_) => {
-            api.patch(node, &patch_params(), &Patch::Merge(json!({"metadata": {"ownerReferences": owners}})))
-                .await
+            let patch = json!({"metadata": {"ownerReferences": owners}});
+            api.patch(node, &patch_params(), &Patch::Merge(patch)).await
         }
         None => {
             let mut state = P4NodeState::new(node, P4NodeStateSpec {});
             state.metadata.owner_references = owners;
-            api.create(&PostParams { field_manager: Some(MANAGER.into()), ..PostParams::default() }, &state)
-                .await
+
+            let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
+            api.create(&params, &state).await
         }
     }
 }
 
 fn patch_params() -> PatchParams {
-    PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() }
+    PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use p4k_artifact::state::PipelineState;
 use p4k_crds::P4PipelineSpec;
 use p4k_datapath::state::State;
-use p4k_datapath::{Datapath, Inlet};
+use p4k_datapath::{Datapath, PacketInjector};
 use p4k_p4runtime::{Pipeline, Saved, Status, Store};
 use p4k_plan::PipelineName;
 use sha2::{Digest, Sha256};
@@ -14,7 +14,7 @@ use tokio::sync::watch;
 
 use super::Engine;
 
-const NOTE: &str = "controller-";
+const NOTE_PREFIX: &str = "controller-";
 
 /// Which pipelines are P4Runtime devices, and how they are numbered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,17 +31,17 @@ pub enum Devices {
 pub(super) struct Controllers {
     devices: Devices,
     /// By the pipeline's UID, so that one which is created again inherits nothing.
-    by_uid: BTreeMap<String, Controlled>,
+    by_uid: BTreeMap<String, DeviceState>,
 }
 
 #[derive(Debug)]
-struct Controlled {
+struct DeviceState {
     device_id: u64,
-    /// For the program that runs.
+    /// What controllers have written, fitted to the program that runs.
     store: watch::Sender<Store>,
     is_saved: bool,
     /// Made for the first packet-out.
-    inlet: Option<Arc<Inlet>>,
+    injector: Option<Arc<PacketInjector>>,
 }
 
 /// A pipeline as a P4Runtime device.
@@ -50,42 +50,51 @@ pub struct Device {
     pub id: u64,
     pub name: PipelineName,
     pub uid: String,
-    /// It closes when the device goes.
+    /// The channel closes when the device is removed.
     pub store: watch::Receiver<Store>,
 }
 
 impl Controllers {
+    /// Adds what controllers have written to the state that the resources ask for.
     pub fn overlay(&self, uid: &str, spec: &P4PipelineSpec, pipeline: &mut p4k_datapath::Pipeline) {
-        let Some(controlled) = self.by_uid.get(uid).filter(|_| self.admits(spec)) else { return };
-        if let Some(program) = &mut pipeline.program {
-            controlled.store.borrow().refit(&program.artifact.interface).overlay(&mut program.state);
+        if self.is_device(spec)
+            && let Some(state) = self.by_uid.get(uid)
+            && let Some(program) = &mut pipeline.program
+        {
+            let store = state.store.borrow().refit(&program.artifact.interface);
+            store.overlay(&mut program.state);
         }
     }
 
     pub fn save(&mut self, datapath: &Datapath) {
-        for (uid, controlled) in self.by_uid.iter_mut().filter(|(_, it)| !it.is_saved) {
-            let outcome = datapath.write_note(&note(uid), Some(&controlled.store.borrow().save()));
-            controlled.is_saved = outcome
-                .inspect_err(|error| tracing::warn!(%error, "cannot note a controller's entries"))
-                .is_ok();
+        for (uid, state) in self.by_uid.iter_mut().filter(|(_, state)| !state.is_saved) {
+            let saved = state.store.borrow().save();
+            match datapath.write_note(&note_name(uid), Some(&saved)) {
+                Ok(()) => state.is_saved = true,
+                Err(error) => tracing::warn!(%error, "cannot note a controller's entries"),
+            }
         }
     }
 
-    fn admits(&self, spec: &P4PipelineSpec) -> bool {
-        let wish = spec.p4runtime.as_ref().map(|it| it.enabled);
-        self.devices != Devices::None && wish.unwrap_or(self.devices == Devices::Numbered)
-    }
+    fn is_device(&self, spec: &P4PipelineSpec) -> bool {
+        let enabled = spec.p4runtime.as_ref().map(|p4runtime| p4runtime.enabled);
 
-    fn device_id(&self, name: &PipelineName) -> u64 {
         match self.devices {
-            Devices::Numbered => {
-                (1..).find(|id| self.by_uid.values().all(|it| it.device_id != *id)).unwrap_or_default()
-            }
-            _ => {
-                Sha256::digest(name.to_string())[..8].iter().fold(0, |id, byte| id << 8 | u64::from(*byte))
-                    >> 1
-            }
+            Devices::None => false,
+            Devices::OptIn => enabled.unwrap_or(false),
+            Devices::Numbered => enabled.unwrap_or(true),
         }
+    }
+
+    fn new_device_id(&self, name: &PipelineName) -> u64 {
+        if self.devices == Devices::Numbered {
+            let is_free = |id: &u64| self.by_uid.values().all(|state| state.device_id != *id);
+            return (1..).find(is_free).unwrap_or_default();
+        }
+
+        // The hash's first 63 bits, which also fit a signed integer.
+        let hash = Sha256::digest(name.to_string());
+        hash[..8].iter().fold(0, |id, byte| id << 8 | u64::from(*byte)) >> 1
     }
 }
 
@@ -93,88 +102,93 @@ impl Engine {
     /// Call it before the first pass, which would otherwise remove what controllers wrote before a restart.
     pub fn serve_controllers(&mut self, devices: Devices) {
         self.controllers.devices = devices;
-        self.follow_programs();
+        self.sync_devices();
     }
 
     pub fn devices(&self) -> impl Iterator<Item = Device> {
         self.trackers.iter().filter_map(|(name, tracker)| {
-            let Controlled { device_id, store, .. } = self.controllers.by_uid.get(&tracker.uid)?;
+            let state = self.controllers.by_uid.get(&tracker.uid)?;
+
             Some(Device {
-                id: *device_id,
+                id: state.device_id,
                 name: name.clone(),
                 uid: tracker.uid.clone(),
-                store: store.subscribe(),
+                store: state.store.subscribe(),
             })
         })
     }
 
-    /// Runs `work` unless the device has gone.
-    pub fn drive(&mut self, device: &Device, work: impl FnOnce(&mut dyn Pipeline)) {
-        let Some(controlled) = self.controllers.by_uid.get(&device.uid) else { return };
-        let store = controlled.store.borrow().clone();
-        let Some(declared) = self.running(&device.name).map(|running| running.declared.clone()) else {
-            return;
-        };
-        work(&mut Driven { engine: self, device, store, declared });
+    /// Lets `work` read and write the device's pipeline. It does not run if the device has been removed.
+    pub fn with_device(&mut self, device: &Device, work: impl FnOnce(&mut dyn Pipeline)) {
+        let Some(state) = self.controllers.by_uid.get(&device.uid) else { return };
+        let Some(running) = self.running(&device.name) else { return };
+
+        let store = state.store.borrow().clone();
+        let declared = running.declared.clone();
+        work(&mut DevicePipeline { engine: self, device, store, declared });
     }
 
     /// Has a frame enter the device's pipeline from the CPU port.
     pub fn inject(&mut self, device: &Device, frame: &[u8]) -> Result<(), p4k_datapath::Error> {
-        let gone = || p4k_datapath::Error::NotRunning(device.name.clone());
-        let controlled = self.controllers.by_uid.get_mut(&device.uid).ok_or_else(gone)?;
-        if controlled.inlet.is_none() {
-            controlled.inlet = Some(self.datapath.inlet(&device.name)?);
+        let not_running = || p4k_datapath::Error::NotRunning(device.name.clone());
+
+        let state = self.controllers.by_uid.get_mut(&device.uid).ok_or_else(not_running)?;
+        if state.injector.is_none() {
+            state.injector = Some(self.datapath.injector(&device.name)?);
+            // A new injector leads to the pipeline only after a pass.
             self.reconcile();
         }
-        self.controllers
-            .by_uid
-            .get(&device.uid)
-            .and_then(|it| it.inlet.as_ref())
-            .ok_or_else(gone)?
-            .send(frame)
+
+        let injector = self.controllers.by_uid.get(&device.uid).and_then(|state| state.injector.as_ref());
+        injector.ok_or_else(not_running)?.send(frame)
     }
 
-    /// Gives each device a store that fits the program which now runs, and drops those of devices that have gone.
-    pub(super) fn follow_programs(&mut self) {
+    /// Adds and removes devices as pipelines come and go, and fits each store to the program that now runs.
+    pub(super) fn sync_devices(&mut self) {
         let controllers = &mut self.controllers;
-        let running =
-            self.trackers.iter().filter_map(|(name, it)| Some((name, &it.uid, it.running.as_ref()?)));
-        let running: Vec<_> =
-            running.filter(|(.., stage)| controllers.admits(&stage.revision.spec)).collect();
-        for (uid, _) in
-            controllers.by_uid.extract_if(.., |uid, _| running.iter().all(|(_, other, _)| *other != uid))
-        {
-            self.datapath.write_note(&note(&uid), None::<&Saved>).ok();
+        let served: Vec<_> = self
+            .trackers
+            .iter()
+            .filter_map(|(name, tracker)| Some((name, &tracker.uid, tracker.running.as_ref()?)))
+            .filter(|(_, _, running)| controllers.is_device(&running.revision.spec))
+            .collect();
+
+        let is_served = |uid: &String| served.iter().any(|(_, other, _)| *other == uid);
+        for (uid, _) in controllers.by_uid.extract_if(.., |uid, _| !is_served(uid)) {
+            self.datapath.write_note(&note_name(&uid), None::<&Saved>).ok();
         }
-        for (name, uid, stage) in running {
-            let (interface, device_id) = (&stage.artifact.interface, controllers.device_id(name));
-            let controlled = controllers.by_uid.entry(uid.clone()).or_insert_with(|| {
-                let saved = self
-                    .datapath
-                    .read_note(&note(uid))
-                    .inspect_err(|error| tracing::warn!(%error, "ignoring a note"));
-                let store = saved.ok().flatten().map_or_else(|| Store::new(interface), Store::restore);
+
+        for (name, uid, running) in served {
+            let interface = &running.artifact.interface;
+            let device_id = controllers.new_device_id(name);
+
+            let state = controllers.by_uid.entry(uid.clone()).or_insert_with(|| {
+                let store = load_store(&self.datapath, uid).unwrap_or_else(|| Store::new(interface));
                 tracing::info!(pipeline = %name, device_id, "serving P4Runtime");
-                Controlled { device_id, store: watch::Sender::new(store), is_saved: true, inlet: None }
+                DeviceState { device_id, store: watch::Sender::new(store), is_saved: true, injector: None }
             });
-            if controlled.store.borrow().interface() != interface {
-                controlled.store.send_modify(|store| *store = store.refit(interface));
-                controlled.is_saved = false;
+
+            if state.store.borrow().interface() != interface {
+                state.store.send_modify(|store| *store = store.refit(interface));
+                state.is_saved = false;
             }
         }
     }
 }
 
-struct Driven<'a> {
+/// A device's pipeline, as the P4Runtime server sees it during one request.
+struct DevicePipeline<'a> {
     engine: &'a mut Engine,
     device: &'a Device,
+    /// The last store that the kernel accepted.
     store: Store,
     declared: PipelineState,
 }
 
-impl Pipeline for Driven<'_> {
+impl Pipeline for DevicePipeline<'_> {
     fn kernel(&self) -> Result<&State, Status> {
         let state = self.engine.datapath.state(&self.device.name);
+
         state
             .filter(|state| state.interface() == self.store.interface())
             .ok_or(Status::unavailable("the program is changing"))
@@ -192,14 +206,18 @@ impl Pipeline for Driven<'_> {
         if !self.engine.world.is_complete {
             return Err(Status::unavailable("the agent is still reading the resources"));
         }
-        self.put(store.clone());
-        if self.engine.trackers.get(&self.device.name).is_some_and(|tracker| tracker.holds_its_state) {
+
+        self.apply(store.clone());
+        if self.engine.trackers.get(&self.device.name).is_some_and(|tracker| tracker.is_state_applied) {
             self.store = store;
             return Ok(());
         }
-        let mut reports = self.engine.status().unwrap_or_default().pipelines.into_iter();
-        let report = reports.find(|report| report.uid == self.device.uid).unwrap_or_default();
-        self.put(self.store.clone());
+
+        // The reason is read first, since restoring the last store replaces the report.
+        let reports = self.engine.status().unwrap_or_default().pipelines;
+        let report = reports.into_iter().find(|report| report.uid == self.device.uid).unwrap_or_default();
+        self.apply(self.store.clone());
+
         Err(match report.failure {
             Some(failure) => Status::resource_exhausted(failure.message),
             None => Status::unavailable(report.waiting.unwrap_or_default()),
@@ -207,16 +225,24 @@ impl Pipeline for Driven<'_> {
     }
 }
 
-impl Driven<'_> {
-    fn put(&mut self, store: Store) {
-        if let Some(controlled) = self.engine.controllers.by_uid.get_mut(&self.device.uid) {
-            controlled.store.send_replace(store);
-            controlled.is_saved = false;
+impl DevicePipeline<'_> {
+    fn apply(&mut self, store: Store) {
+        if let Some(state) = self.engine.controllers.by_uid.get_mut(&self.device.uid) {
+            state.store.send_replace(store);
+            state.is_saved = false;
         }
+
         self.engine.reconcile();
     }
 }
 
-fn note(uid: &str) -> String {
-    format!("{NOTE}{}", hex::encode(Sha256::digest(uid)))
+fn load_store(datapath: &Datapath, uid: &str) -> Option<Store> {
+    let saved =
+        datapath.read_note(&note_name(uid)).inspect_err(|error| tracing::warn!(%error, "ignoring a note"));
+
+    saved.ok().flatten().map(Store::restore)
+}
+
+fn note_name(uid: &str) -> String {
+    format!("{NOTE_PREFIX}{}", hex::encode(Sha256::digest(uid)))
 }

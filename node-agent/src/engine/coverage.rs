@@ -11,6 +11,7 @@ use p4k_plan::{Endpoint, Pod, Ports, port_selects};
 const MAX_REPORTED_PODS: usize = 3;
 const MAX_MESSAGE_CHARS: usize = 600;
 
+/// How many of this node's pods a pipeline selects, and which of them have traffic that it misses.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Coverage {
     pub selected: usize,
@@ -18,15 +19,15 @@ pub struct Coverage {
     pub uncovered: Vec<UncoveredPod>,
 }
 
-/// One pipeline's ports, as the kernel has them.
-pub struct Cover<'a> {
+/// Compares the pods that a pipeline selects with the ports that the kernel has attached.
+pub struct CoverageCheck<'a> {
     namespace: &'a str,
     spec: &'a P4PipelineSpec,
     /// By the name of the node's interface. Absent while no revision runs.
     statuses: Option<BTreeMap<&'a str, &'a PortStatus>>,
 }
 
-/// What stands between one port and one pod.
+/// Why a port misses traffic of a pod that it selects.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Gap<'a> {
     NotRunning,
@@ -37,7 +38,7 @@ pub enum Gap<'a> {
     NotAttachedYet,
 }
 
-impl<'a> Cover<'a> {
+impl<'a> CoverageCheck<'a> {
     pub fn running(
         spec: &'a P4PipelineSpec,
         ports: &'a Ports,
@@ -65,9 +66,9 @@ impl<'a> Cover<'a> {
         let mut coverage = Coverage::default();
         for pod in pods.iter().filter(|pod| p4k_plan::selects(self.namespace, self.spec, pod)) {
             let gaps: Vec<_> = self.gaps(pod).collect();
-            let counted = gaps.iter().find(|(_, gap)| counts(pod, gap));
-            let uncovered = counted.map(|(port, gap)| self.explain(pod, port, gap));
-            let uncovered = uncovered.or_else(|| before?.still_refused(pod).cloned());
+            let reportable = gaps.iter().find(|(_, gap)| is_reportable(pod, gap));
+            let uncovered = reportable.map(|(port, gap)| self.explain(pod, port, gap));
+            let uncovered = uncovered.or_else(|| before?.carried_over(pod).cloned());
 
             coverage.selected += usize::from(gaps.is_empty() || uncovered.is_some());
             coverage.uncovered.extend(uncovered);
@@ -114,7 +115,7 @@ impl<'a> Cover<'a> {
             Gap::NotRunning => (UncoveredPod::NOT_RUNNING, format!("no revision runs for pod {name}")),
             Gap::NoVeth => (UncoveredPod::NO_VETH, format!("no veth leads to pod {name}")),
             Gap::InterfaceMissing(wanted) => {
-                (UncoveredPod::INTERFACE_MISSING, format!("{at}: {}", lacks_interface(pod, wanted)))
+                (UncoveredPod::INTERFACE_MISSING, format!("{at}: {}", missing_interface_message(pod, wanted)))
             }
             Gap::NotAVeth(interface) => {
                 (UncoveredPod::NOT_A_VETH, format!("{at}: its interface {interface} is not a veth"))
@@ -137,10 +138,12 @@ impl Coverage {
         self.selected.saturating_sub(self.uncovered.len())
     }
 
-    /// A pod that the CNI plugin refuses has no interface between the kubelet's attempts, and the same cause.
-    fn still_refused(&self, pod: &Pod) -> Option<&UncoveredPod> {
+    /// A pod that the CNI plugin refuses has no interface between the kubelet's attempts to start it. Its last
+    /// cause is kept meanwhile, so that the report does not flap.
+    fn carried_over(&self, pod: &Pod) -> Option<&UncoveredPod> {
         let is_between_attempts = pod.attachments.is_empty() && !pod.terminating;
-        let last = self.uncovered.iter().find(|it| it.namespace == pod.namespace && it.name == pod.name)?;
+        let last =
+            self.uncovered.iter().find(|last| last.namespace == pod.namespace && last.name == pod.name)?;
 
         (is_between_attempts && last.is_lasting()).then_some(last)
     }
@@ -154,8 +157,8 @@ impl Coverage {
     }
 }
 
-/// A pod that is starting has yet to get its interfaces, and one that is leaving loses them.
-fn counts(pod: &Pod, gap: &Gap) -> bool {
+/// Some gaps are normal: a starting pod has yet to get its interfaces, and a terminating one loses them.
+fn is_reportable(pod: &Pod, gap: &Gap) -> bool {
     let has_started = !pod.ips.is_empty();
 
     match gap {
@@ -167,15 +170,17 @@ fn counts(pod: &Pod, gap: &Gap) -> bool {
     }
 }
 
-/// A second network's plugins run only after the first's have returned. A pod may get one that it does not ask
-/// for: Multus names those `net1`, `net2` and so on, and containerd `eth1`, `eth2`.
+/// Whether a starting pod may still get `interface`.
+///
+/// A second network's plugins run only after the first's have returned. A pod may also get networks that it does
+/// not ask for: Multus names those `net1`, `net2` and so on, and containerd `eth1`, `eth2`.
 pub fn may_come_later(pod: &Pod, interface: &str) -> bool {
     let number = interface.strip_prefix("net").or(interface.strip_prefix("eth"));
 
     pod.has_more_networks || number.is_some_and(|number| number.parse::<u32>().is_ok())
 }
 
-pub fn lacks_interface(pod: &Pod, wanted: &str) -> String {
+pub fn missing_interface_message(pod: &Pod, wanted: &str) -> String {
     let veths: Vec<_> = pod.attachments.iter().map(|veth| veth.pod_interface.as_str()).collect();
 
     format!("podInterface is {wanted}, but the pod has no such veth, only {}", veths.join(", "))
@@ -215,13 +220,13 @@ mod tests {
         let spec = serde_json::from_value(json!({"source": {}, "ports": [port]})).unwrap();
         let ports = Ports::bind(&PipelineName::new("shop", "wall"), &spec, pods, &PortNumbers::default());
 
-        let status = |id: &PortId| match ports.of_pod("failed") == Some(*id) {
-            true => (*id, PortStatus::Failed("no room".into())),
-            false => (*id, PortStatus::Xdp),
+        let status = |id: &PortId| {
+            let has_failed = ports.of_pod("failed") == Some(*id);
+            (*id, if has_failed { PortStatus::Failed("no room".into()) } else { PortStatus::Xdp })
         };
         let statuses = ports.bindings.keys().map(status).collect();
 
-        Cover::running(&spec, &ports, &statuses).assess(&Vec::from_iter(pods), before).unwrap()
+        CoverageCheck::running(&spec, &ports, &statuses).assess(&Vec::from_iter(pods), before).unwrap()
     }
 
     fn messages(coverage: &Coverage) -> Vec<&str> {

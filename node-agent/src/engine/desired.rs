@@ -7,33 +7,36 @@ use p4k_crds as crds;
 use p4k_datapath::{Desired, Enforcement, Mode, Offloads, Pipeline, Port, Program, Tier, Traffic, Xdp2Tc};
 use p4k_plan::{Endpoint, PipelineName, Ports};
 
-use super::tracker::{Proposal, Run};
+use super::tracker::{PlannedPipeline, Proposal};
 
 pub type Proposals = BTreeMap<PipelineName, Proposal>;
 
-pub fn desired(proposals: &Proposals) -> Desired {
-    let pipeline = |run: &Run| Pipeline {
-        program: Some(Program { artifact: run.artifact.clone(), state: run.plan.state.clone() }),
-        tier: tier(&run.spec),
-        enforcement: enforcement(&run.spec),
-        priority: p4k_plan::priority(&run.spec),
-        mode: match run.spec.mode {
+pub fn from_proposals(proposals: &Proposals) -> Desired {
+    proposals
+        .iter()
+        .filter_map(|(name, proposal)| Some((name.clone(), pipeline(proposal.planned.as_ref()?, proposals))))
+        .collect()
+}
+
+fn pipeline(planned: &PlannedPipeline, proposals: &Proposals) -> Pipeline {
+    Pipeline {
+        program: Some(Program { artifact: planned.artifact.clone(), state: planned.plan.state.clone() }),
+        tier: tier(&planned.spec),
+        enforcement: enforcement(&planned.spec),
+        priority: p4k_plan::priority(&planned.spec),
+        mode: match planned.spec.mode {
             crds::Mode::Auto => Mode::Auto,
             crds::Mode::Tc => Mode::Tc,
             crds::Mode::Xdp => Mode::Xdp,
         },
-        xdp2tc: match run.spec.xdp2tc {
+        xdp2tc: match planned.spec.xdp2tc {
             crds::Xdp2Tc::Auto => Xdp2Tc::Auto,
             crds::Xdp2Tc::Meta => Xdp2Tc::Meta,
             crds::Xdp2Tc::Head => Xdp2Tc::Head,
             crds::Xdp2Tc::CpuMap => Xdp2Tc::CpuMap,
         },
-        ports: run.ports.bindings.keys().map(|&id| (id, port(id, &run.ports, proposals))).collect(),
-    };
-    proposals
-        .iter()
-        .filter_map(|(name, proposal)| Some((name.clone(), pipeline(proposal.run.as_ref()?))))
-        .collect()
+        ports: planned.ports.bindings.keys().map(|&id| (id, port(id, &planned.ports, proposals))).collect(),
+    }
 }
 
 pub fn tier(spec: &crds::P4PipelineSpec) -> Tier {
@@ -62,14 +65,16 @@ fn port(id: PortId, ports: &Ports, proposals: &Proposals) -> Port {
             },
         },
         Endpoint::Link { pipeline, .. } => {
-            let peer = proposals.get(pipeline).and_then(|proposal| proposal.run.as_ref());
-            let far = peer.and_then(|peer| ports.far_end(id, &peer.ports));
-            far.map_or(Port::Down, |port| Port::Link { pipeline: pipeline.clone(), port })
+            let peer = proposals.get(pipeline).and_then(|proposal| proposal.planned.as_ref());
+            let far_end = peer.and_then(|peer| ports.far_end(id, &peer.ports));
+
+            far_end.map_or(Port::Down, |port| Port::Link { pipeline: pipeline.clone(), port })
         }
         Endpoint::Down => Port::Down,
     }
 }
 
+/// The ports' interfaces that belong to no pod.
 pub fn host_interfaces(ports: &Ports) -> impl Iterator<Item = &String> {
     ports.bindings.values().filter_map(|binding| match &binding.endpoint {
         Endpoint::Interface { name, pod: None, .. } => Some(name),
@@ -77,19 +82,26 @@ pub fn host_interfaces(ports: &Ports) -> impl Iterator<Item = &String> {
     })
 }
 
-/// The pipelines that see a host interface's frames, at first hand or through links.
-pub fn exposed<'a>(all: &BTreeMap<&'a PipelineName, &'a Ports>) -> BTreeSet<&'a PipelineName> {
+/// The pipelines that see a host interface's frames, directly or through links.
+pub fn pipelines_seeing_host_frames<'a>(
+    all: &BTreeMap<&'a PipelineName, &'a Ports>,
+) -> BTreeSet<&'a PipelineName> {
     let mut pending: Vec<_> =
         all.values().copied().filter(|ports| host_interfaces(ports).next().is_some()).collect();
+
     let mut found = BTreeSet::new();
     while let Some(ports) = pending.pop() {
-        if found.insert(&ports.pipeline) {
-            pending.extend(ports.bindings.iter().filter_map(|(id, binding)| match &binding.endpoint {
-                Endpoint::Link { pipeline, .. } => {
-                    all.get(pipeline).filter(|peer| ports.far_end(*id, peer).is_some())
-                }
-                _ => None,
-            }));
+        if !found.insert(&ports.pipeline) {
+            continue;
+        }
+
+        for (id, binding) in &ports.bindings {
+            if let Endpoint::Link { pipeline, .. } = &binding.endpoint
+                && let Some(peer) = all.get(pipeline)
+                && ports.far_end(*id, peer).is_some()
+            {
+                pending.push(peer);
+            }
         }
     }
     found

@@ -9,10 +9,9 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use p4k_datapath::net::Monitor;
 use tokio::sync::{oneshot, watch};
 
-use super::{Engine, Status};
-use crate::metrics::Passes;
+use super::{Engine, EngineStatus, PassMetrics};
 
-const CHORES_EVERY: Duration = Duration::from_secs(1);
+const PERIODIC_TASK_INTERVAL: Duration = Duration::from_secs(1);
 /// A stream of requests holds off a pass for no longer than this.
 const LONGEST_BATCH: Duration = Duration::from_millis(100);
 
@@ -24,12 +23,13 @@ enum Request {
     Stop(oneshot::Sender<Engine>),
 }
 
-/// Requests run one at a time, in order. All that are waiting run before the next pass, which serves them all.
+/// Sends work to the engine's thread, where it runs in order. All waiting work runs before the next pass, so a
+/// burst of changes costs one pass.
 #[derive(Clone, Debug)]
 pub struct Handle {
     requests: mpsc::Sender<Request>,
-    status: watch::Receiver<Option<Status>>,
-    passes: Passes,
+    status: watch::Receiver<Option<EngineStatus>>,
+    metrics: PassMetrics,
 }
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -37,14 +37,17 @@ pub struct Handle {
 pub struct Stopped;
 
 impl Handle {
-    /// Starts the engine, and has it follow the interfaces.
+    /// Starts the engine's thread, and another that asks for a pass whenever an interface changes.
     pub fn spawn(engine: Engine) -> io::Result<Self> {
         let monitor = Monitor::open().map_err(io::Error::other)?;
         let (requests, received) = mpsc::channel();
-        let handle = Self { requests, status: engine.status.subscribe(), passes: engine.passes.clone() };
+        let handle = Self { requests, status: engine.status.subscribe(), metrics: engine.metrics.clone() };
+
         thread::Builder::new().name("engine".into()).spawn(move || serve(engine, &received))?;
-        let follower = handle.clone();
-        thread::Builder::new().name("netlink".into()).spawn(move || follower.follow(&monitor))?;
+
+        let watcher = handle.clone();
+        thread::Builder::new().name("netlink".into()).spawn(move || watcher.watch_interfaces(&monitor))?;
+
         Ok(handle)
     }
 
@@ -53,6 +56,7 @@ impl Handle {
         self.requests.send(Request::Now(Box::new(work))).ok();
     }
 
+    /// Runs `work` on the engine's thread, and returns its result.
     pub async fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Engine) -> T + Send + 'static,
@@ -60,8 +64,8 @@ impl Handle {
         self.request(Request::Now, work).await
     }
 
-    /// Like `call`, once the kernel reflects all that was sent before.
-    pub async fn settled<T: Send + 'static>(
+    /// Like [`Self::call`], but after any pass that earlier work has asked for.
+    pub async fn call_after_pass<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Result<T, Stopped> {
@@ -69,12 +73,12 @@ impl Handle {
     }
 
     /// Absent until the first pass. It closes if the engine's thread dies.
-    pub fn status(&self) -> watch::Receiver<Option<Status>> {
+    pub fn status(&self) -> watch::Receiver<Option<EngineStatus>> {
         self.status.clone()
     }
 
-    pub(crate) fn passes(&self) -> &Passes {
-        &self.passes
+    pub(crate) fn pass_metrics(&self) -> &PassMetrics {
+        &self.metrics
     }
 
     /// Ends the thread, between two passes. The datapath stays as it is.
@@ -90,49 +94,65 @@ impl Handle {
         work: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Result<T, Stopped> {
         let (sender, reply) = oneshot::channel();
-        self.requests.send(kind(Box::new(move |engine| drop(sender.send(work(engine)))))).ok();
+        let work_and_reply = move |engine: &mut Engine| {
+            sender.send(work(engine)).ok();
+        };
+
+        self.requests.send(kind(Box::new(work_and_reply))).ok();
         reply.await.map_err(|_| Stopped)
     }
 
-    fn follow(&self, monitor: &Monitor) {
+    fn watch_interfaces(&self, monitor: &Monitor) {
         loop {
             poll(&mut [PollFd::new(monitor.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE).ok();
-            if monitor.changed() && self.requests.send(Request::Now(Box::new(Engine::touch))).is_err() {
+            if monitor.changed() && self.requests.send(Request::Now(Box::new(Engine::request_pass))).is_err()
+            {
                 return;
             }
         }
     }
 }
 
+/// The engine's thread.
 fn serve(mut engine: Engine, requests: &mpsc::Receiver<Request>) {
-    let mut next_chores = Instant::now();
+    let mut next_periodic_tasks = Instant::now();
+
     loop {
-        let first = match requests
-            .recv_timeout(engine.next_pass.min(next_chores).saturating_duration_since(Instant::now()))
-        {
+        let deadline = engine.next_pass.min(next_periodic_tasks);
+        let mut next = match requests.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Ok(request) => Some(request),
+            Err(RecvTimeoutError::Timeout) => None,
             Err(RecvTimeoutError::Disconnected) => return,
-            first => first.ok(),
         };
-        let (mut after_pass, batch_ends) = (Vec::new(), Instant::now() + LONGEST_BATCH);
-        let others =
-            std::iter::from_fn(|| (Instant::now() < batch_ends).then(|| requests.try_recv().ok()).flatten());
-        for request in first.into_iter().chain(others) {
+
+        let batch_ends = Instant::now() + LONGEST_BATCH;
+        let mut after_pass = Vec::new();
+        while let Some(request) = next.take().or_else(|| try_receive_before(batch_ends, requests)) {
             match request {
                 Request::Now(work) => work(&mut engine),
                 Request::AfterPass(work) => after_pass.push(work),
                 Request::Stop(reply) => {
-                    engine.do_chores();
-                    return drop(reply.send(engine));
+                    engine.run_periodic_tasks();
+                    reply.send(engine).ok();
+                    return;
                 }
             }
         }
+
         if engine.next_pass <= Instant::now() {
             engine.reconcile();
         }
-        after_pass.into_iter().for_each(|work| work(&mut engine));
-        if next_chores <= Instant::now() {
-            engine.do_chores();
-            next_chores = Instant::now() + CHORES_EVERY;
+        for work in after_pass {
+            work(&mut engine);
+        }
+
+        if next_periodic_tasks <= Instant::now() {
+            engine.run_periodic_tasks();
+            next_periodic_tasks = Instant::now() + PERIODIC_TASK_INTERVAL;
         }
     }
+}
+
+fn try_receive_before(deadline: Instant, requests: &mpsc::Receiver<Request>) -> Option<Request> {
+    if Instant::now() < deadline { requests.try_recv().ok() } else { None }
 }

@@ -1,8 +1,18 @@
-//! Finds which veths are which pod's.
+//! Finds which veths belong to which pod.
 //!
-//! The CNI plugin says so for the pods that it holds. Any other is found by its address, and then stays bound
-//! to that veth while its status keeps the address, so that nothing a pod does to its own interface moves or
-//! sheds a pipeline. A pod's other veths are those that end in the same network namespace.
+//! The CNI plugin names the veth of each pod that it holds. Any other pod is found by the address in its status.
+//! It then stays bound to that veth while its status keeps the address, so that a pod cannot escape a pipeline,
+//! or take another pod's, by changing its own interface. A pod's other veths are those that end in the same
+//! *sandbox*, which is the pod's network namespace.
+//!
+//! For the pod `web`, whose status has the address 10.0.0.1:
+//!
+//! ```text
+//! host end   sandbox   pod's end
+//! veth1      4         net1  10.9.0.7    web's too, since it ends in sandbox 4
+//! veth2      4         eth0  10.0.0.1    has the address, so web is recorded as its owner
+//! veth3      5         eth0  10.0.0.2    another pod's
+//! ```
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -12,21 +22,22 @@ use p4k_datapath::net::{IfIndex, Interface, Interfaces, Peer};
 use p4k_plan::{Attachment, Pod};
 use serde::{Deserialize, Serialize};
 
-use super::{KnownPod, World};
+use super::world::{KnownPod, World};
 
 /// The name that Kubernetes gives to a pod's first interface.
 pub const PRIMARY_INTERFACE: &str = "eth0";
 
-pub type Owners = BTreeMap<IfIndex, Owner>;
+pub type VethOwners = BTreeMap<IfIndex, VethOwner>;
 
+/// The pod that a veth leads to. The field names are a stored format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Owner {
+pub struct VethOwner {
     namespace: String,
     name: String,
-    /// As the runtime has it; absent until the pod is seen, if the runtime passes none.
+    /// The container runtime's UID. If the runtime passes none, it is filled in once the Pod object is seen.
     uid: Option<String>,
     ips: Vec<IpAddr>,
-    /// The CNI plugin said so.
+    /// Whether the CNI plugin named this veth. Otherwise it was found by its address.
     is_certain: bool,
     /// The pod's interfaces that the plugin was called for, and that no veth leads to.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
@@ -34,14 +45,21 @@ pub struct Owner {
 }
 
 #[derive(Debug, Default)]
-pub struct Locator {
-    pub owners: Owners,
+pub struct PodLocator {
+    pub owners: VethOwners,
     /// The pods that have veths here, by UID. A pod's containers may outlive its object, so it stays, as
     /// terminating, until its veths are gone.
     located: BTreeMap<String, KnownPod>,
 }
 
-impl Owner {
+/// A veth that ends in another network namespace.
+#[derive(Clone, Copy)]
+pub struct Veth<'a> {
+    pub host: &'a Interface,
+    pub peer: &'a Peer,
+}
+
+impl VethOwner {
     pub fn of(attachment: &protocol::Attachment) -> Self {
         let protocol::Pod { namespace, name, uid } = attachment.pod.clone();
         Self {
@@ -54,30 +72,42 @@ impl Owner {
         }
     }
 
-    pub fn is(&self, known: &KnownPod) -> bool {
+    fn found_by_address(known: &KnownPod) -> Self {
+        Self {
+            namespace: known.pod.namespace.clone(),
+            name: known.pod.name.clone(),
+            uid: Some(known.runtime_uid.clone()),
+            ips: known.pod.ips.clone(),
+            is_certain: false,
+            other_interfaces: BTreeSet::new(),
+        }
+    }
+
+    pub fn matches(&self, known: &KnownPod) -> bool {
         known.is_local
-            && (&known.pod.namespace, &known.pod.name) == (&self.namespace, &self.name)
+            && known.pod.namespace == self.namespace
+            && known.pod.name == self.name
             && self.uid.as_ref().is_none_or(|uid| *uid == known.runtime_uid)
     }
 }
 
-impl Locator {
-    /// Takes the CNI plugin's word for whose `veth` is. It may say so again.
-    pub fn note_veth(&mut self, veth: IfIndex, attachment: &protocol::Attachment) {
+impl PodLocator {
+    /// Records the owner that the CNI plugin names. The plugin may be called for one veth more than once.
+    pub fn record_veth(&mut self, veth: IfIndex, attachment: &protocol::Attachment) {
         let other_interfaces =
             self.owners.remove(&veth).map(|known| known.other_interfaces).unwrap_or_default();
 
-        self.owners.insert(veth, Owner { other_interfaces, ..Owner::of(attachment) });
+        self.owners.insert(veth, VethOwner { other_interfaces, ..VethOwner::of(attachment) });
     }
 
-    /// Notes a further interface of a pod, which no veth leads to.
-    pub fn note_other_interface(&mut self, attachment: &protocol::Attachment) {
+    /// Records a further interface of a pod, which no veth leads to.
+    pub fn record_other_interface(&mut self, attachment: &protocol::Attachment) {
         let protocol::Pod { namespace, name, uid } = &attachment.pod;
-        let is_its = |owner: &&mut Owner| {
-            (&owner.namespace, &owner.name) == (namespace, name) && (uid.is_none() || owner.uid == *uid)
+        let is_same_pod = |owner: &&mut VethOwner| {
+            owner.namespace == *namespace && owner.name == *name && (uid.is_none() || owner.uid == *uid)
         };
 
-        for owner in self.owners.values_mut().filter(is_its) {
+        for owner in self.owners.values_mut().filter(is_same_pod) {
             owner.other_interfaces.insert(attachment.id.interface.clone());
         }
     }
@@ -90,45 +120,34 @@ impl Locator {
         interfaces: &Interfaces,
         mut addresses: impl FnMut(&Peer) -> Vec<IpAddr>,
     ) {
-        let mut known_addresses = BTreeMap::new();
-        let mut addresses = |(interface, peer): Veth| {
-            known_addresses.entry(interface.index).or_insert_with(|| addresses(peer)).clone()
-        };
-        // Every namespace's, since any of them may have been given an address that another's status still shows.
+        let mut cache = BTreeMap::new();
+        let mut addresses =
+            |veth: Veth| cache.entry(veth.host.index).or_insert_with(|| addresses(veth.peer)).clone();
+
+        // The pods of every namespace count here, since any may have been given an address that another pod's
+        // status still shows.
         let local: Vec<_> = world.all_pods().filter(|known| known.is_local).collect();
         self.forget_stale(&local, interfaces);
         self.discover(&local, namespaces, interfaces, &mut addresses);
 
-        let departed = std::mem::take(&mut self.located);
-        for (index, owner) in &self.owners {
-            let present = local.iter().copied().find(|known| owner.is(known));
-            let known = present.or_else(|| departed.values().find(|known| owner.is(known)));
-            let (Some(known), Some(sandbox)) = (known, sandbox_of(*index, interfaces)) else { continue };
-            if !namespaces.contains(&owner.namespace) {
-                continue;
-            }
-            let attachment = |(interface, peer): Veth| Attachment {
-                host_interface: interface.name.clone(),
-                pod_interface: peer.name.clone(),
-                mac: peer.mac,
-                ips: self
-                    .owners
-                    .get(&interface.index)
-                    .map_or_else(|| addresses((interface, peer)), |owner| owner.ips.clone()),
-            };
+        let previous = std::mem::take(&mut self.located);
+        for (index, owner) in self.owners.iter().filter(|(_, owner)| namespaces.contains(&owner.namespace)) {
+            let current = local.iter().copied().find(|known| owner.matches(known));
+            let known = current.or_else(|| previous.values().find(|known| owner.matches(known)));
+            let Some(known) = known else { continue };
+            let Some(sandbox) = sandbox_of(*index, interfaces) else { continue };
+
             let mut pod = known.pod.clone();
-            pod.terminating |= present.is_none();
-            pod.attachments = veths(interfaces)
-                .filter(|(_, peer)| peer.namespace == Some(sandbox))
-                .map(attachment)
-                .collect();
-            pod.attachments.sort_by_key(|attachment| attachment.pod_interface != PRIMARY_INTERFACE);
+            pod.terminating |= current.is_none();
+            pod.attachments = self.attachments(sandbox, interfaces, &mut addresses);
             pod.other_interfaces = self.other_interfaces(sandbox, interfaces, &pod.attachments);
+
             // The status may still describe the sandbox before this one.
             if owner.is_certain && !pod.attachments.iter().any(|found| overlap(&found.ips, &pod.ips)) {
                 pod.ips.clear();
             }
-            // Owners come oldest first, so of two sandboxes the newer stays.
+
+            // Interface indexes grow, so if a pod has two sandboxes, the newer is inserted last and stays.
             self.located.insert(pod.uid.clone(), KnownPod { pod, ..known.clone() });
         }
     }
@@ -137,6 +156,7 @@ impl Locator {
     pub fn pods_in<'a>(&'a self, world: &'a World, namespace: &str) -> Vec<&'a Pod> {
         let others = world.pods_in(namespace).filter(|known| !self.located.contains_key(&known.pod.uid));
         let located = self.located.values().filter(|known| known.pod.namespace == namespace);
+
         others.chain(located).map(|known| &known.pod).collect()
     }
 
@@ -167,6 +187,29 @@ impl Locator {
         self.located.contains_key(&pod.uid)
     }
 
+    /// The veths that end in `sandbox`, the primary one first.
+    fn attachments(
+        &self,
+        sandbox: i32,
+        interfaces: &Interfaces,
+        addresses: &mut impl FnMut(Veth) -> Vec<IpAddr>,
+    ) -> Vec<Attachment> {
+        let attachment = |veth: Veth| Attachment {
+            host_interface: veth.host.name.clone(),
+            pod_interface: veth.peer.name.clone(),
+            mac: veth.peer.mac,
+            ips: match self.owners.get(&veth.host.index) {
+                Some(owner) => owner.ips.clone(),
+                None => addresses(veth),
+            },
+        };
+
+        let mut attachments: Vec<_> =
+            veths(interfaces).filter(|veth| veth.peer.namespace == Some(sandbox)).map(attachment).collect();
+        attachments.sort_by_key(|attachment| attachment.pod_interface != PRIMARY_INTERFACE);
+        attachments
+    }
+
     fn other_interfaces(
         &self,
         sandbox: i32,
@@ -176,29 +219,42 @@ impl Locator {
         let owners = self.owners.iter().filter(|(index, _)| sandbox_of(**index, interfaces) == Some(sandbox));
         let names = owners.flat_map(|(_, owner)| &owner.other_interfaces);
 
-        // The plugin's call is matched to no veth if it has neither a visible namespace nor an address.
+        // A veth is recorded here by mistake if the plugin's call had neither a visible namespace nor an address.
         names.filter(|name| veths.iter().all(|veth| veth.pod_interface != **name)).cloned().collect()
     }
 
+    /// Forgets the owners whose veth has gone, and those found by an address that can no longer be trusted.
     fn forget_stale(&mut self, local: &[&KnownPod], interfaces: &Interfaces) {
         let certain = self.owners.iter().filter(|(_, owner)| owner.is_certain);
-        let taken: BTreeSet<_> = certain.filter_map(|(index, _)| sandbox_of(*index, interfaces)).collect();
+        let certain_sandboxes: BTreeSet<_> =
+            certain.filter_map(|(index, _)| sandbox_of(*index, interfaces)).collect();
+
         self.owners.retain(|index, owner| {
             let Some(sandbox) = sandbox_of(*index, interfaces) else { return false };
-            let known = local.iter().find(|known| owner.is(known));
-            owner.uid = owner.uid.take().or(known.map(|known| known.runtime_uid.clone()));
-            let has_moved =
-                known.is_some_and(|known| !known.pod.ips.is_empty() && !overlap(&known.pod.ips, &owner.ips));
-            // An address is handed out again once its pod has gone, and so may be the wrong one's at first.
-            let is_reused = known.is_none() && local.iter().any(|known| overlap(&known.pod.ips, &owner.ips));
-            let is_contested = known.is_some_and(|known| is_contested(&known.pod, local));
-            owner.is_certain || !(has_moved || is_reused || is_contested || taken.contains(&sandbox))
+
+            let known = local.iter().find(|known| owner.matches(known));
+            if owner.uid.is_none() {
+                owner.uid = known.map(|known| known.runtime_uid.clone());
+            }
+
+            let is_doubtful = match known {
+                Some(KnownPod { pod, .. }) => {
+                    let has_moved = !pod.ips.is_empty() && !overlap(&pod.ips, &owner.ips);
+                    has_moved || is_contested(pod, local)
+                }
+                // The pod has gone and another has its address, so the veth may have been the other's all along.
+                None => local.iter().any(|known| overlap(&known.pod.ips, &owner.ips)),
+            };
+            owner.is_certain || !(is_doubtful || certain_sandboxes.contains(&sandbox))
         });
-        let certain: Vec<_> =
+
+        // Once the plugin has named a pod's veth, any that was found by address is not that pod's.
+        let certain_uids: Vec<_> =
             self.owners.values().filter(|owner| owner.is_certain).map(|owner| owner.uid.clone()).collect();
-        self.owners.retain(|_, owner| owner.is_certain || !certain.contains(&owner.uid));
+        self.owners.retain(|_, owner| owner.is_certain || !certain_uids.contains(&owner.uid));
     }
 
+    /// Finds by address the veths of the pods that have none yet.
     fn discover(
         &mut self,
         local: &[&KnownPod],
@@ -206,38 +262,29 @@ impl Locator {
         interfaces: &Interfaces,
         addresses: &mut impl FnMut(Veth) -> Vec<IpAddr>,
     ) {
-        let is_lost = |known: &&&KnownPod| {
+        let should_search = |known: &&KnownPod| {
             let pod = &known.pod;
             // A terminating pod's status keeps its address after its sandbox has given it up.
             namespaces.contains(&pod.namespace)
                 && !pod.terminating
                 && !pod.ips.is_empty()
-                && !self.owners.values().any(|owner| owner.is(known))
+                && !self.owners.values().any(|owner| owner.matches(known))
                 && !is_contested(pod, local)
         };
-        let mut lost: Vec<_> = local.iter().filter(is_lost).collect();
+        let mut unlocated: Vec<_> = local.iter().copied().filter(should_search).collect();
+
         // Of two pods with one address, the newer has it.
-        lost.sort_by_key(|known| std::cmp::Reverse(known.pod.created));
+        unlocated.sort_by_key(|known| std::cmp::Reverse(known.pod.created));
+
         let mut taken: BTreeSet<_> = self.owners.keys().map(|index| sandbox_of(*index, interfaces)).collect();
-        for KnownPod { pod, runtime_uid, .. } in lost {
-            let free = veths(interfaces).filter(|(_, peer)| !taken.contains(&peer.namespace));
-            let holders = free.filter(|veth| overlap(&addresses(*veth), &pod.ips));
-            // A secondary network may use the same addresses as the cluster's.
-            if let Some((interface, peer)) = holders.min_by_key(|(_, peer)| peer.name != PRIMARY_INTERFACE) {
-                taken.insert(peer.namespace);
-                let (namespace, name, uid) =
-                    (pod.namespace.clone(), pod.name.clone(), Some(runtime_uid.clone()));
-                self.owners.insert(
-                    interface.index,
-                    Owner {
-                        namespace,
-                        name,
-                        uid,
-                        ips: pod.ips.clone(),
-                        is_certain: false,
-                        other_interfaces: BTreeSet::new(),
-                    },
-                );
+        for known in unlocated {
+            let free = veths(interfaces).filter(|veth| !taken.contains(&veth.peer.namespace));
+            let with_address = free.filter(|veth| overlap(&addresses(*veth), &known.pod.ips));
+
+            // A secondary network may use the same addresses as the cluster's, so a primary interface wins.
+            if let Some(veth) = with_address.min_by_key(|veth| veth.peer.name != PRIMARY_INTERFACE) {
+                taken.insert(veth.peer.namespace);
+                self.owners.insert(veth.host.index, VethOwner::found_by_address(known));
             }
         }
     }
@@ -249,13 +296,11 @@ fn is_contested(pod: &Pod, local: &[&KnownPod]) -> bool {
     rivals.any(|other| !other.terminating && overlap(&other.ips, &pod.ips))
 }
 
-pub type Veth<'a> = (&'a Interface, &'a Peer);
-
-/// The veths that end in another network namespace.
 pub fn veths(interfaces: &Interfaces) -> impl Iterator<Item = Veth<'_>> {
-    interfaces
-        .iter()
-        .filter_map(|interface| Some((interface, interface.peer().filter(|peer| peer.namespace.is_some())?)))
+    interfaces.iter().filter_map(|host| {
+        let peer = host.peer().filter(|peer| peer.namespace.is_some())?;
+        Some(Veth { host, peer })
+    })
 }
 
 pub fn overlap(some: &[IpAddr], others: &[IpAddr]) -> bool {
@@ -281,7 +326,7 @@ mod tests {
 
     /// The host interfaces of each of `pods`, given as a name and the last byte of the status's address.
     /// A pod named `foreign` is in a namespace with no pipeline, and one named `leaving` is terminating.
-    fn locate(locator: &mut Locator, pods: &[(&str, u8)], wires: &[Wire]) -> Vec<String> {
+    fn locate(locator: &mut PodLocator, pods: &[(&str, u8)], wires: &[Wire]) -> Vec<String> {
         let mut world = World::default();
         for &(name, last) in pods {
             let namespace = if name == "foreign" { "b" } else { "a" };
@@ -296,6 +341,7 @@ mod tests {
             let known = KnownPod { pod, is_local: true, runtime_uid: name.into() };
             world.pods.entry(namespace.into()).or_default().insert(name.into(), known);
         }
+
         let interface = |&(index, sandbox, name, last): &Wire| {
             let peer =
                 Peer { namespace: Some(sandbox), name: name.into(), mac: [last; 6], ..Peer::default() };
@@ -309,6 +355,7 @@ mod tests {
         locator.update(&world, &["a".into()].into(), &wires.iter().map(interface).collect(), |peer| {
             vec![ip(peer.mac[0])]
         });
+
         let places = |pod: &&Pod| {
             Vec::from_iter(pod.attachments.iter().map(|at| format!("{}@{}", pod.name, at.host_interface)))
         };
@@ -318,13 +365,14 @@ mod tests {
     #[test]
     fn a_pod_is_found_by_its_address_with_its_primary_interface_first() {
         let wires = [(1, 0, "net1", 9), (2, 0, "eth0", 1), (3, 1, "net1", 1), (4, 1, "eth0", 2)];
-        assert_eq!(locate(&mut Locator::default(), &[("web", 1)], &wires), ["web@v2", "web@v1"]);
+        assert_eq!(locate(&mut PodLocator::default(), &[("web", 1)], &wires), ["web@v2", "web@v1"]);
     }
 
     #[test]
     fn a_pod_stays_bound_when_interfaces_change_addresses_but_follows_its_status() {
-        let mut locator = Locator::default();
+        let mut locator = PodLocator::default();
         locate(&mut locator, &[("web", 1)], &[(2, 0, "eth0", 1)]);
+
         let swapped = [(1, 1, "eth0", 1), (2, 0, "eth0", 7), (3, 2, "eth0", 3)];
         assert_eq!(locate(&mut locator, &[("web", 1)], &swapped), ["web@v2"]);
         assert_eq!(locate(&mut locator, &[("web", 3)], &swapped), ["web@v3"]);
@@ -332,7 +380,9 @@ mod tests {
 
     #[test]
     fn a_deleted_pod_stays_until_its_veth_goes() {
-        let (mut locator, wires) = (Locator::default(), [(2, 0, "eth0", 1)]);
+        let mut locator = PodLocator::default();
+        let wires = [(2, 0, "eth0", 1)];
+
         locate(&mut locator, &[("web", 1)], &wires);
         assert_eq!(locate(&mut locator, &[], &wires), ["web@v2"]);
         assert!(locate(&mut locator, &[], &[]).is_empty() && locator.owners.is_empty());
@@ -340,7 +390,9 @@ mod tests {
 
     #[test]
     fn a_stale_status_takes_no_veth_from_another_namespace() {
-        let (mut locator, wires) = (Locator::default(), [(2, 0, "eth0", 1)]);
+        let mut locator = PodLocator::default();
+        let wires = [(2, 0, "eth0", 1)];
+
         assert!(locate(&mut locator, &[("leaving", 1)], &wires).is_empty());
         assert_eq!(locate(&mut locator, &[("web", 1)], &wires), ["web@v2"]);
         assert!(locate(&mut locator, &[("web", 1), ("foreign", 1)], &wires).is_empty());
@@ -351,9 +403,11 @@ mod tests {
 
     #[test]
     fn the_plugins_word_beats_a_stale_status() {
-        let (mut locator, wires) = (Locator::default(), [(1, 0, "eth0", 1), (2, 1, "eth0", 2)]);
+        let mut locator = PodLocator::default();
+        let wires = [(1, 0, "eth0", 1), (2, 1, "eth0", 2)];
         assert_eq!(locate(&mut locator, &[("web", 1)], &wires), ["web@v1"]);
-        let owner = Owner {
+
+        let owner = VethOwner {
             namespace: "a".into(),
             name: "web".into(),
             uid: None,

@@ -1,29 +1,62 @@
 //! Makes the datapath equal a [`World`], and reports on it. It does no I/O but the datapath's.
+//!
+//! The engine is level-triggered, like a Kubernetes controller. Its owner edits [`Engine::world`] and asks for a
+//! *pass*. A pass looks at the whole world, not at what has changed, so it is always safe to repeat one.
+//!
+//! # From a desired state to a swapped program
+//!
+//! Say that the pipeline `shop/firewall` runs revision A, and the operator releases revision B. The next pass
+//! takes these steps:
+//!
+//! | Step | Module | What happens | Packets meet |
+//! | --- | --- | --- | --- |
+//! | Locate | `locator` | The selected pod `web` is found behind `veth17`. | A |
+//! | Propose | `tracker` | B's ports are bound (port 1 is `veth17`), and the entries are planned for B's tables. | A |
+//! | Load | `reconcile` | The datapath loads B beside A and fills its tables. Nothing leads to B yet. | A |
+//! | Record | `checkpoint` | The engine saves that B runs, so that a restarted agent knows. | A |
+//! | Apply | `reconcile` | The datapath points the hook of `veth17` at B in one write, and retires A. | B |
+//! | Report | `report`, `coverage` | The [`EngineStatus`] names B, and lists the selected pods that lack it. | B |
+//!
+//! If B's artifact has not arrived, the entries do not fit B's tables, or the kernel rejects B, the pass applies
+//! A instead, and the report says why. A keeps following pods and entries for as long as it runs.
+//!
+//! # The cut-off guard
+//!
+//! A pipeline on a node's uplink can drop the agent's own connection to the API server, and then no correction
+//! could reach the node. So a change to such a pipeline is *on trial* for two minutes, during which the agent
+//! probes the API server every second:
+//!
+//! ```text
+//!  0 s  a new entry drops all TCP on the uplink
+//!  1 s  the probes start to time out
+//! 12 s  the engine rolls the pipeline back, and reports CutOffFromApiServer
+//! 13 s  a probe is answered, so the rollback stays until the pipeline or one of its objects is edited
+//! ```
+//!
+//! Had the probes failed for 12 more seconds, the entry would not have been the cause, and the engine would have
+//! applied it again. `guard` makes these decisions, and `rollback` carries them out.
 
 mod admission;
+mod checkpoint;
 mod controllers;
 mod coverage;
+mod deprecated;
 mod desired;
 mod guard;
 mod handle;
 mod locator;
-mod memory;
+mod pass_metrics;
 mod platform;
 mod reconcile;
 mod report;
+mod rollback;
 mod tracker;
-mod undo;
 mod world;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use controllers::{Device, Devices};
-pub use coverage::Coverage;
-pub(crate) use desired::{enforcement, tier};
-pub use guard::Contact;
-pub use handle::{Handle, Stopped};
 use p4k_artifact::state::PipelineState;
 use p4k_artifact::{Artifact, PortId};
 use p4k_crds::PipelineReport;
@@ -31,47 +64,58 @@ use p4k_crds::release::Revision;
 use p4k_datapath::{Datapath, Error, PortStatus};
 use p4k_plan::{PipelineName, Pod, Ports, Reach};
 use tokio::sync::watch;
-pub use world::{ArtifactProblem, KnownPod, Wanted, World};
 
+use self::checkpoint::Checkpoint;
 use self::controllers::Controllers;
-use self::guard::Guard;
-use self::locator::Locator;
-use self::memory::Memory;
+pub use self::controllers::{Device, Devices};
+pub use self::coverage::Coverage;
+#[allow(deprecated)]
+pub use self::deprecated::{Contact, Status, Wanted};
+pub(crate) use self::desired::{enforcement, tier};
+use self::guard::CutOffGuard;
+pub use self::guard::ProbeOutcome;
+pub use self::handle::{Handle, Stopped};
+use self::locator::PodLocator;
+pub use self::pass_metrics::PassMetrics;
+use self::rollback::Snapshots;
 use self::tracker::Tracker;
-use self::undo::Exposure;
-use crate::metrics::Passes;
+pub use self::world::{ArtifactProblem, DesiredPipeline, KnownPod, World};
 
-/// How often everything is looked at again although nothing is known to have changed.
-const RESYNC: Duration = Duration::from_secs(30);
+/// How often everything is checked again although nothing is known to have changed.
+const RESYNC_INTERVAL: Duration = Duration::from_secs(30);
 /// How soon a pass that left something undone is repeated.
-const RETRY: Duration = Duration::from_secs(2);
+const RETRY_DELAY: Duration = Duration::from_secs(2);
 
+/// Owns a machine's datapath. [`Handle::spawn`] runs it on a thread of its own.
 pub struct Engine {
-    /// Call [`Self::touch`] after changing it.
+    /// Call [`Self::request_pass`] after changing it.
     pub world: World,
     controllers: Controllers,
-    passes: Passes,
+    metrics: PassMetrics,
     datapath: Datapath,
     trackers: BTreeMap<PipelineName, Tracker>,
-    locator: Locator,
-    memory: Memory,
-    guard: Option<Guard<Exposure>>,
-    /// How each pipeline last ran while it saw no host interface's frames.
-    unexposed: Exposure,
-    last_undone: BTreeSet<PipelineName>,
-    status: watch::Sender<Option<Status>>,
+    locator: PodLocator,
+    checkpoint: Checkpoint,
+    /// Absent under `p4k run`, which has no API server to lose.
+    guard: Option<CutOffGuard<Snapshots>>,
+    /// How each pipeline last ran while it could not cut the node off. A rollback of the change that first put
+    /// it on a host interface returns to this.
+    unguarded: Snapshots,
+    /// The pipelines to restore if the rollback turns out not to help.
+    rolled_back: BTreeSet<PipelineName>,
+    status: watch::Sender<Option<EngineStatus>>,
     started: Instant,
     next_pass: Instant,
     next_resync: Instant,
-    has_objects_to_keep: bool,
+    has_unsaved_objects: bool,
     follows_every_pod: bool,
-    /// Why new pods would not be held.
+    /// Why the CNI plugin would not hold new pods.
     plugin_problem: Option<String>,
 }
 
 /// The outcome of a pass.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Status {
+pub struct EngineStatus {
     pub pipelines: Vec<PipelineReport>,
     /// The namespaces that have a pipeline for this node.
     pub namespaces: BTreeSet<String>,
@@ -96,60 +140,57 @@ pub struct Running<'a> {
 impl Engine {
     /// Carries on from where the last engine on this datapath stopped.
     pub fn new(datapath: Datapath) -> Result<Self, Error> {
-        let memory = Memory::recall(&datapath)?;
-        let (mut trackers, mut unexposed) = (BTreeMap::new(), Exposure::new());
-        for (name, (tracker, snapshot)) in memory.trackers(&datapath) {
-            unexposed.extend(snapshot.map(|snapshot| (name.clone(), snapshot)));
-            trackers.insert(name, tracker);
+        let checkpoint = Checkpoint::load(&datapath)?;
+
+        let mut trackers = BTreeMap::new();
+        let mut unguarded = Snapshots::new();
+        for (name, restored) in checkpoint.restore_pipelines(&datapath) {
+            if let Some(snapshot) = restored.snapshot {
+                unguarded.insert(name.clone(), snapshot);
+            }
+            trackers.insert(name, restored.tracker);
         }
-        let mut locator = Locator::default();
-        locator.owners = memory.overview.owners.clone();
+
+        let mut locator = PodLocator::default();
+        locator.owners = checkpoint.overview.owners.clone();
+
         let now = Instant::now();
         Ok(Self {
             world: World::default(),
             controllers: Controllers::default(),
-            passes: Passes::default(),
+            metrics: PassMetrics::default(),
             datapath,
             trackers,
             locator,
-            memory,
+            checkpoint,
             guard: None,
-            unexposed,
-            last_undone: BTreeSet::new(),
+            unguarded,
+            rolled_back: BTreeSet::new(),
             status: watch::Sender::new(None),
             started: now,
             next_pass: now,
-            next_resync: now + RESYNC,
-            has_objects_to_keep: false,
+            next_resync: now + RESYNC_INTERVAL,
+            has_unsaved_objects: false,
             follows_every_pod: false,
             plugin_problem: None,
         })
     }
 
-    /// Has changes on host interfaces undone when [`Self::hear`] reports silence after them.
-    pub fn guard_host_interfaces(&mut self) {
-        // What ran before a restart is a state to go back to, unless it was itself on trial.
-        if !self.memory.overview.on_trial.is_empty() {
-            self.unexposed.clear();
-        }
-        self.guard = Some(Guard::settled_at(Exposure::new()));
-    }
-
-    /// While there is one, no pipeline that selects pods is reported as fully in effect.
+    /// While the CNI plugin has a problem, no pipeline that selects pods is reported as fully in effect.
     pub(crate) fn set_plugin_problem(&mut self, problem: Option<String>) {
-        if problem != self.plugin_problem {
-            tracing::info!(
-                problem,
-                "the CNI plugin is {}",
-                if problem.is_some() { "not in place" } else { "in place" }
-            );
-            self.plugin_problem = problem;
-            self.touch();
+        if problem == self.plugin_problem {
+            return;
         }
+
+        let state = if problem.is_some() { "not in place" } else { "in place" };
+        tracing::info!(problem, "the CNI plugin is {state}");
+
+        self.plugin_problem = problem;
+        self.request_pass();
     }
 
-    /// Asks for a pass.
-    pub fn touch(&mut self) {
+    /// Has the engine's thread make a pass once it has served the requests that are waiting.
+    pub fn request_pass(&mut self) {
         self.next_pass = Instant::now();
     }
 
@@ -160,16 +201,20 @@ impl Engine {
         if !self.world.is_complete {
             return;
         }
-        let pipelines = self.pass().unwrap_or_else(|error| self.reports_after(&error));
+
+        let pipelines = self.pass().unwrap_or_else(|error| self.report_failed_pass(&error));
         if pipelines.iter().any(|report| report.waiting.is_some()) {
-            self.next_pass = Instant::now() + RETRY;
+            self.next_pass = Instant::now() + RETRY_DELAY;
         }
-        self.has_objects_to_keep = true;
+
+        self.has_unsaved_objects = true;
         self.follows_every_pod = self.trackers.values().any(Tracker::selects_namespaces);
-        self.follow_programs();
-        self.passes.seconds.observe(started.elapsed().as_secs_f64());
+        self.sync_devices();
+
+        self.metrics.seconds.observe(started.elapsed().as_secs_f64());
         tracing::debug!(took = ?started.elapsed(), "made a pass");
-        let status = Some(Status {
+
+        let status = Some(EngineStatus {
             pipelines,
             namespaces: self.world.namespaces_here(),
             reach: self.reach(),
@@ -187,24 +232,25 @@ impl Engine {
     }
 
     /// Absent until the first pass.
-    pub fn status(&self) -> Option<Status> {
+    pub fn status(&self) -> Option<EngineStatus> {
         self.status.borrow().clone()
     }
 
     pub fn running(&self, name: &PipelineName) -> Option<Running<'_>> {
         let tracker = self.trackers.get(name)?;
-        let (stage, ports, statuses) = (tracker.running.as_ref()?, &tracker.ports, &tracker.statuses);
+        let running = tracker.running.as_ref()?;
+
         Some(Running {
             uid: &tracker.uid,
             declared: &tracker.declared,
-            revision: &stage.revision,
-            artifact: &stage.artifact,
-            ports,
-            statuses,
+            revision: &running.revision,
+            artifact: &running.artifact,
+            ports: &tracker.ports,
+            statuses: &tracker.statuses,
         })
     }
 
-    /// As of the last pass. Absent if no port selects pods.
+    /// The pipeline's coverage of pods as of the last pass. Absent if no port selects pods.
     pub fn coverage(&self, name: &PipelineName) -> Option<&Coverage> {
         self.trackers.get(name)?.coverage.as_ref()
     }
@@ -214,51 +260,64 @@ impl Engine {
         self.locator.pods_in(&self.world, namespace)
     }
 
-    /// What is due by the clock, and is not worth holding up a pass for.
-    pub fn do_chores(&mut self) {
-        if std::mem::take(&mut self.has_objects_to_keep)
-            && let Err(error) = self.memory.keep_objects(&self.datapath, &self.trackers)
+    /// Saves state, expires learnt entries and looks for drift. None of it is worth delaying a pass for.
+    pub fn run_periodic_tasks(&mut self) {
+        if std::mem::take(&mut self.has_unsaved_objects)
+            && let Err(error) = self.checkpoint.save_objects(&self.datapath, &self.trackers)
         {
             tracing::warn!(%error, "cannot note the objects in effect");
         }
         self.controllers.save(&self.datapath);
+
         for state in self.datapath.pipelines().filter_map(|name| self.datapath.state(name)) {
             if let Err(error) = state.expire() {
                 tracing::warn!(%error, "cannot expire learnt entries");
             }
         }
+
         if self.datapath.has_drifted().unwrap_or(false) {
-            self.touch();
+            self.request_pass();
         }
+
         if self.next_resync <= Instant::now() {
-            self.next_resync = Instant::now() + RESYNC;
-            self.trackers.values_mut().for_each(|tracker| tracker.refusal = None);
+            self.next_resync = Instant::now() + RESYNC_INTERVAL;
+            for tracker in self.trackers.values_mut() {
+                tracker.load_failure = None;
+            }
             self.datapath.recheck();
-            self.touch();
+            self.request_pass();
         }
     }
 
-    fn remember_overview(&mut self) {
+    fn save_overview(&mut self) {
         let on_trial = self.interfaces_on_trial();
-        if let Err(error) =
-            self.memory.keep_overview(&self.datapath, &self.trackers, &self.locator.owners, on_trial)
-        {
+        let owners = &self.locator.owners;
+
+        if let Err(error) = self.checkpoint.save_overview(&self.datapath, &self.trackers, owners, on_trial) {
             tracing::warn!(%error, "cannot note the pipelines' revisions and port numbers");
         }
     }
 
-    /// The last reports, each waiting for the pass that has just failed.
-    fn reports_after(&mut self, error: &Error) -> Vec<PipelineReport> {
+    /// Schedules a retry, and returns the last reports with `error` as what each pipeline waits for.
+    fn report_failed_pass(&mut self, error: &Error) -> Vec<PipelineReport> {
         tracing::error!(%error, "cannot update the datapath; retrying");
-        self.passes.errors.inc();
-        self.next_pass = Instant::now() + RETRY;
-        let last = self.status().unwrap_or_default().pipelines;
-        let report = |(name, tracker): (&PipelineName, &mut Tracker)| {
-            tracker.holds_its_state = false;
-            let known = last.iter().find(|report| report.uid == tracker.uid).cloned().unwrap_or_default();
-            let (namespace, name, uid) = (name.namespace.clone(), name.name.clone(), tracker.uid.clone());
-            PipelineReport { namespace, name, uid, waiting: Some(error.to_string()), ..known }
-        };
-        self.trackers.iter_mut().map(report).collect()
+        self.metrics.errors.inc();
+        self.next_pass = Instant::now() + RETRY_DELAY;
+
+        let last_reports = self.status().unwrap_or_default().pipelines;
+        let mut reports = Vec::new();
+        for (name, tracker) in &mut self.trackers {
+            tracker.is_state_applied = false;
+
+            let last = last_reports.iter().find(|report| report.uid == tracker.uid);
+            reports.push(PipelineReport {
+                namespace: name.namespace.clone(),
+                name: name.name.clone(),
+                uid: tracker.uid.clone(),
+                waiting: Some(error.to_string()),
+                ..last.cloned().unwrap_or_default()
+            });
+        }
+        reports
     }
 }

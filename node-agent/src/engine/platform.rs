@@ -1,4 +1,4 @@
-//! What pipelines reach beyond their own namespaces.
+//! The pods and namespaces that platform pipelines select outside their own namespaces.
 
 use std::collections::BTreeSet;
 
@@ -24,9 +24,9 @@ impl Engine {
 
     /// The namespaces whose pods the ports of platform pipelines may select, now or after a change of labels.
     pub(super) fn reach(&self) -> Reach {
-        let ports =
-            self.world.pipelines_here().flat_map(|(name, _)| self.specs(name)).flat_map(|spec| &spec.ports);
-        let selectors = ports.filter_map(|port| port.namespace_selector.as_ref());
+        let specs = self.world.pipelines_here().flat_map(|(name, _)| self.specs(name));
+        let selectors =
+            specs.flat_map(|spec| &spec.ports).filter_map(|port| port.namespace_selector.as_ref());
 
         selectors.map(Reach::of).fold(Reach::default(), Reach::union)
     }
@@ -34,7 +34,7 @@ impl Engine {
     /// The namespaces whose pods' veths must be found.
     pub(super) fn namespaces_to_locate(&self) -> BTreeSet<String> {
         let reach = self.reach();
-        // A deleted pod keeps its pipelines until its veth goes, although its namespace may have no other.
+        // A deleted pod keeps its pipelines until its veth goes, even if the world has no other pod in its namespace.
         let known = self.world.pods.keys().chain(self.locator.namespaces());
 
         let mut namespaces = self.world.namespaces_here();
@@ -42,11 +42,11 @@ impl Engine {
         namespaces
     }
 
-    /// The spec that is wanted and the one that runs, which differ while a change is on its way or refused.
+    /// The spec that is desired and the one that runs, which differ while a change is on its way or refused.
     pub(super) fn specs(&self, name: &PipelineName) -> impl Iterator<Item = &P4PipelineSpec> + use<'_> {
-        let wanted = self.world.pipelines.get(name).and_then(|wanted| wanted.spec());
+        let desired = self.world.pipelines.get(name).and_then(|desired| desired.spec());
         let tracked = self.trackers.get(name).into_iter().flat_map(|tracker| tracker.specs());
 
-        wanted.into_iter().chain(tracked)
+        desired.into_iter().chain(tracked)
     }
 }

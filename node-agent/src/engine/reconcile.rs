@@ -1,91 +1,85 @@
 //! One pass: plan every pipeline, make the kernel equal the plans, and report.
 
 use p4k_crds::{P4PipelineSpec, PipelineReport};
-use p4k_datapath::{Desired, Error, PortStatus};
+use p4k_datapath::{self as datapath, Desired, Error, PortStatus, Report};
 use p4k_plan::PipelineName;
 
-use super::coverage::Cover;
-use super::desired::{Proposals, desired};
+use super::coverage::CoverageCheck;
+use super::desired::{self, Proposals};
 use super::tracker::{Proposal, Tracker};
-use super::{Engine, Wanted, report};
+use super::world::DesiredPipeline;
+use super::{Engine, report};
 
 impl Engine {
     pub(super) fn pass(&mut self) -> Result<Vec<PipelineReport>, Error> {
-        let namespaces = self.namespaces_to_locate();
-        if !namespaces.is_empty() {
-            let survey = self.datapath.survey();
-            let interfaces = survey.interfaces()?;
-            let addresses = |peer: &_| {
-                survey.addresses(peer).inspect_err(|error| tracing::warn!(%error)).unwrap_or_default()
-            };
-            self.locator.update(&self.world, &namespaces, &interfaces, addresses);
+        self.locate_pods()?;
+
+        // A pipeline that was deleted and created again is removed first, so that the new one inherits nothing.
+        let any_recreated = self.forget_deleted();
+        if any_recreated {
+            self.converge()?;
         }
-        if self.forget_deleted() {
-            // One that was deleted and created again goes first, so that the new one inherits nothing.
-            self.converge(false)?;
-        }
-        self.converge(true)
+
+        self.track_new();
+        self.converge()
     }
 
-    /// Returns whether a pipeline has given way to another of the same name.
+    fn locate_pods(&mut self) -> Result<(), Error> {
+        let namespaces = self.namespaces_to_locate();
+        if namespaces.is_empty() {
+            return Ok(());
+        }
+
+        let survey = self.datapath.survey();
+        let interfaces = survey.interfaces()?;
+        let addresses =
+            |peer: &_| survey.addresses(peer).inspect_err(|error| tracing::warn!(%error)).unwrap_or_default();
+
+        self.locator.update(&self.world, &namespaces, &interfaces, addresses);
+        Ok(())
+    }
+
+    /// Returns whether a deleted pipeline has been replaced by another of the same name.
     fn forget_deleted(&mut self) -> bool {
         let here: Vec<_> = self.world.pipelines_here().collect();
         let is_here = |name: &PipelineName, tracker: &Tracker| {
-            here.iter().any(|(other, wanted)| *other == name && wanted.uid == tracker.uid)
+            here.iter().any(|(other, desired)| *other == name && desired.uid == tracker.uid)
         };
-        let gone: Vec<_> = self.trackers.extract_if(.., |name, tracker| !is_here(name, tracker)).collect();
-        gone.iter().any(|(name, _)| here.iter().any(|(other, _)| *other == name))
+
+        let deleted: Vec<_> = self.trackers.extract_if(.., |name, tracker| !is_here(name, tracker)).collect();
+        deleted.iter().any(|(name, _)| here.iter().any(|(other, _)| *other == name))
     }
 
-    fn converge(&mut self, with_new: bool) -> Result<Vec<PipelineReport>, Error> {
-        for (name, wanted) in
-            self.world.pipelines_here().filter(|(_, wanted)| with_new && wanted.revision.is_some())
-        {
-            self.trackers.entry(name.clone()).or_insert_with(|| Tracker::new(wanted.uid.clone()));
+    fn track_new(&mut self) {
+        let released = self.world.pipelines_here().filter(|(_, desired)| desired.revision.is_some());
+
+        for (name, desired) in released {
+            self.trackers.entry(name.clone()).or_insert_with(|| Tracker::new(desired.uid.clone()));
         }
+    }
+
+    /// Makes the kernel run the tracked pipelines, and no others.
+    fn converge(&mut self) -> Result<Vec<PipelineReport>, Error> {
         let names: Vec<_> = self.trackers.keys().cloned().collect();
         let mut proposals: Proposals =
             names.into_iter().map(|name| (name.clone(), self.propose(&name))).collect();
         self.load_new_revisions(&mut proposals)?;
+
         for (name, tracker) in &mut self.trackers {
-            tracker.ports = proposals[name].run.as_ref().map(|run| run.ports.clone()).unwrap_or_default();
-            tracker.declared =
-                proposals[name].run.as_ref().map(|run| run.plan.state.clone()).unwrap_or_default();
+            let planned = proposals[name].planned.as_ref();
+            tracker.ports = planned.map(|planned| planned.ports.clone()).unwrap_or_default();
+            tracker.declared = planned.map(|planned| planned.plan.state.clone()).unwrap_or_default();
             tracker.numbers = tracker.ports.numbers.clone();
         }
-        // A change may cut the node off at once, so it is on trial, and on record, before it is made.
-        self.watch_exposure();
-        self.remember_overview();
+
+        // A change may cut the node off at once, so its trial is started and saved before it is made.
+        self.put_changes_on_trial();
+        self.save_overview();
+
         let desired = self.desired(&proposals);
-        let mut outcomes = self.datapath.apply(&desired)?;
+        let outcomes = self.datapath.apply(&desired)?;
 
-        let local_pods = self.locator.local_pods(&self.world);
-        let mut reports = Vec::new();
-        for (name, proposal) in proposals {
-            let outcome = outcomes.remove(&name).unwrap_or_default();
-            let Some(tracker) = self.trackers.get_mut(&name) else { continue };
-
-            let wanted = self.world.pipelines.get(&name).and_then(Wanted::spec);
-            let cover = match &proposal.run {
-                Some(run) => Some(Cover::running(&run.spec, &run.ports, &outcome.ports)),
-                None => wanted.map(|spec| Cover::not_running(&name.namespace, spec)),
-            };
-            let is_same_revision = proposal.run.as_ref().is_some_and(|run| run.new_revision.is_none());
-            let before = tracker.coverage.take().filter(|_| is_same_revision);
-            tracker.coverage = cover.and_then(|cover| cover.assess(&local_pods, before.as_ref()));
-            reports.push(report::report(&name, tracker, proposal, &outcome, self.plugin_problem.as_deref()));
-
-            for (id, status) in
-                outcome.ports.iter().filter(|(id, status)| tracker.statuses.get(id) != Some(status))
-            {
-                if let PortStatus::Tc { why_not_xdp: Some(why) } = status {
-                    tracing::info!(pipeline = %name, port = id.0, why, "running in TC, not XDP");
-                }
-            }
-            tracker.holds_its_state = outcome.program_error.is_none() && outcome.state_error.is_none();
-            tracker.statuses = outcome.ports;
-        }
-        Ok(reports)
+        Ok(self.record_outcomes(proposals, outcomes))
     }
 
     fn propose(&mut self, name: &PipelineName) -> Proposal {
@@ -97,25 +91,33 @@ impl Engine {
             self.locator.pods_in(&self.world, &name.namespace)
         };
 
-        let found = self.trackers.get_mut(name).zip(self.world.pipelines.get(name));
-        found.map(|(tracker, wanted)| tracker.propose(name, wanted, &self.world, &pods)).unwrap_or_default()
+        match (self.trackers.get_mut(name), self.world.pipelines.get(name)) {
+            (Some(tracker), Some(desired)) => tracker.propose(name, desired, &self.world, &pods),
+            _ => Proposal::default(),
+        }
     }
 
-    /// A revision that the kernel refuses gives way to the one that runs, ports and all.
+    /// Loads the new revisions without switching to them. Where one does not load, its proposal is replaced by
+    /// one for the running revision, so that the pipeline keeps its old ports as well as its old program.
     fn load_new_revisions(&mut self, proposals: &mut Proposals) -> Result<(), Error> {
-        let new = |(name, proposal): (&PipelineName, &Proposal)| {
-            Some((name.clone(), proposal.run.as_ref()?.new_revision.clone()?))
-        };
-        let new: Vec<_> = proposals.iter().filter_map(new).collect();
-        if new.is_empty() {
+        let new_revisions: Vec<_> = proposals
+            .iter()
+            .filter_map(|(name, proposal)| {
+                Some((name.clone(), proposal.planned.as_ref()?.new_revision.clone()?))
+            })
+            .collect();
+        if new_revisions.is_empty() {
             return Ok(());
         }
+
         let desired = self.desired(proposals);
         let errors = self.datapath.load(&desired)?;
-        for (name, revision) in new {
+
+        for (name, revision) in new_revisions {
             let Some(tracker) = self.trackers.get_mut(&name) else { continue };
+
             if let Some(error) = errors.get(&name) {
-                tracker.refusal = Some(report::refusal(revision, error));
+                tracker.load_failure = Some(report::load_failure(revision, error));
                 proposals.insert(name.clone(), self.propose(&name));
             } else {
                 tracker.promote();
@@ -124,14 +126,55 @@ impl Engine {
         Ok(())
     }
 
+    /// The datapath's input: the proposals, with what P4Runtime controllers have written laid over them.
     fn desired(&self, proposals: &Proposals) -> Desired {
-        let mut desired = desired(proposals);
+        let mut desired = desired::from_proposals(proposals);
+
         for (name, tracker) in &self.trackers {
-            let run = proposals.get(name).and_then(|proposal| proposal.run.as_ref());
-            if let Some((run, pipeline)) = run.zip(desired.get_mut(name)) {
-                self.controllers.overlay(&tracker.uid, &run.spec, pipeline);
+            let planned = proposals.get(name).and_then(|proposal| proposal.planned.as_ref());
+            if let Some((planned, pipeline)) = planned.zip(desired.get_mut(name)) {
+                self.controllers.overlay(&tracker.uid, &planned.spec, pipeline);
             }
         }
         desired
+    }
+
+    /// Updates each tracker with what the datapath did, and returns the reports.
+    fn record_outcomes(&mut self, proposals: Proposals, mut outcomes: Report) -> Vec<PipelineReport> {
+        let local_pods = self.locator.local_pods(&self.world);
+        let plugin_problem = self.plugin_problem.as_deref();
+
+        let mut reports = Vec::new();
+        for (name, proposal) in proposals {
+            let outcome = outcomes.remove(&name).unwrap_or_default();
+            let Some(tracker) = self.trackers.get_mut(&name) else { continue };
+
+            let planned = proposal.planned.as_ref();
+            let desired_spec = self.world.pipelines.get(&name).and_then(DesiredPipeline::spec);
+            let check = match planned {
+                Some(planned) => Some(CoverageCheck::running(&planned.spec, &planned.ports, &outcome.ports)),
+                None => desired_spec.map(|spec| CoverageCheck::not_running(&name.namespace, spec)),
+            };
+            let is_same_revision = planned.is_some_and(|planned| planned.new_revision.is_none());
+            let previous = tracker.coverage.take().filter(|_| is_same_revision);
+            tracker.coverage = check.and_then(|check| check.assess(&local_pods, previous.as_ref()));
+
+            reports.push(report::pipeline_report(&name, tracker, proposal, &outcome, plugin_problem));
+            log_new_tc_fallbacks(&name, tracker, &outcome);
+
+            tracker.is_state_applied = outcome.program_error.is_none() && outcome.state_error.is_none();
+            tracker.statuses = outcome.ports;
+        }
+        reports
+    }
+}
+
+fn log_new_tc_fallbacks(name: &PipelineName, tracker: &Tracker, outcome: &datapath::PipelineReport) {
+    for (id, status) in &outcome.ports {
+        if let PortStatus::Tc { why_not_xdp: Some(why) } = status
+            && tracker.statuses.get(id) != Some(status)
+        {
+            tracing::info!(pipeline = %name, port = id.0, why, "running in TC, not XDP");
+        }
     }
 }

@@ -1,4 +1,8 @@
-//! One pipeline's way from the revision that runs to the one that is wanted.
+//! Follows one pipeline from the revision that runs to the one that is desired.
+//!
+//! In each pass a [`Tracker`] proposes what to ask of the datapath. That is the next revision if its artifact has
+//! arrived, the objects fit it, and it has not just failed to load. Otherwise it is the running revision, planned
+//! again for the present pods and objects. The next revision is the released one, except during a [`Rollback`].
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,28 +16,37 @@ use p4k_plan::{
     Binding, Catalog, Endpoint, Misfit, Objects, PipelineName, Plan, Planner, Pod, PortNumbers, Ports, Site,
 };
 
-use super::{ArtifactProblem, Coverage, Wanted, World};
+use super::coverage::Coverage;
+use super::world::{ArtifactProblem, DesiredPipeline, World};
 
+const CUT_OFF_MESSAGE: &str = "the last change cut this node off from the API server, so the agent undid it; \
+                               it is not tried again until the pipeline or one of its objects changes";
+
+/// What the engine knows of one pipeline between passes.
 #[derive(Debug, Default)]
 pub struct Tracker {
     pub uid: String,
-    pub running: Option<Stage>,
-    /// Kept while it waits, for its planner's cache.
-    candidate: Option<Stage>,
-    /// The revision that the kernel would not take. It is tried again now and then.
-    pub refusal: Option<Failure>,
-    pub freeze: Option<Freeze>,
+    pub running: Option<RevisionState>,
+    /// The next revision. It is kept between passes so that its planner's cache is too.
+    candidate: Option<RevisionState>,
+    /// Why the next revision did not load. It is not tried again until the resync clears this.
+    pub load_failure: Option<Failure>,
+    pub rollback: Option<Rollback>,
+    /// Lets each pod keep its port number from pass to pass.
     pub numbers: PortNumbers,
-    /// As last applied.
+    /// The ports as last applied.
     pub ports: Ports,
+    /// The state that the resources ask for, without what controllers add.
     pub declared: PipelineState,
     pub statuses: BTreeMap<PortId, PortStatus>,
-    pub holds_its_state: bool,
+    /// Whether the last pass put both the program and all of its state in the kernel.
+    pub is_state_applied: bool,
     pub coverage: Option<Coverage>,
 }
 
+/// A revision, its compiled program, and the planner that fits objects to that program.
 #[derive(Debug)]
-pub struct Stage {
+pub struct RevisionState {
     pub revision: Revision,
     pub artifact: Arc<Artifact>,
     pub planner: Planner,
@@ -49,23 +62,26 @@ pub struct Snapshot {
 
 /// Holds a pipeline at a snapshot, or off the node, until its resources change.
 #[derive(Debug)]
-pub struct Freeze {
-    /// Identifies the resources that were undone.
-    pub resources: String,
+pub struct Rollback {
+    /// The [`fingerprint`] of the resources that cut the node off.
+    pub fingerprint: String,
+    /// Absent if the pipeline did not run before the change.
     program: Option<(Revision, Arc<Artifact>)>,
     catalog: Catalog,
 }
 
-/// What to ask of the datapath, and what stands between that and what is wanted.
+/// What to ask of the datapath, and why that falls short of what is desired, if it does.
 #[derive(Debug, Default)]
 pub struct Proposal {
-    pub run: Option<Run>,
+    /// Absent if nothing is to run.
+    pub planned: Option<PlannedPipeline>,
     pub failure: Option<Failure>,
     pub waiting: Option<String>,
 }
 
+/// A revision with its ports bound and its tables planned for this node.
 #[derive(Debug)]
-pub struct Run {
+pub struct PlannedPipeline {
     pub spec: P4PipelineSpec,
     pub artifact: Arc<Artifact>,
     pub ports: Ports,
@@ -74,31 +90,40 @@ pub struct Run {
     pub new_revision: Option<String>,
 }
 
-impl Stage {
+impl RevisionState {
     pub fn new(revision: Revision, artifact: Arc<Artifact>) -> Self {
         Self { revision, planner: Planner::new(artifact.interface.clone()), artifact }
     }
 
-    fn run(&self, ports: Ports, plan: Plan, new_revision: Option<String>) -> Run {
-        Run { spec: self.revision.spec.clone(), artifact: self.artifact.clone(), ports, plan, new_revision }
+    fn planned(&self, ports: Ports, plan: Plan, new_revision: Option<String>) -> PlannedPipeline {
+        PlannedPipeline {
+            spec: self.revision.spec.clone(),
+            artifact: self.artifact.clone(),
+            ports,
+            plan,
+            new_revision,
+        }
     }
 }
 
-impl Freeze {
-    pub fn new(resources: String, at: Option<Snapshot>) -> Self {
+impl Rollback {
+    pub fn new(fingerprint: String, target: Option<Snapshot>) -> Self {
         let mut catalog = Catalog::default();
-        for object in at.iter().flat_map(|snapshot| &snapshot.objects) {
+        for object in target.iter().flat_map(|snapshot| &snapshot.objects) {
             catalog.apply(Object::clone(object));
         }
-        Self { resources, program: at.map(|snapshot| (snapshot.revision, snapshot.artifact)), catalog }
+
+        let program = target.map(|snapshot| (snapshot.revision, snapshot.artifact));
+        Self { fingerprint, program, catalog }
     }
 }
 
-/// Changes when the pipeline or any of its objects does.
-pub fn resources(wanted: &Wanted, objects: &Objects) -> String {
-    let revision = wanted.revision.iter().map(|revision| revision.id.clone());
-    Vec::from_iter(revision.chain(Kind::ALL.iter().map(|kind| objects.fingerprint(*kind).to_string())))
-        .join(" ")
+/// A text that changes when the pipeline or any of its objects does.
+pub fn fingerprint(desired: &DesiredPipeline, objects: &Objects) -> String {
+    let revision = desired.revision.iter().map(|revision| revision.id.clone());
+    let kinds = Kind::ALL.iter().map(|kind| objects.fingerprint(*kind).to_string());
+
+    Vec::from_iter(revision.chain(kinds)).join(" ")
 }
 
 impl Tracker {
@@ -109,106 +134,126 @@ impl Tracker {
     pub fn propose(
         &mut self,
         name: &PipelineName,
-        wanted: &Wanted,
+        desired: &DesiredPipeline,
         world: &World,
         pods: &[&Pod],
     ) -> Proposal {
         let mut proposal = Proposal::default();
         let mut objects = world.catalog.objects(name);
-        let failure = |reason: &str, message: String| {
-            let revision = wanted.revision.as_ref().map(|revision| revision.id.clone()).unwrap_or_default();
-            Some(Failure { revision, reason: reason.into(), message })
-        };
-        self.freeze
-            .take_if(|freeze| wanted.revision.is_some() && freeze.resources != resources(wanted, objects));
-        let is_new =
-            |revision: &Revision| self.running.as_ref().is_none_or(|stage| stage.revision.id != revision.id);
+
+        // Any edit ends a rollback, since it may be the correction.
+        self.rollback.take_if(|rollback| {
+            desired.revision.is_some() && rollback.fingerprint != fingerprint(desired, objects)
+        });
+
+        // Choose the revision to move to, if there is one.
         let mut next = None;
-        if let Some(freeze) = &self.freeze {
-            let message = "the last change cut this node off from the API server, so the agent undid it; \
-                           it is not tried again until the pipeline or one of its objects changes";
-            proposal.failure = failure("CutOffFromApiServer", message.into());
-            objects = freeze.catalog.objects(name);
-            next = freeze
-                .program
-                .as_ref()
-                .map(|(revision, artifact)| (revision, artifact))
-                .filter(|(to, _)| is_new(to));
-            self.running.take_if(|_| freeze.program.is_none());
-        } else if let Some(revision) = wanted.revision.as_ref().filter(|revision| is_new(revision)) {
+        if let Some(rollback) = &self.rollback {
+            proposal.failure = Some(failure(desired, "CutOffFromApiServer", CUT_OFF_MESSAGE.into()));
+            objects = rollback.catalog.objects(name);
+            match &rollback.program {
+                Some((revision, artifact)) if !self.runs(revision) => next = Some((revision, artifact)),
+                Some(_) => {}
+                None => self.running = None,
+            }
+        } else if let Some(revision) = desired.revision.as_ref().filter(|revision| !self.runs(revision)) {
             match world.artifacts.get(&revision.artifact.digest) {
                 Some(Ok(artifact)) => next = Some((revision, artifact)),
                 Some(Err(ArtifactProblem::Unreadable(why))) => {
-                    proposal.failure = failure("ArtifactUnreadable", why.clone())
+                    proposal.failure = Some(failure(desired, "ArtifactUnreadable", why.clone()));
                 }
                 Some(Err(ArtifactProblem::Unavailable(why))) => proposal.waiting = Some(why.clone()),
                 None => proposal.waiting = Some("fetching the compiled program".into()),
             }
         }
 
-        let bind =
-            |stage: &Stage| Ports::bind(name, &stage.revision.spec, pods.iter().copied(), &self.numbers);
         let node = Some(&world.node);
         let host_access = world.host_access(&name.namespace);
-        if let Some(stage) = &mut self.running {
-            stage.planner.set_host_access(host_access);
-            let ports = bind(stage);
-            let plan = stage.planner.plan(objects, Site { node, ports: &ports, pods });
-            proposal.run = Some(stage.run(ports, plan, None));
+        let bind_ports = |spec: &P4PipelineSpec| Ports::bind(name, spec, pods.iter().copied(), &self.numbers);
+
+        // The running revision is always planned, since it stays if the next one cannot run.
+        if let Some(running) = &mut self.running {
+            running.planner.set_host_access(host_access);
+            let ports = bind_ports(&running.revision.spec);
+            let plan = running.planner.plan(objects, Site { node, ports: &ports, pods });
+            proposal.planned = Some(running.planned(ports, plan, None));
         }
+
+        // Forget what is known of a revision that is no longer next.
         let is_next = |id: &String| next.is_some_and(|(revision, _)| revision.id == *id);
-        self.candidate.take_if(|stage| !is_next(&stage.revision.id));
-        self.refusal.take_if(|refusal| !is_next(&refusal.revision));
-        let Some((revision, artifact)) = next.filter(|_| self.refusal.is_none()) else {
-            proposal.failure = proposal.failure.or(self.refusal.clone());
+        self.candidate.take_if(|candidate| !is_next(&candidate.revision.id));
+        self.load_failure.take_if(|failure| !is_next(&failure.revision));
+
+        let Some((revision, artifact)) = next.filter(|_| self.load_failure.is_none()) else {
+            proposal.failure = proposal.failure.or(self.load_failure.clone());
             return proposal;
         };
-        let stage = self.candidate.get_or_insert_with(|| Stage::new(revision.clone(), artifact.clone()));
-        stage.planner.set_host_access(host_access);
-        let ports = bind(stage);
+
+        let candidate =
+            self.candidate.get_or_insert_with(|| RevisionState::new(revision.clone(), artifact.clone()));
+        candidate.planner.set_host_access(host_access);
+        let ports = bind_ports(&candidate.revision.spec);
         let site = Site { node, ports: &ports, pods };
-        // A snapshot is known to work as it is.
-        let (plan, misfit) = match self.running.as_ref().filter(|_| self.freeze.is_none()) {
-            Some(running) => stage.planner.plan_after(&running.planner, objects, site),
-            None => (stage.planner.plan(objects, site), None),
+
+        // A new revision must fit the objects that are in effect. A rollback's snapshot has already run with its own.
+        let (plan, misfit) = match self.running.as_ref().filter(|_| self.rollback.is_none()) {
+            Some(running) => candidate.planner.plan_after(&running.planner, objects, site),
+            None => (candidate.planner.plan(objects, site), None),
         };
+
         match misfit {
-            Some(misfit) => proposal.failure = failure(Misfit::REASON, misfit.to_string()),
-            None => proposal.run = Some(stage.run(ports, plan, Some(revision.id.clone()))),
+            Some(misfit) => proposal.failure = Some(failure(desired, Misfit::REASON, misfit.to_string())),
+            None => proposal.planned = Some(candidate.planned(ports, plan, Some(revision.id.clone()))),
         }
         proposal
     }
 
-    /// The spec that runs, and the one that an undo is going back to.
+    /// The spec that runs, and the one that a rollback is going back to.
     pub fn specs(&self) -> impl Iterator<Item = &P4PipelineSpec> {
-        let frozen = self.freeze.iter().flat_map(|freeze| &freeze.program).map(|(revision, _)| revision);
+        let running = self.running.iter().map(|running| &running.revision.spec);
+        let rollback = self.rollback.iter().flat_map(|rollback| &rollback.program);
 
-        self.running.iter().map(|stage| &stage.revision).chain(frozen).map(|revision| &revision.spec)
+        running.chain(rollback.map(|(revision, _)| &revision.spec))
     }
 
     /// Whether this is a platform pipeline that has a pod on this node.
     pub fn is_platform_with_pods(&self) -> bool {
         let is_pod = |binding: &Binding| matches!(binding.endpoint, Endpoint::Interface { pod: Some(_), .. });
 
-        self.running.as_ref().is_some_and(|stage| stage.revision.spec.is_platform())
+        self.running.as_ref().is_some_and(|running| running.revision.spec.is_platform())
             && self.ports.bindings.values().any(is_pod)
     }
 
     /// Whether an object has a `forEachPod` over other namespaces.
     pub fn selects_namespaces(&self) -> bool {
-        self.running.iter().chain(&self.candidate).any(|stage| stage.planner.selects_namespaces())
+        self.running.iter().chain(&self.candidate).any(|state| state.planner.selects_namespaces())
     }
 
-    /// The kernel has taken the revision that was proposed.
+    /// Makes the proposed revision the running one, once the kernel has loaded it.
     pub fn promote(&mut self) {
-        self.running = self.candidate.take().or(self.running.take());
+        if let Some(candidate) = self.candidate.take() {
+            self.running = Some(candidate);
+        }
     }
 
     pub fn snapshot(&self) -> Option<Snapshot> {
-        self.running.as_ref().map(|stage| Snapshot {
-            revision: stage.revision.clone(),
-            artifact: stage.artifact.clone(),
-            objects: stage.planner.accepted().cloned().collect(),
+        let running = self.running.as_ref()?;
+
+        Some(Snapshot {
+            revision: running.revision.clone(),
+            artifact: running.artifact.clone(),
+            objects: running.planner.accepted().cloned().collect(),
         })
     }
+
+    fn runs(&self, revision: &Revision) -> bool {
+        self.running.as_ref().is_some_and(|running| running.revision.id == revision.id)
+    }
+}
+
+/// A failure of the desired revision.
+fn failure(desired: &DesiredPipeline, reason: &str, message: String) -> Failure {
+    let revision = desired.revision.as_ref().map(|revision| revision.id.clone()).unwrap_or_default();
+
+    Failure { revision, reason: reason.into(), message }
 }

@@ -8,14 +8,16 @@ use p4k_crds::release::Revision;
 use p4k_crds::{Labels, P4PipelineSpec};
 use p4k_plan::{Catalog, HostAccess, Node, PipelineName, Pod};
 
+/// The engine's whole input.
 #[derive(Debug, Default)]
 pub struct World {
     /// Until this is set the rest may be incomplete, and the datapath stays as it is.
     pub is_complete: bool,
     pub node: Node,
-    pub pipelines: BTreeMap<PipelineName, Wanted>,
-    /// By digest. One that is absent is on its way.
+    pub pipelines: BTreeMap<PipelineName, DesiredPipeline>,
+    /// By digest. One that is absent is still being fetched.
     pub artifacts: BTreeMap<String, Result<Arc<Artifact>, ArtifactProblem>>,
+    /// The table entries, clone sessions and other objects of every pipeline.
     pub catalog: Catalog,
     /// By namespace, then UID.
     pub pods: BTreeMap<String, BTreeMap<String, KnownPod>>,
@@ -25,9 +27,9 @@ pub struct World {
     pub host_access: BTreeSet<String>,
 }
 
-/// A pipeline that exists.
+/// A P4Pipeline, and the revision that this node should run.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Wanted {
+pub struct DesiredPipeline {
     pub uid: String,
     /// Without one, whatever runs keeps running.
     pub revision: Option<Revision>,
@@ -37,24 +39,26 @@ pub struct Wanted {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ArtifactProblem {
-    /// It may yet arrive.
+    /// It cannot be fetched now, but may be later.
     Unavailable(String),
+    /// It was fetched, but cannot be decoded.
     Unreadable(String),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct KnownPod {
     pub pod: Pod,
+    /// Whether the pod is scheduled on this node.
     pub is_local: bool,
     /// The UID that the container runtime has. For a static pod it is not the Pod object's.
     pub runtime_uid: String,
 }
 
 impl World {
-    /// The pipelines that are for this node. Those that have no revision count if they might be.
-    pub(super) fn pipelines_here(&self) -> impl Iterator<Item = (&PipelineName, &Wanted)> {
-        self.pipelines.iter().filter(|(_, wanted)| {
-            wanted.spec().is_none_or(|spec| self.node.is_selected_by(spec.node_selector.as_ref()))
+    /// The pipelines whose node selector matches this node, and those whose spec is not known.
+    pub(super) fn pipelines_here(&self) -> impl Iterator<Item = (&PipelineName, &DesiredPipeline)> {
+        self.pipelines.iter().filter(|(_, desired)| {
+            desired.spec().is_none_or(|spec| self.node.is_selected_by(spec.node_selector.as_ref()))
         })
     }
 
@@ -80,7 +84,7 @@ impl World {
     }
 }
 
-impl Wanted {
+impl DesiredPipeline {
     pub(super) fn spec(&self) -> Option<&P4PipelineSpec> {
         self.revision.as_ref().map(|revision| &revision.spec).or(self.declared.as_ref())
     }

@@ -11,7 +11,7 @@ use p4k_crds::release::{ArtifactRef, Revision};
 use p4k_crds::{Kind, Object, PipelineReport};
 use p4k_datapath::sandbox::{Namespace, Sandbox, Tap};
 use p4k_datapath::{Datapath, DropReason};
-use p4k_node_agent::engine::{Engine, KnownPod, Wanted};
+use p4k_node_agent::engine::{DesiredPipeline, Engine, KnownPod, World};
 use p4k_plan::{PipelineName, Pod};
 use serde_json::{Value, json};
 
@@ -40,19 +40,19 @@ pub fn deny_bad_pods(table: &str) -> Value {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum FrameOutcome {
     Unseen,
     Passed,
     Dropped,
 }
 
-pub struct Node {
+pub struct TestNode {
     pub sandbox: Sandbox,
     pub engine: Engine,
     generation: i64,
 }
 
-impl Node {
+impl TestNode {
     pub fn new() -> Self {
         let sandbox = Sandbox::enter().unwrap();
         let mut engine = Engine::new(Datapath::open(&sandbox.pin_folder()).unwrap()).unwrap();
@@ -64,30 +64,32 @@ impl Node {
     /// The new engine has the old one's world, which it does not know to be complete.
     pub fn restart(self) -> Self {
         let Self { sandbox, mut engine, generation } = self;
-        engine.do_chores();
+        engine.run_periodic_tasks();
         let world = std::mem::take(&mut engine.world);
         drop(engine);
+
         // A process that another test is starting holds a copy of the lock until it has been executed.
         let deadline = Instant::now() + Duration::from_secs(20);
         let mut attempts = std::iter::repeat_with(|| Datapath::open(&sandbox.pin_folder()));
         let datapath = attempts.find(|opened| opened.is_ok() || Instant::now() > deadline).unwrap().unwrap();
+
         let mut engine = Engine::new(datapath).unwrap();
         engine.guard_host_interfaces();
-        engine.world = p4k_node_agent::engine::World { is_complete: false, ..world };
+        engine.world = World { is_complete: false, ..world };
         Self { sandbox, engine, generation }
     }
 
-    /// Returns the revision's id.
+    /// Releases a revision of the pipeline, as the operator would. Returns its id.
     pub fn release(&mut self, artifact: &Arc<Artifact>, ports: Value) -> String {
         let (reference, _) = ArtifactRef::publish(&artifact.to_bytes().unwrap(), String::new(), 0);
         self.engine.world.artifacts.insert(reference.digest.clone(), Ok(artifact.clone()));
-        let revision =
-            Revision::new(reference, &serde_json::from_value(json!({"source": {}, "ports": ports})).unwrap());
+
+        let spec = serde_json::from_value(json!({"source": {}, "ports": ports})).unwrap();
+        let revision = Revision::new(reference, &spec);
         let id = revision.id.clone();
-        self.engine
-            .world
-            .pipelines
-            .insert(name(), Wanted { uid: "first".into(), revision: Some(revision), declared: None });
+
+        let pipeline = DesiredPipeline { uid: "first".into(), revision: Some(revision), declared: None };
+        self.engine.world.pipelines.insert(name(), pipeline);
         id
     }
 
@@ -115,6 +117,7 @@ impl Node {
             ips: Vec::from_iter(ip),
             ..Pod::default()
         };
+
         let known = KnownPod { pod, is_local: true, runtime_uid: name.into() };
         self.engine.world.pods.entry("shop".into()).or_default().insert(name.into(), known);
     }
@@ -123,10 +126,10 @@ impl Node {
     pub fn running_pod(&mut self, name: &str, labels: &[&str], ip: IpAddr) -> Tap {
         let namespace = self.sandbox.namespace(name).unwrap();
         self.set_pod(name, labels, Some(ip));
-        self.plug(&namespace, name, "eth0", ip)
+        self.add_veth(&namespace, name, "eth0", ip)
     }
 
-    pub fn plug(&self, namespace: &Namespace, veth: &str, interface: &str, ip: IpAddr) -> Tap {
+    pub fn add_veth(&self, namespace: &Namespace, veth: &str, interface: &str, ip: IpAddr) -> Tap {
         self.sandbox.veth_into(veth, namespace, interface).unwrap();
         namespace.add_address(interface, ip, 24).unwrap();
         namespace.run(|| Tap::open(interface).unwrap()).unwrap()
@@ -141,21 +144,26 @@ impl Node {
         self.engine.status().unwrap().pipelines.pop().unwrap_or_default()
     }
 
-    /// What the pipeline does to a frame. A veth delivers it before `send` returns, unless the CPU is very busy.
-    pub fn fate(&self, tap: &Tap) -> Fate {
+    /// Sends a frame, and says what the pipeline did with it.
+    ///
+    /// A veth delivers the frame before `send` returns, unless the CPU is very busy.
+    pub fn send_frame(&self, tap: &Tap) -> FrameOutcome {
         let counts = || {
             self.engine
                 .datapath()
                 .stats(&name())
                 .map_or((0, 0), |stats| (stats.packets, stats.drops[&DropReason::Program]))
         };
-        let before = counts();
+
+        let (packets_before, drops_before) = counts();
         tap.send(&[2; 64]).unwrap();
         std::thread::sleep(Duration::from_millis(50));
-        match (counts().0 > before.0, counts().1 > before.1) {
-            (false, _) => Fate::Unseen,
-            (true, false) => Fate::Passed,
-            (true, true) => Fate::Dropped,
+        let (packets, drops) = counts();
+
+        match (packets > packets_before, drops > drops_before) {
+            (false, _) => FrameOutcome::Unseen,
+            (true, false) => FrameOutcome::Passed,
+            (true, true) => FrameOutcome::Dropped,
         }
     }
 }

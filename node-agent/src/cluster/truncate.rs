@@ -1,4 +1,7 @@
 //! Keeps a node's report small enough to store, so that one tenant's mistakes cannot silence the others'.
+//!
+//! The room is divided equally among the namespaces that need some, and then among each one's pipelines. If `noisy`
+//! has 32 pipelines with problems and `quiet` has one, each of `noisy`'s gets 8 KiB, and `quiet`'s gets 256 KiB.
 
 use p4k_crds::{ObjectProblem, PipelineReport};
 
@@ -10,12 +13,15 @@ const SHORTEST_MESSAGE_BYTES: usize = 160;
 /// Each takes about a kilobyte at most.
 const MAX_UNCOVERED_PODS: usize = 128;
 
-pub fn abridge(reports: &mut [PipelineReport]) {
-    share_out(reports, MAX_PROBLEM_BYTES, |report| !report.problems.is_empty(), fit);
+pub fn truncate_reports(reports: &mut [PipelineReport]) {
+    share_out(reports, MAX_PROBLEM_BYTES, |report| !report.problems.is_empty(), fit_problems);
 
-    let has_uncovered = |report: &PipelineReport| report.coverage.iter().any(|it| !it.uncovered.is_empty());
+    let has_uncovered =
+        |report: &PipelineReport| report.coverage.iter().any(|coverage| !coverage.uncovered.is_empty());
     share_out(reports, MAX_UNCOVERED_PODS, has_uncovered, |report, share| {
-        report.coverage.iter_mut().for_each(|coverage| coverage.uncovered.truncate(share));
+        if let Some(coverage) = &mut report.coverage {
+            coverage.uncovered.truncate(share);
+        }
     });
 }
 
@@ -37,15 +43,24 @@ fn share_out(
     }
 }
 
-fn fit(report: &mut PipelineReport, mut room: usize) {
-    let (count, each) = (report.problems.len(), room / report.problems.len());
+/// Shortens the problems' messages, and leaves out the problems that still do not fit in `room` bytes.
+fn fit_problems(report: &mut PipelineReport, mut room: usize) {
+    let count = report.problems.len();
+    let room_for_each = room / count;
+
     report.problems.retain_mut(|ObjectProblem { name, message, .. }| {
         let fixed = OVERHEAD_BYTES + name.len();
-        // JSON spends six bytes on one of these.
-        *message = message.replace(|c: char| c.is_control(), " ");
-        message.truncate(message.floor_char_boundary(each.saturating_sub(fixed).max(SHORTEST_MESSAGE_BYTES)));
-        room.checked_sub(fixed + message.len()).map(|left| room = left).is_some()
+        let longest = room_for_each.saturating_sub(fixed).max(SHORTEST_MESSAGE_BYTES);
+
+        // JSON would spend six bytes on each control character.
+        *message = message.replace(char::is_control, " ");
+        message.truncate(message.floor_char_boundary(longest));
+
+        let Some(left) = room.checked_sub(fixed + message.len()) else { return false };
+        room = left;
+        true
     });
+
     report.more_problems |= report.problems.len() < count;
 }
 
@@ -74,7 +89,9 @@ mod tests {
     fn a_namespace_full_of_mistakes_shortens_only_its_own() {
         let mut reports = vec![report("noisy", 100); 32];
         reports.push(report("quiet", 3));
-        abridge(&mut reports);
+
+        truncate_reports(&mut reports);
+
         assert!(serde_json::to_vec(&reports).unwrap().len() < MAX_PROBLEM_BYTES);
         assert!(reports[0].more_problems && !reports[0].problems.is_empty());
         assert_eq!(reports[32], report("quiet", 3));
@@ -95,9 +112,10 @@ mod tests {
         let mut reports = vec![uncovered("noisy"); 64];
         reports.push(uncovered("quiet"));
 
-        abridge(&mut reports);
+        truncate_reports(&mut reports);
 
-        let listed = reports.iter().flat_map(|report| &report.coverage).flat_map(|it| &it.uncovered);
+        let listed =
+            reports.iter().flat_map(|report| &report.coverage).flat_map(|coverage| &coverage.uncovered);
         assert!(listed.count() <= MAX_UNCOVERED_PODS);
         assert_eq!(reports[64], uncovered("quiet"));
     }
