@@ -6,11 +6,13 @@ use std::{env, fs};
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=include");
+
     let mut names = Vec::new();
     for entry in fs::read_dir("include/p4k")? {
         names.push(entry?.file_name().to_string_lossy().into_owned());
     }
     names.sort();
+
     let mut list = String::from("&[");
     for name in names {
         write!(
@@ -18,5 +20,6 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             r#"("p4k/{name}", include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/include/p4k/{name}"))),"#
         )?;
     }
+
     Ok(fs::write(Path::new(&env::var("OUT_DIR")?).join("headers.rs"), list + "]")?)
 }

@@ -1,5 +1,31 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The three programs that are attached to an interface, and the one inside its pod; see abi.h. */
+/* The programs that are attached to an interface: one each at XDP, TC ingress and TC egress, and one inside its pod.
+ *
+ * Pipelines are never attached. A hook resets this CPU's `p4k_context`, reads the first hop of its chain from
+ * `p4k_entries`, and tail-calls that hop's pipeline. A tail call does not return, so the last pipeline to run gives
+ * the kernel its verdict. With a firewall and a router on one veth:
+ *
+ *     p4k_hook_in --- tail call ---> firewall --- tail call ---> router
+ *     entry = 8                      hop 8                       hop 9          hop 10 ends the chain
+ *
+ *     a pipeline drops               TC_DROP
+ *     a pipeline sends to a port     bpf_redirect; the rest of the chain is skipped (but see route.h)
+ *     the router passes on too       TC_NEXT, and the kernel carries on with the frame
+ *
+ * libs/datapath/src/hooks has a picture of the maps, and says how a chain is replaced under traffic.
+ *
+ * p4k's own redirects and clones reach these hooks too, and must not be taken for new frames. They carry a mark in
+ * skb->cb (node.h), which says what the hook is to do:
+ *
+ *     mark        hook      action
+ *     none        either    start the chain; at ingress, first look for a hand-over from XDP (ticket.h)
+ *     FINISHED    either    nothing, since no pipeline is left to run
+ *     RETURNED    ingress   the same, for a segment that is back from the splitter (split.h)
+ *     COPY        egress    tail-call the pipeline that made this clone (copies.h, audit.h)
+ *     SENT        egress    start the chain, and keep the frame's route (route.h)
+ *     FROM_POD    ingress   start the egress chain, which another program's redirect had skipped
+ *     FOR_POD     ingress   redirect into the pod, since that chain has now run
+ */
 #include <p4k/offloads.h>
 #include <p4k/resize.h>
 #include <p4k/split.h>
@@ -17,7 +43,7 @@ INLINE int return_to_pod(struct __sk_buff *skb)
 	return bpf_redirect_peer(skb->ifindex, 0);
 }
 
-/* Starts the frame's route, if it needs one, or keeps of a sent frame's what it has met so far. */
+/* Opens a route if the frame needs one. A frame that a pipeline has sent here keeps its list of senders. */
 INLINE void start_route(struct p4k_context *context, enum arrival arrival)
 {
 	u32 platform = p4k_hooked[p4k_config.slot].platform;
@@ -32,6 +58,7 @@ INLINE void start_route(struct p4k_context *context, enum arrival arrival)
 	}
 }
 
+/* Resets the per-CPU state and tail-calls the first pipeline. Returns only if there is none, or on failure. */
 INLINE int start_chain(void *ctx, enum p4k_hook hook, enum arrival arrival)
 {
 	const int xdp = hook == P4K_HOOK_XDP;
@@ -57,6 +84,7 @@ INLINE int start_chain(void *ctx, enum p4k_hook hook, enum arrival arrival)
 	/* A copy that leaves through a tunnel can reach another hook while its parent is still copying. */
 	if (!xdp && !run.context->depth && arrival != FROM_PIPELINE)
 		run.context->copies_made = 0;
+
 	if ((!xdp && p4k_undo_offloads(ctx, packet)) || p4k_enter(run, first))
 		return p4k_discard(run);
 
@@ -66,7 +94,7 @@ no_chain:
 	return arrival == FROM_POD_HOOK ? return_to_pod(ctx) : TC_NEXT;
 }
 
-/* Returns whether the frame has the stub of one of our tickets, and in which place. */
+/* Looks for the stub of a hand-over from XDP. If there is one, returns 1 and fills in `stub` and `place`. */
 INLINE int find_stub(struct __sk_buff *skb, struct p4k_stub *stub, enum p4k_xdp2tc *place)
 {
 	if (p4k_config.xdp2tc == P4K_XDP2TC_META) {
@@ -78,29 +106,36 @@ INLINE int find_stub(struct __sk_buff *skb, struct p4k_stub *stub, enum p4k_xdp2
 			return 1;
 		}
 	}
+
 	if (likely(skb->protocol != P4K_STUB_REPLACES && skb->protocol != P4K_STUB_PRECEDES))
 		return 0;
+
 	*place = skb->protocol == P4K_STUB_REPLACES ? P4K_XDP2TC_CPU_MAP : P4K_XDP2TC_HEAD;
 	return !bpf_skb_load_bytes(skb, 0, stub, sizeof(*stub)) && stub->secret == p4k_stub_secret();
 }
 
-/* Restores the frame and calls its pipeline. A frame that waited so long that its ticket was reused is lost. */
+/* The TC half of a hand-over (ticket.h): restores the frame and its state, and tail-calls its pipeline. A frame that
+ * waited so long that its ticket was reused is dropped. */
 INLINE int redeem(struct __sk_buff *skb, struct p4k_stub stub, enum p4k_xdp2tc place)
 {
 	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
 	struct p4k_ticket *ticket = p4k_element(&p4k_tickets, stub.ticket);
 	if (!run.context || !ticket || !stub.nonce || ticket->nonce != stub.nonce)
 		return TC_DROP;
+
 	u32 ethernet[4];
 	__builtin_memcpy(ethernet, &ticket->addresses, sizeof(ethernet));
 	run.context->packet = ticket->packet;
-	/* Only now is it sure that the issuing CPU had not begun to reuse the ticket. */
+
+	/* The nonce is checked again after the copy, in case the issuing CPU began to reuse the ticket meanwhile. */
 	if (__sync_val_compare_and_swap(&ticket->nonce, stub.nonce, 0) != stub.nonce)
 		return TC_DROP;
+
 	run.context->packet.flags = P4K_RESHAPED;
 	run.context->packet.extra_bytes = 0;
 	run.context->ticket = stub.ticket;
 	run.context->copies_made = 0;
+
 	long failed;
 	if (place == P4K_XDP2TC_META) {
 		failed = p4k_undo_offloads(skb, &run.context->packet);
@@ -119,11 +154,13 @@ INLINE int redeem(struct __sk_buff *skb, struct p4k_stub stub, enum p4k_xdp2tc p
 		p4k_set_mark(skb, P4K_MARK_SENT);
 		return bpf_redirect(route->destination.target, 0);
 	}
+
 	p4k_tail_call(run, packet->program);
 	return TC_DROP;
 }
 
-/* A veth classifies a frame before its XDP program runs, and afterwards never takes that back. */
+/* A veth sets skb->pkt_type before its XDP program runs. If the program then writes the veth's own address as the
+ * destination, the frame stays PACKET_OTHERHOST, and the IP stack would drop it. */
 INLINE void correct_packet_type(struct __sk_buff *skb)
 {
 	u64 own = p4k_hooked[p4k_config.slot].mac;
@@ -171,6 +208,7 @@ SEC("tc") int p4k_hook_out(struct __sk_buff *skb)
 	}
 
 	p4k_mark_delivered(skb, skb->ifindex);
+
 	if (mark == P4K_MARK_FINISHED)
 		return TC_NEXT;
 	return start_chain(skb, P4K_HOOK_EGRESS, mark == P4K_MARK_SENT ? FROM_PIPELINE : FROM_KERNEL);
@@ -184,13 +222,13 @@ SEC("tc") int p4k_hook_pod(struct __sk_buff *skb)
 	if (!interface || p4k_is_delivered(skb, interface) || !p4k_entries[p4k_config.slot * P4K_HOOKS + P4K_HOOK_EGRESS])
 		return TC_NEXT;
 
-	/* Whichever way it comes back, it does not go round again. */
+	/* Marked as delivered now, so that this hook lets it in however it comes back. */
 	p4k_mark_delivered(skb, interface);
 	p4k_set_mark(skb, P4K_MARK_FROM_POD);
 	return bpf_redirect_peer(skb->ifindex, 0);
 }
 
-/* These stand in the slots of programs that are gone; see P4K_DIRECT_PROGRAMS. */
+/* The loader puts these in the slots of removed pipelines; see P4K_DIRECT_PROGRAMS. */
 SEC("xdp") int p4k_retired_xdp(struct xdp_md *xdp)
 {
 	return XDP_DROP;

@@ -1,18 +1,20 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The programs on the far end of the splitter, where the segments of a split batch arrive; see split.h.
+/* The programs on the far end of the splitter, where the segments of a GSO batch arrive. split.h has a picture.
  *
- * Both directions have two filters. The first calls a pipeline, and the second gets what a chain passes on.
+ * Ingress and egress each have two TC filters. The first (`p4k_split_in`, `p4k_split_copy`) tail-calls a pipeline.
+ * The second (`p4k_split_back`) gets the frames for which the chain returned TC_NEXT.
  */
 #include <p4k/offloads.h>
 #include <p4k/split.h>
 
-/* Goes on with the chain at the pipeline that had the frame split. */
+/* Restores the state that `p4k_split` put in skb->cb, and resumes the chain at the pipeline that asked for the
+ * split. */
 SEC("tc") int p4k_split_in(struct __sk_buff *skb)
 {
 	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
 	u32 mark = p4k_take_mark(skb);
 
-	/* A program of format 1 has had the frame received anew. */
+	/* A program of artifact format 1 ends its chain by redirecting the frame to this ingress again. */
 	if (mark == P4K_MARK_FINISHED)
 		return TC_NEXT;
 	if (!run.context || (u8)mark != P4K_MARK_SPLIT || skb->gso_size)
@@ -57,7 +59,7 @@ SEC("tc") int p4k_split_copy(struct __sk_buff *skb)
 	return TC_DROP;
 }
 
-/* Takes a frame back to the interface where it met the chain. */
+/* Redirects a frame that has passed its whole chain back to the interface that it came from. */
 SEC("tc") int p4k_split_back(struct __sk_buff *skb)
 {
 	union p4k_place place = { .word = skb->cb[P4K_CB_PLACE] };
@@ -68,7 +70,7 @@ SEC("tc") int p4k_split_back(struct __sk_buff *skb)
 		return bpf_redirect(interface, 0);
 	}
 
-	/* Being received takes it through the queue once more. */
+	/* A redirect to ingress goes through the backlog queue again, so later frames must still wait for it. */
 	p4k_note_queued(skb, P4K_MARK_RETURNED, place.flow, 1);
 	return bpf_redirect(interface, BPF_F_INGRESS);
 }

@@ -6,7 +6,7 @@ use std::{env, fs, io};
 
 use crate::HEADERS;
 
-/// The kernel's limit, for a whole chain of calls.
+/// The kernel's limit on the BPF stack, which all the functions of one call chain share.
 pub const DEFAULT_STACK_BYTES: u32 = 512;
 
 const FLAGS: &[&str] = &[
@@ -30,6 +30,7 @@ const PORTABLE: &str = "-mcpu=v3";
 /// For a program with a jump of more than 32,767 instructions, which needs Linux 6.6.
 const LONG_JUMPS: &str = "-mcpu=v4";
 
+/// A clang executable that can target BPF.
 #[derive(Clone, Debug)]
 pub struct Clang {
     program: OsString,
@@ -56,6 +57,7 @@ impl Clang {
             env::var_os("PATH")
                 .is_some_and(|path| env::split_paths(&path).any(|at| at.join("clang-19").exists()))
         };
+
         Self {
             program: env::var_os("P4K_CLANG")
                 .unwrap_or_else(|| if has_19() { "clang-19" } else { "clang" }.into()),
@@ -82,6 +84,7 @@ impl Clang {
         for (name, text) in HEADERS.iter().chain(&[("program.c", source)]) {
             fs::write(folder.path().join(name), text)?;
         }
+
         let finished = Command::new(&self.program)
             .current_dir(folder.path())
             .args(FLAGS)
@@ -90,9 +93,11 @@ impl Clang {
             .stdin(Stdio::null())
             .output()
             .map_err(|error| ClangError::Missing(self.program.clone(), error))?;
+
         if finished.status.success() {
             return Ok(fs::read(folder.path().join("program.o"))?);
         }
+
         let output = String::from_utf8_lossy(&finished.stderr);
         if output.contains("BPF stack limit") {
             return Err(ClangError::StackExceeded);
@@ -132,6 +137,7 @@ mod tests {
             too_short:
                 return 0;
             }"#;
+
         let clang = Clang::from_environment();
         assert!(matches!(clang.compile_for(PORTABLE, source, 64), Err(ClangError::Failed { .. })));
         clang.compile(source, 64).unwrap();

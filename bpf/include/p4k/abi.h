@@ -4,13 +4,15 @@
  * An interface runs three small hook programs, not pipelines. A hook finds its chain's first hop in
  * `p4k_entries` and tail-calls that hop's pipeline; a pipeline that passes on tail-calls the next hop's.
  * So the loader changes a chain, a program or a mode by writing new hops and then one entry.
+ * hooks.c describes the protocol.
  */
 #pragma once
 #include "kernel.h"
 
 #define P4K_MAX_PROGRAMS 4096
-/* Even slots below this are reached by direct jumps, which the kernel patches. It waits a grace period for each
- * jump to a slot that is emptied, so the loader puts `p4k_retired_xdp` or `p4k_retired_tc` there instead. */
+/* Even slots below this are reached by tail calls with a constant index, which the kernel patches into direct jumps.
+ * Emptying such a slot makes it wait an RCU grace period for each jump, so the loader puts `p4k_retired_xdp` or
+ * `p4k_retired_tc` there instead. */
 #define P4K_DIRECT_PROGRAMS 64
 #define P4K_MAX_HOPS 65536
 #define P4K_MAX_INTERFACES 4096
@@ -25,7 +27,7 @@ enum p4k_xdp2tc { P4K_XDP2TC_CPU_MAP, P4K_XDP2TC_HEAD, P4K_XDP2TC_META };
 
 /* The whole of the section `.rodata.p4k`, in hooks and pipelines alike. The loader sets it before loading. */
 struct p4k_config {
-	/* Random, and the same across a node. It marks frames that a hook must not take for new ones. */
+	/* Random, and the same across a node. It tells p4k's marks and stubs from other data in the same place. */
 	u64 secret;
 	/* A hook's interface: its entries are at slot * P4K_HOOKS.
 	 * A pipeline's place in the program arrays, even and not zero, and never shared with another version:
@@ -44,7 +46,7 @@ enum p4k_traits {
 
 /* The whole of the section `.rodata.role`, which the loader sets in a pipeline. An object of format 1 has none. */
 struct p4k_role {
-	/* The same for all versions of a pipeline, and no other's on the node. */
+	/* The same for all versions of a pipeline, and unique on the node. */
 	u16 id;
 	u8 is_platform;
 	u8 is_audit;
@@ -52,17 +54,17 @@ struct p4k_role {
 
 /* An element of `p4k_hooked`, for the interface with that slot. */
 struct p4k_interface {
-	/* The address of a veth that runs XDP, or zero. */
+	/* The MAC address of a veth that runs XDP, or zero. */
 	u64 mac;
 	/* The first hop of a chain of the platform's pipelines alone, or zero. */
 	u32 platform;
-	/* The veth's ifindex while the hook inside its pod is to send back what was redirected there, or zero. */
+	/* The veth's ifindex while `p4k_hook_pod` is to send back frames that skipped its egress hook, or zero. */
 	u32 guarded;
 };
 
 /* The one element of `p4k_node`. */
 struct p4k_node {
-	/* The ifindex that a batch is sent to in order to be split. */
+	/* The ifindex of the veth that segments GSO batches; see split.h. */
 	u32 splitter;
 	/* The node has a device that may segment tunnels in hardware. */
 	u32 has_nic;
@@ -71,7 +73,7 @@ struct p4k_node {
 /* A chain is consecutive hops that end with one whose program is zero. Hop 0 is the empty chain. */
 struct p4k_hop {
 	u16 program;
-	/* How many of the hops that follow may be skipped: those up to the first of another namespace. */
+	/* How many of the following hops this pipeline may skip. It cannot skip a pipeline of another namespace. */
 	u16 max_skip;
 	u32 ingress_port;
 };
@@ -82,7 +84,8 @@ enum p4k_port_kind {
 	P4K_PORT_INTERFACE,
 	/* `target` is the hop of a chain of one: the pipeline at the other end. */
 	P4K_PORT_LINK,
-	/* The port's number is taken, but it has no interface now. For port 0, this is not passing on. */
+	/* The port is declared, but has no interface now. If port 0 is down, sending to it drops instead of passing
+	 * on. */
 	P4K_PORT_DOWN,
 };
 
@@ -95,7 +98,8 @@ enum p4k_port_kind {
 #define P4K_PORT_WIRE_FRAMES 8
 /* The interface's egress chain has other pipelines, so frames go through its egress hook. */
 #define P4K_PORT_SHARED 16
-/* XDP must not send there itself: the port is shared, or its pod's hook could not tell whose frame it is. */
+/* XDP must hand frames for this port to TC. Either the port is shared, or the hook in its pod needs the note in
+ * skb->cb that XDP cannot write. */
 #define P4K_PORT_THROUGH_TC 32
 
 struct p4k_port {
@@ -109,7 +113,7 @@ struct p4k_port {
 		};
 		u64 word;
 	};
-	/* Six bytes as a frame has them, and two of zeros. */
+	/* The six bytes of the address in wire order, then two of zeros. */
 	u64 peer_mac;
 };
 
@@ -140,7 +144,7 @@ enum p4k_drop {
 	P4K_DROP_MTU,
 	/* Another CPU held the lock of `@atomic` for too long. */
 	P4K_DROP_LOCK,
-	/* These three are no drops, but what an audited pipeline would have done. */
+	/* These three count what an audited pipeline would have done. The frame itself is not dropped. */
 	P4K_AUDIT_DROPPED,
 	P4K_AUDIT_CHANGED,
 	P4K_AUDIT_SENT,

@@ -1,15 +1,16 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* Keeps from a pipeline's TC program every frame that it would not see as the wire has it. */
+/* The start of a pipeline's TC program. A program must see wire frames, so this diverts GSO batches, and frames whose
+ * checksum is still CHECKSUM_PARTIAL, to the pipeline's batch program (batch.h). */
 #pragma once
 #include "verdict.h"
 
-/* A program that goes no further than this into a frame meets no checksum that the kernel leaves unfinished. */
+/* Whether the program reaches far enough into a frame to meet a checksum that the kernel leaves unfinished. */
 enum p4k_sight { P4K_SEES_NO_CHECKSUM, P4K_MAY_SEE_CHECKSUM };
 
 /* What `p4k_admit` returns for a frame that the program is to run on. No TC verdict has this value. */
 #define P4K_ADMITTED 0x80
 
-/* Anything but P4K_ADMITTED is a verdict, as from `p4k_send`. */
+/* Returns P4K_ADMITTED if the program is to run on the frame, and otherwise an outcome like those of `p4k_send`. */
 INLINE int p4k_admit(struct p4k_run run, enum p4k_sight sight)
 {
 	struct p4k_packet_state *packet = &run.context->packet;
@@ -28,8 +29,10 @@ INLINE int p4k_admit(struct p4k_run run, enum p4k_sight sight)
 
 	if (unlikely(packet->state & offloaded)) {
 		bpf_tail_call(run.ctx, &p4k_batch_progs, p4k_config.slot);
+		/* The tail call returns only if it fails, as when the pipeline has no batch program. */
 		return p4k_split(run.ctx, 0);
 	}
+
 	if (unlikely(packet->state & P4K_BACKLOG_IN_USE) && p4k_must_follow(run.ctx, packet->hop))
 		return p4k_split(run.ctx, 0);
 

@@ -1,13 +1,14 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* `enforcement: Audit`. The pipeline passes every frame on untouched, and runs on a clone that goes nowhere. */
+/* `enforcement: Audit`. The pipeline passes every frame on untouched, and runs on a clone instead. What it does to the
+ * clone is counted, and the clone is then dropped. */
 #pragma once
 #include "frame.h"
 #include "route.h"
 
-/* A batch that stays whole has no change past its headers. */
+/* Only the headers of a GSO batch are hashed, since a program that changes more has the batch split. */
 #define P4K_DIGESTED_BYTES_OF_BATCH 512
 
-/* Calls the pipeline's TC program for a clone, as copies.h does. Without memory for one, the frame goes unseen. */
+/* Runs the pipeline's TC program on a clone, as copies.h does. If cloning fails, the frame is not audited. */
 NOINLINE int p4k_run_on_clone(struct __sk_buff *skb)
 {
 	struct p4k_context *context = p4k_element(&p4k_context, 0);
@@ -71,6 +72,7 @@ NOINLINE u32 p4k_digest(struct __sk_buff *skb)
 	return digesting.hash;
 }
 
+/* Hashes the frame before the pipeline runs, for `p4k_was_changed` to compare with afterwards. */
 INLINE void p4k_note_digest(struct p4k_run run)
 {
 	struct p4k_route *route = p4k_route(run.context);
@@ -84,7 +86,7 @@ INLINE int p4k_was_changed(struct p4k_run run)
 	return route && route->digest != p4k_digest(run.ctx);
 }
 
-/* Whether the frame is such a clone. An audited pipeline has no XDP program. */
+/* Whether the frame is the clone that an audited pipeline runs on. Such a pipeline has no XDP program. */
 INLINE int p4k_is_audited(struct p4k_run run)
 {
 	return !run.xdp && p4k_role.is_audit && run.context->packet.state & P4K_AUDITED;

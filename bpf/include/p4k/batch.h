@@ -3,15 +3,23 @@
  * an unfinished checksum is a batch of one.
  *
  * Segments differ in their payload, IPv4 identification, TCP sequence number and checksums, and the last one also
- * in its lengths and in TCP's FIN and PSH. So the pipeline runs on two samples (sample.h), one for the last
- * segment and one for the rest. It has no effect there: counters and meters are only noted. Then:
+ * in its lengths and in TCP's FIN and PSH. So the pipeline runs on two samples (sample.h): copies of the headers,
+ * one as the last segment would have them and one for the rest. Bytes that vary between segments carry a label.
+ * For a TCP batch with 54 bytes of headers, 4,000 of payload and a gso_size of 1,448:
  *
- *   1. Both runs must have ended alike, with nothing decided by a labelled value.
- *   2. The headers that they wrote must be ones that segmenting some batch gives (segments.h).
- *   3. Each meter must have tokens for all the segments.
+ *     skb         | headers | 1,448 | 1,448 | 1,104 |
+ *     P4K_FIRST   stands for 2 frames of 1,502 bytes
+ *     P4K_LAST    stands for 1 frame of 1,158 bytes
  *
- * If so, the skb gets that batch's headers (reshape.h) and the counters are added up. If not, nothing has
- * happened yet, and the skb is split (split.h).
+ * These runs have no side effects: uses of counters and meters are only recorded. The batch stays whole if:
+ *
+ *   1. Both runs end alike, and no labelled value decided anything.
+ *   2. The kernel's segmentation can produce the headers that they wrote (segments.h).
+ *   3. Each meter has tokens for all the segments.
+ *
+ * The skb then gets the new headers (reshape.h), and the counters are added up. Otherwise nothing has happened
+ * yet, and the skb is split (split.h). So a router that decrements the TTL runs twice for a batch of any size,
+ * while a program that branches on the sequence number runs on each segment.
  */
 #pragma once
 #include "reshape.h"
@@ -19,8 +27,8 @@
 
 enum p4k_charge { P4K_TAKE_TOKENS, P4K_RETURN_TOKENS, P4K_COUNT };
 
-/* The compiler writes these two. The first returns 0 unless it gave up, and the second unless tokens are lacking.
- * They are weak so that LLVM passes an argument even if it is unused, as the verifier requires. */
+/* The compiler generates these two. `p4k_run_sample` returns nonzero if the batch must be split, and `p4k_charge` if a
+ * meter lacks tokens. They are weak so that LLVM passes even unused arguments, as the verifier requires. */
 __attribute__((weak)) NOINLINE int p4k_run_sample(struct p4k_sample *sample);
 __attribute__((weak)) NOINLINE int p4k_charge(struct p4k_use *use, u32 frames, u32 charge);
 
@@ -35,7 +43,7 @@ NOINLINE int p4k_charge_meter(struct p4k_meter *meter, u32 colour, u32 cost, u32
 	return 0;
 }
 
-/* Charges a sample's first `count` uses, up to one that fails. Returns how many it has charged. */
+/* Charges a sample's first `count` uses, and stops at one that fails. Returns how many it has charged. */
 NOINLINE u32 p4k_charge_uses(struct p4k_sample *sample, u32 count, u32 charge)
 {
 	if (!sample)
@@ -79,6 +87,7 @@ INLINE int p4k_run_samples(struct __sk_buff *skb, struct p4k_batch *batch)
 		last->is_edited = last->use_count = 0;
 		return 0;
 	}
+
 	return p4k_make_sample(skb, batch, P4K_LAST) || p4k_run_sample(last) || first->ending != last->ending ||
 	       first->operand != last->operand || first->service != last->service;
 }
@@ -110,10 +119,11 @@ NOINLINE int p4k_check_destination(struct __sk_buff *skb, struct p4k_batch *batc
 		u32 mtu = p4k_mtu_of(skb, 0);
 		port.mtu = mtu < P4K_MAX_IP_LENGTH ? mtu : P4K_MAX_IP_LENGTH;
 	}
+
 	if (port.flags & P4K_PORT_WIRE_FRAMES)
 		return 1;
 
-	/* Frames are dropped for their length one by one, since the last may fit. */
+	/* An oversized batch is split and its segments are dropped one by one, since the last may fit the MTU. */
 	if (port.mtu && first->length > p4k_longest_frame(port.mtu, *p4k_field(first, P4K_ADDRESS_BYTES)))
 		return 1;
 	return p4k_must_be_edited(batch) && !p4k_can_reshape(batch, !p4k_node->has_nic || port.flags & P4K_PORT_VETH);
@@ -131,6 +141,7 @@ NOINLINE int p4k_try_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 	int is_unfinished = packet->state & P4K_CHECKSUM_UNFINISHED;
 	if (p4k_read_batch(skb, batch, is_unfinished))
 		return 1;
+
 	packet->extra_frames = batch->segments - 1;
 	packet->extra_bytes = packet->extra_frames * batch->before.end;
 
@@ -139,9 +150,10 @@ NOINLINE int p4k_try_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 	if (p4k_port(packet->ingress_port & ~P4K_FROM_HOST).flags & P4K_PORT_WIRE_FRAMES || p4k_run_samples(skb, batch))
 		return 1;
 
-	/* A batch whose checksums are not left to a device holds its segments' own headers, which we cannot edit. */
+	/* A batch without CHECKSUM_PARTIAL keeps each segment's own headers, which BPF cannot edit. */
 	if (p4k_must_be_edited(batch) && (!is_unfinished || p4k_merge_samples(skb, batch)))
 		return 1;
+
 	return p4k_check_destination(skb, batch) ||
 	       p4k_pay_meters(&batch->samples[P4K_FIRST], &batch->samples[P4K_LAST]);
 }
@@ -156,11 +168,14 @@ NOINLINE int p4k_commit_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 	struct p4k_packet_state *packet = &run.context->packet;
 	struct p4k_sample *first = &batch->samples[P4K_FIRST];
 	struct p4k_sample *last = &batch->samples[P4K_LAST];
+
 	p4k_count_arrival(run);
 	if (p4k_role.is_audit)
 		p4k_note_digest(run);
+
 	p4k_charge_uses(first, first->use_count, P4K_COUNT);
 	p4k_charge_uses(last, last->use_count, P4K_COUNT);
+
 	if (!p4k_must_be_edited(batch))
 		return 0;
 
@@ -171,6 +186,7 @@ NOINLINE int p4k_commit_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 	return p4k_reshape(skb, batch);
 }
 
+/* The batch program, which `p4k_admit` or the previous hop's batch program tail-calls. */
 SEC("tc") int p4k_tc_batch(struct __sk_buff *skb)
 {
 	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0), .is_batch = 1 };

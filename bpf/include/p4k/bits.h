@@ -4,7 +4,7 @@
 #pragma once
 #include "kernel.h"
 
-/* Unlike OPAQUE, this can be merged or dropped. */
+/* Hides a value from the optimiser. Unlike OPAQUE it is not volatile, so LLVM may merge or drop it. */
 INLINE u64 p4k_hidden(u64 value)
 {
 	if (!__builtin_constant_p(value))
@@ -17,7 +17,7 @@ INLINE u64 p4k_nonzero(u64 value)
 	return (value | p4k_hidden(-value)) >> 63;
 }
 
-/* For values below 2^63. */
+/* Whether a < b, for values below 2^63. */
 INLINE u64 p4k_less63(u64 a, u64 b)
 {
 	return p4k_hidden(a - b) >> 63;
@@ -29,7 +29,8 @@ INLINE u64 p4k_borrow(u64 a, u64 b, u64 difference)
 	return ((~a & b) | (~(a ^ b) & p4k_hidden(difference))) >> 63;
 }
 
-/* Newer verifiers take two paths wherever a register that is 0 or -1 is masked, so it must be the mask. */
+/* `condition ? then : otherwise`, for a condition of 0 or 1. Newer verifiers fork on `x &= y` where x is 0 or -1, so
+ * the assembly keeps that value on the right. */
 INLINE u64 p4k_choose(u64 condition, u64 then, u64 otherwise)
 {
 	u64 change = then ^ otherwise;

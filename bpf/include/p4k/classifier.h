@@ -1,23 +1,35 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The lookup for keys with masks or ranges.
+/* The lookup for ternary and range keys, and for long prefixes: a tuple space search.
  *
  * Rules are shared out among a few groups. A group has a mask of bits that all its rules match on, and a
- * hash table, by those bits, of short chains of rules. Rows lie in order of precedence, so the better of two
- * is the one with the lower offset; chains are in that order, and groups in that of their best rows.
+ * hash table, keyed by those bits, of short chains of rules. Rows lie in order of precedence, so the better of two
+ * is the one with the lower offset. Chains are in that order, and groups in the order of their best rows.
+ *
+ *     root.index --> group --- next ---> group --- next ---> end
+ *                      | buckets[hash of key & mask]
+ *                      v
+ *                     row --- link ---> row --- link ---> end
+ *
+ * The search starts with the default action as its best row. It leaves a chain at the first row that cannot beat
+ * the best, and ends at the first such group. libs/datapath/src/state/index/classifier.rs has a worked example.
  */
 #pragma once
 #include "table.h"
 
 struct p4k_group {
-	/* In the group that ends the list, in an empty bucket and at a chain's end, a row is all ones. */
+	/* The offset of the group's best row. All ones stands for no row: here in the group that ends the list, and
+	 * also in an empty bucket and at the end of a chain. */
 	u32 best_row;
-	/* A bucket's low three bits, unless zero, are the next three of the hash of every rule in its chain. That
-	 * spares most other keys a row, which in a large table is a cache miss. */
+	/* The offset of the buckets, each of which is a row's offset with a tag in its low three bits. A nonzero tag
+	 * is three more bits of the hash of every rule in the chain. A key with another tag need not read the row,
+	 * which in a large table is a cache miss. */
 	u32 buckets;
+	/* How far to shift the hash to leave a bucket's number and a tag, and the offset of the next group. */
 	u32 shift, next;
 	u64 mask[];
 };
 
+/* Where a search stands: the next group, the next row of the present chain, and the best match so far. */
 struct p4k_cursor {
 	u32 group, row, best, unused;
 };
@@ -28,8 +40,8 @@ INLINE u64 p4k_mix(u64 hash, u64 word)
 	return (hash ^ hash >> 32 ^ word) * 0x9e3779b97f4a7c15ULL;
 }
 
-/* From a plain comparison the verifier would learn bounds, and so take each way through the search for a new
- * state. For the same reason groups are linked, though they are consecutive. */
+/* Whether row < other. A plain comparison would teach the verifier bounds, which makes each path through the search a
+ * new state to check. For the same reason groups are linked, though they are consecutive. */
 INLINE u32 p4k_precedes(u64 row, u64 other)
 {
 	s64 difference = row - other;
@@ -38,9 +50,9 @@ INLINE u32 p4k_precedes(u64 row, u64 other)
 	return difference < 0;
 }
 
-/* The verifier follows every turn of a loop, so one call takes this many steps, and rarely needs more. */
+/* The verifier follows every iteration of a loop, so one call takes at most this many steps. Few need more. */
 #define P4K_STEPS_PER_CALL 16
-/* Enough for most lookups in a table of one group, which then need no call: a return can cost as much. */
+/* Enough for most lookups in a table of one group. Those then avoid a call, which can cost as much as the lookup. */
 #define P4K_STEPS_INLINE 3
 #define P4K_UNFINISHED 0
 
@@ -52,18 +64,21 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 
 #pragma nounroll
 	for (u32 step = 0; step < steps; step++) {
+		/* Once the chain has nothing better to offer, probe the next group. */
 		if (!p4k_precedes(candidate, best)) {
 			const struct p4k_group *group = (const void *)p4k_words(table, next_group);
 			u64 hash = 0;
 
 			if (!p4k_precedes(group->best_row, best))
 				return best;
+
 #pragma unroll
 			for (u32 i = 0; i < table.key_words; i++)
 				hash = p4k_mix(hash, key[i] & group->mask[i]);
 			hash >>= group->shift;
 			candidate = p4k_u32_at(table, group->buckets, hash >> 3);
 			next_group = group->next;
+
 			if (!p4k_precedes(candidate, best))
 				continue;
 			if (candidate & 7 && (candidate ^ hash) & 7) {
@@ -84,6 +99,7 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 		else
 			candidate = (u32)row[table.link];
 	}
+
 	*cursor = (struct p4k_cursor){ .group = next_group, .row = candidate, .best = best };
 	return P4K_UNFINISHED;
 }

@@ -3,7 +3,7 @@
 #pragma once
 #include "bits.h"
 
-/* A cell's address. The index is in range already; this shows the verifier so, whatever LLVM has done. */
+/* A cell's address. The index is already in range, but the verifier needs a check that LLVM cannot remove. */
 INLINE void *p4k_cell(u8 *cells, u64 index, u64 count, u32 stride)
 {
 	asm("if %0 < %1 goto +1; %0 = 0" : "+r"(index) : "ri"(count));
@@ -44,16 +44,18 @@ struct p4k_meter {
 
 enum { P4K_GREEN, P4K_YELLOW, P4K_RED };
 
-/* A deeper debt than this comes of a change of rate, not of a race. */
+/* Racing CPUs cannot overdraw a bucket by more than this. A larger debt means that its rate was changed. */
 #define P4K_MAX_DEBT (1ULL << 26)
 
-/* `spent` was read before `now`, so that no other CPU's later clock is in it. */
+/* Takes `cost` tokens, and returns whether there were enough. The caller must read `spent` before `now`, or it could
+ * include tokens that another CPU took at a later time. */
 INLINE u32 p4k_spend(struct p4k_bucket *bucket, u64 spent, u64 now, u64 cost)
 {
 	u64 made = now * bucket->whole + p4k_multiply_high(now, bucket->fraction);
 	u64 burst = bucket->limit - 1;
 	u64 tokens = made - spent;
 
+	/* The bucket has overflowed, or its rate has changed. Either way it restarts as full. */
 	if (tokens + P4K_MAX_DEBT > burst + P4K_MAX_DEBT) {
 		if (cost > burst)
 			return 0;
@@ -66,7 +68,7 @@ INLINE u32 p4k_spend(struct p4k_bucket *bucket, u64 spent, u64 now, u64 cost)
 	return 1;
 }
 
-/* RFC 2698. Global, so that the verifier checks it once. */
+/* RFC 2698's two-rate three-colour marker. Global, so that the verifier checks it once. */
 NOINLINE u32 p4k_mark(struct p4k_meter *meter, u32 colour, u32 cost)
 {
 	if (!meter)
@@ -126,7 +128,8 @@ struct p4k_lock {
 /* A lock's holder runs for microseconds, unless a hypervisor has stopped its CPU. A frame that waits longer than
  * this under `@atomic` is dropped. */
 #define P4K_ATOMIC_WAIT_NS 1000000
-/* The loader takes a register cell's lock too, and can be preempted. Not waiting for it would tear the cell. */
+/* The loader takes a register cell's lock too, and can be preempted while it holds it. So this wait is longer, since
+ * going on without the lock could leave the cell half written. */
 #define P4K_CELL_WAIT_NS 50000000
 
 struct p4k_waiter {
@@ -142,7 +145,7 @@ INLINE u32 p4k_try_lock(struct p4k_lock *lock)
 
 static long p4k_try_again(u32 turn, struct p4k_waiter *waiter)
 {
-	/* The clock is read first, so that a waiter which was itself stopped gets one more try. */
+	/* The clock is read first, so that a waiter whose own CPU was paused gets one more try. */
 	int is_late = bpf_ktime_get_ns() > waiter->deadline;
 
 	if (!*(volatile u64 *)&waiter->lock->held && p4k_try_lock(waiter->lock)) {

@@ -1,12 +1,16 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* Reading and writing a frame's bytes. No pointer into the frame outlives the access that it is for. */
+/* Reading and writing a frame's bytes.
+ *
+ * A window is a pointer to some bytes of the frame that has passed a bounds check. Each access takes a new one,
+ * because any helper that may move the frame's data makes the verifier reject older pointers.
+ */
 #pragma once
 #include "node.h"
 
 #define P4K_ETHERNET_BYTES 14
 #define P4K_ADDRESS_BYTES 12
 #define P4K_TAG_BYTES 4
-/* The verifier gives up on a window that may end past 64 KiB. */
+/* The verifier rejects a packet access that may end past 64 KiB. */
 #define P4K_MAX_OFFSET 0x7fff
 
 #define P4K_BE16(number) __builtin_bswap16(number)
@@ -22,8 +26,8 @@ INLINE int p4k_is_tag(u16 type)
 	return type == P4K_VLAN || type == P4K_SERVICE_VLAN;
 }
 
-/* Big-endian numbers of 1, 2, 4 and 8 bytes. Told that they may be unaligned, LLVM would move single bytes;
- * the verifier allows such accesses on x86-64 and arm64. */
+/* Big-endian numbers of 1, 2, 4 and 8 bytes. They are cast as if aligned, or LLVM would move single bytes. The
+ * verifier allows unaligned packet access on x86-64 and arm64. */
 #define P4K_GET1(at) ((u64) * (u8 *)(at))
 #define P4K_GET2(at) ((u64)__builtin_bswap16(*(u16 *)(at)))
 #define P4K_GET4(at) ((u64)__builtin_bswap32(*(u32 *)(at)))
@@ -33,7 +37,7 @@ INLINE int p4k_is_tag(u16 type)
 #define P4K_PUT4(at, value) (*(u32 *)(at) = __builtin_bswap32(value))
 #define P4K_PUT8(at, value) (*(u64 *)(at) = __builtin_bswap64(value))
 
-/* LLVM lengthens its own jumps where it must, but not those in assembly. */
+/* With -mcpu=v4, LLVM turns its own far jumps into `gotol`, but not those in inline assembly. */
 #if __BPF_CPU_VERSION__ >= 4
 #define P4K_JUMP_IF_ABOVE(left, right, label) "if " left " <= " right " goto +1\ngotol %l[" #label "]\n"
 #else
@@ -58,7 +62,8 @@ INLINE int p4k_is_tag(u16 type)
 			 : too_short);                                                              \
 	} while (0)
 
-/* Points at `size` bytes of the frame, or jumps. `type` is the context's; `size` is a constant. */
+/* Points `pointer` at `size` bytes of the frame, or jumps to `too_short`. `type` is the type of the program's context,
+ * and `size` is a constant. So is `offset`, except in P4K_MOVING_WINDOW. */
 #define P4K_WINDOW(type, pointer, run, offset, size, too_short) \
 	P4K_BOUNDS(type, "", "i", pointer, run, offset, size, too_short)
 #define P4K_MOVING_WINDOW(type, pointer, run, offset, size, too_short) \
@@ -94,12 +99,14 @@ INLINE u32 p4k_wire_bytes(struct p4k_run run)
 	return p4k_length(run) + (run.is_batch ? run.context->packet.extra_bytes : 0);
 }
 
-/* Brings the first `bytes`, or as many as there are, within reach of a window. Returns 0 on success. */
+/* Makes the first `bytes` linear, or the whole frame if it is shorter, so that a window reaches them. Returns 0 on
+ * success. */
 INLINE long p4k_pull(struct p4k_run run, u32 bytes)
 {
 	/* XDP cannot move bytes out of a jumbo frame's further buffers. */
 	if (run.xdp)
 		return unlikely(run.context->packet.extra_bytes) && P4K_LINEAR_BYTES(struct xdp_md, run.ctx) < bytes;
+
 	u32 linear = P4K_LINEAR_BYTES(struct __sk_buff, run.ctx), length = p4k_length(run);
 	if (likely(linear >= bytes || linear >= length))
 		return 0;
@@ -118,7 +125,7 @@ INLINE long p4k_pull(struct p4k_run run, u32 bytes)
 		bounded_;                                                   \
 	})
 
-/* These take a 64-bit length, since narrowing one would lose its bounds. */
+/* The usual load and store helpers, declared with a 64-bit length. Narrowing it would lose the verifier's bounds. */
 static long (*const p4k_skb_load)(void *, u32, void *, u64) = (void *)26;
 static long (*const p4k_skb_store)(void *, u32, const void *, u64, u64) = (void *)9;
 static long (*const p4k_xdp_load)(void *, u32, void *, u64) = (void *)189;
@@ -134,17 +141,22 @@ INLINE long p4k_store_bytes(struct p4k_run run, u32 offset, const void *from, u6
 	return run.xdp ? p4k_xdp_store(run.ctx, offset, from, length) : p4k_skb_store(run.ctx, offset, from, length, 0);
 }
 
-/* To be called after a write at `offset`: the kernel has already acted on the Ethernet header. */
+/* Call this after a write at `offset`. The kernel set skb->protocol and skb->pkt_type from the old Ethernet header, so
+ * `p4k_end_chain` must know if that has changed. */
 INLINE void p4k_note_write(struct p4k_run run, u32 offset)
 {
 	if (!run.xdp && offset < P4K_ETHERNET_BYTES)
 		run.context->packet.flags |= P4K_ETHERNET_WRITTEN;
 }
 
-/* Makes the flag P4K_CHECKSUM_UNFINISHED true. Asked to patch a checksum for a change outside the pseudo-header,
- * the kernel leaves an unfinished one be. So we ask that of the first two bytes, and then put them back.
+/* Sets P4K_CHECKSUM_UNFINISHED if the skb is CHECKSUM_PARTIAL, which BPF cannot read directly.
  *
- * A direct write is the faster way back, but the kernel makes every frame private before a program that has one. */
+ * Without BPF_F_PSEUDO_HDR, `bpf_l4_csum_replace` does nothing to such an skb. So we have it patch the frame's first
+ * two bytes, see whether they changed, and put them back.
+ *
+ * A direct write puts them back faster. But the kernel unclones every skb before it runs a program that contains
+ * one, so only programs that write anyway set `writes_directly`.
+ */
 INLINE void p4k_probe_checksum(struct p4k_run run, int writes_directly)
 {
 	u32 *state = &run.context->packet.state;
@@ -157,6 +169,7 @@ INLINE void p4k_probe_checksum(struct p4k_run run, int writes_directly)
 	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, unfinished);
 	before = *first;
 	bpf_l4_csum_replace(run.ctx, 0, 0, 1, 2);
+
 	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, unfinished);
 	if (*first == before)
 		goto unfinished;
@@ -166,6 +179,7 @@ INLINE void p4k_probe_checksum(struct p4k_run run, int writes_directly)
 	else
 		bpf_skb_store_bytes(run.ctx, 0, &before, 2, 0);
 	return;
+
 unfinished:
 	*state |= P4K_CHECKSUM_UNFINISHED;
 }

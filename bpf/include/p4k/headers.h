@@ -52,7 +52,7 @@ struct p4k_layer {
 	u16 protocol;
 };
 
-/* Without a tunnel, `outer` equals `inner`. */
+/* A frame's headers, which stop at `end`. Without a tunnel, `outer` equals `inner`. */
 struct p4k_headers {
 	struct p4k_layer outer, inner;
 	u32 end;
@@ -88,6 +88,7 @@ NOINLINE int p4k_find_layer(struct p4k_sample *sample, struct p4k_layer *layer, 
 		type = *p4k_field(sample, at);
 		at += 2;
 	}
+
 	layer->ip = at;
 	layer->type = type;
 
@@ -98,6 +99,7 @@ NOINLINE int p4k_find_layer(struct p4k_sample *sample, struct p4k_layer *layer, 
 		layer->protocol = ip[P4K_IPV4_PROTOCOL];
 		return ip[0] < 0x45 || ip[0] > 0x4f || is_fragment;
 	}
+
 	if (type != P4K_IPV6 || ip[0] >> 4 != 6)
 		return 1;
 
@@ -111,12 +113,13 @@ NOINLINE int p4k_find_layer(struct p4k_sample *sample, struct p4k_layer *layer, 
 		protocol = options[0];
 		at += 8 + 8 * options[1];
 	}
+
 	layer->transport = at;
 	layer->protocol = protocol;
 	return 0;
 }
 
-/* A tunnel header's size and what follows it, as one number. Zero is a header that we do not know. */
+/* Packs a tunnel header's size and the EtherType of what follows it into one number. Zero is an unknown header. */
 #define P4K_TUNNEL(bytes, type) ((bytes) << 16 | (type))
 
 INLINE u32 p4k_gtp_header(struct p4k_sample *sample, u32 at)
@@ -126,7 +129,7 @@ INLINE u32 p4k_gtp_header(struct p4k_sample *sample, u32 at)
 	if (gtp[0] >> 4 != 3 || gtp[1] != 0xff)
 		return 0;
 
-	/* 5G has one extension header, and each names the next in its last byte. */
+	/* 5G adds one extension header. Its last byte names the next, which must be none. */
 	if (gtp[0] & 4 && gtp[11]) {
 		bytes += 4 * gtp[12];
 		if (*p4k_byte(sample, at + bytes - 1))
@@ -148,12 +151,14 @@ NOINLINE u32 p4k_tunnel_header(struct p4k_sample *sample, u32 at, u32 protocol)
 		u32 flags = P4K_GET2(header);
 		return flags & ~0x2000 ? 0 : P4K_TUNNEL(flags ? 8 : 4, *(u16 *)(header + 2));
 	}
+
 	if (protocol != P4K_IP_UDP)
 		return 0;
+
 	if (P4K_GET2(header + P4K_UDP_PORT) == P4K_GTP_PORT)
 		return p4k_gtp_header(sample, at + P4K_UDP_BYTES);
 
-	/* Geneve and VXLAN run on many ports. Only Geneve names what follows. */
+	/* Geneve and VXLAN run on many ports, so their headers tell them apart: only Geneve has an EtherType. */
 	header += P4K_UDP_BYTES;
 	u16 type = *(u16 *)(header + 2);
 	if (!(header[0] >> 6) && (type == P4K_ETHERNET || type == P4K_IPV4 || type == P4K_IPV6))
@@ -180,6 +185,7 @@ NOINLINE int p4k_find_headers(struct p4k_sample *sample, struct p4k_headers *hea
 		headers->end = inner->transport + P4K_UDP_BYTES;
 		return 0;
 	}
+
 	u32 tcp_bytes = (*p4k_byte(sample, inner->transport + P4K_TCP_OFFSET) >> 4) * 4;
 	headers->end = inner->transport + tcp_bytes;
 	return inner->protocol != P4K_IP_TCP || tcp_bytes < P4K_TCP_BYTES;
@@ -191,7 +197,7 @@ INLINE u32 p4k_header_sum(struct p4k_sample *sample, u32 offset, u32 bytes)
 	return p4k_fold16((u32)bpf_csum_diff(NULL, 0, p4k_byte(sample, offset), P4K_BOUNDED(bytes, 60), 0));
 }
 
-/* The sum of the pseudo-header in a frame of this length. An unfinished checksum holds this. */
+/* The sum of the pseudo-header in a frame of this length. Under CHECKSUM_PARTIAL, the checksum field holds this. */
 NOINLINE u32 p4k_pseudo_sum(struct p4k_sample *sample, struct p4k_layer *layer, u32 length)
 {
 	if (!sample || !layer)

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The little of Linux's BPF interface that we use, so that compiling needs clang and no headers. */
+/* The parts of Linux's BPF interface that p4k uses, so that compiling needs clang but no kernel headers. */
 #pragma once
 
 typedef unsigned char u8;
@@ -19,7 +19,7 @@ typedef long long s64;
 /* Hides what the optimiser knows of a value, so that a check which the verifier needs is kept. */
 #define OPAQUE(value) asm volatile("" : "+r"(value))
 
-/* Makes the optimiser read memory anew, where it would carry what it had stored there in registers. */
+/* A compiler barrier: the optimiser must read memory again, instead of keeping stored values in registers. */
 #define P4K_FORGET() asm volatile("" ::: "memory")
 
 /* Zeroes a struct up to its member `not_cleared`. */
@@ -27,7 +27,8 @@ typedef long long s64;
 	_Pragma("unroll") for (u32 at_ = 0; at_ < __builtin_offsetof(typeof(*pointer), not_cleared); at_ += 8) \
 		*(volatile u64 *)((u8 *)(pointer) + at_) = 0
 
-/* Has a large struct addressed from its 128th byte, since x86 encodes offsets from -128 to 127 in one byte. */
+/* Addresses a large struct from its 128th byte. x86 encodes offsets from -128 to 127 in one byte, so the JIT's code is
+ * shorter. */
 #define P4K_CENTRE(pointer)                                    \
 	if (sizeof(*pointer) > 128) {                          \
 		u8 *centre_ = (u8 *)(pointer) + 128;           \
@@ -35,7 +36,7 @@ typedef long long s64;
 		pointer = (void *)(centre_ - 128);             \
 	}
 
-/* Masks an index for the verifier, so the optimiser must not see it. `count` is a power of two. */
+/* Masks an index to below `count`, a power of two. In assembly, so that LLVM keeps the mask for the verifier. */
 #define P4K_WITHIN(index, count)                                       \
 	({                                                             \
 		u64 within_ = (index);                                 \
@@ -43,7 +44,8 @@ typedef long long s64;
 		within_;                                               \
 	})
 
-/* A map of one value, which programs address directly and so with no lookup. The loader supplies it. */
+/* A global array in a section, and so a map, of its own. Programs address it with no lookup. The loader supplies the
+ * map. */
 #define P4K_ARRAY(type, name, count) type name[count] __attribute__((section(".bss." #name), aligned(8)))
 
 /* libbpf reads a map's definition from these types. */
@@ -73,7 +75,7 @@ enum {
 
 #define BPF_F_NO_PREALLOC (1 << 0)
 #define BPF_F_INNER_MAP (1 << 12)
-/* The most turns that bpf_loop takes. */
+/* The most iterations that bpf_loop allows. */
 #define P4K_MAX_LOOPS (1 << 23)
 #define BPF_ANY 0
 #define BPF_F_INGRESS 1

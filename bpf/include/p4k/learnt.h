@@ -1,5 +1,6 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* Entries that the data plane writes. They live in a hash map, behind those of the control plane. */
+/* Table entries that the data plane writes. They live in a hash map, and the control plane's entries take
+ * precedence. */
 #pragma once
 #include "kernel.h"
 
@@ -10,7 +11,7 @@ struct p4k_learnt {
 	u64 last_hit;
 };
 
-/* An entry that has aged is absent from then on, though it keeps its room until the loader sweeps it away. */
+/* An entry that has timed out counts as absent, though it stays in the map until the loader deletes it. */
 INLINE struct p4k_learnt *p4k_find_learnt(void *map, const u64 *key)
 {
 	struct p4k_learnt *entry = bpf_map_lookup_elem(map, key);

@@ -9,6 +9,7 @@
 /* All generations together, so that a cycle of multicasts cannot hold a CPU. */
 #define P4K_MAX_COPIES_PER_FRAME (2 * P4K_MAX_REPLICAS)
 
+/* How the frame came to the pipeline, as in PSA's `packet_path`. */
 enum p4k_path {
 	P4K_FROM_PORT,
 	P4K_UNICAST,
@@ -17,31 +18,33 @@ enum p4k_path {
 	P4K_CLONE_OF_EGRESS,
 	P4K_RESUBMIT,
 	P4K_RECIRCULATE,
-	/* The pipeline has run, and the frame comes back with its checksum finished. */
+	/* The pipeline has sent the frame to its controller, and the splitter has since finished its checksum. */
 	P4K_TO_CONTROLLER,
 };
 
+/* The bits of `p4k_packet_state.flags`. */
 enum {
 	/* The node was sending the frame, not receiving it. */
 	P4K_OUTBOUND = 1,
 	/* We are at a TC egress hook: the frame is outbound, or a copy. */
 	P4K_AT_EGRESS = 2,
-	/* The skb's protocol and header offsets may no longer describe its bytes. */
+	/* skb->protocol and the skb's header offsets may no longer describe its bytes. */
 	P4K_RESHAPED = 4,
 	P4K_ETHERNET_WRITTEN = 8,
-	/* Only programs of format 1 set this. */
+	/* Only programs of artifact format 1 set this. */
 	P4K_FORMAT_1_FLAG = 16,
 	/* The frame is a segment of a split batch, and so on the splitter, not on its own interface. */
 	P4K_SPLIT = 32,
 };
 
-/* The packet's `state`, which programs of format 1 leave alone. */
+/* The bits of `p4k_packet_state.state`, which programs of format 1 leave alone. */
 enum {
+	/* The skb is a GSO or GRO batch: skb->gso_size is not zero. */
 	P4K_BATCH = 1,
-	/* The kernel has left a checksum for a device to finish. Finding out takes a helper call. */
+	/* The skb is CHECKSUM_PARTIAL. Finding out takes a helper call, so PROBED says that it has been made. */
 	P4K_CHECKSUM_UNFINISHED = 2,
 	P4K_CHECKSUM_PROBED = 4,
-	/* Earlier frames wait in this CPU's queue, and this one may have to follow them. */
+	/* Split frames wait in this CPU's backlog queue, and this one must not overtake them; see split.h. */
 	P4K_BACKLOG_IN_USE = 8,
 	/* The frame has a route; see route.h. */
 	P4K_ROUTED = 16,
@@ -49,8 +52,9 @@ enum {
 	P4K_AUDITED = 32,
 };
 
-/* What follows one frame through tail calls. */
+/* The state of one frame. A tail call takes no arguments, so this passes from program to program in a per-CPU map. */
 struct p4k_packet_state {
+	/* The index in `p4k_hops` of the pipeline that is running. */
 	u32 hop;
 	u32 ingress_port;
 	/* A batch stands for this many more frames, which repeat this many bytes of headers. In XDP, the bytes
@@ -58,6 +62,7 @@ struct p4k_packet_state {
 	u32 extra_frames;
 	u32 extra_bytes;
 	u8 path;
+	/* Resubmissions, recirculations and links so far. */
 	u8 passes;
 	u8 flags;
 	/* The next five are for copies and hand-overs. */
@@ -74,17 +79,22 @@ struct p4k_packet_state {
 	u32 state;
 } __attribute__((aligned(8)));
 
-/* BPF programs run with bottom halves off, so only making a copy, which saves `packet`, can nest them. */
+/* Per CPU. BPF programs run with bottom halves off, so they nest only when one makes a copy, and that saves `packet`
+ * first. */
 struct p4k_context {
 	struct p4k_packet_state packet;
+	/* How many generations of copies are nested now. */
 	u32 depth;
 	u32 copies_made;
+	/* The ticket of the present hand-over from XDP; see ticket.h. */
 	u32 ticket;
 	u32 tickets_issued;
+	/* A buffer for bytes that helpers copy out of the frame and back. */
 	u8 bounce[128] __attribute__((aligned(8)));
 };
 
-/* Where a program runs. `xdp` and `is_batch` are constants, so each program keeps only its own part of what follows. */
+/* What a program passes to every inline function. `xdp` and `is_batch` are constants, so LLVM removes the branches for
+ * other kinds of program. */
 struct p4k_run {
 	void *ctx;
 	int xdp;
@@ -131,8 +141,8 @@ INLINE void p4k_tail_call(struct p4k_run run, u32 program)
 #define P4K_JUMP_32(slot) if (program < (slot) + 16) { P4K_JUMP_16(slot) } else { P4K_JUMP_16((slot) + 16) }
 #define P4K_JUMP_64(slot) if (program < (slot) + 32) { P4K_JUMP_32(slot) } else { P4K_JUMP_32((slot) + 32) }
 
-/* A tail call to a slot that varies goes through a retpoline, which costs more than a simple pipeline. One
- * to a constant slot is a jump, and the comparisons that choose it are well predicted. */
+/* A tail call with a variable index goes through a retpoline, which costs more than a simple pipeline. One with a
+ * constant index is a direct jump. So a binary search, whose branches are well predicted, picks among those. */
 INLINE void p4k_call_pipeline(struct p4k_run run, u32 program)
 {
 	void *programs = run.xdp ? (void *)&p4k_xdp_progs : (void *)&p4k_tc_progs;
@@ -148,15 +158,17 @@ INLINE struct p4k_hop p4k_hop(u32 index)
 	return p4k_hops[P4K_WITHIN(index, P4K_MAX_HOPS)];
 }
 
-/* Runs the pipeline of a hop. Returns 0 at the end of a chain, and 1 if the kernel refuses the call. */
+/* Tail-calls the pipeline of a hop. Returns 0 at the end of a chain, and 1 if the tail call fails. */
 INLINE int p4k_enter(struct p4k_run run, u32 index)
 {
 	struct p4k_hop hop = p4k_hop(index);
 	if (!hop.program)
 		return 0;
+
 	run.context->packet.hop = index;
 	run.context->packet.ingress_port = hop.ingress_port;
 	run.context->packet.path = P4K_FROM_PORT;
+
 	/* Going through the TC program would take two of the kernel's 33 tail calls for each hop. */
 	if (run.is_batch)
 		bpf_tail_call(run.ctx, &p4k_batch_progs, hop.program);
@@ -164,17 +176,21 @@ INLINE int p4k_enter(struct p4k_run run, u32 index)
 	return 1;
 }
 
-/* A mark rides in the skb's control block to the next hook, which clears it. */
+/* A mark is a note in skb->cb, not skb->mark, for the next hook, which clears it. hooks.c lists what each causes. */
 enum p4k_mark {
+	/* No pipeline is left to run at this hook. */
 	P4K_MARK_FINISHED = 1,
+	/* A clone, for the program that `p4k_packet_state.program` names. */
 	P4K_MARK_COPY,
-	/* The next two have a number in their higher bits; see split.h. The second has finished its chain too. */
+	/* On the way to the splitter, and back from it. Both have a sequence number in their higher bits; see
+	 * split.h. */
 	P4K_MARK_SPLIT,
 	P4K_MARK_RETURNED,
-	/* A pipeline has sent it, and its route is this CPU's present one. */
+	/* A pipeline has sent it to a shared port, and its route is this CPU's present one. */
 	P4K_MARK_SENT,
-	/* It was redirected into a pod and has been sent back; and then, once it has met the egress chain. */
+	/* Another program redirected it into a pod, and `p4k_hook_pod` has sent it back. */
 	P4K_MARK_FROM_POD,
+	/* Such a frame has now passed the egress chain, and may enter the pod. */
 	P4K_MARK_FOR_POD,
 };
 
@@ -186,6 +202,7 @@ INLINE void p4k_set_mark(struct __sk_buff *skb, u32 mark)
 	skb->cb[1] = p4k_config.secret >> 32 ^ mark;
 }
 
+/* Returns the mark, or zero if there is none, and clears it. */
 INLINE u32 p4k_take_mark(struct __sk_buff *skb)
 {
 	if (likely(skb->cb[0] != (u32)p4k_config.secret))
@@ -195,7 +212,7 @@ INLINE u32 p4k_take_mark(struct __sk_buff *skb)
 }
 
 /* Tells the hook inside a pod that the frame has met the egress chain of the veth with this ifindex. It is in the
- * words that queueing disciplines leave alone, and has no secret, so that all datapaths of a machine agree. */
+ * words of skb->cb that qdiscs leave alone. It has no secret, so that all datapaths on a machine recognise it. */
 #define P4K_DELIVERED 0x706b3464
 
 INLINE void p4k_mark_delivered(struct __sk_buff *skb, u32 interface)

@@ -1,13 +1,13 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* Gives a batch new headers in such a way that the kernel can still segment it. */
+/* Gives a GSO batch new headers, with the helpers that keep the skb's offsets and gso_type right for segmentation. */
 #pragma once
 #include "resize.h"
 #include "segments.h"
 
-/* Takes the tags out of the frame and has the kernel take what follows for this type. Returns 0 on success. */
+/* Removes the frame's VLAN tags, and sets skb->protocol to `type`. Returns 0 on success. */
 INLINE long p4k_reset_link(struct __sk_buff *skb, u32 tags, u16 type)
 {
-	/* The kernel pops only tags that it knows of, and then looks for the next. So one of ours goes first. */
+	/* `bpf_skb_vlan_pop` ignores tags in the frame unless skb->protocol names one. Pushing twice sees to that. */
 	u32 type_at = P4K_ADDRESS_BYTES + P4K_TAG_BYTES * (1 + tags);
 	if (bpf_skb_vlan_push(skb, P4K_VLAN, 0) || bpf_skb_vlan_push(skb, P4K_VLAN, 0) ||
 	    bpf_skb_store_bytes(skb, type_at, &type, 2, 0))
@@ -30,7 +30,7 @@ INLINE u64 p4k_encapsulation_flags(const struct p4k_headers *headers)
 	return flags;
 }
 
-/* Whether the kernel can be told of the change. `stays_in_software` is whether no NIC will get the frame. */
+/* Whether the helpers can make this change of headers. `stays_in_software` says that no NIC will get the frame. */
 INLINE int p4k_can_reshape(const struct p4k_batch *batch, int stays_in_software)
 {
 	const struct p4k_headers *before = &batch->before;
@@ -45,7 +45,8 @@ INLINE int p4k_can_reshape(const struct p4k_batch *batch, int stays_in_software)
 		return !batch->is_encapsulated &&
 		       outer->transport - outer->ip == (outer->type == P4K_IPV4 ? P4K_IPV4_BYTES : P4K_IPV6_BYTES);
 
-	/* The skb goes on naming a tunnel that is gone. TCP's segmentation ignores that; UDP's and a NIC's do not. */
+	/* skb->encapsulation stays set after the tunnel is removed. TCP's GSO ignores that; UDP's and a NIC's do
+	 * not. */
 	if (p4k_is_tunnel(before))
 		return stays_in_software && (batch->segments == 1 || after->inner.protocol == P4K_IP_TCP);
 	return 1;
@@ -62,7 +63,7 @@ NOINLINE int p4k_reshape(struct __sk_buff *skb, struct p4k_batch *batch)
 	u32 link_bytes = before->outer.ip;
 	s32 growth = (after->end - after->outer.ip) - (before->end - before->outer.ip);
 
-	/* Tunnels go on and come off behind a bare Ethernet header. */
+	/* The helper adds and removes tunnels behind a bare Ethernet header, so tags come off first. */
 	int changes_type = growth < 0 && after->outer.type != before->outer.type;
 	int loses_tags = link_bytes > P4K_ETHERNET_BYTES && (growth || after->outer.ip < link_bytes);
 	if (changes_type || loses_tags) {

@@ -8,12 +8,13 @@
 /* Enough for what the kernel insists that an IP packet has after the link layer. */
 #define P4K_PADDING_BYTES (P4K_LINK_BYTES + 40)
 
-/* The kernel resizes only what it believes to be IP, and popping a VLAN tag is what sets that belief.
- * This overwrites the EtherType. */
+/* `bpf_skb_adjust_room` works only if skb->protocol is IPv4 or IPv6. BPF cannot write that field, but popping a VLAN
+ * tag sets it to the EtherType behind the tag. So this pushes a tag, writes IPv4 behind it, and pops it. The frame's
+ * own EtherType is lost, and the caller must put it back. */
 INLINE long p4k_pose_as_ip(struct __sk_buff *skb)
 {
 	u16 ip = P4K_IPV4;
-	/* The first push only fills the skb's tag field; the second moves that tag into the frame. */
+	/* The first push only fills skb->vlan_tci; the second moves that tag into the frame. */
 	return bpf_skb_vlan_push(skb, P4K_VLAN, 0) || bpf_skb_vlan_push(skb, P4K_VLAN, 0) ||
 	       bpf_skb_store_bytes(skb, 16, &ip, 2, 0) || bpf_skb_vlan_pop(skb) || bpf_skb_vlan_pop(skb);
 }
@@ -23,12 +24,14 @@ INLINE long p4k_adjust_room(struct __sk_buff *skb, s32 growth)
 	return bpf_skb_adjust_room(skb, growth, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO);
 }
 
-/* Pads a frame that would be shorter than an Ethernet header. Global, so that the verifier checks it once. */
+/* Resizes any frame, and pads one that would be shorter than an Ethernet header. Returns 0 on success. Global, so that
+ * the verifier checks it once. */
 NOINLINE int p4k_tc_resize(struct __sk_buff *skb, s32 growth)
 {
 	struct p4k_context *context = p4k_element(&p4k_context, 0);
 	if (!context)
 		return 1;
+
 	context->packet.flags |= P4K_RESHAPED;
 	u32 length = skb->len + growth;
 	if ((s32)length < P4K_ETHERNET_BYTES) {
@@ -42,36 +45,45 @@ NOINLINE int p4k_tc_resize(struct __sk_buff *skb, s32 growth)
 	u64 kept = P4K_BOUNDED(length - to, P4K_LINK_BYTES);
 	if (p4k_skb_load(skb, from, context->bounce, kept))
 		return 1;
+
 	if (skb->protocol != P4K_IPV4 && skb->protocol != P4K_IPV6 && p4k_pose_as_ip(skb))
 		return 1;
+
+	/* The helper refuses a frame that is too short for an IP header, so pad it, try again, and trim it. */
 	if (p4k_adjust_room(skb, growth) &&
 	    (bpf_skb_change_tail(skb, skb->len + P4K_PADDING_BYTES, 0) || p4k_adjust_room(skb, growth) ||
 	     bpf_skb_change_tail(skb, length, 0)))
 		return 1;
+
 	return p4k_skb_store(skb, to, context->bounce, kept, 0) != 0;
 }
 
-/* Does the same for an IP frame that is long enough, which is nearly any, with one helper call instead of four.
- * It is not for hooks: in a program that writes frames directly, the kernel first makes each one private. */
+/* The fast path, for an IP frame that is long enough: one helper call instead of four. Hooks must not use it, since
+ * the kernel unclones every skb before it runs a program that writes frames directly. */
 INLINE int p4k_tc_resize_directly(struct p4k_run run, s32 growth)
 {
 	struct __sk_buff *skb = run.ctx;
 	u32 from = growth < 0 ? -growth : 0, to = growth < 0 ? 0 : growth;
 	u64 *link, *kept = (u64 *)run.context->bounce;
+
 	if (unlikely(skb->protocol != P4K_IPV4 && skb->protocol != P4K_IPV6))
 		goto in_general;
+
 	P4K_MOVING_WINDOW(struct __sk_buff, link, run, from, P4K_LINK_BYTES, in_general);
 #pragma unroll
 	for (int word = 0; word < P4K_LINK_BYTES / 8; word++)
 		kept[word] = link[word];
+
 	if (unlikely(p4k_adjust_room(skb, growth)))
 		goto in_general;
 	run.context->packet.flags |= P4K_RESHAPED;
+
 	P4K_MOVING_WINDOW(struct __sk_buff, link, run, to, P4K_LINK_BYTES, not_linear);
 #pragma unroll
 	for (int word = 0; word < P4K_LINK_BYTES / 8; word++)
 		link[word] = kept[word];
 	return 0;
+
 not_linear:
 	return p4k_skb_store(skb, to, kept, P4K_LINK_BYTES, 0) != 0;
 in_general:

@@ -1,12 +1,12 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* What a frame must still meet once a pipeline has sent it somewhere.
+/* A frame's route: the pipelines that it must still pass through once one of them has sent it to a port.
  *
  * Say a tenant's switch S takes a frame from pod A and sends it to pod B. The platform's firewall P is on both
  * pods, and the tenant's firewall F is on B:
  *
- *     A's ingress chain     S (sends) . P       P is left out, as is all that follows a verdict
+ *     A's ingress chain     S (sends), (P)      P is skipped, like everything after a verdict
  *     A's platform chain    P                   a tenant cannot skip it, so it runs before the frame leaves
- *     B's egress chain      P, F, (S)           S has sent the frame, and so steps aside
+ *     B's egress chain      P, F, (S)           S has sent the frame, and so does not run again
  *
  * The route holds the destination meanwhile, and who has sent the frame. Most frames need none: it is set up by
  * the first link, by a port that other pipelines share, or by an interface that has a platform chain.
@@ -15,11 +15,12 @@
 #include "node.h"
 
 #define P4K_MAX_SENDERS 16
-/* Sending from an egress hook nests in the kernel, which allows eight levels. Copies take some too. */
+/* A redirect from an egress hook recurses in the kernel, which allows eight levels. Copies use some of them too. */
 #define P4K_MAX_DELIVERIES 4
 #define P4K_STASHES_PER_CPU 1024
 #define P4K_STASH_INDEX_BITS 22
 
+/* Which kind of chain the frame is in. */
 enum p4k_stage {
 	/* In an interface's chain, at whose end the frame goes on as it would have. */
 	P4K_IN_CHAIN,
@@ -35,7 +36,8 @@ struct p4k_route {
 	u16 senders[P4K_MAX_SENDERS];
 	/* The first hop of the interface's platform chain, or zero. */
 	u16 platform;
-	/* The hop after the one that took the frame out of its chain, and whether that was a tenant's. */
+	/* The hop after the pipeline that took the frame out of its chain, and whether that pipeline was a
+	 * tenant's. */
 	u16 resume;
 	u8 is_tenants;
 	/* The frame has left its chain over a link. */
@@ -43,14 +45,16 @@ struct p4k_route {
 	u8 stage;
 	u8 class_of_service;
 	u8 sender_count;
-	/* How many senders there were when a tenant last sent it. The platform's pipelines among them see it again. */
+	/* How many senders there were when a tenant last sent the frame. Platform pipelines among those run again,
+	 * since the tenant may have changed it. */
 	u8 tenant_count;
+	/* How often it has been sent to an interface. */
 	u8 deliveries;
-	/* Of the frame before an audited pipeline ran; see audit.h. */
+	/* A hash of the frame before an audited pipeline ran; see audit.h. */
 	u32 digest;
 } __attribute__((aligned(8)));
 
-/* Keeps a route while its frame waits in a queue. */
+/* Saves a route while its frame waits in a queue, during which other frames use the per-CPU route. */
 struct p4k_stash {
 	struct p4k_route route;
 	u32 token;
@@ -69,7 +73,7 @@ INLINE struct p4k_route *p4k_route(const struct p4k_context *context)
 	return p4k_element(&p4k_routes, context->depth);
 }
 
-/* The frame's route, which is a new one if it had none. */
+/* Returns the frame's route, and starts an empty one if it had none. */
 INLINE struct p4k_route *p4k_open_route(struct p4k_context *context)
 {
 	struct p4k_route *route = p4k_route(context);
@@ -92,7 +96,8 @@ INLINE void p4k_inherit_route(const struct p4k_context *context)
 		*own = *parents;
 }
 
-/* Returns a token for the present route. A frame loses it if its CPU stashes a ringful more meanwhile. */
+/* Saves the present route in this CPU's ring, and returns a token for it. The route is lost if the CPU saves
+ * P4K_STASHES_PER_CPU more before it is restored. */
 NOINLINE u32 p4k_stash_route(u32 priority)
 {
 	struct p4k_context *context = p4k_element(&p4k_context, 0);
@@ -193,8 +198,8 @@ NOINLINE int p4k_route_to(u64 word, u64 peer_mac, u32 class_of_service, u32 is_a
 	return P4K_ENTER_NEXT_HOP;
 }
 
-/* The hop for a frame that a pipeline passes on, given the one that follows in that pipeline's own chain.
- * A link's chain has only one pipeline, but the frame may still owe some of the interface's. */
+/* The next hop for a frame that a pipeline passes on. That is `following`, unless the frame came over a link. A link's
+ * chain has only one pipeline, so the frame then returns to those of the interface that it must not skip. */
 INLINE u32 p4k_next_hop(struct p4k_context *context, u32 following)
 {
 	struct p4k_route *route = p4k_route(context);

@@ -5,8 +5,9 @@
  *     | room to grow | Ethernet, IP, TCP | stands for payload |    bytes
  *     |              | 0 0 .. 1 2 0 ..   | all P4K_MIXED      |    labels
  *
- * A byte's label is zero if its value is true of every segment that the sample stands for. The compiler makes
- * labels follow values through the program, which gives up where a labelled value would decide anything.
+ * A byte's label is zero if the byte is the same in every segment that the sample stands for. This is taint
+ * tracking: the compiler makes labels follow values through the program (compiler/backend/src/batch), and the
+ * batch is split if a labelled value would decide anything.
  */
 #pragma once
 #include "externs.h"
@@ -14,12 +15,12 @@
 
 #define P4K_MAX_HEADER_BYTES 256
 #define P4K_PAYLOAD_AT 384
-/* Positions are masked to below this, and the rest of the array takes what reaches on from there. */
+/* Positions are masked to below this. The array is longer, so that an access that starts at any of them fits. */
 #define P4K_SAMPLE_POSITIONS 512
 #define P4K_SAMPLE_BYTES (P4K_SAMPLE_POSITIONS + 128)
 #define P4K_MAX_USES 32
 
-/* The labels of two-byte fields, in the frame's byte order. The compiler states the last three too. */
+/* The labels of the fields that vary, in the frame's byte order. The compiler states the last three too. */
 #define P4K_LABEL_ID P4K_BE16(0x0102)
 #define P4K_LABEL_OUTER_ID P4K_BE16(0x0304)
 #define P4K_LABEL_SEQUENCE __builtin_bswap32(0x05060708)
@@ -33,7 +34,7 @@
 
 enum p4k_ending { P4K_ENDS_IN_DROP, P4K_ENDS_IN_SEND, P4K_ENDS_IN_PASS_ON };
 
-/* A use of a counter or a meter, which waits until the batch is sure to stay whole. */
+/* A use of a counter or a meter. It is applied only once the batch is sure to stay whole. */
 struct p4k_use {
 	u16 id;
 	u8 is_meter;
@@ -46,21 +47,23 @@ struct p4k_use {
 struct p4k_sample {
 	u8 bytes[P4K_SAMPLE_BYTES];
 	u8 labels[P4K_SAMPLE_BYTES];
+	/* Where the frame starts in `bytes`. */
 	u32 head;
-	/* Of the whole segment. */
+	/* The length of the whole segment, with its payload. */
 	u32 length;
 	/* How many segments it stands for. */
 	u32 frames;
 	u8 is_of_batch, is_edited, is_resized, is_ethernet_written;
-	/* The verdict: an ending, its reason, port or skip, and a class of service. */
+	/* The verdict: an `enum p4k_ending`; the drop reason, the port or the hops to skip; and the class of
+	 * service. */
 	u32 ending, operand, service;
 	u32 use_count;
-	/* The same for all samples of a batch; zero until a program asks. */
+	/* The time, which is the same for both samples of a batch. Zero until a program asks for it. */
 	u64 now;
 	struct p4k_use uses[P4K_MAX_USES];
 };
 
-/* For the runtime, which has checked its offsets already. */
+/* For these headers, whose offsets are already checked. Generated code uses P4K_SAMPLE_WINDOW. */
 INLINE u8 *p4k_byte(struct p4k_sample *sample, u32 offset)
 {
 	return sample->bytes + P4K_WITHIN(sample->head + offset, P4K_SAMPLE_POSITIONS);
@@ -157,7 +160,7 @@ INLINE u64 p4k_sample_now(struct p4k_sample *sample)
 	return sample->now;
 }
 
-/* Returns 0 if there was room. */
+/* Records a use of a counter or a meter. Returns 0 if there was room. */
 INLINE int p4k_sample_use(struct p4k_sample *sample, struct p4k_use use)
 {
 	u32 count = sample->use_count++;

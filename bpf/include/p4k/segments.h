@@ -1,5 +1,14 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* Goes from a batch to the samples of its segments, and from what a program made of those back to a batch. */
+/* Makes the samples of a GSO batch, and turns the edited samples back into the headers of a batch; see batch.h.
+ *
+ *     skb --- p4k_read_batch, p4k_make_sample ---> two samples
+ *                                                       | the pipeline edits each
+ *     new headers <--- p4k_merge_samples ---------------+
+ *
+ * Merging undoes in each sample what segmentation would do to lengths, checksums, the IPv4 identification and the
+ * sequence number. If both samples then hold the same bytes, with no label left, segmenting a batch with those
+ * headers gives the frames that the pipeline would have made one by one.
+ */
 #pragma once
 #include "headers.h"
 
@@ -16,9 +25,9 @@ struct p4k_batch {
 	/* The skb's headers as they came, and as the program leaves them. */
 	struct p4k_headers before, after;
 	u32 length, segments, segment_payload;
-	/* The kernel has the skb down as a tunnel's. It does not forget that when the tunnel is taken off. */
+	/* skb->encapsulation, which stays set even after the tunnel's headers are removed. */
 	u32 is_encapsulated;
-	/* What makes the last sample's labelled fields differ from the first's. It is odd. */
+	/* A random odd number, from which the last sample's labelled fields are made to differ from the first's. */
 	u32 step;
 	/* For each sample, the sum of the pseudo-header and the transport header before the program ran. */
 	u32 transport_sums[P4K_SAMPLES];
@@ -33,15 +42,15 @@ INLINE struct p4k_sample *p4k_sample(struct p4k_batch *batch, u32 which)
 	return which == P4K_FIRST ? &batch->samples[P4K_FIRST] : &batch->samples[P4K_LAST];
 }
 
-/* No field of the context says what kind of batch an skb is, but `bpf_skb_adjust_room` refuses each kind with an
- * error of its own. These requests are invalid in the end, and so never change the frame. */
+/* BPF cannot read skb->encapsulation or gso_type, but the error from `bpf_skb_adjust_room` depends on them. This
+ * request is always invalid, and so never changes the frame. */
 INLINE long p4k_probe_room(struct __sk_buff *skb, u64 flags)
 {
 	return bpf_skb_adjust_room(skb, 0, BPF_ADJ_ROOM_MAC, flags | BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 | BPF_F_ADJ_ROOM_ENCAP_L2(1));
 }
 
-/* Whether the kernel's idea of the batch agrees with the tunnel that its bytes show. A sender could make
- * the payload of plain datagrams look like a tunnel's headers. */
+/* Whether the skb's offload state agrees that the headers are a tunnel's. A sender could make the payload of plain UDP
+ * datagrams look like a tunnel's headers. */
 INLINE int p4k_confirms_tunnel(struct __sk_buff *skb, struct p4k_sample *sample, struct p4k_headers *headers)
 {
 	if (headers->inner.protocol == P4K_IP_TCP)
@@ -49,7 +58,8 @@ INLINE int p4k_confirms_tunnel(struct __sk_buff *skb, struct p4k_sample *sample,
 	return headers->outer.protocol != P4K_IP_UDP || !*p4k_checksum_field(sample, &headers->outer);
 }
 
-/* Whether a batch too long for its length fields has the headers of its segments. IPv6's has one more. */
+/* Whether a batch of over 64 KiB (BIG TCP) has the same headers as its segments. In IPv6 it may have an extra
+ * hop-by-hop header. */
 INLINE int p4k_may_be_oversized(const struct p4k_headers *headers)
 {
 	const struct p4k_layer *inner = &headers->inner;
@@ -65,6 +75,7 @@ NOINLINE int p4k_read_batch(struct __sk_buff *skb, struct p4k_batch *batch, u32 
 	long refusal = p4k_probe_room(skb, BPF_F_ADJ_ROOM_FIXED_GSO);
 	if (refusal != -P4K_EINVAL && refusal != -P4K_EALREADY)
 		return 1;
+
 	batch->is_encapsulated = refusal == -P4K_EALREADY;
 	batch->length = skb->len;
 
@@ -79,10 +90,12 @@ NOINLINE int p4k_read_batch(struct __sk_buff *skb, struct p4k_batch *batch, u32 
 		return 1;
 	if (p4k_is_tunnel(headers) && !p4k_confirms_tunnel(skb, sample, headers))
 		return 1;
+
 	if (batch->length - headers->outer.ip > P4K_MAX_IP_LENGTH && !p4k_may_be_oversized(headers))
 		return 1;
 
-	/* If the field holds anything else, the unfinished checksum is not this one. */
+	/* Under CHECKSUM_PARTIAL the field holds the pseudo-header's sum. If not, skb->csum_start names another
+	 * header. */
 	struct p4k_layer *inner = &headers->inner;
 	if (is_unfinished && *p4k_checksum_field(sample, inner) != p4k_pseudo_sum(sample, inner, batch->length))
 		return 1;
@@ -93,7 +106,7 @@ NOINLINE int p4k_read_batch(struct __sk_buff *skb, struct p4k_batch *batch, u32 
 	batch->segments = payload ? (payload - 1) / batch->segment_payload + 1 : 1;
 	batch->step = bpf_get_prandom_u32() & 0x7fff7fff | 1;
 
-	/* Whether CWR stays on the first segment alone depends on a flag that we cannot see. */
+	/* Whether CWR stays on the first segment alone depends on a bit of gso_type, which BPF cannot read. */
 	u8 flags = *p4k_byte(sample, inner->transport + P4K_TCP_FLAGS);
 	return batch->segments > 1 && inner->protocol == P4K_IP_TCP && flags & P4K_TCP_CWR;
 }
@@ -119,7 +132,7 @@ INLINE void p4k_label_ipv4(struct p4k_sample *sample, const struct p4k_layer *la
 /* Makes the sample of the first segments or of the last. Returns 0 on success.
  *
  * Lengths and flags are the segment's own. No program gets to act on a labelled field, so those hold arbitrary
- * values, which differ between the samples to show up a checksum that is patched wrongly. */
+ * values, which differ between the samples to reveal a checksum that is patched wrongly. */
 NOINLINE int p4k_make_sample(struct __sk_buff *skb, struct p4k_batch *batch, u32 which)
 {
 	if (!batch)
@@ -140,12 +153,13 @@ NOINLINE int p4k_make_sample(struct __sk_buff *skb, struct p4k_batch *batch, u32
 	sample->use_count = 0;
 	sample->now = which == P4K_LAST ? batch->samples[P4K_FIRST].now : 0;
 	sample->length = which == P4K_LAST ? batch->length - others * batch->segment_payload : headers->end + batch->segment_payload;
-	/* A single frame's second sample only checks the first. */
+	/* A single frame is counted by its first sample. The second stands for no frame, and only checks the first. */
 	sample->frames = which == P4K_LAST ? others != 0 : others ?: 1;
 
 	u64 *labels = (u64 *)sample->labels;
 	for (u32 word = (P4K_PAYLOAD_AT - P4K_MAX_HEADER_BYTES) / 8; word < P4K_PAYLOAD_AT / 8; word++)
 		((volatile u64 *)labels)[word] = 0;
+
 	/* Nothing writes the payload's labels, so this happens once on each CPU. */
 	if (unlikely(!labels[P4K_PAYLOAD_AT / 8])) {
 #pragma nounroll
@@ -250,6 +264,7 @@ NOINLINE int p4k_restore_tunnel(struct p4k_batch *batch, struct p4k_sample *samp
 	if (outer->protocol != P4K_IP_UDP)
 		return 0;
 	u16 *checksum = p4k_checksum_field(sample, outer);
+
 	if (is_new)
 		return *checksum != 0;
 	return p4k_take_label(checksum) != (*checksum ? P4K_LABEL_UDP_CHECKSUM : 0);
@@ -272,10 +287,11 @@ NOINLINE int p4k_restore_batch(struct p4k_batch *batch, u32 which)
 		if (p4k_find_headers(sample, headers, 1) || headers->end != end)
 			return 1;
 	}
+
 	if (!p4k_is_in_place(batch, &batch->before.inner, inner) || p4k_set_lengths(sample, headers, sample->length))
 		return 1;
 
-	/* The payload is the same, so a checksum that was patched rightly leaves the headers' sum as it was. */
+	/* The payload has not changed, so a correctly updated checksum leaves the sum of the headers as it was. */
 	u16 *checksum = p4k_checksum_field(sample, inner);
 	if (p4k_take_label(checksum) & P4K_LABEL_MIXED)
 		return 1;
@@ -284,6 +300,7 @@ NOINLINE int p4k_restore_batch(struct p4k_batch *batch, u32 which)
 
 	if (sample->is_of_batch && inner->type == P4K_IPV4 && p4k_unlabel_ipv4(sample, inner, step) != P4K_LABEL_ID)
 		return 1;
+
 	if (sample->is_of_batch && inner->protocol == P4K_IP_TCP) {
 		u8 *tcp = p4k_byte(sample, inner->transport);
 		u32 *label = (u32 *)P4K_LABELS_OF(tcp + P4K_TCP_SEQUENCE);
@@ -293,18 +310,21 @@ NOINLINE int p4k_restore_batch(struct p4k_batch *batch, u32 which)
 		*label = 0;
 		*(u32 *)(tcp + P4K_TCP_SEQUENCE) ^= step * 0x9e3779b1;
 	}
+
 	if (p4k_is_tunnel(headers) && p4k_restore_tunnel(batch, sample, step))
 		return 1;
 
 	u32 length = batch->length + end - batch->before.end;
 	if (length - headers->outer.ip > P4K_MAX_IP_LENGTH && p4k_is_tunnel(headers))
 		return 1;
+
 	p4k_set_lengths(sample, headers, length);
 	*checksum = p4k_pseudo_sum(sample, inner, length);
 	return p4k_has_labels(sample);
 }
 
-/* A tunnel's own UDP checksum is finished in ways that we cannot see, so nothing under it may change. */
+/* Whether the program changed bytes that a tunnel's outer UDP checksum covers. BPF cannot see how the kernel will
+ * finish that checksum, so such a batch is split. */
 NOINLINE int p4k_spoils_outer_checksum(struct p4k_batch *batch)
 {
 	if (!batch)
@@ -337,6 +357,7 @@ NOINLINE int p4k_merge_samples(struct __sk_buff *skb, struct p4k_batch *batch)
 		u32 flags = inner->transport + P4K_TCP_FLAGS;
 		*p4k_byte(first, flags) |= *p4k_byte(last, flags) & P4K_LAST_FLAGS;
 	}
+
 	if (p4k_headers_differ(first->bytes, last->bytes, last->head))
 		return 1;
 
@@ -345,7 +366,8 @@ NOINLINE int p4k_merge_samples(struct __sk_buff *skb, struct p4k_batch *batch)
 	if (p4k_skb_load(skb, 0, original, P4K_BOUNDED(end, P4K_MAX_HEADER_BYTES)))
 		return 1;
 
-	/* GRO merges frames of one identification only if they may not be fragmented, and GSO relies on that. */
+	/* GRO merges frames with equal identifications only if DF is set, and GSO relies on that, so DF must stay
+	 * set. */
 	if (last->is_of_batch && inner->type == P4K_IPV4) {
 		u64 flags = P4K_WITHIN(last->head + inner->ip + P4K_IPV4_FRAGMENT, P4K_SAMPLE_POSITIONS);
 		if (batch->original[flags] & ~last->bytes[flags] & P4K_DONT_FRAGMENT)

@@ -1,9 +1,20 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /* Has the kernel turn a batch, or a frame with an unfinished checksum, into the frames that a wire would carry.
  *
- * BPF cannot do that, but a device without offloads can. So the frame is sent through the splitter, a veth pair
- * of our own. Its place in the chain rides in the control block, which the kernel copies to every segment, and
- * the programs on the far end (splitter.c) go on from there.
+ * BPF cannot segment an skb, but the kernel does so for a device without offloads. So the frame is redirected
+ * through the splitter, a veth pair of our own:
+ *
+ *     the frame's interface           near end               far end (splitter.c)
+ *
+ *     hop 8: firewall
+ *     hop 9: p4k_split -- redirect -> GSO and checksums -+-> p4k_split_in -> hop 9 -> hop 10 ...
+ *                                                        +-> the same for each further segment   |
+ *     the kernel goes on <------------ redirect ------------ p4k_split_back <---- passed on -----+
+ *
+ * The frame's place in the chain is in skb->cb, which the kernel copies to every segment:
+ *
+ *     cb[0], cb[1]            cb[2]                cb[3]              cb[4]
+ *     mark and its number     original ifindex     union p4k_place    skb->priority, or a stashed route's token
  *
  * Segments wait in the CPU's backlog queue, where later frames could overtake them. So each CPU numbers the
  * frames that it puts there, and a frame whose flow has one waiting takes the same way:
@@ -34,9 +45,10 @@ struct p4k_backlog {
 MAP(p4k_backlog, BPF_MAP_TYPE_PERCPU_ARRAY, 4, sizeof(struct p4k_backlog), 1, 0);
 P4K_ARRAY(struct p4k_node, p4k_node, 1);
 
-/* The words of the control block that follow the mark. For a frame with a route, the last is a stash's token. */
+/* The words of skb->cb that follow the mark. */
 enum { P4K_CB_INTERFACE = 2, P4K_CB_PLACE, P4K_CB_PRIORITY };
 
+/* The part of `struct p4k_packet_state` that a segment needs in order to resume its chain. */
 union p4k_place {
 	struct {
 		u32 hop : 16, flow : 6, passes : 5;
@@ -64,6 +76,7 @@ INLINE void p4k_note_queued(struct __sk_buff *skb, enum p4k_mark mark, u32 flow,
 	p4k_set_mark(skb, mark | backlog->queued << P4K_MARK_BITS);
 }
 
+/* Notes that a segment has left the queue. `mark` holds the number of the frame that it came from. */
 INLINE void p4k_note_arrival(u32 mark)
 {
 	struct p4k_backlog *backlog = p4k_element(&p4k_backlog, 0);
@@ -80,7 +93,7 @@ INLINE void p4k_note_arrival(u32 mark)
 		backlog->arrived++;
 }
 
-/* The frames between two IP addresses at one hop are a flow. So are all that are not IP. */
+/* Hashes a frame to one of P4K_FLOWS, by its hop and its IP addresses. All other frames at one hop are one flow. */
 INLINE u32 p4k_flow(struct __sk_buff *skb, u32 hop)
 {
 	u32 addresses[8] = {};
@@ -113,7 +126,8 @@ NOINLINE int p4k_must_follow(struct __sk_buff *skb, u32 hop)
 	return backlog->queued - latest < backlog->queued - backlog->arrived;
 }
 
-/* Returns the program's result. The pipeline of the present hop then runs on each finished frame. */
+/* Redirects the frame to the splitter, and returns the TC verdict. The pipeline of the present hop then runs on each
+ * segment. */
 NOINLINE int p4k_split(struct __sk_buff *skb, u32 is_for_controller)
 {
 	struct p4k_context *context = p4k_element(&p4k_context, 0);
@@ -131,9 +145,10 @@ NOINLINE int p4k_split(struct __sk_buff *skb, u32 is_for_controller)
 		.is_routed = !!(packet->state & P4K_ROUTED),
 		.is_audited = !!(packet->state & P4K_AUDITED),
 	};
+
 	skb->cb[P4K_CB_INTERFACE] = skb->ifindex;
 	skb->cb[P4K_CB_PLACE] = place.word;
-	/* A veth resets the priority. */
+	/* A veth resets skb->priority. */
 	skb->cb[P4K_CB_PRIORITY] = place.is_routed ? p4k_stash_route(skb->priority) : skb->priority;
 
 	p4k_note_queued(skb, P4K_MARK_SPLIT, place.flow, 1 + packet->extra_frames);

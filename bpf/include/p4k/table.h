@@ -4,6 +4,20 @@
  * A table owns an arena, whose first word is its root. The loader writes a whole image of the table (rows,
  * default action and index) to an unused part of the arena, and then points the root at it. A lookup reads
  * the root once, so it sees one image throughout and takes no lock. References are offsets in the arena.
+ *
+ *     | root | ... | row | row | default action | ... | index | ... room for the next image ... |
+ *        |                       ^                      ^
+ *        +-- miss ---------------+                      |
+ *        +-- index -------------------------------------+
+ *
+ * Every lookup returns the offset of a row. The file that builds each index has a picture and a worked example:
+ *
+ *     p4k_find_direct    direct.rs        an array with an element for every key
+ *     p4k_find_hash      hash.rs          a perfect hash, for exact keys
+ *     p4k_find_trie      trie.rs          a multibit trie, for prefixes of up to 32 bits
+ *     classifier.h       classifier.rs    a tuple space search, for everything else
+ *
+ * libs/artifact/src/layout/table.rs has the layout of a row.
  */
 #pragma once
 #include "kernel.h"
@@ -22,8 +36,10 @@ struct p4k_row {
 	/* The action's id plus one, so that zeroed memory runs none. */
 	u16 action;
 	u8 hit;
-	/* params[0] then holds the offset of a list of members' rows, and above that its length. */
+	/* The entry names an action selector's group. The low half of params[0] is then the offset of a list of its
+	 * members' rows, and the high half is the list's length. */
 	u8 is_group;
+	/* The entry's index in the table's direct counters and meters. */
 	u32 cell;
 	u64 params[];
 };
@@ -35,7 +51,8 @@ struct p4k_root {
 	u32 miss;
 };
 
-/* The mask changes no offset that the loader wrote. It is for the verifier, so the optimiser must not see it. */
+/* A pointer into the arena. The mask changes no offset that the loader wrote, but proves the bounds to the verifier.
+ * It is in assembly so that LLVM keeps it. */
 #define P4K_AT(table, offset, alignment)                                                       \
 	({                                                                                     \
 		u64 at_ = (offset);                                                            \
@@ -70,8 +87,8 @@ INLINE u32 p4k_find_direct(struct p4k_table table, struct p4k_root root, const u
 	return p4k_u32_at(table, root.index, key[0]);
 }
 
-/* A key's bucket holds a multiplier that sends each of its keys to a row of its own. Unused rows are copies
- * of the default action's, so a key that happens to equal theirs gets the right answer too. */
+/* The header of a perfect hash. A key's bucket holds a multiplier that sends each of its keys to a row of its own.
+ * Unused rows are copies of the default action's, so a key that happens to equal theirs gets the right answer too. */
 struct p4k_hash {
 	u32 buckets, bucket_count;
 	u32 rows, row_count;
@@ -99,8 +116,8 @@ INLINE u32 p4k_find_hash(struct p4k_table table, struct p4k_root root, const u64
 	return difference ? root.miss : found;
 }
 
-/* A reference to a node is its offset, a multiple of 64, plus twice its stride plus one. Any other is to
- * the first of at most `chain` rows that may match, the last of which links to one that must. */
+/* An odd reference is to a node: its offset, a multiple of 64, plus twice its stride plus one. An even one is to the
+ * first of at most `chain` rows to compare. If none matches, the last links to the answer. */
 INLINE u32 p4k_find_trie(struct p4k_table table, struct p4k_root root, const u64 *key, u32 depth, u32 chain)
 {
 	u64 rest = key[0] << (32 - table.key_bits);
@@ -108,12 +125,14 @@ INLINE u32 p4k_find_trie(struct p4k_table table, struct p4k_root root, const u64
 
 #pragma unroll
 	for (u32 level = 0; level < depth; level++) {
+		/* Move the node's stride of key bits into the upper half, where they are the index. */
 		rest <<= found >> 1 & 31;
 		found = p4k_u32_at(table, found & ~63, rest >> 32);
 		rest = (u32)rest;
 		if (!(found & 1))
 			break;
 	}
+
 #pragma unroll
 	for (u32 i = 0; i < chain; i++) {
 		const u64 *row = p4k_words(table, found);

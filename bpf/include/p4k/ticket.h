@@ -1,7 +1,28 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* How XDP hands a frame to TC, which can copy and queue it. The frame's state waits under a ticket, since
- * the kernel may batch frames between the two; the frame carries only the ticket's stub. The `xdp2tc`
- * modes differ in where: in XDP metadata, in a header of its own, or over the Ethernet header. */
+/* The hand-over from XDP to TC, for what XDP cannot do: copies, a class of service, truncation, padding, more
+ * headroom, or sending to a port that other pipelines share.
+ *
+ * The kernel may run XDP on more frames before this one reaches TC, perhaps on another CPU, so per-CPU state would be
+ * overwritten. The state is saved in a ticket, an element of `p4k_tickets`, and the frame carries a 12-byte stub
+ * that names it:
+ *
+ *     pipeline's XDP program    p4k_take_ticket   picks the next of this CPU's tickets
+ *                               generated code    saves the live variables in p4k_handover[ticket]
+ *                               p4k_hand_over     saves the packet state, writes the stub; then XDP_PASS
+ *     p4k_hook_in (hooks.c)     find_stub         recognises the stub by its secret
+ *                               redeem            restores the frame and the state, and tail-calls
+ *     pipeline's p4k_tc_copy    generated code    restores the variables, and jumps to where `resume` says
+ *
+ * The `xdp2tc` modes differ in where the stub is:
+ *
+ *                 in front of the frame   the frame
+ *     META        | stub (data_meta) |    | addresses | EtherType | ...
+ *     HEAD        | stub | 0x88b6    |    | addresses | EtherType | ...
+ *     CPU_MAP                             | stub      | 0x88b5    | ...    the ticket keeps these 14 bytes
+ *
+ * Each CPU reuses its tickets in a ring. The stub and the ticket share a random nonce, so a frame whose ticket has
+ * been reused is dropped, not run with another frame's state.
+ */
 #pragma once
 #include "frame.h"
 #include "route.h"
@@ -21,6 +42,7 @@ struct p4k_ticket {
 	struct p4k_packet_state packet;
 	/* Zero once the ticket is used. */
 	u32 nonce;
+	/* The Ethernet header that the stub has overwritten. The addresses are 12 bytes, like a stub. */
 	struct p4k_stub addresses;
 	u16 ether_type;
 	u16 reserved;
@@ -33,17 +55,18 @@ INLINE u32 p4k_stub_secret(void)
 	return p4k_config.secret >> 32;
 }
 
-/* Picks the ticket for this CPU's next hand-over, and voids it for a frame that may still be waiting with it. */
+/* Picks the ticket for this CPU's next hand-over, and invalidates it in case an old frame still has its stub. */
 INLINE void p4k_take_ticket(struct p4k_run run)
 {
 	u32 place = run.context->tickets_issued++ % P4K_TICKETS_PER_CPU;
 	run.context->ticket = bpf_get_smp_processor_id() * P4K_TICKETS_PER_CPU + place;
+
 	struct p4k_ticket *ticket = p4k_element(&p4k_tickets, run.context->ticket);
 	if (ticket && unlikely(ticket->nonce))
 		__sync_lock_test_and_set(&ticket->nonce, 0);
 }
 
-/* Returns 0 if the frame is ready for XDP_PASS. `number` tells the pipeline where to go on. */
+/* Returns 0 if the frame is ready for XDP_PASS. `number` tells the TC program where to resume. */
 INLINE int p4k_hand_over(struct p4k_run run, u32 number)
 {
 	struct p4k_stub stub = { p4k_stub_secret(), run.context->ticket, bpf_get_prandom_u32() | 1 };
@@ -51,8 +74,10 @@ INLINE int p4k_hand_over(struct p4k_run run, u32 number)
 	struct xdp_md *xdp = run.ctx;
 	u16 ether_type = P4K_STUB_REPLACES;
 	u8 *ethernet;
+
 	if (!ticket)
 		return 1;
+
 	ticket->packet = run.context->packet;
 	ticket->packet.program = p4k_config.slot + 1;
 	ticket->packet.resume = 1 + number;
@@ -68,14 +93,17 @@ INLINE int p4k_hand_over(struct p4k_run run, u32 number)
 		*meta = stub;
 		return 0;
 	}
+
 	if (p4k_config.xdp2tc == P4K_XDP2TC_HEAD && !bpf_xdp_adjust_head(xdp, -P4K_ETHERNET_BYTES))
 		ether_type = P4K_STUB_PRECEDES;
+
 	P4K_WINDOW(struct xdp_md, ethernet, run, 0, P4K_ETHERNET_BYTES, too_short);
 	ticket->addresses = *(struct p4k_stub *)ethernet;
 	ticket->ether_type = *(u16 *)(ethernet + 12);
 	*(struct p4k_stub *)ethernet = stub;
 	*(u16 *)(ethernet + 12) = ether_type;
 	return 0;
+
 too_short:
 	return 1;
 }

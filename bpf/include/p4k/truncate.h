@@ -15,15 +15,17 @@ static long p4k_try_cut(u32 slack, struct p4k_cut *cut)
 	return cut->length + slack >= cut->skb->len || !bpf_skb_change_tail(cut->skb, cut->length + slack, 0);
 }
 
-/* The kernel will not cut into the headers that it has located, so what is then still too much comes off
- * the front. */
+/* `bpf_skb_change_tail` will not cut into the headers that the skb's offsets point at. So this cuts as much as it may.
+ * It then saves the bytes to keep, takes the rest of the length off the front, and writes them back. */
 NOINLINE int p4k_tc_truncate(struct __sk_buff *skb, u32 length)
 {
 	struct p4k_cut cut = { skb, length };
 	bpf_loop(256, p4k_try_cut, &cut, 0);
+
 	struct p4k_run run = { skb, 0, p4k_element(&p4k_context, 0) };
 	if (!run.context || skb->len <= length || length > P4K_MAX_CUT_HEADERS)
 		return 0;
+
 	u8 *kept = run.context->bounce + P4K_LINK_BYTES;
 	u64 bytes = P4K_BOUNDED(length, P4K_MAX_CUT_HEADERS);
 	return p4k_skb_load(skb, 0, kept, bytes) || p4k_tc_resize(skb, length - skb->len) ||
@@ -35,6 +37,7 @@ INLINE void p4k_truncate(struct p4k_run run, u32 limit)
 	u32 length = p4k_length(run), kept = limit < P4K_ETHERNET_BYTES ? P4K_ETHERNET_BYTES : limit;
 	if (!limit || kept >= length)
 		return;
+
 	p4k_tc_truncate(run.ctx, kept);
 	bpf_csum_level(run.ctx, BPF_CSUM_LEVEL_RESET);
 }

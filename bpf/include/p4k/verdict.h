@@ -1,11 +1,13 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* How a frame enters and leaves a pipeline. */
+/* A pipeline's verdicts: drop the frame, send it to a port or the controller, pass it on to the next pipeline of the
+ * chain, or run again. hooks.c describes chains. */
 #pragma once
 #include "audit.h"
 #include "split.h"
 
 #define P4K_PORT_CPU 0xfffffffd
 #define P4K_PORT_RECIRCULATE 0xfffffffa
+/* Set in the ingress port of a frame that the node is sending to that port. */
 #define P4K_FROM_HOST 0x80000000
 /* A perf record's size has 16 bits, and the kernel lets it wrap. */
 #define P4K_MAX_PUNT_BYTES (0xffff - 32)
@@ -52,6 +54,7 @@ INLINE int p4k_drop(struct p4k_run run, u64 reason)
 INLINE struct p4k_port p4k_port(u32 number)
 {
 	const struct p4k_port *port = &p4k_low_ports[P4K_WITHIN(number, P4K_LOW_PORTS)];
+
 	if (unlikely(number >= P4K_LOW_PORTS) && !(port = p4k_element(&p4k_high_ports, number)))
 		return (struct p4k_port){};
 	return (struct p4k_port){ .word = *(volatile u64 *)&port->word, .peer_mac = port->peer_mac };
@@ -76,12 +79,14 @@ INLINE int p4k_port_exists(u32 number)
 	       number == P4K_PORT_RECIRCULATE;
 }
 
-/* Entering the peer's namespace directly skips its driver, so nothing that the driver decides may differ. */
+/* Whether `bpf_redirect_peer` may deliver the frame. It skips the veth's driver, which would set skb->pkt_type and
+ * skb->protocol, so the frame must be for the peer's address and skb->protocol must be right already. */
 INLINE int p4k_suits_peer(struct p4k_run run, struct p4k_port port)
 {
 	u8 *ethernet;
 	if (!(port.flags & P4K_PORT_PEER) || run.context->packet.flags & (P4K_AT_EGRESS | P4K_RESHAPED))
 		return 0;
+
 	P4K_WINDOW(struct __sk_buff, ethernet, run, 0, P4K_ETHERNET_BYTES, too_short);
 	return *(u64 *)ethernet << 16 == port.peer_mac << 16 &&
 	       *(u16 *)(ethernet + 12) == ((struct __sk_buff *)run.ctx)->protocol;
@@ -113,7 +118,7 @@ INLINE int p4k_exceeds_mtu(struct p4k_run run, u32 mtu)
 	return p4k_length(run) > p4k_longest_frame(mtu, ether_type);
 }
 
-/* Of the interface with this ifindex, or for zero of the one that we are on. */
+/* The MTU of the interface with this ifindex, or of the current interface if that is zero. */
 INLINE u32 p4k_mtu_of(struct __sk_buff *skb, u32 interface)
 {
 	u32 mtu = 0;
@@ -121,11 +126,13 @@ INLINE u32 p4k_mtu_of(struct __sk_buff *skb, u32 interface)
 	return mtu;
 }
 
+/* Redirects the frame to an interface, with a mark that tells its egress hook whether to run the chain. */
 INLINE int p4k_transmit(struct p4k_run run, struct p4k_port port, u32 class_of_service)
 {
 	struct __sk_buff *skb = run.ctx;
 	if (p4k_exceeds_mtu(run, port.mtu))
 		return P4K_FAILED(P4K_DROP_MTU);
+
 	if (run.xdp)
 		return unlikely(port.flags & P4K_PORT_THROUGH_TC) ? P4K_NEEDS_TC : bpf_redirect(port.target, 0);
 
@@ -151,7 +158,7 @@ INLINE int p4k_punt(struct p4k_run run)
 	return p4k_discard(run);
 }
 
-/* A program that never looks at a checksum runs on frames with an unfinished one, but its controller may look. */
+/* A program that reads no checksum runs on CHECKSUM_PARTIAL frames, but its controller must get a finished one. */
 INLINE int p4k_send_to_controller(struct p4k_run run)
 {
 	if (!run.xdp) {
@@ -204,11 +211,13 @@ INLINE int p4k_return_to_pod(struct p4k_run run)
 	struct __sk_buff *skb = run.ctx;
 	u32 interface = p4k_interface(run);
 
-	/* Being received by the veth once more makes the kernel read the link layer, and gets a copy to ingress. */
+	/* A redirect to the veth's ingress sets skb->protocol again. It also takes a copy, which is at an egress hook,
+	 * to where `bpf_redirect_peer` is allowed. */
 	if (run.context->packet.flags & P4K_RESHAPED || run.context->depth) {
 		p4k_set_mark(skb, P4K_MARK_FOR_POD);
 		return bpf_redirect(interface, BPF_F_INGRESS);
 	}
+
 	p4k_mark_delivered(skb, interface);
 	return bpf_redirect_peer(interface, 0);
 }
@@ -219,6 +228,7 @@ INLINE int p4k_end_chain(struct p4k_run run, enum p4k_stage stage)
 	const struct p4k_packet_state *packet = &run.context->packet;
 	if (run.xdp)
 		return XDP_PASS;
+
 	if (likely(!(packet->flags & ~P4K_FORMAT_1_FLAG)))
 		return TC_NEXT;
 
@@ -231,11 +241,13 @@ INLINE int p4k_end_chain(struct p4k_run run, enum p4k_stage stage)
 	if (packet->flags & P4K_SPLIT)
 		return TC_NEXT;
 
-	/* Receiving it anew makes the kernel read its link layer again. */
+	/* The link layer has changed. A redirect to our own ingress makes the kernel set skb->protocol and
+	 * skb->pkt_type again. */
 	p4k_set_mark(skb, P4K_MARK_FINISHED);
 	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 }
 
+/* Tail-calls the next pipeline of the chain, after skipping `skip` of them, or ends the chain. */
 INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
 {
 	const struct p4k_packet_state *packet = &run.context->packet;
@@ -247,6 +259,7 @@ INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
 	u32 next = packet->hop + 1 + skip;
 	if (unlikely(packet->state & P4K_ROUTED))
 		next = p4k_next_hop(run.context, next);
+
 	if (p4k_enter(run, next))
 		return P4K_FAILED(P4K_DROP_LOOP);
 
@@ -256,7 +269,8 @@ INLINE int p4k_pass_on(struct p4k_run run, u32 skip)
 	return p4k_end_chain(run, route ? route->stage : P4K_IN_CHAIN);
 }
 
-/* Whether the frame passes this pipeline by: it is the pipeline's own, or the pipeline is audited. */
+/* Whether the pipeline is to pass the frame on without running. It does if it has sent this frame itself, or if it is
+ * audited, in which case it runs on a clone here. */
 INLINE int p4k_steps_aside(struct p4k_run run)
 {
 	const struct p4k_packet_state *packet = &run.context->packet;
@@ -271,7 +285,7 @@ INLINE int p4k_steps_aside(struct p4k_run run)
 	return 1;
 }
 
-/* A tail call, not a loop, which the verifier would have to follow once for each pass. */
+/* Resubmits or recirculates. This is a tail call, since the verifier would follow a loop once for each pass. */
 INLINE int p4k_restart(struct p4k_run run, enum p4k_path path)
 {
 	run.context->packet.path = path;
