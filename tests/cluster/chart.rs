@@ -12,10 +12,12 @@ fn render(arguments: &str) -> p4k_tests::Run {
 #[ignore = "needs Helm and kubernetes-validate"]
 fn manifests_fit_the_schemas_of_current_kubernetes() {
     run("helm lint charts/p4k --strict").ok();
+
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("manifests.yaml");
     let manifests = render("--set image.pullSecrets={registry}").ok();
     fs::write(&file, &manifests).unwrap();
+
     let report = run("kubernetes-validate --strict").arg(&file).ok();
     let objects = manifests.lines().filter(|line| line.starts_with("kind: ")).count();
     assert_eq!(report.lines().filter(|line| line.starts_with("INFO")).count(), objects, "{report}");
@@ -26,11 +28,13 @@ fn manifests_fit_the_schemas_of_current_kubernetes() {
 fn values_are_checked_and_host_access_can_be_given_to_none() {
     assert_mentions(&render("--set hostAcess.namespaces={a}").fails(), &["hostAcess"]);
     assert_mentions(&render("--set log.format=xml").fails(), &["format"]);
+
     let host_access = |values: &str| {
         let manifests = render("--values /dev/stdin").input(values).ok();
         let mut lines = manifests.lines().skip_while(|line| !line.contains("P4K_HOST_ACCESS_NAMESPACES"));
         lines.nth(1).unwrap().trim().to_owned()
     };
+
     assert_eq!(host_access("{}"), r#"value: "p4k-system""#);
     assert_eq!(host_access("hostAccess: {namespaces: [a, b]}"), r#"value: "a,b""#);
     assert_eq!(host_access("hostAccess: {namespaces: []}"), r#"value: """#);
@@ -43,10 +47,10 @@ fn only_the_start_up_taint_lets_the_operator_patch_nodes() {
     assert!(!render("").ok().contains(node_patch));
 
     let manifests = render("--set startupTaint.enabled=true,startupTaint.key=example.com/wait").ok();
-    let granting: Vec<_> = manifests.split("\n---").filter(|object| object.contains(node_patch)).collect();
-    assert_eq!(granting.len(), 1);
-    assert_mentions(granting[0], &["name: p4k-operator"]);
-    // The agent, the operator and the uninstall Job, or a cluster of tainted nodes could run none of them.
+    let roles: Vec<_> = manifests.split("\n---").filter(|object| object.contains(node_patch)).collect();
+    assert_eq!(roles.len(), 1);
+    assert_mentions(roles[0], &["name: p4k-operator"]);
+    // The agent, the operator and the uninstall Job all tolerate the taint, or none could run on a tainted node.
     assert_eq!(manifests.matches(r#"{"key":"example.com/wait","operator":"Exists"}"#).count(), 3);
 
     assert_mentions(&render("--set startupTaint.enabled=true,cni.enabled=false").fails(), &["cni.enabled"]);
@@ -57,6 +61,7 @@ fn only_the_start_up_taint_lets_the_operator_patch_nodes() {
 fn our_processes_have_only_the_rights_that_they_are_said_to() {
     let _cluster = Cluster::shared();
     let status = |pod: &Pod| fs::read_to_string(pod.proc("status")).unwrap();
+
     // NET_BROADCAST, NET_ADMIN, NET_RAW, SYS_ADMIN, PERFMON and BPF.
     let capabilities = 1u64 << 11 | 1 << 12 | 1 << 13 | 1 << 21 | 1 << 38 | 1 << 39;
     assert_mentions(&status(&NODES[0].agent()), &[&format!("CapEff:\t{capabilities:016x}")]);
@@ -65,6 +70,7 @@ fn our_processes_have_only_the_rights_that_they_are_said_to() {
         kubectl(&format!("-n {SYSTEM_NAMESPACE} get pods -l app.kubernetes.io/component=operator")).items();
     let operators: Vec<_> = operators.iter().filter_map(Pod::try_find).collect();
     assert_eq!(operators.len(), 2);
+
     for operator in operators {
         assert_mentions(&status(&operator), &["Uid:\t65532", "CapEff:\t0000000000000000"]);
         assert_mentions(&operator.exec("touch /file").fails(), &["Read-only"]);

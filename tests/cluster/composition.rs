@@ -20,7 +20,8 @@ fn apply_example(namespace: &Namespace, name: &str) {
 #[test]
 #[ignore = "needs a cluster"]
 fn a_chain_is_rewired_under_traffic() {
-    let (cluster, node) = (Cluster::shared(), NODES[2]);
+    let cluster = Cluster::shared();
+    let node = NODES[2];
     let namespace = cluster.namespace("chain");
     let [client, server] = demo_pods(&namespace, node);
     let rule = json!({"match": {"dst_port": OPEN}, "action": "allow", "priority": 5});
@@ -39,10 +40,12 @@ fn a_chain_is_rewired_under_traffic() {
         &["02:00:00:00:00:fe"],
     );
     traffic.through("splicing the monitor in", || apply_example(&namespace, "monitor"));
+
     traffic.through("swapping the firewall's program", || {
         let revision = || namespace.get("p4pipeline/firewall")["status"]["revision"].clone();
-        let (before, source) =
-            (revision(), edit(&read("examples/firewall/main.p4"), "size = 4096", "size = 512"));
+        let before = revision();
+        let source = edit(&read("examples/firewall/main.p4"), "size = 4096", "size = 512");
+
         namespace
             .kubectl("patch configmap firewall --patch")
             .arg(json!({"data": {"main.p4": source}}).to_string())
@@ -52,6 +55,7 @@ fn a_chain_is_rewired_under_traffic() {
             now != before && node.report(&namespace.name, "firewall")["revision"] == now
         });
     });
+
     traffic.through("taking the monitor out", || {
         namespace.kubectl("delete -k examples/monitor").ok();
         eventually("the node drops it", || node.report(&namespace.name, "monitor").is_null());
@@ -72,12 +76,15 @@ fn a_pna_firewall_tracks_connections_between_pods() {
     assert!(!client.connects((server.ip, 9000).into(), 1));
 }
 
-/// A gate that sends what arrives for the open port to its port 9, which is `far_port`.
+/// A gate that sends frames for the open port to `far_port`, which becomes its port 9.
 fn diverting(name: &str, mut ports: Value, mut far_port: Value) -> [Value; 2] {
-    (far_port["name"], far_port["id"]) = ("far".into(), 9.into());
+    far_port["name"] = "far".into();
+    far_port["id"] = 9.into();
     ports.as_array_mut().unwrap().push(far_port);
+
     let mut rule = gate::rule(OPEN, 1, "divert");
     rule["params"] = json!({"port": "$(port.far)"});
+
     [
         gate::resource("P4Pipeline", name, json!({"source": {"inline": gate::SOURCE}, "ports": ports})),
         gate::resource("TableEntry", name, json!({"pipeline": name, "table": "rules", "entries": [rule]})),
@@ -87,10 +94,12 @@ fn diverting(name: &str, mut ports: Value, mut far_port: Value) -> [Value; 2] {
 #[test]
 #[ignore = "needs a cluster"]
 fn a_link_between_namespaces_needs_both_ends() {
-    let (cluster, node) = (Cluster::shared(), NODES[0]);
-    let (near, far) = (cluster.namespace("link-near"), cluster.namespace("link-far"));
-    let ([client], [server]) =
-        (near.start([gate::pod("client", node)]), far.start([gate::pod("server", node)]));
+    let cluster = Cluster::shared();
+    let node = NODES[0];
+    let near = cluster.namespace("link-near");
+    let far = cluster.namespace("link-far");
+    let [client] = near.start([gate::pod("client", node)]);
+    let [server] = far.start([gate::pod("server", node)]);
     let pods = json!({"name": "pods", "podSelector": gate::selector(), "traffic": "FromPort"});
     let link = |namespace: &Namespace, pipeline, port| json!({"name": "link", "link": {"namespace": namespace.name, "pipeline": pipeline, "port": port}});
 

@@ -9,7 +9,8 @@ use serde_json::json;
 #[test]
 #[ignore = "needs a cluster"]
 fn a_misspelt_pod_interface_is_never_ready_and_its_pods_are_named() {
-    let (cluster, node) = (Cluster::shared(), NODES[0]);
+    let cluster = Cluster::shared();
+    let node = NODES[0];
     let namespace = cluster.namespace("misspelt");
     let [a, _b, _c, server] = namespace.start([
         gate::pod("a", node),
@@ -17,6 +18,7 @@ fn a_misspelt_pod_interface_is_never_ready_and_its_pods_are_named() {
         gate::pod("c", node),
         PodSpec::new("server", node),
     ]);
+
     let mut pipeline = gate::pipeline();
     pipeline["spec"]["ports"][0]["podInterface"] = "eht0".into();
 
@@ -26,7 +28,7 @@ fn a_misspelt_pod_interface_is_never_ready_and_its_pods_are_named() {
         &["3 of 3", node.name, "pod a", "eht0", "only eth0"],
     );
 
-    // A new pod is kept from starting. It is one more than a message names.
+    // A new pod is kept from starting. With it there are more uncovered pods than the condition's message names.
     namespace.apply(&[&gate::pod("late", node).manifest()]);
     namespace.await_pods("p4pipeline/gate", "0/4");
     assert_mentions(&namespace.kubectl("get p4pipeline gate").ok(), &["PODS", "0/4", "PodsUncovered"]);
@@ -49,16 +51,19 @@ fn a_misspelt_pod_interface_is_never_ready_and_its_pods_are_named() {
 #[ignore = "needs a cluster"]
 fn an_audited_pipeline_passes_everything_and_says_what_it_would_have_done() {
     const MARKED: u16 = 5003;
-    let (cluster, node) = (Cluster::shared(), NODES[1]);
+    let cluster = Cluster::shared();
+    let node = NODES[1];
     let namespace = cluster.namespace("audit");
     let mut pipeline = gate::pipeline();
     let marks = format!("rules.apply(); if (meta.service == {MARKED}) {{ hdr.ipv4.tos = 4; }}");
     pipeline["spec"]["source"]["inline"] = edit(gate::SOURCE, "rules.apply();", &marks).into();
     pipeline["spec"]["enforcement"] = "Audit".into();
     pipeline["spec"]["ports"][0]["id"] = 1.into();
+
     let mut divert = gate::rule(SPARE, 1, "divert");
     divert["params"] = json!({"port": 1});
-    // Port 0 stands for packets that have none, such as the IGMP of a new interface.
+
+    // The program sees port 0 in packets without a port, such as the IGMP of a new interface.
     namespace.converge(&[
         &pipeline,
         &gate::open(&[0, OPEN, MARKED]),
@@ -83,12 +88,14 @@ fn an_audited_pipeline_passes_everything_and_says_what_it_would_have_done() {
     let status = format!("p4k status --namespace {} --node {}", namespace.name, node.name);
     let audit = || run(&format!("{status} --output json")).json()[0]["audit"].clone();
     assert_eq!(audit(), json!({"dropped": 3, "changed": 2, "sent": 1}));
+
     let text = run(&status).ok();
     let mut section = text.lines().skip_while(|line| !line.starts_with("NOT ENFORCING"));
     assert_eq!(
         Vec::from_iter(section.nth(1).unwrap().split_whitespace()),
         ["gate", node.name, "3", "2", "1"]
     );
+
     eventually("the metrics have the counts", || {
         let count = |verdict| {
             node.metric(

@@ -17,6 +17,7 @@ fn assert_guarded(web: &Pod, visitors: [&Pod; 2]) {
     eventually("web listens", || {
         web.exec(&format!("{} && {}", fetch(8080, 5), fetch(9000, 5))).result().is_ok()
     });
+
     for visitor in visitors {
         assert_eq!(visitor.exec(&fetch(8080, 30)).ok(), "hello");
         visitor.exec(&fetch(9000, 2)).fails();
@@ -24,7 +25,7 @@ fn assert_guarded(web: &Pod, visitors: [&Pod; 2]) {
 }
 
 fn assert_bulk_transfer(web: &Pod, client: &Pod) {
-    // Random megabytes, repeated: as good a test of the path as 100 of them, for less work.
+    // One random megabyte, repeated, tests the path as well as 100 would and is quicker to make.
     let sum = web.exec("cd /tmp; head -c 1000000 /dev/urandom >part; for _ in $(seq 100); do cat part; done | tee big | md5sum").ok();
     let fetched = client.exec(&format!(
         "timeout 100 wget -qO /tmp/big http://{}:8080/big && md5sum </tmp/big && wc -c </tmp/big",
@@ -53,7 +54,8 @@ fn assert_guarded_in_ipv6(web: &Pod, client: &Pod, network: u16) {
 
 /// On one node, since a mirror reaches only the pods of the node that refuses the packet.
 fn works_on_one_node(purpose: &str, pipeline: &str, mode_in_use: &str, ipv6_network: u16) {
-    let (cluster, node) = (Cluster::shared(), NODES[0]);
+    let cluster = Cluster::shared();
+    let node = NODES[0];
     let namespace = cluster.namespace(purpose);
     let pods =
         edit(&read("examples/guard/pods.yaml"), "spec:\n", &format!("spec:\n  nodeName: {}\n", node.name));
@@ -91,6 +93,7 @@ fn works_in_xdp() {
 fn works_across_nodes() {
     let cluster = Cluster::shared();
     let namespace = cluster.namespace("guard-spread");
+
     let text = read("examples/guard/pods.yaml");
     let placed = text.split("---\n").zip(NODES.iter().cycle());
     let pods: Vec<_> = placed
@@ -98,6 +101,7 @@ fn works_across_nodes() {
         .collect();
     let pipeline = edit(&read("examples/guard/pipeline.yaml"), "spec:\n", "spec:\n  mode: XDP\n");
     let [web, client, outsider, _] = apply_example(&namespace, &pipeline, &pods.join("---\n"));
+
     assert_guarded(&web, [&client, &outsider]);
     assert_bulk_transfer(&web, &client);
     assert_services_work(&namespace, &web, [&client, &outsider]);

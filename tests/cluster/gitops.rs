@@ -13,6 +13,7 @@ fn an_edit_of_a_generated_config_map_reaches_the_pipeline() {
     let namespace = cluster.namespace("kustomize");
     let tree = tempfile::tempdir().unwrap();
     run("cp -r examples/gitops/app/.").arg(tree.path()).ok();
+
     let sync = || {
         namespace
             .kubectl("apply --server-side --field-manager=kustomize-controller -k")
@@ -21,6 +22,7 @@ fn an_edit_of_a_generated_config_map_reaches_the_pipeline() {
         namespace.await_ready("p4pipeline/blocklist tableentry/blocked-ports");
         namespace.get("p4pipeline/blocklist --show-managed-fields")
     };
+
     let [client, server] = namespace
         .start([PodSpec::new("client", NODES[0]).label("tier", "web"), PodSpec::new("server", NODES[1])]);
     let first = sync();
@@ -35,6 +37,7 @@ fn an_edit_of_a_generated_config_map_reaches_the_pipeline() {
     let config_map = |pipeline: &Value| pipeline["spec"]["source"]["configMap"]["name"].clone();
     assert_ne!(config_map(&first), config_map(&second));
     assert_eq!(second["metadata"]["generation"], 2);
+
     let owners = second["metadata"]["managedFields"].as_array().unwrap();
     let spec_owners: Vec<_> =
         owners.iter().filter(|it| it["fieldsV1"].get("f:spec").is_some()).map(|it| &it["manager"]).collect();
@@ -64,11 +67,13 @@ fn argo_cds_health_check_follows_real_objects() {
         .kubectl("create --dry-run=client -o json -f -")
         .input(read("examples/gitops/argocd-cm.yaml"))
         .json();
+
     let health = |object: &Value| {
         let script = settings["data"]
             [format!("resource.customizations.health.p4k.dev_{}", object["kind"].as_str().unwrap())]
         .as_str()
         .unwrap();
+
         // Argo CD gives its scripts none of Lua's libraries but `table`, and the basic functions.
         let program = format!(
             "obj = {}\nstring, math, io = nil\nprint((function()\n{script}\nend)().status)",
@@ -79,6 +84,7 @@ fn argo_cds_health_check_follows_real_objects() {
 
     let unseen = namespace.kubectl("create --dry-run=server -o json -f -").input(gate::pipeline()).json();
     assert_eq!(health(&unseen), "Progressing");
+
     namespace.converge(&[&gate::pipeline(), &gate::open(&[OPEN])]);
     assert_eq!(health(&namespace.get("p4pipeline/gate")), "Healthy");
 

@@ -18,6 +18,7 @@ fn p4(namespace: &Namespace, arguments: &str) -> Run {
 fn a_trace_of_the_example_names_the_entry_that_drops() {
     let cluster = Cluster::shared();
     let namespace = cluster.namespace("trace");
+
     let text = read("examples/guard/pods.yaml");
     let placed = text.split("---\n").zip(NODES.iter().cycle());
     let pods = placed.map(|(pod, node)| edit(pod, "spec:\n", &format!("spec:\n  nodeName: {}\n", node.name)));
@@ -25,8 +26,10 @@ fn a_trace_of_the_example_names_the_entry_that_drops() {
         pods.chain(["pipeline", "tables"].map(|name| read(&format!("examples/guard/{name}.yaml")))),
     )
     .join("---\n");
+
     namespace.apply_yaml(&manifests);
     namespace.kubectl("wait --for=condition=Ready --timeout=3m -f -").input(manifests).ok();
+
     let [web, client] = ["web", "client"].map(|name| namespace.pod(name));
     eventually("the entry has web's address on every node", || {
         p4(&namespace, "table guard acl -o json").json()[0]["nodes"].as_array().unwrap().len() == NODES.len()
@@ -50,6 +53,7 @@ fn a_trace_of_the_example_names_the_entry_that_drops() {
 
     let denied = || p4(&namespace, "counter guard hits -o json").json()[0]["packets"].as_u64().unwrap();
     assert_eq!(denied(), 0);
+
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("client.pcapng");
     let verb = format!("capture guard -p client --duration 8 -w {}", file.display());
@@ -59,6 +63,7 @@ fn a_trace_of_the_example_names_the_entry_that_drops() {
             client.exec(&format!("timeout 1 nc {} 9000", web.ip)).fails();
         }
     });
+
     assert!(denied() > 0);
     assert_mentions(&run("tshark -n -Y tcp.dstport==9000 -r").arg(&file).ok(), &["SYN", &web.ip.to_string()]);
     assert_mentions(&p4(&namespace, "status").ok(), &["pod web", "node3", "Guard.acl"]);
@@ -66,7 +71,8 @@ fn a_trace_of_the_example_names_the_entry_that_drops() {
 
 /// A kubeconfig like the cluster's, for another user.
 fn kubeconfig(folder: &Path, name: &str, user: Value) -> String {
-    let (mut config, path) = (kubectl("config view --raw -o json").json(), folder.join(name));
+    let mut config = kubectl("config view --raw -o json").json();
+    let path = folder.join(name);
     config["users"][0]["user"] = user;
     fs::write(&path, config.to_string()).unwrap();
     format!("--kubeconfig {}", path.display())
@@ -98,12 +104,15 @@ fn certificate(folder: &Path, name: &str, authority: Option<&Path>) -> Value {
 #[test]
 #[ignore = "needs a cluster"]
 fn an_agent_serves_only_those_whom_rbac_allows() {
-    let (cluster, folder) = (Cluster::shared(), tempfile::tempdir().unwrap());
-    let (ours, theirs, folder) =
-        (cluster.namespace("rbac-ours"), cluster.namespace("rbac-theirs"), folder.path());
+    let cluster = Cluster::shared();
+    let folder = tempfile::tempdir().unwrap();
+    let ours = cluster.namespace("rbac-ours");
+    let theirs = cluster.namespace("rbac-theirs");
+    let folder = folder.path();
     let mut pipeline = gate::pipeline();
     pipeline["spec"]["p4runtime"] = json!({"enabled": true});
     ours.converge(&[&pipeline, &gate::open(&[80])]);
+
     let [viewer, editor, stranger] =
         [(&ours, "viewer", "view"), (&ours, "editor", "edit"), (&theirs, "stranger", "edit")].map(
             |(namespace, name, role)| {
@@ -117,6 +126,7 @@ fn an_agent_serves_only_those_whom_rbac_allows() {
                 token
             },
         );
+
     let with_token = |token: &str| kubeconfig(folder, "token", json!({"token": token}));
     let reads = ["status", "table gate", "describe gate", "digest gate", "trace gate --port cpu --hex 00"];
     let writes = [
@@ -150,6 +160,7 @@ fn an_agent_serves_only_those_whom_rbac_allows() {
     fs::write(folder.join("ca.crt"), authority["data"]["ca.crt"].as_str().unwrap()).unwrap();
     certificate(folder, "forged", None);
     let device = p4(&ours, "status gate -o json").json()[0]["deviceId"].as_str().unwrap().to_owned();
+
     let controller = run(&format!(
         "python-test tests/cluster/controller.py {} {} {device}",
         folder.display(),
@@ -158,6 +169,7 @@ fn an_agent_serves_only_those_whom_rbac_allows() {
     let answers = controller
         .input(format!("none\nforged\nada\n{}\n{stranger}\n{viewer}\n{editor}", "not-a-token"))
         .ok();
+
     let expected = [
         "UNAUTHENTICATED",
         "UNAVAILABLE",
@@ -174,9 +186,11 @@ fn an_agent_serves_only_those_whom_rbac_allows() {
 #[test]
 #[ignore = "needs a cluster"]
 fn metrics_alerts_and_the_dashboard_pass_promtool() {
-    let (cluster, folder) = (Cluster::shared(), tempfile::tempdir().unwrap());
+    let cluster = Cluster::shared();
+    let folder = tempfile::tempdir().unwrap();
     let namespace = cluster.namespace("metrics");
     namespace.converge(&[&gate::pipeline()]);
+
     let pods = [NODES[0].agent().name, cluster.leader()];
     let scrapes = pods.map(|pod| {
         kubectl(&format!("get --raw /api/v1/namespaces/{SYSTEM_NAMESPACE}/pods/{pod}:9464/proxy/metrics"))
@@ -184,10 +198,12 @@ fn metrics_alerts_and_the_dashboard_pass_promtool() {
             + "\n"
     });
     scrapes.iter().for_each(|scrape| drop(run("promtool check metrics").input(scrape).ok()));
+
     assert_mentions(
         &scrapes[0],
         &[&format!("p4k_pipeline_packets_total{{namespace=\"{}\",pipeline=\"gate\"}} 0", namespace.name)],
     );
+
     let queries = read("charts/p4k/files/alerts.yaml") + &read("charts/p4k/files/dashboard.json");
     for name in queries
         .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
@@ -202,6 +218,7 @@ fn metrics_alerts_and_the_dashboard_pass_promtool() {
         let query = panel["targets"][0]["expr"].as_str().unwrap().replace("$__rate_interval", "5m");
         json!({"record": format!("panel{}", panel["id"]), "expr": query})
     });
+
     let file = folder.path().join("rules.json");
     fs::write(&file, json!({"groups": [{"name": "dashboard", "rules": Vec::from_iter(rules)}]}).to_string())
         .unwrap();

@@ -15,6 +15,7 @@ fn running_and_relabelled_pods_are_picked_up_but_never_the_hosts_network() {
         gate::pod("host", NODES[1]).host_network(),
         PodSpec::new("server", NODES[2]),
     ]);
+
     namespace.converge(&[&gate::open(&[OPEN]), &gate::pipeline()]);
     running.assert_filtered(&server, OPEN, CLOSED);
     eventually("the others are not filtered", || {
@@ -30,7 +31,8 @@ fn running_and_relabelled_pods_are_picked_up_but_never_the_hosts_network() {
 #[test]
 #[ignore = "needs a cluster"]
 fn an_entry_for_each_ready_pod_follows_its_readiness() {
-    let (cluster, node) = (Cluster::shared(), NODES[0]);
+    let cluster = Cluster::shared();
+    let node = NODES[0];
     let namespace = cluster.namespace("readiness");
     let mut entry = gate::rule(OPEN, 1, "allow");
     entry["match"]["src"] = "$(pod.ip)".into();
@@ -55,6 +57,7 @@ fn add_second_interface(node: Node, pod: &Pod, address: &str) {
         "find /var/run/netns -type f -exec stat -c '%i %n' {{}} + | sed -n 's/^{} //p'",
         pod.network_inode()
     ));
+
     let plugin = |config: Value| {
         let arguments =
             format!("IgnoreUnknown=1;K8S_POD_NAMESPACE={};K8S_POD_NAME={}", pod.namespace, pod.name);
@@ -66,6 +69,7 @@ fn add_second_interface(node: Node, pod: &Pod, address: &str) {
             .input(config)
             .json()
     };
+
     let ipam =
         json!({"type": "host-local", "subnet": "10.245.0.0/24", "rangeStart": address, "rangeEnd": address});
     let name = &pod.namespace;
@@ -78,10 +82,12 @@ fn add_second_interface(node: Node, pod: &Pod, address: &str) {
 #[test]
 #[ignore = "needs a cluster"]
 fn a_second_interface_is_attached_before_the_plugin_returns() {
-    let (cluster, node) = (Cluster::shared(), NODES[2]);
+    let cluster = Cluster::shared();
+    let node = NODES[2];
     let namespace = cluster.namespace("second-interface");
     namespace.converge(&[&gate::pipeline(), &gate::open(&[OPEN])]);
     let [client, server] = namespace.start([gate::pod("client", node), PodSpec::new("server", node)]);
+
     add_second_interface(node, &server, "10.245.0.3");
     let arrivals = server.udp(CLOSED);
     add_second_interface(node, &client, "10.245.0.2");
@@ -90,6 +96,7 @@ fn a_second_interface_is_attached_before_the_plugin_returns() {
     eventually("the open port is reached", || client.reaches_at(&server, ([10, 245, 0, 3], OPEN).into()));
     arrivals.set_nonblocking(true).unwrap();
     assert!(arrivals.recv(&mut [0; 8]).is_err(), "the first datagram leaked");
+
     drop(arrivals);
     client.assert_filtered(&server, OPEN, CLOSED);
 }

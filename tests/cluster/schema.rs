@@ -28,6 +28,7 @@ fn what_would_be_pruned_or_rounded_is_reported() {
         let text = object.to_string().replace(r#""action""#, &format!(r#"{fields}, "action""#));
         namespace.kubectl("create --validate=false -f -").input(text).ok();
         namespace.kubectl(&format!("wait --for=condition=Stalled --timeout=2m tableentry/{name}")).ok();
+
         let message = namespace
             .kubectl(&format!("get tableentry/{name} -o jsonpath={{.status.conditions[0].message}}"))
             .ok();

@@ -21,9 +21,11 @@ fn a_bad_program_stalls_and_the_old_one_forwards() {
     let source = edit(gate::SOURCE, "meta.service = 0;", mistake);
     pipeline["spec"]["source"]["inline"] = source.as_str().into();
     namespace.apply(&[&pipeline]);
+
     let (row, line) = source.lines().enumerate().find(|(_, line)| line.contains(mistake)).unwrap();
     let place = format!(":{}:{}", row + 1, line.find("hdr.ipv4.src").unwrap() + 1);
     assert_mentions(&namespace.await_stalled(&pipeline), &[&place, "bit<16>", "bit<32>"]);
+
     eventually("an event says so too", || {
         namespace
             .kubectl("get events --field-selector=type=Warning,involvedObject.name=gate")
@@ -65,16 +67,20 @@ fn bad_entries_stall_and_others_apply() {
         ),
     ];
     namespace.apply(&cases.each_ref().map(|(object, _)| object));
-    // The schema cannot refuse this one, so whatever watches entries has to get past it.
+
+    // The schema cannot refuse this one, so it must not break the watch on entries.
     let malformed = entry("malformed", "service", json!({"nested": [1.5, null]}));
     let _ = namespace.kubectl("apply --validate=false -f -").input(&malformed).result();
+
     // An API server that dropped the null would turn this into a match of everything.
     let null = entry("null", "service", json!(null));
     namespace.kubectl("create --validate=false -f -").input(&null).ok();
     assert_mentions(&namespace.await_stalled(&null), &["the value is missing"]);
+
     for (object, words) in &cases {
         assert_mentions(&namespace.await_stalled(object), words);
     }
+
     namespace.converge(&[&gate::entries("good", json!([gate::rule(SPARE, 1, "allow")]))]);
     client.assert_filtered(&server, SPARE, CLOSED);
 }
@@ -86,7 +92,7 @@ fn the_oldest_claim_wins_and_a_full_table_says_so() {
     let namespace = cluster.namespace("conflict");
     let [client, server] = gated_pair(&namespace);
 
-    // Creation times count whole seconds. Its name would put it first.
+    // Creation times have whole seconds, and in a tie the rival's name would put it first.
     std::thread::sleep(std::time::Duration::from_secs(1));
     let rival = gate::entries("a-rival", json!([gate::rule(OPEN, 1, "deny")]));
     namespace.apply(&[&rival]);

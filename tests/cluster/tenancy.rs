@@ -13,8 +13,10 @@ fn with_source(source: String) -> Value {
 #[test]
 #[ignore = "needs a cluster"]
 fn namespaces_with_the_same_names_and_port_ids_share_nothing() {
-    let (cluster, node) = (Cluster::shared(), NODES[1]);
-    let (ours, theirs) = (cluster.namespace("tenant-a"), cluster.namespace("tenant-b"));
+    let cluster = Cluster::shared();
+    let node = NODES[1];
+    let ours = cluster.namespace("tenant-a");
+    let theirs = cluster.namespace("tenant-b");
     let [our_pod, server] = ours.start([gate::pod("client", node), PodSpec::new("server", node)]);
     let [their_pod, their_tap] =
         theirs.start([gate::pod("client", node), PodSpec::new("tap", node).label("tap", "yes")]);
@@ -41,6 +43,7 @@ fn namespaces_with_the_same_names_and_port_ids_share_nothing() {
     for pod in [&our_pod, &their_pod] {
         pod.udp(0).send_to(pod.namespace.as_bytes(), (server.ip, SPARE)).unwrap();
     }
+
     let mut frames = Vec::new();
     eventually("their own frame reaches their tap", || {
         frames.extend(tapped.frames());
@@ -54,6 +57,7 @@ fn namespaces_with_the_same_names_and_port_ids_share_nothing() {
 fn a_host_interface_and_too_much_memory_are_refused() {
     let cluster = Cluster::shared();
     let namespace = cluster.namespace("greedy");
+
     let mut pipeline = gate::pipeline();
     pipeline["spec"]["ports"] = json!([{"name": "uplink", "hostInterface": "eth0"}]);
     namespace.apply(&[&pipeline]);
@@ -98,12 +102,14 @@ fn a_tenant_can_neither_select_nor_hold_another_namespaces_pods() {
 fn a_program_reaches_neither_the_operators_files_nor_the_generated_c() {
     let cluster = Cluster::shared();
     let namespace = cluster.namespace("includes");
+
     let operators =
         kubectl(&format!("-n {SYSTEM_NAMESPACE} get pods -l app.kubernetes.io/component=operator -o name"));
     for operator in operators.ok().lines() {
         let plant = kubectl(&format!("-n {SYSTEM_NAMESPACE} exec {operator} -- sh -c"));
         plant.arg("echo 'const bit<8> planted = 1;' >/tmp/bait.p4").ok();
     }
+
     for path in ["/tmp/bait.p4", "../../../tmp/bait.p4"] {
         let pipeline = with_source(format!("#include \"{path}\"\n{}", gate::SOURCE));
         namespace.apply(&[&pipeline]);
@@ -118,6 +124,7 @@ fn a_program_reaches_neither_the_operators_files_nor_the_generated_c() {
         edit(&source, "Counter<bit<64>", &format!("@name({}) Counter<bit<64>", text.replace("*/", "a */")));
     let source =
         edit(&source, "deny()", "asm()").replace("deny;", "asm;").replace("refused", "__attribute__");
+
     namespace.converge(&[&with_source(source), &gate::open(&[OPEN])]);
     let [client, server] = namespace.start([gate::pod("client", NODES[0]), PodSpec::new("server", NODES[0])]);
     client.assert_filtered(&server, OPEN, CLOSED);
@@ -128,6 +135,7 @@ fn a_program_reaches_neither_the_operators_files_nor_the_generated_c() {
 fn a_tenant_writes_specs_and_nothing_that_agents_trust() {
     let cluster = Cluster::shared();
     let namespace = cluster.namespace("rights");
+
     for role in ["admin", "p4k-edit"] {
         namespace.kubectl(&format!("create rolebinding {role} --clusterrole={role} --user=tenant")).ok();
     }
@@ -135,6 +143,7 @@ fn a_tenant_writes_specs_and_nothing_that_agents_trust() {
         namespace.kubectl("--as=tenant apply -f -").input(gate::pipeline()).result().is_ok()
     });
     namespace.await_ready("p4pipeline/gate");
+
     for refused in [
         kubectl(&format!("-n {SYSTEM_NAMESPACE} get configmaps")),
         kubectl(&format!("-n {SYSTEM_NAMESPACE} create configmap p4k-artifact-0-0")),

@@ -1,3 +1,5 @@
+//! Access to the test cluster, and the disruptions that only one test at a time may cause.
+
 use std::path::PathBuf;
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::{env, fs};
@@ -10,7 +12,7 @@ pub const SYSTEM_NAMESPACE: &str = "p4k-system";
 
 static USE: RwLock<()> = RwLock::new(());
 
-/// One test's use of the cluster. Take it once, at the start of the test.
+/// One test's lock on the cluster, shared or exclusive. Take it once, at the start of the test.
 pub struct Cluster {
     _shared: Option<RwLockReadGuard<'static, ()>>,
     exclusive: Option<RwLockWriteGuard<'static, ()>>,
@@ -48,6 +50,7 @@ impl Cluster {
             Self { _shared: None, exclusive: Some(USE.write().unwrap_or_else(PoisonError::into_inner)) };
         cluster.await_p4k();
         cluster.await_no_pipelines();
+
         cluster
     }
 
@@ -108,6 +111,7 @@ impl Cluster {
     /// Every write by p4k since the cluster started, oldest first.
     pub fn writes(&self) -> Vec<Write> {
         let log = fs::read_to_string(self.folder().join("logs/audit.log")).unwrap();
+
         let write = |line: &str| {
             let event: Value = serde_json::from_str(line).ok()?;
             let account =
@@ -116,6 +120,7 @@ impl Cluster {
             let resource = parts.into_iter().flatten().collect::<Vec<_>>().join("/");
             Some(Write { account: account.into(), verb: event["verb"].as_str()?.into(), resource })
         };
+
         log.lines().filter_map(write).collect()
     }
 
@@ -124,7 +129,7 @@ impl Cluster {
         fs::read_to_string(self.folder().join("image-tag")).unwrap()
     }
 
-    /// With `.crt` and `.key`, what signs the client certificates that the API server accepts.
+    /// The path, without `.crt` or `.key`, of the CA whose client certificates the API server accepts.
     pub fn client_authority(&self) -> PathBuf {
         self.folder().join("client-ca")
     }
@@ -151,7 +156,7 @@ impl Drop for Upgrade<'_> {
 }
 
 impl Outage {
-    /// Ends it with these further arguments of `cluster-ctl start`.
+    /// Ends the outage, and passes these further arguments to `cluster-ctl start`.
     pub fn end_with(mut self, arguments: &str) {
         self.0 = format!("{} {arguments}", self.0);
     }

@@ -1,3 +1,5 @@
+//! Runs commands, and fails the test with their output.
+
 use std::io::Write;
 use std::process::{Command, Stdio};
 use std::thread;
@@ -11,11 +13,12 @@ pub struct Run {
     input: String,
 }
 
-/// Splits `line` at white space; [`Run::arg`] adds an argument that has some.
+/// Splits `line` at white space. Use [`Run::arg`] for an argument that contains white space.
 pub fn run(line: &str) -> Run {
     let mut words = line.split_whitespace();
     let mut command = Command::new(words.next().expect("a program"));
     command.args(words).current_dir(crate::repository(""));
+
     Run { command, input: String::new() }
 }
 
@@ -38,12 +41,15 @@ impl Run {
         let command = self.command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         let mut stdin = child.stdin.take().unwrap();
+
         let output = thread::scope(|scope| {
             scope.spawn(move || stdin.write_all(self.input.as_bytes()));
             child.wait_with_output().unwrap()
         });
+
         let [stdout, stderr] =
             [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+
         if output.status.success() { Ok(stdout.trim_end().into()) } else { Err(stdout + &stderr) }
     }
 

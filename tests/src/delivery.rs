@@ -6,12 +6,13 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::gate::resource;
-use crate::wait::PATIENCE;
+use crate::wait::WAIT_LIMIT;
 use crate::{repository, run};
 
 const SOURCE: &str = include_str!("../programs/delivery.p4");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// How the pipeline `sender` delivers a datagram. The datagram's destination port chooses it.
 pub enum Way {
     Stack,
     Send,
@@ -28,10 +29,12 @@ impl Way {
     pub const MATRIX: [Self; 6] =
         [Self::Stack, Self::Send, Self::Clone, Self::Flood, Self::Link, Self::Redirect];
 
+    /// The UDP port for this way that the firewall allows.
     pub fn open(self) -> u16 {
         0x7000 | (self as u16) << 4
     }
 
+    /// The UDP port for this way that the firewall refuses.
     pub fn closed(self) -> u16 {
         self.open() | 1
     }
@@ -70,14 +73,16 @@ pub fn redirect_object(interface: &str, object: &std::path::Path) {
 /// Counts the datagrams that reach a socket. It waits for `expected` of them, and then looks once more.
 pub fn received(socket: &UdpSocket, expected: usize) -> usize {
     let arrives = |count: &usize| {
-        let patience = if *count < expected { PATIENCE } else { Duration::from_millis(50) };
-        socket.set_read_timeout(Some(patience)).unwrap();
+        let timeout = if *count < expected { WAIT_LIMIT } else { Duration::from_millis(50) };
+        socket.set_read_timeout(Some(timeout)).unwrap();
         socket.recv(&mut [0; 8]).is_ok()
     };
+
     (0..).take_while(arrives).count()
 }
 
-/// The firewall's verdict each time that it meets the frame of a `p4k trace -o json` on its way into a port.
+/// From the output of `p4k trace -o json`, the firewall's verdict each time that the frame is on its way into a
+/// port.
 pub fn firewall_verdicts(trace: &Value) -> Vec<&str> {
     let is_arrival =
         |leg: &&Value| leg["pipeline"] == "firewall" && leg["from"].as_str().unwrap().contains("towards");

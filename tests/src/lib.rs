@@ -2,7 +2,20 @@
 //!
 //! A test takes a [`Cluster`], makes a [`Namespace`] in it, and drives `kubectl` as a user would. It sends
 //! traffic from its own threads, through sockets that it opens in [`Pod`]s.
-// To panic is how a test fails.
+//!
+//! ```no_run
+//! use p4k_tests::gate::{self, CLOSED, OPEN};
+//! use p4k_tests::{Cluster, NODES, PodSpec};
+//!
+//! let cluster = Cluster::shared();
+//! let namespace = cluster.namespace("example");
+//! namespace.converge(&[&gate::pipeline(), &gate::open(&[OPEN])]);
+//!
+//! let [client, server] = namespace.start([gate::pod("client", NODES[0]), PodSpec::new("server", NODES[1])]);
+//! client.assert_filtered(&server, OPEN, CLOSED);
+//! ```
+
+// A test fails by panicking.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod cluster;

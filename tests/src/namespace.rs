@@ -1,9 +1,11 @@
+//! A namespace for one test, and the `kubectl` commands that act in it.
+
 use std::marker::PhantomData;
 use std::{process, thread};
 
 use serde_json::{Value, json};
 
-use crate::wait::PATIENCE;
+use crate::wait::WAIT_LIMIT;
 use crate::{Cluster, Pod, PodSpec, Run, SYSTEM_NAMESPACE, eventually, kubectl};
 
 /// A Kubernetes namespace that is emptied when the test ends, and described if the test fails.
@@ -16,9 +18,11 @@ impl Namespace<'_> {
     pub(crate) fn create(purpose: &str) -> Self {
         let namespace = Self::existing(&format!("{purpose}-{}", process::id()));
         kubectl(&format!("create namespace {}", namespace.name)).ok();
+
         eventually("the namespace can have pods", || {
             namespace.kubectl("get serviceaccount default").result().is_ok()
         });
+
         namespace
     }
 
@@ -48,7 +52,7 @@ impl Namespace<'_> {
         self.await_ready(&objects.iter().map(|object| reference(object)).collect::<Vec<_>>().join(" "));
     }
 
-    /// `objects` is as `kubectl wait` takes them, such as `p4pipeline/gate`.
+    /// Waits for `Ready=True`. `objects` is written as for `kubectl wait`, such as `p4pipeline/gate`.
     #[track_caller]
     pub fn await_ready(&self, objects: &str) {
         self.await_condition("Ready", objects);
@@ -58,9 +62,11 @@ impl Namespace<'_> {
     #[track_caller]
     pub fn await_stalled(&self, object: &Value) -> String {
         self.await_condition("Stalled", &reference(object));
+
         let stored = self.get(&reference(object));
         let conditions = stored["status"]["conditions"].as_array().unwrap();
         let condition = |kind: &str| conditions.iter().find(|condition| condition["type"] == kind).unwrap();
+
         assert_eq!(condition("Ready")["status"], "False");
         condition("Stalled")["message"].as_str().unwrap().into()
     }
@@ -116,7 +122,7 @@ impl Namespace<'_> {
     fn await_condition(&self, condition: &str, objects: &str) {
         self.kubectl(&format!(
             "wait --for=condition={condition} --timeout={}s {objects}",
-            PATIENCE.as_secs()
+            WAIT_LIMIT.as_secs()
         ))
         .ok();
     }
@@ -132,6 +138,7 @@ impl Namespace<'_> {
             kubectl("get p4nodestates --output=custom-columns=NODE:.metadata.name,REPORT:.status.pipelines"),
             kubectl(&format!("-n {SYSTEM_NAMESPACE} logs -l app.kubernetes.io/name=p4k --prefix --tail=10")),
         ];
+
         for report in reports {
             let (Ok(text) | Err(text)) = report.result();
             eprintln!("{text}\n");
@@ -144,8 +151,9 @@ impl Drop for Namespace<'_> {
         if thread::panicking() {
             self.describe();
         }
-        // The namespace controller would take its time over these.
+        // The namespace controller would be slow to delete these.
         let _ = self.kubectl("delete p4k --all --wait=false").result();
+
         if self.name != SYSTEM_NAMESPACE {
             let _ = kubectl(&format!("delete namespace {} --wait=false", self.name)).result();
         }

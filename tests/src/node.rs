@@ -1,3 +1,5 @@
+//! The cluster's nodes: their agents, their reports and their BPF objects.
+
 use std::collections::BTreeSet;
 
 use serde_json::Value;
@@ -31,6 +33,7 @@ impl Node {
         let selectors =
             format!("-l app.kubernetes.io/component=agent --field-selector=spec.nodeName={}", self.name);
         let mut ready = None;
+
         eventually(&format!("the agent of {} is ready", self.name), || {
             let agents = kubectl(&format!("-n {SYSTEM_NAMESPACE} get pods {selectors}")).items();
             ready = agents
@@ -39,6 +42,7 @@ impl Node {
                 .find_map(Pod::try_find);
             ready.is_some()
         });
+
         ready.unwrap()
     }
 
@@ -64,7 +68,7 @@ impl Node {
 
     /// The paths of all that is pinned.
     pub fn pins(self) -> BTreeSet<String> {
-        undisturbed(|| self.run("find /sys/fs/bpf -type f ! -name *.debug"))
+        retry_listing(|| self.run("find /sys/fs/bpf -type f ! -name *.debug"))
             .lines()
             .map(String::from)
             .collect()
@@ -73,6 +77,7 @@ impl Node {
     /// What the node's pins keep alive.
     pub fn kernel_objects(self) -> KernelObjects {
         let mut objects = BTreeSet::new();
+
         for kind in KINDS {
             for object in listed(|| self.run("bpftool --bpffs"), kind)
                 .iter()
@@ -82,6 +87,7 @@ impl Node {
                 objects.extend(object["prog_id"].as_u64().map(|id| ("prog", id)));
             }
         }
+
         KernelObjects(objects)
     }
 }
@@ -99,12 +105,12 @@ impl KernelObjects {
 }
 
 fn listed(bpftool: impl Fn() -> Run, kind: &str) -> Vec<Value> {
-    serde_json::from_str(&undisturbed(|| bpftool().arg("--json").arg(kind).arg("show")))
+    serde_json::from_str(&retry_listing(|| bpftool().arg("--json").arg(kind).arg("show")))
         .expect("a list from bpftool")
 }
 
-/// The output of a listing, which fails when something goes away under it.
-fn undisturbed(listing: impl Fn() -> Run) -> String {
+/// The output of a listing command. It is retried, since it fails if an object is removed while it runs.
+fn retry_listing(listing: impl Fn() -> Run) -> String {
     let mut output = None;
     eventually("a listing runs to its end", || {
         output = listing().result().ok();

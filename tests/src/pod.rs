@@ -1,3 +1,5 @@
+//! Pods to start, and sockets and captures in the network namespaces of running ones.
+
 use std::fs::{self, File};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -77,13 +79,16 @@ impl Pod {
     pub fn try_find(object: &Value) -> Option<Self> {
         let text = |pointer| object.pointer(pointer).and_then(Value::as_str);
         let container = text("/status/containerStatuses/0/containerID")?.trim_start_matches("containerd://");
+
         let is_its_first = |pid: &i32| {
             let read = |file| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
             read("cgroup").contains(container)
                 && read("status").lines().any(|line| line.starts_with("NSpid:") && line.ends_with("\t1"))
         };
+
         let mut pids =
             fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+
         Some(Self {
             name: text("/metadata/name")?.into(),
             namespace: text("/metadata/namespace")?.into(),
@@ -114,14 +119,16 @@ impl Pod {
 
     /// A UDP socket that holds many seconds of traffic, so that a busy machine does not look like loss.
     pub fn udp(&self, port: u16) -> UdpSocket {
-        // A process that another test is starting keeps a closed socket bound for a moment.
+        // A child that another test has forked holds a copy of a closed socket until it execs, which keeps the port
+        // bound.
         let mut bound = None;
         eventually(&format!("port {port} is free"), || {
             bound = self.inside(|| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, port)).ok());
             bound.is_some()
         });
+
         let socket = bound.unwrap();
-        enlarge(&socket);
+        enlarge_receive_buffer(&socket);
         socket
     }
 
@@ -154,11 +161,12 @@ impl Pod {
     pub fn reaches_at(&self, other: &Pod, address: SocketAddr) -> bool {
         let receiver = other.udp(address.port());
         receiver.set_read_timeout(Some(Duration::from_millis(500))).unwrap();
+
         self.udp(0).send_to(b"probe", address).unwrap();
         receiver.recv(&mut [0; 8]).is_ok()
     }
 
-    /// Asserts that `open` is reached, and then that `closed` is not: a dead path passes neither.
+    /// Asserts that `open` is reached and `closed` is not. The first shows that the second is due to filtering.
     #[track_caller]
     pub fn assert_filtered(&self, other: &Pod, open: u16, closed: u16) {
         assert!(
@@ -175,7 +183,7 @@ impl Pod {
     }
 
     fn is_filtered(&self, other: &Pod, open: u16, closed: u16) -> bool {
-        // The first datagram may wait for ARP, for longer than a probe does.
+        // The first datagram may wait for ARP for longer than a probe's timeout.
         (0..10).any(|_| self.reaches(other, open)) && !self.reaches(other, closed)
     }
 
@@ -185,7 +193,8 @@ impl Pod {
             socket::socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, SockProtocol::EthAll)
         };
         let socket = self.inside(open).unwrap();
-        enlarge(&socket);
+
+        enlarge_receive_buffer(&socket);
         Capture(socket)
     }
 
@@ -216,6 +225,7 @@ impl Pod {
     }
 }
 
+/// A packet socket in a pod.
 pub struct Capture(OwnedFd);
 
 impl Capture {
@@ -236,12 +246,14 @@ impl Capture {
             let address =
                 |at: usize| IpAddr::from([header[at], header[at + 1], header[at + 2], header[at + 3]]);
             let is_syn = header[12..15] == [0x08, 0x00, 0x45] && header[23] == 6 && header[47] == 0x02;
+
             is_syn.then(|| (address(26), (address(30), u16::from_be_bytes([header[36], header[37]])).into()))
         };
+
         self.frames().into_iter().filter_map(syn).collect()
     }
 }
 
-fn enlarge(socket: &impl AsFd) {
+fn enlarge_receive_buffer(socket: &impl AsFd) {
     socket::setsockopt(socket, sockopt::RcvBufForce, &(256 << 20)).unwrap();
 }

@@ -1,3 +1,5 @@
+//! A Kubernetes Service, and checks that traffic passes through it.
+
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::thread;
@@ -17,7 +19,7 @@ pub struct Service<'a> {
 }
 
 impl<'a> Service<'a> {
-    /// Labels the pod, and waits until every node's kube-proxy leads to it.
+    /// Labels the pod, creates the Service, and waits until every node's kube-proxy has rules for it.
     pub fn expose(namespace: &Namespace, server: &'a Pod, port: u16) -> Self {
         let name = &server.name;
         namespace.kubectl(&format!("label pod {name} service={name}")).ok();
@@ -71,7 +73,7 @@ impl<'a> Service<'a> {
         }
     }
 
-    /// Has a small datagram answered, and then one in fragments.
+    /// Echoes a small datagram, and then one that needs fragments.
     #[track_caller]
     pub fn assert_carries_udp(&self, client: &Pod) {
         let server = self.server.udp(self.address.port());

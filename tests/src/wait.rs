@@ -1,12 +1,14 @@
+//! Polls for a condition, with a growing interval.
+
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// Far longer than anything takes, since only a failing test waits it out.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+/// Generous, since only a failing test waits this long.
+pub(crate) const WAIT_LIMIT: Duration = Duration::from_secs(120);
 
 #[track_caller]
 pub fn eventually(what: &str, holds: impl FnMut() -> bool) {
-    eventually_within(PATIENCE, what, holds);
+    eventually_within(WAIT_LIMIT, what, holds);
 }
 
 #[track_caller]

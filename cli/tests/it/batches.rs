@@ -1,4 +1,4 @@
-//! The examples keep the batches of an established TCP connection whole.
+//! The examples do not make the datapath split the GSO batches of an established TCP connection.
 //!
 //! near ── the pipeline's machine, which routes ── far
 

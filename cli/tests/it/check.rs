@@ -55,6 +55,7 @@ metadata: {name: b}
 spec: {pipeline: guard, table: acl, entries: [{match: {ingress_port: 2}, action: NoAction}]}
 ";
 
+/// A folder of these files, with `from` replaced by `to` in each.
 fn tree(files: &[(&str, &str)], from: &str, to: &str) -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     files
@@ -68,6 +69,7 @@ fn a_mistake_has_its_file_line_and_remedy() {
     let files =
         [("kustomization.yaml", KUSTOMIZATION), ("app.yaml", APP), ("main.p4", PROGRAM), ("types.p4", TYPES)];
     assert_eq!(check(tree(&files, "", "").path(), &["."]), (0, "ok: 3 resources, 0 P4 files\n".into()));
+
     for (from, to, expected) in [
         ("struct M {}", "struct M { bat x; }", "error: ./types.p4:2:12: "),
         (
@@ -111,6 +113,7 @@ fn a_mistake_has_its_file_line_and_remedy() {
 fn a_program_stands_alone_and_its_includes_do_not() {
     let folder = tree(&[("main.p4", PROGRAM), ("types.p4", TYPES), ("spare.p4", "header H {}")], "", "");
     assert_eq!(check(folder.path(), &[".", "-DSIZE=8"]), (0, "ok: 0 resources, 1 P4 file\n".into()));
+
     let (code, output) = check(folder.path(), &["main.p4", "types.p4"]);
     assert!(
         code == 1 && output.starts_with("error: main.p4:6:83: ") && output.lines().count() == 1,

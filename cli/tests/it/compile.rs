@@ -72,6 +72,7 @@ fn wrong_input_is_1_and_a_wrong_environment_is_2() {
     let project = Project::new();
     project.assert("compile main.p4 -I lib", 1, "main.p4:4:92");
     project.assert("compile main.p4 -D PORT=2", 1, "types.p4");
+
     project.write("empty.stf", "# packet 1 ab{14}");
     project.assert(&format!("test {SOURCE} empty.stf"), 1, "sends no packet and checks nothing");
     project.assert("compile absent.p4", 2, "cannot read absent.p4");
@@ -110,22 +111,24 @@ fn a_test_saved_as_utf_16_reads_the_same() {
 #[test]
 fn the_model_needs_neither_root_nor_clang() {
     let project = Project::new();
-    // The build folder may be closed to other users. A copy that this process wrote could still be open in a
-    // child that another test is starting, and so not be executable.
+    // The build folder may be closed to other users, so the binary is copied. `cp` does it, because a file that this
+    // process wrote could still be open in another test's forked child, and exec would fail with ETXTBSY.
     let mut copy = Command::new("sh");
     copy.args(["-c", "cp \"$0\" p4k && chmod -R a+rX .", env!("CARGO_BIN_EXE_p4k")]);
     assert_ends(copy.current_dir(project.0.path()), 0, "");
+
     let as_nobody = |engine: &str| {
         let mut command = Command::new(project.0.path().join("p4k"));
         command.current_dir(project.0.path()).uid(NOBODY).gid(NOBODY);
         command.args(format!("test {SOURCE} right.stf --engine {engine}").split(' '));
         command
     };
+
     assert_ends(as_nobody("model").env("PATH", ""), 0, "passed");
     assert_ends(&mut as_nobody("tc"), 2, "need root");
 }
 
-/// Each would take far more than the cap if it were expanded first and measured afterwards.
+/// Each input would exceed the cap if it were expanded before its size was checked.
 #[test]
 fn what_is_past_a_limit_is_refused_under_a_cap_on_memory_and_time() {
     let project = Project::new();
@@ -133,8 +136,10 @@ fn what_is_past_a_limit_is_refused_under_a_cap_on_memory_and_time() {
         let level = |n: u32| next.replace('@', &n.to_string()).replace('$', &(n + 1).to_string());
         format!("{first}\n{}\n", Vec::from_iter((0..60).map(level)).join("\n"))
     };
+
     let calls = doubling("void f0() {}", "void f$() { f@(); f@(); }");
     let controls = doubling("control C0() { apply {} }", "control C$() { C@() x; C@() y; apply {} }");
+
     let programs = [
         (doubling("", "#define M$ M@ M@") + "M60", "", "tokens"),
         ("#include \"main.p4\"\n#include \"main.p4\"".into(), "", "includes nest"),
@@ -145,6 +150,7 @@ fn what_is_past_a_limit_is_refused_under_a_cap_on_memory_and_time() {
         (calls, "f60();", "too large"),
         (controls, "C60.apply();", "instances"),
     ];
+
     let aliases = doubling("l0: &l0 [a, a]", "l$: &l$ [*l@, *l@]");
     let manifests = [(aliases, "alias"), ("[".repeat(500_000), "recursion limit")];
 

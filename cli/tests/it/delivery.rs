@@ -41,6 +41,7 @@ fn trace_and_the_kernel_agree_on_every_way_of_delivery() {
         sandbox.veth_into(name, &namespace, "eth0").unwrap();
         namespace
     });
+
     web.add_address("eth0", IpAddr::from(WEB), 24).unwrap();
     let tap = client.run(|| Tap::open("eth0").unwrap()).unwrap();
 
@@ -51,6 +52,7 @@ fn trace_and_the_kernel_agree_on_every_way_of_delivery() {
          ip -n web link set eth0 address 02:00:00:00:00:02
          tc qdisc add dev client clsact; tc filter add dev client ingress bpf da obj /run/redirect.o sec tc",
     );
+
     fs::create_dir(FOLDER).unwrap();
 
     let mut run = None;
@@ -60,6 +62,7 @@ fn trace_and_the_kernel_agree_on_every_way_of_delivery() {
         fs::write("/run/all.yaml", format!("{sender}\n---\n{session}\n---\n{firewall}\n")).unwrap();
         fs::rename("/run/all.yaml", format!("{FOLDER}/all.yaml")).unwrap();
         run.get_or_insert_with(Run::start).expect_within(START_TIMEOUT, "ready");
+
         assert!(lab::json("p4k status").as_array().unwrap().iter().all(|it| it["ports"][0]["mode"] == mode));
 
         for way in Way::MATRIX {

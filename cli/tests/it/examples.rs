@@ -15,19 +15,20 @@ const FAR: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 2));
 ///
 /// Every offload is as Linux sets it, except in `wire`. That bridge stands for a real link: it completes each
 /// checksum in software, so that the receiver verifies it.
-struct Site {
+struct Topology {
     near: Namespace,
     far: Namespace,
     _wire: Namespace,
     sandbox: Sandbox,
 }
 
-impl Site {
+impl Topology {
     fn new(near_interface: &str, far_interface: &str) -> Self {
         let sandbox = Sandbox::enter().unwrap();
         let [near, wire, far] = ["near", "wire", "far"].map(|name| sandbox.namespace(name).unwrap());
         sandbox.veth_into(near_interface, &near, "eth0").unwrap();
         sandbox.veth_into(far_interface, &wire, "left").unwrap();
+
         shell(&format!(
             "ip -n wire link add right mtu 1550 type veth peer eth0 mtu 1550 netns far
              ip -n wire link add bridge up type bridge
@@ -41,20 +42,21 @@ impl Site {
              ip -n far address add 198.51.100.2/24 dev eth0
              ip -n near address add 10.0.0.2/24 dev eth0"
         ));
+
         Self { near, far, _wire: wire, sandbox }
     }
 
     fn for_nat() -> Self {
-        let site = Self::new("inside", "outside");
+        let topology = Self::new("inside", "outside");
         shell(
             "ip address add 10.0.0.1/24 dev inside
              ip -n near route add default via 10.0.0.1
              ip -n far link set eth0 mtu 1500",
         );
-        site
+        topology
     }
 
-    /// XDP sees no batches.
+    /// Asserts that no GSO batch is split. This applies only to TC, since XDP sees no batches.
     fn assert_whole_batches(&self, far_address: IpAddr) {
         if !shell("ip link").contains("xdp") {
             assert_eq!(splits_of_established_tcp(&self.near, &self.far, far_address), 0);
@@ -98,20 +100,20 @@ fn in_both_modes(example: &str, check: impl Fn()) {
 
 #[test]
 fn nat_carries_bulk_tcp_in_whole_batches() {
-    let site = Site::for_nat();
+    let topology = Topology::for_nat();
     in_both_modes("nat", || {
-        assert_eq!(echo_tcp(&site.near, &site.far, FAR), NAT);
-        site.assert_whole_batches(FAR);
+        assert_eq!(echo_tcp(&topology.near, &topology.far, FAR), NAT);
+        topology.assert_whole_batches(FAR);
     });
 }
 
 #[test]
 fn nat_carries_fragments_both_ways() {
-    let site = Site::for_nat();
+    let topology = Topology::for_nat();
     in_both_modes("nat", || {
         // The smallest datagram that needs two fragments, an ordinary one, and the largest.
         for bytes in [1473, 4000, 65_507] {
-            assert_eq!(echo_udp(&site.near, &site.far, FAR, bytes), NAT);
+            assert_eq!(echo_udp(&topology.near, &topology.far, FAR, bytes), NAT);
         }
     });
 }
@@ -119,9 +121,9 @@ fn nat_carries_fragments_both_ways() {
 /// client ── near ── the NAT ── far ── server
 #[test]
 fn hosts_on_both_sides_of_the_nat_discover_the_path_mtu() {
-    let site = Site::for_nat();
-    let client = site.host_behind("near", "client", "10.0.1", 1200);
-    let server = site.host_behind("far", "server", "203.0.113", 1300);
+    let topology = Topology::for_nat();
+    let client = topology.host_behind("near", "client", "10.0.1", 1200);
+    let server = topology.host_behind("far", "server", "203.0.113", 1300);
 
     in_both_modes("nat", || {
         shell("ip -n client route flush cache; ip -n server route flush cache");
@@ -143,13 +145,13 @@ fn hosts_on_both_sides_of_the_nat_discover_the_path_mtu() {
 
 #[test]
 fn vxlan_carries_bulk_tcp_to_linuxs_own_endpoint() {
-    let site = Site::new("local", "underlay");
+    let topology = Topology::new("local", "underlay");
     shell(
         "ip -n far link add tunnel up type vxlan id 42 local 198.51.100.2 remote 198.51.100.1 dstport 4789 dev eth0
          ip -n far address add 10.0.0.3/24 dev tunnel",
     );
     in_both_modes("vxlan", || {
-        assert_eq!(echo_tcp(&site.near, &site.far, [10, 0, 0, 3].into()), IpAddr::from([10, 0, 0, 2]));
-        site.assert_whole_batches([10, 0, 0, 3].into());
+        assert_eq!(echo_tcp(&topology.near, &topology.far, [10, 0, 0, 3].into()), IpAddr::from([10, 0, 0, 2]));
+        topology.assert_whole_batches([10, 0, 0, 3].into());
     });
 }

@@ -27,6 +27,7 @@ fn with_traffic() -> Lab {
 }
 
 #[track_caller]
+/// Asserts that a command fails with this exit code and this reason.
 fn refused(line: &str, code: i32, reason: &str) {
     let output = output(line);
     assert_in_order(&String::from_utf8_lossy(&output.stderr), &[reason]);
@@ -46,6 +47,7 @@ fn tables_and_cells_are_read_from_the_kernel_and_written_to_it() {
         &ok("p4k table lab acl"),
         &["hdr.ipv4.dst=10.9.0.0/16 hdr.ipv4.protocol=17 5 deny() TableEntry/no-udp", "(default)", "program"],
     );
+
     let entry = &json("p4k table lab destinations")[0];
     assert_eq!(
         (&entry["match"], &entry["params"]),
@@ -58,14 +60,17 @@ fn tables_and_cells_are_read_from_the_kernel_and_written_to_it() {
         &ok("p4k counter lab"),
         &["Lab.arrivals 1 - 2 120", "Lab.arrivals 2 - 1 60", "Lab.hits", "3 - TableEntry/gateway"],
     );
+
     ok("p4k counter lab arrivals 1 --reset");
     assert_eq!(json("p4k counter lab arrivals").as_array().unwrap().len(), 1);
+
     ok("p4k counter lab hits --reset");
     assert_eq!(json("p4k counter lab hits")[0]["packets"], 0);
 
     assert_in_order(&ok("p4k register lab sightings 1"), &["type=2048 balance=-2"]);
     ok("p4k register lab sightings 1 --set balance=-100");
     assert_eq!(json("p4k register lab sightings 1")[0]["fields"], json!({"type": "2048", "balance": "-100"}));
+
     ok("p4k register lab sightings --reset");
     assert_eq!(json("p4k register lab"), json!([]));
 
@@ -82,6 +87,7 @@ fn a_trace_names_the_cause_agrees_with_the_kernel_and_changes_nothing() {
     let lab = with_traffic();
     let state = || ["status", "counter lab", "register lab"].map(|verb| json(&format!("p4k {verb}")));
     let before = state();
+
     let denied = ok("p4k trace lab --from one --to 10.9.0.1:53 --protocol udp");
     let steps = [
         "state Parse.ethernet",
@@ -102,6 +108,7 @@ fn a_trace_names_the_cause_agrees_with_the_kernel_and_changes_nothing() {
         &["the frame ends before hdr.ethernet", "sent to the controller"],
     );
     assert_eq!(state(), before);
+
     lab.send(2, &frame(GATEWAY, TCP));
     assert_eq!(verdict["frame"], hex::encode(lab.receive(3)));
 
@@ -114,12 +121,14 @@ fn a_trace_names_the_cause_agrees_with_the_kernel_and_changes_nothing() {
 fn digests_the_log_and_captures_are_streamed() {
     let lab = with_traffic();
     assert_in_order(&ok("p4k log lab"), &["denied 17"]);
+
     let mut digests =
         command("p4k digest lab stations --follow --count 1 -o json").stdout(Stdio::piped()).spawn().unwrap();
     while digests.try_wait().unwrap().is_none() {
         lab.send(2, &frame(GATEWAY, UDP));
         std::thread::sleep(std::time::Duration::from_millis(100));
     }
+
     let digest: serde_json::Value =
         serde_json::from_slice(&digests.wait_with_output().unwrap().stdout).unwrap();
     assert_eq!(digest["fields"], json!({"mac": "02:00:00:00:00:01", "port": "2"}));
@@ -130,6 +139,7 @@ fn digests_the_log_and_captures_are_streamed() {
         .unwrap();
     let mut said = BufReader::new(capture.stderr.take().unwrap()).lines();
     assert_in_order(&said.next().unwrap().unwrap(), &["listening on local/one"]);
+
     lab.send(1, &frame(GATEWAY, TCP));
     assert!(capture.wait().unwrap().success());
     let shown = ok(
@@ -151,10 +161,12 @@ fn digests_the_log_and_captures_are_streamed() {
 fn skeletons_can_be_pasted_and_graphs_show_the_program() {
     let lab = Lab::start("TC");
     let description = json("p4k describe lab");
+
     assert_in_order(
         &ok("p4k describe main.p4"),
         &["table Lab.acl", "hdr.ipv4.ttl: bit<8> range", "kind: TableEntry", "Lab.hops selector"],
     );
+
     let tables =
         description["tables"].as_array().unwrap().iter().filter(|table| table["name"] != "Lab.routes");
     let skeletons: String =
@@ -162,6 +174,7 @@ fn skeletons_can_be_pasted_and_graphs_show_the_program() {
     let resources = format!("{FOLDER}/resources.yaml");
     fs::write(&resources, fs::read_to_string(&resources).unwrap() + &skeletons).unwrap();
     lab.run.expect("ready");
+
     assert_in_order(
         &ok("p4k table lab"),
         &[
@@ -175,6 +188,7 @@ fn skeletons_can_be_pasted_and_graphs_show_the_program() {
     let parser = ok("p4k graph lab --view parser");
     assert_in_order(&parser, &["digraph", "\"Parse.ipv4\"", "hdr.ethernet.type == 0x800"]);
     assert!(!parser.contains("Lab.acl"));
+
     assert_in_order(
         &ok("p4k graph lab -o mermaid"),
         &["flowchart", "hdr.ipv4.isValid()", "[\"Lab.acl\"]", "-->|\"forward<br>punt\"|"],
@@ -185,10 +199,12 @@ fn skeletons_can_be_pasted_and_graphs_show_the_program() {
 #[test]
 fn metrics_pass_promtool_and_keep_to_their_bound() {
     let _lab = with_traffic();
-    let (mut stream, mut reply) = (TcpStream::connect("127.0.0.1:9464").unwrap(), String::new());
+    let mut stream = TcpStream::connect("127.0.0.1:9464").unwrap();
+    let mut reply = String::new();
     stream.write_all(b"GET /metrics HTTP/1.1\r\nhost: lab\r\n\r\n").unwrap();
     stream.read_to_string(&mut reply).unwrap();
     let metrics = reply.split_once("\r\n\r\n").unwrap().1;
+
     let samples = [
         "p4k_agent_sync_errors_total 0",
         "p4k_cell_packets_total{,counter=\"Lab.arrivals\",cell=\"1\"} 2",
@@ -228,6 +244,7 @@ fn it_works_as_a_kubectl_plugin_and_completes() {
     };
     assert_in_order(&run_as("kubectl-p4", &["trace", "--help"]), &["Usage: kubectl p4 trace", "--context"]);
     assert_eq!(run_as("kubectl_complete-p4", &["capture", "--dur"]), "--duration\n:0\n");
+
     fs::write(folder.path().join("p4k.bash"), ok("p4k completion bash")).unwrap();
     let script = "source p4k.bash; COMP_WORDS=(p4k tra); COMP_CWORD=1; _p4k p4k tra p4k; echo $COMPREPLY";
     assert_eq!(

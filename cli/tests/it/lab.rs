@@ -19,15 +19,18 @@ pub struct Lab {
 impl Lab {
     pub fn start(mode: &str) -> Self {
         let sandbox = Sandbox::enter().unwrap();
+
         fs::create_dir(FOLDER).unwrap();
         for file in ["kustomization.yaml", "resources.yaml", "main.p4"] {
             fs::copy(format!("{FILES}/{file}"), format!("{FOLDER}/{file}")).unwrap();
         }
         edit("resources.yaml", "mode: TC", &format!("mode: {mode}"));
+
         let taps = [1, 2, 3].map(|port| {
             sandbox.veth(&format!("p{port}"), &format!("t{port}")).unwrap();
             Tap::open(&format!("t{port}")).unwrap()
         });
+
         Self { run: Self::run(), taps }
     }
 
@@ -89,7 +92,7 @@ pub fn json(line: &str) -> Value {
     serde_json::from_str(&ok(&format!("{line} -o json"))).unwrap()
 }
 
-/// Each of `parts` follows the one before it, however much space stands between words.
+/// Asserts that `text` has `parts` in this order. Any run of white space counts as one space.
 #[track_caller]
 pub fn assert_in_order(text: &str, parts: &[&str]) {
     let squeezed = Vec::from_iter(text.split_whitespace()).join(" ");

@@ -25,7 +25,9 @@ fn finsy_runs_a_central_learning_switch() {
 
 #[test]
 fn finsy_reads_back_every_entity_and_gets_the_specified_errors_with_ids_of_its_own() {
-    let (_lab, p4info) = (Lab::start("TC"), p4info());
+    let _lab = Lab::start("TC");
+    let p4info = p4info();
+
     let renumber = |word: &str| {
         let (digits, rest) = word.split_at(word.find(|c: char| !c.is_ascii_digit()).unwrap_or(word.len()));
         digits
@@ -34,6 +36,7 @@ fn finsy_reads_back_every_entity_and_gets_the_specified_errors_with_ids_of_its_o
             .filter(|id: &u32| *id >= 1 << 24)
             .map_or(word.into(), |id| format!("{}{rest}", id ^ 0x55))
     };
+
     let original = fs::read_to_string(p4info).unwrap();
     let renumbered: String = original.split_inclusive(|c: char| !c.is_ascii_digit()).map(renumber).collect();
     assert_ne!(renumbered, original);
@@ -42,6 +45,7 @@ fn finsy_reads_back_every_entity_and_gets_the_specified_errors_with_ids_of_its_o
     ok(&format!("python-test with_finsy.py entities {p4info}"));
     assert_in_order(&ok("p4k meter lab limits"), &["Lab.limits 5 packets cir=100 cbs=1000 pir=200 pbs=2000"]);
     assert_in_order(&ok("p4k table lab ip_types"), &["value=2049", "P4Runtime"]);
+
     // This one starts by setting the config again, which clears what the last one wrote.
     ok(&format!("python-test with_finsy.py refusals {p4info}"));
 }
@@ -56,14 +60,17 @@ fn the_shell_writes_entries_that_outlast_edits_a_new_program_and_a_crash() {
     lab.run.expect("ready");
     edit("main.p4", "actions = { forward; punt; }", "actions = { punt; NoAction; forward; }");
     lab.run.expect("ready");
+
     let is_noted = |entry: fs::DirEntry| {
         entry.path().join("notes").read_dir().is_ok_and(|mut notes| {
             notes.any(|note| note.unwrap().file_name().to_string_lossy().starts_with("controller-"))
         })
     };
+
     while !fs::read_dir("/sys/fs/bpf").unwrap().flatten().any(is_noted) {
         std::thread::sleep(std::time::Duration::from_millis(50));
     }
+
     lab.run.end(Some(Signal::SIGKILL));
     lab.run = Lab::run();
 

@@ -54,12 +54,13 @@ fn route_to(port: &str) {
     );
 }
 
-/// The far ends of `p0`, `p1` and `p2`.
+/// Sets up a sandbox with the manifests and three veths. Returns taps on the peers of `p0`, `p1` and `p2`.
 fn machine() -> [Tap; 3] {
     let sandbox = Sandbox::enter().unwrap();
     fs::create_dir(FOLDER).unwrap();
     write("pipeline", PIPELINE);
     route_to("left");
+
     [0, 1, 2].map(|number| {
         sandbox.veth(&format!("p{number}"), &format!("t{number}")).unwrap();
         Tap::open(&format!("t{number}")).unwrap()
@@ -78,6 +79,7 @@ fn pins() -> Vec<String> {
     names.filter(|name| name.starts_with("p4k")).collect()
 }
 
+/// A running `p4k run`, and the lines that it prints.
 pub struct Run {
     child: Child,
     lines: Receiver<String>,
@@ -92,7 +94,7 @@ impl Run {
         Self::start_as(Command::new(env!("CARGO_BIN_EXE_p4k")), flags)
     }
 
-    /// `command` is a `p4k`.
+    /// Starts `p4k run` with `command`, which names a `p4k` binary.
     pub fn start_as(mut command: Command, flags: &[&str]) -> Self {
         let mut child = command
             .args(["run", FOLDER])
@@ -101,6 +103,7 @@ impl Run {
             .stderr(Stdio::piped())
             .spawn()
             .unwrap();
+
         let (sender, lines) = mpsc::channel();
         let streams: [Box<dyn Read + Send>; 2] =
             [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
@@ -109,9 +112,11 @@ impl Run {
                 BufReader::new(stream).lines().try_for_each(|line| sender.send(line.unwrap()))
             });
         }
+
         Self { child, lines }
     }
 
+    /// Waits for a line that contains `text`.
     pub fn expect(&self, text: &str) {
         self.expect_within(TIMEOUT, text);
     }
@@ -125,6 +130,7 @@ impl Run {
         }
     }
 
+    /// Sends the signal, if any, and returns the exit code.
     pub fn end(&mut self, signal: Option<Signal>) -> Option<i32> {
         kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
         self.child.wait().unwrap().code()
@@ -144,6 +150,7 @@ fn run_follows_edits_outlives_faulty_ones_and_cleans_up() {
     let mut run = Run::start();
     run.expect("ready");
     assert_eq!(mark(&from, &left), 1);
+
     route_to("right");
     run.expect("ready");
     assert_eq!(mark(&from, &right), 1);
@@ -170,6 +177,7 @@ fn a_killed_run_keeps_forwarding_and_the_next_adopts_it() {
     killed.expect("ready");
     killed.end(Some(Signal::SIGKILL));
     assert_eq!(mark(&from, &left), 1);
+
     route_to("right");
     let mut run = Run::start();
     run.expect("ready");
@@ -201,8 +209,10 @@ fn doctor_passes_a_capable_machine_and_names_a_missing_privilege() {
             Command::new("env").args(wrapper).args([env!("CARGO_BIN_EXE_p4k"), "doctor"]).output().unwrap();
         (output.status.code(), String::from_utf8(output.stdout).unwrap())
     };
+
     let (code, text) = doctor(&[]);
     assert!(code == Some(0) && text.contains("ok     BPF") && text.contains("ok     bpffs"), "{text}");
+
     let (code, text) = doctor(&["setpriv", "--bounding-set=-all"]);
     assert!(code == Some(2) && text.contains("lacks  BPF") && text.contains("CAP_BPF"), "{text}");
 }

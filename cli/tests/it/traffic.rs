@@ -93,7 +93,7 @@ pub fn echo_udp(client: &Namespace, server: &Namespace, address: IpAddr, bytes: 
     peer.ip()
 }
 
-/// TCP would hide a few bad checksums by sending again.
+/// Checks the host's counters, since TCP would hide a few bad checksums by retransmitting.
 #[track_caller]
 pub fn assert_no_bad_checksums(host: &str) {
     let counters = "IcmpInCsumErrors IpExtInCsumErrors TcpInCsumErrors UdpInCsumErrors";
@@ -102,7 +102,7 @@ pub fn assert_no_bad_checksums(host: &str) {
     assert_eq!(counts, ["0"; 4], "{host}: {errors}");
 }
 
-/// A prime period shows a segment that is out of place.
+/// Bytes that repeat with a prime period, so that a misplaced segment shows.
 fn payload(bytes: usize) -> Vec<u8> {
     let mut payload = Vec::from_iter(0..251).repeat(bytes.div_ceil(251));
     payload.truncate(bytes);

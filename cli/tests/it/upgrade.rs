@@ -59,6 +59,7 @@ fn upgrade(mode: &str) {
         host.add_address("eth0", Ipv4Addr::new(10, 0, 0, number).into(), 24).unwrap();
         host
     });
+
     fs::create_dir(FOLDER).unwrap();
     fs::write(format!("{FOLDER}/pipeline.yaml"), PIPELINE.replace("MODE", mode)).unwrap();
 
@@ -67,6 +68,7 @@ fn upgrade(mode: &str) {
             "ip netns exec a ethtool -k eth0; ethtool -k a0; ip -d link show a0 | grep -o 'gso_max_segs [0-9]*'",
         )
     };
+
     let untouched = settings();
     let mut old = Run::start_as(Command::new(format!("{released}/p4k")), &[]);
     old.expect("ready");
@@ -92,6 +94,7 @@ fn upgrade(mode: &str) {
         }
         sent
     };
+
     let (mut new, sent) = thread::scope(|scope| {
         let sender = scope.spawn(send);
         old.end(Some(Signal::SIGKILL));

@@ -46,13 +46,13 @@ spec:
       params: {port: $(port.right), mac: '02:00:00:00:00:04'}
 ";
 
-struct Site {
+struct VirtioTopology {
     near: Namespace,
     far: Namespace,
     ports: [&'static str; 2],
 }
 
-impl Site {
+impl VirtioTopology {
     /// With the example's files in place, and its two `ports` towards `near` and `far`.
     fn new(example: &str, ports: [&'static str; 2]) -> Self {
         let wires = [unused_wire(), unused_wire()];
@@ -122,7 +122,7 @@ impl Site {
     }
 }
 
-/// No wire serves twice, since a NIC keeps the settings that a test gave it.
+/// A pair of NICs that no test has used, since a NIC keeps the settings that a test gave it.
 fn unused_wire() -> String {
     static TAKEN: AtomicUsize = AtomicUsize::new(0);
 
@@ -132,8 +132,8 @@ fn unused_wire() -> String {
     wire
 }
 
-/// By virtio's names, in which `GUEST` is for what the NIC receives. ethtool shows receive checksums as on even
-/// where the device has none.
+/// The virtio features of a NIC, where `GUEST` means receiving. ethtool would not do: it shows receive checksums as
+/// on even where the device has none.
 fn negotiated_offloads(namespace: &str, nic: &str) -> Vec<&'static str> {
     let bits = shell(&format!("ip netns exec {namespace} cat /sys/class/net/{nic}/device/features"));
     let offloads = [(0, "CSUM"), (1, "GUEST_CSUM"), (7, "GUEST_TSO4"), (11, "HOST_TSO4")];
@@ -141,8 +141,9 @@ fn negotiated_offloads(namespace: &str, nic: &str) -> Vec<&'static str> {
 }
 
 fn router_carries_tcp_and_udp(mode: &str) {
-    let site = Site::new("router", ["left", "right"]);
+    let topology = VirtioTopology::new("router", ["left", "right"]);
     fs::write(format!("{FOLDER}/pipeline.yaml"), ROUTER).unwrap();
+
     // The machine answers ARP, and must leave the routing to the pipeline.
     shell(
         "echo 0 > /proc/sys/net/ipv4/ip_forward
@@ -151,11 +152,11 @@ fn router_carries_tcp_and_udp(mode: &str) {
          ip -n far route add default via 198.51.100.1",
     );
 
-    site.carries_tcp_and_udp(mode, [198, 51, 100, 2].into());
+    topology.carries_tcp_and_udp(mode, [198, 51, 100, 2].into());
 }
 
 fn vxlan_carries_tcp_and_udp(mode: &str) {
-    let site = Site::new("vxlan", ["local", "underlay"]);
+    let topology = VirtioTopology::new("vxlan", ["local", "underlay"]);
     shell(
         "ip link set underlay mtu 1550
          ip -n far link set eth0 mtu 1550
@@ -163,7 +164,7 @@ fn vxlan_carries_tcp_and_udp(mode: &str) {
          ip -n far address add 10.0.0.3/24 dev tunnel",
     );
 
-    site.carries_tcp_and_udp(mode, [10, 0, 0, 3].into());
+    topology.carries_tcp_and_udp(mode, [10, 0, 0, 3].into());
 }
 
 #[test]

@@ -32,7 +32,8 @@ fn a_hundred_pods_leak_nothing() {
 #[test]
 #[ignore = "needs a cluster"]
 fn the_plugins_latency() {
-    let (cluster, node) = (Cluster::exclusive(), NODES[0]);
+    let cluster = Cluster::exclusive();
+    let node = NODES[0];
     let namespace = cluster.namespace("latency");
     let mut entry = p4k_tests::gate::rule("0..65535", 1, "allow");
     entry["match"]["src"] = "$(pod.ip)".into();

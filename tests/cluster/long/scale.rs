@@ -23,20 +23,24 @@ impl Simulator {
     fn start() -> Self {
         let runtime = tokio::runtime::Runtime::new().unwrap();
         let client = runtime.block_on(kube::Client::try_default()).unwrap();
+
         let api = |group, version, kind| {
             Api::all_with(
                 client.clone(),
                 &ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind)),
             )
         };
+
         let simulator =
             Self { nodes: api("", "v1", "Node"), states: api("p4k.dev", "v1alpha1", "P4NodeState"), runtime };
+
         let ready = json!({"conditions": [{"type": "Ready", "status": "True"}]});
         simulator.create_all(&simulator.nodes, &json!({"apiVersion": "v1", "kind": "Node", "status": ready}));
         simulator.create_all(
             &simulator.states,
             &json!({"apiVersion": "p4k.dev/v1alpha1", "kind": "P4NodeState", "spec": {}}),
         );
+
         simulator
     }
 
@@ -77,21 +81,24 @@ fn a_thousand_nodes_cost_one_write_each() {
     let namespace = cluster.namespace("scale");
     let bulk = gate::entries("bulk", (6000..7000).map(|port| gate::rule(port, 1, "allow")).collect());
     namespace.converge(&[&gate::pipeline(), &bulk, &gate::open(&[OPEN])]);
+
     let leader =
         Pod::find(&kubectl(&format!("-n {SYSTEM_NAMESPACE} get pod {} -o json", cluster.leader())).json());
     let memory_before = leader.memory("VmRSS");
 
-    // It would mark nodes without a kubelet as not ready.
+    // The controller manager would mark the simulated nodes, which have no kubelet, as not ready.
     let _outage = cluster.stop("controller-manager");
     let simulator = Simulator::start();
     let real_report = || NODES[0].report(&namespace.name, "gate");
     let old_report = real_report();
     simulator.report(&old_report);
+
     let everyone = format!("{0}/{0}", SIMULATED + NODES.len());
     eventually("all nodes are counted", || namespace.get("p4pipeline/gate")["status"]["nodes"] == everyone);
     namespace.await_ready("p4k --all");
 
-    let (writes_before, start) = (cluster.writes().len(), Instant::now());
+    let writes_before = cluster.writes().len();
+    let start = Instant::now();
     namespace.apply(&[&gate::open(&[OPEN, SPARE])]);
     eventually("a real node applies it", || real_report() != old_report);
     namespace.kubectl("wait --for=condition=Ready --timeout=0 tableentry/open").fails();

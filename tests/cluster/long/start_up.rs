@@ -91,9 +91,10 @@ fn a_node_that_joins_with_the_taint_leaks_nothing() {
     withhold_agent();
     let outage = cluster.stop(NODE.name);
     kubectl(&format!("delete node {}", NODE.name)).ok();
-    let taints_at_birth = format!("{TAINT}=:NoSchedule,example.com/other=:PreferNoSchedule");
+
+    let initial_taints = format!("{TAINT}=:NoSchedule,example.com/other=:PreferNoSchedule");
     outage.end_with(&format!(
-        "--new-disk -- --register-with-taints={taints_at_birth} --node-labels={NO_AGENT}=yes"
+        "--new-disk -- --register-with-taints={initial_taints} --node-labels={NO_AGENT}=yes"
     ));
     assert_eq!(NODE.shell("find /opt/cni /etc/cni -name '*p4k*'"), "");
 

@@ -12,7 +12,9 @@ fn an_upgrade_from_format_1_loses_nothing() {
     let released =
         PathBuf::from(env::var_os("P4K_FORMAT_1").expect("run this test with `cargo xtask test --long`"));
     let folder = released.display();
+
     let old_tag = fs::read_to_string(released.join("image-tag")).unwrap();
+
     let cluster = Cluster::exclusive();
     let node = NODES[0];
 
@@ -27,6 +29,7 @@ fn an_upgrade_from_format_1_loses_nothing() {
             p4k_tests::run("sh -ec").arg(import).ok();
         }
     }
+
     cluster.helm(&format!("install p4k {folder}/source/charts/p4k --set image.tag={old_tag}"));
     cluster.await_p4k();
 

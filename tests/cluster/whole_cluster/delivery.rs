@@ -32,10 +32,10 @@ fn send_probes(from: &Pod, to: &Pod, port: u16) {
     }
 }
 
-/// Puts back what the matrix changes outside its own resources. Its pods are in p4k's namespace.
-struct Leftovers<'a>(&'a Cluster, Node);
+/// Undoes, when dropped, what the test sets up besides p4k resources: pods in p4k's namespace, a qdisc and a netns.
+struct MatrixCleanup<'a>(&'a Cluster, Node);
 
-impl Drop for Leftovers<'_> {
+impl Drop for MatrixCleanup<'_> {
     fn drop(&mut self) {
         let Self(cluster, node) = self;
         let _ = kubectl(&format!("-n {SYSTEM_NAMESPACE} delete pods web near far --wait=false")).result();
@@ -46,8 +46,9 @@ impl Drop for Leftovers<'_> {
     }
 }
 
-/// A node's uplink is a veth, and runs XDP only if the agent can reach its far end, which is in our namespace.
-fn show_lan_to(node: Node) {
+/// Gives the node our network namespace. Its uplink is a veth, and runs XDP only if the agent can reach the peer,
+/// which is here.
+fn share_lan_namespace(node: Node) {
     let script = "touch /run/netns/lan; mount --bind /proc/self/fd/0 /run/netns/lan";
     run("sh -ec").arg(format!("cluster-ctl exec {} sh -ec '{script}' </proc/self/ns/net", node.name)).ok();
 }
@@ -71,15 +72,16 @@ fn redirect_into(web: &Pod, node: Node, near: &Pod) {
 fn every_way_of_delivery_meets_the_firewall_once() {
     let cluster = Cluster::exclusive();
     let node = NODES[0];
-    let _leftovers = Leftovers(&cluster, node);
+    let _cleanup = MatrixCleanup(&cluster, node);
     let namespace = cluster.system_namespace();
-    show_lan_to(node);
+    share_lan_namespace(node);
 
     let [web, near, far] = namespace.start([app("web", node), app("near", node), app("far", NODES[1])]);
     for client in [&near, &far] {
         eventually("the pods know each other's addresses", || client.reaches(&web, 9));
     }
     redirect_into(&web, node, &near);
+
     let arrivals = |pipeline: &str| {
         let cells = p4(&namespace, &format!("counter {pipeline} arrivals"));
         cells[0]["packets"].as_u64().unwrap_or(0) as usize
@@ -92,7 +94,7 @@ fn every_way_of_delivery_meets_the_firewall_once() {
         namespace.converge(&[&delivery::firewall(mode, json!([pod_port("web")])), &sender, &session]);
         assert_eq!(node.report(&namespace.name, "sender")[format!("{}Ports", mode.to_lowercase())], 3);
 
-        // Which of its interfaces a node receives on is more than trace knows.
+        // `trace` cannot know which interface a node receives on, so it is told.
         for (client, entrance) in [(&near, ""), (&far, "--port uplink")] {
             for way in Way::MATRIX {
                 let cell = format!("{way:?} from {} in {mode}", client.name);
@@ -108,7 +110,7 @@ fn every_way_of_delivery_meets_the_firewall_once() {
                     assert_eq!(firewall_verdicts(&trace), [verdict], "{cell}: {trace:#}");
                 }
 
-                // The sender comes after the firewall, and meets only what it has not sent.
+                // The sender comes after the firewall in the chain, and does not see frames that it has sent itself.
                 let unsent = if matches!(way, Way::Stack | Way::Redirect) { PROBES } else { 0 };
                 let after = ["firewall", "sender"].map(arrivals);
                 assert_eq!(after, [before[0] + 2 * PROBES, before[1] + unsent], "{cell}");
@@ -143,7 +145,7 @@ fn a_tenant_cannot_get_round_the_platform() {
     for mode in ["TC", "XDP"] {
         let [mut sender, session] =
             delivery::sender(mode, pod_port("own"), &[pod_port("client"), pod_port("decoy")]);
-        // Whichever side of the platform's priority it takes.
+        // The tenant tries a priority on each side of the platform's.
         sender["spec"]["priority"] = if mode == "TC" { 0 } else { 5000 }.into();
         hostile.converge(&[&sender, &session]);
         system.converge(&[&delivery::firewall(mode, json!([everyone]))]);

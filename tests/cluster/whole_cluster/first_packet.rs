@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 
 const CONFLIST: &str = "/etc/cni/net.d/10-pods.conflist";
 
-/// The pod that eager pods send to as their first act: to a closed port, and a single ping that only their own
-/// entry allows. Once that is answered they connect to the open port.
+/// The destination of "eager" pods, which send as soon as they start. Each connects to the closed port, and sends
+/// one ping that only its own entry allows. Once that is answered, it connects to the open port.
 pub struct Sink {
     pub pod: Pod,
     arrivals: Capture,
@@ -28,7 +28,7 @@ impl Sink {
         Self { arrivals: pod.capture(), answered: BTreeSet::new(), _listener: listener, pod }
     }
 
-    /// The pipeline and its entries, of which the first is that of each eager pod.
+    /// The pipeline, and the entries that allow each eager pod and the sink.
     pub fn resources(&self) -> [Value; 2] {
         let from = |source: Value| json!({"match": {"src": source, "service": format!("0..{OPEN}")}, "priority": 1, "action": "allow"});
         let mut each_pod = from("$(pod.ip)".into());
@@ -69,8 +69,8 @@ pub fn assert_first_packets_meet_the_pipeline(namespace: &Namespace, nodes: &[No
     let mut sink = Sink::start(namespace);
     namespace.converge(&sink.resources().each_ref());
 
-    let pod = |(number, node): (usize, &Node)| sink.eager_pod(number, *node);
-    let pods: Vec<_> = nodes.iter().cycle().take(count).enumerate().map(pod).collect();
+    let placements = nodes.iter().cycle().take(count).enumerate();
+    let pods: Vec<_> = placements.map(|(number, node)| sink.eager_pod(number, *node)).collect();
     namespace.apply(&pods.iter().collect::<Vec<_>>());
 
     sink.await_answered(count);
@@ -97,7 +97,8 @@ pub fn rewrite_primary(node: Node, config: &Value) {
 #[test]
 #[ignore = "needs a cluster"]
 fn pods_that_send_at_once_leak_nothing_after_bridge_or_ptp() {
-    let (cluster, node) = (Cluster::exclusive(), NODES[2]);
+    let cluster = Cluster::exclusive();
+    let node = NODES[2];
     let namespace = cluster.namespace("first-packet");
     let rewrite = |config: &Value| rewrite_primary(node, config);
     let mut config = read_primary(node);
@@ -105,6 +106,7 @@ fn pods_that_send_at_once_leak_nothing_after_bridge_or_ptp() {
     config["plugins"][0] = json!({"type": "ptp", "ipam": original["plugins"][0]["ipam"]});
 
     rewrite(&config);
+
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
         assert_first_packets_meet_the_pipeline(&namespace, &NODES, 18);
         assert!(
@@ -112,6 +114,7 @@ fn pods_that_send_at_once_leak_nothing_after_bridge_or_ptp() {
             "ptp made no interface"
         );
     }));
+
     rewrite(&original);
     outcome.unwrap();
 }
@@ -119,8 +122,10 @@ fn pods_that_send_at_once_leak_nothing_after_bridge_or_ptp() {
 #[test]
 #[ignore = "needs a cluster"]
 fn only_pods_beside_a_pipeline_wait_for_a_stuck_agent_even_across_a_rewrite() {
-    let (cluster, node) = (Cluster::exclusive(), NODES[1]);
-    let (gated, free) = (cluster.namespace("held"), cluster.namespace("free"));
+    let cluster = Cluster::exclusive();
+    let node = NODES[1];
+    let gated = cluster.namespace("held");
+    let free = cluster.namespace("free");
     gated.converge(&[&gate::pipeline(), &gate::open(&[OPEN])]);
 
     let agent = node.agent();
@@ -128,15 +133,18 @@ fn only_pods_beside_a_pipeline_wait_for_a_stuck_agent_even_across_a_rewrite() {
     write_primary(node, &read_primary(node));
     gated.apply(&[&gate::pod("client", node).manifest()]);
     let [server] = free.start([PodSpec::new("server", node)]);
+
     let is_held = || {
         node.shell(
             "grep -ls K8S_POD_NAME=client /proc/[0-9]*/environ | sed s/environ/comm/ | xargs -r cat || true",
         )
         .contains("p4k-cni")
     };
+
     let phase = || gated.get("pod/client")["status"]["phase"].clone();
     eventually("the pod is held, or runs", || is_held() || phase() != "Pending");
     let phase = phase();
+
     agent.kill();
     assert_eq!(phase, "Pending");
 

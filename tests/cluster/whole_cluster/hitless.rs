@@ -7,11 +7,12 @@ use serde_json::json;
 #[test]
 #[ignore = "needs a cluster"]
 fn no_change_loses_or_leaks_a_packet() {
-    let (cluster, node) = (Cluster::exclusive(), NODES[0]);
+    let cluster = Cluster::exclusive();
+    let node = NODES[0];
     let namespace = cluster.namespace("hitless");
     let mut pipeline = gate::pipeline();
     namespace.converge(&[&pipeline, &gate::open(&[OPEN, SPARE])]);
-    // With one end alone selected, no second gate hides a leak in the first.
+    // Only the client is selected, so that no second gate can hide a leak in the first.
     let [client, server] = namespace.start([gate::pod("client", node), PodSpec::new("server", NODES[1])]);
     let traffic = Traffic::start(&client, &server, OPEN, CLOSED);
 
@@ -24,22 +25,25 @@ fn no_change_loses_or_leaks_a_packet() {
     };
 
     traffic.through("entry edits", || {
-        // Half of either change would leak or lose.
+        // Applying only half of either change would leak or lose packets.
         let wide = json!([gate::rule("5000..5010", 1, "allow"), gate::rule(CLOSED, 2, "deny")]);
         namespace.converge(&[&gate::entries("open", wide)]);
         namespace.converge(&[&gate::open(&[OPEN, SPARE])]);
     });
+
     traffic.through("a program edit", || {
         pipeline["spec"]["source"]["defines"] = json!({"CLOSED_PORT": SPARE, "SIZE": 2048});
         namespace.converge(&[&pipeline]);
         assert!(!client.reaches(&server, SPARE));
     });
+
     traffic.through("a program that does not compile", || {
         let mut broken = pipeline.clone();
         broken["spec"]["source"]["inline"] = edit(gate::SOURCE, "rules.apply()", "rulez.apply()").into();
         namespace.apply(&[&broken]);
         namespace.await_stalled(&broken);
     });
+
     for (mode, ports) in [("XDP", "xdpPorts"), ("TC", "tcPorts")] {
         traffic.through(&format!("a change of mode to {mode}"), || {
             pipeline["spec"]["mode"] = mode.into();
@@ -47,15 +51,18 @@ fn no_change_loses_or_leaks_a_packet() {
             assert_eq!(node.report(&namespace.name, "gate")[ports], 1);
         });
     }
+
     let before = node.kernel_objects();
     traffic.through("the agent's restart", || {
         kubectl(&format!("-n {SYSTEM_NAMESPACE} delete pod {}", node.agent().name)).ok();
         prove_agent_works();
     });
+
     traffic.through("kill -9 of the agent", || {
         node.agent().kill();
         prove_agent_works();
     });
+
     for command in ["upgrade p4k charts/p4k --reuse-values --set log.format=json", "rollback p4k"] {
         traffic.through(&format!("helm {command}"), || {
             let replaced = node.agent().name;
@@ -65,6 +72,7 @@ fn no_change_loses_or_leaks_a_packet() {
             prove_agent_works();
         });
     }
+
     let links =
         |objects: p4k_tests::KernelObjects| objects.0.into_iter().filter(|(kind, _)| *kind == "link").count();
     assert_eq!(links(node.kernel_objects()), links(before), "restarts must adopt links, not add to them");

@@ -26,6 +26,7 @@ fn a_rollout_halts_at_the_first_failure_and_goes_on_when_it_is_mended() {
         add_interface(node, "old0");
         let _ = node.run("ip link del new0").result();
     }
+
     namespace.converge(&[&on_interface("old0")]);
     let reports = || NODES.map(|node| node.report(&namespace.name, "gate"));
     let old = reports()[0]["revision"].clone();
@@ -57,10 +58,12 @@ fn a_rollout_halts_at_the_first_failure_and_goes_on_when_it_is_mended() {
 #[test]
 #[ignore = "needs a cluster"]
 fn an_agent_undoes_a_change_that_cuts_it_off() {
-    let (cluster, node) = (Cluster::exclusive(), NODES[2]);
+    let cluster = Cluster::exclusive();
+    let node = NODES[2];
     let namespace = cluster.system_namespace();
     let mut pipeline = on_interface("eth0");
     pipeline["spec"]["nodeSelector"] = json!({"matchLabels": {"kubernetes.io/hostname": node.name}});
+
     let kubelet = (node.agent().ip, 10250).into();
     let is_reachable = || TcpStream::connect_timeout(&kubelet, Duration::from_millis(900)).is_ok();
     let everything = gate::entries("open", json!([gate::rule("0..65535", 1, "allow")]));
@@ -72,10 +75,12 @@ fn an_agent_undoes_a_change_that_cuts_it_off() {
     let cut = Instant::now();
     eventually("the node is back", is_reachable);
     println!("the node was cut off for {:.0?}", cut.elapsed());
+
     assert_mentions(&namespace.await_stalled(&pipeline), &["API server"]);
     for _ in 0..10 {
         assert!(is_reachable(), "the change was tried again");
         std::thread::sleep(Duration::from_millis(300));
     }
+
     namespace.converge(&[&everything, &pipeline]);
 }

@@ -8,6 +8,7 @@ fn assert_removed_cleanly(namespace: &Namespace, remove: impl FnOnce()) -> [Pod;
     let node = NODES[0];
     let [client, server] = namespace.start([gate::pod("client", node), PodSpec::new("server", NODES[1])]);
     let peer = client.on_network("ip -json link show eth0").json()[0]["link_index"].clone();
+
     let settings = || {
         let veth = format!("$(ip -o link | sed -n 's/^{peer}: \\([^@]*\\)@.*/\\1/p')");
         let outside = node.shell(&format!(
@@ -15,7 +16,9 @@ fn assert_removed_cleanly(namespace: &Namespace, remove: impl FnOnce()) -> [Pod;
         ));
         (outside, client.on_network("ethtool -k eth0").ok())
     };
-    let (before, pins_before) = (settings(), node.pins());
+
+    let before = settings();
+    let pins_before = node.pins();
     let baseline = node.kernel_objects();
 
     let mut pipeline = gate::pipeline();
@@ -31,6 +34,7 @@ fn assert_removed_cleanly(namespace: &Namespace, remove: impl FnOnce()) -> [Pod;
     eventually("the pins are gone", || node.pins().is_subset(&pins_before));
     eventually("the programs, maps and links are gone", || added.alive().0.is_empty());
     assert_eq!(settings(), before);
+
     [client, server]
 }
 
@@ -40,6 +44,7 @@ fn a_deleted_pipeline_leaves_nothing() {
     let cluster = Cluster::exclusive();
     let namespace = cluster.namespace("deleted");
     assert_removed_cleanly(&namespace, || namespace.delete(&gate::pipeline()));
+
     eventually("its release is gone", || {
         kubectl(&format!("-n {SYSTEM_NAMESPACE} get configmaps -l p4k.dev/role=release")).items().is_empty()
     });
@@ -51,6 +56,7 @@ fn uninstalling_leaves_nodes_clean_and_the_packaged_chart_takes_over() {
     let cluster = Cluster::exclusive();
     let namespace = cluster.namespace("uninstalled");
     let [client, server] = assert_removed_cleanly(&namespace, || drop(cluster.helm("uninstall p4k")));
+
     for node in NODES {
         assert_eq!(
             node.shell("find /sys/fs/bpf /opt/cni/bin /etc/cni -name '*p4k*'; find /run/p4k -mindepth 1"),
@@ -58,6 +64,7 @@ fn uninstalling_leaves_nodes_clean_and_the_packaged_chart_takes_over() {
         );
         assert!(!node.shell("cat /etc/cni/net.d/*").contains("p4k"));
     }
+
     let [newcomer] = namespace.start([gate::pod("newcomer", NODES[2])]);
     assert_eq!(kubectl("get p4nodestates -o name").ok(), "");
     eventually("nothing of ours is left", || {
@@ -69,6 +76,7 @@ fn uninstalling_leaves_nodes_clean_and_the_packaged_chart_takes_over() {
     run("helm package charts/p4k --destination").arg(folder.path()).ok();
     let package = folder.path().join(format!("p4k-{}.tgz", env!("CARGO_PKG_VERSION")));
     cluster.helm(&format!("install p4k {} --set image.tag={}", package.display(), cluster.image_tag()));
+
     // The resources outlived the uninstall.
     client.await_filtered(&server, OPEN, CLOSED);
     newcomer.await_filtered(&server, OPEN, CLOSED);

@@ -8,7 +8,8 @@ use serde_json::json;
 
 /// With `delete_at_once`, the dead node is deleted without waiting for Kubernetes to notice its silence.
 pub fn survive(api_server_down: Duration, delete_at_once: bool) {
-    let (cluster, doomed) = (Cluster::exclusive(), NODES[2]);
+    let cluster = Cluster::exclusive();
+    let doomed = NODES[2];
     let namespace = cluster.namespace("outages");
     let mut pipeline = gate::pipeline();
     namespace.converge(&[&pipeline, &gate::open(&[OPEN])]);
@@ -22,11 +23,12 @@ pub fn survive(api_server_down: Duration, delete_at_once: bool) {
         namespace.converge(&[&gate::open(&[OPEN, SPARE])]);
         client.assert_filtered(&server, SPARE, 6000);
     });
+
     traffic.through("the leader's death", || {
         let leader = cluster.leader();
         let pod =
             p4k_tests::Pod::find(&kubectl(&format!("-n {SYSTEM_NAMESPACE} get pod {leader} -o json")).json());
-        // Frozen first, it cannot hand the lease over.
+        // The leader is stopped first, so that it cannot release the lease when it is deleted.
         pod.signal(nix::sys::signal::Signal::SIGSTOP);
         kubectl(&format!("-n {SYSTEM_NAMESPACE} delete pod {leader} --force --grace-period=0")).ok();
         pipeline["spec"]["source"]["defines"] = json!({"CLOSED_PORT": SPARE});
@@ -34,14 +36,17 @@ pub fn survive(api_server_down: Duration, delete_at_once: bool) {
         assert_ne!(cluster.leader(), leader);
         assert!(!client.reaches(&server, SPARE));
     });
+
     traffic.through("a node's death", || {
         let outage = cluster.stop(doomed.name);
         if !delete_at_once {
             namespace.converge(&[&gate::open(&[OPEN, 6000])]);
         }
+
         kubectl(&format!("delete node {}", doomed.name)).ok();
         namespace.converge(&[&gate::open(&[OPEN, 6001])]);
         eventually("two nodes are counted", || namespace.get("p4pipeline/gate")["status"]["nodes"] == "2/2");
+
         let extra = gate::entries("extra", json!([gate::rule(6002, 1, "allow")]));
         namespace.converge(&[&extra]);
         namespace.delete(&extra);

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 const PORTS: [u16; 4] = [6000, 6001, 6002, 6003];
 const POD_SLOTS: usize = 4;
 /// Its agent is never killed, so that a slow leak has the time to show.
-const WITNESS: Node = NODES[0];
+const STABLE_NODE: Node = NODES[0];
 
 /// One namespace's resources, as last applied.
 struct Tenant<'a> {
@@ -90,9 +90,10 @@ impl Tenant<'_> {
 
 fn kill_at_random(random: &mut StdRng) {
     let pods = kubectl(&format!("-n {SYSTEM_NAMESPACE} get pods -l app.kubernetes.io/name=p4k")).items();
-    let is_witness =
-        |pod: &&Value| pod["spec"]["nodeName"] == WITNESS.name && pod["spec"]["hostNetwork"] == true;
-    let victims: Vec<_> = pods.iter().filter(|pod| !is_witness(pod)).filter_map(Pod::try_find).collect();
+    let is_stable_agent =
+        |pod: &&Value| pod["spec"]["nodeName"] == STABLE_NODE.name && pod["spec"]["hostNetwork"] == true;
+    let victims: Vec<_> = pods.iter().filter(|pod| !is_stable_agent(pod)).filter_map(Pod::try_find).collect();
+
     if let Some(victim) = victims.choose(random) {
         victim.kill();
         // A new pod starts at once, where the kubelet would make a crashed one wait for minutes.
@@ -111,30 +112,40 @@ fn descriptors(pod: &Pod) -> (usize, usize) {
 /// P4K_SOAK_SEED chooses another sequence.
 pub fn soak(duration: Duration) {
     let seed = env::var("P4K_SOAK_SEED").map_or(1, |seed| seed.parse().unwrap());
-    let (cluster, mut random) = (Cluster::exclusive(), StdRng::seed_from_u64(seed));
-    let agent = WITNESS.agent();
-    let (pins, (files, sockets)) = (NODES.map(Node::pins), descriptors(&agent));
+    let cluster = Cluster::exclusive();
+    let mut random = StdRng::seed_from_u64(seed);
+    let agent = STABLE_NODE.agent();
+    let pins = NODES.map(Node::pins);
+    let (files, sockets) = descriptors(&agent);
     let baseline: BTreeSet<_> = NODES.into_iter().flat_map(|node| node.kernel_objects().0).collect();
+
     let mut tenants = ["soak-a", "soak-b"].map(|name| Tenant {
         namespace: cluster.namespace(name),
         pipeline: None,
         open: BTreeSet::new(),
         pods: BTreeMap::new(),
     });
+
     for tenant in &mut tenants {
         tenant.edit_pipeline(&mut random);
         tenant.namespace.apply(&[&gate::open(&[OPEN])]);
     }
-    let [server] = tenants[0].namespace.start([PodSpec::new("server", WITNESS)]);
 
-    let (start, mut steps, mut seen, mut memory) = (Instant::now(), 0, KernelObjects::default(), Vec::new());
+    let [server] = tenants[0].namespace.start([PodSpec::new("server", STABLE_NODE)]);
+
+    let start = Instant::now();
+    let mut steps = 0;
+    let mut seen = KernelObjects::default();
+    let mut memory = Vec::new();
     while start.elapsed() < duration {
         steps += 1;
         tenants[random.random_range(0..2)].change_at_random(&mut random);
+
         if steps % 20 == 0 {
             seen.0.extend(NODES.choose(&mut random).unwrap().kernel_objects().0.difference(&baseline));
             kill_at_random(&mut random);
         }
+
         memory.push(agent.memory("RssAnon"));
         std::thread::sleep(Duration::from_millis(200));
     }
@@ -142,11 +153,13 @@ pub fn soak(duration: Duration) {
     for tenant in tenants.iter_mut().filter(|tenant| tenant.pipeline.is_none()) {
         tenant.edit_pipeline(&mut random);
     }
+
     cluster.await_p4k();
     tenants.iter().for_each(|tenant| tenant.assert_packets_meet_the_resources(&server));
     for node in NODES {
         seen.0.extend(node.kernel_objects().0.difference(&baseline));
     }
+
     drop(tenants);
     cluster.await_no_pipelines();
     eventually("no pin is left", || {

@@ -22,6 +22,7 @@ fn idleness_costs_only_leases_and_an_entry_change_one_write_a_node() {
     let others: Vec<_> = (0..10)
         .map(|n| gate::entries(&format!("other-{n}"), [gate::rule(OPEN + n, 1, "allow")].into()))
         .collect();
+
     namespace.converge(&[&gate::pipeline(), &many(6000)].into_iter().chain(&others).collect::<Vec<_>>());
 
     let change = writes_during(&cluster, || namespace.converge(&[&many(7000)]));

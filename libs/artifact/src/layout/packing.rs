@@ -118,6 +118,7 @@ mod tests {
         let widths = [1, 128, 9, 48, 65, 64, 7, 200];
         let packing = Packing::new(&widths, Some(2));
         assert_eq!(packing.fields[2], [Limb { word: 0, shift: 0, width: 9 }]);
+
         for full in 0..widths.len() {
             let mut values = vec![Value::default(); widths.len()];
             values[full] = Value::ones(widths[full]);

@@ -48,6 +48,7 @@ fn a_kustomization_holds_what_it_lists() {
         (".git/stale.yaml", &pipeline("inline: ''")),
         ("loose.p4", ""),
     ]);
+
     assert!(
         findings.len() == 1 && findings[0].starts_with("app/kustomization.yaml:3:1: `patches`"),
         "{findings:?}"
@@ -56,6 +57,7 @@ fn a_kustomization_holds_what_it_lists() {
         Vec::from_iter(manifests.documents.iter().map(|document| &document.object.namespace)),
         ["shop"]
     );
+
     let (sources, finding) = program(&manifests);
     assert_eq!(sources.files, [("b.h".into(), "b".into()), ("main.p4".into(), "a".into())].into());
     assert_eq!(finding, "a.p4:2:3");
@@ -73,6 +75,7 @@ fn a_rename_that_a_pipeline_would_not_follow_is_a_warning() {
             .1
             .concat()
     };
+
     assert!(findings("").contains("will rename ConfigMap code"));
     assert_eq!(findings("configurations: [references.yaml]"), "");
     assert!(findings("configurations: [references.yaml]\nnamePrefix: prod-").contains("`namePrefix`"));

@@ -15,6 +15,7 @@ fn load<T: AsRef<[u8]>>(files: &[(&str, T)]) -> (Manifests, Vec<String>) {
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, bytes).unwrap();
     }
+
     let manifests = p4k_manifest::load(&[folder.path()]);
     let prefix = format!("{}/", folder.path().display());
     let findings = manifests

@@ -32,6 +32,7 @@ fn every_way_to_save_a_manifest_reads_the_same() {
         expected[0].spec.as_str(),
         serde_json::from_str::<serde_json::Value>(JSON).unwrap()["spec"].to_string()
     );
+
     let marked = format!("\u{feff}{CLEAN}");
     let variants: [Vec<u8>; _] = [
         marked.clone().into(),
@@ -56,6 +57,7 @@ fn every_way_to_save_a_manifest_reads_the_same() {
         format!("[{JSON}]").into(),
         format!(r#"{{"apiVersion": "v1", "kind": "List", "items": [{JSON}]}}"#).into(),
     ];
+
     for variant in variants {
         assert_eq!(objects(&variant), expected, "{}", String::from_utf8_lossy(&variant));
     }
@@ -74,7 +76,9 @@ fn what_kubectl_would_misread_is_kept_for_its_field_to_refuse() {
 #[test]
 fn a_mistake_has_its_line_and_cause() {
     let bomb: String = (1..40).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}]\n", n - 1)).collect();
-    let (bomb, deep) = (format!("a0: &a0 x\n{bomb}spec:"), format!("{}{}", "[".repeat(100), "]".repeat(100)));
+    let bomb = format!("a0: &a0 x\n{bomb}spec:");
+    let deep = format!("{}{}", "[".repeat(100), "]".repeat(100));
+
     for (from, to, start) in [
         ("TableEntry", "TableEntries", "a.yaml:2:1: unknown kind `TableEntries`; did you mean `TableEntry`?"),
         ("v1alpha1", "v1", "a.yaml:1:1: unknown apiVersion `p4k.dev/v1`"),
@@ -118,6 +122,7 @@ fn a_field_is_found_through_keys_with_dots() {
 fn an_object_defined_twice_is_an_error_and_a_later_one_is_younger() {
     let (_, findings) = load(&[("a.yaml", CLEAN), ("b.json", JSON)]);
     assert_eq!(findings, ["b.json:1:1: TableEntry/acl is also defined at a.yaml:1:1"]);
+
     let (mut later, _) = load(&[("0.yaml", CLEAN.replace("name: acl", "name: a")), ("a.yaml", CLEAN.into())]);
     later.date_after(&load(&[("a.yaml", CLEAN)]).0);
     assert!(later.documents[0].object.created > later.documents[1].object.created);

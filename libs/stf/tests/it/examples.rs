@@ -48,6 +48,7 @@ fn no_example_is_left_out() {
         .filter(|entry| entry.path().join("main.stf").exists())
         .map(|entry| entry.file_name().into_string().unwrap().replace('-', "_"))
         .collect();
+
     found.sort();
     assert_eq!(found, TESTED);
 }

@@ -68,7 +68,7 @@ fn the_librarys_firewall_and_forwarding_controls() {
     run("net_controls");
 }
 
-/// It takes over an hour, so only the model's clock will do.
+/// The script spans over an hour, so it runs only on the model's simulated clock.
 #[test]
 fn the_librarys_connections_age() {
     let program = compile(&in_crate("tests/programs/net.p4"));

@@ -30,6 +30,7 @@ pub fn build(program: &Program) -> Arc<Artifact> {
 pub fn passes_everywhere(path: &Path) {
     let program = compile(path);
     let prefix = format!("{}.", path.file_stem().unwrap().display());
+
     let scripts: Vec<(String, Script)> = (fs::read_dir(path.parent().unwrap()).unwrap())
         .map(|entry| entry.unwrap().file_name().into_string().unwrap())
         .filter(|name| name.starts_with(&prefix) && name.ends_with(".stf"))
@@ -43,7 +44,7 @@ pub fn passes_everywhere(path: &Path) {
     assert!(!scripts.is_empty(), "{} has no test", path.display());
 
     let failures = |engine: &str, run: &dyn Fn(&Script) -> Result<Transcript, RunError>| -> String {
-        let of_script = |(name, script): &(String, Script)| match run(script) {
+        let of_script = |name: &str, script: &Script| match run(script) {
             Ok(transcript) => script
                 .judge(&transcript)
                 .iter()
@@ -51,8 +52,9 @@ pub fn passes_everywhere(path: &Path) {
                 .collect(),
             Err(error) => format!("{engine}: {name}: {error}\n"),
         };
-        scripts.iter().map(of_script).collect()
+        scripts.iter().map(|(name, script)| of_script(name, script)).collect()
     };
+
     let on_model = failures("model", &|script| p4k_stf::run_on_model(script, &program));
     assert!(on_model.is_empty(), "{on_model}");
 
@@ -67,13 +69,15 @@ fn hooks(artifact: &Artifact) -> Vec<Hook> {
     if !artifact.traits.replicates {
         return vec![Hook::Tc, Hook::Xdp(Xdp2Tc::Auto)];
     }
+
     let mut hooks = vec![Hook::Tc, Hook::Xdp(Xdp2Tc::CpuMap), Hook::Xdp(Xdp2Tc::Head)];
     if p4k_datapath::Features::probe().unwrap().xdp_meta {
         hooks.push(Hook::Xdp(Xdp2Tc::Meta));
     } else {
-        // Written past the test harness's capture, so that the gap is seen.
+        // `eprintln!` would be captured, and hidden when the test passes.
         let notice = b"NOT RUN: xdp2tc Meta, because this kernel has no XDP metadata\n";
         std::io::Write::write_all(&mut std::io::stderr(), notice).unwrap();
     }
+
     hooks
 }

@@ -111,9 +111,11 @@ fn a_runt_runs_only_on_the_model() {
 
 #[test]
 fn no_damage_to_a_line_causes_a_panic() {
-    let (mut accepted, mut refused) = (0, 0);
+    let mut accepted = 0;
+    let mut refused = 0;
     for (program, file) in [(&*TABLES, "tables"), (&*EXTERNS, "externs")] {
         let text = fs::read_to_string(in_crate(&format!("tests/programs/{file}.stf"))).unwrap();
+
         let commands = text
             .lines()
             .filter(|line| !["#", "packet", "expect ", "sleep"].iter().any(|start| line.starts_with(start)));
@@ -121,10 +123,15 @@ fn no_damage_to_a_line_causes_a_panic() {
         {
             for cut in (0..line.len()).step_by(3) {
                 for damaged in [line[..cut].to_owned(), format!("{}{noise}{}", &line[..cut], &line[cut..])] {
-                    *if problems(program, &damaged).is_empty() { &mut accepted } else { &mut refused } += 1;
+                    if problems(program, &damaged).is_empty() {
+                        accepted += 1;
+                    } else {
+                        refused += 1;
+                    }
                 }
             }
         }
     }
+
     assert!(accepted > 0 && refused > accepted, "{accepted} accepted, {refused} refused");
 }

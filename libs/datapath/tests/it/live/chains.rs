@@ -16,6 +16,7 @@ fn sixteen_pipelines_run_in_the_order_of_their_priorities() {
             ..relay(&PLAIN, mode, &[Port::interface("p0")], &[(None, None, send(PASS_ON, stamp))])
         };
         rig.apply(&Vec::from_iter(names.iter().map(String::as_str).zip((1..).map(function))));
+
         let mut order: Vec<u8> = (1..=16).collect();
         order.sort_by_key(|&stamp| sign * i32::from(stamp));
         assert_eq!(rig.trail(0, 1, 0), order);
@@ -34,6 +35,7 @@ fn links_carry_frames_between_pipelines_and_can_be_rewired() {
                 &[(Some(2), None, send(1, stamp))],
             )
         };
+
         for (target, pod, stamp) in [("left", 1, 2), ("right", 2, 3)] {
             let front = relay(
                 &PLAIN,
@@ -69,6 +71,7 @@ fn both_adds_what_the_node_sends_but_not_what_the_pipeline_does() {
             (Some(1), Some(1), send(2, 2)),
             (Some(FROM_HOST + 2), None, send(PASS_ON, 3)),
         ];
+
         rig.apply(&[("guard", relay(&PLAIN, mode, &ports, &rules))]);
         assert_eq!(
             [rig.trail(0, 1, 0), rig.trail(0, 2, 0), rig.trail(0, 1, 1)],

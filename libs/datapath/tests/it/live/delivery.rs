@@ -5,17 +5,17 @@ use p4k_artifact::state::Replica;
 use p4k_artifact::{MulticastId, PortId};
 use p4k_datapath::{DropReason, Mode, Pipeline, Port};
 
-use super::relay::{COPYING, Do, PASS_ON, PLAIN, both, link, name, relay, send};
+use super::relay::{COPYING, RelayAction, PASS_ON, PLAIN, both, link, name, relay, send};
 use super::rig::{MODES, Rig, redirect_peer, shell};
 
 /// The classes of probe that the firewall passes and drops.
 const OPEN: u8 = 0;
 const CLOSED: u8 = 1;
-/// The firewall's stamp.
+/// The stamp that the firewall adds to a probe's trail.
 const CHECKED: u8 = 50;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Way {
+enum Delivery {
     Stack,
     Send,
     Link,
@@ -33,22 +33,22 @@ fn firewall(mode: Mode) -> Pipeline {
 }
 
 /// The pipelines that take pod 0's frames to pod 1, and the stamps that they leave.
-fn senders(way: Way, mode: Mode) -> (Vec<(&'static str, Pipeline)>, Vec<u8>) {
+fn senders(way: Delivery, mode: Mode) -> (Vec<(&'static str, Pipeline)>, Vec<u8>) {
     let ports = [both("p0"), both("p1")];
     // It drops its own frames if it meets them again at pod 1.
     let sender = |build, ports: &[Port], action| relay(build, mode, ports, &[(Some(1), None, action)]);
 
     match way {
-        Way::Stack | Way::Redirect => (vec![], vec![]),
-        Way::Send => (vec![("sender", sender(&PLAIN, &ports, send(2, 1)))], vec![1]),
-        Way::Flood => (vec![("sender", sender(&COPYING, &ports, send(FLOOD.0, 1)))], vec![101]),
-        Way::Multicast => {
-            let mut pipeline = sender(&COPYING, &ports, Do::Copy { group: 7 });
+        Delivery::Stack | Delivery::Redirect => (vec![], vec![]),
+        Delivery::Send => (vec![("sender", sender(&PLAIN, &ports, send(2, 1)))], vec![1]),
+        Delivery::Flood => (vec![("sender", sender(&COPYING, &ports, send(FLOOD.0, 1)))], vec![101]),
+        Delivery::Multicast => {
+            let mut pipeline = sender(&COPYING, &ports, RelayAction::Copy { group: 7 });
             let replicas = vec![Replica { port: PortId(2), instance: 0 }];
             pipeline.program.as_mut().unwrap().state.multicast_groups.insert(MulticastId(7), replicas);
             (vec![("sender", pipeline)], vec![])
         }
-        Way::Link => {
+        Delivery::Link => {
             let near = sender(&PLAIN, &[both("p0"), link("far", 1), both("p1")], send(2, 1));
             let far = sender(&PLAIN, &[link("sender", 2), both("p1")], send(2, 2));
             (vec![("sender", near), ("far", far)], vec![1, 2])
@@ -56,7 +56,7 @@ fn senders(way: Way, mode: Mode) -> (Vec<(&'static str, Pipeline)>, Vec<u8>) {
     }
 }
 
-/// Checks that a closed probe and then an open one bring pod 1 the open one alone, with this trail.
+/// Sends a closed probe and then an open one. Checks that pod 1 receives only the open one, with this trail.
 #[track_caller]
 fn assert_filtered(rig: &Rig, trail: &[u8], cell: &str) {
     let seen = || rig.datapath.stats(&name("firewall")).unwrap().drops[&DropReason::Program];
@@ -68,8 +68,8 @@ fn assert_filtered(rig: &Rig, trail: &[u8], cell: &str) {
 }
 
 fn matrix(mut rig: Rig) {
-    for way in [Way::Stack, Way::Send, Way::Link, Way::Multicast, Way::Flood, Way::Redirect] {
-        if way == Way::Redirect {
+    for way in [Delivery::Stack, Delivery::Send, Delivery::Link, Delivery::Multicast, Delivery::Flood, Delivery::Redirect] {
+        if way == Delivery::Redirect {
             redirect_peer("p0", "p1");
         }
 
@@ -147,6 +147,7 @@ fn nothing_is_left_inside_a_pod() {
         if uses_clsact {
             rig.datapath.use_clsact();
         }
+
         let inside = || {
             shell(
                 "ip netns exec pod1 sh -c 'tc qdisc; tc filter show dev eth0 ingress'; find /sys/fs/bpf -name pod",

@@ -8,15 +8,15 @@ use p4k_artifact::CounterId;
 use p4k_datapath::sandbox::Tap;
 use p4k_datapath::{Mode, Pipeline, Port};
 
-use super::relay::{COPYING, Do, PASS_ON, PLAIN, Rule, link, name, relay, send};
+use super::relay::{COPYING, RelayAction, PASS_ON, PLAIN, Rule, link, name, relay, send};
 use super::rig::{self, MODES, Rig, TIMEOUT, all_ports, restart};
 
 const FORWARDED: u8 = 0;
 const PASSED_ON: u8 = 1;
 const REFUSED: u8 = 2;
 const RULES: [Rule; 2] = [
-    (None, Some(FORWARDED), Do::Send { port: 2, stamp: 1 }),
-    (None, Some(PASSED_ON), Do::Send { port: PASS_ON, stamp: 2 }),
+    (None, Some(FORWARDED), RelayAction::Send { port: 2, stamp: 1 }),
+    (None, Some(PASSED_ON), RelayAction::Send { port: PASS_ON, stamp: 2 }),
 ];
 /// Far fewer than a veth's ring holds, so that a busy CPU cannot cause a loss.
 const MOST_IN_FLIGHT: u32 = 60;
@@ -27,10 +27,12 @@ fn under_traffic(rig: &mut Rig, change: impl FnOnce(&mut Rig)) -> u32 {
     let [from, to] = [0, 1].map(|pod| rig.pods[pod].namespace.run(|| Tap::open("eth0").unwrap()).unwrap());
     let is_over = AtomicBool::new(false);
     let sent = AtomicU32::new(0);
+
     let traffic = || {
         let started = Instant::now();
         let mut arrived = Vec::new();
         let due = |sent: u32| (sent / 3 * 2) as usize;
+
         while !is_over.load(Relaxed) && started.elapsed() < LONGEST_RUN {
             [FORWARDED, PASSED_ON, REFUSED]
                 .into_iter()
@@ -40,11 +42,13 @@ fn under_traffic(rig: &mut Rig, change: impl FnOnce(&mut Rig)) -> u32 {
             arrived.extend(std::iter::from_fn(|| rig::receive(&to, Duration::ZERO)));
             thread::sleep(Duration::from_micros(150));
         }
+
         let missing = due(sent.load(Relaxed)).saturating_sub(arrived.len());
         arrived.extend(std::iter::from_fn(|| rig::receive(&to, TIMEOUT)).take(missing));
         arrived.extend(rig::receive(&to, Duration::ZERO));
         arrived
     };
+
     let arrived = thread::scope(|scope| {
         let traffic = scope.spawn(traffic);
         while sent.load(Relaxed) == 0 {
@@ -55,6 +59,7 @@ fn under_traffic(rig: &mut Rig, change: impl FnOnce(&mut Rig)) -> u32 {
         outcome.unwrap();
         traffic.join().unwrap()
     });
+
     assert_eq!(arrived.iter().find(|probe| probe.class == REFUSED || probe.trail.is_empty()), None, "leaked");
     let mut numbers: Vec<_> = arrived.iter().map(|probe| probe.number).collect();
     numbers.sort();
@@ -70,6 +75,7 @@ fn programs_entries_and_restarts_change_no_frame_and_counters_carry_on() {
         let mut rig = Rig::new();
         rig.apply(&[("wall", relay(&PLAIN, mode, &all_ports(), &RULES))]);
         let more = [RULES[0], (Some(3), None, send(1, 9)), RULES[1]];
+
         let sent = under_traffic(&mut rig, |rig| {
             for (build, rules) in
                 [(&COPYING, &RULES[..]), (&COPYING, &more), (&PLAIN, &more), (&PLAIN, &RULES)]
@@ -78,6 +84,7 @@ fn programs_entries_and_restarts_change_no_frame_and_counters_carry_on() {
                 restart(rig);
             }
         });
+
         let counted = rig.datapath.state(&name("wall")).unwrap().counter(CounterId(0), 0..1).unwrap();
         assert_eq!(counted[0].packets, u64::from(sent));
     }
@@ -117,12 +124,14 @@ fn functions_are_spliced_in_and_out_and_a_linked_program_is_swapped() {
                 },
             )
         };
+
         rig.apply(&[wall.clone(), exit(&PLAIN)]);
         under_traffic(&mut rig, |rig| {
             rig.apply(&[wall.clone(), exit(&PLAIN), monitor(-1)]);
             rig.apply(&[wall.clone(), exit(&COPYING), monitor(1)]);
             rig.apply(&[wall.clone(), exit(&COPYING)]);
         });
+
         assert_eq!(rig.trail(0, 1, FORWARDED), [1, 103]);
     }
 }

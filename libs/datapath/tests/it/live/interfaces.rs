@@ -26,17 +26,21 @@ fn an_interface_that_is_recreated_is_attached_again() {
         if clsact {
             rig.datapath.use_clsact();
         }
+
         let swap = [(
             "swap",
             relay(&PLAIN, mode, &all_ports(), &[(Some(1), None, send(2, 1)), (Some(2), None, send(1, 2))]),
         )];
         rig.apply(&swap);
+
         shell("ip link del p1");
         let report = rig.datapath.apply(&desired(&swap)).unwrap();
         assert_eq!(report[&name("swap")].ports[&PortId(2)], PortStatus::Down);
+
         rig.replug(1);
         assert!(rig.receivers(0, 0, 0).is_empty());
         assert_eq!(rig.datapath.stats(&name("swap")).unwrap().drops[&DropReason::NoPort], 1);
+
         rig.apply(&swap);
         assert_eq!([rig.trail(0, 1, 0), rig.trail(1, 0, 0)], [[1], [2]]);
     }
@@ -47,6 +51,7 @@ fn a_pod_keeps_its_pipeline_whatever_it_calls_its_interface() {
     let mut rig = Rig::new();
     let one = [("one", relay(&PLAIN, Mode::Tc, &all_ports(), &[(None, None, send(2, 1))]))];
     rig.apply(&one);
+
     shell(r#"ip -n pod0 link set eth0 alias "$(printf '\377')""#);
     rig.datapath.recheck();
     rig.apply(&one);
@@ -60,6 +65,7 @@ fn a_veth_that_cannot_take_xdp_puts_those_that_reach_it_in_tc() {
     shell("ip netns exec pod1 ethtool -L eth0 tx 2");
     let pipeline = relay(&PLAIN, Mode::Xdp, &all_ports(), &[(None, None, send(2, 1))]);
     let report = rig.datapath.apply(&desired(&[("one", pipeline)])).unwrap();
+
     for status in report[&name("one")].ports.values() {
         assert!(
             matches!(status, PortStatus::Tc { why_not_xdp: Some(why) } if why.starts_with("p1: ")),
@@ -78,6 +84,7 @@ fn offloads_change_only_where_needed_and_come_back_as_they_were() {
         traits: Traits { breaks_offloads: true, ..PLAIN.traits },
         ..Artifact::clone(&PLAIN)
     });
+
     let cases = [
         (&*PLAIN, Mode::Tc, Offloads::Auto, [true, true, false]),
         (&*PLAIN, Mode::Tc, Offloads::Disable, [false, false, false]),
@@ -86,6 +93,7 @@ fn offloads_change_only_where_needed_and_come_back_as_they_were() {
         (&breaking, Mode::Tc, Offloads::Auto, [true, true, false]),
         (&breaking, Mode::Tc, Offloads::Disable, [false, false, false]),
     ];
+
     for (build, mode, offloads, expected) in cases {
         rig.apply(&[("one", relay(build, mode, &port(offloads), &[]))]);
         assert_eq!(pod_offloads(), expected, "{mode:?} {offloads:?}");
@@ -93,6 +101,7 @@ fn offloads_change_only_where_needed_and_come_back_as_they_were() {
         assert_eq!(sends_single_segments, mode == Mode::Tc && !expected[0]);
         restart(&mut rig);
     }
+
     rig.apply(&[]);
     assert_eq!(rig.footprint(), before);
 }
@@ -102,6 +111,7 @@ fn a_pipeline_can_be_removed_after_its_pods_have_gone() {
     for mode in MODES {
         let mut rig = Rig::new();
         rig.apply(&[("one", relay(&PLAIN, mode, &all_ports(), &[]))]);
+
         rig.pods.clear();
         (0..3).for_each(|pod| rig.sandbox.release(&format!("pod{pod}")).unwrap());
         rig.apply(&[]);

@@ -44,8 +44,10 @@ fn we_run_before_a_tc_filter_and_leave_it_in_place() {
         if clsact {
             rig.datapath.use_clsact();
         }
+
         rig.apply(&stamper(Mode::Tc, 1));
         assert_eq!(rig.trail(0, 1, 0), [1, 77]);
+
         rig.apply(&[]);
         assert_eq!(rig.trail(0, 1, 0), [77]);
     }
@@ -68,6 +70,7 @@ fn another_xdp_program_keeps_its_place_and_we_take_it_once_it_is_free() {
     let why_not_xdp = Some("p0: it has another XDP program".into());
     assert_eq!(report[&name("one")].ports[&PortId(1)], PortStatus::Tc { why_not_xdp });
     assert_eq!(rig.trail(0, 1, 0), [1]);
+
     shell("ip link show p0 | grep -q xdp; ip link set p0 xdpdrv off");
     rig.apply(&stamper(Mode::Xdp, 1));
 }
@@ -76,11 +79,13 @@ fn another_xdp_program_keeps_its_place_and_we_take_it_once_it_is_free() {
 fn two_running_datapaths_share_an_interface() {
     let mut rig = Rig::new();
     rig.apply(&stamper(Mode::Tc, 1));
+
     let mut other = Datapath::ephemeral().unwrap();
     other.apply(&desired(&stamper(Mode::Tc, 2))).unwrap();
     let mut stamps = rig.trail(0, 1, 0);
     stamps.sort();
     assert_eq!(stamps, [1, 2]);
+
     drop(other);
     assert_eq!(rig.trail(0, 1, 0), [1]);
 }
@@ -156,6 +161,7 @@ fn a_tcx_program_that_gets_ahead_of_ours_is_overtaken_again() {
     if !Features::probe().unwrap().tcx {
         return say_not_run("this kernel has no tcx");
     }
+
     let mut rig = with_neighbour("true");
     rig.apply(&stamper(Mode::Tc, 1));
 
@@ -176,6 +182,7 @@ fn a_tcx_program_that_gets_ahead_of_ours_is_overtaken_again() {
             &options,
         )
     };
+
     assert_eq!(status, 0);
     assert_eq!(rig.trail(0, 1, 0), [77]);
     assert!(rig.datapath.has_drifted().unwrap());

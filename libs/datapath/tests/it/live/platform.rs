@@ -1,4 +1,4 @@
-//! The platform's pipelines stand outside the tenants'.
+//! The platform's pipelines run last on frames that leave a pod, and first on those that arrive.
 
 use p4k_artifact::ports::{FLOOD, FROM_HOST};
 use p4k_datapath::{Mode, Pipeline, Port, Tier};

@@ -5,12 +5,12 @@ use p4k_artifact::state::Replica;
 use p4k_artifact::{MulticastId, PortId};
 use p4k_datapath::{Features, Mode, Pipeline, Port, Xdp2Tc};
 
-use super::relay::{COPYING, Do, PASS_ON, PLAIN, link, name, relay, send};
+use super::relay::{COPYING, RelayAction, PASS_ON, PLAIN, link, name, relay, send};
 use super::rig::{self, MODES, Rig, TIMEOUT, all_ports, desired, shell};
 
 fn multicast(mode: Mode, xdp2tc: Xdp2Tc, ports: &[u32]) -> [(&'static str, Pipeline); 1] {
     let mut pipeline =
-        Pipeline { xdp2tc, ..relay(&COPYING, mode, &all_ports(), &[(None, None, Do::Copy { group: 7 })]) };
+        Pipeline { xdp2tc, ..relay(&COPYING, mode, &all_ports(), &[(None, None, RelayAction::Copy { group: 7 })]) };
     let replicas = ports.iter().map(|&port| Replica { port: PortId(port), instance: 0 }).collect();
     pipeline.program.as_mut().unwrap().state.multicast_groups.insert(MulticastId(7), replicas);
     [("one", pipeline)]
@@ -26,6 +26,7 @@ fn a_multicast_group_follows_its_edits_with_every_hand_over() {
         let report = rig.datapath.apply(&desired(&multicast(Mode::Xdp, Xdp2Tc::Meta, &[]))).unwrap();
         assert!(report[&name("one")].failure().unwrap().contains("xdp2tc: Meta"));
     }
+
     for (mode, xdp2tc) in ways {
         for (ports, pods) in [(&[2, 3, 3][..], &[1, 2, 2][..]), (&[1], &[0]), (&[], &[])] {
             rig.apply(&multicast(mode, xdp2tc, ports));
@@ -43,6 +44,7 @@ fn a_flood_reaches_every_other_port_and_link() {
             "far",
             relay(&PLAIN, mode, &[link("hub", 3), Port::interface("p2")], &[(None, None, send(2, 2))]),
         );
+
         for (count, pods) in [(3, &[1, 2][..]), (2, &[1])] {
             rig.apply(&[
                 ("hub", relay(&COPYING, mode, &ports[..count], &[(None, None, send(FLOOD.0, 1))])),
@@ -56,6 +58,7 @@ fn a_flood_reaches_every_other_port_and_link() {
 #[test]
 fn class_of_service_picks_a_class_of_htb() {
     let mut rig = Rig::new();
+
     let classifier =
         "SEC(\"classifier\") int by_priority(struct __sk_buff *skb) { return 1 << 16 | skb->priority; }";
     std::fs::write("/run/classifier.o", rig::compile_c(classifier)).unwrap();
@@ -64,8 +67,9 @@ fn class_of_service_picks_a_class_of_htb() {
          for class in 1 5; do tc class add dev p1 parent 1: classid 1:$class htb rate 1gbit quantum 1500; done
          tc filter add dev p1 parent 1: bpf obj /run/classifier.o sec classifier",
     );
+
     for (mode, sent) in MODES.into_iter().zip(1..) {
-        let rules = [(None, Some(1), Do::Queue { port: 2, class_of_service: 5 }), (None, None, send(2, 1))];
+        let rules = [(None, Some(1), RelayAction::Queue { port: 2, class_of_service: 5 }), (None, None, send(2, 1))];
         rig.apply(&[("one", relay(&COPYING, mode, &all_ports(), &rules))]);
         assert_eq!([rig.trail(0, 1, 0), rig.trail(0, 1, 1)], [[101], [101]]);
         let statistics = shell("tc -s class show dev p1 classid 1:5");
@@ -79,6 +83,7 @@ fn the_controller_hears_from_one_program_and_the_next() {
     let punter = |build, mode| [("one", relay(build, mode, &all_ports(), &[(None, None, send(CPU.0, 1))]))];
     rig.apply(&punter(&PLAIN, Mode::Tc));
     let mut punts = rig.datapath.punts(&name("one")).unwrap();
+
     for (build, mode, stamp) in [(&PLAIN, Mode::Tc, 1), (&COPYING, Mode::Xdp, 101)] {
         rig.apply(&punter(build, mode));
         rig.pods[2].send(0, 0);
@@ -99,9 +104,11 @@ fn the_controller_sends_into_one_pipeline_and_never_to_the_node() {
     rig.apply(&pipelines);
     let injector = rig.datapath.injector(&name("one")).unwrap();
     rig.apply(&pipelines);
+
     // Whatever reached the node would now be flooded to the pods.
     shell("ip link set $(ip -o link | grep -oE 'p4k[0-9a-f]{8}') master br0");
     let (capture, is_at_far_end) = rig.datapath.tap("p1").unwrap();
+
     [2, 0, 1].into_iter().for_each(|class| injector.send(&rig::frame(0, class)).unwrap());
     let classes =
         |pod: usize, count| Vec::from_iter((0..count).map(|_| rig.pods[pod].receive(TIMEOUT).unwrap().class));

@@ -16,7 +16,7 @@ pub const MODES: [Mode; 2] = [Mode::Tc, Mode::Xdp];
 pub const TIMEOUT: Duration = Duration::from_secs(20);
 const PROBE_TYPE: [u8; 2] = [0x90, 0];
 
-/// Pod `n` is the namespace `pod{n}`, behind the veth `p{n}`. What no pipeline takes, the bridge floods.
+/// Pod `n` is the namespace `pod{n}`, behind the veth `p{n}`. The bridge floods frames that are passed on.
 pub struct Rig {
     pub sandbox: Sandbox,
     pub datapath: Datapath,
@@ -28,11 +28,12 @@ pub struct Pod {
     pub tap: Tap,
 }
 
+/// A test frame, with an EtherType of its own. Rules match on its class.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Probe {
     pub number: u32,
     pub class: u8,
-    /// The stamps, first to last.
+    /// The stamps that pipelines have appended, first to last.
     pub trail: Vec<u8>,
 }
 
@@ -51,7 +52,7 @@ pub fn compile_c(source: &str) -> Vec<u8> {
         .unwrap()
 }
 
-/// Unlike `eprintln!`, this is shown for a test that passes too.
+/// Reports a skipped test. Unlike `eprintln!`, this is shown for a test that passes too.
 #[allow(clippy::explicit_write)]
 pub fn say_not_run(why: &str) {
     writeln!(std::io::stderr(), "{}: not run: {why}", std::thread::current().name().unwrap()).unwrap();
@@ -80,6 +81,7 @@ impl Rig {
     pub fn new() -> Self {
         let sandbox = Sandbox::enter().unwrap();
         shell("ip link add br0 up type bridge");
+
         let pod = |number| {
             let namespace = sandbox.namespace(&format!("pod{number}")).unwrap();
             Pod { tap: plug(&sandbox, &namespace, number), namespace }
@@ -97,6 +99,7 @@ impl Rig {
     pub fn apply(&mut self, pipelines: &[(&str, Pipeline)]) -> Report {
         let desired = desired(pipelines);
         let reports = self.datapath.apply(&desired).unwrap();
+
         for (name, report) in &reports {
             assert_eq!(report.failure(), None, "{name}");
             let wanted = if desired[name].mode == Mode::Xdp {
@@ -109,6 +112,7 @@ impl Rig {
                 "{report:?}"
             );
         }
+
         reports
     }
 
@@ -128,8 +132,8 @@ impl Rig {
 
         let mut trails = Vec::new();
         loop {
-            let patience = if trails.len() < expected { TIMEOUT } else { Duration::from_millis(20) };
-            socket.set_read_timeout(Some(patience)).unwrap();
+            let timeout = if trails.len() < expected { TIMEOUT } else { Duration::from_millis(20) };
+            socket.set_read_timeout(Some(timeout)).unwrap();
 
             let mut frame = [0; 128];
             if socket.recv(&mut frame).is_err() {
@@ -158,6 +162,7 @@ impl Rig {
         let number = rand::random();
         let started = Instant::now();
         self.pods[from].send(number, class);
+
         let mut reached = Vec::new();
         loop {
             let is_last_look = reached.len() >= expected || started.elapsed() > TIMEOUT;
@@ -172,7 +177,7 @@ impl Rig {
         }
     }
 
-    /// All that p4k may change.
+    /// A dump of everything that p4k may change: pins, qdiscs, attached programs and offloads.
     pub fn footprint(&self) -> String {
         shell(
             "find /sys/fs/bpf; tc qdisc; bpftool net | grep -v '^$'
@@ -184,7 +189,7 @@ impl Rig {
 /// Drops the datapath without clearing it, and opens it again.
 pub fn restart(rig: &mut Rig) {
     rig.datapath = Datapath::ephemeral().unwrap();
-    // A process that another test is starting holds a copy of the lock until it has been executed.
+    // A child that another test has forked holds a copy of the lock until it execs.
     let started = Instant::now();
     rig.datapath = loop {
         match Datapath::open(&rig.sandbox.pin_folder()) {

@@ -14,12 +14,14 @@ use p4k_datapath::state::{State, StateError};
 use super::declare::*;
 use super::probe::{self, Probes};
 
-/// Version v of a table has the keys `v % 50..v % 50 + 100`, which give 2v, and a default that gives 2v + 1.
-/// So any answer names its version, and must be what that version says of the key; and versions never go back.
+/// Version v of a table has the keys `v % 50..v % 50 + 100`, which give 2v, and a default that gives 2v + 1. So each
+/// answer names its version. The probe checks that the answer is right for that version, and that versions never
+/// decrease.
 #[test]
 fn packets_see_each_change_whole() {
     let tables = [Exact, Lpm, Ternary].map(|kind| table(&format!("{kind:?}"), &[(kind, 32)], 100));
     let interface = Interface { tables: tables.into(), ..Interface::default() };
+
     let check = |id| {
         format!(
             "u64 key[1] = {{ io[0]++ % 150 }}, answer[1] = {{}};
@@ -30,6 +32,7 @@ fn packets_see_each_change_whole() {
             io[1] = version;"
         )
     };
+
     let version = |number: u64| {
         let mut desired = PipelineState::default();
         for id in 0..3 {
@@ -43,12 +46,14 @@ fn packets_see_each_change_whole() {
                 ];
                 entry(vec![forms[id].clone()], 0, Target::Action(mark(2 * number)))
             };
+
             let table = desired.tables.entry(TableId(id as u32)).or_default();
             table.batches = vec![batch((number % 50..number % 50 + 100).map(entry))];
             table.default_action = Some(mark(2 * number + 1));
         }
         desired
     };
+
     let mut state = State::create(&interface, None).unwrap();
     let probes = Probes::load(&probe::compile(&interface, &[0, 1, 2].map(check)), &state);
     state.sync(&version(1)).unwrap();
@@ -65,6 +70,7 @@ fn packets_see_each_change_whole() {
                 }
             }
         });
+
         let mut number = 1;
         while seen.load(Ordering::Relaxed) < 60 && !traffic.is_finished() {
             number += 1;
@@ -112,17 +118,19 @@ fn direct_counters_follow_their_entries_and_start_from_zero() {
     let interface = counted_interface();
     let mut state = State::create(&interface, None).unwrap();
     let send = counting(&interface, &state);
-    state.sync(&holding(0, vec![batch([exact(1, 1), exact(2, 2)])])).unwrap();
+    state.sync(&table_state(0, vec![batch([exact(1, 1), exact(2, 2)])])).unwrap();
     send(1, 5);
     send(9, 2);
-    // These run through the table's cells several times.
+
+    // Enough changes to reuse each of the table's counter cells several times.
     for key in 10..30 {
         state
-            .sync(&holding(0, vec![batch([exact(key, 0), exact(key + 100, 0)]), batch([exact(1, key)])]))
+            .sync(&table_state(0, vec![batch([exact(key, 0), exact(key + 100, 0)]), batch([exact(1, key)])]))
             .unwrap();
         send(key, 3);
         assert_eq!(hits(&state), [(1, 5), (key, 3), (key + 100, 0)]);
     }
+
     assert_eq!(state.default_action(TableId(0)).unwrap().counters[0].1.bytes, 200);
     state.reset_counter(CounterId(0)).unwrap();
     assert_eq!(hits(&state), [(1, 0), (29, 0), (129, 0)]);
@@ -133,10 +141,10 @@ fn a_full_table_is_refused_and_nothing_changes() {
     let mut interface = counted_interface();
     interface.tables[0].entries = vec![exact(1, 100)];
     let mut state = State::create(&interface, None).unwrap();
-    state.sync(&holding(0, vec![batch([exact(1, 1), exact(2, 2), exact(3, 3)])])).unwrap();
+    state.sync(&table_state(0, vec![batch([exact(1, 1), exact(2, 2), exact(3, 3)])])).unwrap();
     let before = state.entries(TableId(0)).unwrap();
 
-    let refusal = state.sync(&holding(0, vec![batch([exact(2, 0), exact(3, 0), exact(4, 0)])])).unwrap_err();
+    let refusal = state.sync(&table_state(0, vec![batch([exact(2, 0), exact(3, 0), exact(4, 0)])])).unwrap_err();
     assert!(matches!(refusal, Error::State(StateError::Full { capacity: 3, wanted: 4, .. })), "{refusal}");
     assert_eq!(state.entries(TableId(0)).unwrap(), before);
 
@@ -148,10 +156,11 @@ fn a_full_table_is_refused_and_nothing_changes() {
 fn a_restart_and_a_new_program_keep_counts_and_registers() {
     let folder = Sandbox::enter().unwrap().pin_folder();
     fs::create_dir(&folder).unwrap();
+
     let desired = |table, keys: [u64; 2], setting| {
         let cells = [(1, values(&[11])), (2, values(&[setting]))].into();
         let registers = [(RegisterId(0), CellSettings { all: None, cells })].into();
-        PipelineState { registers, ..holding(table, vec![batch(keys.map(|key| exact(key, 0)))]) }
+        PipelineState { registers, ..table_state(table, vec![batch(keys.map(|key| exact(key, 0)))]) }
     };
     let registers = |state: &State| state.register(RegisterId(0), 0..9).unwrap().concat();
 
@@ -195,6 +204,7 @@ fn a_program_may_have_more_tables_and_externs_than_it_may_have_maps() {
         counters: (0..72).map(|id| counter(&format!("c{id}"), indexed(2))).collect(),
         ..Interface::default()
     };
+
     let step = |id| {
         let hit = 2 * id;
         let other = 2 * id + 1;
@@ -205,10 +215,12 @@ fn a_program_may_have_more_tables_and_externs_than_it_may_have_maps() {
         )
     };
     let snippet = format!("u64 key[1] = {{ (u32)io[0] }}; {}", (0..36).map(step).collect::<String>());
+
     let mut state = State::create(&interface, None).unwrap();
     let probes = Probes::load(&probe::compile(&interface, &[snippet]), &state);
     state.sync(&PipelineState::default()).unwrap();
     probes.run(0, &[]);
+
     for id in 0..36 {
         let bytes =
             |id| Vec::from_iter(state.counter(CounterId(id), 0..5).unwrap().iter().map(|it| it.bytes));

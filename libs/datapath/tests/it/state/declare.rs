@@ -62,7 +62,7 @@ pub fn batch(entries: impl IntoIterator<Item = Entry>) -> Batch {
     Batch { owner: "test".into(), entries: entries.into_iter().collect() }
 }
 
-pub fn holding(table: u32, batches: Vec<Batch>) -> PipelineState {
+pub fn table_state(table: u32, batches: Vec<Batch>) -> PipelineState {
     let state = TableState { batches, ..TableState::default() };
     PipelineState { tables: [(TableId(table), state)].into(), ..PipelineState::default() }
 }

@@ -38,18 +38,22 @@ fn wait_until(mut condition: impl FnMut() -> bool) {
 #[test]
 fn a_selector_picks_members_by_weight() {
     let mut table = table("t", &[(Exact, 32)], 8);
-    (table.profile, table.empty_group_action) = (Some(ProfileId(0)), Some(mark(77)));
+    table.profile = Some(ProfileId(0));
+    table.empty_group_action = Some(mark(77));
     let profiles = vec![Profile { name: "p".into(), size: 4, has_selector: true }];
     let interface = Interface { tables: vec![table.clone()], profiles, ..Interface::default() };
+
     let targets = [Target::Member(MemberId(5)), Target::Group(GroupId(1)), Target::Group(GroupId(2))];
     let entries = (1..).zip(targets).map(|(key, target)| entry(vec![Match::Exact(key.into())], 0, target));
-    let mut desired = holding(0, vec![batch(entries)]);
+    let mut desired = table_state(0, vec![batch(entries)]);
+
     let weighted = |member, weight| WeightedMember { member: MemberId(member), weight };
     let mut profile = ProfileState {
         members: [(MemberId(5), mark(50)), (MemberId(6), mark(60))].into(),
         groups: [(GroupId(1), vec![weighted(6, 1), weighted(5, 2)]), (GroupId(2), Vec::new())].into(),
     };
     desired.profiles.insert(ProfileId(0), profile.clone());
+
     let (mut state, probes) = load(&interface, &[&probe::lookup(0, &table, "")], &desired);
     let answers = |key| [0, 1, 2, 3].map(|hash| probes.lookup(0, &table, hash, &values(&[key])));
     let hits = |marks: [u64; 4]| marks.map(|number| (true, Some(mark(number))));
@@ -73,11 +77,13 @@ fn meters_mark_as_rfc_2698_says() {
         meters: vec![meter("indexed", indexed(3)), meter("direct", Cells::Direct(TableId(0)))],
         ..Interface::default()
     };
-    let still = MeterRates { committed_rate: 0, committed_burst: 200, peak_rate: 0, peak_burst: 450 };
+
+    let never_refilled = MeterRates { committed_rate: 0, committed_burst: 200, peak_rate: 0, peak_burst: 450 };
     let flowing =
         MeterRates { committed_rate: 1000, committed_burst: 100, peak_rate: 1 << 40, peak_burst: 100 };
-    let mut desired = holding(0, vec![batch([Entry { meter: Some(still.into()), ..exact(1, 0) }])]);
-    desired.meters.insert(MeterId(0), CellSettings { all: None, cells: [(0, still), (1, flowing)].into() });
+    let mut desired = table_state(0, vec![batch([Entry { meter: Some(never_refilled.into()), ..exact(1, 0) }])]);
+    desired.meters.insert(MeterId(0), CellSettings { all: None, cells: [(0, never_refilled), (1, flowing)].into() });
+
     let direct = probe::lookup(0, &interface.tables[0], "io[0] = p4k_m1_execute(&m, 0, 1, 150);");
     let (mut state, probes) =
         load(&interface, &["io[0] = p4k_m0_execute(io[0], io[1], 1, io[2]);", &direct], &desired);
@@ -101,7 +107,7 @@ fn meters_mark_as_rfc_2698_says() {
     desired.tables.get_mut(&TableId(0)).unwrap().default_meter = Some(flowing);
     state.sync(&desired).unwrap();
     assert_eq!([mark(0, GREEN, 1), probes.run(1, &[0, 1])[0], probes.run(1, &[0, 2])[0]], [RED; 3]);
-    assert_eq!(state.meter(MeterId(0), 0..9).unwrap(), [Some(still), None, None]);
+    assert_eq!(state.meter(MeterId(0), 0..9).unwrap(), [Some(never_refilled), None, None]);
 }
 
 #[test]
@@ -114,6 +120,7 @@ fn registers_are_atomic_across_cpus() {
         initial: values(&vec![0; widths.len()]),
     };
     let registers = vec![register("wide", &[64, 64, 32]), register("sum", &[40])];
+
     let snippet = "u64 cell[3], n = io[0]++, next[3] = { n, n, n }, sum[1];
         p4k_r0_read(2, cell);
         if (cell[0] != cell[1] || cell[0] != cell[2]) io[1]++;
@@ -122,12 +129,14 @@ fn registers_are_atomic_across_cpus() {
         if (p4k_lock()) { p4k_r1_read(0, sum); sum[0]++; p4k_r1_write(0, sum); p4k_unlock(); io[2]++; }";
     let (state, probes) =
         load(&Interface { registers, ..Interface::default() }, &[snippet], &PipelineState::default());
+
     let runs = thread::scope(|scope| {
         let probes = &probes;
         [0, 1 << 30]
             .map(|first| scope.spawn(move || probes.repeat(0, &[first], 300_000)))
             .map(|it| it.join().unwrap())
     });
+
     assert_eq!(runs.map(|io| io[1]), [0, 0], "a read was torn");
     assert_eq!(state.register(RegisterId(1), 0..1).unwrap(), [values(&[runs[0][2] + runs[1][2]])]);
     assert!(runs[0][2] > 0 && runs[1][2] > 0);
@@ -163,7 +172,8 @@ fn entries_that_are_not_hit_become_idle() {
     let entries = [(1, 0), (2, 50_000_000), (3, u64::MAX)]
         .map(|(key, ns)| Entry { idle_timeout_ns: ns, ..exact(key, 0) });
     let (state, probes) =
-        load(&interface, &[&probe::lookup(0, &table, "")], &holding(0, vec![batch(entries.clone())]));
+        load(&interface, &[&probe::lookup(0, &table, "")], &table_state(0, vec![batch(entries.clone())]));
+
     wait_until(|| !state.idle_entries(TableId(0)).unwrap().is_empty());
     assert!(state.idle_entries(TableId(0)).unwrap().iter().map(|it| &it.entry).eq([&entries[1]]));
 
@@ -178,18 +188,20 @@ fn the_data_plane_learns_ages_and_forgets() {
     table.role = TableRole::Learning;
     let counters = vec![counter("hits", Cells::Direct(TableId(0)))];
     let interface = Interface { tables: vec![table.clone()], counters, ..Interface::default() };
+
     let snippets = [
         &probe::lookup(0, &table, "p4k_c0_count(&m, 1, 60);"),
         "io[0] = p4k_t0_insert(io, 0, io + 1, io[2]);",
         "p4k_t0_delete(io);",
         &probe::lookup(0, &table, "p4k_t0_set_idle(&m, 1000000);"),
     ];
-    let (state, probes) = load(&interface, &snippets, &holding(0, vec![batch([exact(9, 90)])]));
+    let (state, probes) = load(&interface, &snippets, &table_state(0, vec![batch([exact(9, 90)])]));
     let insert = |key, number| probes.run(1, &[key, number, 0])[0] == 1;
     let answer = |key| probes.lookup(0, &table, 0, &values(&[key]));
 
     assert_eq!([insert(1, 10), insert(2, 20), insert(3, 30), insert(2, 21)], [true, true, false, true]);
     assert_eq!([1, 2, 3, 9].map(answer), [10, 21, 0, 90].map(|number| (number > 0, Some(mark(number)))));
+
     let next = State::create(&interface, Some(&state)).unwrap();
     let learnt = next.entries(TableId(0)).unwrap();
     assert!(learnt.len() == 2 && learnt.iter().all(|it| it.is_learnt && it.counters[0].1.bytes == 60));
@@ -197,6 +209,7 @@ fn the_data_plane_learns_ages_and_forgets() {
     probes.run(3, &[0, 1]);
     wait_until(|| state.occupancy(TableId(0)).unwrap().learnt == 1);
     assert!(!answer(1).0);
+
     state.expire().unwrap();
     assert!(insert(3, 30));
     probes.run(2, &[2]);

@@ -9,7 +9,7 @@ use p4k_artifact::state::{Entry, Match, PipelineState, Target};
 use p4k_artifact::{Interface, TableId, Value};
 use p4k_datapath::state::State;
 
-use super::declare::{batch, entry, holding, mark, table};
+use super::declare::{batch, entry, table_state, mark, table};
 use super::probe::{self, Probes};
 use super::random::{Generator, scan};
 
@@ -31,14 +31,15 @@ const SHAPES: &[Shape] = &[
 
 /// The last range key of each is signed.
 fn tables(size: u32) -> Vec<Table> {
-    let declare = |(at, (_, keys)): (usize, &Shape)| {
+    let declare = |at: usize, keys: &[(MatchKind, u32)]| {
         let mut table = table(&format!("t{at}"), keys, size);
         if let Some(key) = table.keys.iter_mut().rfind(|key| key.kind == Range) {
             key.field.kind = FieldKind::Signed;
         }
         table
     };
-    SHAPES.iter().enumerate().map(declare).collect()
+
+    SHAPES.iter().enumerate().map(|(at, (_, keys))| declare(at, keys)).collect()
 }
 
 fn load(tables: Vec<Table>) -> (Interface, State, Probes) {
@@ -78,7 +79,7 @@ fn lookups_and_reads_agree_with_the_entries() {
         for (id, table) in interface.tables.iter().enumerate() {
             let entries = generator.entries(table, count);
             state
-                .sync(&holding(id as u32, entries.chunks(37).map(|part| batch(part.to_vec())).collect()))
+                .sync(&table_state(id as u32, entries.chunks(37).map(|part| batch(part.to_vec())).collect()))
                 .unwrap();
             compare(&probes, id, table, &entries, &mut generator, 40 + count);
 
@@ -98,10 +99,13 @@ fn constant_entries_give_the_same_answers_when_folded_into_the_code() {
     let mut generator = Generator::new(1);
     for (id, table) in tables.iter_mut().enumerate() {
         table.entries = generator.entries(table, 8);
-        (table.entries_are_const, table.default_is_const) = (true, id % 2 == 0);
+        table.entries_are_const = true;
+        table.default_is_const = id % 2 == 0;
     }
+
     let (interface, mut state, probes) = load(tables);
     state.sync(&PipelineState::default()).unwrap();
+
     for (id, table) in interface.tables.iter().enumerate() {
         compare(&probes, id, table, &table.entries, &mut generator, 200);
     }
@@ -114,8 +118,9 @@ fn a_large_classifier_stays_right_as_batches_come_and_go() {
     let mut generator = Generator::new(2);
     let entries = generator.entries(table, 5000);
     let batches: Vec<_> = entries.chunks(100).map(|part| batch(part.to_vec())).collect();
+
     for present in [0..46, 0..47, 2..50] {
-        state.sync(&holding(0, batches[present.clone()].to_vec())).unwrap();
+        state.sync(&table_state(0, batches[present.clone()].to_vec())).unwrap();
         compare(&probes, 0, table, &entries[present.start * 100..present.end * 100], &mut generator, 100);
     }
 }
@@ -127,7 +132,8 @@ fn routes_that_share_next_hops_are_found_and_read_back() {
     let mut generator = Generator::new(4);
     let mut entries = generator.entries(table, 500);
     (0..).zip(&mut entries).for_each(|(at, entry)| entry.target = Target::Action(mark(1 + at % 31)));
-    state.sync(&holding(0, vec![batch(entries.clone())])).unwrap();
+
+    state.sync(&table_state(0, vec![batch(entries.clone())])).unwrap();
     compare(&probes, 0, table, &entries, &mut generator, 400);
     assert!(state.entries(TableId(0)).unwrap().iter().map(|it| &it.entry).eq(&entries));
 }
@@ -143,8 +149,9 @@ fn a_table_holds_its_size_in_the_least_favourable_prefixes() {
             let key = Match::Prefix { value: Value::from(u64::from(address)), length: 32 };
             entry(vec![key], 0, Target::Action(mark(at.into())))
         };
+
         let entries: Vec<_> = (0..SIZE).map(route).collect();
-        state.sync(&holding(0, vec![batch(entries.clone())])).unwrap();
+        state.sync(&table_state(0, vec![batch(entries.clone())])).unwrap();
         compare(&probes, 0, &interface.tables[0], &entries, &mut Generator::new(3), 100);
     }
 }

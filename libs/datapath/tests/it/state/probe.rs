@@ -27,6 +27,7 @@ pub fn compile(interface: &Interface, snippets: &[String]) -> Vec<u8> {
             }}\n"
         );
     }
+
     Clang::from_environment()
         .compile(&source, p4k_backend::STACK_BYTES)
         .unwrap_or_else(|error| panic!("{error}"))
@@ -68,6 +69,7 @@ impl Probes {
         let mut before = [0; IO_WORDS];
         let mut after = [0; IO_WORDS];
         before[..input.len()].copy_from_slice(input);
+
         let mut options = libbpf_sys::bpf_test_run_opts {
             sz: size_of::<libbpf_sys::bpf_test_run_opts>() as _,
             data_in: before.as_ptr().cast(),
@@ -77,6 +79,7 @@ impl Probes {
             repeat: times,
             ..Default::default()
         };
+
         // SAFETY: both buffers have the stated sizes and outlive the call.
         let result = unsafe { libbpf_sys::bpf_prog_test_run_opts(self.0[snippet].as_raw_fd(), &mut options) };
         assert_eq!((result, options.retval), (0, libbpf_sys::XDP_PASS));
@@ -93,11 +96,13 @@ impl Probes {
     ) -> (bool, Option<ActionCall>) {
         let key = limbs(table.keys.iter().map(|key| &key.field), key);
         let io = self.run(snippet, &[vec![hash], key].concat());
+
         let mut words = io[RESULT + 2..].iter();
         let mut read = |field: &Field| {
             let limbs = (0..field.width.div_ceil(64)).zip(words.by_ref());
             Value(limbs.map(|(at, &limb)| Value::from(limb).0 << (64 * at)).sum())
         };
+
         let call = table.actions.get(io[RESULT + 1] as usize).map(|action| ActionCall {
             action: ActionId(io[RESULT + 1] as u32),
             params: action.params.iter().map(&mut read).collect(),

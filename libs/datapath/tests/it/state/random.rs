@@ -1,4 +1,4 @@
-//! Seeded entries and keys that crowd together, and the linear scan that judges a lookup.
+//! Random entries and keys that often overlap, and the linear scan that gives a lookup's expected answer.
 
 use std::collections::HashSet;
 
@@ -16,7 +16,7 @@ pub struct Generator {
     centres: Vec<Value>,
 }
 
-/// What orders the values of a range key.
+/// Maps a range key's value to one that sorts in the field's order, signed or unsigned.
 fn ordinal(field: &Field, value: &Value) -> Value {
     let sign = Value::from(u64::from(field.kind == FieldKind::Signed)).0 << (field.width - 1);
     Value(&value.0 ^ sign)
@@ -43,6 +43,7 @@ pub fn scan(table: &Table, entries: &[Entry], key: &[Value]) -> (bool, Option<Ac
         |it: &&Entry| if table.uses_priorities() { it.priority } else { it.key.iter().map(length).sum() };
     let is_match =
         |it: &&Entry| (0..key.len()).all(|at| matches(&table.keys[at].field, &it.key[at], &key[at]));
+
     match entries.iter().filter(is_match).rev().max_by_key(rank).map(|entry| &entry.target) {
         Some(Target::Action(call)) => (true, Some(call.clone())),
         _ => (false, table.default_action.clone()),
@@ -73,6 +74,7 @@ impl Generator {
                 ));
             }
         }
+
         entries
     }
 
@@ -81,10 +83,11 @@ impl Generator {
         let Some(entry) = entries.get(self.random.random_range(0..=entries.len() * 9 / 8)) else {
             return table.keys.iter().map(|key| self.value(key.field.width)).collect();
         };
+
         let mut key: Vec<_> =
             table.keys.iter().zip(&entry.key).map(|(key, it)| self.inside(key, it)).collect();
-        if let Some(declared) = table.keys.iter().zip(&mut key).nth(self.random.random_range(0..12)) {
-            declared.1.0 ^= Value::from(1).0 << self.random.random_range(0..declared.0.field.width);
+        if let Some((declared, value)) = table.keys.iter().zip(&mut key).nth(self.random.random_range(0..12)) {
+            value.0 ^= Value::from(1).0 << self.random.random_range(0..declared.field.width);
         }
         key
     }
@@ -94,6 +97,7 @@ impl Generator {
         let noise = self.value(key.field.width);
         let fill =
             |value: &Value, mask: &Value| Value(&value.0 | &noise.0 & (Value::ones(width).0 ^ &mask.0));
+
         match wanted {
             Match::Exact(value) => value.clone(),
             Match::Prefix { value, length } => fill(value, &prefix_mask(width, *length)),
@@ -114,6 +118,7 @@ impl Generator {
         let value = self.value(key.field.width);
         let length = self.random.random_range(0..=width + width / 2).min(width);
         let masked = |mask: Value| Match::Masked { value: Value(&value.0 & &mask.0), mask };
+
         match key.kind {
             MatchKind::Exact => Match::Exact(value),
             MatchKind::Lpm => Match::Prefix { value: Value(value.0 & prefix_mask(width, length).0), length },

@@ -6,15 +6,15 @@ use p4k_artifact::state::PipelineState;
 use p4k_artifact::{Artifact, PortId};
 use p4k_datapath::{DropReason, Enforcement, Mode, Pipeline, Tier};
 
-use super::frames::Batch;
+use super::frames::GsoBatch;
 use super::hosts::{self, B, Hosts, checksum_errors, receive, send_batch, upload};
 use super::program::{layers, plain};
-use super::rig::{Rig, Sender, stay_on_this_cpu};
+use super::rig::{TwinNodes, Origin, stay_on_this_cpu};
 use crate::live::relay::both;
 use crate::live::rig::{redirect_peer, shell};
 
 /// Passes frames on, but drops those of 500 to 599 bytes, such as the last segment of some batches.
-/// It spares TCP on its way into port 9, which would send such a segment for ever.
+/// It lets through TCP on its way into port 9, since the sender would retransmit that segment for ever.
 fn firewall(splits: bool) -> Arc<Artifact> {
     let write = if splits { "lengths.write(0, lengths.read(0) + meta.length);" } else { "" };
     plain(
@@ -28,10 +28,10 @@ fn firewall(splits: bool) -> Arc<Artifact> {
 
 #[test]
 fn a_second_pipeline_meets_each_wire_frame_once() {
-    let mut rig = Rig::new();
+    let mut rig = TwinNodes::new();
     stay_on_this_cpu();
     let senders = ["", "if (hdr.payload.value == 1) { ingress_drop(ostd); }"].map(|it| layers(it, ""));
-    let udp = |payload_bytes| Batch { tcp_flags: None, payload_bytes, ..Batch::tcp() };
+    let udp = |payload_bytes| GsoBatch { tcp_flags: None, payload_bytes, ..GsoBatch::tcp() };
     let roles = [
         (Tier::Tenant, Enforcement::Enforce),
         (Tier::Platform, Enforcement::Enforce),
@@ -45,8 +45,8 @@ fn a_second_pipeline_meets_each_wire_frame_once() {
                 Pipeline { tier, enforcement, ..Pipeline::new(firewall.clone(), PipelineState::default()) };
             let names = rig.load_with(sender, Some(second));
 
-            for batch in [Batch::tcp(), Batch { payload_bytes: 2500, ..Batch::tcp() }, udp(4300), udp(2500)] {
-                for from in Sender::ALL {
+            for batch in [GsoBatch::tcp(), GsoBatch { payload_bytes: 2500, ..GsoBatch::tcp() }, udp(4300), udp(2500)] {
+                for from in Origin::ALL {
                     rig.compare(from, &batch, &context);
                 }
             }

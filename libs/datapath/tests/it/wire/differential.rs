@@ -5,14 +5,14 @@ use std::ops::Range;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::frames::Batch;
-use super::rig::{Rig, Sender, stay_on_this_cpu};
+use super::frames::GsoBatch;
+use super::rig::{TwinNodes, Origin, stay_on_this_cpu};
 use super::{generator, program};
 
 const BATCHES_OF_A_SEED: usize = 16;
 
 fn run(seeds: Range<u64>) {
-    let mut rig = Rig::new();
+    let mut rig = TwinNodes::new();
     stay_on_this_cpu();
 
     let mut delivered = 0;
@@ -23,8 +23,8 @@ fn run(seeds: Range<u64>) {
         rig.load(&program::layers(&first, &last));
 
         for _ in 0..BATCHES_OF_A_SEED {
-            let batch = Batch::random(&mut random);
-            for sender in Sender::ALL {
+            let batch = GsoBatch::random(&mut random);
+            for sender in Origin::ALL {
                 delivered += rig.compare(sender, &batch, &context);
             }
             rig.compare_state(&format!("{context}\n{batch:?}"));

@@ -21,9 +21,9 @@ const GSO_TCP6: u8 = 4;
 const GSO_UDP: u8 = 5;
 const GSO_ECN: u8 = 0x80;
 
-/// One skb: a batch if its payload is more than a segment, and with an unfinished checksum in any case.
+/// One skb with CHECKSUM_PARTIAL. It is a GSO batch if its payload is more than one segment.
 #[derive(Clone, Debug)]
-pub struct Batch {
+pub struct GsoBatch {
     pub is_ipv6: bool,
     pub has_tag: bool,
     /// IPv4 options or an IPv6 extension header, and TCP options.
@@ -36,7 +36,7 @@ pub struct Batch {
     pub number: u32,
 }
 
-impl Batch {
+impl GsoBatch {
     /// Five TCP segments over IPv4, the last of them short.
     pub fn tcp() -> Self {
         Self {
@@ -55,6 +55,7 @@ impl Batch {
         let last_bytes =
             if random.random_bool(0.3) { segment_bytes } else { random.random_range(1..segment_bytes) };
         let flags = *[ACK, ACK | PSH, ACK | PSH, ACK | PSH | FIN, ACK | CWR].choose(random).unwrap();
+
         Self {
             is_ipv6: random.random_bool(0.4),
             has_tag: random.random_bool(0.25),
@@ -171,11 +172,12 @@ impl BatchSocket {
             libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, PACKET_VNET_HDR, (&raw const on).cast(), 4)
         };
         Errno::result(result).unwrap();
+
         Self { socket, interface: if_nametoindex(interface).unwrap() }
     }
 
-    /// Returns whether the kernel knows this kind of batch: packet sockets send UDP's from Linux 6.2 on.
-    pub fn send(&self, batch: &Batch) -> bool {
+    /// Returns false if the kernel cannot send this kind of batch. Packet sockets have UDP GSO from Linux 6.2 on.
+    pub fn send(&self, batch: &GsoBatch) -> bool {
         let bytes = batch.encode();
         // SAFETY: zeroes are valid for this C structure.
         let mut address: libc::sockaddr_ll = unsafe { std::mem::zeroed() };
@@ -194,8 +196,9 @@ impl BatchSocket {
                 address_bytes,
             )
         };
+
         match Errno::result(sent) {
-            // A veth reports what a program on the way drops.
+            // A veth returns ENOBUFS when a BPF program drops the frame.
             Ok(_) | Err(Errno::ENOBUFS) => true,
             Err(Errno::EINVAL) if batch.is_udp_batch() => false,
             Err(error) => panic!("cannot send {batch:?}: {error}"),

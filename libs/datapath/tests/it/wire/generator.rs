@@ -92,6 +92,7 @@ pub fn statements(random: &mut StdRng) -> (String, String) {
     if random.random_bool(0.4) {
         return (first, String::new());
     }
+
     let tunnel = TUNNELS.choose(random).unwrap();
     let wrap = format!("wrap({tunnel}, {}, {});", random.random_bool(0.3), random.random_bool(0.5));
     let unwrap = if random.random_bool(0.7) { "unwrap();" } else { "" };

@@ -49,6 +49,7 @@ impl Hosts {
             host.add_address("eth0", Ipv4Addr::new(10, 9, 0, number).into(), 24).unwrap();
             host
         });
+
         Self { datapath: Datapath::open(&sandbox.pin_folder()).unwrap(), sandbox, a, b }
     }
 

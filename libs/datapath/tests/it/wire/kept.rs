@@ -1,30 +1,30 @@
-//! Which paths keep their batch. A batch that was split would show at the veth in the middle as small frames.
+//! Which paths keep a GSO batch whole. A batch that was split shows at the veth in the middle as small frames.
 
 use p4k_datapath::sandbox::Tap;
 
-use super::frames::Batch;
+use super::frames::GsoBatch;
 use super::generator::TUNNELS;
 use super::program;
-use super::rig::{Rig, Sender, stay_on_this_cpu};
+use super::rig::{TwinNodes, Origin, stay_on_this_cpu};
 use crate::live::rig::shell;
 
 const BY_HAND: &str = "bit<32> wide = (bit<32>) hdr.ipv4.checksum + 0x100; hdr.ipv4.ttl = hdr.ipv4.ttl - 1;
     hdr.ipv4.checksum = wide[15:0] + (wide >= 0xffff ? 16w1 : 16w0);";
 
 /// Checks the batch's result, and returns whether it was whole after the program's first run and its second.
-fn stays_whole(rig: &Rig, batch: &Batch, context: &str) -> [bool; 2] {
+fn stays_whole(rig: &TwinNodes, batch: &GsoBatch, context: &str) -> [bool; 2] {
     let node = &rig.with_batches;
     let middle = Tap::open(&node.interface("3")).unwrap();
-    let frames = rig.compare(Sender::Peer, batch, context);
+    let frames = rig.compare(Origin::Peer, batch, context);
     assert_eq!(frames, batch.payload_bytes.div_ceil(batch.segment_bytes), "{context}");
     rig.compare_state(context);
     let is_whole_between = rig.drain(&middle).len() == 1;
 
-    // The way out splits every batch, unless its offloads are on.
+    // The last interface segments every batch, so its offloads are turned on for this run.
     let last = node.interface("4");
     shell(&format!("ethtool -K {last} tx on tso on tx-udp-segmentation on tx-udp_tnl-segmentation on"));
-    let [whole, _] = rig.exchange(Sender::Peer, batch).unwrap();
-    super::rig::finish_at(&last);
+    let [whole, _] = rig.exchange(Origin::Peer, batch).unwrap();
+    super::rig::turn_off_offloads(&last);
     [is_whole_between, whole.len() == 1]
 }
 
@@ -40,7 +40,7 @@ fn by_number(statements: &[String]) -> String {
 
 #[test]
 fn tunnels_keep_their_batch_going_on_and_coming_off() {
-    let mut rig = Rig::new();
+    let mut rig = TwinNodes::new();
     stay_on_this_cpu();
     let source = "(hdr.tcp.isValid() ? hdr.tcp.src[7:0] : hdr.udp.src[7:0])";
     let kinds: Vec<String> = TUNNELS
@@ -57,7 +57,7 @@ fn tunnels_keep_their_batch_going_on_and_coming_off() {
         for (is_ipv6, has_tag) in [(false, false), (true, false), (false, true)] {
             // GTP-U states a length that the kernel does not correct, so its segments must be equally long.
             let payload_bytes = if kind.contains("GTP") { 4000 } else { 4300 };
-            let batch = Batch { number, is_ipv6, has_tag, payload_bytes, ..Batch::tcp() };
+            let batch = GsoBatch { number, is_ipv6, has_tag, payload_bytes, ..GsoBatch::tcp() };
             assert_eq!(stays_whole(&rig, &batch, kind), [true, true], "{kind} {batch:?}");
         }
     }
@@ -85,16 +85,17 @@ fn a_batch_is_split_only_on_a_path_that_needs_each_segment() {
         ("translate(9); transport_mend = Mend.Not;", false),
         ("insert_shim();", false),
     ];
-    let mut rig = Rig::new();
+
+    let mut rig = TwinNodes::new();
     stay_on_this_cpu();
     rig.load(&program::layers(&by_number(&cases.map(|(statement, _)| statement.to_owned())), ""));
 
     for (number, (statement, is_kept)) in (0..).zip(cases) {
-        let batch = Batch { number, ..Batch::tcp() };
+        let batch = GsoBatch { number, ..GsoBatch::tcp() };
         assert_eq!(stays_whole(&rig, &batch, statement), [is_kept; 2], "{statement}");
     }
 
-    let udp = Batch { number: 2, tcp_flags: None, ..Batch::tcp() };
+    let udp = GsoBatch { number: 2, tcp_flags: None, ..GsoBatch::tcp() };
     if rig.wire_frames(&udp).is_some() {
         assert_eq!(stays_whole(&rig, &udp, "NAT of UDP"), [true; 2]);
     } else {
@@ -104,9 +105,9 @@ fn a_batch_is_split_only_on_a_path_that_needs_each_segment() {
 
 #[test]
 fn inserting_what_a_map_holds_already_keeps_the_batch() {
-    let mut rig = Rig::new();
+    let mut rig = TwinNodes::new();
     stay_on_this_cpu();
     rig.load(&program::layers("seen.insert(hdr.tcp.src, hdr.tcp.dst);", ""));
 
-    assert_eq!(stays_whole(&rig, &Batch::tcp(), "a new entry"), [false, true]);
+    assert_eq!(stays_whole(&rig, &GsoBatch::tcp(), "a new entry"), [false, true]);
 }

@@ -2,31 +2,31 @@
 
 use p4k_datapath::sandbox::Tap;
 
-use super::frames::{ACK, Batch, BatchSocket, PSH};
+use super::frames::{ACK, GsoBatch, BatchSocket, PSH};
 use super::program;
-use super::rig::{Rig, stay_on_this_cpu};
+use super::rig::{TwinNodes, stay_on_this_cpu};
 use crate::live::rig::shell;
 
 #[test]
 fn frames_that_arrive_in_one_burst_leave_in_order() {
-    let mut rig = Rig::new();
+    let mut rig = TwinNodes::new();
     stay_on_this_cpu();
     rig.load(&program::layers("if (hdr.tcp.src[0:0] == 1) { cells.write(0, hdr.tcp.sequence); }", ""));
     let node = &rig.with_batches;
     let sink = Tap::open(&node.interface("sink")).unwrap();
 
     // Odd numbers are split, and even ones are not.
-    let batch = |number: u32| Batch {
+    let batch = |number: u32| GsoBatch {
         number: number * 100_001,
         payload_bytes: [300, 2500, 700][number as usize % 3],
         tcp_flags: Some(ACK | PSH),
-        ..Batch::tcp()
+        ..GsoBatch::tcp()
     };
-    let batches: Vec<Batch> = (0..12).map(batch).collect();
+    let batches: Vec<GsoBatch> = (0..12).map(batch).collect();
     let expected: Vec<Vec<u8>> = batches.iter().flat_map(|batch| rig.wire_frames(batch).unwrap()).collect();
 
     for way in ["peer", "passed", "bridged"] {
-        // The bucket runs out and holds the frames. Given a rate, it lets them all go in one run.
+        // The token bucket runs out and holds the frames. Once its rate is raised, it sends them all in one burst.
         let interface = node.interface(way);
         shell(&format!("tc qdisc add dev {interface} root tbf rate 1kbit burst 3000 limit 1mb"));
 

@@ -16,7 +16,7 @@ use p4k_artifact::{Artifact, CounterId, MeterId, PortId, RegisterId};
 use p4k_datapath::sandbox::{Sandbox, Tap};
 use p4k_datapath::{Datapath, Desired, Mode, Offloads, Pipeline, PipelineName, Port, Traffic};
 
-use super::frames::{Batch, BatchSocket, ones_sum};
+use super::frames::{GsoBatch, BatchSocket, ones_sum};
 use crate::live::relay::both;
 use crate::live::rig::{TIMEOUT, say_not_run, shell};
 
@@ -28,7 +28,7 @@ const FIXED_ID_ADDRESSES: [u8; 8] = [192, 0, 2, 3, 192, 0, 2, 2];
 
 /// Who sends a frame to the pipeline.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sender {
+pub enum Origin {
     /// A veth's peer. The frame meets the program twice, with a veth between.
     Peer,
     /// A bridge forwards it to a `Both` port.
@@ -38,7 +38,7 @@ pub enum Sender {
     Node,
 }
 
-impl Sender {
+impl Origin {
     pub const ALL: [Self; 4] = [Self::Peer, Self::Bridge, Self::BridgeAfterPassOn, Self::Node];
 
     fn interface(self) -> &'static str {
@@ -51,45 +51,47 @@ impl Sender {
     }
 }
 
-pub struct Rig {
+pub struct TwinNodes {
     _sandbox: Sandbox,
     pub datapath: Datapath,
-    pub with_batches: Node,
-    pub with_frames: Node,
-    /// A veth without offloads, which gives the wire frames of a batch.
+    pub with_batches: TestNode,
+    pub with_frames: TestNode,
+    /// A veth without offloads, which turns a batch into its wire frames.
     wire: (BatchSocket, Tap),
+    // A veth for the frames that `drain` sends to flush the backlog queue.
     marker: (Tap, Tap),
     loads: u32,
 }
 
-pub struct Node {
+pub struct TestNode {
     prefix: &'static str,
     pub name: PipelineName,
     sink: Tap,
 }
 
 /// Has Linux split batches and finish checksums before they leave through the interface.
-pub fn finish_at(interface: &str) {
+pub fn turn_off_offloads(interface: &str) {
     shell(&format!(
         "ethtool -K {interface} tx off tso off tx-udp-segmentation off tx-udp_tnl-segmentation off"
     ));
 }
 
-/// A frame that is sent from one CPU stays on it, so a marker behind it shows when it has left each queue.
+/// Pins this thread to its CPU. All its frames then share one backlog queue, so when a marker frame arrives, those
+/// before it have left that queue.
 pub fn stay_on_this_cpu() {
     let mut only = CpuSet::new();
     only.set(sched_getcpu().unwrap()).unwrap();
     sched_setaffinity(Pid::from_raw(0), &only).unwrap();
 }
 
-/// Keeps a bridge from judging the IP packets that cross it, in this thread's namespace.
+/// Keeps netfilter from checking the IP packets that cross a bridge, in this thread's namespace.
 pub fn turn_off_bridge_netfilter() {
     for family in ["iptables", "ip6tables"] {
         std::fs::write(format!("/proc/sys/net/bridge/bridge-nf-call-{family}"), "0").ok();
     }
 }
 
-impl Node {
+impl TestNode {
     fn new(sandbox: &Sandbox, prefix: &'static str) -> Self {
         for (near, far) in [("1", "peer"), ("2", "3"), ("4", "sink"), ("5", "passed"), ("6", "bridged")] {
             sandbox.veth_with_mtu(&format!("{prefix}{near}"), &format!("{prefix}{far}"), MTU).unwrap();
@@ -101,7 +103,7 @@ impl Node {
                  ip link set {prefix}$port type bridge_slave learning off
              done"
         ));
-        finish_at(&format!("{prefix}4"));
+        turn_off_offloads(&format!("{prefix}4"));
 
         Self {
             prefix,
@@ -123,7 +125,7 @@ impl Node {
             )
         };
 
-        // Tokens enough for every test, which are never replaced.
+        // Enough tokens for every test, and no refill.
         let rates =
             MeterRates { committed_rate: 0, committed_burst: 1 << 30, peak_rate: 0, peak_burst: 1 << 30 };
         let meters = (0..artifact.interface.meters.len() as u32)
@@ -137,18 +139,18 @@ impl Node {
     }
 }
 
-impl Rig {
+impl TwinNodes {
     pub fn new() -> Self {
         let sandbox = Sandbox::enter().unwrap();
         turn_off_bridge_netfilter();
         sandbox.veth_with_mtu("wire", "wire-end", MTU).unwrap();
-        finish_at("wire");
+        turn_off_offloads("wire");
         sandbox.veth("marker", "marker-end").unwrap();
 
         Self {
             datapath: Datapath::ephemeral().unwrap(),
-            with_batches: Node::new(&sandbox, "b"),
-            with_frames: Node::new(&sandbox, "f"),
+            with_batches: TestNode::new(&sandbox, "b"),
+            with_frames: TestNode::new(&sandbox, "f"),
             wire: (BatchSocket::open("wire"), Tap::open("wire-end").unwrap()),
             marker: (Tap::open("marker").unwrap(), Tap::open("marker-end").unwrap()),
             loads: 0,
@@ -178,6 +180,7 @@ impl Rig {
         for report in self.datapath.apply(&desired).unwrap().values() {
             assert_eq!(report.failure(), None);
         }
+
         names
     }
 
@@ -191,13 +194,13 @@ impl Rig {
     }
 
     /// `None` if this kernel cannot send such a batch.
-    pub fn wire_frames(&self, batch: &Batch) -> Option<Vec<Vec<u8>>> {
+    pub fn wire_frames(&self, batch: &GsoBatch) -> Option<Vec<Vec<u8>>> {
         self.wire.0.send(batch).then(|| self.drain(&self.wire.1))
     }
 
     /// Sends a batch through one node and its frames through the other. Returns what leaves each, or `None` if
     /// this kernel cannot send such a batch.
-    pub fn exchange(&self, sender: Sender, batch: &Batch) -> Option<[Vec<Vec<u8>>; 2]> {
+    pub fn exchange(&self, sender: Origin, batch: &GsoBatch) -> Option<[Vec<Vec<u8>>; 2]> {
         let Some(frames) = self.wire_frames(batch) else {
             say_not_run("a UDP batch, which this kernel's packet sockets cannot send");
             return None;
@@ -212,11 +215,12 @@ impl Rig {
             tap.send(&frame).unwrap();
             of_frames.extend(self.drain(&self.with_frames.sink));
         }
+
         Some([of_batch, of_frames].map(|frames| frames.into_iter().map(without_fixed_id).collect()))
     }
 
     /// Panics unless the same frames leave both nodes. Returns how many.
-    pub fn compare(&self, sender: Sender, batch: &Batch, context: &str) -> usize {
+    pub fn compare(&self, sender: Origin, batch: &GsoBatch, context: &str) -> usize {
         let Some([of_batch, of_frames]) = self.exchange(sender, batch) else { return 0 };
         let show = |frames: &[Vec<u8>]| -> String {
             frames
@@ -254,8 +258,8 @@ impl Rig {
     }
 }
 
-/// Linux numbers the segments of a tunnel's batch where a program gives each frame the same identification.
-/// This sets that field to zero, and leaves the header's checksum as right or as wrong as it was.
+/// The kernel increments the outer IPv4 identification of a tunnel's segments, where a program gives each frame the
+/// same one. This zeroes that field, and leaves the header's checksum as right or as wrong as it was.
 fn without_fixed_id(mut frame: Vec<u8>) -> Vec<u8> {
     let Some(addresses) = frame.windows(8).take(100).position(|bytes| bytes == FIXED_ID_ADDRESSES) else {
         return frame;

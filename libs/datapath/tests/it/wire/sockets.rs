@@ -11,7 +11,7 @@ use p4k_datapath::{DropReason, Mode};
 use super::frames::ones_sum;
 use super::hosts::{self, B, Hosts, between, checksum_errors, pipeline, receive, send_batch, upload};
 use super::program::{compile, layers, plain};
-use super::rig::finish_at;
+use super::rig::turn_off_offloads;
 use crate::live::rig::{TIMEOUT, shell};
 
 /// `layers.p4` forwards only from port 1 to port 2.
@@ -21,8 +21,8 @@ fn datagrams(count: u8, bytes: usize) -> Vec<Vec<u8>> {
     (0..count).map(|number| vec![number; bytes]).collect()
 }
 
-/// Each host learns the other's address without ARP, which `layers.p4` does not send back.
-fn introduce(a: &str, b: &str) {
+/// Gives each host a static neighbour entry for the other, since `layers.p4` does not forward ARP replies.
+fn add_static_neighbours(a: &str, b: &str) {
     shell(&format!(
         "ip -n a link set {a} address 02:00:00:00:00:01; ip -n b link set {b} address 02:00:00:00:00:02
          ip -n a neighbour add 10.9.0.2 lladdr 02:00:00:00:00:02 dev {a}
@@ -33,7 +33,7 @@ fn introduce(a: &str, b: &str) {
 #[test]
 fn each_datagram_of_a_batch_is_judged_by_its_own_bytes() {
     let mut hosts = Hosts::new();
-    introduce("eth0", "eth0");
+    add_static_neighbours("eth0", "eth0");
     hosts.run(between(&layers("if (hdr.payload.value[0:0] == 1) { ingress_drop(ostd); }", ""), Mode::Tc));
     let (client, server) = hosts.udp();
 
@@ -48,7 +48,7 @@ fn each_datagram_of_a_batch_is_judged_by_its_own_bytes() {
 #[test]
 fn a_meter_marks_a_batch_segment_by_segment() {
     let mut hosts = Hosts::new();
-    introduce("eth0", "eth0");
+    add_static_neighbours("eth0", "eth0");
     let artifact = layers("if (meter.execute(0) == PSA_MeterColor_t.RED) { ingress_drop(ostd); }", "");
     let mut pipeline = between(&artifact, Mode::Tc);
 
@@ -94,9 +94,9 @@ fn a_programs_vxlan_and_linuxs_understand_each_other() {
                          ip -n b link add vx up mtu 1500 type vxlan id 7 dstport 4789 remote 192.0.2.3 {outer_checksums}
                          ip -n b address add 10.9.0.2/24 dev vx"
                     ));
-                    introduce("eth0", "vx");
+                    add_static_neighbours("eth0", "vx");
                     if is_finished {
-                        ["a0", "b0"].into_iter().for_each(finish_at);
+                        ["a0", "b0"].into_iter().for_each(turn_off_offloads);
                         // With a queue, frames are not sent straight into the peer.
                         shell("tc qdisc add dev a0 root pfifo; tc qdisc add dev b0 root pfifo");
                     }
@@ -109,6 +109,7 @@ fn a_programs_vxlan_and_linuxs_understand_each_other() {
                     let sent = datagrams(6, 900);
                     send_batch(&client, &sent);
                     assert_eq!(sent.iter().map(|_| receive(&server)).collect::<Vec<_>>(), sent);
+
                     server.connect(client.local_addr().unwrap()).unwrap();
                     client.set_read_timeout(Some(TIMEOUT)).unwrap();
                     send_batch(&server, &sent);
@@ -121,7 +122,7 @@ fn a_programs_vxlan_and_linuxs_understand_each_other() {
     }
 }
 
-/// A tunnel's outer checksum leaves the kernel with the sum of each whole frame, which an edit makes untrue.
+/// Verifying a tunnel's outer checksum leaves the skb CHECKSUM_COMPLETE, and an edit makes that sum stale.
 #[test]
 fn the_node_accepts_an_edited_frame_that_it_had_summed_already() {
     let mut hosts = Hosts::new();
@@ -145,7 +146,7 @@ fn the_node_accepts_an_edited_frame_that_it_had_summed_already() {
     assert_eq!(checksum_errors(None), 0);
 }
 
-/// GRO checks a segment's checksum before the program runs, and the stack would rely on that.
+/// GRO verifies a segment's checksum before the program runs, and the stack would trust CHECKSUM_UNNECESSARY.
 #[test]
 fn the_node_refuses_a_checksum_that_the_program_has_spoilt() {
     let mut hosts = Hosts::new();
@@ -169,14 +170,16 @@ fn a_controller_and_a_mirror_get_finished_frames() {
         let pseudo_header = [&frame[26..34], &[0, 17], &frame[38..40]].concat();
         frame.len() == 1042 && ones_sum(&[&pseudo_header, &frame[34..]].concat()) == 0xffff
     };
+
     let mut hosts = Hosts::new();
-    introduce("eth0", "eth0");
+    add_static_neighbours("eth0", "eth0");
     hosts.run(between(&plain("", "send_to_port(ostd, P4K_PORT_CPU);"), Mode::Tc));
     let mut punts = hosts.datapath.punts(&hosts::name()).unwrap();
 
     let (client, _server) = hosts.udp();
     client.send(&[1; 1000]).unwrap();
     send_batch(&client, &datagrams(3, 1000));
+
     let mut frames = Vec::new();
     wait_until(|| {
         frames.extend(punts.poll(Duration::from_millis(10)).unwrap().into_iter().map(|punt| punt.frame));
@@ -186,8 +189,9 @@ fn a_controller_and_a_mirror_get_finished_frames() {
 
     let flood = plain("", "if (hdr.udp.length > 8) { send_to_port(ostd, P4K_PORT_FLOOD); }");
     hosts.sandbox.veth("mirror", "mirror-end").unwrap();
-    finish_at("mirror");
+    turn_off_offloads("mirror");
     hosts.run(pipeline(&flood, Mode::Tc, &[(1, "a0"), (2, "b0"), (3, "mirror")]));
+
     let tap = Tap::open("mirror-end").unwrap();
     send_batch(&client, &datagrams(3, 1000));
     for number in 0..3 {
