@@ -139,8 +139,11 @@ fn receive_datagrams(socket: &UdpSocket, counters: &Counters) {
         while socket.recv(&mut datagram).is_ok() {
             let number = usize::try_from(u64::from_be_bytes(datagram)).unwrap();
             seen.resize(seen.len().max(number + 1), false);
-            let counter =
-                if std::mem::replace(&mut seen[number], true) { &counters.duplicates } else { &counters.received };
+            let counter = if std::mem::replace(&mut seen[number], true) {
+                &counters.duplicates
+            } else {
+                &counters.received
+            };
             counter.fetch_add(1, Relaxed);
         }
 

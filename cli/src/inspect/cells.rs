@@ -54,7 +54,7 @@ pub struct RegisterArgs {
 }
 
 #[derive(Serialize)]
-struct Row<T> {
+struct CellRow<T> {
     name: String,
     #[serde(flatten)]
     place: CellId,
@@ -109,7 +109,7 @@ pub async fn counter(CounterArgs { cells: args, reset }: CounterArgs, target: Ta
     })
 }
 
-fn add_counts(sum: &mut Row<CounterCell>, row: Row<CounterCell>) {
+fn add_counts(sum: &mut CellRow<CounterCell>, row: CellRow<CounterCell>) {
     let add = |a: Option<u64>, b: Option<u64>| Some(a?.wrapping_add(b?));
 
     sum.content.packets = add(sum.content.packets, row.content.packets);
@@ -165,7 +165,7 @@ impl Args {
         Selection { index: self.index.clone(), ..Selection::default() }
     }
 
-    fn key<T>(&self, row: &Row<T>) -> RowKey {
+    fn key<T>(&self, row: &CellRow<T>) -> RowKey {
         RowKey {
             name: row.name.clone(),
             place: row.place.clone(),
@@ -175,21 +175,21 @@ impl Args {
 
     fn merge_equal<T: Clone + Eq + std::hash::Hash>(
         &self,
-        rows: impl Iterator<Item = Row<T>>,
-    ) -> Vec<Row<T>> {
+        rows: impl Iterator<Item = CellRow<T>>,
+    ) -> Vec<CellRow<T>> {
         merge(rows, |row| (self.key(row), row.content.clone()), |first, row| first.nodes.extend(row.nodes))
     }
 
     fn print<T: Serialize>(
         &self,
-        mut rows: Vec<Row<T>>,
+        mut rows: Vec<CellRow<T>>,
         if_empty: &str,
         titles: [&str; 3],
         content: impl Fn(&T) -> [String; 2],
     ) -> Outcome {
         rows.sort_by(|a, b| (&a.name, a.place.index).cmp(&(&b.name, b.place.index)));
 
-        let cells = |row: &Row<T>| {
+        let cells = |row: &CellRow<T>| {
             let [first, second] = content(&row.content);
             let entry = row.place.entry.as_ref();
             [
@@ -209,7 +209,7 @@ impl Args {
     }
 }
 
-impl<T> Row<T> {
+impl<T> CellRow<T> {
     fn new(snapshot: &Snapshot, name: &str, place: CellId, content: T) -> Self {
         Self { name: name.into(), place, content, nodes: vec![snapshot.status.node.clone()] }
     }
@@ -220,14 +220,14 @@ fn indexed(index: u32) -> CellId {
 }
 
 /// The entries that own the cells of a direct counter or meter. An indexed one has none.
-fn direct_cells(snapshot: &Snapshot, cells: &Cells) -> impl Iterator<Item = (CellId, table::Row)> {
+fn direct_cells(snapshot: &Snapshot, cells: &Cells) -> impl Iterator<Item = (CellId, table::EntryRow)> {
     let rows = if let Cells::Direct(table) = cells { table::rows(snapshot, *table) } else { Vec::new() };
     rows.into_iter().map(|row| {
         (CellId { index: None, entry: Some(row.entry.clone()), owner: Some(row.owner.clone()) }, row)
     })
 }
 
-fn counter_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<CounterCell>> {
+fn counter_rows(snapshot: &Snapshot) -> impl Iterator<Item = CellRow<CounterCell>> {
     snapshot.counters.iter().flat_map(move |(id, cells)| {
         let counter = &snapshot.interface.counters[id.index()];
         let of_entries = direct_cells(snapshot, &counter.cells)
@@ -237,12 +237,12 @@ fn counter_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<CounterCell>> {
         of_indexes.chain(of_entries).map(move |(place, Count { packets, bytes })| {
             let packets = (counter.unit != CounterUnit::Bytes).then_some(packets);
             let bytes = (counter.unit != CounterUnit::Packets).then_some(bytes);
-            Row::new(snapshot, &counter.name, place, CounterCell { packets, bytes })
+            CellRow::new(snapshot, &counter.name, place, CounterCell { packets, bytes })
         })
     })
 }
 
-fn meter_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<MeterCell>> {
+fn meter_rows(snapshot: &Snapshot) -> impl Iterator<Item = CellRow<MeterCell>> {
     snapshot.meters.iter().flat_map(move |(id, cells)| {
         let meter = &snapshot.interface.meters[id.index()];
         let unit = if meter.unit == MeterUnit::Bytes { "bytes" } else { "packets" };
@@ -250,16 +250,16 @@ fn meter_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<MeterCell>> {
         let of_entries = direct_cells(snapshot, &meter.cells).map(|(place, row)| (place, row.meter));
         let all =
             cells.iter().map(|(index, rates)| (indexed(*index), rates.map(Rates::from))).chain(of_entries);
-        all.map(move |(place, rates)| Row::new(snapshot, &meter.name, place, MeterCell { unit, rates }))
+        all.map(move |(place, rates)| CellRow::new(snapshot, &meter.name, place, MeterCell { unit, rates }))
     })
 }
 
-fn register_rows(snapshot: &Snapshot) -> impl Iterator<Item = Row<RegisterCell>> {
+fn register_rows(snapshot: &Snapshot) -> impl Iterator<Item = CellRow<RegisterCell>> {
     snapshot.registers.iter().flat_map(move |(id, cells)| {
         let register = &snapshot.interface.registers[id.index()];
         cells.iter().map(move |(index, values)| {
             let content = RegisterCell { fields: fields(&register.fields, values) };
-            Row::new(snapshot, &register.name, indexed(*index), content)
+            CellRow::new(snapshot, &register.name, indexed(*index), content)
         })
     })
 }

@@ -31,7 +31,7 @@ pub struct Args {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Row {
+pub struct EntryRow {
     pub table: String,
     #[serde(flatten)]
     pub entry: EntryText,
@@ -63,7 +63,7 @@ pub async fn run(args: Args, target: Target) -> Outcome {
     }
     all.retain(|row| args.matches.is_empty() || !row.entry.default);
 
-    let key = |row: &Row| {
+    let key = |row: &EntryRow| {
         (
             row.table.clone(),
             row.entry.clone(),
@@ -72,13 +72,13 @@ pub async fn run(args: Args, target: Target) -> Outcome {
             args.per_node.then(|| row.nodes.clone()),
         )
     };
-    let mut all = merge(all, key, Row::merge_from);
+    let mut all = merge(all, key, EntryRow::merge_from);
     all.sort_by(|a, b| (&a.table, a.entry.default).cmp(&(&b.table, b.entry.default)));
 
     args.output.print_rows(&all, "No entries found.", || {
         let titles =
             ["TABLE", "MATCH", "PRIORITY", "ACTION", "PACKETS", "BYTES", "METER", "IDLE", "FROM", "NODES"];
-        columns(titles, all.iter().map(Row::cells))
+        columns(titles, all.iter().map(EntryRow::cells))
     })
 }
 
@@ -90,13 +90,13 @@ fn parse_match(table: &Table, text: &str) -> anyhow::Result<(usize, Match)> {
 }
 
 /// One node's entries of a table, and then its default action.
-pub fn rows(snapshot: &Snapshot, id: TableId) -> Vec<Row> {
+pub fn rows(snapshot: &Snapshot, id: TableId) -> Vec<EntryRow> {
     let Some((table, contents)) = snapshot.interface.tables.get(id.index()).zip(snapshot.tables.get(&id))
     else {
         return Vec::new();
     };
 
-    let row = |entry, counters: &[(CounterId, Count)], owner: &String| Row {
+    let row = |entry, counters: &[(CounterId, Count)], owner: &String| EntryRow {
         table: table.name.clone(),
         entry,
         counters: counters
@@ -113,14 +113,14 @@ pub fn rows(snapshot: &Snapshot, id: TableId) -> Vec<Row> {
     let entries = contents.entries.iter().map(|owned| {
         let installed = &owned.installed;
         let timeout = installed.entry.idle_timeout_ns;
-        Row {
+        EntryRow {
             meter: installed.entry.meter.as_deref().map(|rates| (*rates).into()),
             idle_seconds: installed.idle.map(|time| time.as_secs_f64()),
             idle_timeout_seconds: (timeout > 0).then_some(timeout as f64 / 1e9),
             ..row(EntryText::of(table, &installed.entry), &installed.counters, &owned.owner)
         }
     });
-    let default = Row {
+    let default = EntryRow {
         meter: contents.default.meter.map(Rates::from),
         ..row(
             EntryText::default_of(table, contents.default.action.as_ref()),
@@ -133,7 +133,7 @@ pub fn rows(snapshot: &Snapshot, id: TableId) -> Vec<Row> {
     entries.chain(has_default.then_some(default)).collect()
 }
 
-impl Row {
+impl EntryRow {
     /// Adds another node's row for the same entry.
     fn merge_from(&mut self, other: Self) {
         for (name, count) in other.counters {

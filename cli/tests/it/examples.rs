@@ -151,7 +151,10 @@ fn vxlan_carries_bulk_tcp_to_linuxs_own_endpoint() {
          ip -n far address add 10.0.0.3/24 dev tunnel",
     );
     in_both_modes("vxlan", || {
-        assert_eq!(echo_tcp(&topology.near, &topology.far, [10, 0, 0, 3].into()), IpAddr::from([10, 0, 0, 2]));
+        assert_eq!(
+            echo_tcp(&topology.near, &topology.far, [10, 0, 0, 3].into()),
+            IpAddr::from([10, 0, 0, 2])
+        );
         topology.assert_whole_batches([10, 0, 0, 3].into());
     });
 }

@@ -23,16 +23,16 @@ impl Span {
 }
 
 #[derive(Default)]
-pub struct Sources(Vec<Source>);
+pub struct Sources(Vec<SourceFile>);
 
-struct Source {
+struct SourceFile {
     name: String,
     text: Rc<str>,
 }
 
 impl Sources {
     pub fn add(&mut self, name: &str, text: Rc<str>) -> u32 {
-        self.0.push(Source { name: name.to_owned(), text });
+        self.0.push(SourceFile { name: name.to_owned(), text });
         self.0.len() as u32 - 1
     }
 
@@ -41,7 +41,7 @@ impl Sources {
     }
 
     pub fn locate(&self, span: Span) -> Option<Location> {
-        let Source { name, text } = self.0.get(span.file as usize)?;
+        let SourceFile { name, text } = self.0.get(span.file as usize)?;
 
         let start = text.floor_char_boundary(span.start as usize);
         let line_start = text[..start].rfind('\n').map_or(0, |newline| newline + 1);

@@ -11,7 +11,7 @@ use crate::report::{Samples, count, print_table};
 
 const ROUNDS: u32 = 3;
 
-struct Shape {
+struct ProgramFamily {
     name: &'static str,
     /// As many as a large real program has.
     usual: usize,
@@ -19,13 +19,13 @@ struct Shape {
     part: fn(usize) -> [String; 3],
 }
 
-const SHAPES: [Shape; 5] = [
-    Shape {
+const FAMILIES: [ProgramFamily; 5] = [
+    ProgramFamily {
         name: "Conditional statements",
         usual: 50,
         part: |n| ["".into(), "".into(), format!("if (hdr.h.a == {n}) {{ hdr.h.b = hdr.h.b * 3 + {n}; }}")],
     },
-    Shape {
+    ProgramFamily {
         name: "Tables",
         usual: 10,
         part: |n| {
@@ -33,7 +33,7 @@ const SHAPES: [Shape; 5] = [
             ["".into(), table, format!("t{n}.apply();")]
         },
     },
-    Shape {
+    ProgramFamily {
         name: "Parser states",
         usual: 20,
         part: |n| {
@@ -41,12 +41,12 @@ const SHAPES: [Shape; 5] = [
             [format!("state s{n} {{ pkt.extract(hdr.h); transition {select} }}"), "".into(), "".into()]
         },
     },
-    Shape {
+    ProgramFamily {
         name: "Constants, each through a macro",
         usual: 2000,
         part: |n| ["".into(), format!("#define M{n} {n}\nconst bit<32> c{n} = M{n};"), "".into()],
     },
-    Shape {
+    ProgramFamily {
         name: "Actions that nothing calls",
         usual: 500,
         part: |n| ["".into(), format!("action a{n}(bit<32> x) {{ hdr.h.a = x + {n}; }}"), "".into()],
@@ -56,16 +56,16 @@ const SHAPES: [Shape; 5] = [
 pub fn run() -> Result<()> {
     eprintln!("measuring the compiler's growth");
     let mut rows = Vec::new();
-    for shape in &SHAPES {
-        let usual = measure(shape, shape.usual)?;
-        let tenfold = measure(shape, 10 * shape.usual)?;
+    for family in &FAMILIES {
+        let usual = measure(family, family.usual)?;
+        let tenfold = measure(family, 10 * family.usual)?;
 
         let times = usual
             .iter()
             .zip(tenfold)
             .map(|(usual, tenfold)| format!("{usual:.0} → {tenfold:.0} ({:.1}×)", tenfold / usual));
-        let amount = format!("{} → {}", count(shape.usual), count(10 * shape.usual));
-        rows.push([shape.name.to_owned(), amount].into_iter().chain(times).collect());
+        let amount = format!("{} → {}", count(family.usual), count(10 * family.usual));
+        rows.push([family.name.to_owned(), amount].into_iter().chain(times).collect());
     }
 
     let header = ["Of", "How many", "Front end", "Back end", "All, with clang"];
@@ -73,9 +73,9 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-fn measure(shape: &Shape, amount: usize) -> Result<[f64; 3]> {
+fn measure(family: &ProgramFamily, amount: usize) -> Result<[f64; 3]> {
     let file = tempfile::NamedTempFile::new()?;
-    fs::write(&file, text(shape, amount))?;
+    fs::write(&file, text(family, amount))?;
 
     let [mut front, mut back, mut all] = <[Samples; 3]>::default();
     let milliseconds = |since: Instant| since.elapsed().as_secs_f64() * 1e3;
@@ -93,8 +93,8 @@ fn measure(shape: &Shape, amount: usize) -> Result<[f64; 3]> {
     Ok([front, back, all].map(|times| times.median()))
 }
 
-fn text(shape: &Shape, amount: usize) -> String {
-    let parts: Vec<_> = (0..amount).map(shape.part).collect();
+fn text(family: &ProgramFamily, amount: usize) -> String {
+    let parts: Vec<_> = (0..amount).map(family.part).collect();
     let [states, declarations, body] =
         [0, 1, 2].map(|place| parts.iter().map(|part| format!("{}\n", part[place])).collect::<String>());
     let last = if states.trim().is_empty() { 0 } else { amount };

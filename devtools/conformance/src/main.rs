@@ -13,7 +13,7 @@ use std::process::ExitCode;
 use clap::{Parser, ValueEnum};
 
 use case::{Case, Engine};
-use report::Row;
+use report::CaseResult;
 use sets::Set;
 
 /// Run the public P4 test sets, and print a table.
@@ -80,10 +80,11 @@ fn run(args: &Args) -> anyhow::Result<bool> {
 
     let jobs = args.jobs.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
     let outcomes = worker::run_all(&cases, jobs.max(1))?;
-    let results: Vec<_> = cases.iter().zip(outcomes).map(|(case, outcomes)| Row { case, outcomes }).collect();
+    let results: Vec<_> =
+        cases.iter().zip(outcomes).map(|(case, outcomes)| CaseResult { case, outcomes }).collect();
 
     print!("{}", report::render(&results, &engines, args.verbose));
-    Ok(!results.iter().any(Row::is_unexpected_miss))
+    Ok(!results.iter().any(CaseResult::is_unexpected_miss))
 }
 
 /// No choice means all.

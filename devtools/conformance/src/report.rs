@@ -3,12 +3,12 @@
 use crate::case::{Case, Engine, Outcome, Outcomes};
 use crate::known;
 
-pub struct Row<'a> {
+pub struct CaseResult<'a> {
     pub case: &'a Case,
     pub outcomes: Outcomes,
 }
 
-impl Row<'_> {
+impl CaseResult<'_> {
     /// Whether the case misses, and no known cause explains it.
     pub fn is_unexpected_miss(&self) -> bool {
         let is_miss = self.outcomes.iter().any(|(_, outcome)| matches!(outcome, Outcome::Missed(_)));
@@ -20,7 +20,7 @@ impl Row<'_> {
     }
 }
 
-pub fn render(results: &[Row], engines: &[Engine], verbose: bool) -> String {
+pub fn render(results: &[CaseResult], engines: &[Engine], verbose: bool) -> String {
     let sets = || results.chunk_by(|a, b| a.case.set == b.case.set);
 
     let mut lines = Vec::new();
@@ -54,8 +54,8 @@ pub fn render(results: &[Row], engines: &[Engine], verbose: bool) -> String {
 }
 
 /// One line for each different way in which the case misses.
-fn misses(row: &Row, verbose: bool) -> Vec<String> {
-    let Row { case, outcomes } = row;
+fn misses(row: &CaseResult, verbose: bool) -> Vec<String> {
+    let CaseResult { case, outcomes } = row;
 
     let mut lines = Vec::new();
     for alike in outcomes.chunk_by(|(_, a), (_, b)| a == b) {
@@ -71,7 +71,7 @@ fn misses(row: &Row, verbose: bool) -> Vec<String> {
     lines
 }
 
-fn score(rows: &[Row], engine: Engine) -> String {
+fn score(rows: &[CaseResult], engine: Engine) -> String {
     let outcomes = || rows.iter().flat_map(|row| &row.outcomes).filter(|(found, _)| *found == engine);
     let passed = outcomes().filter(|(_, outcome)| *outcome == Outcome::Passed).count();
     match outcomes().filter(|(_, outcome)| !matches!(outcome, Outcome::Skipped(_))).count() {

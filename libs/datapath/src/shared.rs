@@ -34,7 +34,7 @@ const SECRET: &str = "secret";
 
 /// Written last and removed first: without it, a folder holds only the remains of an interrupted run.
 #[derive(Serialize, Deserialize)]
-struct Format {
+struct PinFormat {
     version: u32,
     /// Whether XDP programs are loaded with `BPF_F_XDP_HAS_FRAGS`. All programs of one program array must agree
     /// on it, so pins that were migrated from format 1 never have it.
@@ -82,10 +82,10 @@ impl SharedMaps {
     pub fn adopt(folder: &Path) -> Result<Option<Self>> {
         match blob::read_json(&folder.join(FORMAT))? {
             None => bpffs::remove(folder).map(|()| None),
-            Some(Format { version, .. }) if version > FORMAT_VERSION => {
+            Some(PinFormat { version, .. }) if version > FORMAT_VERSION => {
                 Err(Error::TooNew { folder: folder.to_owned(), found: version, known: FORMAT_VERSION })
             }
-            Some(Format { version: 1, .. }) => Self::migrate_from_format_1(folder).map(Some),
+            Some(PinFormat { version: 1, .. }) => Self::migrate_from_format_1(folder).map(Some),
             Some(format) => Self::open(folder, format.multi_buffer_xdp).map(Some),
         }
     }
@@ -102,7 +102,7 @@ impl SharedMaps {
     }
 
     fn finish(folder: &Path, multi_buffer_xdp: bool) -> Result<Self> {
-        blob::write_json(&folder.join(FORMAT), &Format { version: FORMAT_VERSION, multi_buffer_xdp })?;
+        blob::write_json(&folder.join(FORMAT), &PinFormat { version: FORMAT_VERSION, multi_buffer_xdp })?;
         Self::open(folder, multi_buffer_xdp)
     }
 

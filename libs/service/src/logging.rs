@@ -11,11 +11,11 @@ pub struct LogOptions {
     log: String,
     /// How to write log lines.
     #[arg(long, env = "P4K_LOG_FORMAT", default_value = "text")]
-    log_format: Format,
+    log_format: LogFormat,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Format {
+enum LogFormat {
     Text,
     Json,
 }
@@ -26,8 +26,8 @@ impl LogOptions {
         let logger =
             tracing_subscriber::fmt().with_env_filter(EnvFilter::new(&self.log)).with_writer(io::stderr);
         match self.log_format {
-            Format::Text => logger.with_ansi(io::stderr().is_terminal()).init(),
-            Format::Json => logger.json().flatten_event(true).init(),
+            LogFormat::Text => logger.with_ansi(io::stderr().is_terminal()).init(),
+            LogFormat::Json => logger.json().flatten_event(true).init(),
         }
     }
 }

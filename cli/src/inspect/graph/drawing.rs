@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
+pub enum GraphFormat {
     Dot,
     Mermaid,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Shape {
+pub enum NodeShape {
     Round,
     Box,
     Diamond,
@@ -19,7 +19,7 @@ pub type Node = usize;
 
 #[derive(Default)]
 pub struct Drawing {
-    nodes: Vec<(Shape, String)>,
+    nodes: Vec<(NodeShape, String)>,
     /// The nodes that are drawn only once, by scope and label.
     shared: BTreeMap<(String, String), Node>,
     /// Parallel edges are drawn as one, with all their labels.
@@ -27,13 +27,13 @@ pub struct Drawing {
 }
 
 impl Drawing {
-    pub fn add(&mut self, shape: Shape, label: String) -> Node {
+    pub fn add(&mut self, shape: NodeShape, label: String) -> Node {
         self.nodes.push((shape, label));
         self.nodes.len() - 1
     }
 
     /// The node with this label in this scope, which is added on first use.
-    pub fn shared(&mut self, shape: Shape, scope: &str, label: String) -> Node {
+    pub fn shared(&mut self, shape: NodeShape, scope: &str, label: String) -> Node {
         let key = (scope.to_owned(), label.clone());
         let node = self.shared.get(&key).copied().unwrap_or_else(|| self.add(shape, label));
         self.shared.insert(key, node);
@@ -47,35 +47,37 @@ impl Drawing {
         }
     }
 
-    pub fn render(&self, format: Format) -> String {
+    pub fn render(&self, format: GraphFormat) -> String {
         let nodes = self.nodes.iter().enumerate().map(|(id, (shape, label))| {
             match (format, shape, format.quote(label)) {
-                (Format::Dot, Shape::Round, label) => format!("n{id} [label={label}]"),
-                (Format::Dot, Shape::Box, label) => format!("n{id} [label={label}, shape=box]"),
-                (Format::Dot, Shape::Diamond, label) => format!("n{id} [label={label}, shape=diamond]"),
-                (Format::Mermaid, Shape::Round, label) => format!("n{id}([{label}])"),
-                (Format::Mermaid, Shape::Box, label) => format!("n{id}[{label}]"),
-                (Format::Mermaid, Shape::Diamond, label) => format!("n{id}{{{label}}}"),
+                (GraphFormat::Dot, NodeShape::Round, label) => format!("n{id} [label={label}]"),
+                (GraphFormat::Dot, NodeShape::Box, label) => format!("n{id} [label={label}, shape=box]"),
+                (GraphFormat::Dot, NodeShape::Diamond, label) => {
+                    format!("n{id} [label={label}, shape=diamond]")
+                }
+                (GraphFormat::Mermaid, NodeShape::Round, label) => format!("n{id}([{label}])"),
+                (GraphFormat::Mermaid, NodeShape::Box, label) => format!("n{id}[{label}]"),
+                (GraphFormat::Mermaid, NodeShape::Diamond, label) => format!("n{id}{{{label}}}"),
             }
         });
 
         let edges =
             self.edges.iter().map(|((from, to), labels)| match (format, format.quote(&labels.join("\n"))) {
-                (Format::Dot, _) if labels.is_empty() => format!("n{from} -> n{to}"),
-                (Format::Dot, label) => format!("n{from} -> n{to} [label={label}]"),
-                (Format::Mermaid, _) if labels.is_empty() => format!("n{from} --> n{to}"),
-                (Format::Mermaid, label) => format!("n{from} -->|{label}| n{to}"),
+                (GraphFormat::Dot, _) if labels.is_empty() => format!("n{from} -> n{to}"),
+                (GraphFormat::Dot, label) => format!("n{from} -> n{to} [label={label}]"),
+                (GraphFormat::Mermaid, _) if labels.is_empty() => format!("n{from} --> n{to}"),
+                (GraphFormat::Mermaid, label) => format!("n{from} -->|{label}| n{to}"),
             });
 
         let body: String = nodes.chain(edges).map(|line| format!("  {line}\n")).collect();
         match format {
-            Format::Dot => format!("digraph p4 {{\n{body}}}\n"),
-            Format::Mermaid => format!("flowchart TD\n{body}"),
+            GraphFormat::Dot => format!("digraph p4 {{\n{body}}}\n"),
+            GraphFormat::Mermaid => format!("flowchart TD\n{body}"),
         }
     }
 }
 
-impl Format {
+impl GraphFormat {
     fn quote(self, text: &str) -> String {
         let escape = |c: char| match (self, c) {
             (Self::Dot, '"' | '\\') => format!("\\{c}"),

@@ -18,7 +18,7 @@ use p4k_ir::{Apply, Copies, Expr, Label, Op, Program, Stmt, Verdict};
 
 use super::View;
 use super::condition;
-use super::drawing::{Drawing, Node, Shape};
+use super::drawing::{Drawing, Node, NodeShape};
 
 /// The edges that lead to a point in the code, each as its source node and its label.
 type OpenEdges = BTreeSet<(Node, String)>;
@@ -47,7 +47,7 @@ pub fn draw(program: &Program, view: View) -> Drawing {
     for (stage, code) in [("ingress", &program.ingress), ("egress", &program.egress)] {
         if !code.is_empty() {
             walker.stage = stage;
-            let start = walker.drawing.shared(Shape::Box, "", stage.into());
+            let start = walker.drawing.shared(NodeShape::Box, "", stage.into());
             walker.block(code, edge_from(start, ""));
         }
     }
@@ -92,7 +92,7 @@ impl Walker<'_> {
                     Copies::Multicast { .. } => "multicast",
                     Copies::Flood { .. } => "flood",
                 };
-                self.connect_to_control(edges, |drawing| drawing.add(Shape::Box, name.into()))
+                self.connect_to_control(edges, |drawing| drawing.add(NodeShape::Box, name.into()))
                     .map(|node| edge_from(node, ""))
                     .unwrap_or_default()
             }
@@ -121,7 +121,7 @@ impl Walker<'_> {
         // The control view collapses the parser into one node, without its inner edges.
         let is_collapsed = self.view == View::Control;
         let label = if is_collapsed && name != "accept" { "parser" } else { name };
-        let node = self.drawing.shared(Shape::Round, self.stage, label.into());
+        let node = self.drawing.shared(NodeShape::Round, self.stage, label.into());
 
         for (origin, label) in edges {
             if !is_collapsed {
@@ -144,7 +144,7 @@ impl Walker<'_> {
             [&*text, "otherwise"]
                 .map(|label| edges.iter().map(|(node, _)| (*node, label.to_owned())).collect())
         } else {
-            let node = self.connect_to_control(edges, |drawing| drawing.add(Shape::Diamond, text));
+            let node = self.connect_to_control(edges, |drawing| drawing.add(NodeShape::Diamond, text));
             ["yes", "no"].map(|label| node.map(|node| edge_from(node, label)).unwrap_or_default())
         };
 
@@ -156,7 +156,7 @@ impl Walker<'_> {
     fn table(&mut self, apply: &Apply, edges: OpenEdges) -> OpenEdges {
         let table = &self.program.interface.tables[apply.table.index()];
         let Some(node) =
-            self.connect_to_control(edges, |drawing| drawing.add(Shape::Box, table.name.clone()))
+            self.connect_to_control(edges, |drawing| drawing.add(NodeShape::Box, table.name.clone()))
         else {
             return OpenEdges::new();
         };
@@ -172,13 +172,13 @@ impl Walker<'_> {
 
     fn verdict(&mut self, verdict: &Verdict, edges: OpenEdges) -> OpenEdges {
         let (shape, scope, name) = match verdict {
-            Verdict::Egress { .. } => (Shape::Box, "", "egress"),
-            Verdict::Drop(_) => (Shape::Round, self.stage, "drop"),
-            Verdict::Consume => (Shape::Round, self.stage, "done"),
-            Verdict::PassOn { .. } => (Shape::Round, self.stage, "pass on"),
-            Verdict::Send { .. } => (Shape::Round, self.stage, "send"),
-            Verdict::Resubmit(_) => (Shape::Round, self.stage, "resubmit"),
-            Verdict::Recirculate(_) => (Shape::Round, self.stage, "recirculate"),
+            Verdict::Egress { .. } => (NodeShape::Box, "", "egress"),
+            Verdict::Drop(_) => (NodeShape::Round, self.stage, "drop"),
+            Verdict::Consume => (NodeShape::Round, self.stage, "done"),
+            Verdict::PassOn { .. } => (NodeShape::Round, self.stage, "pass on"),
+            Verdict::Send { .. } => (NodeShape::Round, self.stage, "send"),
+            Verdict::Resubmit(_) => (NodeShape::Round, self.stage, "resubmit"),
+            Verdict::Recirculate(_) => (NodeShape::Round, self.stage, "recirculate"),
         };
 
         self.connect_to_control(edges, |drawing| drawing.shared(shape, scope, name.into()));
@@ -195,7 +195,7 @@ impl Walker<'_> {
         let (rejecting, mut edges): (OpenEdges, OpenEdges) =
             edges.into_iter().partition(|(origin, _)| self.states.contains(origin));
         for (origin, label) in rejecting {
-            let reject = self.drawing.shared(Shape::Round, self.stage, "reject".into());
+            let reject = self.drawing.shared(NodeShape::Round, self.stage, "reject".into());
             self.drawing.connect(origin, reject, label);
             edges.insert((reject, String::new()));
         }

@@ -6,7 +6,7 @@ mod flow;
 
 use p4k_inspect::PipelineStatus;
 
-use self::drawing::{Drawing, Format, Shape};
+use self::drawing::{Drawing, GraphFormat, NodeShape};
 use super::agents::{Agents, Target, bare_name};
 use super::output;
 use super::program;
@@ -24,8 +24,8 @@ pub struct Args {
     #[arg(short = 'A', long)]
     all_namespaces: bool,
     /// The drawing's language
-    #[arg(short = 'o', long = "output", alias = "format", value_name = "FORMAT", value_enum, default_value_t = Format::Dot)]
-    format: Format,
+    #[arg(short = 'o', long = "output", alias = "format", value_name = "FORMAT", value_enum, default_value_t = GraphFormat::Dot)]
+    format: GraphFormat,
     #[command(flatten)]
     preprocessor: Preprocessor,
 }
@@ -69,7 +69,7 @@ pub async fn run(args: Args, target: Target) -> Outcome {
 fn wiring(all: &[PipelineStatus]) -> Drawing {
     let mut drawing = Drawing::default();
     let pipeline = |drawing: &mut Drawing, namespace: &str, name: &str| {
-        drawing.shared(Shape::Box, "", format!("{namespace}/{name}"))
+        drawing.shared(NodeShape::Box, "", format!("{namespace}/{name}"))
     };
 
     for it in all {
@@ -82,7 +82,7 @@ fn wiring(all: &[PipelineStatus]) -> Drawing {
             } else {
                 let scope =
                     port.pod.as_ref().map_or("", |pod| pod.namespace.as_ref().unwrap_or(&it.namespace));
-                let far = drawing.shared(Shape::Round, scope, port.far_end());
+                let far = drawing.shared(NodeShape::Round, scope, port.far_end());
                 drawing.connect(far, near, format!("{}, priority {}{down}", port.name, it.priority));
             }
         }

@@ -27,7 +27,7 @@ use crate::inspect::program;
 const MAX_LEGS: usize = 32;
 
 /// A node, with the pipelines there that the user may list.
-pub struct Node {
+pub struct TracedNode {
     pub agent: Agent,
     pub pipelines: Vec<PipelineStatus>,
 }
@@ -59,13 +59,13 @@ enum Port {
 }
 
 struct Follower<'a> {
-    nodes: &'a [Node],
+    nodes: &'a [TracedNode],
     pending: VecDeque<InFlight>,
     trace: Trace,
 }
 
 /// `asked` is the pipeline that the user has named, on the node where `start` is.
-pub async fn follow(nodes: &[Node], asked: &PipelineStatus, start: Start) -> Result<Trace, Failure> {
+pub async fn follow(nodes: &[TracedNode], asked: &PipelineStatus, start: Start) -> Result<Trace, Failure> {
     let mut follower = Follower { nodes, pending: VecDeque::new(), trace: Trace::default() };
     follower.pending.push_back(first_frame(nodes, asked, start));
 
@@ -94,7 +94,7 @@ pub async fn follow(nodes: &[Node], asked: &PipelineStatus, start: Start) -> Res
     Ok(follower.trace)
 }
 
-fn first_frame(nodes: &[Node], asked: &PipelineStatus, start: Start) -> InFlight {
+fn first_frame(nodes: &[TracedNode], asked: &PipelineStatus, start: Start) -> InFlight {
     let Start { frame, node, ingress_port, is_explicit } = start;
     let is_from_host = ingress_port & FROM_HOST != 0;
     let port =
@@ -124,7 +124,7 @@ fn first_frame(nodes: &[Node], asked: &PipelineStatus, start: Start) -> InFlight
 }
 
 /// The node and the port of the pod that has this address.
-fn pod_port(nodes: &[Node], address: std::net::IpAddr) -> Option<(usize, &PortStatus)> {
+fn pod_port(nodes: &[TracedNode], address: std::net::IpAddr) -> Option<(usize, &PortStatus)> {
     let has_address = |port: &&PortStatus| port.pod.as_ref().is_some_and(|pod| pod.ips.contains(&address));
 
     nodes.iter().enumerate().find_map(|(index, node)| {

@@ -14,7 +14,7 @@ use anyhow::Context;
 use kube::Api;
 use p4k_inspect::{PipelineStatus, Selection};
 
-use self::follow::Node;
+use self::follow::TracedNode;
 use super::agents::{Agent, Agents, Target};
 use super::output::Output;
 use crate::exit::{Failure, Outcome};
@@ -67,7 +67,7 @@ pub async fn run(args: Args, target: Target) -> Outcome {
 }
 
 /// Every node, with those that run the pipeline first and in the order of `statuses`.
-async fn list_nodes(agents: &Agents, running: &[Agent], statuses: &[PipelineStatus]) -> Vec<Node> {
+async fn list_nodes(agents: &Agents, running: &[Agent], statuses: &[PipelineStatus]) -> Vec<TracedNode> {
     let others = agents.iter().filter(|agent| running.iter().all(|it| it.name() != agent.name()));
     let all: Vec<&Agent> = running.iter().chain(others).collect();
     let lists = Agents::list_visible(&all, &statuses[0].namespace).await;
@@ -78,7 +78,7 @@ async fn list_nodes(agents: &Agents, running: &[Agent], statuses: &[PipelineStat
         if pipelines.is_empty() {
             pipelines.extend(statuses.get(index).cloned());
         }
-        nodes.push(Node { agent: agent.clone(), pipelines });
+        nodes.push(TracedNode { agent: agent.clone(), pipelines });
     }
     nodes
 }

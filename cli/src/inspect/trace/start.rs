@@ -31,7 +31,7 @@ pub struct Start {
 
 /// What `--from` or `--to` names.
 #[derive(Default)]
-struct Peer<'a> {
+struct EndpointArgument<'a> {
     place: Option<PortOnNode<'a>>,
     ips: Vec<IpAddr>,
     port: Option<u16>,
@@ -43,8 +43,8 @@ pub async fn find(
     nodes: &[PipelineStatus],
     pods: Option<Api<Pod>>,
 ) -> Result<Start> {
-    let from = Peer::find(args.from.as_deref(), nodes, pods.as_ref()).await?;
-    let to = Peer::find(args.to.as_deref(), nodes, pods.as_ref()).await?;
+    let from = EndpointArgument::find(args.from.as_deref(), nodes, pods.as_ref()).await?;
+    let to = EndpointArgument::find(args.to.as_deref(), nodes, pods.as_ref()).await?;
 
     let direction = if args.from_host { FROM_HOST } else { 0 };
     let (node, ingress_port) = match (args.port.as_deref(), from.place, to.place) {
@@ -67,7 +67,12 @@ pub async fn find(
     Ok(Start { frame, node, ingress_port, is_explicit: args.port.is_some() || args.from_host })
 }
 
-fn make_frame(from: &Peer, to: &Peer, node: usize, protocol: Option<Protocol>) -> Result<Vec<u8>> {
+fn make_frame(
+    from: &EndpointArgument,
+    to: &EndpointArgument,
+    node: usize,
+    protocol: Option<Protocol>,
+) -> Result<Vec<u8>> {
     ensure!(!to.ips.is_empty(), "--to needs an address, or a pod that has one");
 
     let sources = if from.ips.is_empty() { &PLACEHOLDER_IPS[..] } else { &from.ips };
@@ -78,7 +83,7 @@ fn make_frame(from: &Peer, to: &Peer, node: usize, protocol: Option<Protocol>) -
     let protocol = protocol.unwrap_or(if to.port.is_some() { Protocol::Tcp } else { Protocol::Icmp });
     ensure!(to.port.is_some() || protocol == Protocol::Icmp, "--to needs a port, as in web:80");
 
-    let endpoint = |peer: &Peer, ip, placeholder_mac, default_port| {
+    let endpoint = |peer: &EndpointArgument, ip, placeholder_mac, default_port| {
         let pod = peer.place.filter(|(home, _)| *home == node).and_then(|(_, port)| port.pod.as_ref());
         let mac = pod.and_then(|pod| frame::from_hex(&pod.mac).ok()?.try_into().ok());
         Endpoint { mac: mac.unwrap_or(placeholder_mac), ip, port: peer.port.unwrap_or(default_port) }
@@ -88,7 +93,7 @@ fn make_frame(from: &Peer, to: &Peer, node: usize, protocol: Option<Protocol>) -
     frame::synthesize(sender, receiver, protocol)
 }
 
-impl<'a> Peer<'a> {
+impl<'a> EndpointArgument<'a> {
     /// Tries the text as an address, as a pod on one of the pipeline's ports, as any pod, and as a port.
     async fn find(text: Option<&str>, nodes: &'a [PipelineStatus], pods: Option<&Api<Pod>>) -> Result<Self> {
         let Some(text) = text else { return Ok(Self::default()) };

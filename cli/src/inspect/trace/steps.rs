@@ -21,13 +21,13 @@ struct StepRecorder<'a> {
     program: &'a Program,
     snapshot: &'a Snapshot,
     steps: Vec<Step>,
-    stages: Vec<Stage>,
+    stages: Vec<StageProgress>,
     /// The stage that ended last. A unicast frame's egress stage inherits its lookups from it.
-    last_stage: Stage,
+    last_stage: StageProgress,
 }
 
 #[derive(Clone, Default)]
-struct Stage {
+struct StageProgress {
     is_copy: bool,
     /// Until its parser starts, only the architecture sets fields.
     has_started: bool,
@@ -70,7 +70,7 @@ pub fn run_model(
         snapshot,
         steps: Vec::new(),
         stages: Vec::new(),
-        last_stage: Stage::default(),
+        last_stage: StageProgress::default(),
     };
     let outcome = model.trace(PortId(port), frame, &mut recorder);
     (recorder.steps, outcome.outputs)
@@ -167,9 +167,12 @@ impl StepRecorder<'_> {
             Path::Recirculate => ", recirculated",
         };
 
-        let inherited =
-            if path == Path::Unicast { std::mem::take(&mut self.last_stage) } else { Stage::default() };
-        self.stages.push(Stage {
+        let inherited = if path == Path::Unicast {
+            std::mem::take(&mut self.last_stage)
+        } else {
+            StageProgress::default()
+        };
+        self.stages.push(StageProgress {
             is_copy: !self.stages.is_empty(),
             has_started: false,
             running: Vec::new(),

@@ -13,7 +13,7 @@
 //! growth of the frame: Varies (0 or -4)
 //! ```
 //!
-//! This is an abstract interpretation. A `State` holds the validity bits, the cursor and the output of one
+//! This is an abstract interpretation. A `PathState` holds the validity bits, the cursor and the output of one
 //! path, and each block is run once for each distinct state that reaches it.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -176,7 +176,7 @@ struct Emitted {
 
 /// What one path has done to the frame so far.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct State {
+struct PathState {
     /// The tracked bits that are not zero: `true` for one, `false` for unknown.
     bits: BTreeMap<VarId, bool>,
     cursor: Offset,
@@ -187,7 +187,7 @@ struct State {
     emitted: Vec<Emitted>,
 }
 
-impl State {
+impl PathState {
     fn set(&mut self, bit: VarId, value: Option<bool>) {
         match value {
             Some(false) => self.bits.remove(&bit),
@@ -213,7 +213,7 @@ struct Analysis<'a> {
     tracked: BTreeSet<VarId>,
     liveness: Liveness,
     /// The states in which copies start.
-    copies: BTreeSet<State>,
+    copies: BTreeSet<PathState>,
     layout: Layout,
     steps: usize,
 }
@@ -223,10 +223,10 @@ impl Analysis<'_> {
     fn sweep(&mut self) -> Option<()> {
         let blocks = &self.flat.graph.blocks;
         let mut entry_states = vec![BTreeSet::new(); blocks.len()];
-        entry_states[0].insert(State::default());
+        entry_states[0].insert(PathState::default());
 
         for (id, block) in blocks.iter().enumerate() {
-            let mut states: Vec<State> = std::mem::take(&mut entry_states[id]).into_iter().collect();
+            let mut states: Vec<PathState> = std::mem::take(&mut entry_states[id]).into_iter().collect();
             for (index, inst) in block.insts.iter().enumerate() {
                 if matches!(inst.effect, Effect::RestoreCarried(Stage::Egress)) {
                     states = self.copies.iter().cloned().collect();
@@ -253,7 +253,7 @@ impl Analysis<'_> {
     }
 
     /// Extraction within the first 14 bytes cannot fail, since every frame holds an Ethernet header.
-    fn may_fail(&self, state: &State, inst: &Inst) -> bool {
+    fn may_fail(&self, state: &PathState, inst: &Inst) -> bool {
         let Effect::Extract { segment, .. } = inst.effect else { return true };
 
         let end = state.cursor.plus(&self.size(state, segment, InstId::default()));
@@ -262,9 +262,9 @@ impl Analysis<'_> {
 
     fn arrive(
         &mut self,
-        entry_states: &mut [BTreeSet<State>],
+        entry_states: &mut [BTreeSet<PathState>],
         target: BlockId,
-        mut state: State,
+        mut state: PathState,
     ) -> Option<()> {
         state.bits.retain(|&bit, _| self.liveness.at_start(target).contains(bit));
         self.steps += 1 + (state.origins.len() + state.emitted.len()) / 8;
@@ -274,7 +274,7 @@ impl Analysis<'_> {
     }
 
     /// The blocks that `exit` can lead to from this state, each with the state on that edge.
-    fn leave(&self, exit: &Exit, state: State) -> Vec<(BlockId, State)> {
+    fn leave(&self, exit: &Exit, state: PathState) -> Vec<(BlockId, PathState)> {
         let Exit::Branch(condition, then, otherwise) = exit else {
             return exit.targets().into_iter().map(|target| (target, state.clone())).collect();
         };
@@ -296,7 +296,7 @@ impl Analysis<'_> {
     }
 
     /// The value of a one-bit expression, if the tracked bits decide it.
-    fn bit(&self, state: &State, expr: &Expr) -> Option<bool> {
+    fn bit(&self, state: &PathState, expr: &Expr) -> Option<bool> {
         match &expr.kind {
             ExprKind::Not(inner) => return self.bit(state, inner).map(|value| !value),
             // One known operand can be enough.
@@ -322,7 +322,7 @@ impl Analysis<'_> {
         value.map(|value| value.bit(0))
     }
 
-    fn step(&mut self, state: &mut State, inst: &Inst, inst_id: InstId) {
+    fn step(&mut self, state: &mut PathState, inst: &Inst, inst_id: InstId) {
         for var in inst.defined() {
             state.lengths.remove(&var);
             if self.tracked.contains(&var) {
@@ -360,7 +360,7 @@ impl Analysis<'_> {
             }
             Effect::NewStage(kept) => state.keep_frame(kept),
             Effect::SaveCarried(Stage::Egress, kept) => {
-                let mut copy = State { bits: BTreeMap::new(), ..state.clone() };
+                let mut copy = PathState { bits: BTreeMap::new(), ..state.clone() };
                 copy.keep_frame(kept);
                 for (var, value) in self.flat.carried_vars.egress.iter().zip(&inst.args) {
                     if self.tracked.contains(var) {
@@ -373,7 +373,7 @@ impl Analysis<'_> {
         }
     }
 
-    fn size(&self, state: &State, segment: SegmentId, inst_id: InstId) -> Offset {
+    fn size(&self, state: &PathState, segment: SegmentId, inst_id: InstId) -> Offset {
         match self.program.segment(segment).length {
             Some(length) => Offset::unknown(state.lengths.get(&length).copied().unwrap_or(inst_id)),
             None => Offset::fixed(self.program.segment_bytes(segment).into()),
@@ -381,8 +381,8 @@ impl Analysis<'_> {
     }
 
     /// Adds what one path shows of a deparser and its emissions to the layout.
-    fn record(&mut self, state: &State, deparse: InstId) {
-        let State { cursor, output, .. } = state;
+    fn record(&mut self, state: &PathState, deparse: InstId) {
+        let PathState { cursor, output, .. } = state;
         let growth = (output.unknowns == cursor.unknowns).then(|| output.bytes as i64 - cursor.bytes as i64);
         self.layout.growths.entry(deparse).or_default().note(growth);
 

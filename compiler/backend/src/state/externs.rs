@@ -4,9 +4,9 @@ use p4k_artifact::Interface;
 use p4k_artifact::interface::{Cells, Counter, CounterUnit, Digest, Meter, MeterUnit};
 use p4k_artifact::layout::{COUNTER_WORDS, LEARNT_HEADER_WORDS, Layout, MapId, Packing, RegisterLayout};
 
-use super::{Source, cell_address, fields};
+use super::{CSource, cell_address, fields};
 
-pub fn declare(c: &mut Source, interface: &Interface, layout: &Layout) {
+pub fn declare(c: &mut CSource, interface: &Interface, layout: &Layout) {
     c.line(format!("#define p4k_common_state ((struct p4k_common *){})", layout.common.map.name()));
     c.line("INLINE u32 p4k_lock(void) { return p4k_acquire(&p4k_common_state->lock, P4K_ATOMIC_WAIT_NS); }");
     c.line("INLINE void p4k_unlock(void) { p4k_release(&p4k_common_state->lock); }");
@@ -36,7 +36,7 @@ fn cell_parameter(cells: &Cells) -> (String, &'static str) {
     }
 }
 
-fn declare_counter(c: &mut Source, id: usize, counter: &Counter, layout: &Layout) {
+fn declare_counter(c: &mut CSource, id: usize, counter: &Counter, layout: &Layout) {
     let cells = &layout.counters[id];
     let (parameter, cell) = cell_parameter(&counter.cells);
     let amounts = match counter.unit {
@@ -60,7 +60,7 @@ fn declare_counter(c: &mut Source, id: usize, counter: &Counter, layout: &Layout
     });
 }
 
-fn declare_meter(c: &mut Source, id: usize, meter: &Meter, layout: &Layout) {
+fn declare_meter(c: &mut CSource, id: usize, meter: &Meter, layout: &Layout) {
     let (parameter, cell) = cell_parameter(&meter.cells);
     let cost = match meter.unit {
         MeterUnit::Packets => "packets",
@@ -82,14 +82,14 @@ fn declare_meter(c: &mut Source, id: usize, meter: &Meter, layout: &Layout) {
     });
 }
 
-fn declare_register(c: &mut Source, id: usize, register: &RegisterLayout) {
+fn declare_register(c: &mut CSource, id: usize, register: &RegisterLayout) {
     let RegisterLayout { cells, fields: packing, .. } = register;
     let words = packing.words;
 
     // A cell of one word is read and written atomically, and needs no lock. Waiting for the lock of a longer
     // one fails only if a loader died while holding it. The access then goes ahead, and releases the lock.
 
-    let access = |c: &mut Source, to: &str, from: &str| {
+    let access = |c: &mut CSource, to: &str, from: &str| {
         c.block(format!("if (index < {}U)", cells.count), |c| {
             c.line(format!("volatile u64 *cell = {};", cell_address(cells, "index")));
             if words > 1 {
@@ -115,7 +115,7 @@ fn declare_register(c: &mut Source, id: usize, register: &RegisterLayout) {
     });
 }
 
-fn declare_digest(c: &mut Source, id: usize, digest: &Digest, packing: &Packing, ring: MapId) {
+fn declare_digest(c: &mut CSource, id: usize, digest: &Digest, packing: &Packing, ring: MapId) {
     c.block(format!("INLINE void p4k_d{id}_send(const u64 *fields)"), |c| {
         if digest.log_format.is_some() {
             c.line("if (!p4k_may_log(p4k_common_state)) return;");

@@ -15,7 +15,7 @@ use p4k_artifact::interface::{Field, Table};
 use p4k_artifact::layout::{Index, TableLayout, sign_bit};
 use p4k_artifact::state::{ActionCall, Entry, Match, Target};
 
-use super::{Source, fields};
+use super::{CSource, fields};
 
 /// With more entries an index is as fast, and easier on the verifier.
 const MAX_ENTRIES: usize = 8;
@@ -41,7 +41,7 @@ pub fn applies(table: &Table, layout: &TableLayout) -> bool {
 }
 
 /// Statements that fill the match and return, for each case that is known.
-pub fn search(c: &mut Source, table: &Table, layout: &TableLayout) -> Coverage {
+pub fn search(c: &mut CSource, table: &Table, layout: &TableLayout) -> Coverage {
     let mut entries: Vec<_> = table.entries.iter().collect();
     entries.sort_by_key(|entry| Reverse(precedence(table, entry)));
 
@@ -66,7 +66,7 @@ fn precedence(table: &Table, entry: &Entry) -> u32 {
     if table.uses_priorities() { entry.priority } else { entry.key.iter().map(length).sum() }
 }
 
-fn fill(c: &mut Source, layout: &TableLayout, hit: bool, call: Option<&ActionCall>) {
+fn fill(c: &mut CSource, layout: &TableLayout, hit: bool, call: Option<&ActionCall>) {
     let mut params = vec![0; layout.row.param_words];
     if let Some(call) = call {
         layout.params[call.action.index()].pack(&call.params, &mut params);

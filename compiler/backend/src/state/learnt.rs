@@ -2,10 +2,10 @@
 
 use p4k_artifact::layout::{LEARNT_HEADER_WORDS, LearntLayout, TableLayout};
 
-use super::{Source, fields};
+use super::{CSource, fields};
 
 /// Statements that replace a miss by a learnt entry, if there is one.
-pub fn search(c: &mut Source, layout: &TableLayout, learnt: &LearntLayout) {
+pub fn search(c: &mut CSource, layout: &TableLayout, learnt: &LearntLayout) {
     c.line("m->learnt = NULL;");
     c.line("if (m->hit) return;");
     with_key(c, layout, 0, |c| {
@@ -22,7 +22,7 @@ pub fn search(c: &mut Source, layout: &TableLayout, learnt: &LearntLayout) {
     c.lines((0..layout.row.param_words).map(copy));
 }
 
-pub fn declare_writes(c: &mut Source, name: &str, layout: &TableLayout) {
+pub fn declare_writes(c: &mut CSource, name: &str, layout: &TableLayout) {
     c.block(format!("INLINE void {name}_set_idle(const struct {name}_match *m, u64 idle_ns)"), |c| {
         if layout.learnt.is_some() {
             c.line("if (m->learnt) p4k_set_idle(m->learnt, idle_ns);");
@@ -66,7 +66,7 @@ pub fn declare_writes(c: &mut Source, name: &str, layout: &TableLayout) {
 }
 
 /// Runs `body` with the packed key in `buffer`, and the entry to insert in `entry`.
-fn with_entry(c: &mut Source, layout: &TableLayout, learnt: &LearntLayout, body: impl FnOnce(&mut Source)) {
+fn with_entry(c: &mut CSource, layout: &TableLayout, learnt: &LearntLayout, body: impl FnOnce(&mut CSource)) {
     with_key(c, layout, learnt.words, |c| {
         c.line(format!("u64 *entry = buffer + {};", key_words(layout)));
         c.line("*(struct p4k_learnt *)entry = (struct p4k_learnt){ action, idle_ns, bpf_ktime_get_coarse_ns() };");
@@ -87,7 +87,7 @@ fn key_words(layout: &TableLayout) -> u32 {
 }
 
 /// Runs `body` with the packed key in `buffer`, and room for `more_words` after it.
-fn with_key(c: &mut Source, layout: &TableLayout, more_words: u32, body: impl FnOnce(&mut Source)) {
+fn with_key(c: &mut CSource, layout: &TableLayout, more_words: u32, body: impl FnOnce(&mut CSource)) {
     c.with_buffer(key_words(layout) + more_words, |c| {
         c.line("buffer[0] = 0;");
         c.lines(fields::pack(&layout.key, "key", "buffer", 0));

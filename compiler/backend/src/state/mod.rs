@@ -26,13 +26,13 @@ const MAX_STACK_WORDS: u32 = 10;
 pub fn declarations(interface: &Interface) -> Result<String, TooLarge> {
     let layout = Layout::of(interface)?;
 
-    let mut c = Source::default();
+    let mut c = CSource::default();
     for id in 0..layout.tables.len() {
         table::declare(&mut c, id, interface, &layout);
     }
     externs::declare(&mut c, interface, &layout);
 
-    let mut head = Source::default();
+    let mut head = CSource::default();
     for header in ["classifier", "externs", "learnt"] {
         head.line(format!("#include <p4k/{header}.h>"));
     }
@@ -67,14 +67,14 @@ fn cell_address(cells: &CellArray, index: &str) -> String {
 
 /// C text under construction.
 #[derive(Default)]
-struct Source {
+struct CSource {
     text: String,
     depth: usize,
     /// The size of the largest buffer that did not fit on the stack.
     staged_words: u32,
 }
 
-impl Source {
+impl CSource {
     fn line(&mut self, line: impl AsRef<str>) {
         self.text.extend(std::iter::repeat_n('\t', self.depth));
         self.text.push_str(line.as_ref());

@@ -5,12 +5,12 @@ use p4k_artifact::layout::{
     Index, Layout, TRIE_MAX_CHAIN, TRIE_MIN_ROOT_STRIDE, TRIE_MIN_STRIDE, TableLayout,
 };
 
-use super::{Source, cell_address, fields, folded, learnt};
+use super::{CSource, cell_address, fields, folded, learnt};
 
 /// The words of a `struct p4k_cursor`.
 const CURSOR_WORDS: u32 = 2;
 
-pub fn declare(c: &mut Source, id: usize, interface: &Interface, layout: &Layout) {
+pub fn declare(c: &mut CSource, id: usize, interface: &Interface, layout: &Layout) {
     let table = &interface.tables[id];
     let layout = &layout.tables[id];
     let name = format!("p4k_t{id}");
@@ -25,7 +25,7 @@ pub fn declare(c: &mut Source, id: usize, interface: &Interface, layout: &Layout
     }
 
     let has_selector = table.profile.is_some_and(|id| interface.profiles[id.index()].has_selector);
-    let read_row = |c: &mut Source| {
+    let read_row = |c: &mut CSource| {
         c.line(format!("const struct p4k_row *row = p4k_row({name}, found);"));
         c.line("m->hit = row->hit & 1;");
         c.line("m->cell = row->cell;");
@@ -72,7 +72,7 @@ pub fn declare(c: &mut Source, id: usize, interface: &Interface, layout: &Layout
 }
 
 /// The struct that a lookup fills.
-fn declare_match(c: &mut Source, name: &str, layout: &TableLayout, copies_params: bool) {
+fn declare_match(c: &mut CSource, name: &str, layout: &TableLayout, copies_params: bool) {
     let params = if copies_params {
         format!("u64 params[{}]", layout.row.param_words)
     } else {
@@ -100,7 +100,7 @@ fn description(layout: &TableLayout) -> String {
 }
 
 /// Sets `found` from the index.
-fn search(c: &mut Source, name: &str, layout: &TableLayout) {
+fn search(c: &mut CSource, name: &str, layout: &TableLayout) {
     let call = match layout.index {
         Index::None => return,
         Index::Direct => format!("p4k_find_direct({name}, root, words)"),
@@ -122,7 +122,7 @@ fn search(c: &mut Source, name: &str, layout: &TableLayout) {
     c.line(format!("found = {call};"));
 }
 
-fn declare_classifier(c: &mut Source, name: &str, layout: &TableLayout) {
+fn declare_classifier(c: &mut CSource, name: &str, layout: &TableLayout) {
     let mut conditions = Vec::new();
     let mut at = layout.row.ranges;
     for limbs in &layout.ranges {

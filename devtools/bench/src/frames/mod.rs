@@ -26,7 +26,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use p4k_datapath::sandbox::Sandbox;
-use results::{Contender, Row};
+use results::{ComparisonRow, Contender};
 use rig::{Lane, Rig};
 use timing::Timers;
 
@@ -60,7 +60,7 @@ pub fn run(sandbox: &Sandbox, options: &Options, peer: Option<&Peer>) -> Result<
             add(lane).inspect_err(|error| eprintln!("  p4c-ebpf is left out in {hook:?}: {error:#}")).ok()
         });
 
-        rows.push(Row { ours, peer, by_hand, memory_bytes: work.memory_bytes()?, name });
+        rows.push(ComparisonRow { ours, peer, by_hand, memory_bytes: work.memory_bytes()?, name });
     }
     ensure!(!rows.is_empty(), "no work has `{}` in its name", options.only);
 

@@ -13,7 +13,7 @@ pub struct Contender {
 }
 
 /// A row of the table. Its contenders are positions in the list of all.
-pub struct Row {
+pub struct ComparisonRow {
     pub name: String,
     /// In XDP and in TC.
     pub ours: [usize; 2],

@@ -1,17 +1,17 @@
 //! Prints what the contenders cost. Ratios and differences are taken within each round.
 
-use super::results::{Contender, Row};
+use super::results::{ComparisonRow, Contender};
 use super::{catalog, workload};
 use crate::report::{Samples, print_table};
 
-pub fn print(rows: &[Row], contenders: &[Contender]) {
+pub fn print(rows: &[ComparisonRow], contenders: &[Contender]) {
     print_costs(rows, contenders);
     print_ratios(rows, contenders);
     print_steps(rows, contenders);
 }
 
-fn print_costs(rows: &[Row], contenders: &[Contender]) {
-    let line = |row: &Row| {
+fn print_costs(rows: &[ComparisonRow], contenders: &[Contender]) {
+    let line = |row: &ComparisonRow| {
         let columns = [Some(row.ours[0]), Some(row.ours[1]), row.by_hand].map(|at| Some(&contenders[at?]));
         let rates = columns.iter().flatten().map(|it| format!("{:.2}", it.millions_per_second.median()));
 
@@ -26,9 +26,9 @@ fn print_costs(rows: &[Row], contenders: &[Contender]) {
     print_table("Cost of a frame", &header, rows.iter().map(line));
 }
 
-fn print_ratios(rows: &[Row], contenders: &[Contender]) {
+fn print_ratios(rows: &[ComparisonRow], contenders: &[Contender]) {
     let cost = |at: usize| &contenders[at].nanoseconds;
-    let line = |row: &Row| {
+    let line = |row: &ComparisonRow| {
         let costs = row.peer.map(|at| at.map(|at| cost(at).summary(0)).unwrap_or_default());
         let ratios = [0, 1].map(|hook| {
             let ratio = |at| cost(at).zip_with(cost(row.ours[hook]), |theirs, ours| theirs / ours).summary(1);
@@ -47,7 +47,7 @@ fn print_ratios(rows: &[Row], contenders: &[Contender]) {
     }
 }
 
-fn print_steps(rows: &[Row], contenders: &[Contender]) {
+fn print_steps(rows: &[ComparisonRow], contenders: &[Contender]) {
     let costs = |name: &str| -> Option<[&Samples; 2]> {
         Some(rows.iter().find(|row| row.name == name)?.ours.map(|at| &contenders[at].nanoseconds))
     };

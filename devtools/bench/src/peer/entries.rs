@@ -9,7 +9,7 @@ use p4k_artifact::{PortId, ProfileId, Value};
 
 use super::nikss::{Loaded, nikss};
 
-struct Writer<'a> {
+struct NikssWriter<'a> {
     pipeline: usize,
     /// NIKSS numbers a port by its ifindex.
     ports: &'a BTreeMap<PortId, u32>,
@@ -30,7 +30,7 @@ impl Loaded {
         state: &PipelineState,
         ports: &BTreeMap<PortId, u32>,
     ) -> Result<()> {
-        let mut writer = Writer { pipeline: self.id, ports, references: Vec::new() };
+        let mut writer = NikssWriter { pipeline: self.id, ports, references: Vec::new() };
         for (&id, profile) in &state.profiles {
             writer.profile(interface, id, profile)?;
         }
@@ -60,7 +60,7 @@ impl Loaded {
     }
 }
 
-impl Writer<'_> {
+impl NikssWriter<'_> {
     fn profile(&mut self, interface: &Interface, id: ProfileId, profile: &ProfileState) -> Result<()> {
         let declared = &interface.profiles[id.index()];
         let table = interface.tables.iter().find(|table| table.profile == Some(id)).context("no table")?;

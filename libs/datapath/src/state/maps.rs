@@ -20,14 +20,14 @@ struct Map {
 
 /// The parameters with which the kernel creates a map.
 #[derive(PartialEq)]
-struct Shape {
+struct MapAttributes {
     map_type: MapType,
     key_bytes: u32,
     value_bytes: u32,
     entries: u32,
 }
 
-impl Shape {
+impl MapAttributes {
     fn of_kind(kind: MapKind) -> Self {
         match kind {
             MapKind::Memory { bytes } => {
@@ -63,7 +63,7 @@ fn create(id: MapId, kind: MapKind) -> Result<MapHandle> {
         return kernel::maps::memory(&id.name(), bytes);
     }
 
-    let Shape { map_type, key_bytes, value_bytes, entries } = Shape::of_kind(kind);
+    let MapAttributes { map_type, key_bytes, value_bytes, entries } = MapAttributes::of_kind(kind);
     MapHandle::create(map_type, Some(id.name()), key_bytes, value_bytes, entries, &kernel::maps::options())
         .doing(format_args!("create a map for tables and externs ({kind:?})"))
 }
@@ -93,7 +93,7 @@ impl Maps {
         for (id, wanted) in layout.maps.iter().enumerate() {
             let path = folder.join(MapId(id).name());
             let handle = kernel::maps::open(&path)?;
-            if Shape::of_map(&handle) != Shape::of_kind(wanted.kind) {
+            if MapAttributes::of_map(&handle) != MapAttributes::of_kind(wanted.kind) {
                 return Err(Error::Unsupported(format!("{} belongs to another program", path.display())));
             }
             maps.push(Map { handle, is_new: false });

@@ -53,7 +53,7 @@ struct BatchDiff {
 }
 
 /// A table's next contents, built but not yet published.
-pub struct Change {
+pub struct TableUpdate {
     image: Image,
     batches: Vec<EncodedBatch>,
     /// The positions of the batches that are new.
@@ -103,7 +103,7 @@ impl Table {
         view: TableView,
         desired: Option<&TableState>,
         profile: Option<&ProfileState>,
-    ) -> Result<Option<Change>> {
+    ) -> Result<Option<TableUpdate>> {
         let nothing = TableState::default();
         let desired = desired.unwrap_or(&nothing);
         let settings = Settings {
@@ -138,11 +138,11 @@ impl Table {
         let previous = removed.iter().map(|batch| batch.entries.len()).sum();
         let mask_cache = self.mask_cache.after(changed.abs_diff(previous).max(1));
         let (image, mask_cache) = self.build(view, &batches, &settings, mask_cache)?;
-        Ok(Some(Change { image, batches, added, cells, settings, mask_cache }))
+        Ok(Some(TableUpdate { image, batches, added, cells, settings, mask_cache }))
     }
 
     /// Publishes a prepared change, so that packets see it.
-    pub fn commit(&mut self, view: TableView, change: Change) -> Result<()> {
+    pub fn commit(&mut self, view: TableView, change: TableUpdate) -> Result<()> {
         prepare_cells(view, &change)?;
         self.allocator.publish(view, &change.image)?;
 
@@ -272,7 +272,7 @@ impl Table {
 }
 
 /// Readies the direct externs of the entries that are about to appear.
-fn prepare_cells(view: TableView, change: &Change) -> Result<()> {
+fn prepare_cells(view: TableView, change: &TableUpdate) -> Result<()> {
     let maps = &view.storage.maps;
     for (_, cells) in view.counters() {
         counters::clear(maps, cells, &change.cells.taken)?;

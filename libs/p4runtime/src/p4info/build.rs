@@ -13,7 +13,7 @@ use crate::info::match_field::{Match, MatchType};
 use crate::info::p4_data_type_spec::TypeSpec;
 use crate::info::{self, P4DataTypeSpec, P4Info, P4NamedType, p4_bitstring_like_type_spec as bitstring};
 
-struct Builder<'a> {
+struct P4InfoBuilder<'a> {
     interface: &'a Interface,
     names: Preambles<'a>,
     info: P4Info,
@@ -22,7 +22,7 @@ struct Builder<'a> {
 
 pub fn build(interface: &Interface) -> P4Info {
     let names = Preambles::new(objects(interface));
-    let mut builder = Builder { interface, names, info: P4Info::default(), types: Default::default() };
+    let mut builder = P4InfoBuilder { interface, names, info: P4Info::default(), types: Default::default() };
 
     for (id, table) in (0..).map(TableId).zip(&interface.tables) {
         match table.role {
@@ -73,7 +73,7 @@ fn objects(interface: &Interface) -> BTreeSet<(Kind, &str)> {
     objects
 }
 
-impl<'a> Builder<'a> {
+impl<'a> P4InfoBuilder<'a> {
     fn table(&mut self, id: TableId, table: &'a interface::Table) {
         let match_fields =
             (1..).zip(&table.keys).map(|(id, key)| self.key(id, &key.field, key.kind)).collect();

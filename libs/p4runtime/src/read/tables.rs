@@ -16,7 +16,7 @@ use crate::store::{ONE_SHOT_IDS, ProfileContent, entry_key};
 use crate::{Result, Status, Store, pb};
 
 /// An entry with its direct counter and meter.
-struct Row {
+struct EntryWithResources {
     entry: pb::TableEntry,
     count: Option<pb::CounterData>,
     has_meter: bool,
@@ -25,7 +25,7 @@ struct Row {
 
 impl Reader<'_> {
     pub(super) fn table_entries(&mut self, wanted: &pb::TableEntry) -> Result<()> {
-        for Row { entry, count, rates, .. } in self.rows(wanted)? {
+        for EntryWithResources { entry, count, rates, .. } in self.rows(wanted)? {
             // The request asks for each of these by setting it.
             let counter_data = wanted.counter_data.and(count);
             let meter_config = wanted.meter_config.and(rates);
@@ -64,7 +64,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn rows_that_exist(&mut self, wanted: &pb::TableEntry) -> Result<Vec<Row>> {
+    fn rows_that_exist(&mut self, wanted: &pb::TableEntry) -> Result<Vec<EntryWithResources>> {
         let rows = self.rows(wanted)?;
         if rows.is_empty() && !wanted.r#match.is_empty() {
             return Err(Status::not_found("there is no such entry"));
@@ -72,7 +72,7 @@ impl Reader<'_> {
         Ok(rows)
     }
 
-    fn rows(&mut self, wanted: &pb::TableEntry) -> Result<Vec<Row>> {
+    fn rows(&mut self, wanted: &pb::TableEntry) -> Result<Vec<EntryWithResources>> {
         if !wanted.r#match.is_empty() && (wanted.table_id == 0 || wanted.is_default_action) {
             return invalid("a match needs a table, and does not go with is_default_action");
         }
@@ -80,12 +80,13 @@ impl Reader<'_> {
         let mut rows = Vec::new();
         for (_, ids) in self.schema.tables.select(wanted.table_id)? {
             let table = self.schema.table(ids);
-            let row = |entry, counters: &[(CounterId, Count)], rates: Option<MeterRates>| Row {
-                entry,
-                count: counters.first().map(|(_, count)| codec::encode_count(*count)),
-                has_meter: self.schema.has_direct_meter(ids.table),
-                rates: rates.map(codec::encode_rates),
-            };
+            let row =
+                |entry, counters: &[(CounterId, Count)], rates: Option<MeterRates>| EntryWithResources {
+                    entry,
+                    count: counters.first().map(|(_, count)| codec::encode_count(*count)),
+                    has_meter: self.schema.has_direct_meter(ids.table),
+                    rates: rates.map(codec::encode_rates),
+                };
 
             if wanted.is_default_action {
                 let it = self.kernel.default_action(ids.table).map_err(kernel_failure)?;

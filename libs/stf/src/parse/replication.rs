@@ -12,14 +12,14 @@ use super::{Parser, traffic};
 #[derive(Default)]
 pub struct Replication {
     /// A node's handle is its position.
-    nodes: Vec<Node>,
+    nodes: Vec<MulticastNode>,
     groups: BTreeMap<MulticastId, Vec<usize>>,
     /// Each session, with the group whose replicas it has besides its own.
     sessions: BTreeMap<SessionId, (CloneSession, Option<MulticastId>)>,
 }
 
 /// bmv2's multicast node: ports whose replicas share an instance number.
-struct Node {
+struct MulticastNode {
     instance: u16,
     ports: Vec<PortId>,
 }
@@ -59,7 +59,7 @@ pub fn destroy_group(parser: &mut Parser, words: &mut Words) -> ParseResult<()> 
 }
 
 pub fn create_node(parser: &mut Parser, words: &mut Words) -> ParseResult<()> {
-    let node = Node { instance: words.number("an instance")?, ports: replica_ports(parser, words)? };
+    let node = MulticastNode { instance: words.number("an instance")?, ports: replica_ports(parser, words)? };
     parser.replication.nodes.push(node);
     Ok(())
 }

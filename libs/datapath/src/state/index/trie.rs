@@ -42,7 +42,7 @@ struct Prefix {
     row: u32,
 }
 
-struct Builder<'a> {
+struct TrieBuilder<'a> {
     layout: &'a TableLayout,
     image: Image,
     /// For each entry, the offset of the row that it shares with others; see `share_outcomes`.
@@ -63,7 +63,7 @@ pub fn build(layout: &TableLayout, rows: &[&[u64]], miss: &[u64], origin: u32, d
     let origin = image.align();
     let cover = image.miss();
     let max_chain = if is_sparse { 1 } else { TRIE_MAX_CHAIN as usize };
-    let mut builder = Builder { layout, image, outcomes, origin, nodes: Vec::new(), max_chain };
+    let mut builder = TrieBuilder { layout, image, outcomes, origin, nodes: Vec::new(), max_chain };
 
     let stride = match stride_for(&prefixes, 0) {
         HUGE_STRIDE.. if is_sparse => ROUTED_BITS,
@@ -125,7 +125,7 @@ fn stride_for(prefixes: &[Prefix], consumed: u32) -> u32 {
     trie_stride(prefixes.len() as u32).min(longest - consumed).max(TRIE_MIN_STRIDE)
 }
 
-impl Builder<'_> {
+impl TrieBuilder<'_> {
     /// Returns a reference to a node for `prefixes`, which agree in their first `consumed` bits. A key that
     /// none of them matches gets the row at `cover`.
     fn node(&mut self, mut prefixes: &[Prefix], consumed: u32, stride: u32, cover: u32) -> u32 {

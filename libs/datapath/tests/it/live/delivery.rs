@@ -5,7 +5,7 @@ use p4k_artifact::state::Replica;
 use p4k_artifact::{MulticastId, PortId};
 use p4k_datapath::{DropReason, Mode, Pipeline, Port};
 
-use super::relay::{COPYING, RelayAction, PASS_ON, PLAIN, both, link, name, relay, send};
+use super::relay::{COPYING, PASS_ON, PLAIN, RelayAction, both, link, name, relay, send};
 use super::rig::{MODES, Rig, redirect_peer, shell};
 
 /// The classes of probe that the firewall passes and drops.
@@ -68,7 +68,14 @@ fn assert_filtered(rig: &Rig, trail: &[u8], cell: &str) {
 }
 
 fn matrix(mut rig: Rig) {
-    for way in [Delivery::Stack, Delivery::Send, Delivery::Link, Delivery::Multicast, Delivery::Flood, Delivery::Redirect] {
+    for way in [
+        Delivery::Stack,
+        Delivery::Send,
+        Delivery::Link,
+        Delivery::Multicast,
+        Delivery::Flood,
+        Delivery::Redirect,
+    ] {
         if way == Delivery::Redirect {
             redirect_peer("p0", "p1");
         }

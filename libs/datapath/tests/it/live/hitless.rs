@@ -8,7 +8,7 @@ use p4k_artifact::CounterId;
 use p4k_datapath::sandbox::Tap;
 use p4k_datapath::{Mode, Pipeline, Port};
 
-use super::relay::{COPYING, RelayAction, PASS_ON, PLAIN, Rule, link, name, relay, send};
+use super::relay::{COPYING, PASS_ON, PLAIN, RelayAction, Rule, link, name, relay, send};
 use super::rig::{self, MODES, Rig, TIMEOUT, all_ports, restart};
 
 const FORWARDED: u8 = 0;

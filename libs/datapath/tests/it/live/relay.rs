@@ -72,7 +72,9 @@ pub fn relay(build: &Arc<Artifact>, mode: Mode, ports: &[Port], rules: &[Rule]) 
         priority,
         target: match action {
             RelayAction::Send { port, stamp } => call("send", &[port, stamp.into(), 0]),
-            RelayAction::Queue { port, class_of_service } => call("send", &[port, 1, class_of_service.into()]),
+            RelayAction::Queue { port, class_of_service } => {
+                call("send", &[port, 1, class_of_service.into()])
+            }
             RelayAction::Copy { group } => call("copy", &[group]),
         },
         meter: None,

@@ -5,12 +5,14 @@ use p4k_artifact::state::Replica;
 use p4k_artifact::{MulticastId, PortId};
 use p4k_datapath::{Features, Mode, Pipeline, Port, Xdp2Tc};
 
-use super::relay::{COPYING, RelayAction, PASS_ON, PLAIN, link, name, relay, send};
+use super::relay::{COPYING, PASS_ON, PLAIN, RelayAction, link, name, relay, send};
 use super::rig::{self, MODES, Rig, TIMEOUT, all_ports, desired, shell};
 
 fn multicast(mode: Mode, xdp2tc: Xdp2Tc, ports: &[u32]) -> [(&'static str, Pipeline); 1] {
-    let mut pipeline =
-        Pipeline { xdp2tc, ..relay(&COPYING, mode, &all_ports(), &[(None, None, RelayAction::Copy { group: 7 })]) };
+    let mut pipeline = Pipeline {
+        xdp2tc,
+        ..relay(&COPYING, mode, &all_ports(), &[(None, None, RelayAction::Copy { group: 7 })])
+    };
     let replicas = ports.iter().map(|&port| Replica { port: PortId(port), instance: 0 }).collect();
     pipeline.program.as_mut().unwrap().state.multicast_groups.insert(MulticastId(7), replicas);
     [("one", pipeline)]
@@ -69,7 +71,8 @@ fn class_of_service_picks_a_class_of_htb() {
     );
 
     for (mode, sent) in MODES.into_iter().zip(1..) {
-        let rules = [(None, Some(1), RelayAction::Queue { port: 2, class_of_service: 5 }), (None, None, send(2, 1))];
+        let rules =
+            [(None, Some(1), RelayAction::Queue { port: 2, class_of_service: 5 }), (None, None, send(2, 1))];
         rig.apply(&[("one", relay(&COPYING, mode, &all_ports(), &rules))]);
         assert_eq!([rig.trail(0, 1, 0), rig.trail(0, 1, 1)], [[101], [101]]);
         let statistics = shell("tc -s class show dev p1 classid 1:5");

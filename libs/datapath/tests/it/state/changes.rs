@@ -144,7 +144,8 @@ fn a_full_table_is_refused_and_nothing_changes() {
     state.sync(&table_state(0, vec![batch([exact(1, 1), exact(2, 2), exact(3, 3)])])).unwrap();
     let before = state.entries(TableId(0)).unwrap();
 
-    let refusal = state.sync(&table_state(0, vec![batch([exact(2, 0), exact(3, 0), exact(4, 0)])])).unwrap_err();
+    let refusal =
+        state.sync(&table_state(0, vec![batch([exact(2, 0), exact(3, 0), exact(4, 0)])])).unwrap_err();
     assert!(matches!(refusal, Error::State(StateError::Full { capacity: 3, wanted: 4, .. })), "{refusal}");
     assert_eq!(state.entries(TableId(0)).unwrap(), before);
 

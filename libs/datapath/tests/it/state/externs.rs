@@ -78,11 +78,15 @@ fn meters_mark_as_rfc_2698_says() {
         ..Interface::default()
     };
 
-    let never_refilled = MeterRates { committed_rate: 0, committed_burst: 200, peak_rate: 0, peak_burst: 450 };
+    let never_refilled =
+        MeterRates { committed_rate: 0, committed_burst: 200, peak_rate: 0, peak_burst: 450 };
     let flowing =
         MeterRates { committed_rate: 1000, committed_burst: 100, peak_rate: 1 << 40, peak_burst: 100 };
-    let mut desired = table_state(0, vec![batch([Entry { meter: Some(never_refilled.into()), ..exact(1, 0) }])]);
-    desired.meters.insert(MeterId(0), CellSettings { all: None, cells: [(0, never_refilled), (1, flowing)].into() });
+    let mut desired =
+        table_state(0, vec![batch([Entry { meter: Some(never_refilled.into()), ..exact(1, 0) }])]);
+    desired
+        .meters
+        .insert(MeterId(0), CellSettings { all: None, cells: [(0, never_refilled), (1, flowing)].into() });
 
     let direct = probe::lookup(0, &interface.tables[0], "io[0] = p4k_m1_execute(&m, 0, 1, 150);");
     let (mut state, probes) =

@@ -9,7 +9,7 @@ use p4k_artifact::state::{Entry, Match, PipelineState, Target};
 use p4k_artifact::{Interface, TableId, Value};
 use p4k_datapath::state::State;
 
-use super::declare::{batch, entry, table_state, mark, table};
+use super::declare::{batch, entry, mark, table, table_state};
 use super::probe::{self, Probes};
 use super::random::{Generator, scan};
 

@@ -86,7 +86,8 @@ impl Generator {
 
         let mut key: Vec<_> =
             table.keys.iter().zip(&entry.key).map(|(key, it)| self.inside(key, it)).collect();
-        if let Some((declared, value)) = table.keys.iter().zip(&mut key).nth(self.random.random_range(0..12)) {
+        if let Some((declared, value)) = table.keys.iter().zip(&mut key).nth(self.random.random_range(0..12))
+        {
             value.0 ^= Value::from(1).0 << self.random.random_range(0..declared.field.width);
         }
         key

@@ -9,7 +9,7 @@ use p4k_datapath::{DropReason, Enforcement, Mode, Pipeline, Tier};
 use super::frames::GsoBatch;
 use super::hosts::{self, B, Hosts, checksum_errors, receive, send_batch, upload};
 use super::program::{layers, plain};
-use super::rig::{TwinNodes, Origin, stay_on_this_cpu};
+use super::rig::{Origin, TwinNodes, stay_on_this_cpu};
 use crate::live::relay::both;
 use crate::live::rig::{redirect_peer, shell};
 
@@ -45,7 +45,9 @@ fn a_second_pipeline_meets_each_wire_frame_once() {
                 Pipeline { tier, enforcement, ..Pipeline::new(firewall.clone(), PipelineState::default()) };
             let names = rig.load_with(sender, Some(second));
 
-            for batch in [GsoBatch::tcp(), GsoBatch { payload_bytes: 2500, ..GsoBatch::tcp() }, udp(4300), udp(2500)] {
+            for batch in
+                [GsoBatch::tcp(), GsoBatch { payload_bytes: 2500, ..GsoBatch::tcp() }, udp(4300), udp(2500)]
+            {
                 for from in Origin::ALL {
                     rig.compare(from, &batch, &context);
                 }

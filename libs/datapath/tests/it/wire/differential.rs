@@ -6,7 +6,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::frames::GsoBatch;
-use super::rig::{TwinNodes, Origin, stay_on_this_cpu};
+use super::rig::{Origin, TwinNodes, stay_on_this_cpu};
 use super::{generator, program};
 
 const BATCHES_OF_A_SEED: usize = 16;

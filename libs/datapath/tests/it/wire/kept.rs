@@ -5,7 +5,7 @@ use p4k_datapath::sandbox::Tap;
 use super::frames::GsoBatch;
 use super::generator::TUNNELS;
 use super::program;
-use super::rig::{TwinNodes, Origin, stay_on_this_cpu};
+use super::rig::{Origin, TwinNodes, stay_on_this_cpu};
 use crate::live::rig::shell;
 
 const BY_HAND: &str = "bit<32> wide = (bit<32>) hdr.ipv4.checksum + 0x100; hdr.ipv4.ttl = hdr.ipv4.ttl - 1;

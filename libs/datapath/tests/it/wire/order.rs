@@ -2,7 +2,7 @@
 
 use p4k_datapath::sandbox::Tap;
 
-use super::frames::{ACK, GsoBatch, BatchSocket, PSH};
+use super::frames::{ACK, BatchSocket, GsoBatch, PSH};
 use super::program;
 use super::rig::{TwinNodes, stay_on_this_cpu};
 use crate::live::rig::shell;

@@ -16,7 +16,7 @@ use p4k_artifact::{Artifact, CounterId, MeterId, PortId, RegisterId};
 use p4k_datapath::sandbox::{Sandbox, Tap};
 use p4k_datapath::{Datapath, Desired, Mode, Offloads, Pipeline, PipelineName, Port, Traffic};
 
-use super::frames::{GsoBatch, BatchSocket, ones_sum};
+use super::frames::{BatchSocket, GsoBatch, ones_sum};
 use crate::live::relay::both;
 use crate::live::rig::{TIMEOUT, say_not_run, shell};
 
@@ -58,7 +58,7 @@ pub struct TwinNodes {
     pub with_frames: TestNode,
     /// A veth without offloads, which turns a batch into its wire frames.
     wire: (BatchSocket, Tap),
-    // A veth for the frames that `drain` sends to flush the backlog queue.
+    /// A veth for the frames that `drain` sends to flush the backlog queue.
     marker: (Tap, Tap),
     loads: u32,
 }
