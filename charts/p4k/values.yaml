@@ -23,7 +23,7 @@ crds:
   install: true
 
 rbac:
-  # Lets Kubernetes' own admin and edit roles write pipelines and entries. Read docs/security.md first.
+  # Lets Kubernetes' own admin and edit roles write pipelines and entries. Read docs/guides/security.md first.
   aggregateToEdit: false
 
 cni:

@@ -14,7 +14,7 @@ pub fn blocks<'a>(text: &'a str, language: &'a str) -> impl Iterator<Item = &'a 
 /// Runs the first shell block under a heading, in a namespace of its own.
 fn follow(page: &str, heading: &str) -> String {
     let cluster = Cluster::shared();
-    let namespace = cluster.namespace(page);
+    let namespace = cluster.namespace(page.rsplit('/').next().unwrap());
     let text = read(&format!("docs/{page}.md"));
     let commands =
         blocks(text.split_once(heading).expect("the heading").1, "sh").next().expect("a shell block");
@@ -25,13 +25,13 @@ fn follow(page: &str, heading: &str) -> String {
 #[test]
 #[ignore = "needs a cluster"]
 fn getting_started_works_as_written() {
-    assert_mentions(&follow("getting-started", "## Run a pipeline"), &["hello\nrefused\n"]);
+    assert_mentions(&follow("start/getting-started", "## Run a pipeline"), &["hello\nrefused\n"]);
 }
 
 #[test]
 #[ignore = "needs a cluster"]
 fn gitops_works_as_written() {
-    assert_mentions(&follow("gitops", "## Keep the program in files"), &["blocklist condition met"]);
+    assert_mentions(&follow("guides/gitops", "## Keep the program in files"), &["blocklist condition met"]);
 }
 
 #[test]
@@ -40,8 +40,11 @@ fn every_manifest_in_the_manual_and_the_examples_is_accepted() {
     let _cluster = Cluster::shared();
     let entries = |folder| fs::read_dir(repository(folder)).unwrap().map(|entry| entry.unwrap().path());
     let accept = "kubectl apply --server-side --dry-run=server";
-    let pages =
-        entries("docs").chain([repository("README.md")]).filter_map(|page| fs::read_to_string(page).ok());
+    let pages = ["docs/start", "docs/guides", "docs/reference", "docs/internals"]
+        .into_iter()
+        .flat_map(entries)
+        .chain([repository("README.md")])
+        .filter_map(|page| fs::read_to_string(page).ok());
     for page in pages {
         for manifest in blocks(&page, "yaml").filter(|block| block.contains("apiVersion: p4k.dev")) {
             run(accept).arg("--filename=-").input(manifest).ok();

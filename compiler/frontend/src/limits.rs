@@ -1,4 +1,4 @@
-//! Bounds on what one program may ask of the front end. `docs/p4-support.md` lists them.
+//! Bounds on what one program may ask of the front end. `docs/reference/p4-support.md` lists them.
 
 /// Bytes of source, counting a file each time that it is included.
 pub const SOURCE_BYTES: usize = 8 << 20;

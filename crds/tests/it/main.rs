@@ -35,7 +35,7 @@ fn the_chart_has_the_current_definitions() {
 
 #[test]
 fn the_manual_has_the_current_fields() {
-    assert_current("docs/resources.md", &reference::page(&p4k_crds::definitions()));
+    assert_current("docs/reference/resources.md", &reference::page(&p4k_crds::definitions()));
 }
 
 #[test]

@@ -1,5 +1,5 @@
 //! p4k's benchmarks. They need root, run in namespaces of their own, and print the tables of
-//! `docs/performance.md`.
+//! `docs/internals/performance.md`.
 
 mod changes;
 mod compile;

@@ -152,7 +152,7 @@ impl Reader {
             if self.found.pipelines().any(uses) {
                 self.found.warnings.push(place.clone().says(format_args!(
                     "kustomize will rename ConfigMap {name}, but not the pipeline's reference to it; \
-                     set `disableNameSuffixHash`, or add `configurations` as docs/gitops.md shows"
+                     set `disableNameSuffixHash`, or add `configurations` as docs/guides/gitops.md shows"
                 )));
             }
         }
