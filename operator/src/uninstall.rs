@@ -86,7 +86,10 @@ async fn ready_among(client: &Client, names: BTreeSet<String>) -> anyhow::Result
         if NodeFacts::from_api(node).ready {
             ready.insert(node.name_any());
         } else {
-            tracing::warn!(node = node.name_any(), "not ready, so not cleaned; see docs/guides/troubleshooting.md");
+            tracing::warn!(
+                node = node.name_any(),
+                "not ready, so not cleaned; see docs/guides/troubleshooting.md"
+            );
         }
     }
     Ok(ready)

@@ -28,7 +28,10 @@ fn the_tutorial_works_as_written() {
     let printed: Vec<_> = output.split(SEPARATOR).skip(1).map(str::trim).collect();
     assert_eq!(printed.len(), tutorial.outputs.len());
     for (printed, shown) in printed.iter().zip(&tutorial.outputs) {
-        assert!(matches(shown, printed), "the tutorial shows:\n{shown}\n\nbut the commands print:\n{printed}");
+        assert!(
+            matches(shown, printed),
+            "the tutorial shows:\n{shown}\n\nbut the commands print:\n{printed}"
+        );
     }
     assert!(output.contains("verdict: dropped"), "the tutorial's trace did not run");
 }
