@@ -203,10 +203,9 @@ impl Reading {
             }
         }
 
-        if let Some(coverage) = &status.coverage {
-            self.add(PODS_SELECTED, status, &[], coverage.selected);
-            self.add(PODS_COVERED, status, &[], coverage.covered);
-        }
+        let coverage = status.coverage.as_ref();
+        self.add(PODS_SELECTED, status, &[], coverage.map_or(0, |coverage| coverage.selected));
+        self.add(PODS_COVERED, status, &[], coverage.map_or(0, |coverage| coverage.covered));
 
         for mode in Mode::ALL {
             let count = status.ports.iter().filter(|port| port.mode == mode).count();
