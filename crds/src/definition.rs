@@ -8,50 +8,62 @@ use crate::{Kind, P4NodeState};
 /// Every CustomResourceDefinition, as JSON.
 pub fn definitions() -> Vec<Value> {
     let mut all: Vec<Value> = Kind::ALL.iter().map(|kind| user_definition(*kind)).collect();
+
     let agent = column("Agent", ".status.agentVersion");
     all.push(finish(json!(P4NodeState::crd()), vec![agent]));
     all
 }
 
+/// The definition of a kind that users write.
 fn user_definition(kind: Kind) -> Value {
     let mut definition = finish(kind.definition(), columns(kind));
     let root = &mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
     keep_unknown_fields(&mut root["properties"]["spec"]);
-    // Otherwise kstatus takes an object that the operator has not seen yet for healthy.
+
+    // Without this default, kstatus takes an object that the operator has not seen yet for healthy.
     let status = &mut root["properties"]["status"];
     status["default"] = json!({ "observedGeneration": -1 });
     status["properties"]["observedGeneration"]["default"] = json!(-1);
+
     definition
 }
 
+/// Adds the printer columns to a derived definition, and tidies its schema.
 fn finish(mut definition: Value, mut columns: Vec<Value>) -> Value {
     columns.push(json!({ "name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp" }));
     let version = &mut definition["spec"]["versions"][0];
     version["additionalPrinterColumns"] = columns.into();
+
     let root = &mut version["schema"]["openAPIV3Schema"];
     root["description"] = root["properties"]["spec"]["description"].clone();
     simplify(root);
+
     definition
 }
 
+/// What `kubectl get` shows.
 fn columns(kind: Kind) -> Vec<Value> {
-    let pipeline = ("Pipeline", ".spec.pipeline");
-    let own = match kind {
-        Kind::P4Pipeline => [("Nodes", ".status.nodes"), ("Revision", ".status.revision")],
-        Kind::TableEntry => [pipeline, ("Table", ".spec.table")],
-        Kind::CloneSession | Kind::MulticastGroup => [pipeline, ("Id", ".spec.id")],
-        Kind::ActionProfile => [pipeline, ("Profile", ".spec.profile")],
-        Kind::ValueSet => [pipeline, ("Set", ".spec.valueSet")],
-        Kind::Meter => [pipeline, ("Meter", ".spec.meter")],
-        Kind::Register => [pipeline, ("Register", ".spec.register")],
+    let pipeline = column("Pipeline", ".spec.pipeline");
+    let mut columns = match kind {
+        Kind::P4Pipeline => vec![column("Nodes", ".status.nodes"), column("Revision", ".status.revision")],
+        Kind::TableEntry => vec![pipeline, column("Table", ".spec.table")],
+        Kind::CloneSession | Kind::MulticastGroup => vec![pipeline, column("Id", ".spec.id")],
+        Kind::ActionProfile => vec![pipeline, column("Profile", ".spec.profile")],
+        Kind::ValueSet => vec![pipeline, column("Set", ".spec.valueSet")],
+        Kind::Meter => vec![pipeline, column("Meter", ".spec.meter")],
+        Kind::Register => vec![pipeline, column("Register", ".spec.register")],
     };
+
     let ready = |name, field| column(name, &format!(r#".status.conditions[?(@.type=="Ready")].{field}"#));
     let mut message = ready("Message", "message");
+    // A column of priority 1 shows only with `-o wide`.
     message["priority"] = json!(1);
-    let common = [ready("Ready", "status"), ready("Reason", "reason"), message];
-    let pods = (kind == Kind::P4Pipeline).then(|| column("Pods", ".status.pods"));
+    columns.extend([ready("Ready", "status"), ready("Reason", "reason"), message]);
 
-    own.map(|(name, path)| column(name, path)).into_iter().chain(common).chain(pods).collect()
+    if kind == Kind::P4Pipeline {
+        columns.push(column("Pods", ".status.pods"));
+    }
+    columns
 }
 
 fn column(name: &str, path: &str) -> Value {
@@ -62,6 +74,7 @@ fn column(name: &str, path: &str) -> Value {
 /// stored spec differ from the one in git.
 fn simplify(schema: &mut Value) {
     let Some(keywords) = schema.as_object_mut() else { return };
+
     keywords.retain(|keyword, _| !matches!(keyword.as_str(), "nullable" | "default" | "title"));
     if let Some(Value::Array(members)) = keywords.get_mut("enum") {
         members.retain(|member| !member.is_null());
@@ -69,6 +82,7 @@ fn simplify(schema: &mut Value) {
     if let Some(Value::String(text)) = keywords.get_mut("description") {
         *text = text.replace('\n', " ");
     }
+
     children(schema).for_each(simplify);
 }
 
@@ -76,6 +90,7 @@ fn simplify(schema: &mut Value) {
 /// everything. With these keywords both reach the operator, which reports them, and kubectl still validates.
 fn keep_unknown_fields(schema: &mut Value) {
     children(schema).for_each(keep_unknown_fields);
+
     if schema.get("properties").is_some() {
         schema["additionalProperties"] = json!(true);
     } else if let Some(values) = schema.get_mut("additionalProperties") {
@@ -83,6 +98,7 @@ fn keep_unknown_fields(schema: &mut Value) {
     }
 }
 
+/// The schemas of a schema's fields, items or map values.
 fn children(schema: &mut Value) -> impl Iterator<Item = &mut Value> {
     schema.as_object_mut().into_iter().flatten().flat_map(|(keyword, value)| match keyword.as_str() {
         "properties" => value.as_object_mut().into_iter().flat_map(|fields| fields.values_mut()).collect(),

@@ -8,7 +8,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Kind, Object};
+use crate::{Fingerprint, Kind};
 
 /// What runs on one node. Its agent writes it, under the node's name.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -23,10 +23,12 @@ pub struct NodeReport {
     /// The agent's version.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub agent_version: String,
-    /// The node's boot that the report is about, as the Node's status names it. A reboot detaches every pipeline.
+    /// The node's boot ID at the time of the report. A report from an earlier boot is ignored, because a reboot
+    /// detaches every pipeline.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub boot_id: String,
-    /// Whether the CNI plugin is in place, and knows whose pods to hold. The start-up taint stays until it is.
+    /// Whether the CNI plugin is installed and keeps new pods from starting until their pipelines are attached. The
+    /// start-up taint stays until this is true.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub holds_new_pods: bool,
     /// The pipelines that select this node.
@@ -47,7 +49,7 @@ pub struct PipelineReport {
     /// The pipeline's UID.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub uid: String,
-    /// The revision that packets meet; empty if none runs yet.
+    /// The revision that processes packets; empty if none runs yet.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub revision: String,
     /// The digest of that revision's artifact.
@@ -84,7 +86,7 @@ pub struct Coverage {
     pub selected: i64,
     /// How many of them have the pipeline on every interface that the ports ask for.
     pub covered: i64,
-    /// The first few of the others. `p4k status` lists them all.
+    /// The first few pods that are not covered. `p4k status` lists them all.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub uncovered: Vec<UncoveredPod>,
 }
@@ -103,11 +105,13 @@ pub struct UncoveredPod {
 }
 
 impl UncoveredPod {
-    /// It has no veth of the name in `podInterface`.
+    /// The pod has no veth of the name in `podInterface`.
     pub const INTERFACE_MISSING: &str = "InterfaceMissing";
+    /// The pod's interface is not a veth to the node.
     pub const NOT_A_VETH: &str = "NotAVeth";
-    /// None of the node's veths is known to be its.
+    /// None of the node's veths is known to belong to the pod.
     pub const NO_VETH: &str = "NoVeth";
+    /// The agent could not attach the pipeline to the pod's veth.
     pub const ATTACH_FAILED: &str = "AttachFailed";
     /// No revision runs on the node.
     pub const NOT_RUNNING: &str = "NotRunning";
@@ -152,36 +156,11 @@ impl Failure {
     pub const STATE_REFUSED: &str = "StateRefused";
 }
 
-/// Identifies a set of object versions, whatever order they came in.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Fingerprint(u64);
-
-impl Fingerprint {
-    /// Adds a version that is not in the set, or removes one that is.
-    pub fn toggle(&mut self, object: &Object) {
-        // Operators and agents of different releases must agree, so this is FNV-1a and SplitMix64's finaliser
-        // rather than the standard library's hash.
-        let bytes = object.uid.bytes().chain(object.generation.to_le_bytes());
-        let mut hash = bytes.fold(0xcbf2_9ce4_8422_2325, |hash: u64, byte| {
-            (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
-        });
-        hash = (hash ^ hash >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        hash = (hash ^ hash >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        self.0 ^= hash ^ hash >> 31;
-    }
-}
-
-impl std::fmt::Display for Fingerprint {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:016x}", self.0)
-    }
-}
-
 impl PipelineReport {
     /// The fingerprint of the objects of `kind`; an unreadable one is `None`.
     pub fn fingerprint(&self, kind: Kind) -> Option<Fingerprint> {
         match self.objects.get(kind.name()) {
-            Some(digits) => u64::from_str_radix(digits, 16).ok().map(Fingerprint),
+            Some(digits) => Fingerprint::from_hex(digits),
             None => Some(Fingerprint::default()),
         }
     }

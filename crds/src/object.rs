@@ -1,12 +1,10 @@
 //! A resource whose spec has not been checked yet, so that a malformed one is data rather than an error.
 
 use std::fmt;
-use std::sync::Arc;
 
-use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
-use serde::{Deserialize, Serialize, Serializer, ser};
+use serde::{Deserialize, Serialize};
 
-use crate::{Kind, LabelSelector};
+use crate::{JsonText, Kind, LabelSelector};
 
 /// One version of a resource, from a cluster or from a file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,21 +21,24 @@ pub struct Object {
 }
 
 impl Object {
-    /// The pipeline that this object configures.
+    /// The pipeline that this object configures. Only that field is parsed, so the rest may be invalid.
     pub fn pipeline(&self) -> Option<String> {
         #[derive(Deserialize)]
         struct Spec {
             pipeline: String,
         }
+
         serde_json::from_str::<Spec>(self.spec.as_str()).ok().map(|spec| spec.pipeline)
     }
 
+    /// Returns `None` if the spec has no `nodeSelector`, or an invalid one.
     pub fn node_selector(&self) -> Option<LabelSelector> {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
         struct Spec {
             node_selector: LabelSelector,
         }
+
         serde_json::from_str::<Spec>(self.spec.as_str()).ok().map(|spec| spec.node_selector)
     }
 }
@@ -45,137 +46,5 @@ impl Object {
 impl fmt::Display for Object {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", self.kind, self.name)
-    }
-}
-
-/// Any JSON value, as compact text: a fraction of the size of a tree, and cheap to clone.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct JsonText(Arc<str>);
-
-/// No valid spec is this deep. Anything deeper reads as null, well before serde_json's own limit would fail the
-/// whole list or watch that the object came in.
-const MAX_DEPTH: u8 = 24;
-
-impl JsonText {
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-}
-
-impl Default for JsonText {
-    fn default() -> Self {
-        Self("{}".into())
-    }
-}
-
-impl From<&serde_json::Value> for JsonText {
-    fn from(value: &serde_json::Value) -> Self {
-        Self(value.to_string().into())
-    }
-}
-
-impl Serialize for JsonText {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serde_json::from_str::<serde_json::Value>(&self.0).map_err(ser::Error::custom)?.serialize(serializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for JsonText {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let mut text = Vec::new();
-        Copier { text: &mut text, depth: 0 }.deserialize(deserializer)?;
-        str::from_utf8(&text).map(|text| Self(text.into())).map_err(de::Error::custom)
-    }
-}
-
-struct Copier<'a> {
-    text: &'a mut Vec<u8>,
-    depth: u8,
-}
-
-impl Copier<'_> {
-    fn write<E: de::Error>(self, value: impl Serialize) -> Result<(), E> {
-        serde_json::to_writer(self.text, &value).map_err(E::custom)
-    }
-
-    fn inner(&mut self) -> Copier<'_> {
-        Copier { text: self.text, depth: self.depth + 1 }
-    }
-
-    fn close(self, bracket: u8) {
-        self.text.pop_if(|last| *last == b',');
-        self.text.push(bracket);
-    }
-}
-
-impl<'de> DeserializeSeed<'de> for Copier<'_> {
-    type Value = ();
-
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
-        if self.depth > MAX_DEPTH {
-            IgnoredAny::deserialize(deserializer)?;
-            return self.write(());
-        }
-        deserializer.deserialize_any(self)
-    }
-}
-
-macro_rules! copy_scalars {
-    ($($visit:ident($type:ty)),*) => {$(
-        fn $visit<E: de::Error>(self, value: $type) -> Result<(), E> {
-            self.write(value)
-        }
-    )*};
-}
-
-impl<'de> Visitor<'de> for Copier<'_> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("a JSON value")
-    }
-
-    copy_scalars!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
-
-    fn visit_unit<E: de::Error>(self) -> Result<(), E> {
-        self.write(())
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<(), A::Error> {
-        self.text.push(b'[');
-        while items.next_element_seed(self.inner())?.is_some() {
-            self.text.push(b',');
-        }
-        self.close(b']');
-        Ok(())
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<(), A::Error> {
-        self.text.push(b'{');
-        while map.next_key_seed(Copier { text: self.text, depth: 0 })?.is_some() {
-            self.text.push(b':');
-            map.next_value_seed(self.inner())?;
-            self.text.push(b',');
-        }
-        self.close(b'}');
-        Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn json_is_copied_without_its_spaces() {
-        let text: JsonText = serde_json::from_str(r#"{"a": [1, -2.5, "x,\"", null, {}], "b": []}"#).unwrap();
-        assert_eq!(text.as_str(), r#"{"a":[1,-2.5,"x,\"",null,{}],"b":[]}"#);
-    }
-
-    #[test]
-    fn any_depth_is_read() {
-        let deep = format!("{}0{}", r#"{"a":"#.repeat(5000), "}".repeat(5000));
-        let text: JsonText = serde_json::from_str(&deep).unwrap();
-        assert!(serde_json::from_str::<serde_json::Value>(text.as_str()).unwrap().is_object());
     }
 }

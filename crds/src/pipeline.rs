@@ -113,7 +113,7 @@ impl Enforcement {
     }
 }
 
-/// A port. Set one of `podSelector`, `hostInterface` and `link`; a `namespaceSelector` can stand for the first.
+/// A port. Set one of `podSelector`, `hostInterface` and `link`; a `namespaceSelector` can replace `podSelector`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Port {
@@ -129,8 +129,8 @@ pub struct Port {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_selector: Option<LabelSelector>,
     /// The namespaces whose pods to attach to, in place of this one; without a `podSelector`, all their pods.
-    /// It makes this a platform pipeline, which stands outside the tenants' own. Only the namespaces in the
-    /// chart's `hostAccess.namespaces` may use it.
+    /// It makes this a platform pipeline, which runs between the tenants' pipelines and the pod network. Only the
+    /// namespaces in the chart's `hostAccess.namespaces` may use it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub namespace_selector: Option<LabelSelector>,
     /// The one interface of each selected pod to attach to, such as `net1`. Absent means all of them.
@@ -147,7 +147,7 @@ pub struct Port {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub traffic: Option<Traffic>,
     /// Checksum and segmentation offloads. `Auto`, the default, turns them off only for XDP; `Keep` never does
-    /// and `Disable` always does. A program sees wire frames with each.
+    /// and `Disable` always does. With any of them, the program sees frames as they are on the wire.
     #[serde(default)]
     pub offloads: Offloads,
 }

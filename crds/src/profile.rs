@@ -21,7 +21,7 @@ pub struct ActionProfileSpec {
     pub node_selector: Option<LabelSelector>,
     /// Actions that entries and groups refer to by id.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub members: Vec<Member>,
+    pub members: Vec<ActionProfileMember>,
     /// Sets of members that the selector chooses from.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub groups: Vec<Group>,
@@ -30,7 +30,7 @@ pub struct ActionProfileSpec {
 /// An action with its parameters.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Member {
+pub struct ActionProfileMember {
     /// The member's id, from 0 to 2147483647.
     pub id: Number,
     /// The action, by its full name or an unambiguous dotted suffix.
@@ -39,6 +39,9 @@ pub struct Member {
     #[serde(default, skip_serializing_if = "Scalars::is_empty")]
     pub params: Scalars,
 }
+
+#[deprecated(note = "renamed to `ActionProfileMember`")]
+pub type Member = ActionProfileMember;
 
 /// A group. One with no members runs the table's empty-group action.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

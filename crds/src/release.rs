@@ -31,13 +31,15 @@ pub struct Release {
     pub name: String,
     /// The P4Pipeline's UID.
     pub uid: String,
+    /// The revision that every node is to end up on.
     pub target: Revision,
     /// Set during a rollout: the revision of the nodes that are not `admitted` yet.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub previous: Option<Revision>,
+    /// The nodes that the rollout has told to run `target`.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub admitted: BTreeSet<String>,
-    /// Nodes that an interrupted rollout had reached, which stay where they are until they are admitted.
+    /// The targets of interrupted rollouts, each with the nodes that stay on it until they are admitted again.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub superseded: Vec<(Revision, BTreeSet<String>)>,
 }
@@ -52,12 +54,14 @@ pub struct Revision {
     pub spec: P4PipelineSpec,
 }
 
+/// Where to find a compiled program.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ArtifactRef {
     /// The SHA-256 of the artifact's bytes, in hexadecimal.
     pub digest: String,
+    /// How many ConfigMaps hold it.
     pub parts: u16,
-    /// A digest of all that it was compiled from, which spares a restarted operator the work.
+    /// A digest of all that it was compiled from, so that a restarted operator need not compile it again.
     pub input: String,
     /// The kernel memory that its tables and externs take on a node, as quotas count it.
     pub map_bytes: u64,
@@ -72,10 +76,16 @@ pub enum ReleaseError {
 }
 
 impl Release {
+    /// The revision that the node of this name must run now.
     pub fn revision_for(&self, node: &str) -> &Revision {
-        let reached = self.superseded.iter().find(|(_, nodes)| nodes.contains(node));
-        let earlier = reached.map(|(revision, _)| revision).or(self.previous.as_ref());
-        earlier.filter(|_| !self.admitted.contains(node)).unwrap_or(&self.target)
+        if self.admitted.contains(node) {
+            return &self.target;
+        }
+
+        match self.superseded.iter().find(|(_, nodes)| nodes.contains(node)) {
+            Some((revision, _)) => revision,
+            None => self.previous.as_ref().unwrap_or(&self.target),
+        }
     }
 
     /// Every revision that some node may be told to run.
@@ -108,8 +118,9 @@ impl Release {
 impl Revision {
     pub fn new(artifact: ArtifactRef, spec: &P4PipelineSpec) -> Self {
         let spec = P4PipelineSpec { source: Source::default(), rollout: None, ..spec.clone() };
-        let id = hex::encode(&Sha256::digest(serde_json::json!([artifact.digest, spec]).to_string())[..6]);
-        Self { id, artifact, spec }
+        let digest = Sha256::digest(serde_json::json!([artifact.digest, spec]).to_string());
+
+        Self { id: hex::encode(&digest[..6]), artifact, spec }
     }
 }
 
@@ -118,13 +129,9 @@ impl ArtifactRef {
     pub fn publish(bytes: &[u8], input: String, map_bytes: u64) -> (Self, Vec<ConfigMap>) {
         let parts = u16::try_from(bytes.len().div_ceil(PART_BYTES)).unwrap_or(u16::MAX);
         let reference = Self { digest: hex::encode(Sha256::digest(bytes)), parts, input, map_bytes };
-        let part = |(name, part): (String, &[u8])| ConfigMap {
-            metadata: metadata(name, "artifact"),
-            binary_data: Some([(PART_KEY.into(), ByteString(part.into()))].into()),
-            immutable: Some(true),
-            data: None,
-        };
-        let maps = reference.config_map_names().zip(bytes.chunks(PART_BYTES)).map(part).collect();
+
+        let chunks = reference.config_map_names().zip(bytes.chunks(PART_BYTES));
+        let maps = chunks.map(|(name, chunk)| part_config_map(name, chunk)).collect();
         (reference, maps)
     }
 
@@ -134,13 +141,15 @@ impl ArtifactRef {
 
     /// The digest of the artifact that the ConfigMap of this name is a part of.
     pub fn digest_in(config_map_name: &str) -> Option<&str> {
-        Some(config_map_name.strip_prefix("p4k-artifact-")?.split_once('-')?.0)
+        let (digest, _part) = config_map_name.strip_prefix("p4k-artifact-")?.split_once('-')?;
+        Some(digest)
     }
 
     /// Joins the ConfigMaps of `config_map_names`, in that order, and checks the digest.
     pub fn assemble(&self, maps: &[ConfigMap]) -> Result<Vec<u8>, ReleaseError> {
         let parts = maps.iter().filter_map(|map| Some(&map.binary_data.as_ref()?.get(PART_KEY)?.0[..]));
         let bytes = parts.collect::<Vec<_>>().concat();
+
         if hex::encode(Sha256::digest(&bytes)) != self.digest {
             return Err(ReleaseError::Damaged(self.digest.clone()));
         }
@@ -148,9 +157,19 @@ impl ArtifactRef {
     }
 }
 
+fn part_config_map(name: String, bytes: &[u8]) -> ConfigMap {
+    ConfigMap {
+        metadata: metadata(name, "artifact"),
+        binary_data: Some([(PART_KEY.into(), ByteString(bytes.into()))].into()),
+        immutable: Some(true),
+        data: None,
+    }
+}
+
 fn metadata(name: String, role: &str) -> ObjectMeta {
     let labels = [(ROLE_LABEL, role), ("app.kubernetes.io/managed-by", "p4k-operator")];
     let labels = BTreeMap::from(labels.map(|(key, value)| (key.into(), value.into())));
+
     ObjectMeta { name: Some(name), labels: Some(labels), ..ObjectMeta::default() }
 }
 
@@ -166,6 +185,7 @@ mod tests {
         assert_eq!(ArtifactRef::digest_in(maps[1].metadata.name.as_ref().unwrap()), Some(&*reference.digest));
         assert_eq!(reference.assemble(&maps).unwrap(), bytes);
         assert!(reference.assemble(&maps[..1]).is_err());
+
         maps.reverse();
         assert!(reference.assemble(&maps).is_err());
     }

@@ -54,7 +54,7 @@ pub struct MulticastGroupSpec {
 pub struct Replica {
     /// The port to send it to: a number, `$(port.NAME)` or `$(pod.port)`.
     pub port: Scalar,
-    /// Tells copies to one port apart in egress. The default is 0.
+    /// A number by which egress can tell apart several copies to one port. The default is 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub instance: Option<Number>,
     /// Repeats this once for each selected pod of the namespace, whose `$(pod.ip)`, `$(pod.ipv6)`, `$(pod.mac)`

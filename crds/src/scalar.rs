@@ -46,16 +46,21 @@ impl Visitor<'_> for ScalarVisitor {
         Ok(Scalar(number.to_string()))
     }
 
-    /// Kubernetes holds a number beyond `i64` as a float, and prints that without a point.
+    /// Kubernetes holds a number beyond `i64` as a float, and prints that without a point, so it may have been rounded.
     fn visit_u64<E: de::Error>(self, number: u64) -> Result<Scalar, E> {
-        i64::try_from(number).map_or_else(|_| self.visit_f64(number as f64), |n| ScalarVisitor.visit_i64(n))
+        match i64::try_from(number) {
+            Ok(number) => self.visit_i64(number),
+            Err(_) => self.visit_f64(number as f64),
+        }
     }
 
     fn visit_f64<E: de::Error>(self, number: f64) -> Result<Scalar, E> {
-        Err(E::custom(match number.abs() < 2f64.powi(63) {
-            true => format!("{number:?} is a floating-point number; write a whole number, or quote the text"),
-            false => "YAML and JSON tools round a bare number of 2^63 or more; put it in quotes".into(),
-        }))
+        let message = if number.abs() < 2f64.powi(63) {
+            format!("{number:?} is a floating-point number; write a whole number, or quote the text")
+        } else {
+            "YAML and JSON tools round a bare number of 2^63 or more; put it in quotes".into()
+        };
+        Err(E::custom(message))
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<Scalar, E> {
@@ -79,6 +84,7 @@ impl<'de> Deserialize<'de> for Number {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let Scalar(text) = Scalar::deserialize(deserializer)?;
         let digits = text.trim().replace('_', "").to_ascii_lowercase();
+
         let number = match digits.split_at_checked(2) {
             Some(("0x", digits)) => i64::from_str_radix(digits, 16),
             Some(("0o", digits)) => i64::from_str_radix(digits, 8),
@@ -88,25 +94,32 @@ impl<'de> Deserialize<'de> for Number {
             }
             _ => digits.parse(),
         };
+
         number.map(Self).map_err(|_| de::Error::custom(format_args!("`{text:.40}` is not a whole number")))
+    }
+}
+
+struct ScalarsVisitor;
+
+impl<'de> Visitor<'de> for ScalarsVisitor {
+    type Value = Scalars;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a map from names to values")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Scalars, A::Error> {
+        let mut pairs = Vec::new();
+        while let Some(pair) = map.next_entry()? {
+            pairs.push(pair);
+        }
+        Ok(Scalars(pairs))
     }
 }
 
 impl<'de> Deserialize<'de> for Scalars {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Pairs;
-        impl<'de> Visitor<'de> for Pairs {
-            type Value = Scalars;
-
-            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-                f.write_str("a map from names to values")
-            }
-
-            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Scalars, A::Error> {
-                std::iter::from_fn(|| map.next_entry().transpose()).collect::<Result<_, _>>().map(Scalars)
-            }
-        }
-        deserializer.deserialize_map(Pairs)
+        deserializer.deserialize_map(ScalarsVisitor)
     }
 }
 

@@ -73,6 +73,7 @@ mod tests {
                 LabelRequirement { key: key.into(), operator, values: vec!["web".into()] }.matches(&labels)
             })
         };
+
         assert_eq!(holds(In), [true, false, false]);
         assert_eq!(holds(NotIn), [false, true, true]);
         assert_eq!(holds(Exists), [true, true, false]);

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 pub struct Status {
     /// The generation that the conditions describe; -1 until the operator has seen the object.
     pub observed_generation: i64,
-    /// `Ready` is true when packets meet this generation on every selected, ready node. `Reconciling` is true on
-    /// the way there. `Stalled` is true when something must be changed, and its message says what and where.
+    /// `Ready` is true when this generation is in effect on every selected, ready node. `Reconciling` is true while
+    /// it is being applied. `Stalled` is true when something must be changed, and its message says what and where.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
+use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::PostParams;
@@ -10,13 +10,13 @@ use kube::core::ObjectMeta;
 use kube::{Api, Client};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-const LEASE: &str = "p4k-operator";
+const LEASE_NAME: &str = "p4k-operator";
 /// A standby takes a lease that has not changed for this long.
-const DURATION: Duration = Duration::from_secs(15);
+const LEASE_DURATION: Duration = Duration::from_secs(15);
 /// A leader that cannot renew for this long stops, well before another starts.
 const RENEW_DEADLINE: Duration = Duration::from_secs(10);
-const PERIOD: Duration = Duration::from_secs(2);
-const REQUEST_TIME: Duration = Duration::from_secs(5);
+const RETRY_PERIOD: Duration = Duration::from_secs(2);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Election {
     leases: Api<Lease>,
@@ -28,45 +28,54 @@ impl Election {
         Self { leases: Api::namespaced(client.clone(), namespace), identity }
     }
 
-    /// Returns once this replica leads. `reached` is called whenever the API server has answered.
-    pub async fn win(&self, reached: impl Fn()) {
-        let mut seen = (None, Instant::now());
+    /// Returns once this replica leads. `on_response` is called whenever the API server has answered.
+    pub async fn acquire(&self, on_response: impl Fn()) {
+        let mut last_version = None;
+        let mut changed_at = Instant::now();
+
         loop {
             let attempt = async {
-                let lease = self.leases.get_opt(LEASE).await?;
-                reached();
+                let lease = self.leases.get_opt(LEASE_NAME).await?;
+                on_response();
+
                 let version = lease.as_ref().and_then(|lease| lease.metadata.resource_version.clone());
-                if version != seen.0 {
-                    seen = (version, Instant::now());
+                if version != last_version {
+                    last_version = version;
+                    changed_at = Instant::now();
                 }
-                if self.held_by_another(lease.as_ref()) && seen.1.elapsed() < DURATION {
+
+                if self.held_by_another(lease.as_ref()) && changed_at.elapsed() < LEASE_DURATION {
                     return Ok(false);
                 }
-                self.take(lease).await.map(|()| true)
+                self.write_as_holder(lease).await.map(|()| true)
             };
-            match timeout(REQUEST_TIME, attempt).await {
+
+            match timeout(REQUEST_TIMEOUT, attempt).await {
                 Ok(Ok(true)) => return,
                 Ok(Ok(false)) => {}
+                // Another replica has just taken it.
                 Ok(Err(kube::Error::Api(status))) if status.code == 409 => {}
                 Ok(Err(error)) => tracing::warn!(%error, "cannot contend for the lease"),
                 Err(_) => tracing::warn!("the API server does not answer"),
             }
-            sleep(PERIOD).await;
+            sleep(RETRY_PERIOD).await;
         }
     }
 
     /// Renews the lease, and returns once it can no longer be sure of holding it.
-    pub async fn hold(&self) {
+    pub async fn keep_renewing(&self) {
         let mut deadline = Instant::now() + RENEW_DEADLINE;
         loop {
-            sleep(PERIOD).await;
+            sleep(RETRY_PERIOD).await;
+
             let started = Instant::now();
             let attempt = async {
-                match self.leases.get_opt(LEASE).await? {
+                match self.leases.get_opt(LEASE_NAME).await? {
                     lease if self.held_by_another(lease.as_ref()) => Ok(false),
-                    lease => self.take(lease).await.map(|()| true),
+                    lease => self.write_as_holder(lease).await.map(|()| true),
                 }
             };
+
             match timeout_at(deadline, attempt).await {
                 Ok(Ok(true)) => deadline = started + RENEW_DEADLINE,
                 Ok(Err(error)) if Instant::now() < deadline => {
@@ -77,16 +86,18 @@ impl Election {
         }
     }
 
-    /// Lets the standby take over at once. If this fails, it does when the lease expires.
-    pub async fn resign(&self) {
+    /// Lets the standby take over at once. If this fails, the standby takes over when the lease expires.
+    pub async fn release(&self) {
         let attempt = async {
-            let Some(mut lease) = self.leases.get_opt(LEASE).await? else { return Ok(()) };
-            if lease.spec.get_or_insert_default().holder_identity.take().as_ref() == Some(&self.identity) {
-                self.leases.replace(LEASE, &PostParams::default(), &lease).await?;
+            let Some(mut lease) = self.leases.get_opt(LEASE_NAME).await? else { return Ok(()) };
+            let holder = lease.spec.get_or_insert_default().holder_identity.take();
+            if holder.as_ref() == Some(&self.identity) {
+                self.leases.replace(LEASE_NAME, &PostParams::default(), &lease).await?;
             }
             Ok::<_, kube::Error>(())
         };
-        if !matches!(timeout(PERIOD, attempt).await, Ok(Ok(()))) {
+
+        if !matches!(timeout(RETRY_PERIOD, attempt).await, Ok(Ok(()))) {
             tracing::warn!("cannot give up the lease");
         }
     }
@@ -97,19 +108,26 @@ impl Election {
     }
 
     /// The resource version in `lease` makes this fail if another replica has written since it was read.
-    async fn take(&self, lease: Option<Lease>) -> kube::Result<()> {
-        let (exists, now) = (lease.is_some(), Some(MicroTime(Timestamp::now())));
-        let metadata = ObjectMeta { name: Some(LEASE.into()), ..ObjectMeta::default() };
+    async fn write_as_holder(&self, lease: Option<Lease>) -> kube::Result<()> {
+        let exists = lease.is_some();
+        let now = Some(MicroTime(Timestamp::now()));
+        let metadata = ObjectMeta { name: Some(LEASE_NAME.into()), ..ObjectMeta::default() };
         let mut lease = lease.unwrap_or(Lease { metadata, spec: None });
-        let spec: &mut LeaseSpec = lease.spec.get_or_insert_default();
-        if spec.holder_identity.replace(self.identity.clone()).as_ref() != Some(&self.identity) {
+
+        let spec = lease.spec.get_or_insert_default();
+        let last_holder = spec.holder_identity.replace(self.identity.clone());
+        if last_holder.as_ref() != Some(&self.identity) {
             spec.acquire_time.clone_from(&now);
             spec.lease_transitions = Some(spec.lease_transitions.map_or(0, |count| count.saturating_add(1)));
         }
-        (spec.renew_time, spec.lease_duration_seconds) = (now, Some(DURATION.as_secs() as i32));
-        match exists {
-            true => self.leases.replace(LEASE, &PostParams::default(), &lease).await.map(drop),
-            false => self.leases.create(&PostParams::default(), &lease).await.map(drop),
+        spec.renew_time = now;
+        spec.lease_duration_seconds = Some(LEASE_DURATION.as_secs() as i32);
+
+        if exists {
+            self.leases.replace(LEASE_NAME, &PostParams::default(), &lease).await?;
+        } else {
+            self.leases.create(&PostParams::default(), &lease).await?;
         }
+        Ok(())
     }
 }

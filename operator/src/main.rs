@@ -1,6 +1,8 @@
-//! Compiles P4 pipelines, tells the agents what to run, and folds their reports into status.
+//! Compiles P4 pipelines, tells the agents what to run, and sums up their reports as status.
 //!
-//! [`index`] makes every decision, synchronously. The rest of the crate carries out its effects.
+//! [`index`] makes every decision, synchronously. [`controller`] feeds it from watches, and hands its effects to
+//! [`build`], which compiles, and to [`writer`], which writes to the API server. Only the replica that holds the
+//! lease in [`leader`] does any of this.
 
 mod build;
 mod controller;
@@ -8,7 +10,6 @@ mod index;
 mod leader;
 mod metrics;
 mod settings;
-mod taint;
 mod uninstall;
 mod writer;
 
@@ -22,7 +23,7 @@ use tokio::task::JoinSet;
 
 use crate::leader::Election;
 use crate::metrics::Metrics;
-use crate::settings::Settings;
+use crate::settings::{CompileLimits, Settings};
 
 /// Compiles P4 pipelines and reports their status.
 #[derive(Parser)]
@@ -38,7 +39,7 @@ struct Cli {
 enum Command {
     /// Compiles one program for the operator that started this process.
     #[command(hide = true)]
-    Compile(build::Limits),
+    Compile(CompileLimits),
     /// Stops p4k and cleans every node. The chart runs this before it is uninstalled.
     Uninstall(uninstall::Options),
 }
@@ -48,12 +49,14 @@ fn main() -> anyhow::Result<()> {
     if let Some(Command::Compile(limits)) = command {
         return build::child::run(limits);
     }
+
     settings.log.init();
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
     let outcome = match command {
         Some(Command::Uninstall(options)) => runtime.block_on(uninstall::run(&settings.namespace, options)),
         _ => runtime.block_on(serve(settings)),
     };
+
     runtime.shutdown_background();
     outcome
 }
@@ -61,30 +64,37 @@ fn main() -> anyhow::Result<()> {
 async fn serve(settings: Settings) -> anyhow::Result<()> {
     let (metrics, registry) = Metrics::new();
     let ready = Arc::new(AtomicBool::new(false));
-    let listener = p4k_service::http::listen(settings.http_address).await;
-    let listener = listener.with_context(|| format!("cannot listen on {}", settings.http_address))?;
+    let listener = p4k_service::http::listen(settings.http_address)
+        .await
+        .with_context(|| format!("cannot listen on {}", settings.http_address))?;
     tokio::spawn(p4k_service::http::serve(listener, Arc::new(registry), ready.clone()));
+
     let client = Client::try_default().await.context("cannot configure the Kubernetes client")?;
     let election = Election::new(&client, &settings.namespace, settings.identity());
+
     let lead = async {
         loop {
-            election.win(|| ready.store(true, Ordering::Relaxed)).await;
+            election.acquire(|| ready.store(true, Ordering::Relaxed)).await;
             tracing::info!("leading");
             metrics.leader.set(1);
+
             // A task of its own, so that a long computation there cannot delay the lease's renewal.
             let mut controller = JoinSet::new();
             controller.spawn(controller::run(client.clone(), settings.clone(), metrics.clone()));
             tokio::select! {
-                () = election.hold() => tracing::warn!("lost the lease; standing by"),
+                () = election.keep_renewing() => tracing::warn!("lost the lease; standing by"),
                 Some(ended) = controller.join_next() => return ended.context("the controller failed"),
             }
+
             metrics.step_down();
         }
     };
+
     let outcome = tokio::select! {
         failed = lead => failed,
         signal = p4k_service::terminated() => signal.context("cannot wait for signals"),
     };
-    election.resign().await;
+
+    election.release().await;
     outcome
 }

@@ -28,6 +28,7 @@ impl Metrics {
             writes: Family::default(),
             resources: Family::default(),
         };
+
         let Self { leader, compiles, compile_seconds, reconcile_seconds, writes, resources } =
             metrics.clone();
         let mut registry = Registry::with_prefix("p4k_operator");
@@ -41,9 +42,11 @@ impl Metrics {
         );
         registry.register("writes", "Writes to the API server, by target and result", writes);
         registry.register("resources", "Resources, by kind and by the condition that is true", resources);
+
         (metrics, registry)
     }
 
+    /// Only the leader reports resources, so that a sum over the replicas is right.
     pub fn step_down(&self) {
         self.leader.set(0);
         self.resources.clear();

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 
 use p4k_service::LogOptions;
 
-use crate::build::Limits;
 use crate::index::Policy;
 
 #[derive(Clone, Debug, clap::Args)]
@@ -16,7 +15,7 @@ pub struct Settings {
     #[arg(long, env = "P4K_POD_NAME")]
     pod_name: Option<String>,
     /// Where to serve /healthz, /readyz and /metrics.
-    #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464", value_parser = p4k_service::http::parse_address)]
+    #[arg(long, env = "P4K_HTTP_ADDRESS", default_value = "127.0.0.1:9464", value_parser = p4k_service::http::parse_socket_address)]
     pub http_address: SocketAddr,
     /// The namespaces whose pipelines may use host interfaces and namespace selectors [default: the operator's].
     #[arg(long, env = "P4K_HOST_ACCESS_NAMESPACES")]
@@ -34,21 +33,35 @@ pub struct Settings {
     #[arg(long, env = "P4K_COMPILE_JOBS", default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..))]
     pub compile_jobs: u16,
     #[command(flatten)]
-    pub limits: Limits,
+    pub limits: CompileLimits,
     #[command(flatten)]
     pub log: LogOptions,
 }
 
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct CompileLimits {
+    /// How long one program may take to compile.
+    #[arg(long, env = "P4K_COMPILE_TIMEOUT_SECONDS", default_value_t = 120)]
+    pub compile_timeout_seconds: u64,
+    /// How much memory the compiler, and clang after it, may each allocate.
+    #[arg(long, env = "P4K_COMPILE_MEMORY_BYTES", default_value_t = 1 << 30)]
+    pub compile_memory_bytes: u64,
+}
+
 impl Settings {
+    /// The name under which this replica holds the lease.
     pub fn identity(&self) -> String {
-        let host = std::env::var("HOSTNAME");
-        self.pod_name
-            .clone()
-            .unwrap_or_else(|| format!("{}-{}", host.unwrap_or_default(), std::process::id()))
+        if let Some(name) = &self.pod_name {
+            return name.clone();
+        }
+
+        let host = std::env::var("HOSTNAME").unwrap_or_default();
+        format!("{host}-{}", std::process::id())
     }
 
     pub fn policy(&self) -> Policy {
         let host_access = self.host_access_namespaces.as_ref().unwrap_or(&self.namespace);
+
         Policy {
             own_namespace: self.namespace.clone(),
             host_access: host_access.split(',').map(|name| name.trim().into()).collect(),

@@ -32,7 +32,7 @@ pub struct Options {
 }
 
 #[derive(Debug, PartialEq)]
-enum Progress {
+enum CleanupStage {
     Stopping,
     NeedsCleaner,
     Cleaning,
@@ -43,9 +43,10 @@ pub async fn run(namespace: &str, options: Options) -> anyhow::Result<()> {
     let client = Client::try_default().await.context("cannot configure the Kubernetes client")?;
     let pods = Api::<Pod>::namespaced(client.clone(), namespace);
     let states = Api::<P4NodeState>::all(client.clone());
-    let (at_once, everything) = (DeleteParams::default().grace_period(0), ListParams::default());
+    let at_once = DeleteParams::default().grace_period(0);
+    let everything = ListParams::default();
 
-    // An agent that never reported has only a pod, and after a first attempt the others have only a report.
+    // An agent that never reported has only a pod. After a failed uninstall, the others have only a P4NodeState.
     let agents = pods.list(&component("agent")).await?;
     let mut nodes: BTreeSet<_> = agents.iter().filter_map(node_of).map(String::from).collect();
     nodes.extend(states.list_metadata(&everything).await?.iter().map(ResourceExt::name_any));
@@ -57,15 +58,18 @@ pub async fn run(namespace: &str, options: Options) -> anyhow::Result<()> {
 
     pods.delete_collection(&at_once, &component(CLEANER)).await?;
     states.delete_collection(&at_once, &everything).await?;
+
     let published = ListParams::default().labels("app.kubernetes.io/managed-by=p4k-operator");
     Api::<ConfigMap>::namespaced(client.clone(), namespace).delete_collection(&at_once, &published).await?;
+
     match Api::<Lease>::namespaced(client, namespace).delete(OPERATOR, &at_once).await {
         Err(kube::Error::Api(status)) if status.code == 404 => Ok(()),
         deleted => Ok(deleted.map(drop)?),
     }
 }
 
-/// Leaves the objects for Helm to delete. Returns the template of the agents' pods.
+/// Scales the operator and the agents down to no pods, and leaves their objects for Helm to delete.
+/// Returns the template of the agents' pods.
 async fn stop_workloads(client: &Client, namespace: &str) -> anyhow::Result<PodTemplateSpec> {
     let no_replicas = Patch::Merge(json!({"spec": {"replicas": 0}}));
     let deployments = Api::<Deployment>::namespaced(client.clone(), namespace);
@@ -78,10 +82,11 @@ async fn stop_workloads(client: &Client, namespace: &str) -> anyhow::Result<PodT
     Ok(agents.spec.context("the DaemonSet has no spec")?.template)
 }
 
-/// A dead node must not block the uninstall.
+/// Leaves out the nodes that are down, so that they do not block the uninstall.
 async fn ready_among(client: &Client, names: BTreeSet<String>) -> anyhow::Result<BTreeSet<String>> {
-    let mut ready = BTreeSet::new();
     let nodes = Api::<Node>::all(client.clone()).list(&ListParams::default()).await?;
+
+    let mut ready = BTreeSet::new();
     for node in nodes.iter().filter(|node| names.contains(&node.name_any())) {
         if NodeFacts::from_api(node).ready {
             ready.insert(node.name_any());
@@ -89,6 +94,7 @@ async fn ready_among(client: &Client, names: BTreeSet<String>) -> anyhow::Result
             tracing::warn!(node = node.name_any(), "not ready, so not cleaned; see docs/troubleshooting.md");
         }
     }
+
     Ok(ready)
 }
 
@@ -102,14 +108,15 @@ async fn clean_nodes(
     while !nodes.is_empty() {
         ensure!(start.elapsed() < limit, "these nodes are not clean; see their p4k-cleanup pods: {nodes:?}");
         tokio::time::sleep(POLL_INTERVAL).await;
+
         let pods = api.list(&ListParams::default().labels(&format!("{NAME_LABEL}=p4k"))).await?.items;
         for node in nodes.clone() {
-            match progress(&pods, &node) {
-                Progress::Stopping | Progress::Cleaning => {}
-                Progress::NeedsCleaner => {
-                    api.create(&PostParams::default(), &cleaner(template, &node)).await?;
+            match cleanup_stage(&pods, &node) {
+                CleanupStage::Stopping | CleanupStage::Cleaning => {}
+                CleanupStage::NeedsCleaner => {
+                    api.create(&PostParams::default(), &cleaner_pod(template, &node)).await?;
                 }
-                Progress::Clean => {
+                CleanupStage::Clean => {
                     tracing::info!(node, "clean");
                     nodes.remove(&node);
                 }
@@ -119,33 +126,41 @@ async fn clean_nodes(
     Ok(())
 }
 
-fn progress(pods: &[Pod], node: &str) -> Progress {
+fn cleanup_stage(pods: &[Pod], node: &str) -> CleanupStage {
     let here = |component: &'static str| {
         let here = pods.iter().filter(|pod| node_of(pod) == Some(node));
         here.filter(move |pod| pod.labels().get(COMPONENT_LABEL).is_some_and(|label| label == component))
     };
-    // A running agent would put back what the cleaner removes, and a running operator what we delete after.
-    // An evicted one has ended, and nothing deletes it.
-    if here("agent").chain(here("operator")).any(|pod| !matches!(phase(pod), Some("Succeeded" | "Failed"))) {
-        return Progress::Stopping;
+
+    // A running agent or operator would put back what is removed. An evicted pod is never deleted, so it is
+    // enough that each has ended.
+    let has_ended = |pod: &Pod| matches!(phase(pod), Some("Succeeded" | "Failed"));
+    if !here("agent").chain(here("operator")).all(has_ended) {
+        return CleanupStage::Stopping;
     }
+
     match here(CLEANER).next().map(phase) {
-        None => Progress::NeedsCleaner,
-        Some(Some("Succeeded")) => Progress::Clean,
-        Some(_) => Progress::Cleaning,
+        None => CleanupStage::NeedsCleaner,
+        Some(Some("Succeeded")) => CleanupStage::Clean,
+        Some(_) => CleanupStage::Cleaning,
     }
 }
 
 /// The agent's pod, with its mounts and rights, changed to clean one node and end.
-fn cleaner(template: &PodTemplateSpec, node: &str) -> Pod {
+fn cleaner_pod(template: &PodTemplateSpec, node: &str) -> Pod {
     let mut spec = template.spec.clone().unwrap_or_default();
     spec.node_name = Some(node.into());
     spec.restart_policy = Some("OnFailure".into());
-    (spec.node_selector, spec.affinity) = (None, None);
+    spec.node_selector = None;
+    spec.affinity = None;
+
     for container in spec.containers.iter_mut().filter(|container| container.name == "agent") {
         container.args = Some(vec!["uninstall".into()]);
-        (container.ports, container.liveness_probe, container.readiness_probe) = (None, None, None);
+        container.ports = None;
+        container.liveness_probe = None;
+        container.readiness_probe = None;
     }
+
     let labels = [(NAME_LABEL, "p4k"), (COMPONENT_LABEL, CLEANER)];
     let metadata = ObjectMeta {
         generate_name: Some(format!("p4k-{CLEANER}-")),
@@ -174,14 +189,18 @@ mod tests {
 
     #[test]
     fn only_a_pod_that_has_not_ended_holds_the_cleaner_back() {
-        let progress_beside = |phase| {
+        let stage_beside = |phase| {
             let pod = json!({
                 "metadata": {"labels": {COMPONENT_LABEL: "operator"}},
                 "spec": {"nodeName": "a", "containers": []},
                 "status": {"phase": phase},
             });
-            progress(&[serde_json::from_value(pod).unwrap()], "a")
+            cleanup_stage(&[serde_json::from_value(pod).unwrap()], "a")
         };
-        assert_eq!(["Running", "Failed"].map(progress_beside), [Progress::Stopping, Progress::NeedsCleaner]);
+
+        assert_eq!(
+            ["Running", "Failed"].map(stage_beside),
+            [CleanupStage::Stopping, CleanupStage::NeedsCleaner]
+        );
     }
 }

@@ -7,7 +7,8 @@ use p4k_artifact::names::NameError;
 use p4k_crds::{Kind, Labels, Object, P4PipelineSpec};
 use p4k_manifest::{Document, Manifests};
 use p4k_plan::{
-    Catalog, HostAccess, Node, Objects, PipelineName, Planner, PortNumbers, Ports, Problem, Reason, Site,
+    Catalog, HostAccess, Node, Objects, PipelineName, PlanContext, Planner, PortNumbers, Ports, Problem,
+    Reason,
 };
 
 use super::findings::Findings;
@@ -109,7 +110,7 @@ fn plan(
     for node in [None].into_iter().chain(nodes) {
         let mut planner = Planner::new(interface.clone());
         planner.set_host_access(HostAccess::Granted);
-        let plan = planner.plan(objects, Site { node: node.as_ref(), ports: &ports, pods: &[] });
+        let plan = planner.plan(objects, PlanContext { node: node.as_ref(), ports: &ports, pods: &[] });
 
         for (object, problem) in plan.problems {
             // A made-up node has no pods, so it may lack members that a real one has.

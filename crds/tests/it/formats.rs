@@ -15,6 +15,7 @@ fn a_release_of_0_1_opens() {
         "namespace": "team", "name": "p", "uid": "u",
         "target": revision("new"), "previous": revision("old"), "admitted": ["a"], "superseded": [[revision("between"), ["b"]]],
     });
+
     let map: ConfigMap = from_value(json!({ "data": { "release.json": release.to_string() } })).unwrap();
     let release = Release::from_config_map(&map).unwrap();
     assert_eq!(["a", "b", "c"].map(|node| &release.revision_for(node).id), ["new", "between", "old"]);

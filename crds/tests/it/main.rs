@@ -15,6 +15,7 @@ fn assert_current(path: &str, expected: &str) {
         fs::create_dir_all(file.parent().unwrap()).unwrap();
         fs::write(&file, expected).unwrap();
     }
+
     let current = fs::read_to_string(file).is_ok_and(|text| text == expected);
     assert!(current, "{path} is out of date; run P4K_UPDATE=1 cargo test -p p4k-crds");
 }

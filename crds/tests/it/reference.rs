@@ -15,13 +15,17 @@ pub fn page(definitions: &[Value]) -> String {
     let mut page =
         String::from("<!-- Generated from crds/; the opening text is in crds/tests/it/resources.md. -->\n");
     page += include_str!("resources.md");
+
     for definition in definitions {
-        let (names, root) = (&definition["spec"]["names"], root_schema(definition));
+        let names = &definition["spec"]["names"];
+        let root = root_schema(definition);
         page += &format!("\n## {}\n\n{}", text(&names["kind"]), text(&root["description"]));
         page += &format!(" Short name: `{}`.\n", text(&names["shortNames"][0]));
+
         let by_users = definition["spec"]["scope"] == "Namespaced";
         page += &table(&root["properties"][if by_users { "spec" } else { "status" }]);
     }
+
     page += "\n## Status fields\n\nEvery namespaced resource has these; only a P4Pipeline has `nodes`, `revision` and those of pods.\n";
     page + &table(&root_schema(&definitions[0])["properties"]["status"])
 }
@@ -31,6 +35,7 @@ fn table(schema: &Value) -> String {
     // A label selector's own fields are Kubernetes' and the same everywhere.
     let in_selector =
         |field: &Field| field.path.contains(".matchLabels") || field.path.contains(".matchExpressions");
+
     for field in fields(schema).iter().filter(|field| !in_selector(field)) {
         let required = if field.required { ", required" } else { "" };
         table += &format!("| `{}` | {}{required} | {} |\n", field.path, field.type_name, field.description);
@@ -44,12 +49,14 @@ pub fn fields(schema: &Value) -> Vec<Field> {
         |name: &str| schema["required"].as_array().is_some_and(|names| names.contains(&name.into()));
     let mut properties: Vec<_> = schema["properties"].as_object().into_iter().flatten().collect();
     properties.sort_by_key(|(name, _)| (!required(name), *name));
+
     let mut all = Vec::new();
     for (name, schema) in properties {
         let (path, inner) = match schema.get("items") {
             Some(items) => (format!("{name}[]"), items),
             None => (name.clone(), schema),
         };
+
         let description = text(&schema["description"]).into();
         all.push(Field {
             path: path.clone(),
@@ -72,8 +79,8 @@ fn type_name(schema: &Value) -> String {
     } else if schema["additionalProperties"].is_object() {
         format!("map of {}s", type_name(&schema["additionalProperties"]))
     } else if schema["x-kubernetes-int-or-string"] == true {
-        if text(&schema["description"]).contains("percentage") { "integer or percentage" } else { "integer" }
-            .into()
+        let takes_percentage = text(&schema["description"]).contains("percentage");
+        String::from(if takes_percentage { "integer or percentage" } else { "integer" })
     } else {
         schema["type"].as_str().unwrap_or("value").into()
     }

@@ -11,8 +11,28 @@ use crate::PipelineName;
 /// Every object but the P4Pipelines themselves.
 #[derive(Debug, Default)]
 pub struct Catalog {
-    filed: HashMap<(Kind, String, String), (String, Arc<Object>)>,
+    filed: HashMap<ObjectKey, FiledObject>,
     pipelines: BTreeMap<PipelineName, Objects>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct ObjectKey {
+    kind: Kind,
+    namespace: String,
+    name: String,
+}
+
+impl ObjectKey {
+    fn new(kind: Kind, namespace: &str, name: &str) -> Self {
+        Self { kind, namespace: namespace.into(), name: name.into() }
+    }
+}
+
+#[derive(Debug)]
+struct FiledObject {
+    object: Arc<Object>,
+    /// Its `spec.pipeline`, kept so that the spec is not parsed again.
+    pipeline: String,
 }
 
 /// The objects of one pipeline.
@@ -27,27 +47,31 @@ static NO_OBJECTS: Objects = Objects { by_age: BTreeSet::new(), fingerprints: BT
 impl Catalog {
     /// Adds or replaces an object, and returns the pipelines whose objects changed.
     pub fn apply(&mut self, object: Object) -> Vec<PipelineName> {
-        let key = (object.kind, object.namespace.clone(), object.name.clone());
-        if self.filed.get(&key).is_some_and(|(_, known)| **known == object) {
+        let key = ObjectKey::new(object.kind, &object.namespace, &object.name);
+        if self.filed.get(&key).is_some_and(|filed| *filed.object == object) {
             return Vec::new();
         }
-        let mut changed = Vec::from_iter(self.remove(object.kind, &object.namespace, &object.name));
+
+        let old_pipeline = self.remove(object.kind, &object.namespace, &object.name);
         let pipeline = PipelineName::new(&object.namespace, object.pipeline().unwrap_or_default());
+
         let object = Arc::new(object);
         self.pipelines.entry(pipeline.clone()).or_default().insert(object.clone());
-        self.filed.insert(key, (pipeline.name.clone(), object));
-        changed.push(pipeline);
-        changed.dedup();
-        changed
+        self.filed.insert(key, FiledObject { object, pipeline: pipeline.name.clone() });
+
+        match old_pipeline {
+            Some(old_pipeline) if old_pipeline != pipeline => vec![old_pipeline, pipeline],
+            _ => vec![pipeline],
+        }
     }
 
     /// Returns the pipeline that had the object.
     pub fn remove(&mut self, kind: Kind, namespace: &str, name: &str) -> Option<PipelineName> {
-        let (pipeline, object) = self.filed.remove(&(kind, namespace.into(), name.into()))?;
-        let pipeline = PipelineName::new(namespace, pipeline);
+        let filed = self.filed.remove(&ObjectKey::new(kind, namespace, name))?;
+        let pipeline = PipelineName::new(namespace, filed.pipeline);
+
         let objects = self.pipelines.get_mut(&pipeline)?;
-        objects.fingerprints.entry(kind).or_default().toggle(&object);
-        objects.by_age.remove(&ByAge(object));
+        objects.remove(filed.object);
         if objects.by_age.is_empty() {
             self.pipelines.remove(&pipeline);
         }
@@ -57,18 +81,21 @@ impl Catalog {
     /// Makes `objects` the only ones of their kind, and returns the pipelines whose objects changed.
     pub fn replace(&mut self, kind: Kind, objects: Vec<Object>) -> BTreeSet<PipelineName> {
         let listed: BTreeSet<_> = objects.iter().map(|object| (&object.namespace, &object.name)).collect();
-        let gone = |(of, namespace, name): &&(Kind, String, String)| {
-            *of == kind && !listed.contains(&(namespace, name))
-        };
-        let gone: Vec<_> = self.filed.keys().filter(gone).cloned().collect();
-        let mut changed: BTreeSet<_> =
-            gone.iter().filter_map(|(_, namespace, name)| self.remove(kind, namespace, name)).collect();
-        changed.extend(objects.into_iter().flat_map(|object| self.apply(object)));
+        let is_gone = |key: &&ObjectKey| key.kind == kind && !listed.contains(&(&key.namespace, &key.name));
+        let gone: Vec<ObjectKey> = self.filed.keys().filter(is_gone).cloned().collect();
+
+        let mut changed = BTreeSet::new();
+        for key in gone {
+            changed.extend(self.remove(kind, &key.namespace, &key.name));
+        }
+        for object in objects {
+            changed.extend(self.apply(object));
+        }
         changed
     }
 
     pub fn get(&self, kind: Kind, namespace: &str, name: &str) -> Option<&Arc<Object>> {
-        self.filed.get(&(kind, namespace.into(), name.into())).map(|(_, object)| object)
+        self.filed.get(&ObjectKey::new(kind, namespace, name)).map(|filed| &filed.object)
     }
 
     pub fn objects(&self, pipeline: &PipelineName) -> &Objects {
@@ -95,9 +122,14 @@ impl Objects {
         self.fingerprints.entry(object.kind).or_default().toggle(&object);
         self.by_age.insert(ByAge(object));
     }
+
+    fn remove(&mut self, object: Arc<Object>) {
+        self.fingerprints.entry(object.kind).or_default().toggle(&object);
+        self.by_age.remove(&ByAge(object));
+    }
 }
 
-/// The order of seniority, which is the same on every node. Versions of one object are equal in it.
+/// Orders objects oldest first, the same way on every node. Versions of one object compare equal.
 pub(crate) fn by_age(a: &Arc<Object>, b: &Arc<Object>) -> Ordering {
     if Arc::ptr_eq(a, b) {
         return Ordering::Equal;

@@ -24,7 +24,7 @@ pub struct Pod {
     pub labels: Labels,
     /// Absent while its namespace is unknown, and then no `namespaceSelector` selects it.
     pub namespace_labels: Option<Arc<Labels>>,
-    /// One of p4k's own, which no port selects.
+    /// Whether it is one of p4k's own pods, which no port selects.
     pub is_p4k: bool,
     /// The older pod has the lower number.
     pub created: i64,
@@ -36,7 +36,7 @@ pub struct Pod {
     pub attachments: Vec<Attachment>,
     /// The names of its interfaces that are known not to be veths to this node.
     pub other_interfaces: BTreeSet<String>,
-    /// It asks for further networks, whose interfaces come after the primary one.
+    /// Whether it asks for further networks, whose interfaces come after the primary one.
     pub has_more_networks: bool,
 }
 
@@ -46,7 +46,7 @@ pub struct Attachment {
     pub host_interface: String,
     pub pod_interface: String,
     pub mac: [u8; 6],
-    /// Known before the pod's status has them.
+    /// The interface's addresses, which are known before the pod's status has them.
     pub ips: Vec<IpAddr>,
 }
 
@@ -55,6 +55,7 @@ impl Node {
         let addresses = node.status.iter().flat_map(|status| status.addresses.iter().flatten());
         let of_type = |kind| addresses.clone().filter(move |address| address.type_ == kind);
         let ips = of_type("InternalIP").chain(of_type("ExternalIP"));
+
         Self {
             name: node.metadata.name.clone().unwrap_or_default(),
             labels: node.metadata.labels.clone().unwrap_or_default(),
@@ -72,12 +73,16 @@ impl Pod {
     /// `None` for a host-network pod, whose address is the node's, and for a finished one, whose address may
     /// already be another's.
     pub fn from_api(pod: &api::Pod) -> Option<Self> {
-        let (metadata, status) = (&pod.metadata, pod.status.as_ref());
-        let finished =
-            matches!(status.and_then(|status| status.phase.as_deref()), Some("Succeeded" | "Failed"));
-        if finished || pod.spec.as_ref().and_then(|spec| spec.host_network) == Some(true) {
+        let metadata = &pod.metadata;
+        let status = pod.status.as_ref();
+
+        let phase = status.and_then(|status| status.phase.as_deref());
+        let is_finished = matches!(phase, Some("Succeeded" | "Failed"));
+        let is_host_network = pod.spec.as_ref().and_then(|spec| spec.host_network) == Some(true);
+        if is_finished || is_host_network {
             return None;
         }
+
         let ips = status.into_iter().flat_map(|status| status.pod_ips.iter().flatten());
         let mut conditions = status.into_iter().flat_map(|status| status.conditions.iter().flatten());
 
@@ -98,18 +103,19 @@ impl Pod {
         })
     }
 
-    /// Where pods compete, for a port's id or for a key, the least wins.
-    pub(crate) fn seniority(&self) -> impl Ord {
+    /// Where pods compete for a port's id or for a key, the lowest wins: the oldest that is not terminating.
+    pub(crate) fn precedence(&self) -> impl Ord {
         (self.terminating, self.created, &self.name, &self.namespace)
     }
 
-    /// Its name as a pipeline with this spec reports it.
+    /// Its name as a pipeline with this spec reports it. A platform pipeline adds the namespace.
     pub fn name_in(&self, spec: &P4PipelineSpec) -> String {
         if spec.is_platform() { format!("{}/{}", self.namespace, self.name) } else { self.name.clone() }
     }
 }
 
-/// Multus and its kin each have an annotation of their own, such as `k8s.v1.cni.cncf.io/networks`.
+/// This is a guess, since Multus and plugins like it each have their own annotation, such as
+/// `k8s.v1.cni.cncf.io/networks`.
 fn has_more_networks(pod: &api::Pod) -> bool {
     let mut annotations = pod.metadata.annotations.iter().flat_map(|all| all.keys());
     let claims_devices = pod.spec.as_ref().is_some_and(|spec| spec.resource_claims.is_some());

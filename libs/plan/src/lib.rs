@@ -5,28 +5,77 @@
 //! 2. [`Ports::bind`] gives its ports their numbers and interfaces on one node.
 //! 3. A [`Catalog`] files every other resource under its pipeline.
 //! 4. A [`Planner`] resolves those against a program, into a [`Plan`].
+//!
+//! Here two objects ask for the same multicast group, and the older one gets it:
+//!
+//! ```
+//! use p4k_artifact::{Interface, MulticastId, PortId};
+//! use p4k_crds::{Kind, Object};
+//! use p4k_plan::{Catalog, HostAccess, PipelineName, PlanContext, Planner, PortNumbers, Ports, Reason};
+//! use serde_json::{Value, json};
+//!
+//! let object = |kind, name: &str, created, spec: Value| Object {
+//!     kind,
+//!     namespace: "team".into(),
+//!     name: name.into(),
+//!     uid: name.into(),
+//!     generation: 1,
+//!     created,
+//!     spec: (&spec).into(),
+//! };
+//!
+//! let name = PipelineName::new("team", "switch");
+//! let spec = json!({"source": {"inline": ""}, "ports": [{"name": "up", "id": 7, "hostInterface": "eth0"}]});
+//! let spec = p4k_plan::check_pipeline(&object(Kind::P4Pipeline, "switch", 0, spec), HostAccess::Granted)?;
+//! let ports = Ports::bind(&name, &spec, [], &PortNumbers::default());
+//!
+//! let group = |port| json!({"pipeline": "switch", "id": 1, "replicas": [{"port": port}]});
+//! let mut catalog = Catalog::default();
+//! catalog.apply(object(Kind::MulticastGroup, "old", 1, group("$(port.up)")));
+//! catalog.apply(object(Kind::MulticastGroup, "new", 2, group("9")));
+//!
+//! let context = PlanContext { node: None, ports: &ports, pods: &[] };
+//! let plan = Planner::new(Interface::default()).plan(catalog.objects(&name), context);
+//!
+//! assert_eq!(plan.state.multicast_groups[&MulticastId(1)][0].port, PortId(7));
+//! let (loser, problem) = &plan.problems[0];
+//! assert_eq!(loser.name, "new");
+//! assert_eq!(problem.reason, Reason::Conflict);
+//! # Ok::<(), p4k_plan::Problem>(())
+//! ```
 
 mod catalog;
-mod choice;
+mod context;
 mod facts;
+mod host_access;
 mod merge;
 mod namespaces;
 mod pipeline;
+mod plan;
 mod planner;
 mod ports;
 mod problem;
 mod resolve;
-mod site;
 mod sources;
 mod spec;
+mod versions;
 
 pub use catalog::{Catalog, Objects};
+pub use context::PlanContext;
 pub use facts::{Attachment, Node, Pod};
-pub use namespaces::{Reach, namespace_labels};
+pub use host_access::HostAccess;
+pub use namespaces::{NamespaceSet, namespace_labels};
 pub use p4k_artifact::PipelineName;
-pub use pipeline::{HostAccess, check_pipeline, exported_counters, max_series, max_unavailable, priority};
-pub use planner::{Misfit, Plan, Planner};
+pub use pipeline::{check_pipeline, exported_counters, max_series, max_unavailable, priority};
+pub use plan::{EntriesDoNotFit, Plan};
+pub use planner::Planner;
 pub use ports::{Binding, Endpoint, PortNumbers, Ports, check_links, port_selects, selects};
 pub use problem::{Problem, Reason};
-pub use site::Site;
 pub use sources::{Files, Sources};
+
+#[deprecated(note = "renamed to `PlanContext`")]
+pub type Site<'a> = PlanContext<'a>;
+#[deprecated(note = "renamed to `EntriesDoNotFit`")]
+pub type Misfit = EntriesDoNotFit;
+#[deprecated(note = "renamed to `NamespaceSet`")]
+pub type Reach = NamespaceSet;

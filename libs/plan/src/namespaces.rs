@@ -7,31 +7,37 @@ use p4k_crds::{LabelOperator, LabelSelector, Labels};
 
 use crate::Pod;
 
-/// The one label that nobody can change.
+/// The only label of a namespace that nobody can change.
 const NAME_LABEL: &str = "kubernetes.io/metadata.name";
 
-/// The namespaces that a selector could ever select, however they are labelled.
+/// A set of namespaces by name, which may include those that do not exist yet.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Reach {
+pub enum NamespaceSet {
     Only(BTreeSet<String>),
     AllExcept(BTreeSet<String>),
 }
 
-/// Kubernetes 1.20 does not set the name's label, and lets anyone set it to anything.
+/// A namespace's labels, with a true `kubernetes.io/metadata.name`. Kubernetes 1.20 does not set that label, and
+/// lets anyone set it to anything.
 pub fn namespace_labels(namespace: &api::Namespace) -> Labels {
     let mut labels = namespace.metadata.labels.clone().unwrap_or_default();
     labels.insert(NAME_LABEL.into(), namespace.metadata.name.clone().unwrap_or_default());
     labels
 }
 
-/// Whether `pod` is in a namespace that `selector` selects, or without one, in `home`.
-pub(crate) fn is_within(home: &str, selector: Option<&LabelSelector>, pod: &Pod) -> bool {
-    let Some(selector) = selector else { return pod.namespace == home };
+/// Whether `pod` is in a namespace that `selector` selects, or without one, in `own_namespace`.
+pub(crate) fn is_in_selected_namespace(
+    own_namespace: &str,
+    selector: Option<&LabelSelector>,
+    pod: &Pod,
+) -> bool {
+    let Some(selector) = selector else { return pod.namespace == own_namespace };
 
     !pod.is_p4k && pod.namespace_labels.as_ref().is_some_and(|labels| selector.matches(labels))
 }
 
-impl Reach {
+impl NamespaceSet {
+    /// The namespaces that `selector` could ever select, however they are labelled.
     pub fn of(selector: &LabelSelector) -> Self {
         let terms = selector.match_expressions.iter().filter(|term| term.key == NAME_LABEL);
         let names = |operator| terms.clone().filter(move |term| term.operator == operator);
@@ -63,7 +69,7 @@ impl Reach {
     }
 }
 
-impl Default for Reach {
+impl Default for NamespaceSet {
     fn default() -> Self {
         Self::Only(BTreeSet::new())
     }

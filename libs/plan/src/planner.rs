@@ -1,49 +1,31 @@
 //! Plans one pipeline for one program, again and again, resolving only what has changed.
+//!
+//! A plan takes two steps. `resolve` turns each object by itself into entries or settings, and `merge` joins
+//! those, oldest object first. An edit that fails either step leaves the object's earlier version in effect.
 
-use std::collections::{BTreeMap, HashMap};
-use std::fmt;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use p4k_artifact::Interface;
-use p4k_artifact::state::PipelineState;
-use p4k_crds::{Fingerprint, Kind, Object, ObjectProblem, PipelineReport};
+use p4k_crds::{Fingerprint, Kind, Object};
 
 use crate::catalog::by_age;
-use crate::choice::{Choice, Effect};
+use crate::context::QueryCache;
 use crate::merge::{self, TableCache};
-use crate::resolve::{Budget, Resolution};
-use crate::site::Oracle;
-use crate::{HostAccess, Objects, Problem, Site};
-
-/// Keeps a node's report well below the size that the API server accepts.
-const MAX_REPORTED_PROBLEMS: usize = 100;
-const MAX_REPORTED_CHARS: usize = 1000;
+use crate::resolve::{ExpansionBudget, Resolution};
+use crate::versions::{Applied, ObjectVersions};
+use crate::{EntriesDoNotFit, HostAccess, Objects, Plan, PlanContext};
 
 /// Remembers the version of each object that is in effect, and keeps it there while a later one is refused.
 #[derive(Debug)]
 pub struct Planner {
     interface: Interface,
     host_access: HostAccess,
-    /// Oldest first.
-    choices: Vec<Choice>,
+    /// The objects of the last plan, oldest first.
+    objects: Vec<ObjectVersions>,
+    /// The versions that were in effect before a restart, by UID.
     remembered: HashMap<String, Arc<Object>>,
     tables: TableCache,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Plan {
-    pub state: PipelineState,
-    /// The objects whose latest version is not wholly in `state`, oldest first.
-    pub problems: Vec<(Arc<Object>, Problem)>,
-    fingerprints: BTreeMap<Kind, Fingerprint>,
-}
-
-/// Objects that are in effect would lose some of it under a new program.
-#[derive(Clone, Debug)]
-pub struct Misfit {
-    object: Arc<Object>,
-    problem: Problem,
-    others: usize,
 }
 
 impl Planner {
@@ -51,7 +33,7 @@ impl Planner {
         Self {
             interface,
             host_access: HostAccess::Denied,
-            choices: Vec::new(),
+            objects: Vec::new(),
             remembered: HashMap::new(),
             tables: TableCache::default(),
         }
@@ -66,17 +48,14 @@ impl Planner {
         &self.interface
     }
 
-    /// The versions that are in effect. Store them, and `remember` them after a restart.
+    /// The versions that are in effect. Store them, and [`remember`](Self::remember) them after a restart.
     pub fn accepted(&self) -> impl Iterator<Item = &Arc<Object>> {
-        self.choices.iter().filter_map(Choice::accepted)
+        self.objects.iter().filter_map(ObjectVersions::chosen_object)
     }
 
     /// Whether pods outside the pipeline's namespace may change what is in effect.
     pub fn selects_namespaces(&self) -> bool {
-        let mut versions =
-            self.choices.iter().flat_map(|choice| choice.earlier.iter().chain([&choice.latest]));
-
-        versions.any(|version| version.selects_namespaces())
+        self.objects.iter().flat_map(ObjectVersions::all).any(|version| version.selects_namespaces())
     }
 
     /// Tells the next `plan` that this version is in effect.
@@ -85,120 +64,117 @@ impl Planner {
     }
 
     /// Plans for the program that runs.
-    pub fn plan(&mut self, objects: &Objects, site: Site) -> Plan {
-        self.plan_from(None, objects, site)
+    pub fn plan(&mut self, objects: &Objects, context: PlanContext) -> Plan {
+        self.plan_from(None, objects, context)
     }
 
     /// Plans for a program that is to replace that of `running`, which has just planned the same `objects`.
-    /// With a [`Misfit`] the old program must stay. Once the new one runs, go on with `plan` on this planner.
-    pub fn plan_after(&mut self, running: &Self, objects: &Objects, site: Site) -> (Plan, Option<Misfit>) {
-        let plan = self.plan_from(Some(running), objects, site);
-        let mut before = Walk(&running.choices);
-        let mut losers = self.choices.iter().filter_map(|choice| {
-            let object = &choice.latest.object;
-            let had = before.seek(object).map_or(Effect::None, Choice::effect);
-            Some((object, choice.problem.as_deref().filter(|_| choice.effect() < had)?))
+    ///
+    /// If this returns an [`EntriesDoNotFit`], the old program must stay. Once the new one runs, go on with
+    /// `plan` on this planner.
+    pub fn plan_after(
+        &mut self,
+        running: &Self,
+        objects: &Objects,
+        context: PlanContext,
+    ) -> (Plan, Option<EntriesDoNotFit>) {
+        let plan = self.plan_from(Some(running), objects, context);
+
+        let mut before = Cursor(&running.objects);
+        let mut losers = self.objects.iter().filter_map(|versions| {
+            let object = &versions.latest.object;
+            let applied_before = before.seek(object).map_or(Applied::Nothing, ObjectVersions::applied);
+            let problem = versions.problem.as_deref()?;
+            (versions.applied() < applied_before).then_some((object, problem))
         });
-        let misfit = losers.next().map(|(object, problem)| Misfit {
+        let unfit = losers.next().map(|(object, problem)| EntriesDoNotFit {
             object: object.clone(),
             problem: problem.clone(),
             others: losers.count(),
         });
-        (plan, misfit)
+
+        (plan, unfit)
     }
 
-    fn plan_from(&mut self, running: Option<&Self>, objects: &Objects, site: Site) -> Plan {
-        let (before, remembered) = (std::mem::take(&mut self.choices), std::mem::take(&mut self.remembered));
-        let (mut cached, mut in_effect) =
-            (Walk(&before), Walk(running.map_or(&before, |running| &running.choices)));
-        let mut oracle = Oracle::new(site, self.host_access);
-        // Each kind of version has its own, so that an edit needs no room beside what it replaces.
-        let [mut for_latest, mut for_earlier] = [Budget::of(&self.interface); 2];
-        let choose = |object: &Arc<Object>| {
-            let cached = cached.seek(object);
-            let mut resolve = |object: &Arc<Object>, budget: &mut Budget| {
-                let mut versions = cached
-                    .into_iter()
-                    .flat_map(|choice| [Some(&choice.latest), choice.earlier.as_ref()])
-                    .flatten();
-                let current =
-                    versions.find(|version| version.is_current(object, &mut oracle, *budget)).cloned();
-                let resolution = current.unwrap_or_else(|| {
-                    Arc::new(Resolution::new(object.clone(), &self.interface, &mut oracle, *budget))
-                });
-                *budget = resolution.charge(*budget);
-                resolution
-            };
-            let accepted =
-                in_effect.seek(object).and_then(Choice::accepted).or_else(|| remembered.get(&object.uid));
-            let earlier = accepted
-                .filter(|accepted| *accepted != object)
-                .map(|accepted| resolve(accepted, &mut for_earlier));
-            Choice::new(resolve(object, &mut for_latest), earlier, accepted != Some(object))
-        };
-        self.choices = objects.iter().map(choose).collect();
-        let state = merge::merge(&self.interface, &mut self.choices, &mut self.tables, site.node.is_some());
-        let problems = self
-            .choices
+    /// `running` is the planner whose versions are in effect, if that is not this one.
+    fn plan_from(&mut self, running: Option<&Self>, objects: &Objects, context: PlanContext) -> Plan {
+        self.objects = self.resolve_all(running.unwrap_or(self), objects, context);
+        self.remembered = HashMap::new();
+
+        let state =
+            merge::merge(&self.interface, &mut self.objects, &mut self.tables, context.node.is_some());
+
+        let problems = self.objects.iter().filter_map(|versions| {
+            let problem = versions.problem.as_deref()?;
+            Some((versions.latest.object.clone(), problem.clone()))
+        });
+        let fingerprints = Kind::ALL
             .iter()
-            .filter_map(|choice| Some((choice.latest.object.clone(), *choice.problem.clone()?)));
-        let fingerprints = Kind::ALL.iter().map(|kind| (*kind, objects.fingerprint(*kind)));
-        Plan {
-            state,
-            problems: problems.collect(),
-            fingerprints: fingerprints.filter(|(_, print)| *print != Fingerprint::default()).collect(),
+            .map(|&kind| (kind, objects.fingerprint(kind)))
+            .filter(|(_, fingerprint)| *fingerprint != Fingerprint::default());
+
+        Plan { state, problems: problems.collect(), fingerprints: fingerprints.collect() }
+    }
+
+    /// Resolves the latest version of each object, and the one that `running` has in effect if that is another.
+    fn resolve_all(&self, running: &Self, objects: &Objects, context: PlanContext) -> Vec<ObjectVersions> {
+        let mut last_plan = Cursor(&self.objects);
+        let mut running_plan = Cursor(&running.objects);
+        let mut queries = QueryCache::new(context, self.host_access);
+
+        // With one budget for both, an edit would need room beside the version that it replaces.
+        let mut latest_budget = ExpansionBudget::of(&self.interface);
+        let mut earlier_budget = latest_budget;
+
+        let mut resolved = Vec::with_capacity(objects.iter().len());
+        for object in objects.iter() {
+            let cached = last_plan.seek(object);
+            let in_effect = running_plan
+                .seek(object)
+                .and_then(ObjectVersions::chosen_object)
+                .or_else(|| self.remembered.get(&object.uid));
+            let is_change = in_effect != Some(object);
+
+            let earlier = in_effect
+                .filter(|_| is_change)
+                .map(|earlier| self.resolve(earlier, cached, &mut queries, &mut earlier_budget));
+            let latest = self.resolve(object, cached, &mut queries, &mut latest_budget);
+            resolved.push(ObjectVersions::new(latest, earlier, is_change));
         }
+        resolved
+    }
+
+    /// Reuses one of the `cached` resolutions if nothing that it depends on has changed.
+    fn resolve(
+        &self,
+        object: &Arc<Object>,
+        cached: Option<&ObjectVersions>,
+        queries: &mut QueryCache,
+        budget: &mut ExpansionBudget,
+    ) -> Arc<Resolution> {
+        let mut cached = cached.into_iter().flat_map(ObjectVersions::all);
+        let resolution = match cached.find(|version| version.is_current(object, queries, *budget)) {
+            Some(current) => current.clone(),
+            None => Arc::new(Resolution::new(object.clone(), &self.interface, queries, *budget)),
+        };
+
+        *budget = resolution.charge(*budget);
+        resolution
     }
 }
 
-/// Looks objects up, oldest first, in choices of the same order.
-struct Walk<'a>(&'a [Choice]);
+/// Finds objects in a list that is sorted by age. It only moves forward, so seek the oldest first.
+struct Cursor<'a>(&'a [ObjectVersions]);
 
-impl<'a> Walk<'a> {
-    fn seek(&mut self, object: &Arc<Object>) -> Option<&'a Choice> {
-        let older = self.0.iter().take_while(|choice| by_age(&choice.latest.object, object).is_lt()).count();
+impl<'a> Cursor<'a> {
+    fn seek(&mut self, object: &Arc<Object>) -> Option<&'a ObjectVersions> {
+        let order = |versions: &ObjectVersions| by_age(&versions.latest.object, object);
+
+        let older = self.0.iter().take_while(|versions| order(versions).is_lt()).count();
         self.0 = &self.0[older..];
-        let found = self.0.first().filter(|choice| by_age(&choice.latest.object, object).is_eq())?;
+
+        let found = self.0.first().filter(|versions| order(versions).is_eq())?;
         self.0 = &self.0[1..];
         Some(found)
-    }
-}
-
-impl Plan {
-    /// The part of a node's report that is about objects. Send it once the kernel holds `state`.
-    pub fn report(&self) -> PipelineReport {
-        let problem = |(object, problem): &(Arc<Object>, Problem)| ObjectProblem {
-            kind: object.kind,
-            name: object.name.clone(),
-            generation: object.generation,
-            reason: problem.reason.to_string(),
-            message: problem.to_string().chars().take(MAX_REPORTED_CHARS).collect(),
-        };
-        PipelineReport {
-            objects: self
-                .fingerprints
-                .iter()
-                .map(|(kind, print)| (kind.to_string(), print.to_string()))
-                .collect(),
-            problems: self.problems.iter().take(MAX_REPORTED_PROBLEMS).map(problem).collect(),
-            more_problems: self.problems.len() > MAX_REPORTED_PROBLEMS,
-            ..PipelineReport::default()
-        }
-    }
-}
-
-impl Misfit {
-    /// The reason of the pipeline's `Stalled` condition.
-    pub const REASON: &str = "EntriesDoNotFit";
-}
-
-impl fmt::Display for Misfit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let others = if self.others == 0 { String::new() } else { format!(" and {} more", self.others) };
-        write!(
-            f,
-            "the previous program keeps running, because the new one does not fit {}{others}: {}",
-            self.object, self.problem
-        )
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+/// What is wrong with one field of an object.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
     pub reason: Reason,
@@ -33,7 +34,7 @@ impl Problem {
         Self::new(Reason::InvalidSpec, field, message)
     }
 
-    /// The same problem, seen from the object that holds `parent`.
+    /// Puts `parent` in front of the field's path: `id` under `spec.ports[0]` is `spec.ports[0].id`.
     pub(crate) fn under(self, parent: impl fmt::Display) -> Self {
         let dot = if self.field.is_empty() { "" } else { "." };
         Self { field: format!("{parent}{dot}{}", self.field), ..self }

@@ -14,9 +14,10 @@ pub type Files = BTreeMap<String, Vec<u8>>;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sources {
     pub files: Files,
+    /// The name in `files` of the file to compile.
     pub main: String,
     pub defines: Vec<(String, String)>,
-    /// Whether to build the XDP programs too. Ports have no say, so that rewiring never recompiles.
+    /// Whether to build the XDP programs too. Only `mode` decides this, so that changing ports never recompiles.
     pub xdp: bool,
 }
 
@@ -38,11 +39,13 @@ impl Sources {
                 return Err(Problem::new(Reason::SourceNotFound, "spec.source.configMap.name", message));
             }
         };
+
         let defines = source.defines.0.iter().map(|(name, value)| (name.clone(), value.0.trim_end().into()));
         Ok(Self { files, main, defines: defines.collect(), xdp: spec.mode != Mode::Tc })
     }
 }
 
+/// The key that the spec names, else the only one that ends in `.p4`, else `main.p4`.
 fn main_file(source: &ConfigMapSource, files: &Files) -> Result<String, Problem> {
     let programs: Vec<&String> = files.keys().filter(|key| key.ends_with(".p4")).collect();
     let main = match (&source.main, programs.as_slice()) {
@@ -52,6 +55,7 @@ fn main_file(source: &ConfigMapSource, files: &Files) -> Result<String, Problem>
     if files.contains_key(main) {
         return Ok(main.into());
     }
+
     let unknown = NameError::unknown("key", main, files.keys().map(String::as_str));
     let message = format!("in ConfigMap {}, {unknown}", source.name);
     Err(Problem::new(Reason::SourceNotFound, "spec.source.configMap.main", message))

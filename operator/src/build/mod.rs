@@ -18,12 +18,11 @@ use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 
 use self::child::Reply;
-pub use self::sandbox::Limits;
-use self::slots::Slots;
-use self::store::Store;
-use crate::index::{BuildRequest, Input, Program, Verdict};
+use self::slots::JobSlots;
+use self::store::ArtifactStore;
+use crate::index::{BuildRequest, Input, Program, Readiness};
 use crate::metrics::Metrics;
-use crate::settings::Settings;
+use crate::settings::{CompileLimits, Settings};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
@@ -35,11 +34,12 @@ pub struct Builder {
     results: mpsc::UnboundedReceiver<Input>,
 }
 
+/// What every build task needs.
 struct Shared {
     client: Client,
-    store: Store,
-    slots: Slots,
-    limits: Limits,
+    store: ArtifactStore,
+    slots: JobSlots,
+    limits: CompileLimits,
     metrics: Metrics,
     results: mpsc::UnboundedSender<Input>,
 }
@@ -48,19 +48,21 @@ impl Builder {
     pub fn new(client: Client, settings: &Settings, metrics: Metrics) -> Self {
         let (sender, results) = mpsc::unbounded_channel();
         let shared = Shared {
-            store: Store::new(&client, &settings.namespace),
+            store: ArtifactStore::new(&client, &settings.namespace),
             client,
-            slots: Slots::new(settings.compile_jobs.into()),
+            slots: JobSlots::new(settings.compile_jobs.into()),
             limits: settings.limits,
             metrics,
             results: sender,
         };
+
         Self { shared: Arc::new(shared), tasks: JoinSet::new(), builds: HashMap::new(), results }
     }
 
-    /// The next result. Cancelling it loses nothing.
+    /// The next result. It is cancel-safe.
     pub async fn next(&mut self) -> Input {
         while self.tasks.try_join_next().is_some() {}
+
         match self.results.recv().await {
             Some(result) => result,
             None => std::future::pending().await,
@@ -68,44 +70,16 @@ impl Builder {
     }
 
     pub fn build(&mut self, request: BuildRequest) {
-        let (shared, pipeline) = (self.shared.clone(), request.pipeline.clone());
+        let pipeline = request.pipeline.clone();
         self.cancel(&pipeline);
-        let task = self.tasks.spawn(async move {
-            let report = |outcome| {
-                drop(shared.results.send(Input::Built(request.pipeline.clone(), request.ticket, outcome)))
-            };
-            loop {
-                match shared.build(&request).await {
-                    Ok(outcome) => return report(outcome),
-                    Err(error) => {
-                        tracing::warn!(pipeline = %request.pipeline, "cannot build; retrying: {error:#}");
-                        report(Err(Verdict::reconciling("Retrying", format!("{error:#}"))));
-                    }
-                }
-                tokio::time::sleep(RETRY_PAUSE).await;
-            }
-        });
+
+        let task = self.tasks.spawn(self.shared.clone().build_with_retries(request));
         self.builds.insert(pipeline, task);
     }
 
     /// Reads back an artifact that an earlier leader published.
     pub fn load(&mut self, pipeline: PipelineName, artifact: ArtifactRef) {
-        let shared = self.shared.clone();
-        self.tasks.spawn(async move {
-            loop {
-                match shared.store.load(&artifact).await {
-                    Ok(interface) => {
-                        return drop(shared.results.send(Input::Loaded(
-                            pipeline,
-                            artifact.digest,
-                            interface,
-                        )));
-                    }
-                    Err(error) => tracing::warn!(%pipeline, %error, "cannot read an artifact; retrying"),
-                }
-                tokio::time::sleep(RETRY_PAUSE).await;
-            }
-        });
+        self.tasks.spawn(self.shared.clone().load_with_retries(pipeline, artifact));
     }
 
     pub fn cancel(&mut self, pipeline: &PipelineName) {
@@ -116,25 +90,56 @@ impl Builder {
 }
 
 impl Shared {
-    /// The outer error is no fault of the program's, and may pass.
-    async fn build(&self, request: &BuildRequest) -> anyhow::Result<Result<Program, Verdict>> {
-        let sources = match Sources::of(&request.spec, self.config_map(request).await?) {
+    async fn build_with_retries(self: Arc<Self>, request: BuildRequest) {
+        let report = |outcome| self.report(Input::Built(request.pipeline.clone(), request.id, outcome));
+
+        loop {
+            match self.build(&request).await {
+                Ok(outcome) => return report(outcome),
+                Err(error) => {
+                    tracing::warn!(pipeline = %request.pipeline, "cannot build; retrying: {error:#}");
+                    report(Err(Readiness::reconciling("Retrying", format!("{error:#}"))));
+                }
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    async fn load_with_retries(self: Arc<Self>, pipeline: PipelineName, artifact: ArtifactRef) {
+        loop {
+            match self.store.load(&artifact).await {
+                Ok(interface) => return self.report(Input::Loaded(pipeline, artifact.digest, interface)),
+                Err(error) => tracing::warn!(%pipeline, %error, "cannot read an artifact; retrying"),
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    fn report(&self, result: Input) {
+        // The receiver is gone only when this replica has stopped leading.
+        self.results.send(result).ok();
+    }
+
+    /// The inner error is the program's fault. The outer one is not, so it is worth a retry.
+    async fn build(&self, request: &BuildRequest) -> anyhow::Result<Result<Program, Readiness>> {
+        let sources = match Sources::of(&request.spec, self.read_config_map(request).await?) {
             Ok(sources) => serde_json::to_vec(&sources)?,
-            Err(problem) => return Ok(Err(Verdict::from(&problem))),
+            Err(problem) => return Ok(Err(Readiness::from(&problem))),
         };
-        // Another release's artifact is not reused, so an upgrade compiles each pipeline again.
-        let compiler = format!("{} {}", env!("CARGO_PKG_VERSION"), p4k_artifact::FORMAT_VERSION);
-        let input = hex::encode(Sha256::new().chain_update(compiler).chain_update(&sources).finalize());
+
+        let input = input_digest(&sources);
         if let Some(artifact) = request.published.iter().find(|artifact| artifact.input == input)
             && let Some(interface) = self.store.load(artifact).await?
         {
             return Ok(Ok(Program { artifact: artifact.clone(), interface, warnings: String::new() }));
         }
+
         let slot = self.slots.acquire(&request.pipeline.namespace).await?;
         let started = Instant::now();
         let (reply, bytes) = sandbox::compile(&sources, self.limits).await?;
         drop(slot);
         self.metrics.compile_seconds.observe(started.elapsed().as_secs_f64());
+
         let count = |result| self.metrics.compiles.get_or_create(&[("result", result)]).inc();
         match reply {
             Reply::Built { interface, map_bytes, warnings } => {
@@ -144,7 +149,7 @@ impl Shared {
             }
             Reply::Refused(message) => {
                 count("refused");
-                Ok(Err(Verdict::stalled("CompileFailed", message)))
+                Ok(Err(Readiness::stalled("CompileFailed", message)))
             }
             Reply::Unable(message) => {
                 count("error");
@@ -153,12 +158,21 @@ impl Shared {
         }
     }
 
-    async fn config_map(&self, request: &BuildRequest) -> kube::Result<Option<Files>> {
+    /// Returns `None` if the spec names no ConfigMap, or one that does not exist.
+    async fn read_config_map(&self, request: &BuildRequest) -> kube::Result<Option<Files>> {
         let Some(source) = &request.spec.source.config_map else { return Ok(None) };
+
         let maps = Api::<ConfigMap>::namespaced(self.client.clone(), &request.pipeline.namespace);
-        Ok(maps.get_opt(&source.name).await?.map(|map| {
-            let text = map.data.into_iter().flatten().map(|(key, text)| (key, text.into_bytes()));
-            text.chain(map.binary_data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0))).collect()
-        }))
+        let Some(map) = maps.get_opt(&source.name).await? else { return Ok(None) };
+
+        let text = map.data.into_iter().flatten().map(|(key, text)| (key, text.into_bytes()));
+        let binary = map.binary_data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0));
+        Ok(Some(text.chain(binary).collect()))
     }
+}
+
+/// The compiler's version is part of the digest, so that an upgrade compiles each pipeline again.
+fn input_digest(sources: &[u8]) -> String {
+    let compiler = format!("{} {}", env!("CARGO_PKG_VERSION"), p4k_artifact::FORMAT_VERSION);
+    hex::encode(Sha256::new().chain_update(compiler).chain_update(sources).finalize())
 }

@@ -1,6 +1,7 @@
 //! The operator's side of a compilation: a process group that is bounded in time and memory.
 
 use std::env;
+use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -9,46 +10,23 @@ use nix::sys::signal::{Signal, killpg};
 use nix::sys::wait::waitpid;
 use nix::unistd::Pid;
 use tokio::io::AsyncWriteExt;
-use tokio::process::Command;
+use tokio::process::{Child, Command};
 
 use super::child::Reply;
+use crate::settings::CompileLimits;
 
-#[derive(Clone, Copy, Debug, clap::Args)]
-pub struct Limits {
-    /// How long one program may take to compile.
-    #[arg(long, env = "P4K_COMPILE_TIMEOUT_SECONDS", default_value_t = 120)]
-    pub compile_timeout_seconds: u64,
-    /// How much memory the compiler, and clang after it, may each allocate.
-    #[arg(long, env = "P4K_COMPILE_MEMORY_BYTES", default_value_t = 1 << 30)]
-    pub compile_memory_bytes: u64,
-}
+/// The compiler reads tenants' programs, so it gets no more of the operator's environment than it needs.
+const INHERITED_VARIABLES: [&str; 3] = ["PATH", "LD_LIBRARY_PATH", "P4K_CLANG"];
 
 /// Returns the child's reply and the artifact's bytes. Dropping the future ends the compilation.
-pub async fn compile(sources: &[u8], limits: Limits) -> anyhow::Result<(Reply, Vec<u8>)> {
-    let Limits { compile_timeout_seconds: seconds, compile_memory_bytes: bytes } = limits;
+pub async fn compile(sources: &[u8], limits: CompileLimits) -> anyhow::Result<(Reply, Vec<u8>)> {
     let folder = tempfile::Builder::new()
         .prefix("p4k-compile-")
         .tempdir()
         .context("cannot make a temporary folder")?;
-    let mut child = Command::new("/proc/self/exe")
-        .args([
-            "compile",
-            &format!("--compile-timeout-seconds={seconds}"),
-            &format!("--compile-memory-bytes={bytes}"),
-        ])
-        .env_clear()
-        .envs(
-            env::vars_os()
-                .filter(|(name, _)| ["PATH", "LD_LIBRARY_PATH", "P4K_CLANG"].iter().any(|kept| name == kept)),
-        )
-        .env("TMPDIR", folder.path())
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .process_group(0)
-        .spawn()
-        .context("cannot start the compiler")?;
-    let mut group = Group(child.id().map(|id| Pid::from_raw(id as i32)));
+    let mut child = spawn(folder.path(), limits).context("cannot start the compiler")?;
+    let mut guard = ProcessGroupGuard(child.id().map(|id| Pid::from_raw(id as i32)));
+
     let finished = async {
         if let Some(mut input) = child.stdin.take() {
             // If it has died already, its status says more than the broken pipe.
@@ -56,52 +34,76 @@ pub async fn compile(sources: &[u8], limits: Limits) -> anyhow::Result<(Reply, V
         }
         child.wait_with_output().await
     };
+    let seconds = limits.compile_timeout_seconds;
     let Ok(output) = tokio::time::timeout(Duration::from_secs(seconds), finished).await else {
-        return Ok((
-            Reply::Refused(format!("compiling takes more than the limit of {seconds} seconds")),
-            Vec::new(),
-        ));
+        let message = format!("compiling takes more than the limit of {seconds} seconds");
+        return Ok((Reply::Refused(message), Vec::new()));
     };
     let output = output.context("cannot read the compiler's output")?;
-    let errors = String::from_utf8_lossy(&output.stderr);
-    let reply = if output.status.success() {
-        group.0 = None;
-        Reply::read(&output.stdout)?
-    } else {
-        (
-            Reply::Refused(format!(
-                "the compiler failed ({}), which is a bug in p4k: {:.500}",
-                output.status,
-                errors.trim()
-            )),
-            Vec::new(),
-        )
-    };
-    Ok(match reply {
-        (Reply::Refused(message), none) if lacks_memory(&message) => (
-            Reply::Refused(format!("compiling needs more than the limit of {} MiB of memory", bytes >> 20)),
-            none,
-        ),
-        // The limits end a compilation otherwise, so this was the node, as when it runs out of memory.
-        (Reply::Refused(message), none) if message.contains("failed (signal: 9") => (
-            Reply::Unable("something killed the compiler; is the operator's memory limit too low?".into()),
-            none,
-        ),
-        reply => reply,
-    })
+
+    if !output.status.success() {
+        let errors = String::from_utf8_lossy(&output.stderr);
+        let message =
+            format!("the compiler failed ({}), which is a bug in p4k: {:.500}", output.status, errors.trim());
+        return Ok((explain_memory_failure(Reply::Refused(message), limits), Vec::new()));
+    }
+
+    guard.disarm();
+    let (reply, artifact) = Reply::read(&output.stdout)?;
+    Ok((explain_memory_failure(reply, limits), artifact))
 }
 
-/// How the allocators of Rust and of LLVM say so.
-fn lacks_memory(message: &str) -> bool {
+/// Starts this executable again, as `p4k-operator compile`.
+fn spawn(temporary_folder: &Path, limits: CompileLimits) -> std::io::Result<Child> {
+    let inherited = env::vars_os().filter(|(name, _)| INHERITED_VARIABLES.iter().any(|kept| name == kept));
+
+    Command::new("/proc/self/exe")
+        .arg("compile")
+        .arg(format!("--compile-timeout-seconds={}", limits.compile_timeout_seconds))
+        .arg(format!("--compile-memory-bytes={}", limits.compile_memory_bytes))
+        .env_clear()
+        .envs(inherited)
+        .env("TMPDIR", temporary_folder)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .process_group(0)
+        .spawn()
+}
+
+/// Rewords a failure of the compiler or of clang that came from a lack of memory.
+fn explain_memory_failure(reply: Reply, limits: CompileLimits) -> Reply {
+    match reply {
+        Reply::Refused(message) if is_allocation_failure(&message) => {
+            let mebibytes = limits.compile_memory_bytes >> 20;
+            Reply::Refused(format!("compiling needs more than the limit of {mebibytes} MiB of memory"))
+        }
+        // The memory limit makes an allocation fail, so a SIGKILL came from outside, as from the OOM killer.
+        Reply::Refused(message) if message.contains("failed (signal: 9") => {
+            let message = "something killed the compiler; is the operator's memory limit too low?";
+            Reply::Unable(message.into())
+        }
+        reply => reply,
+    }
+}
+
+/// Recognises the messages of Rust's and LLVM's allocators.
+fn is_allocation_failure(message: &str) -> bool {
     ["memory allocation of", "LLVM ERROR: out of memory", "std::bad_alloc"]
         .iter()
         .any(|sign| message.contains(sign))
 }
 
-/// Kills the compiler and the clang that it started.
-struct Group(Option<Pid>);
+/// When dropped, kills the compiler and the clang that it started.
+struct ProcessGroupGuard(Option<Pid>);
 
-impl Drop for Group {
+impl ProcessGroupGuard {
+    fn disarm(&mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for ProcessGroupGuard {
     fn drop(&mut self) {
         if let Some(group) = self.0
             && killpg(group, Signal::SIGKILL).is_ok()

@@ -2,8 +2,8 @@
 
 use p4k_crds::{Coverage, UncoveredPod};
 
-use super::Verdict;
-use super::fleet::Member;
+use super::nodes::NodeView;
+use super::readiness::Readiness;
 
 const REASON: &str = "PodsUncovered";
 const MAX_NAMED_PODS: usize = 3;
@@ -14,23 +14,25 @@ pub struct PodCounts {
     pub covered: i64,
 }
 
-/// Absent if no node reports any: no port selects pods, or the agents are of a version that does not count them.
-pub fn count(members: &[&Member]) -> Option<PodCounts> {
-    let counts = coverages(members).map(|(_, it)| PodCounts { selected: it.selected, covered: it.covered });
-
-    counts.reduce(|sum, node| PodCounts {
-        selected: sum.selected.saturating_add(node.selected),
-        covered: sum.covered.saturating_add(node.covered),
-    })
+/// Returns `None` if no node reports any counts: no port selects pods, or the agents are too old to count them.
+pub fn count(nodes: &[&NodeView]) -> Option<PodCounts> {
+    coverages(nodes)
+        .map(|(_, coverage)| PodCounts { selected: coverage.selected, covered: coverage.covered })
+        .reduce(|sum, node| PodCounts {
+            selected: sum.selected.saturating_add(node.selected),
+            covered: sum.covered.saturating_add(node.covered),
+        })
 }
 
-/// Absent if `members` cover every pod that they select.
-pub fn verdict(members: &[&Member]) -> Option<Verdict> {
-    let PodCounts { selected, covered } = count(members).filter(|pods| pods.covered < pods.selected)?;
+/// Names the first few uncovered pods. Returns `None` if `nodes` cover every pod that they select.
+pub fn uncovered(nodes: &[&NodeView]) -> Option<Readiness> {
+    let PodCounts { selected, covered } = count(nodes).filter(|pods| pods.covered < pods.selected)?;
     let missing = selected.saturating_sub(covered);
 
-    let mut pods: Vec<(&String, &UncoveredPod)> =
-        coverages(members).flat_map(|(node, it)| it.uncovered.iter().map(move |pod| (node, pod))).collect();
+    let mut pods: Vec<(&String, &UncoveredPod)> = Vec::new();
+    for (node, coverage) in coverages(nodes) {
+        pods.extend(coverage.uncovered.iter().map(|pod| (node, pod)));
+    }
     pods.sort_by_key(|(_, pod)| !pod.is_lasting());
     pods.truncate(MAX_NAMED_PODS);
 
@@ -41,12 +43,13 @@ pub fn verdict(members: &[&Member]) -> Option<Verdict> {
     }
 
     let message = parts.join("; ");
-    Some(match pods.iter().any(|(_, pod)| pod.is_lasting()) {
-        true => Verdict::stalled(REASON, message),
-        false => Verdict::reconciling(REASON, message),
-    })
+    if pods.iter().any(|(_, pod)| pod.is_lasting()) {
+        Some(Readiness::stalled(REASON, message))
+    } else {
+        Some(Readiness::reconciling(REASON, message))
+    }
 }
 
-fn coverages<'a>(members: &[&Member<'a>]) -> impl Iterator<Item = (&'a String, &'a Coverage)> {
-    members.iter().filter_map(|member| Some((member.name(), member.report?.coverage.as_ref()?)))
+fn coverages<'a>(nodes: &[&NodeView<'a>]) -> impl Iterator<Item = (&'a String, &'a Coverage)> {
+    nodes.iter().filter_map(|node| Some((node.name(), node.report?.coverage.as_ref()?)))
 }

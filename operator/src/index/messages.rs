@@ -9,18 +9,19 @@ use p4k_crds::{Kind, NodeReport, Object, P4PipelineSpec, PipelineStatus};
 use p4k_plan::{Node, PipelineName};
 use p4k_service::watch::{Change, Watched};
 
-use super::Verdict;
+use super::readiness::Readiness;
 
 pub enum Input {
     Objects(Kind, Change<Watched>),
     Nodes(Change<NodeFacts>),
-    /// By node.
+    /// The agents' reports, by node.
     Reports(Change<(String, NodeReport)>),
     ConfigMaps(Change<ConfigMapVersion>),
     /// By ConfigMap name; `None` for one that is unreadable.
     Releases(Change<(String, Option<Box<Release>>)>),
-    /// The answer to the `Effect::Build` with this ticket. A verdict that is not stalled precedes another answer.
-    Built(PipelineName, u64, Result<Program, Verdict>),
+    /// The answer to the `Effect::Build` with this id. After an error that is `Reconciling`, the build is retried
+    /// and answers again.
+    Built(PipelineName, u64, Result<Program, Readiness>),
     /// The answer to an `Effect::Load` of this digest.
     Loaded(PipelineName, String, Option<Interface>),
 }
@@ -29,17 +30,18 @@ pub enum Input {
 pub enum Effect {
     Write(Write),
     Build(Box<BuildRequest>),
+    /// Reads back the interface of an artifact that an earlier leader published.
     Load(PipelineName, ArtifactRef),
-    /// The pipeline needs no build any more.
-    Forget(PipelineName),
+    CancelBuild(PipelineName),
 }
 
+/// A request to the API server.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Write {
     /// For kinds other than P4Pipeline, only `common` is set.
-    Status(Subject, PipelineStatus),
+    Status(ObjectRef, PipelineStatus),
     Event {
-        subject: Subject,
+        object: ObjectRef,
         warning: bool,
         reason: String,
         message: String,
@@ -53,7 +55,7 @@ pub enum Write {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Subject {
+pub struct ObjectRef {
     pub kind: Kind,
     pub namespace: String,
     pub name: String,
@@ -63,7 +65,8 @@ pub struct Subject {
 #[derive(Debug)]
 pub struct BuildRequest {
     pub pipeline: PipelineName,
-    pub ticket: u64,
+    /// Tells this build's result from that of an earlier one.
+    pub id: u64,
     pub spec: P4PipelineSpec,
     /// Artifacts that may have been compiled from the same sources.
     pub published: Vec<ArtifactRef>,
@@ -77,12 +80,13 @@ pub struct Program {
     pub warnings: String,
 }
 
+/// The parts of a Node that the operator's decisions depend on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeFacts {
     pub node: Node,
     pub ready: bool,
     pub boot_id: String,
-    /// Their keys.
+    /// The keys of its taints.
     pub taints: BTreeSet<String>,
 }
 
@@ -93,7 +97,7 @@ pub struct ConfigMapVersion {
     pub version: String,
 }
 
-impl Subject {
+impl ObjectRef {
     pub fn of(object: &Object) -> Self {
         Self {
             kind: object.kind,

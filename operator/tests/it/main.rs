@@ -20,32 +20,36 @@ fn compile(port: &str, memory_bytes: u64) -> Output {
     let files = [("a.p4".into(), PROGRAM.into())].into();
     let sources =
         Sources { files, main: "a.p4".into(), defines: vec![("PORT".into(), port.into())], xdp: false };
+
     let mut input = tempfile::tempfile().unwrap();
-    input.write_all(&serde_json::to_vec(&sources).unwrap()).and_then(|()| input.rewind()).unwrap();
-    let mut command = Command::new(env!("CARGO_BIN_EXE_p4k-operator"));
-    command
+    input.write_all(&serde_json::to_vec(&sources).unwrap()).unwrap();
+    input.rewind().unwrap();
+
+    Command::new(env!("CARGO_BIN_EXE_p4k-operator"))
         .args(["compile", &format!("--compile-memory-bytes={memory_bytes}")])
         .stdin(input)
         .output()
         .unwrap()
 }
 
+/// The reply's line of JSON, and the artifact's bytes after it.
 fn reply(output: &Output) -> (Value, &[u8]) {
     assert!(output.status.success(), "{output:?}");
-    let (line, rest) =
-        output.stdout.split_at(output.stdout.iter().position(|byte| *byte == b'\n').unwrap() + 1);
-    (serde_json::from_slice(line).unwrap(), rest)
+
+    let newline = output.stdout.iter().position(|byte| *byte == b'\n').unwrap();
+    let (line, artifact) = output.stdout.split_at(newline + 1);
+    (serde_json::from_slice(line).unwrap(), artifact)
 }
 
 #[test]
-fn a_program_gives_an_artifact_or_a_place() {
+fn a_program_gives_an_artifact_or_the_place_of_its_error() {
     let built = compile("1", 1 << 30);
     assert!(Artifact::from_bytes(reply(&built).1).unwrap().object.starts_with(b"\x7fELF"));
     assert!(reply(&compile("true", 1 << 30)).0["Refused"].as_str().unwrap().starts_with("a.p4:5:"));
 }
 
 #[test]
-fn the_memory_limit_binds() {
+fn the_memory_limit_is_enforced() {
     let starved = compile("1", 1 << 20);
     assert!(!starved.stdout.starts_with(br#"{"Built""#), "{starved:?}");
 }

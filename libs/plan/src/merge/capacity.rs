@@ -1,106 +1,141 @@
 //! Refuses, whole, the changes that a table or profile has no room for, so that they displace nothing.
 
 use std::collections::{BTreeMap, HashSet};
+use std::fmt::Display;
 
 use p4k_artifact::state::Target;
 use p4k_artifact::{Interface, ProfileId, TableId};
 
-use crate::choice::Choice;
 use crate::resolve::Content;
+use crate::versions::ObjectVersions;
 use crate::{Problem, Reason};
 
+/// A selector's weights may add up to this much for each member that it can hold, or to the minimum if that is more.
+const WEIGHT_PER_MEMBER: usize = 32;
+const MIN_TOTAL_WEIGHT: usize = 1 << 15;
+
+/// Something of limited size that objects share.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Store {
-    Table(TableId),
-    Profile(ProfileId),
+pub enum Capacity {
+    Entries(TableId),
+    Members(ProfileId),
     /// The weights of all of a selector's groups, since the kernel lists a member as often as its weight.
     Weights(ProfileId),
 }
 
-impl Store {
-    /// How many items resources can put there.
+/// How much of a capacity one version of an object takes.
+struct Demand {
+    capacity: Capacity,
+    amount: usize,
+}
+
+/// An object whose change takes more than its earlier version does.
+struct Growth {
+    object: usize,
+    held: usize,
+    wanted: Demand,
+}
+
+impl Capacity {
+    /// How much objects can take in all.
     pub fn room(self, interface: &Interface) -> usize {
         match self {
-            Self::Table(id) => {
+            Self::Entries(id) => {
                 let table = &interface.tables[id.index()];
                 (table.size as usize).saturating_sub(table.entries.len())
             }
-            Self::Profile(id) => interface.profiles[id.index()].size as usize,
-            Self::Weights(id) => (Self::Profile(id).room(interface) * 32).max(1 << 15),
+            Self::Members(id) => interface.profiles[id.index()].size as usize,
+            Self::Weights(id) => {
+                (Self::Members(id).room(interface) * WEIGHT_PER_MEMBER).max(MIN_TOTAL_WEIGHT)
+            }
         }
     }
 
-    pub fn full(self, interface: &Interface, detail: impl std::fmt::Display) -> Problem {
-        let (field, name, size) = match self {
+    /// The problem of an object that there is no room for.
+    pub fn exceeded(self, interface: &Interface, detail: impl Display) -> Problem {
+        let full = |field, name: &str, size| {
+            let message = format!("{name} is full: its size in the program is {size}, and {detail}");
+            Problem::new(Reason::TableFull, field, message)
+        };
+
+        match self {
+            Self::Entries(id) => {
+                let table = &interface.tables[id.index()];
+                full("spec.entries", &table.name, table.size)
+            }
+            Self::Members(id) => {
+                let profile = &interface.profiles[id.index()];
+                full("spec.members", &profile.name, profile.size)
+            }
             Self::Weights(_) => {
                 let message =
                     format!("a selector's weights add up to at most {}, and {detail}", self.room(interface));
-                return Problem::new(Reason::TableFull, "spec.groups", message);
+                Problem::new(Reason::TableFull, "spec.groups", message)
             }
-            Self::Table(id) => {
-                ("spec.entries", &interface.tables[id.index()].name, interface.tables[id.index()].size)
-            }
-            Self::Profile(id) => {
-                ("spec.members", &interface.profiles[id.index()].name, interface.profiles[id.index()].size)
-            }
-        };
-        Problem::new(
-            Reason::TableFull,
-            field,
-            format!("{name} is full: its size in the program is {size}, and {detail}"),
-        )
+        }
     }
 }
 
-pub fn refuse_overflow(interface: &Interface, choices: &mut [Choice]) {
-    admit(interface, choices, items);
-    admit(interface, choices, weights);
+pub fn refuse_overflow(interface: &Interface, objects: &mut [ObjectVersions]) {
+    admit(interface, objects, item_demand);
+    admit(interface, objects, weight_demand);
 }
 
-fn admit(interface: &Interface, choices: &mut [Choice], demand: fn(&Content) -> Option<(Store, usize)>) {
-    let mut used: BTreeMap<Store, usize> = BTreeMap::new();
+/// First every object keeps what it already holds. Then those that grow share what is left, oldest first.
+fn admit(interface: &Interface, objects: &mut [ObjectVersions], demand_of: fn(&Content) -> Option<Demand>) {
+    let mut used: BTreeMap<Capacity, usize> = BTreeMap::new();
     let mut growing = Vec::new();
-    for (position, choice) in choices.iter().enumerate() {
-        let Some((store, wanted)) = choice.content().and_then(demand) else { continue };
-        let held = match choice.content_if_refused() {
-            Some(earlier) => {
-                earlier.and_then(demand).filter(|(at, _)| *at == store).map_or(0, |(_, held)| held)
-            }
-            None => wanted,
-        };
-        *used.entry(store).or_default() += held.min(wanted);
-        if wanted > held {
-            growing.push((position, store, held, wanted));
-        }
-    }
-    for (position, store, held, wanted) in growing {
-        let used = used.entry(store).or_default();
-        let free = store.room(interface).saturating_sub(*used - held);
-        if wanted <= free {
-            *used += wanted - held;
+
+    for (object, versions) in objects.iter().enumerate() {
+        let Some(wanted) = versions.content().and_then(demand_of) else { continue };
+
+        let held = if versions.can_refuse() {
+            let earlier = versions.earlier_content().and_then(demand_of);
+            earlier.filter(|earlier| earlier.capacity == wanted.capacity).map_or(0, |earlier| earlier.amount)
         } else {
-            let detail = format_args!("this object needs room for {wanted} where there is room for {free}");
-            choices[position].refuse(store.full(interface, detail));
+            wanted.amount
+        };
+
+        *used.entry(wanted.capacity).or_default() += held.min(wanted.amount);
+        if wanted.amount > held {
+            growing.push(Growth { object, held, wanted });
+        }
+    }
+
+    for Growth { object, held, wanted } in growing {
+        let Demand { capacity, amount } = wanted;
+        let used = used.entry(capacity).or_default();
+        let free = capacity.room(interface).saturating_sub(*used - held);
+
+        if amount <= free {
+            *used += amount - held;
+        } else {
+            let detail = format_args!("this object needs room for {amount} where there is room for {free}");
+            objects[object].refuse(capacity.exceeded(interface, detail));
         }
     }
 }
 
-fn weights(content: &Content) -> Option<(Store, usize)> {
+fn weight_demand(content: &Content) -> Option<Demand> {
     let Content::Profile(profile) = content else { return None };
-    Some((
-        Store::Weights(profile.profile),
-        profile.groups.values().flatten().map(|(_, weight)| *weight as usize).sum(),
-    ))
+
+    let amount = profile.groups.values().flatten().map(|member| member.weight as usize).sum();
+    Some(Demand { capacity: Capacity::Weights(profile.profile), amount })
 }
 
-fn items(content: &Content) -> Option<(Store, usize)> {
+fn item_demand(content: &Content) -> Option<Demand> {
     match content {
-        Content::Table(table) => Some((Store::Table(table.table), table.weight)),
+        Content::Table(table) => {
+            Some(Demand { capacity: Capacity::Entries(table.table), amount: table.added_entries })
+        }
         Content::Profile(profile) => {
-            let targets = profile.groups.values().flatten().map(|(target, _)| target);
-            let in_place: HashSet<&Target> =
+            // Each distinct action that a group writes inline becomes a member too.
+            let targets = profile.groups.values().flatten().map(|member| &member.target);
+            let inline: HashSet<&Target> =
                 targets.filter(|target| matches!(target, Target::Action(_))).collect();
-            Some((Store::Profile(profile.profile), profile.members.len() + in_place.len()))
+
+            let amount = profile.members.len() + inline.len();
+            Some(Demand { capacity: Capacity::Members(profile.profile), amount })
         }
         _ => None,
     }

@@ -1,112 +1,132 @@
-//! Joins members, and then the groups that point to them.
+//! Joins the members of each action profile, and then the groups that point to them.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use p4k_artifact::state::{ActionCall, PipelineState, ProfileState, Target, WeightedMember};
 use p4k_artifact::{Interface, MemberId, ProfileId};
+use p4k_crds::Kind;
 
-use super::capacity::Store;
-use super::{Claims, Cuts};
-use crate::choice::Choice;
-use crate::resolve::{Content, MAX_GIVEN_ID, ProfileContent};
+use super::capacity::Capacity;
+use super::owners::{Omission, Owners};
+use crate::resolve::{Content, MAX_GIVEN_ID, ProfileContent, WeightedTarget};
+use crate::versions::ObjectVersions;
 use crate::{Problem, Reason};
 
-/// What one choice, at this position, gives to a profile.
-type Part<'a> = (usize, &'a ProfileContent);
-
-pub fn merge(
-    interface: &Interface,
-    choices: &[Choice],
-    state: &mut PipelineState,
-    check_targets: bool,
-) -> Cuts {
-    let mut by_profile: BTreeMap<ProfileId, Vec<Part>> = BTreeMap::new();
-    for (position, choice) in choices.iter().enumerate() {
-        if let Some(Content::Profile(content)) = choice.content() {
-            by_profile.entry(content.profile).or_default().push((position, content));
-        }
-    }
-    let mut cuts = Cuts::new();
-    for (id, parts) in by_profile {
-        let spare_weight = Store::Weights(id).room(interface);
-        let mut merger = Merger { interface, id, state: state.profiles.entry(id).or_default(), spare_weight };
-        cuts.extend(merger.members(choices, &parts));
-        cuts.extend(
-            merger
-                .groups(choices, &parts)
-                .into_iter()
-                .filter(|(_, problem)| check_targets || problem.reason != Reason::MissingMember),
-        );
-    }
-    cuts
+/// What one object gives to a profile.
+struct Contribution<'a> {
+    object: usize,
+    content: &'a ProfileContent,
 }
 
-struct Merger<'a> {
+/// Without `check_targets`, a group may point to a member that is missing.
+pub fn merge(
+    interface: &Interface,
+    objects: &[ObjectVersions],
+    state: &mut PipelineState,
+    check_targets: bool,
+) -> Vec<Omission> {
+    let mut by_profile: BTreeMap<ProfileId, Vec<Contribution>> = BTreeMap::new();
+    for (object, versions) in objects.iter().enumerate() {
+        if let Some(Content::Profile(content)) = versions.content() {
+            by_profile.entry(content.profile).or_default().push(Contribution { object, content });
+        }
+    }
+
+    let mut omissions = Vec::new();
+    for (id, contributions) in by_profile {
+        let mut merger = ProfileMerger {
+            interface,
+            id,
+            state: state.profiles.entry(id).or_default(),
+            spare_weight: Capacity::Weights(id).room(interface),
+        };
+        omissions.extend(merger.add_members(objects, &contributions));
+        omissions.extend(merger.add_groups(objects, &contributions));
+    }
+
+    if !check_targets {
+        omissions.retain(|omission| omission.problem.reason != Reason::MissingMember);
+    }
+    omissions
+}
+
+struct ProfileMerger<'a> {
     interface: &'a Interface,
     id: ProfileId,
     state: &'a mut ProfileState,
     spare_weight: usize,
 }
 
-impl Merger<'_> {
-    fn members(&mut self, choices: &[Choice], parts: &[Part]) -> Cuts {
-        let mut claims = Claims::new(choices);
-        for &(position, content) in parts {
+impl ProfileMerger<'_> {
+    fn add_members(&mut self, objects: &[ObjectVersions], contributions: &[Contribution]) -> Vec<Omission> {
+        let mut owners = Owners::new(objects);
+        for &Contribution { object, content } in contributions {
             for (id, call) in &content.members {
-                if claims.grant(position, id, "spec.members", format_args!("member id {id}"))
-                    && let Err(problem) = self.add(*id, call)
+                if owners.claim(object, id, "spec.members", format_args!("member id {id}"))
+                    && let Err(problem) = self.add_member(*id, call)
                 {
-                    claims.cut(position, problem);
+                    owners.omit(object, problem);
                 }
             }
         }
-        claims.cuts
+        owners.omissions
     }
 
-    fn groups(&mut self, choices: &[Choice], parts: &[Part]) -> Cuts {
-        let mut claims = Claims::new(choices);
-        for &(position, content) in parts {
+    fn add_groups(&mut self, objects: &[ObjectVersions], contributions: &[Contribution]) -> Vec<Omission> {
+        let mut owners = Owners::new(objects);
+        for &Contribution { object, content } in contributions {
             for (id, given) in &content.groups {
-                if claims.grant(position, id, "spec.groups", format_args!("group id {id}")) {
-                    let join = |(target, weight): &(Target, u32)| {
-                        self.join(target, *weight).map_err(|problem| claims.cut(position, problem)).ok()
-                    };
-                    let group = given.iter().filter_map(join).collect();
-                    self.state.groups.insert(*id, group);
+                if !owners.claim(object, id, "spec.groups", format_args!("group id {id}")) {
+                    continue;
                 }
+
+                let mut group = Vec::new();
+                for member in given {
+                    match self.group_member(member) {
+                        Ok(member) => group.push(member),
+                        Err(problem) => owners.omit(object, problem),
+                    }
+                }
+                self.state.groups.insert(*id, group);
             }
         }
-        claims.cuts
+        owners.omissions
     }
 
-    fn join(&mut self, target: &Target, weight: u32) -> Result<WeightedMember, Problem> {
-        let spare = self
-            .spare_weight
-            .checked_sub(weight as usize)
-            .ok_or_else(|| self.full(Store::Weights(self.id)))?;
-        let member = match target {
-            Target::Action(call) => self.add(self.id_for(call), call)?,
-            Target::Member(member) if self.state.members.contains_key(member) => *member,
-            _ => return Err(missing("spec.groups".into(), target)),
+    /// Finds or adds the member that a group points to, and takes its weight from what is spare.
+    fn group_member(&mut self, given: &WeightedTarget) -> Result<WeightedMember, Problem> {
+        let Some(spare_weight) = self.spare_weight.checked_sub(given.weight as usize) else {
+            return Err(self.exceeded(Capacity::Weights(self.id)));
         };
-        self.spare_weight = spare;
-        Ok(WeightedMember { member, weight })
+
+        let member = match &given.target {
+            Target::Action(call) => self.add_member(self.inline_member_id(call), call)?,
+            Target::Member(member) if self.state.members.contains_key(member) => *member,
+            target => return Err(missing_target("spec.groups".into(), target)),
+        };
+
+        self.spare_weight = spare_weight;
+        Ok(WeightedMember { member, weight: given.weight })
     }
 
-    fn add(&mut self, id: MemberId, call: &ActionCall) -> Result<MemberId, Problem> {
-        let store = Store::Profile(self.id);
-        if !self.state.members.contains_key(&id) && self.state.members.len() >= store.room(self.interface) {
-            return Err(self.full(store));
+    fn add_member(&mut self, id: MemberId, call: &ActionCall) -> Result<MemberId, Problem> {
+        let capacity = Capacity::Members(self.id);
+        if !self.state.members.contains_key(&id) && self.state.members.len() >= capacity.room(self.interface)
+        {
+            return Err(self.exceeded(capacity));
         }
+
         self.state.members.insert(id, call.clone());
         Ok(id)
     }
 
-    /// The id of a member that is written in place follows from its action, so it stays as others come and go.
-    fn id_for(&self, call: &ActionCall) -> MemberId {
+    /// The id is a hash of the action, so that it stays the same as other members come and go.
+    fn inline_member_id(&self, call: &ActionCall) -> MemberId {
         let mut hasher = DefaultHasher::new();
         call.hash(&mut hasher);
+
+        // A hash of 30 bits leaves room above it to probe past collisions.
         let mut id = MemberId(MAX_GIVEN_ID + 1 + (hasher.finish() as u32 >> 2));
         while self.state.members.get(&id).is_some_and(|known| known != call) {
             id.0 += 1;
@@ -114,18 +134,18 @@ impl Merger<'_> {
         id
     }
 
-    fn full(&self, store: Store) -> Problem {
-        store.full(self.interface, "some members are left out")
+    fn exceeded(&self, capacity: Capacity) -> Problem {
+        capacity.exceeded(self.interface, "some members are left out")
     }
 }
 
 /// Whether some node may have members or groups that a plan for no node in particular lacks.
-pub fn depend_on_node(choices: &[Choice]) -> bool {
-    let mut chosen = choices.iter().filter_map(Choice::chosen);
-    chosen.any(|version| version.object.kind == p4k_crds::Kind::ActionProfile && version.depends_on_site())
+pub fn depend_on_node(objects: &[ObjectVersions]) -> bool {
+    let mut chosen = objects.iter().filter_map(ObjectVersions::chosen);
+    chosen.any(|version| version.object.kind == Kind::ActionProfile && version.depends_on_context())
 }
 
-pub fn missing(field: String, target: &Target) -> Problem {
+pub fn missing_target(field: String, target: &Target) -> Problem {
     let what = match target {
         Target::Member(id) => format!("member {id}"),
         Target::Group(id) => format!("group {id}"),

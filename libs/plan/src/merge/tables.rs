@@ -2,102 +2,118 @@
 
 use std::collections::hash_map::Entry::{Occupied, Vacant};
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::mem;
 use std::sync::Arc;
 
-use p4k_artifact::state::{Batch, Entry, PipelineState, ProfileState, TableState, Target};
+use p4k_artifact::state::{Batch, Entry, PipelineState, TableState, Target};
 use p4k_artifact::{Interface, TableId};
 
-use super::capacity::Store;
-use super::{Cuts, profiles};
-use crate::choice::Choice;
-use crate::resolve::{Claim, Content, Resolution, TableContent};
+use super::capacity::Capacity;
+use super::owners::Omission;
+use super::profiles::missing_target;
+use crate::Problem;
+use crate::resolve::{Content, KeyedEntry, Resolution, TableContent};
+use crate::versions::ObjectVersions;
 
-/// Each table's last merge, which stands until one of its objects changes.
+/// Each table's last merge, which is reused until one of its objects changes.
 #[derive(Debug, Default)]
-pub struct TableCache(BTreeMap<TableId, Merged>);
+pub struct TableCache(BTreeMap<TableId, MergedTable>);
 
 #[derive(Debug)]
-struct Merged {
+struct MergedTable {
     inputs: Vec<Arc<Resolution>>,
-    targets: Targets,
+    targets: ValidTargets,
     state: TableState,
-    /// Positions here are in `inputs`.
-    cuts: Cuts,
+    /// Objects are numbered by their position in `inputs`, which other tables' objects do not shift.
+    omissions: Vec<Omission>,
 }
 
-/// The members and groups that entries can point to; `None` where anything goes.
+/// The members and groups that entries can point to; `None` if they are not checked.
 #[derive(Debug, PartialEq)]
-struct Targets(Option<HashSet<Target>>);
+struct ValidTargets(Option<HashSet<Target>>);
 
-/// What one choice, at this position, gives to a table.
-type Part<'a> = (usize, &'a TableContent);
+/// What one object gives to a table.
+struct Contribution<'a> {
+    object: usize,
+    content: &'a TableContent,
+}
 
 impl TableCache {
     pub fn merge(
         &mut self,
         interface: &Interface,
-        choices: &[Choice],
+        objects: &[ObjectVersions],
         state: &mut PipelineState,
         check_targets: bool,
-    ) -> Cuts {
-        let mut by_table: BTreeMap<TableId, Vec<Part>> = BTreeMap::new();
-        for (position, choice) in choices.iter().enumerate() {
-            if let Some(Content::Table(content)) = choice.content() {
-                by_table.entry(content.table).or_default().push((position, content));
+    ) -> Vec<Omission> {
+        let mut by_table: BTreeMap<TableId, Vec<Contribution>> = BTreeMap::new();
+        for (object, versions) in objects.iter().enumerate() {
+            if let Some(Content::Table(content)) = versions.content() {
+                by_table.entry(content.table).or_default().push(Contribution { object, content });
             }
         }
-        let (mut before, mut cuts) = (std::mem::take(&mut self.0), Cuts::new());
-        for (id, parts) in by_table {
-            let inputs = parts.iter().filter_map(|(position, _)| choices[*position].chosen());
-            let targets = if check_targets { Targets::of(interface, id, state) } else { Targets(None) };
-            let stands = |merged: &Merged| {
+
+        let mut cached = mem::take(&mut self.0);
+        let mut omissions = Vec::new();
+        for (id, contributions) in by_table {
+            let inputs = contributions.iter().filter_map(|input| objects[input.object].chosen());
+            let targets =
+                if check_targets { ValidTargets::of(interface, id, state) } else { ValidTargets(None) };
+
+            let is_current = |merged: &MergedTable| {
                 merged.targets == targets
                     && merged.inputs.iter().map(Arc::as_ptr).eq(inputs.clone().map(Arc::as_ptr))
             };
-            let merged = before.remove(&id).filter(stands).unwrap_or_else(|| {
-                let (state, cuts) = merge_table(interface, id, choices, &parts, &targets);
-                Merged { inputs: inputs.cloned().collect(), targets, state, cuts }
+            let merged = cached.remove(&id).filter(is_current).unwrap_or_else(|| {
+                let (state, omissions) = merge_table(interface, id, objects, &contributions, &targets);
+                MergedTable { inputs: inputs.cloned().collect(), targets, state, omissions }
             });
-            cuts.extend(merged.cuts.iter().map(|(at, problem)| (parts[*at].0, problem.clone())));
+
+            omissions.extend(merged.omissions.iter().map(|omission| Omission {
+                object: contributions[omission.object].object,
+                problem: omission.problem.clone(),
+            }));
             state.tables.insert(id, merged.state.clone());
             self.0.insert(id, merged);
         }
-        cuts
+        omissions
     }
 }
 
 /// Refuses an edit that points to a missing member or group, if the version before it does not.
-pub fn refuse_dangling(interface: &Interface, choices: &mut [Choice], state: &PipelineState) {
+pub fn refuse_dangling(interface: &Interface, objects: &mut [ObjectVersions], state: &PipelineState) {
     let mut targets = BTreeMap::new();
-    let mut dangling = |content: Option<&Content>| {
-        let Content::Table(content) = content? else { return None };
+    let mut first_dangling = |content: &Content| {
+        let Content::Table(content) = content else { return None };
         let targets =
-            targets.entry(content.table).or_insert_with(|| Targets::of(interface, content.table, state));
-        let (at, entry) =
+            targets.entry(content.table).or_insert_with(|| ValidTargets::of(interface, content.table, state));
+
+        let (position, entry) =
             content.batch.entries.iter().enumerate().find(|(_, entry)| !targets.allow(entry))?;
-        Some(profiles::missing(content.path(at), &entry.target))
+        Some(missing_target(content.path(position), &entry.target))
     };
-    for choice in choices {
-        if let Some(earlier @ Some(_)) = choice.content_if_refused()
-            && let Some(problem) = dangling(choice.content())
-            && dangling(earlier).is_none()
+
+    for versions in objects {
+        if versions.can_refuse()
+            && let Some(earlier) = versions.earlier_content()
+            && let Some(problem) = versions.content().and_then(&mut first_dangling)
+            && first_dangling(earlier).is_none()
         {
-            choice.refuse(problem);
+            versions.refuse(problem);
         }
     }
 }
 
-impl Targets {
+impl ValidTargets {
     fn of(interface: &Interface, table: TableId, state: &PipelineState) -> Self {
-        let all = |profile: &ProfileState| {
-            let members = profile.members.keys().copied().map(Target::Member);
-            members.chain(profile.groups.keys().copied().map(Target::Group)).collect()
-        };
-        Self(
-            interface.tables[table.index()]
-                .profile
-                .map(|id| state.profiles.get(&id).map(all).unwrap_or_default()),
-        )
+        let Some(id) = interface.tables[table.index()].profile else { return Self(None) };
+
+        let mut targets = HashSet::new();
+        if let Some(profile) = state.profiles.get(&id) {
+            targets.extend(profile.members.keys().copied().map(Target::Member));
+            targets.extend(profile.groups.keys().copied().map(Target::Group));
+        }
+        Self(Some(targets))
     }
 
     fn allow(&self, entry: &Entry) -> bool {
@@ -106,71 +122,129 @@ impl Targets {
     }
 }
 
+/// The omissions number objects by their position in `contributions`.
 fn merge_table(
     interface: &Interface,
     id: TableId,
-    choices: &[Choice],
-    parts: &[Part],
-    targets: &Targets,
-) -> (TableState, Cuts) {
-    let (mut state, mut cuts) = (TableState::default(), Cuts::new());
-    let declared: HashSet<Claim> = interface.tables[id.index()].entries.iter().map(Claim::new).collect();
-    let mut owners =
-        HashMap::with_capacity(parts.iter().map(|(_, content)| content.batch.entries.len()).sum());
-    let (mut room, mut default_owner) = (Store::Table(id).room(interface), None::<usize>);
-    for (part, &(position, content)) in parts.iter().enumerate() {
-        match (content.default.as_deref(), default_owner) {
-            (Some(_), Some(owner)) => {
-                cuts.push((part, choices[owner].conflict("spec.default", "the default action")))
-            }
-            (Some((action, meter)), None) => {
-                (state.default_action, state.default_meter, default_owner) =
-                    (Some(action.clone()), *meter, Some(position));
-                state.default_owner = Some(content.batch.owner.clone());
-            }
-            (None, _) => {}
+    objects: &[ObjectVersions],
+    contributions: &[Contribution],
+    targets: &ValidTargets,
+) -> (TableState, Vec<Omission>) {
+    let entries = contributions.iter().map(|input| input.content.batch.entries.len()).sum();
+    let mut merger = TableMerger {
+        interface,
+        objects,
+        targets,
+        in_program: interface.tables[id.index()].entries.iter().map(KeyedEntry::new).collect(),
+        owners: HashMap::with_capacity(entries),
+        default_owner: None,
+        room: Capacity::Entries(id).room(interface),
+        state: TableState::default(),
+    };
+
+    let mut omissions = Vec::new();
+    for (position, contribution) in contributions.iter().enumerate() {
+        let default_problem = merger.add_default(contribution);
+        let entry_problem = merger.add_entries(contribution);
+
+        if let Some(problem) = default_problem.or(entry_problem) {
+            omissions.push(Omission { object: position, problem });
         }
-        let mut lost = Vec::new();
-        for (at, claim) in content.claims().enumerate() {
-            let needs_room = usize::from(declared.is_empty() || !declared.contains(&claim));
-            let owner = match owners.entry(claim) {
-                Vacant(free) if targets.allow(claim.entry) && needs_room <= room => {
-                    room -= needs_room;
-                    free.insert(position);
-                    continue;
-                }
-                Vacant(_) => None,
-                Occupied(owner) => Some(&choices[*owner.get()]),
-            };
-            if lost.is_empty() {
-                cuts.push((
-                    part,
-                    match owner {
-                        Some(owner) => owner.conflict(content.path(at), "its key"),
-                        None if !targets.allow(claim.entry) => {
-                            profiles::missing(content.path(at), &claim.entry.target)
-                        }
-                        None => Store::Table(id).full(
-                            interface,
-                            format_args!("from {} on, entries are left out", content.path(at)),
-                        ),
-                    },
-                ));
-            }
-            lost.push(at);
-        }
-        state.batches.extend(without(&content.batch, &lost));
     }
-    (state, cuts)
+    (merger.state, omissions)
 }
 
-fn without(batch: &Batch, lost: &[usize]) -> Option<Batch> {
-    if lost.len() == batch.entries.len() {
+struct TableMerger<'a> {
+    interface: &'a Interface,
+    objects: &'a [ObjectVersions],
+    targets: &'a ValidTargets,
+    /// The program's own entries. One that replaces any of these needs no room.
+    in_program: HashSet<KeyedEntry<'a>>,
+    /// The object that has each key.
+    owners: HashMap<KeyedEntry<'a>, usize>,
+    default_owner: Option<usize>,
+    room: usize,
+    state: TableState,
+}
+
+/// Why an entry is left out.
+enum Rejection {
+    KeyTaken { owner: usize },
+    MissingTarget,
+    NoRoom,
+}
+
+impl<'a> TableMerger<'a> {
+    /// Returns the conflict if an older object has set the default action.
+    fn add_default(&mut self, contribution: &Contribution) -> Option<Problem> {
+        let default = contribution.content.default.as_deref()?;
+        if let Some(owner) = self.default_owner {
+            return Some(self.objects[owner].conflict("spec.default", "the default action"));
+        }
+
+        self.default_owner = Some(contribution.object);
+        self.state.default_action = Some(default.action.clone());
+        self.state.default_meter = default.meter;
+        self.state.default_owner = Some(contribution.content.batch.owner.clone());
+        None
+    }
+
+    /// Returns the problem of the first entry that is left out.
+    fn add_entries(&mut self, contribution: &Contribution<'a>) -> Option<Problem> {
+        let Contribution { object, content } = *contribution;
+        let mut omitted = Vec::new();
+        let mut problem = None;
+
+        for (position, keyed) in content.keyed_entries().enumerate() {
+            if let Err(rejection) = self.claim(object, keyed) {
+                problem.get_or_insert_with(|| self.explain(rejection, content, position));
+                omitted.push(position);
+            }
+        }
+
+        self.state.batches.extend(without(&content.batch, &omitted));
+        problem
+    }
+
+    fn claim(&mut self, object: usize, keyed: KeyedEntry<'a>) -> Result<(), Rejection> {
+        let free_key = match self.owners.entry(keyed) {
+            Occupied(owner) => return Err(Rejection::KeyTaken { owner: *owner.get() }),
+            Vacant(free_key) => free_key,
+        };
+        if !self.targets.allow(keyed.entry) {
+            return Err(Rejection::MissingTarget);
+        }
+
+        if !self.in_program.contains(&keyed) {
+            self.room = self.room.checked_sub(1).ok_or(Rejection::NoRoom)?;
+        }
+        free_key.insert(object);
+        Ok(())
+    }
+
+    fn explain(&self, rejection: Rejection, content: &TableContent, position: usize) -> Problem {
+        let path = content.path(position);
+
+        match rejection {
+            Rejection::KeyTaken { owner } => self.objects[owner].conflict(path, "its key"),
+            Rejection::MissingTarget => missing_target(path, &content.batch.entries[position].target),
+            Rejection::NoRoom => Capacity::Entries(content.table)
+                .exceeded(self.interface, format_args!("from {path} on, entries are left out")),
+        }
+    }
+}
+
+/// The batch without the entries at these sorted positions, or `None` if that leaves it empty.
+fn without(batch: &Batch, omitted: &[usize]) -> Option<Batch> {
+    if omitted.len() == batch.entries.len() {
         return None;
     }
-    if lost.is_empty() {
+    // A clone shares its entries, so that the caller can tell by address that they have not changed.
+    if omitted.is_empty() {
         return Some(batch.clone());
     }
-    let kept = batch.entries.iter().enumerate().filter(|(at, _)| lost.binary_search(at).is_err());
+
+    let kept =
+        batch.entries.iter().enumerate().filter(|(position, _)| omitted.binary_search(position).is_err());
     Some(Batch { owner: batch.owner.clone(), entries: kept.map(|(_, entry)| entry.clone()).collect() })
 }

@@ -1,24 +1,23 @@
-//! Action calls, meter rates, and maps of named values.
+//! Action calls and meter rates.
 
 use p4k_artifact::ActionId;
-use p4k_artifact::interface::{ActionScope, Field, Table};
-use p4k_artifact::names;
+use p4k_artifact::interface::{Action, ActionScope, Field, Table};
 use p4k_artifact::state::{ActionCall, MeterRates};
-use p4k_crds::{Rates, Scalar, Scalars};
+use p4k_crds::{Rates, Scalars};
 
-use super::find;
-use super::references::{Fault, Scope};
+use super::lookup::{NamedValue, find, in_field_order};
+use super::references::{ItemError, Scope};
 use crate::Problem;
 use crate::spec::within;
 
-/// `usage` is the scope that the action must allow.
+/// `usage` says whether the call is for an entry or for the default action.
 pub fn call(
     scope: &mut Scope,
     table: &Table,
     usage: ActionScope,
     name: &str,
     params: &Scalars,
-) -> Result<ActionCall, Fault> {
+) -> Result<ActionCall, ItemError> {
     let (id, action) =
         find("action", "action", name, table.actions.iter().enumerate(), |action| &action.name)?;
     if action.scope != ActionScope::Any && action.scope != usage {
@@ -26,43 +25,30 @@ pub fn call(
             if action.scope == ActionScope::DefaultOnly { "the default action" } else { "an entry's action" };
         return Err(Problem::invalid("action", format!("{} can only be {only}", action.name)).into());
     }
-    let given = by_position("params", "parameter", params, action.params.iter())?;
+
+    let given = in_field_order("params", "parameter", params, action.params.iter())?;
     let mut values = Vec::with_capacity(given.len());
     for (param, given) in action.params.iter().zip(given) {
-        let Some((name, text)) = given else {
-            let all: Vec<String> =
-                action.params.iter().map(|param| format!("{} {}", param.type_text(), param.name)).collect();
-            let message = format!("`{}` is missing; {} takes: {}", param.name, action.name, all.join(", "));
-            return Err(Problem::invalid("params", message).into());
-        };
-        values.push(scope.value(format_args!("params.{name}"), param, text)?);
+        let NamedValue { name, text } = given.ok_or_else(|| missing_parameter(action, param))?;
+        values.push(scope.parse_value(format_args!("params.{name}"), param, text)?);
     }
+
     Ok(ActionCall { action: ActionId(id), params: values })
 }
 
-/// For each of `fields`, the name and the value that `given`, written at `path`, has for it.
-pub fn by_position<'a, 'f>(
-    path: &str,
-    what: &'static str,
-    given: &'a Scalars,
-    fields: impl ExactSizeIterator<Item = &'f Field> + Clone,
-) -> Result<Vec<Option<&'a (String, Scalar)>>, Problem> {
-    let mut placed = vec![None; fields.len()];
-    for pair @ (name, _) in &given.0 {
-        let wrong = |message: String| Problem::invalid(format!("{path}.{name:.100}"), message);
-        let position = names::find(what, name, fields.clone().map(|field| field.name.as_str()))
-            .map_err(|error| wrong(error.to_string()))?;
-        if let Some((other, _)) = placed[position].replace(pair) {
-            return Err(wrong(format!("`{other}` names the same {what}")));
-        }
-    }
-    Ok(placed)
+fn missing_parameter(action: &Action, missing: &Field) -> Problem {
+    let all: Vec<String> =
+        action.params.iter().map(|param| format!("{} {}", param.type_text(), param.name)).collect();
+
+    let message = format!("`{}` is missing; {} takes: {}", missing.name, action.name, all.join(", "));
+    Problem::invalid("params", message)
 }
 
 pub fn rates(path: &str, rates: &Rates) -> Result<MeterRates, Problem> {
     let read = |field, number, least| {
         within(field, number, least..=i64::MAX as u64).map_err(|problem| problem.under(path))
     };
+
     let committed_rate = read("committedRate", rates.committed_rate, 0)?;
     Ok(MeterRates {
         committed_rate,

@@ -1,41 +1,48 @@
-//! Bounds the work and the memory of `forEachPod`, which are items times the pods that they select.
+//! Limits how often `forEachPod` may repeat items. Items times pods could otherwise exhaust an agent's memory.
 
 use p4k_artifact::Interface;
 
-/// What a pipeline may expand beyond what its tables hold, which its namespace's quota has paid for.
+/// A pipeline may expand as often as its tables have room, which the namespace's quota limits, and this much more.
 const SPARE_EXPANSIONS: usize = 1_000_000;
 
-/// A pipeline's expansions, as one object finds and leaves them. The oldest object spends first.
+/// One object's share of a pipeline's expansions. Objects spend in turn, oldest first.
 #[derive(Clone, Copy, Debug)]
-pub struct Budget {
+pub struct ExpansionBudget {
+    /// For the whole pipeline.
     pub limit: usize,
+    /// What older objects have left.
     available: usize,
+    /// What this object has used of that.
     spent: usize,
     ran_short: bool,
 }
 
-impl Budget {
+impl ExpansionBudget {
     pub fn of(interface: &Interface) -> Self {
-        let limit =
-            SPARE_EXPANSIONS + interface.tables.iter().map(|table| table.size as usize).sum::<usize>();
+        let table_sizes: usize = interface.tables.iter().map(|table| table.size as usize).sum();
+        let limit = table_sizes + SPARE_EXPANSIONS;
+
         Self { limit, available: limit, spent: 0, ran_short: false }
     }
 
     /// Returns whether there was enough.
     pub fn spend(&mut self, expansions: usize) -> bool {
-        let is_enough = self.spent + expansions <= self.available;
-        self.spent += if is_enough { expansions } else { 0 };
-        self.ran_short |= !is_enough;
-        is_enough
+        if self.spent + expansions > self.available {
+            self.ran_short = true;
+            return false;
+        }
+
+        self.spent += expansions;
+        true
     }
 
-    /// What the next object finds, once one has spent as `used` did.
+    /// The next object's budget, once an object has spent what `used` records.
     pub fn after(self, used: Self) -> Self {
         Self { available: self.available - used.spent, ..self }
     }
 
-    /// Whether an object that spent this would do just the same with `other`.
-    pub fn is_as_good_as(self, other: Self) -> bool {
+    /// Whether the object that spent this budget would resolve the same with `other`.
+    pub fn gives_same_result_as(self, other: Self) -> bool {
         if self.ran_short { self.available == other.available } else { self.spent <= other.available }
     }
 }
@@ -46,12 +53,13 @@ mod tests {
 
     #[test]
     fn objects_share_it_and_one_that_ran_short_tries_again_with_more() {
-        let whole = Budget::of(&Interface::default());
+        let whole = ExpansionBudget::of(&Interface::default());
         let mut first = whole;
         assert!(first.spend(600_000));
+
         let mut second = whole.after(first);
         assert!(!second.spend(600_000) && second.spend(400_000));
-        assert!(second.is_as_good_as(whole.after(first)) && !second.is_as_good_as(whole));
-        assert!(!first.is_as_good_as(whole.after(first)));
+        assert!(second.gives_same_result_as(whole.after(first)) && !second.gives_same_result_as(whole));
+        assert!(!first.gives_same_result_as(whole.after(first)));
     }
 }

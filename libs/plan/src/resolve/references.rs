@@ -1,4 +1,4 @@
-//! `$(…)` references, and the expansion of `forEachPod`.
+//! Parses values and matches, after replacing the `$(…)` references in them.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -7,139 +7,92 @@ use p4k_artifact::interface::{Field, Key};
 use p4k_artifact::names::{NameError, quote};
 use p4k_artifact::state::Match;
 use p4k_artifact::{PortId, Value, ValueError, ports};
-use p4k_crds::{ForEachPod, Scalar};
+use p4k_crds::Scalar;
 
-use super::Resolver;
-use crate::site::{Answer, PodValues, Question};
-use crate::spec::check_selector;
-use crate::{HostAccess, Problem, Reason};
+use crate::Problem;
+use crate::context::{Answer, PodValues, Query, QueryRecorder};
 
-/// The ports that go by name, with their numbers in PSA and in v1model's nine bits.
-const SPECIAL_PORTS: [(&str, PortId, Option<u16>); 3] = [
-    ("PSA_PORT_CPU", ports::CPU, Some(510)),
-    ("PSA_PORT_RECIRCULATE", ports::RECIRCULATE, None),
-    ("P4K_PORT_FLOOD", ports::FLOOD, Some(509)),
-];
 const REFERENCES: [&str; 6] = ["port.NAME", "node.ip", "pod.ip", "pod.ipv6", "pod.mac", "pod.port"];
 
-/// Why an item gives nothing.
-pub enum Fault {
-    /// A reference has no value here, which is no mistake.
-    NoValue,
-    Wrong(Problem),
+const V1MODEL_PORT_WIDTH: u32 = 9;
+const SPECIAL_PORTS: [SpecialPort; 3] = [
+    SpecialPort { name: "PSA_PORT_CPU", id: ports::CPU, in_v1model: Some(510) },
+    SpecialPort { name: "PSA_PORT_RECIRCULATE", id: ports::RECIRCULATE, in_v1model: None },
+    SpecialPort { name: "P4K_PORT_FLOOD", id: ports::FLOOD, in_v1model: Some(509) },
+];
+
+/// A port that a spec can write by name.
+struct SpecialPort {
+    name: &'static str,
+    id: PortId,
+    /// Its number in v1model's narrower port fields.
+    in_v1model: Option<u32>,
 }
 
-impl From<Problem> for Fault {
+/// Why an item gives no result.
+pub enum ItemError {
+    /// A reference has no value on this node, as for a pod with no address yet. That is no mistake.
+    NoValue,
+    Invalid(Problem),
+}
+
+impl From<Problem> for ItemError {
     fn from(problem: Problem) -> Self {
-        Self::Wrong(problem)
+        Self::Invalid(problem)
     }
 }
 
 /// What references mean within one item.
-pub struct Scope<'r, 'a, 'site> {
-    resolver: &'r mut Resolver<'a, 'site>,
-    pod: Option<&'r PodValues>,
-    /// Every reference is a zero of its type, which finds the mistakes that do not depend on the site.
-    trial: bool,
-    needs_attachment: bool,
+pub struct Scope<'s, 'a, 'context> {
+    queries: &'s mut QueryRecorder<'a, 'context>,
+    /// The pod that `forEachPod` is at.
+    pod: Option<&'s PodValues>,
+    /// In a dry run, every reference is a zero of its type.
+    is_dry_run: bool,
+    /// Whether the item has used a value that only a pod on this node has.
+    pub needs_attachment: bool,
 }
 
-impl Resolver<'_, '_> {
-    /// What `item`, written at `path`, gives here: one result for each pod that `each` selects, else one or none.
-    pub(super) fn expand<T>(
+/// Whether `text` has a `$(…)` reference.
+pub fn has_reference(text: &Scalar) -> bool {
+    text.0.contains("$(")
+}
+
+impl<'s, 'a, 'context> Scope<'s, 'a, 'context> {
+    pub fn new(queries: &'s mut QueryRecorder<'a, 'context>, pod: Option<&'s PodValues>) -> Self {
+        Self { queries, pod, is_dry_run: false, needs_attachment: false }
+    }
+
+    pub fn dry_run(queries: &'s mut QueryRecorder<'a, 'context>, pod: Option<&'s PodValues>) -> Self {
+        Self { is_dry_run: true, ..Self::new(queries, pod) }
+    }
+
+    pub fn parse_value(
         &mut self,
         path: impl Display,
-        each: Option<&ForEachPod>,
-        item: impl Fn(&mut Scope) -> Result<T, Fault>,
-    ) -> Result<Vec<T>, Problem> {
-        let Some(each) = each else {
-            return match item(&mut self.scope(None, false)) {
-                Ok(result) => Ok(vec![result]),
-                Err(fault) => {
-                    self.try_out(None, &item).map_err(|problem| problem.under(&path))?;
-                    self.skip(fault, path);
-                    Ok(Vec::new())
-                }
-            };
-        };
-        let attached = self
-            .check_for_each(each)
-            .and_then(|()| self.try_out(Some(&PodValues::default()), &item))
-            .map_err(|problem| problem.under(&path))?;
-        let answer = self.ask(Question::Pods { each: each.clone(), attached });
-        let Answer::Pods(pods) = &*answer else { return Ok(Vec::new()) };
-        if !self.budget.spend(pods.len()) {
-            let message =
-                format!("the pipeline's objects expand more than {} times in all", self.budget.limit);
-            self.skip(Problem::invalid("forEachPod", message).into(), path);
-            return Ok(Vec::new());
-        }
-        let for_pod =
-            |pod| item(&mut self.scope(Some(pod), false)).map_err(|fault| self.skip(fault, &path)).ok();
-        Ok(pods.iter().filter_map(for_pod).collect())
-    }
-
-    fn check_for_each(&mut self, each: &ForEachPod) -> Result<(), Problem> {
-        check_selector("forEachPod", Some(&each.pod_selector()))?;
-        let Some(selector) = &each.namespace_selector else { return Ok(()) };
-
-        let field = "forEachPod.namespaceSelector";
-        check_selector(field, Some(selector))?;
-
-        let access = match *self.ask(Question::HostAccess) {
-            Answer::HostAccess(access) => access,
-            _ => HostAccess::Denied,
-        };
-        access.permit(self.oracle.namespace(), field)
-    }
-
-    /// Returns whether the item needs its pod to be attached.
-    fn try_out<T>(
-        &mut self,
-        pod: Option<&PodValues>,
-        item: impl Fn(&mut Scope) -> Result<T, Fault>,
-    ) -> Result<bool, Problem> {
-        let mut scope = self.scope(pod, true);
-        match item(&mut scope) {
-            Err(Fault::Wrong(problem)) => Err(problem),
-            _ => Ok(scope.needs_attachment),
-        }
-    }
-
-    fn skip(&mut self, fault: Fault, path: impl Display) {
-        if let Fault::Wrong(problem) = fault {
-            self.skipped
-                .get_or_insert_with(|| Problem { reason: Reason::BadReference, ..problem.under(path) });
-        }
-    }
-}
-
-impl<'a, 'site> Resolver<'a, 'site> {
-    fn scope<'r>(&'r mut self, pod: Option<&'r PodValues>, trial: bool) -> Scope<'r, 'a, 'site> {
-        Scope { resolver: self, pod, trial, needs_attachment: false }
-    }
-}
-
-impl Scope<'_, '_, '_> {
-    pub fn value(&mut self, path: impl Display, field: &Field, text: &Scalar) -> Result<Value, Fault> {
+        field: &Field,
+        text: &Scalar,
+    ) -> Result<Value, ItemError> {
         let expanded = self.substitute(&path, field, &text.0)?;
-        field.parse(&expanded).map_err(|error| refusal(path, text, &expanded, error))
+        field.parse(&expanded).map_err(|error| invalid_value(path, text, &expanded, error))
     }
 
-    pub fn matched(&mut self, path: impl Display, key: &Key, text: &Scalar) -> Result<Match, Fault> {
+    pub fn parse_match(&mut self, path: impl Display, key: &Key, text: &Scalar) -> Result<Match, ItemError> {
         let expanded = self.substitute(&path, &key.field, &text.0)?;
-        match key.parse(&expanded) {
+        let was_substituted = expanded != text.0;
+
+        let parsed = match key.parse(&expanded) {
             // `$(node.ip)/24` can only mean that address's network.
             Err(
                 ValueError::HostBits { network: meant, .. } | ValueError::OutsideMask { masked: meant, .. },
-            ) if expanded != text.0 => key.parse(&meant),
-            // A trial's zeros say nothing about the order of the real bounds.
-            Err(error @ ValueError::EmptyRange(_)) if self.trial && expanded != text.0 => {
+            ) if was_substituted => key.parse(&meant),
+            // A dry run's zeros say nothing about the order of the real bounds.
+            Err(error @ ValueError::EmptyRange(_)) if self.is_dry_run && was_substituted => {
                 key.wildcard().ok_or(error)
             }
             other => other,
-        }
-        .map_err(|error| refusal(path, text, &expanded, error))
+        };
+        parsed.map_err(|error| invalid_value(path, text, &expanded, error))
     }
 
     fn substitute<'t>(
@@ -147,52 +100,62 @@ impl Scope<'_, '_, '_> {
         path: impl Display,
         field: &Field,
         text: &'t str,
-    ) -> Result<Cow<'t, str>, Fault> {
-        if let Some((_, id, _)) = SPECIAL_PORTS.iter().find(|(name, ..)| *name == text) {
-            return Ok(port_number(*id, field).into());
+    ) -> Result<Cow<'t, str>, ItemError> {
+        if let Some(port) = SPECIAL_PORTS.iter().find(|port| port.name == text) {
+            return Ok(port_number(port.id, field).into());
         }
-        let (mut expanded, mut rest) = (String::new(), text);
+
+        let invalid = |message| Problem::invalid(path.to_string(), message);
+        let mut expanded = String::new();
+        let mut rest = text;
         while let Some((before, after)) = rest.split_once("$(") {
-            let wrong = |message| Problem::invalid(path.to_string(), message);
             let (name, after) =
-                after.split_once(')').ok_or_else(|| wrong(format!("{} lacks a `)`", quote(text))))?;
+                after.split_once(')').ok_or_else(|| invalid(format!("{} lacks a `)`", quote(text))))?;
+            let value = self.reference(name.trim(), field).map_err(invalid)?.ok_or(ItemError::NoValue)?;
+
             expanded += before;
-            expanded += &self.reference(name.trim(), field).map_err(wrong)?.ok_or(Fault::NoValue)?;
+            expanded += &value;
             rest = after;
         }
+
         Ok(if expanded.is_empty() { text.into() } else { (expanded + rest).into() })
     }
 
+    /// The text that `$(name)` stands for, or `None` if it has no value here. The error is a problem's message.
     fn reference(&mut self, name: &str, field: &Field) -> Result<Option<String>, String> {
         let pod = || self.pod.ok_or_else(|| format!("$({name}) needs forEachPod"));
-        let wants_ipv6 = field.width == 128;
+
         let (value, zero) = match name {
             "pod.ip" => (pod()?.ipv4.map(|ip| ip.to_string()), "0.0.0.0"),
             "pod.ipv6" => (pod()?.ipv6.map(|ip| ip.to_string()), "::"),
             "pod.port" => (pod()?.attachment.map(|(port, _)| port_number(port, field)), "0"),
-            "pod.mac" => {
-                let mac = pod()?.attachment.map(|(_, mac)| mac.map(|byte| format!("{byte:02x}")).join(":"));
-                (mac, "00:00:00:00:00:00")
-            }
+            "pod.mac" => (pod()?.attachment.map(|(_, mac)| mac_text(mac)), "00:00:00:00:00:00"),
             "node.ip" => {
-                let Answer::Addresses(ips) = &*self.resolver.ask(Question::NodeAddresses) else {
-                    return Ok(None);
-                };
-                let ip = ips.iter().find(|ip| ip.is_ipv6() == wants_ipv6);
-                (ip.map(ToString::to_string), if wants_ipv6 { "::" } else { "0.0.0.0" })
+                let wants_ipv6 = field.width == 128;
+                (self.node_ip(wants_ipv6), if wants_ipv6 { "::" } else { "0.0.0.0" })
             }
             _ => (self.port(name, field)?, "0"),
         };
+
         self.needs_attachment |= matches!(name, "pod.port" | "pod.mac");
-        Ok(if self.trial { Some(zero.into()) } else { value })
+        Ok(if self.is_dry_run { Some(zero.into()) } else { value })
+    }
+
+    fn node_ip(&mut self, wants_ipv6: bool) -> Option<String> {
+        let answer = self.queries.ask(Query::NodeAddresses);
+        let Answer::Addresses(ips) = &*answer else { return None };
+
+        ips.iter().find(|ip| ip.is_ipv6() == wants_ipv6).map(ToString::to_string)
     }
 
     fn port(&mut self, reference: &str, field: &Field) -> Result<Option<String>, String> {
-        let unknown = || NameError::unknown("reference", reference, REFERENCES).to_string();
-        let name = reference.strip_prefix("port.").ok_or_else(unknown)?;
-        match &*self.resolver.ask(Question::Port(name.into())) {
-            Answer::OtherPorts(names) => {
-                Err(NameError::unknown("port", name, names.iter().map(String::as_str)).to_string())
+        let Some(name) = reference.strip_prefix("port.") else {
+            return Err(NameError::unknown("reference", reference, REFERENCES).to_string());
+        };
+
+        match &*self.queries.ask(Query::Port(name.into())) {
+            Answer::UnknownPort { valid_names } => {
+                Err(NameError::unknown("port", name, valid_names.iter().map(String::as_str)).to_string())
             }
             Answer::Port(Some(id)) => Ok(Some(port_number(*id, field))),
             _ => Ok(None),
@@ -201,11 +164,17 @@ impl Scope<'_, '_, '_> {
 }
 
 fn port_number(id: PortId, field: &Field) -> String {
-    let narrow = SPECIAL_PORTS.iter().find(|(_, special, _)| *special == id && field.width == 9);
-    narrow.and_then(|(.., number)| *number).map_or(id.0, u32::from).to_string()
+    let special = SPECIAL_PORTS.iter().find(|port| port.id == id);
+    let narrow = special.and_then(|port| port.in_v1model).filter(|_| field.width == V1MODEL_PORT_WIDTH);
+
+    narrow.unwrap_or(id.0).to_string()
 }
 
-fn refusal(path: impl Display, written: &Scalar, expanded: &str, error: ValueError) -> Fault {
+fn mac_text(mac: [u8; 6]) -> String {
+    mac.map(|byte| format!("{byte:02x}")).join(":")
+}
+
+fn invalid_value(path: impl Display, written: &Scalar, expanded: &str, error: ValueError) -> ItemError {
     let origin = if written.0 == expanded { String::new() } else { format!("in {}, ", quote(&written.0)) };
     Problem::invalid(path.to_string(), format!("{origin}{error}")).into()
 }

@@ -13,6 +13,7 @@ fn an_entry_is_resolved_in_every_field() {
         &format!("{{table: acl, default: {{action: send, params: {{port: 4}}}}, entries: [{entry}]}}"),
     );
     assert_eq!(world.entries(ACL), ["x: _ 80..90 -> send 3"]);
+
     let table = &world.plan.state.tables[&ACL];
     let entry = &table.batches[0].entries[0];
     assert_eq!((entry.priority, entry.idle_timeout_ns), (16, 90_000_000_000));
@@ -48,6 +49,7 @@ fn a_mistake_names_its_field_and_what_is_valid() {
             ),
         ],
     );
+
     for (table, entry, problem) in [
         ("acl", "mach: {}, action: deny", ".mach: unknown field `mach`; did you mean `match`?"),
         (
@@ -124,6 +126,7 @@ fn the_oldest_claim_wins_and_the_loser_keeps_the_rest() {
         "new: Conflict: spec.entries[1]: its key is taken by TableEntry/old",
         "x: Conflict: spec.default: the default action is taken by TableEntry/y",
     ]);
+
     world.delete(TableEntry, "old");
     assert_eq!(world.entries(ROUTES), ["new: 2.0.0.0/8 -> deny", "new: 1.0.0.0/8 -> deny"]);
 }
@@ -135,6 +138,7 @@ fn objects_for_other_nodes_claim_nothing() {
         world.apply(TableEntry, zone, &format!("{{table: routes, nodeSelector: {{matchLabels: {{zone: {zone}}}}}, entries: [{{action: deny}}]}}"));
     }
     assert_eq!(world.entries(ROUTES), ["east: _ -> deny"]);
+
     world.node.as_mut().unwrap().labels.insert("zone".into(), "west".into());
     world.replan();
     assert_eq!(world.entries(ROUTES), ["west: _ -> deny"]);
@@ -145,6 +149,7 @@ fn objects_for_other_nodes_claim_nothing() {
 fn the_programs_own_entries_take_room_unless_replaced() {
     let mut world = World::new();
     world.deny("x", &["1.0.0.0/8"]);
+
     let mut program = interface();
     program.tables[0].entries = world.plan.state.tables[&ROUTES].batches[0].entries.to_vec();
     program.tables[0].size = 1;

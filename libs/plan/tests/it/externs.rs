@@ -16,6 +16,7 @@ fn replicas_expand_and_an_id_has_one_owner() {
     );
     world.apply(MulticastGroup, "old", "{id: 1, replicas: [{port: $(port.up)}]}");
     world.apply(MulticastGroup, "new", "{id: 1, replicas: [{port: 9}]}");
+
     let replica = |port, instance| Replica { port, instance };
     let replicas = vec![replica(PortId(2), 7), replica(ports::CPU, 0)];
     assert_eq!(
@@ -46,6 +47,7 @@ fn cells_and_value_sets_are_set() {
     );
     world.apply(Register, "r", "{register: state, cells: [{index: 3, fields: {low: 9}}]}");
     world.apply(ValueSet, "v", "{valueSet: types, members: [{value: '0x8100'}, {value: 0x9000&&&0xff00}]}");
+
     let meter = &world.plan.state.meters[&MeterId(0)];
     assert_eq!(
         [meter.all.unwrap(), meter.cells[&1], meter.cells[&2]].map(|rates| rates.peak_rate),
@@ -64,6 +66,7 @@ fn a_group_follows_pods_and_its_members_keep_their_ids() {
     world.apply(ActionProfile, "pool", &format!("{{profile: backends, members: [{{id: 1, action: deny}}], groups: [{{id: 5, members: {members}}}]}}"));
     let before = world.plan.state.profiles[&ProfileId(0)].groups[&GroupId(5)].clone();
     assert_eq!(Vec::from_iter(before.iter().map(|member| member.weight)), [3, 1, 1]);
+
     world.pods.remove(0);
     world.replan();
     let profile = &world.plan.state.profiles[&ProfileId(0)];
@@ -84,10 +87,12 @@ fn weights_beyond_the_kernels_room_are_refused_or_left_out() {
             world.plan.state.profiles[&ProfileId(0)].groups[&GroupId(1)].iter().map(|member| member.weight),
         )
     };
+
     world.pods = vec![pod("web", 1, true)];
     world.apply(ActionProfile, "pool", &pool(20_000));
     world.apply(ActionProfile, "pool", &pool(40_000));
     world.expect_problems(&["pool: TableFull: spec.groups: a selector's weights add up to at most 32768"]);
+
     world.pods.push(pod("web", 2, true));
     world.replan();
     assert_eq!(weights(&world), [20_000]);
@@ -100,12 +105,16 @@ fn no_entry_points_to_a_missing_member() {
     world.apply(TableEntry, "x", &pointing("member: 1"));
     world.expect_problems(&["x: MissingMember: spec.entries[0]: no ActionProfile defines member 1"]);
     assert_eq!(world.entries(BALANCE), [""; 0]);
+
     world.apply(ActionProfile, "pool", "{profile: backends, members: [{id: 1, action: deny}]}");
     world.expect_problems(&[]);
+
     world.apply(TableEntry, "x", &pointing("group: 2"));
     assert_eq!(world.entries(BALANCE), ["x: 1 -> Member(MemberId(1))"]);
+
     world.delete(ActionProfile, "pool");
     assert_eq!(world.entries(BALANCE), [""; 0]);
+
     world.apply(TableEntry, "x", &pointing("action: deny"));
     assert_eq!(world.entries(BALANCE), ["x: 1 -> deny"]);
 }

@@ -41,6 +41,7 @@ fn table(name: &str, keys: &[(&str, u32, MatchKind)]) -> Table {
 
 pub fn interface() -> Interface {
     let meter = |name: &str, cells| Meter { name: name.into(), cells, unit: MeterUnit::Bytes };
+
     Interface {
         tables: vec![
             table("In.routes", &[("hdr.ipv4.dst", 32, Lpm)]),
@@ -76,6 +77,7 @@ pub fn object(kind: Kind, name: &str, spec: &str) -> Object {
         Kind::P4Pipeline => {}
         _ => spec["pipeline"] = "p".into(),
     }
+
     Object {
         kind,
         namespace: "team".into(),
@@ -103,6 +105,7 @@ pub fn pod(app: &str, n: u8, local: bool) -> Pod {
         mac: [2, 0, 0, 0, 0, n],
         ips: vec![],
     };
+
     Pod {
         namespace: "team".into(),
         name: format!("{app}{n}"),
@@ -135,16 +138,15 @@ impl World {
             labels: [("zone".into(), "east".into())].into(),
             ips: vec![[192, 168, 1, 5].into()],
         };
-        let (planner, catalog, plan, ports) =
-            (Planner::new(interface()), Catalog::default(), Plan::default(), Ports::default());
+
         Self {
-            planner,
-            catalog,
+            planner: Planner::new(interface()),
+            catalog: Catalog::default(),
             node: Some(node),
             pods: vec![],
-            plan,
+            plan: Plan::default(),
             host_access: HostAccess::Denied,
-            ports,
+            ports: Ports::default(),
             clock: 0,
         }
     }
@@ -173,48 +175,32 @@ impl World {
             "ports: [{name: up, id: 1, hostInterface: eth0}, {name: far, id: 600, hostInterface: eth1}, {name: web, podSelector: {matchLabels: {app: web}}}]",
         );
         self.ports = Ports::bind(&name(), &spec, &self.pods, &self.ports.numbers);
+
         let pods: Vec<&Pod> = self.pods.iter().collect();
+        let context = PlanContext { node: self.node.as_ref(), ports: &self.ports, pods: &pods };
         self.planner.set_host_access(self.host_access);
-        self.plan = self.planner.plan(
-            self.catalog.objects(&name()),
-            Site { node: self.node.as_ref(), ports: &self.ports, pods: &pods },
-        );
+        self.plan = self.planner.plan(self.catalog.objects(&name()), context);
     }
 
     /// Why `candidate` cannot take over.
-    pub fn misfit(&self, candidate: &mut Planner) -> Option<String> {
-        let site = Site { node: self.node.as_ref(), ports: &self.ports, pods: &[] };
-        candidate
-            .plan_after(&self.planner, self.catalog.objects(&name()), site)
-            .1
-            .map(|misfit| misfit.to_string())
+    pub fn why_unfit(&self, candidate: &mut Planner) -> Option<String> {
+        let context = PlanContext { node: self.node.as_ref(), ports: &self.ports, pods: &[] };
+        let (_, unfit) = candidate.plan_after(&self.planner, self.catalog.objects(&name()), context);
+
+        unfit.map(|unfit| unfit.to_string())
     }
 
     /// Each entry as "owner: key… -> action params…".
     pub fn entries(&self, id: TableId) -> Vec<String> {
         let table = &self.planner.interface().tables[id.index()];
+
         let mut lines = Vec::new();
         for batch in self.plan.state.tables.get(&id).iter().flat_map(|state| &state.batches) {
+            let (_, owner) = batch.owner.split_once('/').unwrap();
             for entry in batch.entries.iter() {
                 let key: Vec<String> =
                     table.keys.iter().zip(&entry.key).map(|(key, matched)| key.print(matched)).collect();
-                let target = match &entry.target {
-                    Target::Action(call) => {
-                        let action = &table.actions[call.action.index()];
-                        let params = action
-                            .params
-                            .iter()
-                            .zip(&call.params)
-                            .map(|(param, value)| format!(" {}", param.print(value)));
-                        format!("{}{}", &action.name[3..], String::from_iter(params))
-                    }
-                    other => format!("{other:?}"),
-                };
-                lines.push(format!(
-                    "{}: {} -> {target}",
-                    batch.owner.split_once('/').unwrap().1,
-                    key.join(" ")
-                ));
+                lines.push(format!("{owner}: {} -> {}", key.join(" "), print_target(table, &entry.target)));
             }
         }
         lines
@@ -238,6 +224,15 @@ impl World {
     }
 }
 
+fn print_target(table: &Table, target: &Target) -> String {
+    let Target::Action(call) = target else { return format!("{target:?}") };
+    let action = &table.actions[call.action.index()];
+
+    let mut words = vec![action.name.strip_prefix("In.").unwrap().to_string()];
+    words.extend(action.params.iter().zip(&call.params).map(|(param, value)| param.print(value)));
+    words.join(" ")
+}
+
 /// Each case is a spec, and how its problem starts. Pods and nodes make no difference to it.
 #[track_caller]
 pub fn expect_invalid(kind: Kind, cases: &[(&str, &str)]) {
@@ -246,7 +241,9 @@ pub fn expect_invalid(kind: Kind, cases: &[(&str, &str)]) {
         world.apply(kind, "x", spec);
         world.expect_problems(&[&format!("x: InvalidSpec: {start}")]);
         assert_eq!(world.plan.state, Default::default());
-        (world.node, world.pods) = (None, vec![pod("web", 1, true)]);
+
+        world.node = None;
+        world.pods = vec![pod("web", 1, true)];
         world.replan();
         world.expect_problems(&[&format!("x: InvalidSpec: {start}")]);
     }

@@ -2,7 +2,7 @@
 
 use p4k_crds::Kind;
 use p4k_plan::{
-    Endpoint, HostAccess, Pod, PortNumbers, Ports, Reach, Reason, check_pipeline, namespace_labels,
+    Endpoint, HostAccess, NamespaceSet, Pod, PortNumbers, Ports, Reason, check_pipeline, namespace_labels,
 };
 use serde_json::{from_value, json};
 
@@ -61,6 +61,7 @@ fn a_port_needs_host_access_and_a_valid_selector() {
         let object = object(Kind::P4Pipeline, "p", &format!("ports: [{{name: pods, {port}}}]"));
         let problem = check_pipeline(&object, access).unwrap_err();
         assert!(problem.field.starts_with("spec.ports[0].namespaceSelector"), "{problem}");
+
         problem.reason
     };
 
@@ -94,13 +95,13 @@ fn entries_cover_other_namespaces_only_while_there_is_host_access() {
 
 #[test]
 fn only_names_put_a_namespace_out_of_reach() {
-    let reach = |selector| Reach::of(&from_value(selector).unwrap());
+    let reach = |selector| NamespaceSet::of(&from_value(selector).unwrap());
     let by_name = |operator: &str, names: &[&str]| {
         reach(
             json!({"matchExpressions": [{"key": "kubernetes.io/metadata.name", "operator": operator, "values": names}]}),
         )
     };
-    let reached = |reach: Reach| ["a", "b", "new"].map(|name| reach.contains(name));
+    let reached = |reach: NamespaceSet| ["a", "b", "new"].map(|name| reach.contains(name));
 
     assert_eq!(reached(reach(json!({"matchLabels": {"tier": "prod"}}))), [true, true, true]);
     assert_eq!(

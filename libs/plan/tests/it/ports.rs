@@ -8,11 +8,12 @@ fn bind(spec: &str, pods: &[Pod], previous: &PortNumbers) -> Ports {
 }
 
 fn summary(ports: &Ports) -> Vec<String> {
-    let line = |(id, binding): (&PortId, &p4k_plan::Binding)| match &binding.endpoint {
+    let line = |id: &PortId, binding: &p4k_plan::Binding| match &binding.endpoint {
         Endpoint::Interface { name, traffic, .. } => format!("{id} {} {name} {traffic:?}", binding.port),
         other => format!("{id} {} {other:?}", binding.port),
     };
-    ports.bindings.iter().map(line).collect()
+
+    ports.bindings.iter().map(|(id, binding)| line(id, binding)).collect()
 }
 
 #[test]
@@ -39,6 +40,7 @@ fn numbers_stay_while_pods_come_and_go_and_yield_to_a_given_id() {
     let pods = [pod("a", 1, true), pod("a", 6, true)];
     let second = bind(spec, &pods, &first.numbers);
     assert_eq!(summary(&second), ["2 all veth6 Both", "3 all veth1 Both"]);
+
     let third = bind(
         "ports: [{name: all, podSelector: {}}, {name: up, id: 2, hostInterface: eth0}]",
         &pods,
@@ -54,6 +56,7 @@ fn two_pods_on_a_port_with_an_id_are_both_attached_and_reported() {
     let ports = bind(spec, &pods, &PortNumbers::default());
     assert_eq!(summary(&ports), ["1 one veth2 Both", "9 one veth1 Both"]);
     assert_eq!(ports.problem.unwrap().reason, Reason::AmbiguousPort);
+
     pods[0].terminating = true;
     let ports = bind(spec, &pods, &ports.numbers);
     assert_eq!((ports.of_pod("2"), ports.problem), (Some(PortId(9)), None));
@@ -67,6 +70,7 @@ fn every_interface_of_a_pod_is_attached_unless_one_is_named() {
         pod_interface: "net1".into(),
         ..Attachment::default()
     });
+
     let bound = |spec| summary(&bind(spec, &pods, &PortNumbers::default()));
     assert_eq!(bound("ports: [{name: all, podSelector: {}}]"), ["1 all veth1 Both", "2 all second Both"]);
     assert_eq!(
@@ -79,16 +83,15 @@ fn every_interface_of_a_pod_is_attached_unless_one_is_named() {
 fn a_link_joins_only_ends_that_name_each_other() {
     let near_spec = pipeline("ports: [{name: out, id: 5, link: {namespace: other, pipeline: q, port: in}}]");
     let near = Ports::bind(&name(), &near_spec, [], &PortNumbers::default());
+
     for (namespace, back, joined) in [
         ("other", "namespace: team, pipeline: p, port: out", true),
         ("other", "namespace: team, pipeline: p, port: elsewhere", false),
         ("other", "pipeline: p, port: out", false),
         ("third", "namespace: team, pipeline: p, port: out", false),
     ] {
-        let (far_name, far_spec) = (
-            PipelineName::new(namespace, "q"),
-            pipeline(&format!("ports: [{{name: in, id: 8, link: {{{back}}}}}]")),
-        );
+        let far_name = PipelineName::new(namespace, "q");
+        let far_spec = pipeline(&format!("ports: [{{name: in, id: 8, link: {{{back}}}}}]"));
         let far = Ports::bind(&far_name, &far_spec, [], &PortNumbers::default());
         assert_eq!(near.far_end(PortId(5), &far), joined.then_some(PortId(8)), "{back}");
         assert_eq!(

@@ -20,6 +20,7 @@ fn addresses_cover_the_namespace_and_attachments_the_node() {
         foreign,
         Pod { ips: vec![], ..pod("web", 5, false) },
     ];
+
     let entries = |action| {
         with_pods(pods.clone(), &format!("{{forEachPod: {{}}, match: {{dst: $(pod.ip)}}, {action}}}"))
             .entries(ROUTES)
@@ -54,6 +55,7 @@ fn a_reference_without_a_value_leaves_out_its_entry_alone() {
     let mut world = with_pods(vec![], entries);
     assert_eq!(world.entries(ROUTES), ["x: 192.168.1.0/24 -> send 1"]);
     world.expect_problems(&[]);
+
     world.pods.push(pod("web", 1, true));
     world.replan();
     assert_eq!(world.entries(ROUTES)[1], "x: _ -> send 2");

@@ -12,7 +12,7 @@ fn report_pods(cluster: &mut Cluster, node: &str, covered: i64, reasons: &[&str]
     };
     let uncovered: Vec<_> = reasons.iter().enumerate().map(pod).collect();
 
-    let mut report = cluster.survey(node);
+    let mut report = cluster.current_report(node);
     report.pipelines[0].waiting = uncovered.first().map(|pod| pod.message.clone());
     report.pipelines[0].coverage =
         Some(Coverage { selected: covered + uncovered.len() as i64, covered, uncovered });

@@ -6,8 +6,10 @@ fn a_pipeline_over_the_count_waits_uncompiled_for_a_place() {
     cluster.apply(Kind::P4Pipeline, "z", program("acl"));
     cluster.apply(Kind::P4Pipeline, "p", program("acl"));
     assert_eq!(cluster.builds.len(), 1);
+
     cluster.converge();
     cluster.expect("p", Stalled, "LimitExceeded", "may have 1 pipelines");
+
     cluster.delete("z");
     cluster.converge();
     assert!(cluster.is_ready("p"));
@@ -19,10 +21,12 @@ fn growth_past_the_memory_limit_waits_for_room() {
     cluster.apply(Kind::P4Pipeline, "q", program("acl of three"));
     cluster.apply(Kind::P4Pipeline, "p", program("acl"));
     cluster.converge();
+
     cluster.apply(Kind::P4Pipeline, "p", program("acl two"));
     cluster.converge();
     cluster.expect("p", Stalled, "LimitExceeded", "take 2.0 MiB");
     assert_eq!(cluster.assigned(), ["acl"]);
+
     cluster.apply(Kind::P4Pipeline, "q", program("acl"));
     cluster.converge();
     assert_eq!(cluster.assigned(), ["acl two"]);
@@ -36,6 +40,7 @@ fn host_interfaces_go_when_the_namespace_loses_them() {
     cluster.apply(Kind::P4Pipeline, "p", json!({ "source": { "inline": "acl" }, "ports": ports }));
     cluster.converge();
     assert!(cluster.is_ready("p"));
+
     cluster.policy.host_access.clear();
     cluster.restart();
     cluster.converge();

@@ -14,13 +14,13 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use p4k_artifact::Interface;
 use p4k_crds::release::{ArtifactRef, Release};
 use p4k_crds::{Failure, JsonText, Kind, NodeReport, Object, PipelineReport, PipelineStatus};
-use p4k_plan::{Catalog, Node, PipelineName, Planner, PortNumbers, Ports, Site};
+use p4k_plan::{Catalog, Node, PipelineName, PlanContext, Planner, PortNumbers, Ports};
 use p4k_service::watch::{Change, Watched};
 use serde_json::{Value, json};
 
 use super::State::{self, Ready, Reconciling, Stalled};
 use super::{
-    BuildRequest, ConfigMapVersion, Effect, Index, Input, NodeFacts, Policy, Program, Verdict, Write,
+    BuildRequest, ConfigMapVersion, Effect, Index, Input, NodeFacts, Policy, Program, Readiness, Write,
 };
 
 struct Cluster {
@@ -38,7 +38,7 @@ struct Cluster {
     writes: Vec<Write>,
 }
 
-/// A "program" is the name of its one table, then anything that tells it from others.
+/// Stands in for the compiler. The first word of `source` names the program's one table.
 fn interface(source: &str) -> Interface {
     let table = json!({
         "name": source.split(' ').next(), "role": "Table", "size": 4, "entries": [],
@@ -46,6 +46,7 @@ fn interface(source: &str) -> Interface {
         "actions": [{ "name": "deny", "params": [], "scope": "Any" }],
         "default_is_const": false, "entries_are_const": false, "tracks_idle_time": false,
     });
+
     Interface { tables: vec![serde_json::from_value(table).unwrap()], ..Interface::default() }
 }
 
@@ -57,21 +58,24 @@ fn entry(table: &str, key: u32) -> Value {
     json!({ "pipeline": "p", "table": table, "entries": [{ "match": { "key": key }, "action": "deny" }] })
 }
 
+fn node_facts(name: &str, ready: bool) -> NodeFacts {
+    NodeFacts {
+        node: Node { name: name.into(), ..Node::default() },
+        ready,
+        boot_id: "first".into(),
+        taints: Default::default(),
+    }
+}
+
 impl Cluster {
     fn new(nodes: &[&str], policy: Policy) -> Self {
-        let facts = |name: &str| NodeFacts {
-            node: Node { name: name.into(), ..Node::default() },
-            ready: true,
-            boot_id: "first".into(),
-            taints: Default::default(),
-        };
         let mut cluster = Self {
             index: Index::default(),
             policy: Policy { own_namespace: "system".into(), ..policy },
             now: Timestamp::UNIX_EPOCH,
             stored: BTreeMap::new(),
             releases: BTreeMap::new(),
-            nodes: nodes.iter().map(|name| (name.to_string(), facts(name))).collect(),
+            nodes: nodes.iter().map(|name| (name.to_string(), node_facts(name, true))).collect(),
             reports: BTreeMap::new(),
             artifacts: BTreeMap::new(),
             builds: Vec::new(),
@@ -90,22 +94,24 @@ impl Cluster {
         cluster
     }
 
+    /// Starts a new leader, whose watches list everything.
     fn restart(&mut self) {
         self.index = Index::new(self.policy.clone());
+
         for &kind in Kind::ALL {
-            let names =
-                self.stored.iter().filter(|(_, (object, _))| object.kind == kind).map(|(name, _)| name);
-            self.index
-                .take(Input::Objects(kind, Change::Listed(names.map(|name| self.watched(name)).collect())));
+            let of_kind = self.stored.iter().filter(|(_, (object, _))| object.kind == kind);
+            let list = of_kind.map(|(name, _)| self.watched(name)).collect();
+            self.index.apply(Input::Objects(kind, Change::Listed(list)));
         }
+
         let releases =
             self.releases.iter().map(|(name, release)| (name.clone(), Some(release.clone().into())));
-        self.index.take(Input::Releases(Change::Listed(releases.collect())));
-        self.index.take(Input::Nodes(Change::Listed(self.nodes.values().cloned().collect())));
-        self.index.take(Input::Reports(Change::Listed(self.reports.clone().into_iter().collect())));
-        self.take(Input::ConfigMaps(Change::Listed(
-            self.artifacts.keys().map(|digest| part(digest)).collect(),
-        )));
+        self.index.apply(Input::Releases(Change::Listed(releases.collect())));
+        self.index.apply(Input::Nodes(Change::Listed(self.nodes.values().cloned().collect())));
+        self.index.apply(Input::Reports(Change::Listed(self.reports.clone().into_iter().collect())));
+
+        let parts = self.artifacts.keys().map(|digest| artifact_part(digest)).collect();
+        self.deliver(Input::ConfigMaps(Change::Listed(parts)));
     }
 
     fn watched(&self, name: &str) -> Watched {
@@ -113,44 +119,49 @@ impl Cluster {
         Watched { object: object.clone(), status: JsonText::from(&json!(status)) }
     }
 
-    fn take(&mut self, input: Input) {
-        self.index.take(input);
-        self.pass();
+    fn deliver(&mut self, input: Input) {
+        self.index.apply(input);
+        self.reconcile();
     }
 
-    fn pass(&mut self) {
+    /// Reconciles and carries out the effects, until there are none.
+    fn reconcile(&mut self) {
         let effects = self.index.reconcile(self.now);
         let again = !effects.is_empty();
+
         for effect in effects {
             match effect {
                 Effect::Write(write) => self.write(write),
                 Effect::Build(request) => self.builds.push(*request),
                 Effect::Load(name, artifact) => {
                     let interface = self.artifacts.get(&artifact.digest).map(|source| interface(source));
-                    self.index.take(Input::Loaded(name, artifact.digest, interface));
+                    self.index.apply(Input::Loaded(name, artifact.digest, interface));
                 }
-                Effect::Forget(name) => self.builds.retain(|request| request.pipeline != name),
+                Effect::CancelBuild(name) => self.builds.retain(|request| request.pipeline != name),
             }
         }
+
         if again {
-            self.pass();
+            self.reconcile();
         }
     }
 
+    /// Plays the API server, which stores a write and sends it back through the watch.
     fn write(&mut self, write: Write) {
         match write.clone() {
-            Write::Status(subject, status) => {
+            Write::Status(object, status) => {
                 assert!(
                     !json!(status).to_string().contains(r#":"""#),
                     "Kubernetes 1.20 refuses an empty string"
                 );
-                self.stored.get_mut(&subject.name).unwrap().1 = status;
-                self.index.take(Input::Objects(subject.kind, Change::Applied(self.watched(&subject.name))));
+
+                self.stored.get_mut(&object.name).unwrap().1 = status;
+                self.index.apply(Input::Objects(object.kind, Change::Applied(self.watched(&object.name))));
             }
             Write::Release(release) => {
                 let name = Release::config_map_name(&release.uid);
                 self.releases.insert(name.clone(), (*release).clone());
-                self.index.take(Input::Releases(Change::Applied((name, Some(release)))));
+                self.index.apply(Input::Releases(Change::Applied((name, Some(release)))));
             }
             Write::DeleteConfigMap(name) => match ArtifactRef::digest_in(&name) {
                 Some(digest) => self.delete_artifact(digest),
@@ -158,45 +169,43 @@ impl Cluster {
             },
             Write::Event { .. } | Write::RemoveTaint { .. } => {}
         }
+
         self.writes.push(write);
     }
 
     fn delete_artifact(&mut self, digest: &str) {
         self.artifacts.remove(digest);
-        self.index.take(Input::ConfigMaps(Change::Deleted(part(digest))));
+        self.index.apply(Input::ConfigMaps(Change::Deleted(artifact_part(digest))));
     }
 
     fn apply(&mut self, kind: Kind, name: &str, spec: Value) {
-        let (created, spec) = (self.stored.len() as i64, JsonText::from(&spec));
         let new = Object {
             kind,
             namespace: "team".into(),
             name: name.into(),
             uid: name.into(),
             generation: 0,
-            created,
-            spec: spec.clone(),
+            created: self.stored.len() as i64,
+            spec: JsonText::default(),
         };
+
         let (object, _) = self.stored.entry(name.into()).or_insert((new, PipelineStatus::default()));
-        (object.generation, object.spec) = (object.generation + 1, spec);
-        self.take(Input::Objects(kind, Change::Applied(self.watched(name))));
+        object.generation += 1;
+        object.spec = JsonText::from(&spec);
+
+        self.deliver(Input::Objects(kind, Change::Applied(self.watched(name))));
     }
 
     fn delete(&mut self, name: &str) {
         let watched = self.watched(name);
         self.stored.remove(name);
-        self.take(Input::Objects(watched.object.kind, Change::Deleted(watched)));
+        self.deliver(Input::Objects(watched.object.kind, Change::Deleted(watched)));
     }
 
     fn set_ready(&mut self, node: &str, ready: bool) {
-        let facts = NodeFacts {
-            node: Node { name: node.into(), ..Node::default() },
-            ready,
-            boot_id: "first".into(),
-            taints: Default::default(),
-        };
+        let facts = node_facts(node, ready);
         self.nodes.insert(node.into(), facts.clone());
-        self.take(Input::Nodes(Change::Applied(facts)));
+        self.deliver(Input::Nodes(Change::Applied(facts)));
     }
 
     /// Lets time go by, waking the index only when it asks.
@@ -204,76 +213,86 @@ impl Cluster {
         let end = self.now + SignedDuration::from_secs(seconds);
         while let Some(deadline) = self.index.deadline().filter(|deadline| *deadline <= end) {
             self.now = deadline;
-            self.pass();
+            self.reconcile();
         }
         self.now = end;
     }
 
-    /// A source takes as many MiB as it has words, and one that is "broken" does not compile.
+    /// Finishes every build that the index has asked for.
     fn compile(&mut self) {
-        for BuildRequest { pipeline, ticket, spec, .. } in mem::take(&mut self.builds) {
-            let source = spec.source.inline.unwrap_or_else(|| "acl".into());
-            let mut outcome = Err(Verdict::stalled("CompileFailed", "1:1: broken"));
-            if source != "broken" {
-                let (artifact, _) = ArtifactRef::publish(
-                    source.as_bytes(),
-                    source.clone(),
-                    (source.split(' ').count() as u64) << 20,
-                );
-                self.index.take(Input::ConfigMaps(Change::Applied(part(&artifact.digest))));
-                self.artifacts.insert(artifact.digest.clone(), source.clone());
-                outcome = Ok(Program { artifact, interface: interface(&source), warnings: String::new() });
-            }
-            self.take(Input::Built(pipeline, ticket, outcome));
+        for BuildRequest { pipeline, id, spec, .. } in mem::take(&mut self.builds) {
+            let outcome = self.build(spec.source.inline.unwrap_or_else(|| "acl".into()));
+            self.deliver(Input::Built(pipeline, id, outcome));
         }
     }
 
+    /// A source takes as many MiB as it has words, and one that is "broken" does not compile.
+    fn build(&mut self, source: String) -> Result<Program, Readiness> {
+        if source == "broken" {
+            return Err(Readiness::stalled("CompileFailed", "1:1: broken"));
+        }
+
+        let map_bytes = (source.split(' ').count() as u64) << 20;
+        let (artifact, _) = ArtifactRef::publish(source.as_bytes(), source.clone(), map_bytes);
+        self.index.apply(Input::ConfigMaps(Change::Applied(artifact_part(&artifact.digest))));
+        self.artifacts.insert(artifact.digest.clone(), source.clone());
+
+        Ok(Program { artifact, interface: interface(&source), warnings: String::new() })
+    }
+
     /// What the agent of `node` would report now.
-    fn survey(&self, node: &str) -> NodeReport {
+    fn current_report(&self, node: &str) -> NodeReport {
         let mut catalog = Catalog::default();
         for (object, _) in self.stored.values().filter(|(object, _)| object.kind != Kind::P4Pipeline) {
             catalog.apply(object.clone());
         }
+
         let report = |release: &Release| {
-            let (name, revision) =
-                (PipelineName::new(&release.namespace, &release.name), release.revision_for(node));
+            let name = PipelineName::new(&release.namespace, &release.name);
+            let revision = release.revision_for(node);
             let ports = Ports::bind(&name, &revision.spec, [], &PortNumbers::default());
-            let site = Site { node: Some(&self.nodes[node].node), ports: &ports, pods: &[] };
+            let context = PlanContext { node: Some(&self.nodes[node].node), ports: &ports, pods: &[] };
+
             let mut planner = Planner::new(interface(&revision.artifact.input));
             planner.set_host_access(self.policy.access(&name.namespace));
-            let plan = planner.plan(catalog.objects(&name), site);
-            let (uid, artifact, revision) =
-                (release.uid.clone(), revision.artifact.digest.clone(), revision.id.clone());
+            let plan = planner.plan(catalog.objects(&name), context);
+
             PipelineReport {
                 namespace: name.namespace,
                 name: name.name,
-                uid,
-                revision,
-                artifact,
+                uid: release.uid.clone(),
+                revision: revision.id.clone(),
+                artifact: revision.artifact.digest.clone(),
                 ..plan.report()
             }
         };
-        let (pipelines, boot_id) =
-            (self.releases.values().map(report).collect(), self.nodes[node].boot_id.clone());
-        NodeReport { pipelines, boot_id, ..NodeReport::default() }
+
+        NodeReport {
+            pipelines: self.releases.values().map(report).collect(),
+            boot_id: self.nodes[node].boot_id.clone(),
+            ..NodeReport::default()
+        }
     }
 
     fn send(&mut self, node: &str, report: NodeReport) {
         self.reports.insert(node.into(), report.clone());
-        self.take(Input::Reports(Change::Applied((node.into(), report))));
+        self.deliver(Input::Reports(Change::Applied((node.into(), report))));
     }
 
     fn report(&mut self, node: &str) {
-        self.send(node, self.survey(node));
+        self.send(node, self.current_report(node));
     }
 
+    /// Has `node` report that it cannot load the target.
     fn reject(&mut self, node: &str) {
-        let (revision, mut report) = (self.release().target.id.clone(), self.reports[node].clone());
+        let revision = self.release().target.id.clone();
+        let mut report = self.reports[node].clone();
         report.pipelines[0].failure =
             Some(Failure { revision, reason: "Rejected".into(), message: "the verifier says no".into() });
         self.send(node, report);
     }
 
+    /// Finishes the builds, has every node report, and waits for the statuses.
     fn converge(&mut self) {
         self.compile();
         self.nodes.clone().keys().for_each(|node| self.report(node));
@@ -290,21 +309,22 @@ impl Cluster {
     }
 
     /// `None` while the status is about an earlier generation.
-    fn verdict(&self, name: &str) -> Option<Verdict> {
+    fn readiness(&self, name: &str) -> Option<Readiness> {
         let (object, status) = &self.stored[name];
-        Verdict::read(&status.common).filter(|_| status.common.observed_generation == object.generation)
+        Readiness::from_status(&status.common)
+            .filter(|_| status.common.observed_generation == object.generation)
     }
 
     fn is_ready(&self, name: &str) -> bool {
-        self.verdict(name).is_some_and(|verdict| verdict.state == Ready)
+        self.readiness(name).is_some_and(|readiness| readiness.state == Ready)
     }
 
     #[track_caller]
     fn expect(&self, name: &str, state: State, reason: &str, message: &str) {
-        let verdict = self.verdict(name).unwrap();
+        let readiness = self.readiness(name).unwrap();
         assert!(
-            verdict.state == state && verdict.reason == reason && verdict.message.contains(message),
-            "{verdict:?}"
+            readiness.state == state && readiness.reason == reason && readiness.message.contains(message),
+            "{readiness:?}"
         );
     }
 
@@ -313,7 +333,7 @@ impl Cluster {
     }
 }
 
-fn part(digest: &str) -> ConfigMapVersion {
+fn artifact_part(digest: &str) -> ConfigMapVersion {
     ConfigMapVersion {
         namespace: "system".into(),
         name: format!("p4k-artifact-{digest}-0"),

@@ -1,4 +1,4 @@
-//! What the operator concludes about an object, and how kstatus spells it.
+//! Whether a resource is `Ready`, `Reconciling` or `Stalled`, and the conditions that say so to kstatus.
 
 use k8s_openapi::jiff::Timestamp;
 use p4k_crds::{Condition, Status};
@@ -13,8 +13,9 @@ pub enum State {
     Stalled,
 }
 
+/// A resource's state, and why it is in it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Verdict {
+pub struct Readiness {
     pub state: State,
     pub reason: String,
     pub message: String,
@@ -33,7 +34,7 @@ impl State {
     }
 }
 
-impl Verdict {
+impl Readiness {
     pub fn ready(message: impl Into<String>) -> Self {
         Self::new(State::Ready, "Applied", message.into())
     }
@@ -53,46 +54,46 @@ impl Verdict {
         Self { state, reason: reason.into(), message }
     }
 
-    /// The verdict that `status` spells, if it spells one.
-    pub fn read(status: &Status) -> Option<Self> {
+    /// Returns `None` if none of the three conditions is true.
+    pub fn from_status(status: &Status) -> Option<Self> {
         State::ALL.into_iter().find_map(|state| {
-            let condition = status
-                .conditions
-                .iter()
-                .find(|condition| condition.r#type == state.name() && condition.status == "True")?;
+            let condition = find_condition(status, state, "True")?;
             Some(Self { state, reason: condition.reason.clone(), message: condition.message.clone() })
         })
     }
 
-    /// A condition that is as true as it was `before` keeps its time.
-    pub fn spell(&self, generation: i64, before: &Status, now: Timestamp) -> Status {
+    /// A condition whose status is the same as `before` keeps its transition time.
+    pub fn to_status(&self, generation: i64, before: &Status, now: Timestamp) -> Status {
         let condition = |state: State| {
             let status = if state == self.state { "True" } else { "False" };
-            let same = before
-                .conditions
-                .iter()
-                .find(|condition| condition.r#type == state.name() && condition.status == status);
+            let last_transition_time = match find_condition(before, state, status) {
+                Some(unchanged) => unchanged.last_transition_time.clone(),
+                None => format!("{now:.0}"),
+            };
+
+            // The other conditions repeat the reason, since Kubernetes 1.20 refuses an empty string as null.
+            let has_message = state == self.state || state == State::Ready;
+            let message = if has_message { &self.message } else { &self.reason };
+
             Condition {
                 r#type: state.name().into(),
                 status: status.into(),
                 reason: self.reason.clone(),
-                // Kubernetes 1.20 takes an empty string for null, and refuses it.
-                message: if state == self.state || state == State::Ready {
-                    &self.message
-                } else {
-                    &self.reason
-                }
-                .clone(),
+                message: message.clone(),
                 observed_generation: generation,
-                last_transition_time: same
-                    .map_or_else(|| format!("{now:.0}"), |same| same.last_transition_time.clone()),
+                last_transition_time,
             }
         };
+
         Status { observed_generation: generation, conditions: State::ALL.map(condition).into() }
     }
 }
 
-impl From<&Problem> for Verdict {
+fn find_condition<'a>(status: &'a Status, state: State, value: &str) -> Option<&'a Condition> {
+    status.conditions.iter().find(|condition| condition.r#type == state.name() && condition.status == value)
+}
+
+impl From<&Problem> for Readiness {
     fn from(problem: &Problem) -> Self {
         Self::stalled(&problem.reason.to_string(), problem.to_string())
     }
