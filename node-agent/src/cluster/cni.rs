@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Context;
 use p4k_cni::Settings;
 use p4k_cni::protocol::{self, Attachment, HOLD_TIMEOUT, MAX_MESSAGE_BYTES, Reply, Request};
-use p4k_plan::Reach;
+use p4k_plan::NamespaceSet;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{Instant, sleep, timeout};
@@ -36,8 +36,8 @@ pub fn listen(socket: &Path) -> anyhow::Result<UnixListener> {
 /// Says whose pods the plugin must hold.
 pub fn settings(options: &Options, status: &EngineStatus) -> Settings {
     let (namespaces, all_namespaces_except) = match &status.reach {
-        Reach::Only(selectable) => (&status.namespaces | selectable, None),
-        Reach::AllExcept(excluded) => (status.namespaces.clone(), Some(excluded.clone())),
+        NamespaceSet::Only(selectable) => (&status.namespaces | selectable, None),
+        NamespaceSet::AllExcept(excluded) => (status.namespaces.clone(), Some(excluded.clone())),
     };
 
     Settings {

@@ -62,7 +62,7 @@ use p4k_artifact::{Artifact, PortId};
 use p4k_crds::PipelineReport;
 use p4k_crds::release::Revision;
 use p4k_datapath::{Datapath, Error, PortStatus};
-use p4k_plan::{PipelineName, Pod, Ports, Reach};
+use p4k_plan::{NamespaceSet, PipelineName, Pod, Ports};
 use tokio::sync::watch;
 
 use self::checkpoint::Checkpoint;
@@ -120,7 +120,7 @@ pub struct EngineStatus {
     /// The namespaces that have a pipeline for this node.
     pub namespaces: BTreeSet<String>,
     /// The namespaces that platform pipelines may select.
-    pub reach: Reach,
+    pub reach: NamespaceSet,
     /// Whether nothing is known to keep the CNI plugin from holding new pods.
     pub holds_new_pods: bool,
 }

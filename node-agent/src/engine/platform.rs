@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use p4k_crds::P4PipelineSpec;
-use p4k_plan::{PipelineName, Pod, Reach};
+use p4k_plan::{NamespaceSet, PipelineName, Pod};
 
 use super::Engine;
 
@@ -23,12 +23,12 @@ impl Engine {
     }
 
     /// The namespaces whose pods the ports of platform pipelines may select, now or after a change of labels.
-    pub(super) fn reach(&self) -> Reach {
+    pub(super) fn reach(&self) -> NamespaceSet {
         let specs = self.world.pipelines_here().flat_map(|(name, _)| self.specs(name));
         let selectors =
             specs.flat_map(|spec| &spec.ports).filter_map(|port| port.namespace_selector.as_ref());
 
-        selectors.map(Reach::of).fold(Reach::default(), Reach::union)
+        selectors.map(NamespaceSet::of).fold(NamespaceSet::default(), NamespaceSet::union)
     }
 
     /// The namespaces whose pods' veths must be found.

@@ -13,7 +13,8 @@ use p4k_crds::release::Revision;
 use p4k_crds::{Failure, Kind, Object, P4PipelineSpec};
 use p4k_datapath::PortStatus;
 use p4k_plan::{
-    Binding, Catalog, Endpoint, Misfit, Objects, PipelineName, Plan, Planner, Pod, PortNumbers, Ports, Site,
+    Binding, Catalog, Endpoint, EntriesDoNotFit, Objects, PipelineName, Plan, PlanContext, Planner, Pod,
+    PortNumbers, Ports,
 };
 
 use super::coverage::Coverage;
@@ -175,7 +176,7 @@ impl Tracker {
         if let Some(running) = &mut self.running {
             running.planner.set_host_access(host_access);
             let ports = bind_ports(&running.revision.spec);
-            let plan = running.planner.plan(objects, Site { node, ports: &ports, pods });
+            let plan = running.planner.plan(objects, PlanContext { node, ports: &ports, pods });
             proposal.planned = Some(running.planned(ports, plan, None));
         }
 
@@ -193,16 +194,18 @@ impl Tracker {
             self.candidate.get_or_insert_with(|| RevisionState::new(revision.clone(), artifact.clone()));
         candidate.planner.set_host_access(host_access);
         let ports = bind_ports(&candidate.revision.spec);
-        let site = Site { node, ports: &ports, pods };
+        let context = PlanContext { node, ports: &ports, pods };
 
         // A new revision must fit the objects that are in effect. A rollback's snapshot has already run with its own.
-        let (plan, misfit) = match self.running.as_ref().filter(|_| self.rollback.is_none()) {
-            Some(running) => candidate.planner.plan_after(&running.planner, objects, site),
-            None => (candidate.planner.plan(objects, site), None),
+        let (plan, unfit) = match self.running.as_ref().filter(|_| self.rollback.is_none()) {
+            Some(running) => candidate.planner.plan_after(&running.planner, objects, context),
+            None => (candidate.planner.plan(objects, context), None),
         };
 
-        match misfit {
-            Some(misfit) => proposal.failure = Some(failure(desired, Misfit::REASON, misfit.to_string())),
+        match unfit {
+            Some(unfit) => {
+                proposal.failure = Some(failure(desired, EntriesDoNotFit::REASON, unfit.to_string()))
+            }
             None => proposal.planned = Some(candidate.planned(ports, plan, Some(revision.id.clone()))),
         }
         proposal

@@ -243,7 +243,7 @@ spec:
             description: How far the object has taken effect.
             properties:
               conditions:
-                description: "`Ready` is true when packets meet this generation on every selected, ready node. `Reconciling` is true on the way there. `Stalled` is true when something must be changed, and its message says what and where."
+                description: "`Ready` is true when this generation is in effect on every selected, ready node. `Reconciling` is true while it is being applied. `Stalled` is true when something must be changed, and its message says what and where."
                 items:
                   description: One aspect of the status.
                   properties:

@@ -179,7 +179,9 @@ spec:
                           type: boolean
                       type: object
                     instance:
-                      description: Tells copies to one port apart in egress. The default is 0.
+                      description: >-
+                        A number by which egress can tell apart several copies to one port. The default
+                        is 0.
                       x-kubernetes-int-or-string: true
                     port:
                       description: "The port to send it to: a number, `$(port.NAME)` or `$(pod.port)`."
@@ -198,7 +200,7 @@ spec:
             description: How far the object has taken effect.
             properties:
               conditions:
-                description: "`Ready` is true when packets meet this generation on every selected, ready node. `Reconciling` is true on the way there. `Stalled` is true when something must be changed, and its message says what and where."
+                description: "`Ready` is true when this generation is in effect on every selected, ready node. `Reconciling` is true while it is being applied. `Stalled` is true when something must be changed, and its message says what and where."
                 items:
                   description: One aspect of the status.
                   properties:

@@ -36,13 +36,13 @@ spec:
                 type: string
               bootId:
                 description: >-
-                  The node's boot that the report is about, as the Node's status names it. A
-                  reboot detaches every pipeline.
+                  The node's boot ID at the time of the report. A report from an earlier boot is
+                  ignored, because a reboot detaches every pipeline.
                 type: string
               holdsNewPods:
                 description: >-
-                  Whether the CNI plugin is in place, and knows whose pods to hold. The start-up
-                  taint stays until it is.
+                  Whether the CNI plugin is installed and keeps new pods from starting until
+                  their pipelines are attached. The start-up taint stays until this is true.
                 type: boolean
               pipelines:
                 description: The pipelines that select this node.
@@ -66,7 +66,7 @@ spec:
                           format: int64
                           type: integer
                         uncovered:
-                          description: The first few of the others. `p4k status` lists them all.
+                          description: The first few pods that are not covered. `p4k status` lists them all.
                           items:
                             description: A selected pod with traffic that the pipeline does not see.
                             properties:
@@ -160,7 +160,7 @@ spec:
                         type: object
                       type: array
                     revision:
-                      description: The revision that packets meet; empty if none runs yet.
+                      description: The revision that processes packets; empty if none runs yet.
                       type: string
                     tcPorts:
                       description: How many ports run it in TC.

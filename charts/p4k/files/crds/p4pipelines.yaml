@@ -133,7 +133,7 @@ spec:
                   additionalProperties: true
                   description: >-
                     A port. Set one of `podSelector`, `hostInterface` and `link`; a
-                    `namespaceSelector` can stand for the first.
+                    `namespaceSelector` can replace `podSelector`.
                   properties:
                     hostInterface:
                       description: >-
@@ -171,9 +171,9 @@ spec:
                       additionalProperties: true
                       description: >-
                         The namespaces whose pods to attach to, in place of this one; without a
-                        `podSelector`, all their pods. It makes this a platform pipeline, which stands outside
-                        the tenants' own. Only the namespaces in the chart's `hostAccess.namespaces` may
-                        use it.
+                        `podSelector`, all their pods. It makes this a platform pipeline, which runs between the
+                        tenants' pipelines and the pod network. Only the namespaces in the chart's
+                        `hostAccess.namespaces` may use it.
                       properties:
                         matchExpressions:
                           description: Further requirements on labels.
@@ -212,8 +212,8 @@ spec:
                     offloads:
                       description: >-
                         Checksum and segmentation offloads. `Auto`, the default, turns them off only
-                        for XDP; `Keep` never does and `Disable` always does. A program sees wire frames
-                        with each.
+                        for XDP; `Keep` never does and `Disable` always does. With any of them, the program
+                        sees frames as they are on the wire.
                       enum:
                       - Auto
                       - Keep
@@ -340,7 +340,7 @@ spec:
             description: How far the pipeline has taken effect.
             properties:
               conditions:
-                description: "`Ready` is true when packets meet this generation on every selected, ready node. `Reconciling` is true on the way there. `Stalled` is true when something must be changed, and its message says what and where."
+                description: "`Ready` is true when this generation is in effect on every selected, ready node. `Reconciling` is true while it is being applied. `Stalled` is true when something must be changed, and its message says what and where."
                 items:
                   description: One aspect of the status.
                   properties:
