@@ -37,6 +37,24 @@ cni:
   # While this is true and `enabled` is false, no pipeline that selects pods is Ready.
   required: true
 
+podNetwork:
+  # Makes p4k the cluster's only CNI, with Services and NetworkPolicy. Read docs/guides/pod-network.md first.
+  enabled: false
+  # The API server as HOST:PORT, since its Service works only once the network runs.
+  apiServer: ""
+  # Routed needs nodes on one link, or routers that know their podCIDRs. VXLAN needs UDP port 4789 between nodes.
+  mode: Routed
+  # The interfaces that lead to other nodes and to the outside, each as a port's hostInterface.
+  interfaces: [$(nodeIP), $(defaultRoute)]
+  # 0 takes the MTU of the interface that has the node's address.
+  mtu: 0
+  # A ConfigMap in the release's namespace with your own fork of the files in p4k-network-source.
+  sourceConfigMap: ""
+  # Health checks and metrics of the operator, which then runs on the host's network.
+  operatorPort: 9465
+  # What each node's tables hold. Nodes, pods, servicePorts and endpoints count those of the whole cluster.
+  limits: {connections: 131072, nodes: 5000, pods: 65536, servicePorts: 16384, endpoints: 65536, policyRules: 65536}
+
 startupTaint:
   # Removes this taint from each node once its CNI plugin holds new pods; register nodes with it. After a reboot,
   # which brings no taint back, the plugin holds the pods of every namespace until the agent has started.

@@ -136,7 +136,9 @@ pub struct Port {
     /// The one interface of each selected pod to attach to, such as `net1`. Absent means all of them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_interface: Option<String>,
-    /// The name of an interface of the node. Only the namespaces in the chart's `hostAccess.namespaces` may use it.
+    /// Interfaces of the node: a name, a pattern with `*` such as `en*`, `$(defaultRoute)` for those that carry the
+    /// default route, or `$(nodeIP)` for those that have the node's addresses. If it matches several, the first by
+    /// name gets the port's `id`. Only the namespaces in the chart's `hostAccess.namespaces` may use it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host_interface: Option<String>,
     /// A port of another pipeline on the same node, which must link back to this one.

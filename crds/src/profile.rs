@@ -4,7 +4,10 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{ForEachPod, LabelSelector, Number, Scalars, Status};
+use crate::{
+    ForEachEndpoint, ForEachNode, ForEachPod, ForEachService, LabelSelector, Number, Scalars, Status,
+    group_id,
+};
 
 /// Members of an action profile, and groups of an action selector.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -47,11 +50,17 @@ pub type Member = ActionProfileMember;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Group {
-    /// The group's id, from 0 to 2147483647.
+    /// The group's id, from 0 to 2147483647, or `$(service.id)`.
+    #[serde(with = "group_id")]
+    #[schemars(with = "Number")]
     pub id: Number,
     /// Its members.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub members: Vec<GroupMember>,
+    /// Makes one group for each port of each selected Service. Its id must be `$(service.id)`, and its members may
+    /// use `forEachEndpoint`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_service: Option<ForEachService>,
 }
 
 /// A member of the group. Set `member` or `action`.
@@ -75,4 +84,13 @@ pub struct GroupMember {
     /// those of the whole cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub for_each_pod: Option<ForEachPod>,
+    /// Repeats this once for each selected node, whose `$(peer.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_node: Option<ForEachNode>,
+    /// Repeats this once for each port of each selected Service, whose `$(service.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_service: Option<ForEachService>,
+    /// Within `forEachService`, repeats this once for each endpoint, whose `$(endpoint.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_endpoint: Option<ForEachEndpoint>,
 }

@@ -4,7 +4,9 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{ForEachPod, LabelSelector, Number, Scalar, Status};
+use crate::{
+    ForEachEndpoint, ForEachNode, ForEachPod, ForEachService, LabelSelector, Number, Scalar, Status,
+};
 
 /// Where the clones of one session go.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -62,4 +64,13 @@ pub struct Replica {
     /// those of the whole cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub for_each_pod: Option<ForEachPod>,
+    /// Repeats this once for each selected node, whose `$(peer.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_node: Option<ForEachNode>,
+    /// Repeats this once for each port of each selected Service, whose `$(service.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_service: Option<ForEachService>,
+    /// Within `forEachService`, repeats this once for each endpoint, whose `$(endpoint.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_endpoint: Option<ForEachEndpoint>,
 }

@@ -4,7 +4,10 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{ForEachPod, LabelSelector, Number, Rates, Scalar, Scalars, Status};
+use crate::{
+    ForEachEndpoint, ForEachNode, ForEachPod, ForEachPolicyRule, ForEachRoute, ForEachService, LabelSelector,
+    Number, Rates, Scalar, Scalars, Status, group_id,
+};
 
 /// Entries of one table. A change to the object takes effect on each node all at once.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -61,8 +64,9 @@ pub struct Entry {
     /// The id of the ActionProfile member to run.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub member: Option<Number>,
-    /// The id of the ActionProfile group to choose a member from.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    /// The id of the ActionProfile group to choose a member from, or `$(service.id)`.
+    #[serde(default, skip_serializing_if = "Option::is_none", with = "group_id::optional")]
+    #[schemars(with = "Option<Number>")]
     pub group: Option<Number>,
     /// The rates of the table's direct meter for this entry.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -76,6 +80,27 @@ pub struct Entry {
     /// those of the whole cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub for_each_pod: Option<ForEachPod>,
+    /// Repeats this once for each selected node, whose `$(peer.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_node: Option<ForEachNode>,
+    /// Repeats this once for each port of each selected Service, whose `$(service.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_service: Option<ForEachService>,
+    /// Within `forEachService`, repeats this once for each endpoint, whose `$(endpoint.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_endpoint: Option<ForEachEndpoint>,
+    /// Repeats this once for each `hostPort` of each selected pod that is attached on this node. It may use the
+    /// `$(hostPort.…)` and `$(pod.…)` references.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_host_port: Option<ForEachPod>,
+    /// Repeats this once for each of the node's routes, whose `$(route.…)` references it may use. Only the
+    /// namespaces in the chart's `hostAccess.namespaces` may use it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_route: Option<ForEachRoute>,
+    /// Repeats this once for each rule that NetworkPolicies give the pipeline's pods on this node. It may use the
+    /// `$(rule.…)` references. Only the namespaces in the chart's `hostAccess.namespaces` may use it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_policy_rule: Option<ForEachPolicyRule>,
 }
 
 /// Members of a parser's `value_set`.
@@ -111,4 +136,13 @@ pub struct ValueSetMember {
     /// those of the whole cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub for_each_pod: Option<ForEachPod>,
+    /// Repeats this once for each selected node, whose `$(peer.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_node: Option<ForEachNode>,
+    /// Repeats this once for each port of each selected Service, whose `$(service.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_service: Option<ForEachService>,
+    /// Within `forEachService`, repeats this once for each endpoint, whose `$(endpoint.…)` references it may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub for_each_endpoint: Option<ForEachEndpoint>,
 }

@@ -95,6 +95,13 @@ nodeSelector: {{ toJson ($values.nodeSelector | default dict) }}
 {{- with include "p4k.startupTaint" $root }}
 {{- $tolerations = append $tolerations (dict "key" . "operator" "Exists") }}
 {{- end }}
+{{- /* These pods make the pod network, so they cannot wait for it. */}}
+{{- if and (include "p4k.podNetwork" $root) (ne (index . 1) "agent") }}
+{{- range list "not-ready" "network-unavailable" }}
+{{- $tolerations = append $tolerations (dict "key" (print "node.kubernetes.io/" .) "operator" "Exists" "effect" "NoSchedule") }}
+{{- end }}
+hostNetwork: true
+{{- end }}
 tolerations: {{ toJson $tolerations }}
 {{- with $root.Values.image.pullSecrets }}
 imagePullSecrets:
@@ -113,6 +120,13 @@ imagePullSecrets:
   value: {{ .Values.log.level | quote }}
 - name: P4K_LOG_FORMAT
   value: {{ .Values.log.format }}
+{{- if include "p4k.podNetwork" . }}
+{{- $address := .Values.podNetwork.apiServer }}
+- name: KUBERNETES_SERVICE_HOST
+  value: {{ regexReplaceAll ":[0-9]+$" $address "" | trimAll "[]" | quote }}
+- name: KUBERNETES_SERVICE_PORT
+  value: {{ regexFind "[0-9]+$" $address | quote }}
+{{- end }}
 {{- end }}
 
 {{- define "p4k.hostAccess" -}}
@@ -142,4 +156,22 @@ readOnlyRootFilesystem: true
 allowPrivilegeEscalation: false
 capabilities: {drop: [ALL]}
 seccompProfile: {type: RuntimeDefault}
+{{- end }}
+
+{{/* The pod network's mode, or nothing. `helm upgrade --reuse-values` leaves out values that are new. */}}
+{{- define "p4k.podNetwork" -}}
+{{- $network := .Values.podNetwork | default dict -}}
+{{- if $network.enabled -}}
+{{- if not .Values.cni.enabled -}}
+{{- fail "podNetwork.enabled needs cni.enabled" -}}
+{{- end -}}
+{{- if not $network.apiServer -}}
+{{- fail "podNetwork.enabled needs podNetwork.apiServer, as HOST:PORT: the Service `kubernetes` works only once p4k runs" -}}
+{{- end -}}
+{{- $namespaces := (.Values.hostAccess | default dict).namespaces -}}
+{{- if and (kindIs "slice" $namespaces) (not (has .Release.Namespace $namespaces)) -}}
+{{- fail "podNetwork.enabled needs the release's namespace in hostAccess.namespaces" -}}
+{{- end -}}
+{{- lower $network.mode -}}
+{{- end -}}
 {{- end }}

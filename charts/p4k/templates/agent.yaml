@@ -1,5 +1,6 @@
 {{- $agent := list $ "agent" }}
 {{- $api := .Values.agent.api }}
+{{- $podNetwork := include "p4k.podNetwork" . }}
 {{- /* The runtimes' default AppArmor profile forbids writing to /sys/fs/bpf. */}}
 {{- $hasAppArmorField := semverCompare ">=1.30.0-0" .Capabilities.KubeVersion.Version }}
 {{- $annotations := deepCopy (.Values.agent.podAnnotations | default dict) }}
@@ -60,6 +61,16 @@ spec:
             - name: P4K_CNI_REQUIRED
               value: {{ dig "required" true .Values.cni | quote }}
             {{- end }}
+            {{- if $podNetwork }}
+            - name: P4K_POD_NETWORK
+              value: {{ $podNetwork }}
+            - name: P4K_SYSCTL_DIR
+              value: /run/sysctl
+            {{- with .Values.podNetwork.mtu }}
+            - name: P4K_POD_NETWORK_MTU
+              value: {{ int64 . | quote }}
+            {{- end }}
+            {{- end }}
           ports:
             - {name: http, containerPort: {{ .Values.agent.httpPort }}, protocol: TCP}
             {{- if $api.enabled }}
@@ -88,6 +99,9 @@ spec:
             - {name: bpffs, mountPath: /sys/fs/bpf, mountPropagation: HostToContainer}
             - {name: netns, mountPath: /var/run/netns, mountPropagation: HostToContainer, readOnly: true}
             - {name: run, mountPath: /run/p4k}
+            {{- if $podNetwork }}
+            - {name: sysctl, mountPath: /run/sysctl}
+            {{- end }}
             {{- if $api.enabled }}
             - {name: tls, mountPath: /etc/p4k/tls, readOnly: true}
             {{- end }}
@@ -99,6 +113,10 @@ spec:
         - {name: bpffs, hostPath: {path: /sys/fs/bpf, type: Directory}}
         - {name: netns, hostPath: {path: /var/run/netns, type: DirectoryOrCreate}}
         - {name: run, hostPath: {path: /run/p4k, type: DirectoryOrCreate}}
+        {{- if $podNetwork }}
+        # A container's own /proc/sys is read-only.
+        - {name: sysctl, hostPath: {path: /proc/sys/net, type: Directory}}
+        {{- end }}
         {{- if $api.enabled }}
         # Optional, so that a certificate that is late holds up no pipeline.
         - {name: tls, secret: {secretName: {{ $api.tlsSecret | default "p4k-agent" | quote }}, optional: true}}

@@ -43,3 +43,9 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [get, create, update]
+  {{- if include "p4k.podNetwork" . }}
+  # The pod network's own resources.
+  - apiGroups: [p4k.dev]
+    resources: {{ include "p4k.resources" (list $ "") }}
+    verbs: [get, list, create, patch, delete]
+  {{- end }}

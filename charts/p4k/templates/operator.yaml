@@ -1,9 +1,16 @@
 {{- $operator := list $ "operator" }}
+{{- $podNetwork := include "p4k.podNetwork" . }}
+{{- $port := 9464 }}
+{{- if $podNetwork }}{{ $port = .Values.podNetwork.operatorPort }}{{ end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "p4k.metadata" $operator | nindent 2 }}
 spec:
   replicas: {{ .Values.operator.replicas }}
+  {{- if $podNetwork }}
+  # On the host's network a node has room for one replica, so an old one must make way.
+  strategy: {rollingUpdate: {maxUnavailable: 1}}
+  {{- end }}
   selector:
     matchLabels: {{- include "p4k.selector" $operator | nindent 6 }}
   template:
@@ -34,7 +41,11 @@ spec:
           env:
             {{- include "p4k.environment" . | nindent 12 }}
             - name: P4K_HTTP_ADDRESS
-              value: "[::]:9464"
+              value: "[::]:{{ $port }}"
+            {{- if $podNetwork }}
+            - name: P4K_POD_NETWORK
+              value: "true"
+            {{- end }}
             {{- include "p4k.hostAccess" . | nindent 12 }}
             {{- with include "p4k.startupTaint" . }}
             - name: P4K_STARTUP_TAINT
@@ -51,7 +62,7 @@ spec:
             - name: P4K_COMPILE_MEMORY_BYTES
               value: {{ mul .Values.operator.compile.memoryMiB 1048576 | quote }}
           ports:
-            - {name: http, containerPort: 9464, protocol: TCP}
+            - {name: http, containerPort: {{ $port }}, protocol: TCP}
           {{- include "p4k.probes" . | nindent 10 }}
           resources: {{ toJson (.Values.operator.resources | default dict) }}
           securityContext: {{- include "p4k.unprivileged" . | nindent 12 }}

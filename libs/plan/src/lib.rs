@@ -45,6 +45,7 @@
 //! ```
 
 mod catalog;
+mod cluster;
 mod context;
 mod facts;
 mod host_access;
@@ -58,11 +59,16 @@ mod problem;
 mod resolve;
 mod sources;
 mod spec;
+mod subjects;
 mod versions;
 
 pub use catalog::{Catalog, Objects};
+pub use cluster::{
+    Cluster, Collection, EndpointSlice, HealthCheck, Host, NetworkPolicy, ObjectName, Route, Service,
+    ServiceIds, Services,
+};
 pub use context::PlanContext;
-pub use facts::{Attachment, Node, Pod};
+pub use facts::{Attachment, ContainerPort, Identity, Node, Pod, Protocol};
 pub use host_access::HostAccess;
 pub use namespaces::{NamespaceSet, namespace_labels};
 pub use p4k_artifact::PipelineName;

@@ -8,6 +8,7 @@ use p4k_artifact::ports::MAX_ID;
 use p4k_artifact::{CounterId, Interface};
 use p4k_crds::{Metrics, Object, P4PipelineSpec, Port, Source};
 
+use crate::cluster::is_interface_role;
 use crate::ports::{CPU_PORT, link_target};
 use crate::spec::{self, check_selector, one_of, within};
 use crate::{HostAccess, PipelineName, Problem};
@@ -151,7 +152,7 @@ fn check_port(pipeline: &PipelineName, port: &Port, host_access: HostAccess) -> 
         return Err(Problem::invalid("podInterface", "it needs a podSelector"));
     }
     check_interface_name("podInterface", port.pod_interface.as_deref())?;
-    check_interface_name("hostInterface", port.host_interface.as_deref())?;
+    check_host_interface(port.host_interface.as_deref())?;
 
     if is_host {
         host_access.require(&pipeline.namespace, "hostInterface")?;
@@ -167,6 +168,17 @@ fn check_port(pipeline: &PipelineName, port: &Port, host_access: HostAccess) -> 
         return Err(Problem::invalid("link", "a port cannot link to itself"));
     }
     Ok(())
+}
+
+fn check_host_interface(text: Option<&str>) -> Result<(), Problem> {
+    match text {
+        Some(role) if is_interface_role(role) => Ok(()),
+        Some(other) if other.contains("$(") => {
+            let message = format!("{} is not a role; valid: $(defaultRoute), $(nodeIP)", quote(other));
+            Err(Problem::invalid("hostInterface", message))
+        }
+        name => check_interface_name("hostInterface", name),
+    }
 }
 
 fn check_interface_name(field: &str, name: Option<&str>) -> Result<(), Problem> {

@@ -14,7 +14,7 @@ use crate::context::QueryCache;
 use crate::merge::{self, TableCache};
 use crate::resolve::{ExpansionBudget, Resolution};
 use crate::versions::{Applied, ObjectVersions};
-use crate::{EntriesDoNotFit, HostAccess, Objects, Plan, PlanContext};
+use crate::{Cluster, EntriesDoNotFit, HostAccess, Objects, Plan, PlanContext};
 
 /// Remembers the version of each object that is in effect, and keeps it there while a later one is refused.
 #[derive(Debug)]
@@ -63,22 +63,38 @@ impl Planner {
         self.remembered.insert(object.uid.clone(), Arc::new(object));
     }
 
-    /// Plans for the program that runs.
+    /// Like [`plan_in`](Self::plan_in), in a cluster that has nothing but pods.
     pub fn plan(&mut self, objects: &Objects, context: PlanContext) -> Plan {
-        self.plan_from(None, objects, context)
+        self.plan_in(&Cluster::default(), objects, context)
     }
 
-    /// Plans for a program that is to replace that of `running`, which has just planned the same `objects`.
-    ///
-    /// If this returns an [`EntriesDoNotFit`], the old program must stay. Once the new one runs, go on with
-    /// `plan` on this planner.
+    /// Plans for the program that runs.
+    pub fn plan_in(&mut self, cluster: &Cluster, objects: &Objects, context: PlanContext) -> Plan {
+        self.plan_from(None, cluster, objects, context)
+    }
+
+    /// Like [`plan_after_in`](Self::plan_after_in), in a cluster that has nothing but pods.
     pub fn plan_after(
         &mut self,
         running: &Self,
         objects: &Objects,
         context: PlanContext,
     ) -> (Plan, Option<EntriesDoNotFit>) {
-        let plan = self.plan_from(Some(running), objects, context);
+        self.plan_after_in(&Cluster::default(), running, objects, context)
+    }
+
+    /// Plans for a program that is to replace that of `running`, which has just planned the same `objects`.
+    ///
+    /// If this returns an [`EntriesDoNotFit`], the old program must stay. Once the new one runs, go on with
+    /// `plan_in` on this planner.
+    pub fn plan_after_in(
+        &mut self,
+        cluster: &Cluster,
+        running: &Self,
+        objects: &Objects,
+        context: PlanContext,
+    ) -> (Plan, Option<EntriesDoNotFit>) {
+        let plan = self.plan_from(Some(running), cluster, objects, context);
 
         let mut before = Cursor(&running.objects);
         let mut losers = self.objects.iter().filter_map(|versions| {
@@ -97,8 +113,15 @@ impl Planner {
     }
 
     /// `running` is the planner whose versions are in effect, if that is not this one.
-    fn plan_from(&mut self, running: Option<&Self>, objects: &Objects, context: PlanContext) -> Plan {
-        self.objects = self.resolve_all(running.unwrap_or(self), objects, context);
+    fn plan_from(
+        &mut self,
+        running: Option<&Self>,
+        cluster: &Cluster,
+        objects: &Objects,
+        context: PlanContext,
+    ) -> Plan {
+        let queries = QueryCache::new(context, cluster, self.host_access);
+        self.objects = self.resolve_all(running.unwrap_or(self), objects, queries);
         self.remembered = HashMap::new();
 
         let state =
@@ -117,10 +140,9 @@ impl Planner {
     }
 
     /// Resolves the latest version of each object, and the one that `running` has in effect if that is another.
-    fn resolve_all(&self, running: &Self, objects: &Objects, context: PlanContext) -> Vec<ObjectVersions> {
+    fn resolve_all(&self, running: &Self, objects: &Objects, mut queries: QueryCache) -> Vec<ObjectVersions> {
         let mut last_plan = Cursor(&self.objects);
         let mut running_plan = Cursor(&running.objects);
-        let mut queries = QueryCache::new(context, self.host_access);
 
         // With one budget for both, an edit would need room beside the version that it replaces.
         let mut latest_budget = ExpansionBudget::of(&self.interface);
@@ -152,10 +174,13 @@ impl Planner {
         queries: &mut QueryCache,
         budget: &mut ExpansionBudget,
     ) -> Arc<Resolution> {
-        let mut cached = cached.into_iter().flat_map(ObjectVersions::all);
-        let resolution = match cached.find(|version| version.is_current(object, queries, *budget)) {
-            Some(current) => current.clone(),
-            None => Arc::new(Resolution::new(object.clone(), &self.interface, queries, *budget)),
+        let last = cached.into_iter().flat_map(ObjectVersions::all).find(|version| version.object == *object);
+        let resolution = match last {
+            Some(last) if last.is_current(queries, *budget) => last.clone(),
+            _ => {
+                let memo = last.map(|last| last.take_memo(queries)).unwrap_or_default();
+                Arc::new(Resolution::new(object.clone(), &self.interface, queries, *budget, memo))
+            }
         };
 
         *budget = resolution.charge(*budget);

@@ -23,6 +23,10 @@ void net_rewrite_udp(inout udp_t udp, in net_flow_t from, in net_flow_t to) {
 
 // Only in IPv6 does ICMP's checksum cover the addresses.
 void net_rewrite_icmp(inout icmp_t icmp, in net_flow_t from, in net_flow_t to) {
+    if (from.echo.is_request || from.echo.is_reply) {
+        icmp.checksum = net_patched(icmp.checksum, icmp.id, to.echo.id);
+        icmp.id = to.echo.id;
+    }
     if (from.is_ipv6) {
         icmp.checksum = net_patched(icmp.checksum, { from.src.ip, from.dst.ip }, { to.src.ip, to.dst.ip });
     }
@@ -35,7 +39,7 @@ bit<16> net_sum_of_quote(in net_quote_t quote) {
     if (quote.ports.isValid()) { net_sum.add({ quote.ports.src, quote.ports.dst }); }
     if (quote.tcp.isValid()) { net_sum.add(quote.tcp.checksum); }
     if (quote.udp.isValid()) { net_sum.add({ quote.udp.src, quote.udp.dst, quote.udp.checksum }); }
-    if (quote.icmp.isValid()) { net_sum.add(quote.icmp.checksum); }
+    if (quote.icmp.isValid()) { net_sum.add({ quote.icmp.checksum, quote.icmp.id }); }
     return ~net_sum.get();
 }
 
@@ -57,11 +61,12 @@ void net_rewrite_quote(inout icmp_t icmp, inout net_quote_t quote, in net_flow_t
 }
 
 // Moves an IP packet from `net_flow_of(packet)` to the flow `to`, of the same family, and patches every checksum.
-// SCTP keeps its ports, since its CRC cannot be patched, and a ping keeps its identifier.
+// SCTP keeps its ports, since its CRC cannot be patched.
 void net_rewrite(inout net_headers_t hdr, inout net_packet_t packet, in net_flow_t to) {
     net_flow_t from = packet.flow;
     packet.flow.src.ip = to.src.ip;
     packet.flow.dst.ip = to.dst.ip;
+    if (!packet.is_error) { packet.flow.echo.id = to.echo.id; }
     if (from.protocol == PROTOCOL_TCP || from.protocol == PROTOCOL_UDP) { packet.flow = to; }
 
     if (hdr.tcp.isValid()) {

@@ -119,7 +119,8 @@ fn admit(interface: &Interface, objects: &mut [ObjectVersions], demand_of: fn(&C
 fn weight_demand(content: &Content) -> Option<Demand> {
     let Content::Profile(profile) = content else { return None };
 
-    let amount = profile.groups.values().flatten().map(|member| member.weight as usize).sum();
+    let amount =
+        profile.groups.values().flat_map(|group| group.iter()).map(|member| member.weight as usize).sum();
     Some(Demand { capacity: Capacity::Weights(profile.profile), amount })
 }
 
@@ -130,7 +131,7 @@ fn item_demand(content: &Content) -> Option<Demand> {
         }
         Content::Profile(profile) => {
             // Each distinct action that a group writes inline becomes a member too.
-            let targets = profile.groups.values().flatten().map(|member| &member.target);
+            let targets = profile.groups.values().flat_map(|group| group.iter()).map(|member| &member.target);
             let inline: HashSet<&Target> =
                 targets.filter(|target| matches!(target, Target::Action(_))).collect();
 

@@ -82,7 +82,7 @@ impl ProfileMerger<'_> {
                 }
 
                 let mut group = Vec::new();
-                for member in given {
+                for member in given.iter() {
                     match self.group_member(member) {
                         Ok(member) => group.push(member),
                         Err(problem) => owners.omit(object, problem),

@@ -5,14 +5,14 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::mem;
 use std::sync::Arc;
 
-use p4k_artifact::state::{Batch, Entry, PipelineState, TableState, Target};
+use p4k_artifact::state::{Entry, PipelineState, TableState, Target};
 use p4k_artifact::{Interface, TableId};
 
 use super::capacity::Capacity;
 use super::owners::Omission;
 use super::profiles::missing_target;
 use crate::Problem;
-use crate::resolve::{Content, KeyedEntry, Resolution, TableContent};
+use crate::resolve::{Content, KeyedEntry, Resolution, TableContent, without};
 use crate::versions::ObjectVersions;
 
 /// Each table's last merge, which is reused until one of its objects changes.
@@ -88,8 +88,7 @@ pub fn refuse_dangling(interface: &Interface, objects: &mut [ObjectVersions], st
         let targets =
             targets.entry(content.table).or_insert_with(|| ValidTargets::of(interface, content.table, state));
 
-        let (position, entry) =
-            content.batch.entries.iter().enumerate().find(|(_, entry)| !targets.allow(entry))?;
+        let (position, entry) = content.entries().enumerate().find(|(_, entry)| !targets.allow(entry))?;
         Some(missing_target(content.path(position), &entry.target))
     };
 
@@ -130,7 +129,7 @@ fn merge_table(
     contributions: &[Contribution],
     targets: &ValidTargets,
 ) -> (TableState, Vec<Omission>) {
-    let entries = contributions.iter().map(|input| input.content.batch.entries.len()).sum();
+    let entries = contributions.iter().map(|input| input.content.entries().count()).sum();
     let mut merger = TableMerger {
         interface,
         objects,
@@ -185,7 +184,7 @@ impl<'a> TableMerger<'a> {
         self.default_owner = Some(contribution.object);
         self.state.default_action = Some(default.action.clone());
         self.state.default_meter = default.meter;
-        self.state.default_owner = Some(contribution.content.batch.owner.clone());
+        self.state.default_owner = Some(contribution.content.owner.clone());
         None
     }
 
@@ -197,12 +196,12 @@ impl<'a> TableMerger<'a> {
 
         for (position, keyed) in content.keyed_entries().enumerate() {
             if let Err(rejection) = self.claim(object, keyed) {
-                problem.get_or_insert_with(|| self.explain(rejection, content, position));
+                problem.get_or_insert_with(|| self.explain(rejection, content, position, keyed.entry));
                 omitted.push(position);
             }
         }
 
-        self.state.batches.extend(without(&content.batch, &omitted));
+        self.state.batches.extend(without(&content.batches, &omitted));
         problem
     }
 
@@ -222,29 +221,20 @@ impl<'a> TableMerger<'a> {
         Ok(())
     }
 
-    fn explain(&self, rejection: Rejection, content: &TableContent, position: usize) -> Problem {
+    fn explain(
+        &self,
+        rejection: Rejection,
+        content: &TableContent,
+        position: usize,
+        entry: &Entry,
+    ) -> Problem {
         let path = content.path(position);
 
         match rejection {
             Rejection::KeyTaken { owner } => self.objects[owner].conflict(path, "its key"),
-            Rejection::MissingTarget => missing_target(path, &content.batch.entries[position].target),
+            Rejection::MissingTarget => missing_target(path, &entry.target),
             Rejection::NoRoom => Capacity::Entries(content.table)
                 .exceeded(self.interface, format_args!("from {path} on, entries are left out")),
         }
     }
-}
-
-/// The batch without the entries at these sorted positions, or `None` if that leaves it empty.
-fn without(batch: &Batch, omitted: &[usize]) -> Option<Batch> {
-    if omitted.len() == batch.entries.len() {
-        return None;
-    }
-    // A clone shares its entries, so that the caller can tell by address that they have not changed.
-    if omitted.is_empty() {
-        return Some(batch.clone());
-    }
-
-    let kept =
-        batch.entries.iter().enumerate().filter(|(position, _)| omitted.binary_search(position).is_err());
-    Some(Batch { owner: batch.owner.clone(), entries: kept.map(|(_, entry)| entry.clone()).collect() })
 }

@@ -13,7 +13,7 @@ pub use self::links::{check_links, link_target};
 pub use self::numbers::PortNumbers;
 use self::selection::PortInstance;
 pub use self::selection::{CPU_PORT, port_selects, selects};
-use crate::{PipelineName, Pod, Problem};
+use crate::{Host, PipelineName, Pod, Problem};
 
 /// One pipeline's ports on one node.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -56,8 +56,19 @@ pub enum Endpoint {
 }
 
 impl Ports {
-    /// `spec` has passed `check_pipeline`. Of `pods`, only those that a port selects count.
+    /// Like [`bind_on`](Self::bind_on), on a node where no pattern or role matches an interface.
     pub fn bind<'a>(
+        pipeline: &PipelineName,
+        spec: &P4PipelineSpec,
+        pods: impl IntoIterator<Item = &'a Pod>,
+        previous: &PortNumbers,
+    ) -> Self {
+        Self::bind_on(&Host::default(), pipeline, spec, pods, previous)
+    }
+
+    /// `spec` has passed `check_pipeline`. Of `pods`, only those that a port selects count.
+    pub fn bind_on<'a>(
+        host: &Host,
         pipeline: &PipelineName,
         spec: &P4PipelineSpec,
         pods: impl IntoIterator<Item = &'a Pod>,
@@ -66,7 +77,7 @@ impl Ports {
         let mut local_pods: Vec<&Pod> = pods.into_iter().filter(|pod| !pod.attachments.is_empty()).collect();
         local_pods.sort_by_key(|pod| pod.precedence());
 
-        let (instances, problem) = selection::instances(&pipeline.namespace, spec, &local_pods);
+        let (instances, problem) = selection::instances(&pipeline.namespace, spec, &local_pods, host);
         let ids = previous.assign(&instances);
 
         let by_name = spec.ports.iter().map(|port| (port.name.clone(), None)).collect();
@@ -120,7 +131,7 @@ impl Ports {
 
         if let Some((pod, position)) = instance.pod {
             interface(&pod.attachments[position].host_interface, Traffic::Both, Some(pod.name_in(spec)))
-        } else if let Some(name) = &port.host_interface {
+        } else if let Some(name) = instance.host_interface {
             interface(name, Traffic::FromPort, None)
         } else if let Some(link) = &port.link {
             Endpoint::Link { pipeline: link_target(&self.pipeline, link), port: link.port.clone() }

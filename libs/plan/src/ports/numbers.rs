@@ -39,6 +39,11 @@ impl PortNumbers {
 fn key(instance: &PortInstance) -> String {
     match instance.pod {
         Some((pod, position)) => format!("pod/{}/{}", pod.uid, pod.attachments[position].pod_interface),
-        None => format!("port/{}", instance.port.name),
+        None => {
+            match instance.host_interface.filter(|name| instance.port.host_interface.as_ref() != Some(name)) {
+                Some(matched) => format!("port/{}/{matched}", instance.port.name),
+                None => format!("port/{}", instance.port.name),
+            }
+        }
     }
 }

@@ -6,18 +6,20 @@ use p4k_artifact::PortId;
 use p4k_artifact::ports::CPU;
 use p4k_crds::{P4PipelineSpec, Port};
 
+use crate::cluster::is_interface_selector;
 use crate::namespaces::is_in_selected_namespace;
-use crate::{Pod, Problem, Reason};
+use crate::{Host, Pod, Problem, Reason};
 
 pub const CPU_PORT: &str = "cpu";
 
-/// One thing that needs a port number: a pod's interface, or a port that has no pod.
+/// One thing that needs a port number: an interface, a link, or a port that has no pod.
 pub struct PortInstance<'a> {
     pub port: &'a Port,
     /// The number that the spec gives it. Only a port's first instance can have one.
     pub given_id: Option<PortId>,
     /// The pod, and the interface's position in `Pod::attachments`.
     pub pod: Option<(&'a Pod, usize)>,
+    pub host_interface: Option<&'a String>,
 }
 
 /// Whether a pipeline in `namespace` attaches to `pod` once it has an interface.
@@ -40,6 +42,7 @@ pub fn instances<'a>(
     namespace: &str,
     spec: &'a P4PipelineSpec,
     pods: &[&'a Pod],
+    host: &'a Host,
 ) -> (Vec<PortInstance<'a>>, Option<Problem>) {
     let mut taken: BTreeSet<&String> =
         spec.ports.iter().filter_map(|port| port.host_interface.as_ref()).collect();
@@ -49,6 +52,15 @@ pub fn instances<'a>(
     for (index, port) in spec.ports.iter().enumerate() {
         let mut unused_id = given_id(port);
         let mut pod_with_id: Option<&Pod> = None;
+
+        for name in host_interfaces(port, host, &mut taken) {
+            instances.push(PortInstance {
+                port,
+                given_id: unused_id.take(),
+                pod: None,
+                host_interface: Some(name),
+            });
+        }
 
         for &pod in pods.iter().filter(|pod| port_selects(namespace, port, pod)) {
             for (position, attachment) in pod.attachments.iter().enumerate() {
@@ -68,17 +80,29 @@ pub fn instances<'a>(
                     }
                     _ => {}
                 }
-                instances.push(PortInstance { port, given_id: unused_id.take(), pod: Some((pod, position)) });
+                let pod = Some((pod, position));
+                instances.push(PortInstance { port, given_id: unused_id.take(), pod, host_interface: None });
             }
         }
 
         // A port with an id keeps it even on a node that has none of its pods.
-        if unused_id.is_some() || !port.selects_pods() {
-            instances.push(PortInstance { port, given_id: unused_id, pod: None });
+        if unused_id.is_some() || port.link.is_some() {
+            instances.push(PortInstance { port, given_id: unused_id, pod: None, host_interface: None });
         }
     }
 
     (instances, problem)
+}
+
+/// A pattern or a role that matches nothing stands for itself, and so is reported as a missing interface.
+fn host_interfaces<'a>(port: &'a Port, host: &'a Host, taken: &mut BTreeSet<&'a String>) -> Vec<&'a String> {
+    let Some(written) = &port.host_interface else { return Vec::new() };
+
+    let matched = if is_interface_selector(written) { host.select(written) } else { BTreeSet::new() };
+    if matched.is_empty() {
+        return vec![written];
+    }
+    matched.into_iter().filter(|name| taken.insert(name)).collect()
 }
 
 fn given_id(port: &Port) -> Option<PortId> {

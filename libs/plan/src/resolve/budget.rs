@@ -1,4 +1,4 @@
-//! Limits how often `forEachPod` may repeat items. Items times pods could otherwise exhaust an agent's memory.
+//! Limits how often items may be repeated. Items times pods could otherwise exhaust an agent's memory.
 
 use p4k_artifact::Interface;
 

@@ -5,11 +5,12 @@ use std::collections::BTreeMap;
 use p4k_artifact::interface::{Cells, Field, Register};
 use p4k_artifact::state::CellSettings;
 use p4k_artifact::{MeterId, RegisterId, Value};
-use p4k_crds::{ForEachPod, MeterSpec, RegisterSpec, Scalar, Scalars};
+use p4k_crds::{MeterSpec, RegisterSpec, Scalar, Scalars};
 
 use super::action;
 use super::content::Content;
 use super::lookup::{NamedValue, find, in_field_order};
+use super::loops::Repeatable;
 use super::references::{ItemError, Scope, has_reference};
 use super::resolver::Resolver;
 use crate::Problem;
@@ -18,7 +19,6 @@ use crate::spec::one_of;
 /// One element of `spec.cells`, with the fields that meters and registers share taken out.
 struct GivenCell<'a, C> {
     index: &'a Scalar,
-    each: Option<&'a ForEachPod>,
     spec: &'a C,
 }
 
@@ -35,11 +35,7 @@ impl Resolver<'_, '_> {
 
         let all = spec.default.as_ref().map(|rates| action::rates("spec.default", rates)).transpose()?;
 
-        let given = spec.cells.iter().map(|spec| GivenCell {
-            index: &spec.index,
-            each: spec.for_each_pod.as_ref(),
-            spec,
-        });
+        let given = spec.cells.iter().map(|spec| GivenCell { index: &spec.index, spec });
         let cells = self.cells(index, *size, given, |_, cell| Ok(action::rates("rates", &cell.rates)?))?;
 
         Ok(Content::Meter(MeterId(id), CellSettings { all, cells }))
@@ -58,11 +54,7 @@ impl Resolver<'_, '_> {
             None => None,
         };
 
-        let given = spec.cells.iter().map(|spec| GivenCell {
-            index: &spec.index,
-            each: spec.for_each_pod.as_ref(),
-            spec,
-        });
+        let given = spec.cells.iter().map(|spec| GivenCell { index: &spec.index, spec });
         let cells = self.cells(&register.index, register.size, given, |scope, cell| {
             register_values(scope, register, cell.value.as_ref(), &cell.fields)
         })?;
@@ -71,7 +63,7 @@ impl Resolver<'_, '_> {
     }
 
     /// Of settings that share an index the first stays. That is a mistake only if both indexes are literal.
-    fn cells<'c, C: 'c, T>(
+    fn cells<'c, C: Repeatable + 'c, T>(
         &mut self,
         index_field: &Field,
         size: u32,
@@ -83,12 +75,12 @@ impl Resolver<'_, '_> {
 
         for (position, cell) in given.enumerate() {
             let path = format!("spec.cells[{position}]");
-            let expanded = self.expand(&path, cell.each, |scope| {
+            let expanded = self.expand(&path, cell.spec.loops(), |scope| {
                 let index = cell_index(scope, index_field, size, cell.index)?;
                 Ok((index, setting(scope, cell.spec)?))
             })?;
 
-            let is_literal = cell.each.is_none() && !has_reference(cell.index);
+            let is_literal = cell.spec.loops().is_empty() && !has_reference(cell.index);
             for (index, setting) in expanded {
                 if is_literal && let Some(first) = literal_indexes.insert(index, position) {
                     let message = format!("cells[{first}] has the same index");

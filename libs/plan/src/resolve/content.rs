@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
 
 use p4k_artifact::state::{
     ActionCall, Batch, CellSettings, CloneSession, Entry, MeterRates, Replica, Target,
@@ -27,8 +28,10 @@ pub enum Content {
 pub struct ProfileContent {
     pub profile: ProfileId,
     pub members: BTreeMap<MemberId, ActionCall>,
-    pub groups: BTreeMap<GroupId, Vec<WeightedTarget>>,
+    pub groups: BTreeMap<GroupId, Arc<[WeightedTarget]>>,
 }
+
+pub type ResolvedGroup = (GroupId, Arc<[WeightedTarget]>);
 
 /// One item of a group: a member's id, or an inline action.
 #[derive(Debug)]
@@ -42,13 +45,24 @@ pub struct WeightedTarget {
 pub struct TableContent {
     pub table: TableId,
     pub default: Option<Box<DefaultEntry>>,
-    pub batch: Batch,
+    /// The object, as the owner of its default action.
+    pub owner: Arc<str>,
+    /// The entries, in the order of the spec.
+    pub batches: Vec<Batch>,
     /// How many entries need room, which those that replace one of the program's do not.
     pub added_entries: usize,
-    /// One for each entry of `batch`.
+    /// One for each entry of `batches`.
     pub(super) origins: Box<[EntryOrigin]>,
     /// The spec's field that lists them: `entries` or `members`.
     pub(super) list_field: &'static str,
+}
+
+/// One entry, in a batch whose owner names the subject that it was made for. While the subject stays the same the
+/// batch does too, so the datapath does not encode it again.
+#[derive(Clone, Debug)]
+pub struct TitledEntry {
+    pub batch: Batch,
+    pub key_hash: u32,
 }
 
 #[derive(Debug)]
@@ -61,7 +75,7 @@ pub struct DefaultEntry {
 pub(super) struct EntryOrigin {
     /// Kept so that merging a table again does not hash each key again.
     pub key_hash: u32,
-    /// The position in the spec's list. With `forEachPod`, several entries share one.
+    /// The position in the spec's list. The entries of a repeated item share one.
     pub spec_index: u32,
 }
 
@@ -73,8 +87,12 @@ pub struct KeyedEntry<'a> {
 }
 
 impl TableContent {
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.batches.iter().flat_map(|batch| batch.entries.iter())
+    }
+
     pub fn keyed_entries(&self) -> impl Iterator<Item = KeyedEntry<'_>> {
-        let entries = self.batch.entries.iter().zip(&self.origins);
+        let entries = self.entries().zip(&self.origins);
         entries.map(|(entry, origin)| KeyedEntry { entry, key_hash: origin.key_hash })
     }
 
@@ -107,3 +125,30 @@ impl PartialEq for KeyedEntry<'_> {
 }
 
 impl Eq for KeyedEntry<'_> {}
+
+/// The batches without the entries at these sorted positions, which count through all of them. A batch that loses
+/// none shares its entries, so that the caller can tell by address that they have not changed.
+pub fn without(batches: &[Batch], mut omitted: &[usize]) -> Vec<Batch> {
+    let mut kept = Vec::with_capacity(batches.len());
+    let mut start = 0;
+
+    for batch in batches {
+        let end = start + batch.entries.len();
+        let (here, later) = omitted.split_at(omitted.partition_point(|position| *position < end));
+
+        if here.is_empty() {
+            kept.push(batch.clone());
+        } else if here.len() < batch.entries.len() {
+            let entries = (start..).zip(batch.entries.iter());
+            let entries = entries.filter(|(position, _)| here.binary_search(position).is_err());
+            kept.push(Batch {
+                owner: batch.owner.clone(),
+                entries: entries.map(|(_, entry)| entry.clone()).collect(),
+            });
+        }
+
+        omitted = later;
+        start = end;
+    }
+    kept
+}

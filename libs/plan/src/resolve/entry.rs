@@ -3,7 +3,7 @@
 use k8s_openapi::jiff::SignedDuration;
 use p4k_artifact::interface::{ActionScope, Cells, Table};
 use p4k_artifact::state::{Entry, Match, MeterRates, Target};
-use p4k_artifact::{GroupId, Interface, MemberId, TableId};
+use p4k_artifact::{Interface, MemberId, TableId};
 use p4k_crds::{self as crds, Rates, Scalars};
 
 use super::action;
@@ -101,7 +101,7 @@ impl EntryParser<'_> {
     /// What the entry runs: an action, or a member or group of the table's profile.
     fn target(&self, scope: &mut Scope, entry: &crds::Entry) -> Result<Target, ItemError> {
         if entry.member.is_some() || entry.group.is_some() {
-            return Ok(self.profile_target(entry)?);
+            return self.profile_target(scope, entry);
         }
 
         let Some(name) = &entry.action else {
@@ -112,23 +112,23 @@ impl EntryParser<'_> {
         action::call(scope, self.table, ActionScope::TableOnly, name, &entry.params).map(Target::Action)
     }
 
-    fn profile_target(&self, entry: &crds::Entry) -> Result<Target, Problem> {
+    fn profile_target(&self, scope: &mut Scope, entry: &crds::Entry) -> Result<Target, ItemError> {
         let Some(profile) = self.table.profile.and_then(|id| self.interface.profiles.get(id.index())) else {
             let message = format!("table {} has no action profile; set `action` alone", self.table.name);
-            return Err(Problem::invalid("", message));
+            return Err(Problem::invalid("", message).into());
         };
         if entry.action.is_none() && !entry.params.is_empty() {
-            return Err(Problem::invalid("params", "they go with `action`"));
+            return Err(Problem::invalid("params", "they go with `action`").into());
         }
 
         match (&entry.action, entry.member, entry.group) {
             (None, Some(id), None) => Ok(Target::Member(MemberId(within("member", id, 0..=MAX_GIVEN_ID)?))),
             (None, None, Some(_)) if !profile.has_selector => {
                 let message = format!("{} is not an action selector; set `member`", profile.name);
-                Err(Problem::invalid("group", message))
+                Err(Problem::invalid("group", message).into())
             }
-            (None, None, Some(id)) => Ok(Target::Group(GroupId(within("group", id, 0..=MAX_GIVEN_ID)?))),
-            _ => Err(Problem::invalid("", "set exactly one of: action, member, group")),
+            (None, None, Some(id)) => scope.group_id("group", id).map(Target::Group),
+            _ => Err(Problem::invalid("", "set exactly one of: action, member, group").into()),
         }
     }
 

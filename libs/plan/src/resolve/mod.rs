@@ -5,22 +5,30 @@ mod budget;
 mod cells;
 mod content;
 mod entry;
+mod entry_list;
 mod lookup;
+mod loops;
+mod memo;
 mod profile;
 mod references;
 mod replication;
 mod resolver;
 mod table;
+mod values;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use p4k_artifact::Interface;
 use p4k_crds::{Kind, Object};
 
 pub use self::budget::ExpansionBudget;
-pub use self::content::{Content, KeyedEntry, MAX_GIVEN_ID, ProfileContent, TableContent, WeightedTarget};
+pub use self::content::{
+    Content, KeyedEntry, MAX_GIVEN_ID, ProfileContent, TableContent, WeightedTarget, without,
+};
+use self::memo::Memo;
 use self::resolver::Resolver;
 use crate::context::{Answer, Query, QueryCache};
+use crate::subjects::Selection;
 use crate::{Problem, spec};
 
 /// One version of an object as it is on one node, with all that this depends on.
@@ -31,6 +39,8 @@ pub struct Resolution {
     answers: Box<[(Query, Arc<Answer>)]>,
     /// The budget as this object left it.
     budget: ExpansionBudget,
+    /// The next resolution of the same version takes it over.
+    memo: Mutex<Memo>,
 }
 
 #[derive(Debug)]
@@ -47,15 +57,16 @@ impl Resolution {
         interface: &Interface,
         queries: &mut QueryCache,
         budget: ExpansionBudget,
+        memo: Memo,
     ) -> Self {
-        let mut resolver = Resolver::new(interface, queries, budget);
+        let mut resolver = Resolver::new(interface, queries, budget, memo);
         let content = resolve(&mut resolver, &object);
 
-        let Resolver { queries, applies, skipped, budget, .. } = resolver;
+        let Resolver { queries, applies, skipped, budget, memo, .. } = resolver;
         let skipped = skipped.filter(|_| applies).map(Box::new);
         let outcome = content.map(|content| Resolved { content, applies, skipped });
 
-        Self { object, outcome, answers: queries.into_answers(), budget }
+        Self { object, outcome, answers: queries.into_answers(), budget, memo: Mutex::new(memo) }
     }
 
     /// Returns `None` if the object is invalid, or is for other nodes.
@@ -75,7 +86,8 @@ impl Resolution {
 
     pub fn selects_namespaces(&self) -> bool {
         self.answers.iter().any(|(query, _)| match query {
-            Query::Pods { each, .. } => each.namespace_selector.is_some(),
+            Query::Subjects(Selection::Pods { each, .. }) => each.namespace_selector.is_some(),
+            Query::Subjects(Selection::PolicyRules(_)) => true,
             _ => false,
         })
     }
@@ -85,16 +97,21 @@ impl Resolution {
         budget.after(self.budget)
     }
 
-    /// Whether resolving `object` now would give this same result.
-    pub fn is_current(
-        &self,
-        object: &Arc<Object>,
-        queries: &mut QueryCache,
-        budget: ExpansionBudget,
-    ) -> bool {
-        self.object == *object
-            && self.budget.gives_same_result_as(budget)
+    /// Whether resolving the object now would give this same result.
+    pub fn is_current(&self, queries: &mut QueryCache, budget: ExpansionBudget) -> bool {
+        self.budget.gives_same_result_as(budget)
             && self.answers.iter().all(|(query, answer)| queries.ask(query) == *answer)
+    }
+
+    /// What each subject resolved to, if nothing but the subjects has changed since.
+    pub fn take_memo(&self, queries: &mut QueryCache) -> Memo {
+        let mut others = self.answers.iter().filter(|(query, _)| !matches!(query, Query::Subjects(_)));
+        let is_valid = others.all(|(query, answer)| queries.ask(query) == *answer);
+
+        match self.memo.lock() {
+            Ok(mut memo) if is_valid => std::mem::take(&mut memo),
+            _ => Memo::default(),
+        }
     }
 }
 

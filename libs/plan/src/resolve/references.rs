@@ -3,16 +3,19 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 
-use p4k_artifact::interface::{Field, Key};
+use ipnet::IpNet;
+use p4k_artifact::interface::{Field, FieldKind, Key};
 use p4k_artifact::names::{NameError, quote};
 use p4k_artifact::state::Match;
-use p4k_artifact::{PortId, Value, ValueError, ports};
-use p4k_crds::Scalar;
+use p4k_artifact::{GroupId, PortId, Value, ValueError, ports};
+use p4k_crds::{Number, Scalar};
 
+use super::content::MAX_GIVEN_ID;
+use super::values::{self, REFERENCES, Type};
 use crate::Problem;
-use crate::context::{Answer, PodValues, Query, QueryRecorder};
-
-const REFERENCES: [&str; 6] = ["port.NAME", "node.ip", "pod.ip", "pod.ipv6", "pod.mac", "pod.port"];
+use crate::context::{Answer, Query, QueryRecorder};
+use crate::spec::within;
+use crate::subjects::{Selection, Subject};
 
 const V1MODEL_PORT_WIDTH: u32 = 9;
 const SPECIAL_PORTS: [SpecialPort; 3] = [
@@ -45,8 +48,10 @@ impl From<Problem> for ItemError {
 /// What references mean within one item.
 pub struct Scope<'s, 'a, 'context> {
     queries: &'s mut QueryRecorder<'a, 'context>,
-    /// The pod that `forEachPod` is at.
-    pod: Option<&'s PodValues>,
+    /// What the item is being repeated for.
+    selection: Option<&'s Selection>,
+    /// Absent without a `selection`, and in a dry run.
+    subject: Option<&'s Subject>,
     /// In a dry run, every reference is a zero of its type.
     is_dry_run: bool,
     /// Whether the item has used a value that only a pod on this node has.
@@ -59,12 +64,32 @@ pub fn has_reference(text: &Scalar) -> bool {
 }
 
 impl<'s, 'a, 'context> Scope<'s, 'a, 'context> {
-    pub fn new(queries: &'s mut QueryRecorder<'a, 'context>, pod: Option<&'s PodValues>) -> Self {
-        Self { queries, pod, is_dry_run: false, needs_attachment: false }
+    pub fn new(
+        queries: &'s mut QueryRecorder<'a, 'context>,
+        selection: Option<&'s Selection>,
+        subject: Option<&'s Subject>,
+    ) -> Self {
+        Self { queries, selection, subject, is_dry_run: false, needs_attachment: false }
     }
 
-    pub fn dry_run(queries: &'s mut QueryRecorder<'a, 'context>, pod: Option<&'s PodValues>) -> Self {
-        Self { is_dry_run: true, ..Self::new(queries, pod) }
+    pub fn dry_run(queries: &'s mut QueryRecorder<'a, 'context>, selection: Option<&'s Selection>) -> Self {
+        Self { is_dry_run: true, ..Self::new(queries, selection, None) }
+    }
+
+    /// The title of the subject that the item is being repeated for.
+    pub fn title(&self) -> Option<String> {
+        self.subject?.title()
+    }
+
+    /// A group's id, written at `field` as a number or as `$(service.id)`.
+    pub fn group_id(&mut self, field: &str, id: Number) -> Result<GroupId, ItemError> {
+        if id != Number::SERVICE_ID {
+            return Ok(GroupId(within(field, id, 0..=MAX_GIVEN_ID)?));
+        }
+
+        let number = Field { name: field.into(), width: 31, kind: FieldKind::Unsigned, type_name: None };
+        let id = self.parse_value(field, &number, &Scalar("$(service.id)".into()))?;
+        Ok(GroupId(id.limb(0) as u32))
     }
 
     pub fn parse_value(
@@ -111,55 +136,101 @@ impl<'s, 'a, 'context> Scope<'s, 'a, 'context> {
         while let Some((before, after)) = rest.split_once("$(") {
             let (name, after) =
                 after.split_once(')').ok_or_else(|| invalid(format!("{} lacks a `)`", quote(text))))?;
-            let value = self.reference(name.trim(), field).map_err(invalid)?.ok_or(ItemError::NoValue)?;
+            let is_embedded = before.ends_with(':');
+            let wants_ipv6 = field.width == 128 && !is_embedded;
+            let value =
+                self.reference(name.trim(), wants_ipv6).map_err(invalid)?.ok_or(ItemError::NoValue)?;
 
             expanded += before;
-            expanded += &value;
+            expanded += &text_of(value, field, is_embedded);
             rest = after;
         }
 
         Ok(if expanded.is_empty() { text.into() } else { (expanded + rest).into() })
     }
 
-    /// The text that `$(name)` stands for, or `None` if it has no value here. The error is a problem's message.
-    fn reference(&mut self, name: &str, field: &Field) -> Result<Option<String>, String> {
-        let pod = || self.pod.ok_or_else(|| format!("$({name}) needs forEachPod"));
+    /// What `$(reference)` stands for, or `None` if it has no value here. The error is a problem's message.
+    fn reference(&mut self, reference: &str, wants_ipv6: bool) -> Result<Option<values::Value>, String> {
+        let (group, name) = reference.split_once('.').unwrap_or_default();
+        if group == "port" {
+            let port = self.port(name)?.map(values::Value::Port);
+            return Ok(if self.is_dry_run { Some(Type::Number.zero()) } else { port });
+        }
 
-        let (value, zero) = match name {
-            "pod.ip" => (pod()?.ipv4.map(|ip| ip.to_string()), "0.0.0.0"),
-            "pod.ipv6" => (pod()?.ipv6.map(|ip| ip.to_string()), "::"),
-            "pod.port" => (pod()?.attachment.map(|(port, _)| port_number(port, field)), "0"),
-            "pod.mac" => (pod()?.attachment.map(|(_, mac)| mac_text(mac)), "00:00:00:00:00:00"),
-            "node.ip" => {
-                let wants_ipv6 = field.width == 128;
-                (self.node_ip(wants_ipv6), if wants_ipv6 { "::" } else { "0.0.0.0" })
-            }
-            _ => (self.port(name, field)?, "0"),
+        let Some(&(_, kind)) = REFERENCES.iter().find(|(known, _)| *known == reference) else {
+            return Err(self.unknown(reference));
+        };
+        if !self.offers(group) {
+            return Err(format!("$({reference}) needs {}", values::loop_of(group)));
+        }
+        self.needs_attachment |= matches!(reference, "pod.port" | "pod.mac");
+
+        // `$(node.ip)` takes its family from the field.
+        let kind = if reference == "node.ip" && wants_ipv6 { Type::Ipv6 } else { kind };
+        let value = if group == "node" {
+            let Answer::Addresses(node) = &*self.queries.ask(Query::NodeAddresses) else { return Ok(None) };
+            values::of_node(node, name, kind)
+        } else {
+            self.subject.and_then(|subject| values::of_subject(subject, group, name, kind))
         };
 
-        self.needs_attachment |= matches!(name, "pod.port" | "pod.mac");
-        Ok(if self.is_dry_run { Some(zero.into()) } else { value })
+        Ok(if self.is_dry_run { Some(kind.zero()) } else { value })
     }
 
-    fn node_ip(&mut self, wants_ipv6: bool) -> Option<String> {
-        let answer = self.queries.ask(Query::NodeAddresses);
-        let Answer::Addresses(ips) = &*answer else { return None };
-
-        ips.iter().find(|ip| ip.is_ipv6() == wants_ipv6).map(ToString::to_string)
+    /// Whether the item may use the references of `group`.
+    fn offers(&self, group: &str) -> bool {
+        matches!(
+            (group, self.selection),
+            ("node", _)
+                | ("pod", Some(Selection::Pods { .. } | Selection::HostPorts(_)))
+                | ("hostPort", Some(Selection::HostPorts(_)))
+                | ("peer", Some(Selection::Nodes(_)))
+                | ("service", Some(Selection::Services { .. } | Selection::Endpoints(..)))
+                | ("endpoint", Some(Selection::Endpoints(..)))
+                | ("route", Some(Selection::Routes(_)))
+                | ("rule", Some(Selection::PolicyRules(_)))
+        )
     }
 
-    fn port(&mut self, reference: &str, field: &Field) -> Result<Option<String>, String> {
-        let Some(name) = reference.strip_prefix("port.") else {
-            return Err(NameError::unknown("reference", reference, REFERENCES).to_string());
-        };
+    /// Lists the references of the same group, or if there is no such group, those that the item may use.
+    fn unknown(&self, reference: &str) -> String {
+        let group_of = |name: &'static str| name.split_once('.').unwrap_or_default().0;
+        let names = REFERENCES.iter().map(|(name, _)| *name);
 
+        let group = reference.split_once('.').unwrap_or_default().0;
+        let mut valid: Vec<_> = names.clone().filter(|name| group_of(name) == group).collect();
+        if valid.is_empty() {
+            valid.push("port.NAME");
+            valid.extend(names.filter(|name| self.offers(group_of(name))));
+        }
+
+        NameError::unknown("reference", reference, valid).to_string()
+    }
+
+    fn port(&mut self, name: &str) -> Result<Option<PortId>, String> {
         match &*self.queries.ask(Query::Port(name.into())) {
             Answer::UnknownPort { valid_names } => {
                 Err(NameError::unknown("port", name, valid_names.iter().map(String::as_str)).to_string())
             }
-            Answer::Port(Some(id)) => Ok(Some(port_number(*id, field))),
+            Answer::Port(id) => Ok(*id),
             _ => Ok(None),
         }
+    }
+}
+
+/// `is_embedded` says that the value ends an IPv6 address, as in `::$(peer.podCIDR)`.
+fn text_of(value: values::Value, field: &Field, is_embedded: bool) -> String {
+    match value {
+        values::Value::Number(number) => number.to_string(),
+        values::Value::Port(id) => port_number(id, field),
+        values::Value::Ip(ip) => ip.to_string(),
+        values::Value::Cidr(IpNet::V4(cidr)) if is_embedded => {
+            format!("{}/{}", cidr.addr(), 96 + cidr.prefix_len())
+        }
+        values::Value::Cidr(cidr) => cidr.to_string(),
+        values::Value::Mac(mac) => mac_text(mac),
+        values::Value::Range(range) => format!("{}..{}", range.start(), range.end()),
+        values::Value::Any => "_".into(),
     }
 }
 

@@ -8,6 +8,7 @@ use p4k_artifact::{MulticastId, PortId, SessionId};
 use p4k_crds::{self as crds, CloneSessionSpec, MulticastGroupSpec};
 
 use super::content::Content;
+use super::loops::Repeatable;
 use super::references::{ItemError, Scope, has_reference};
 use super::resolver::Resolver;
 use crate::spec::within;
@@ -48,15 +49,14 @@ impl Resolver<'_, '_> {
         }
 
         let port_field = Field { name: "port".into(), width: 32, kind: FieldKind::Unsigned, type_name: None };
-        let is_literal =
-            |index: usize| given[index].for_each_pod.is_none() && !has_reference(&given[index].port);
+        let is_literal = |index: usize| given[index].loops().is_empty() && !has_reference(&given[index].port);
 
         let mut replicas = Vec::new();
         let mut seen = BTreeMap::new();
         for (index, spec) in given.iter().enumerate() {
             let path = format!("spec.replicas[{index}]");
-            let expanded = self
-                .expand(&path, spec.for_each_pod.as_ref(), |scope| parse_replica(scope, &port_field, spec))?;
+            let expanded =
+                self.expand(&path, spec.loops(), |scope| parse_replica(scope, &port_field, spec))?;
 
             for replica in expanded {
                 match seen.insert(replica, index) {
@@ -70,7 +70,7 @@ impl Resolver<'_, '_> {
             }
         }
 
-        // Here it is pods that have made too many, so the spec itself is valid.
+        // Here it is the subjects that have made too many, so the spec itself is valid.
         if replicas.len() > MAX_REPLICAS {
             replicas.truncate(MAX_REPLICAS);
             self.skipped = Some(too_many(Reason::TableFull));

@@ -1,4 +1,4 @@
-//! The state of resolving one object, and the expansion of `forEachPod`.
+//! The state of resolving one object, and the expansion of `forEachPod` and its kin.
 //!
 //! An *item* is one element of a spec that may hold references, such as an entry, a cell or a replica. If an item
 //! fails, the mistake may be in the spec, or only in a value on this node. A *dry run* tells them apart, by
@@ -13,14 +13,18 @@
 //! ```
 
 use std::fmt::Display;
+use std::sync::Arc;
 
 use p4k_artifact::Interface;
-use p4k_crds::{ForEachPod, LabelSelector};
+use p4k_crds::LabelSelector;
 
 use super::budget::ExpansionBudget;
+use super::loops::Loops;
+use super::memo::{BySubject, Memo};
 use super::references::{ItemError, Scope};
-use crate::context::{Answer, PodValues, Query, QueryCache, QueryRecorder};
+use crate::context::{Answer, Query, QueryCache, QueryRecorder};
 use crate::spec::check_selector;
+use crate::subjects::{Selection, Subject};
 use crate::{HostAccess, Problem, Reason};
 
 pub struct Resolver<'a, 'context> {
@@ -30,7 +34,10 @@ pub struct Resolver<'a, 'context> {
     pub applies: bool,
     /// The problem of the first item that is left out on this node.
     pub skipped: Option<Problem>,
+    /// How many have been left out for a problem.
+    skips: usize,
     pub budget: ExpansionBudget,
+    pub memo: Memo,
 }
 
 impl<'a, 'context> Resolver<'a, 'context> {
@@ -38,8 +45,17 @@ impl<'a, 'context> Resolver<'a, 'context> {
         interface: &'a Interface,
         cache: &'a mut QueryCache<'context>,
         budget: ExpansionBudget,
+        memo: Memo,
     ) -> Self {
-        Self { interface, queries: QueryRecorder::new(cache), applies: true, skipped: None, budget }
+        Self {
+            interface,
+            queries: QueryRecorder::new(cache),
+            applies: true,
+            skipped: None,
+            skips: 0,
+            budget,
+            memo,
+        }
     }
 
     pub fn select_node(&mut self, selector: Option<&LabelSelector>) -> Result<(), Problem> {
@@ -51,17 +67,50 @@ impl<'a, 'context> Resolver<'a, 'context> {
         Ok(())
     }
 
-    /// Resolves the item at `path`: once for each pod that `each` selects, or without it, once at most.
+    /// Resolves the item at `path`: once for each subject of its `loops`, or without any, once at most.
     pub fn expand<T>(
         &mut self,
         path: impl Display,
-        each: Option<&ForEachPod>,
+        loops: Loops,
         item: impl Fn(&mut Scope) -> Result<T, ItemError>,
     ) -> Result<Vec<T>, Problem> {
-        match each {
-            Some(each) => self.resolve_for_each_pod(path, each, item),
-            None => Ok(self.resolve_once(path, item)?.into_iter().collect()),
+        let Some(selection) = self.check_loops(&path, loops, &item)? else {
+            return Ok(self.resolve_once(path, item)?.into_iter().collect());
+        };
+
+        let answer = self.subjects(&path, &selection);
+        let subjects = answer.as_deref().map_or(&[][..], Answer::subjects);
+        Ok(subjects
+            .iter()
+            .filter_map(|subject| self.resolve_for(&path, &selection, subject, &item))
+            .collect())
+    }
+
+    /// Has `resolve` make a result for each subject of `selection` that `memo` lacks. `memo` is left with the
+    /// present subjects, but for those with a problem, which must be found again each time.
+    pub fn expand_with_memo<T: Clone>(
+        &mut self,
+        path: impl Display,
+        selection: &Selection,
+        memo: &mut BySubject<T>,
+        mut resolve: impl FnMut(&mut Self, &Subject) -> Option<T>,
+    ) -> Vec<T> {
+        let answer = self.subjects(&path, selection);
+        let subjects = answer.as_deref().map_or(&[][..], Answer::subjects);
+        let mut earlier = std::mem::replace(memo, BySubject::with_capacity(subjects.len()));
+
+        let mut results = Vec::with_capacity(subjects.len());
+        for subject in subjects {
+            let skips_before = self.skips;
+            let (subject, result) =
+                earlier.remove_entry(subject).unwrap_or_else(|| (subject.clone(), resolve(self, subject)));
+
+            results.extend(result.clone());
+            if self.skips == skips_before {
+                memo.insert(subject, result);
+            }
         }
+        results
     }
 
     /// Resolves the item at `path`. Returns `None` if it is left out on this node.
@@ -70,7 +119,7 @@ impl<'a, 'context> Resolver<'a, 'context> {
         path: impl Display,
         item: impl Fn(&mut Scope) -> Result<T, ItemError>,
     ) -> Result<Option<T>, Problem> {
-        match item(&mut Scope::new(&mut self.queries, None)) {
+        match item(&mut Scope::new(&mut self.queries, None, None)) {
             Ok(result) => Ok(Some(result)),
             Err(error) => {
                 self.dry_run(None, &item).map_err(|problem| problem.under(&path))?;
@@ -80,58 +129,69 @@ impl<'a, 'context> Resolver<'a, 'context> {
         }
     }
 
-    fn resolve_for_each_pod<T>(
+    /// Resolves an item that has passed its dry run. Returns `None` if it is left out for this subject.
+    pub fn resolve_for<T>(
         &mut self,
         path: impl Display,
-        each: &ForEachPod,
+        selection: &Selection,
+        subject: &Subject,
         item: impl Fn(&mut Scope) -> Result<T, ItemError>,
-    ) -> Result<Vec<T>, Problem> {
-        // The dry run comes first, so that a mistake is found even while no pod is selected.
-        self.check_for_each(each).map_err(|problem| problem.under(&path))?;
-        let attached_only =
-            self.dry_run(Some(&PodValues::default()), &item).map_err(|problem| problem.under(&path))?;
-
-        let answer = self.queries.ask(Query::Pods { each: each.clone(), attached_only });
-        let Answer::Pods(pods) = &*answer else { return Ok(Vec::new()) };
-
-        if !self.budget.spend(pods.len()) {
-            let message =
-                format!("the pipeline's objects expand more than {} times in all", self.budget.limit);
-            self.skip(Problem::invalid("forEachPod", message).into(), path);
-            return Ok(Vec::new());
-        }
-
-        let mut results = Vec::new();
-        for pod in pods {
-            match item(&mut Scope::new(&mut self.queries, Some(pod))) {
-                Ok(result) => results.push(result),
-                Err(error) => self.skip(error, &path),
-            }
-        }
-        Ok(results)
+    ) -> Option<T> {
+        let outcome = item(&mut Scope::new(&mut self.queries, Some(selection), Some(subject)));
+        outcome.map_err(|error| self.skip(error, path)).ok()
     }
 
-    fn check_for_each(&mut self, each: &ForEachPod) -> Result<(), Problem> {
-        check_selector("forEachPod", Some(&each.pod_selector()))?;
-        let Some(selector) = &each.namespace_selector else { return Ok(()) };
+    /// Returns what a repeated item is repeated for, after a dry run, which finds a mistake even while nothing
+    /// is selected.
+    pub fn check_loops<T>(
+        &mut self,
+        path: impl Display,
+        loops: Loops,
+        item: impl Fn(&mut Scope) -> Result<T, ItemError>,
+    ) -> Result<Option<Selection>, Problem> {
+        let under_path = |problem: Problem| problem.under(&path);
+        let Some(mut selection) = loops.selection().map_err(under_path)? else { return Ok(None) };
 
-        let field = "forEachPod.namespaceSelector";
-        check_selector(field, Some(selector))?;
+        if let Some(field) = selection.field_needing_host_access() {
+            let access = match *self.queries.ask(Query::HostAccess) {
+                Answer::HostAccess(access) => access,
+                _ => HostAccess::Denied,
+            };
+            access.require(self.queries.namespace(), &field).map_err(under_path)?;
+        }
 
-        let access = match *self.queries.ask(Query::HostAccess) {
-            Answer::HostAccess(access) => access,
-            _ => HostAccess::Denied,
-        };
-        access.require(self.queries.namespace(), field)
+        let needs_attachment = self.dry_run(Some(&selection), item).map_err(under_path)?;
+        if let Selection::Pods { attached_only, .. } = &mut selection {
+            *attached_only = needs_attachment;
+        }
+        Ok(Some(selection))
+    }
+
+    /// Returns `None` if there are more subjects than the budget allows.
+    fn subjects(&mut self, path: impl Display, selection: &Selection) -> Option<Arc<Answer>> {
+        let answer = self.queries.ask(Query::Subjects(selection.clone()));
+        let Answer::Subjects(subjects) = &*answer else { return None };
+        let problem = |message: String| ItemError::from(Problem::invalid(selection.field(), message));
+
+        if !self.budget.spend(subjects.all.iter().map(Subject::expansions).sum()) {
+            let message =
+                format!("the pipeline's objects expand more than {} times in all", self.budget.limit);
+            self.skip(problem(message), path);
+            return None;
+        }
+        if subjects.is_cut {
+            self.skip(problem("there are too many rules, so the pods with the most lack some".into()), path);
+        }
+        Some(answer)
     }
 
     /// Finds the mistakes that do not depend on the node. Returns whether the item needs its pod to be attached.
     fn dry_run<T>(
         &mut self,
-        pod: Option<&PodValues>,
+        selection: Option<&Selection>,
         item: impl Fn(&mut Scope) -> Result<T, ItemError>,
     ) -> Result<bool, Problem> {
-        let mut scope = Scope::dry_run(&mut self.queries, pod);
+        let mut scope = Scope::dry_run(&mut self.queries, selection);
 
         match item(&mut scope) {
             Err(ItemError::Invalid(problem)) => Err(problem),
@@ -141,6 +201,7 @@ impl<'a, 'context> Resolver<'a, 'context> {
 
     fn skip(&mut self, error: ItemError, path: impl Display) {
         if let ItemError::Invalid(problem) = error {
+            self.skips += 1;
             self.skipped
                 .get_or_insert_with(|| Problem { reason: Reason::BadReference, ..problem.under(path) });
         }

@@ -1,7 +1,6 @@
 //! `TableEntry` and `ValueSet`.
 
-use std::collections::hash_map::Entry::{Occupied, Vacant};
-use std::collections::{HashMap, HashSet};
+use std::fmt::Display;
 use std::sync::Arc;
 
 use p4k_artifact::TableId;
@@ -9,18 +8,14 @@ use p4k_artifact::interface::TableRole;
 use p4k_artifact::state::{Batch, Entry};
 use p4k_crds::{TableEntrySpec, ValueSetSpec};
 
-use super::content::{EntryOrigin, KeyedEntry, TableContent};
+use super::content::{KeyedEntry, TableContent, TitledEntry};
 use super::entry::EntryParser;
+use super::entry_list::EntryList;
 use super::lookup::find;
-use super::references::has_reference;
+use super::loops::{Loops, Repeatable};
+use super::references::{ItemError, Scope, has_reference};
 use super::resolver::Resolver;
 use crate::Problem;
-
-struct ExpandedEntry {
-    entry: Entry,
-    /// The position in the spec's list of the item that it comes from.
-    spec_index: usize,
-}
 
 impl Resolver<'_, '_> {
     pub(super) fn table_entry(
@@ -45,19 +40,19 @@ impl Resolver<'_, '_> {
             return Err(Problem::invalid("spec.entries", message));
         }
 
-        let mut entries = Vec::with_capacity(spec.entries.len());
+        let mut entries = EntryList::new(owner);
         for (spec_index, given) in spec.entries.iter().enumerate() {
             let path = format_args!("spec.entries[{spec_index}]");
-            let expanded =
-                self.expand(path, given.for_each_pod.as_ref(), |scope| parser.entry(scope, given))?;
-            entries.extend(expanded.into_iter().map(|entry| ExpandedEntry { entry, spec_index }));
+            self.add_entries(&mut entries, path, spec_index, given.loops(), |scope| {
+                parser.entry(scope, given)
+            })?;
         }
 
         let has_literal_key = |index: usize| {
             let given = &spec.entries[index];
-            given.for_each_pod.is_none() && !given.r#match.0.iter().any(|(_, text)| has_reference(text))
+            given.loops().is_empty() && !given.r#match.0.iter().any(|(_, text)| has_reference(text))
         };
-        let content = deduplicate(&parser, owner, "entries", entries, has_literal_key)?;
+        let content = entries.deduplicate(&parser, "entries", has_literal_key)?;
 
         Ok(TableContent { default: default.map(Box::new), ..content })
     }
@@ -73,59 +68,52 @@ impl Resolver<'_, '_> {
         let parser = EntryParser { interface: self.interface, id: TableId(id), table };
         self.select_node(spec.node_selector.as_ref())?;
 
-        let mut entries = Vec::new();
+        let mut entries = EntryList::new(owner);
         for (spec_index, given) in spec.members.iter().enumerate() {
             let path = format_args!("spec.members[{spec_index}]");
-            let expanded = self
-                .expand(path, given.for_each_pod.as_ref(), |scope| parser.value_set_member(scope, given))?;
-            entries.extend(expanded.into_iter().map(|entry| ExpandedEntry { entry, spec_index }));
+            let member = |scope: &mut Scope| parser.value_set_member(scope, given);
+            self.add_entries(&mut entries, path, spec_index, given.loops(), member)?;
         }
 
         // A member that is listed twice means the same both times, so that is never a mistake.
-        deduplicate(&parser, owner, "members", entries, |_| false)
+        entries.deduplicate(&parser, "members", |_| false)
     }
-}
 
-/// Of entries that share a key the first stays, as when two pods briefly share an address. That is a mistake only
-/// if `must_be_unique` holds for the spec indexes of both.
-fn deduplicate(
-    parser: &EntryParser,
-    owner: Arc<str>,
-    list_field: &'static str,
-    entries: Vec<ExpandedEntry>,
-    must_be_unique: impl Fn(usize) -> bool,
-) -> Result<TableContent, Problem> {
-    let in_program: HashSet<KeyedEntry> = parser.table.entries.iter().map(KeyedEntry::new).collect();
-    let mut first_index = HashMap::with_capacity(entries.len());
-    let mut added_entries = 0;
+    /// Adds what one item of the spec comes to.
+    fn add_entries(
+        &mut self,
+        list: &mut EntryList,
+        path: impl Display,
+        spec_index: usize,
+        loops: Loops,
+        item: impl Fn(&mut Scope) -> Result<Entry, ItemError>,
+    ) -> Result<(), Problem> {
+        let has_titles = loops.pod.is_none() && loops.route.is_none();
+        let selection = if has_titles { self.check_loops(&path, loops, &item)? } else { None };
+        let Some(selection) = selection else {
+            for entry in self.expand(path, loops, item)? {
+                list.push(entry, spec_index);
+            }
+            return Ok(());
+        };
 
-    // A duplicate gets `None`.
-    let mut origins = Vec::with_capacity(entries.len());
-    for &ExpandedEntry { ref entry, spec_index } in &entries {
-        let keyed = KeyedEntry::new(entry);
-        match first_index.entry(keyed) {
-            Occupied(first) if must_be_unique(spec_index) && must_be_unique(*first.get()) => {
-                let message = format!("{list_field}[{}] has the same match and priority", first.get());
-                return Err(Problem::invalid(format!("spec.{list_field}[{spec_index}]"), message));
-            }
-            Occupied(_) => origins.push(None),
-            Vacant(free_key) => {
-                free_key.insert(spec_index);
-                added_entries += usize::from(!in_program.contains(&keyed));
-                origins.push(Some(EntryOrigin { key_hash: keyed.key_hash, spec_index: spec_index as u32 }));
-            }
+        let owner = list.owner.clone();
+        let titled = |scope: &mut Scope| {
+            let entry = item(scope)?;
+            let owner = format!("{owner} for {}", scope.title().unwrap_or_default());
+            let key_hash = KeyedEntry::new(&entry).key_hash;
+
+            Ok(TitledEntry { batch: Batch { owner: owner.into(), entries: [entry].into() }, key_hash })
+        };
+
+        let mut memo = self.memo.entries.remove(&spec_index).unwrap_or_default();
+        let resolve =
+            |resolver: &mut Self, subject: &_| resolver.resolve_for(&path, &selection, subject, titled);
+        for entry in self.expand_with_memo(&path, &selection, &mut memo, resolve) {
+            list.push_titled(entry, spec_index);
         }
+
+        self.memo.entries.insert(spec_index, memo);
+        Ok(())
     }
-
-    let kept = entries.into_iter().zip(&origins).filter(|(_, origin)| origin.is_some());
-    let entries = kept.map(|(expanded, _)| expanded.entry).collect();
-
-    Ok(TableContent {
-        table: parser.id,
-        default: None,
-        batch: Batch { owner, entries },
-        added_entries,
-        origins: origins.into_iter().flatten().collect(),
-        list_field,
-    })
 }

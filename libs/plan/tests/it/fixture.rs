@@ -137,6 +137,7 @@ impl World {
             name: "a".into(),
             labels: [("zone".into(), "east".into())].into(),
             ips: vec![[192, 168, 1, 5].into()],
+            pod_cidrs: vec!["10.0.0.0/24".parse().unwrap()],
         };
 
         Self {
