@@ -34,6 +34,11 @@ await_answer() {
 step "p4k is running"
 kubectl get pods --all-namespaces --selector app.kubernetes.io/name=p4k --output wide
 
+if [[ ${P4K_NETWORK:-} == p4k ]]; then
+    step "It is the pod network too: these nodes have no bridge and no kube-proxy"
+    kubectl --namespace p4k-system get p4pipelines
+fi
+
 step "Apply a P4 firewall, and some pods for it to guard"
 kubectl create namespace "$namespace"
 trap 'kubectl delete namespace "$namespace" --wait=false >/dev/null' EXIT

@@ -6,15 +6,16 @@ use anyhow::Result;
 use clap::{Args, ValueEnum};
 
 use crate::cargo::{self, Profile};
+use crate::cluster::PodNetwork;
 use crate::project::{self, say};
-use crate::test_command::cluster_tests;
-use crate::{cluster, process, released, tools, vm};
+use crate::test_command::{Selection, cluster_tests};
+use crate::{cluster, interrupt, process, released, tools, vm};
 
 #[derive(Args)]
 pub struct Options {
     /// Run only the tests whose names contain one of these
     filters: Vec<String>,
-    /// Run only one of the two parts
+    /// Run only one part
     #[arg(long, value_name = "PART")]
     only: Option<Part>,
     /// Run the long tests, such as the 30-minute soak, instead of the usual ones
@@ -35,8 +36,22 @@ pub struct Options {
 enum Part {
     /// Every test that needs no cluster
     Workspace,
-    /// The tests in tests/cluster
+    /// The tests in tests/cluster that run on the bridge network
     Cluster,
+    /// The tests in tests/cluster/network, with p4k as the pod network
+    Network,
+}
+
+impl Options {
+    fn wants(&self, part: Part) -> bool {
+        self.only.is_none_or(|only| only == part)
+    }
+
+    /// The networks of the wanted parts that need a cluster.
+    fn networks(&self) -> Vec<PodNetwork> {
+        let parts = [(Part::Cluster, PodNetwork::Bridge), (Part::Network, PodNetwork::P4k)];
+        parts.into_iter().filter(|(part, _)| self.wants(*part)).map(|(_, network)| network).collect()
+    }
 }
 
 pub fn run(options: &Options) -> Result<u8> {
@@ -57,7 +72,7 @@ pub fn run(options: &Options) -> Result<u8> {
     let released = options.long.then(|| released::format_1(&search_path)).transpose()?;
 
     let mut code = 0;
-    if options.only != Some(Part::Cluster) {
+    if options.wants(Part::Workspace) {
         say("Running the tests that need no cluster");
         let mut cargo = cargo::command("test", profile);
         cargo.args(["--workspace", "--no-fail-fast"]).env("PATH", &search_path);
@@ -71,15 +86,19 @@ pub fn run(options: &Options) -> Result<u8> {
         code |= process::exit_code(cargo.args(&options.filters))?;
     }
 
-    if options.only != Some(Part::Workspace) {
-        let folders = [tools::for_local_cluster()?, folders].concat();
+    for network in options.networks() {
         let built = cargo::build_product(profile, &["--test=cluster"])?;
-        let mut command = cluster_tests(&built, options.long, &options.filters)?;
-        if let Some(released) = released {
+        let selection = Selection { network, long: options.long, filters: &options.filters };
+        let Some(mut command) = cluster_tests(&built, &selection)? else { continue };
+        if let Some(released) = &released {
             let setting = format!("{}={}", released::VARIABLE, released.display());
             command.splice(..0, ["env".into(), setting.into()]);
         }
-        code |= cluster::run_local(&cluster::Options::for_tests(), folders, Some(&built), &command)?;
+
+        say(format_args!("Running the cluster tests on the {} network", network.name()));
+        let folders = [tools::for_local_cluster()?, folders.clone()].concat();
+        code |= cluster::run_local(&cluster::Options::for_tests(network), folders, Some(&built), &command)?;
+        interrupt::check()?;
     }
 
     Ok(u8::from(code != 0))

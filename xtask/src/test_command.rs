@@ -3,24 +3,80 @@
 use std::ffi::OsString;
 
 use anyhow::{Context, Result};
+use xshell::{Shell, cmd};
 
 use crate::cargo::Built;
+use crate::cluster::PodNetwork;
+use crate::process::run_quietly;
 
-/// The command that runs the cluster tests, which plain `cargo test` ignores.
-pub fn cluster_tests(built: &Built, long: bool, filters: &[String]) -> Result<Vec<OsString>> {
+/// Which of the cluster tests to run.
+pub struct Selection<'a> {
+    pub network: PodNetwork,
+    pub long: bool,
+    pub filters: &'a [String],
+}
+
+impl Selection<'_> {
+    fn includes(&self, test: &str) -> bool {
+        let network = if test.starts_with("network::") { PodNetwork::P4k } else { PodNetwork::Bridge };
+        let is_long = test.contains("long::");
+        let is_wanted = match self.filters {
+            [] => is_long == self.long,
+            filters => (self.long || !is_long) && filters.iter().any(|filter| test.contains(filter)),
+        };
+
+        network == self.network && is_wanted
+    }
+}
+
+/// The command that runs the selected tests, which plain `cargo test` ignores. `None` if there are none.
+pub fn cluster_tests(built: &Built, selection: &Selection) -> Result<Option<Vec<OsString>>> {
     let tests =
         built.tests.iter().find(|tests| tests.name == "cluster").context("no cluster tests were built")?;
 
-    // The tests mostly wait, so more of them run at once than there are cores.
-    let selection: &[&str] = match (long, filters) {
-        (true, []) => &["--test-threads=1", "--nocapture", "long::"],
-        (true, _) => &["--test-threads=1", "--nocapture"],
-        (false, _) => &["--test-threads=4", "--skip=long::"],
-    };
+    let sh = Shell::new()?;
+    let executable = &tests.executable;
+    let listing = run_quietly(cmd!(sh, "{executable} --ignored --list --format=terse"))?;
+    let names = listing.lines().filter_map(|line| line.strip_suffix(": test"));
+    let names: Vec<_> = names.filter(|name| selection.includes(name)).collect();
+    if names.is_empty() {
+        return Ok(None);
+    }
 
-    let mut command =
-        vec!["env".into(), "-C".into(), tests.folder.clone().into(), tests.executable.clone().into()];
-    command.extend(["--ignored"].iter().chain(selection).map(OsString::from));
-    command.extend(filters.iter().map(OsString::from));
-    Ok(command)
+    // The tests mostly wait, so more of them run at once than there are cores.
+    let pace: &[&str] =
+        if selection.long { &["--test-threads=1", "--nocapture"] } else { &["--test-threads=4"] };
+
+    let mut command = vec!["env".into(), "-C".into(), tests.folder.clone().into(), executable.into()];
+    command.extend(["--ignored", "--exact"].iter().chain(pace).chain(&names).map(OsString::from));
+    Ok(Some(command))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TESTS: [&str; 5] =
+        ["services::a", "host_network::b", "long::c", "network::services::d", "network::long::e"];
+
+    fn selected(network: PodNetwork, long: bool, filters: &[&str]) -> Vec<&'static str> {
+        let filters: Vec<_> = filters.iter().map(ToString::to_string).collect();
+        let selection = Selection { network, long, filters: &filters };
+        TESTS.into_iter().filter(|test| selection.includes(test)).collect()
+    }
+
+    #[test]
+    fn each_test_belongs_to_one_network_and_one_length() {
+        assert_eq!(selected(PodNetwork::Bridge, false, &[]), ["services::a", "host_network::b"]);
+        assert_eq!(selected(PodNetwork::Bridge, true, &[]), ["long::c"]);
+        assert_eq!(selected(PodNetwork::P4k, false, &[]), ["network::services::d"]);
+        assert_eq!(selected(PodNetwork::P4k, true, &[]), ["network::long::e"]);
+    }
+
+    #[test]
+    fn a_filter_chooses_among_one_networks_tests() {
+        assert_eq!(selected(PodNetwork::Bridge, false, &["services"]), ["services::a"]);
+        assert_eq!(selected(PodNetwork::P4k, false, &["services"]), ["network::services::d"]);
+        assert!(selected(PodNetwork::P4k, false, &["::a", "::e"]).is_empty());
+    }
 }

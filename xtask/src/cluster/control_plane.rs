@@ -8,7 +8,8 @@ use serde_json::json;
 use xshell::{Shell, cmd};
 
 use super::daemon::Daemon;
-use super::network::{CONTROL_PLANE, SERVICE_RANGE};
+use super::network::{CONTROL_PLANE, Family};
+use super::version;
 use super::workdir::Workdir;
 use crate::process::run_quietly;
 
@@ -68,12 +69,15 @@ pub fn start_api_server(sh: &Shell, workdir: &Workdir) -> Result<()> {
     let state = workdir.state();
     let logs = workdir.logs();
     let authority = workdir.client_authority();
+    let gates = version::feature_gates(sh, workdir)?;
+    let service_ranges: Vec<_> = Family::all(&workdir.settings).map(Family::service_range).collect();
+    let service_ranges = service_ranges.join(",");
 
     let daemon = Daemon::new("apiserver", &logs);
     daemon.start(cmd!(
         sh,
         "kube-apiserver --etcd-servers=http://{ETCD} --cert-dir={state}/certificates --secure-port=443
-            --advertise-address={CONTROL_PLANE} --service-cluster-ip-range={SERVICE_RANGE}
+            --advertise-address={CONTROL_PLANE} --service-cluster-ip-range={service_ranges} {gates...}
             --client-ca-file={authority}.crt
             --token-auth-file={state}/tokens --authorization-mode=RBAC --allow-privileged
             --enable-admission-plugins=OwnerReferencesPermissionEnforcement
@@ -96,11 +100,12 @@ pub fn start_scheduler(sh: &Shell, workdir: &Workdir) -> Result<()> {
 pub fn start_controller_manager(sh: &Shell, workdir: &Workdir) -> Result<()> {
     let state = workdir.state();
     let kubeconfig = workdir.kubeconfig();
+    let gates = version::feature_gates(sh, workdir)?;
 
     let manager = Daemon::new("controller-manager", &workdir.logs());
     manager.start(cmd!(
         sh,
-        "kube-controller-manager --kubeconfig={kubeconfig} {CLIENT_FLAGS...}
+        "kube-controller-manager --kubeconfig={kubeconfig} {CLIENT_FLAGS...} {gates...}
             --service-account-private-key-file={state}/service-accounts.key
             --root-ca-file={state}/certificates/apiserver.crt --flex-volume-plugin-dir={state}/volume-plugins"
     ))?;

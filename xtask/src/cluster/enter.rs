@@ -13,14 +13,15 @@ use super::options::command_or_shell;
 use super::workdir::Workdir;
 use crate::cargo::{self, Profile};
 use crate::process::exit_code;
-use crate::{test_command, tools};
+use crate::test_command::{Selection, cluster_tests};
+use crate::tools;
 
 #[derive(Args)]
 pub struct EnterOptions {
     /// First rebuild p4k, and upgrade the cluster to it
     #[arg(long)]
     refresh: bool,
-    /// Run the cluster tests whose names contain a FILTER, instead of a command; they need three nodes
+    /// Run the cluster tests whose names contain a FILTER, instead of a command; on bridge they need three nodes
     #[arg(long, value_name = "FILTER", num_args = 0.., conflicts_with = "command")]
     test: Option<Vec<String>>,
     /// Use optimised binaries
@@ -49,8 +50,10 @@ pub fn enter(options: &EnterOptions) -> Result<u8> {
 
     if let Some(filters) = &options.test {
         let built = cargo::build(profile, &["--workspace", "--test=cluster"])?;
-        let is_long = filters.iter().any(|filter| filter.starts_with("long::"));
-        let command = test_command::cluster_tests(&built, is_long, filters)?;
+        let long = filters.iter().any(|filter| filter.contains("long::"));
+        let selection = Selection { network: workdir.settings.network, long, filters };
+        let command =
+            cluster_tests(&built, &selection)?.context("no test for this cluster's network matches")?;
         let search_path = env::split_paths(workdir.search_path()).chain(tools::for_tests()?);
         return exit_code(inside(&workdir)?.env("PATH", env::join_paths(search_path)?).args(command));
     }

@@ -11,6 +11,7 @@ use xshell::{Shell, cmd};
 
 use super::daemon::Daemon;
 use super::node::Node;
+use super::options::PodNetwork;
 use super::workdir::{self, Workdir};
 use super::{chart, control_plane, network, node_init};
 use crate::process::{exit_code, run_quietly};
@@ -117,7 +118,7 @@ fn start(sh: &Shell, workdir: &Workdir) -> Result<()> {
 
     run_quietly(cmd!(sh, "mount -t tmpfs tmpfs /run"))?;
     run_quietly(cmd!(sh, "mount -t tmpfs -o size=80% tmpfs {state}"))?;
-    network::create(sh, nodes)?;
+    network::create(sh, &workdir.settings)?;
 
     say("Starting the control plane");
     control_plane::prepare(sh, workdir)?;
@@ -127,10 +128,20 @@ fn start(sh: &Shell, workdir: &Workdir) -> Result<()> {
     Node::all(nodes).try_for_each(|node| node.start(sh, workdir, &[]))?;
     control_plane::start_scheduler(sh, workdir)?;
     control_plane::start_controller_manager(sh, workdir)?;
-    Node::all(nodes).try_for_each(|node| node.wait_until_ready(sh, workdir))?;
 
-    if let Some(tag) = workdir.image_tag() {
-        chart::install(sh, workdir, Some(&tag))?;
+    let await_nodes = || Node::all(nodes).try_for_each(|node| node.wait_until_ready(sh, workdir));
+    let install = || workdir.image_tag().map_or(Ok(()), |tag| chart::install(sh, workdir, Some(&tag)));
+    match workdir.settings.network {
+        PodNetwork::Bridge => {
+            await_nodes()?;
+            install()?;
+        }
+        // A node is not ready until the agent has written its CNI configuration.
+        PodNetwork::P4k => {
+            install()?;
+            await_nodes()?;
+            chart::await_pod_network(sh)?;
+        }
     }
 
     say(format_args!("The cluster is up; its logs are in {}", workdir.logs().display()));

@@ -17,6 +17,7 @@ mod node;
 mod node_init;
 mod options;
 mod proxy;
+mod version;
 mod workdir;
 
 use std::ffi::OsString;
@@ -27,7 +28,7 @@ use anyhow::Result;
 
 pub use enter::{EnterOptions, enter};
 pub use inside::InternalCommand;
-pub use options::Options;
+pub use options::{Options, PodNetwork};
 
 use crate::cargo::{self, Built, Profile};
 use crate::{interrupt, process, tools};
@@ -35,6 +36,7 @@ use options::command_or_shell;
 use workdir::OwnedWorkdir;
 
 pub fn run(options: &Options, command: &[OsString]) -> Result<u8> {
+    options.check()?;
     let command = command_or_shell(command);
     if let Some(kubeconfig) = &options.kubeconfig {
         return external::run(options, kubeconfig, &command);

@@ -6,9 +6,12 @@ use std::str::FromStr;
 use std::{fmt, fs};
 
 use anyhow::{Context, Result};
+use serde_json::json;
 use xshell::{Shell, cmd};
 
 use super::daemon::Daemon;
+use super::network::Family;
+use super::options::PodNetwork;
 use super::workdir::Workdir;
 use super::{cgroups, namespaces, network};
 use crate::process::run_quietly;
@@ -22,11 +25,16 @@ impl Node {
     }
 
     pub fn address(self) -> String {
-        network::node_address(self.0)
+        Family::V4.node_address(self.0)
+    }
+
+    /// Its address in each of the cluster's families.
+    pub fn addresses(self, workdir: &Workdir) -> Vec<String> {
+        Family::all(&workdir.settings).map(|family| family.node_address(self.0)).collect()
     }
 
     pub fn pod_range(self) -> String {
-        network::pod_range(self.0)
+        Family::V4.pod_range(self.0)
     }
 
     /// Boots the node. Its disk is as it was, and its memory, network and pods are new.
@@ -36,7 +44,10 @@ impl Node {
         anyhow::ensure!(self.0 <= count, "the cluster has no {name}");
         anyhow::ensure!(self.daemon(workdir).pid().is_none(), "{name} is running already");
 
-        network::connect(sh, &name, self.0, count)?;
+        network::connect(sh, &name, self.0, &workdir.settings)?;
+        if workdir.settings.network == PodNetwork::P4k {
+            self.register(sh, workdir)?;
+        }
 
         let xtask = workdir.xtask();
         self.daemon(workdir).start(cmd!(
@@ -44,6 +55,19 @@ impl Node {
             "nsenter --net=/run/netns/{name} unshare --mount --pid --uts --ipc --fork --kill-child --mount-proc
                 {xtask} node-init {name} -- {kubelet_flags...}"
         ))
+    }
+
+    /// Creates the Node before its kubelet does. The controller manager would give out ranges in any order.
+    fn register(self, sh: &Shell, workdir: &Workdir) -> Result<()> {
+        let ranges: Vec<_> = Family::all(&workdir.settings).map(|family| family.pod_range(self.0)).collect();
+        let node = json!({
+            "apiVersion": "v1",
+            "kind": "Node",
+            "metadata": {"name": self.to_string()},
+            "spec": {"podCIDR": self.pod_range(), "podCIDRs": ranges},
+        });
+
+        run_quietly(cmd!(sh, "kubectl apply --validate=false --filename=-").stdin(node.to_string())).map(drop)
     }
 
     /// Waits for the kubelet itself, since the Node object may still show what it said before a restart.

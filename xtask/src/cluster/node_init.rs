@@ -10,9 +10,11 @@ use serde_json::json;
 use xshell::{Shell, cmd};
 
 use super::daemon::Daemon;
+use super::network::Family;
 use super::node::Node;
+use super::options::PodNetwork;
 use super::workdir::Workdir;
-use super::{cgroups, proxy};
+use super::{cgroups, proxy, version};
 use crate::process::run_quietly;
 use crate::{image, tools};
 
@@ -36,12 +38,15 @@ pub fn run(node: Node, workdir: &Workdir, kubelet_flags: &[String]) -> Result<u8
 
     let name = node.to_string();
     fs::write("/proc/sys/kernel/hostname", &name)?;
-    fs::write("/proc/sys/net/ipv4/ip_forward", "1")?;
+    Family::all(&workdir.settings).try_for_each(|family| family.set_forwarding(true))?;
     if is_first_boot {
-        install_primary_cni(&sh, node, workdir)?;
+        install_cni(&sh, node, workdir)?;
     }
 
-    let proxy = proxy::start(&sh, node, workdir, Path::new(LOGS))?;
+    let proxy = match workdir.settings.network {
+        PodNetwork::Bridge => Some(proxy::start(&sh, node, workdir, Path::new(LOGS))?),
+        PodNetwork::P4k => None,
+    };
     let containerd = start_containerd(&sh)?;
     if is_first_boot {
         import_images(workdir)?;
@@ -53,7 +58,7 @@ pub fn run(node: Node, workdir: &Workdir, kubelet_flags: &[String]) -> Result<u8
         nix::sys::wait::wait()?;
         containerd.check()?;
         kubelet.check()?;
-        proxy.check()?;
+        proxy.iter().try_for_each(Daemon::check)?;
     }
 }
 
@@ -101,13 +106,28 @@ fn mount_file_systems(sh: &Shell, node: Node, workdir: &Workdir, disk: &Path) ->
     run_quietly(cmd!(sh, "mount --make-rshared /")).map(drop)
 }
 
-fn install_primary_cni(sh: &Shell, node: Node, workdir: &Workdir) -> Result<()> {
-    let plugins = tools::locate("host-local", workdir.search_path())?;
-    let folder = sh.create_dir("/opt/cni/bin")?;
-    for plugin in ["bridge", "ptp", "host-local", "loopback"] {
-        symlink(plugins.with_file_name(plugin), folder.join(plugin))?;
+fn install_cni(sh: &Shell, node: Node, workdir: &Workdir) -> Result<()> {
+    sh.create_dir("/etc/cni/net.d")?;
+    match workdir.settings.network {
+        PodNetwork::Bridge => {
+            link_plugins(sh, workdir, &["bridge", "ptp", "host-local", "loopback"])?;
+            configure_bridge(sh, node)
+        }
+        // The agent brings its own plugin, and writes the configuration.
+        PodNetwork::P4k => link_plugins(sh, workdir, &["host-local", "loopback"]),
     }
+}
 
+fn link_plugins(sh: &Shell, workdir: &Workdir, plugins: &[&str]) -> Result<()> {
+    let host_local = tools::locate("host-local", workdir.search_path())?;
+    let folder = sh.create_dir("/opt/cni/bin")?;
+    for plugin in plugins {
+        symlink(host_local.with_file_name(plugin), folder.join(plugin))?;
+    }
+    Ok(())
+}
+
+fn configure_bridge(sh: &Shell, node: Node) -> Result<()> {
     let ipam = json!({"type": "host-local", "subnet": node.pod_range(), "routes": [{"dst": "0.0.0.0/0"}]});
     let bridge = json!({"type": "bridge", "bridge": "cni0", "isGateway": true, "ipam": ipam});
     let config = json!({"cniVersion": "0.4.0", "name": "pods", "plugins": [bridge]});
@@ -160,19 +180,13 @@ fn start_kubelet(
     workdir: &Workdir,
     flags: &[String],
 ) -> Result<()> {
-    let version = run_quietly(cmd!(sh, "kubelet --version"))?;
-    let minor = version.split('.').nth(1).and_then(|minor| minor.parse::<u32>().ok());
-    let for_this_version = match minor.with_context(|| format!("cannot read the version in {version:?}"))? {
-        ..24 => Some("--container-runtime=remote"),
-        24..31 => None,
-        31.. => Some("--fail-cgroupv1=false"),
-    };
-
+    let for_this_version = version::kubelet_flag(sh)?;
+    let gates = version::feature_gates(sh, workdir)?;
     let kubeconfig = workdir.kubeconfig();
-    let address = node.address();
+    let addresses = node.addresses(workdir).join(",");
     kubelet.start(cmd!(
         sh,
-        "kubelet --kubeconfig={kubeconfig} --node-ip={address} {for_this_version...}
+        "kubelet --kubeconfig={kubeconfig} --node-ip={addresses} {for_this_version...} {gates...}
             --container-runtime-endpoint=unix:///run/containerd/containerd.sock
             --volume-plugin-dir=/var/lib/kubelet/volume-plugins --resolv-conf= --oom-score-adj=0
             --cgroups-per-qos=false --enforce-node-allocatable= --fail-swap-on=false --eviction-hard=

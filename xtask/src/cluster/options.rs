@@ -4,13 +4,40 @@ use std::env;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::Args;
+use anyhow::{Result, ensure};
+use clap::{Args, ValueEnum};
+use serde::{Deserialize, Serialize};
+
+/// What connects pods and implements Services.
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum, Serialize, Deserialize)]
+pub enum PodNetwork {
+    /// The bridge plugin and kube-proxy, with p4k chained behind them
+    #[default]
+    Bridge,
+    /// p4k alone
+    P4k,
+}
+
+impl PodNetwork {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Bridge => "bridge",
+            Self::P4k => "p4k",
+        }
+    }
+}
 
 #[derive(Args, Default)]
 pub struct Options {
     /// How many nodes the cluster has
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=32))]
     pub(super) nodes: u8,
+    /// The pod network
+    #[arg(long, value_enum, default_value_t, conflicts_with = "kubeconfig")]
+    pub(super) network: PodNetwork,
+    /// With --network p4k: give nodes, pods and Services IPv6 addresses too
+    #[arg(long, conflicts_with = "kubeconfig")]
+    pub(super) dual_stack: bool,
     /// Use optimised binaries
     #[arg(long)]
     pub(super) release: bool,
@@ -30,8 +57,21 @@ pub struct Options {
 
 impl Options {
     /// Upgrading every agent at once is both quicker and the harder case.
-    pub fn for_tests() -> Self {
-        Self { nodes: 3, set: vec!["agent.maxUnavailable=100%".into()], ..Self::default() }
+    pub fn for_tests(network: PodNetwork) -> Self {
+        let common = Self { network, set: vec!["agent.maxUnavailable=100%".into()], ..Self::default() };
+        match network {
+            PodNetwork::Bridge => Self { nodes: 3, ..common },
+            PodNetwork::P4k => Self { nodes: 2, dual_stack: true, ..common },
+        }
+    }
+
+    /// Refuses the combinations that depend on a flag's value, which clap cannot.
+    pub(super) fn check(&self) -> Result<()> {
+        match self.network {
+            PodNetwork::Bridge => ensure!(!self.dual_stack, "--dual-stack needs --network p4k"),
+            PodNetwork::P4k => ensure!(!self.bare, "--network p4k needs p4k, which --bare leaves out"),
+        }
+        Ok(())
     }
 }
 

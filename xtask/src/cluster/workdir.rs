@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::cgroups;
-use super::options::Options;
+use super::options::{Options, PodNetwork};
 use crate::cargo::Built;
 use crate::{image, project, tools};
 
@@ -20,6 +20,8 @@ const VARIABLE: &str = "P4K_CLUSTER_DIR";
 #[derive(Serialize, Deserialize)]
 pub struct Settings {
     pub nodes: u8,
+    pub network: PodNetwork,
+    pub dual_stack: bool,
     pub chart_values: Vec<String>,
     search_path: OsString,
 }
@@ -94,13 +96,16 @@ impl Workdir {
     }
 
     /// What the user's command runs with.
-    pub fn environment(&self) -> [(&'static str, OsString); 4] {
-        [
+    pub fn environment(&self) -> Vec<(&'static str, OsString)> {
+        let mut variables = vec![
             (VARIABLE, self.root.clone().into()),
             ("KUBECONFIG", self.kubeconfig().into()),
             ("KUBECACHEDIR", self.root.join("kubectl-cache").into()),
             ("PATH", self.search_path().clone()),
-        ]
+            ("P4K_NETWORK", self.settings.network.name().into()),
+        ];
+        variables.extend(self.settings.dual_stack.then(|| ("P4K_DUAL_STACK", "1".into())));
+        variables
     }
 
     /// Makes the images, and puts `p4k` on the search path.
@@ -143,7 +148,13 @@ impl OwnedWorkdir {
         std::io::Write::write_all(&mut lock, process::id().to_string().as_bytes())?;
 
         let search_path = tools::search_path([vec![root.join("bin")], folders].concat())?;
-        let settings = Settings { nodes: options.nodes, chart_values: options.set.clone(), search_path };
+        let settings = Settings {
+            nodes: options.nodes,
+            network: options.network,
+            dual_stack: options.dual_stack,
+            chart_values: options.set.clone(),
+            search_path,
+        };
         fs::write(root.join("settings.json"), serde_json::to_vec(&settings)?)?;
 
         let owned = Self { workdir: Workdir { root, settings }, _lock: lock };
