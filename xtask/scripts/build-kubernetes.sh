@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
-# Builds servers of Kubernetes 1.20.2 from Debian 12's source package, whose dependencies are vendored.
-# Usage: build-kubernetes.sh OUTPUT_FOLDER SERVER…
+# Builds programs of Kubernetes 1.20.2 from Debian 12's source package, whose dependencies are vendored.
+# Usage: build-kubernetes.sh OUTPUT_FOLDER PROGRAM…
+# A program is a server such as kubelet, or agnhost, or e2e.test.
 set -euo pipefail
-output=$(realpath "${1:?usage: build-kubernetes.sh OUTPUT_FOLDER SERVER…}")
+output=$(realpath "${1:?usage: build-kubernetes.sh OUTPUT_FOLDER PROGRAM…}")
 shift
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -43,14 +44,33 @@ generate_openapi() {
         -h hack/boilerplate/boilerplate.generatego.txt -r /dev/null
 }
 
-build_servers() {
-    local servers=("${@/#/./cmd/}")
-    local ldflags="-s -w" total
+# The tests import their manifests from this package, which the source package leaves out. The network's use none.
+generate_empty_assets() {
+    cat >test/e2e/generated/bindata.go <<'GO'
+package generated
+
+import "fmt"
+
+func Asset(name string) ([]byte, error) { return nil, fmt.Errorf("Asset %s not found", name) }
+
+func AssetNames() []string { return nil }
+GO
+}
+
+build() {
+    local ldflags="-s -w" package total verb=(build)
     for version in k8s.io/kubernetes/vendor/k8s.io/{component-base,client-go/pkg}/version; do
         ldflags+=" -X $version.gitVersion=v1.20.2 -X $version.gitMajor=1 -X $version.gitMinor=20"
     done
-    total=$(go list -deps "${servers[@]}" | wc -l)
-    go build -v -o "$output/" -ldflags "$ldflags" "${servers[@]}" 2>&1 | show_progress "$total"
+    case $1 in
+    agnhost) package=./test/images/agnhost ;;
+    e2e.test) package=./test/e2e verb=(test -c -vet=off) ;;
+    *) package=./cmd/$1 ;;
+    esac
+
+    echo "    $1"
+    total=$(go list -deps "$package" | wc -l)
+    go "${verb[@]}" -v -o "$output/$1" -ldflags "$ldflags" "$package" 2>&1 | show_progress "$total"
 }
 
 # Counts the package names that `go build -v` prints, and passes its errors on.
@@ -60,7 +80,7 @@ show_progress() {
         if [[ $line == *' '* ]]; then
             echo "$line"
         elif ((++count % 200 == 0)); then
-            echo "    $count of about $1 packages"
+            echo "    $count of at most $1 packages"
         fi
     done
 }
@@ -73,4 +93,5 @@ fetch_source
 cd "$tree"
 refresh_vendored_libraries
 if [[ " $* " == *" kube-apiserver "* ]]; then generate_openapi; fi
-build_servers "$@"
+if [[ " $* " == *" e2e.test "* ]]; then generate_empty_assets; fi
+for program in "$@"; do build "$program"; done

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use serde_json::json;
+use serde_json::{Value, json};
 use xshell::{Shell, cmd};
 
 use crate::cargo::Built;
@@ -38,7 +38,7 @@ pub fn assemble(output: &Path, built: Option<&Built>, search_path: &OsString) ->
     fs::create_dir_all(output)?;
 
     let busybox = Layer::cached("busybox", &busybox_files(&locate("busybox", search_path)?)?)?;
-    write_image(&output.join("busybox"), BUSYBOX, &[&busybox], "Cmd", &["sleep", "2147483647"])?;
+    write_image(&output.join("busybox"), BUSYBOX, &[&busybox], json!({"Cmd": ["sleep", "2147483647"]}))?;
     let Some(built) = built else { return Ok(None) };
 
     let clang = Layer::cached("clang", &programs(&[("clang-19", &locate("clang-19", search_path)?)])?)?;
@@ -52,9 +52,31 @@ pub fn assemble(output: &Path, built: Option<&Built>, search_path: &OsString) ->
     let tag = format!("dev-{:.6}{:.6}", operator.digest()?, agent.digest()?);
     let images = [("p4k-operator", vec![&busybox, &clang, &operator]), ("p4k-agent", vec![&busybox, &agent])];
     for (name, layers) in images {
-        write_image(&output.join(name), &format!("localhost/{name}:{tag}"), &layers, "Entrypoint", &[name])?;
+        write_image(
+            &output.join(name),
+            &format!("localhost/{name}:{tag}"),
+            &layers,
+            json!({"Entrypoint": [name]}),
+        )?;
     }
     Ok(Some(tag))
+}
+
+/// Adds stand-ins for the images that Kubernetes' own tests name.
+pub fn assemble_for_e2e(output: &Path, search_path: &OsString) -> Result<()> {
+    let busybox = Layer::cached("busybox", &busybox_files(&locate("busybox", search_path)?)?)?;
+    let agnhost = Layer::cached("agnhost", &agnhost_files(search_path)?)?;
+
+    let pause = json!({"Entrypoint": ["/agnhost"], "Cmd": ["pause"]});
+    let images = [
+        ("agnhost", "k8s.gcr.io/e2e-test-images/agnhost:2.21", vec![&busybox, &agnhost], pause.clone()),
+        ("pause", "k8s.gcr.io/pause:3.2", vec![&busybox, &agnhost], pause),
+        ("e2e-busybox", "docker.io/library/busybox:1.29", vec![&busybox], json!({"Cmd": ["sh"]})),
+    ];
+    for (folder, name, layers, process) in images {
+        write_image(&output.join(folder), name, &layers, process)?;
+    }
+    Ok(())
 }
 
 /// A command that writes an image's folder as an archive, to standard output.
@@ -64,8 +86,8 @@ pub fn archive(image: &Path) -> Command {
     tar
 }
 
-/// Lays the image out as `docker save` does. `field` is the key of `command` in the image's configuration.
-fn write_image(folder: &Path, name: &str, layers: &[&Layer], field: &str, command: &[&str]) -> Result<()> {
+/// Lays the image out as `docker save` does. `process` has its `Entrypoint`, its `Cmd` or both.
+fn write_image(folder: &Path, name: &str, layers: &[&Layer], mut process: Value) -> Result<()> {
     fs::create_dir_all(folder)?;
     let digests = layers.iter().map(|layer| layer.digest()).collect::<Result<Vec<_>>>()?;
     let files: Vec<_> = digests.iter().map(|digest| format!("{digest}.tar")).collect();
@@ -75,10 +97,11 @@ fn write_image(folder: &Path, name: &str, layers: &[&Layer], field: &str, comman
 
     let architecture = if cfg!(target_arch = "aarch64") { "arm64" } else { "amd64" };
     let diff_ids: Vec<_> = digests.iter().map(|digest| format!("sha256:{digest}")).collect();
+    process["Env"] = json!(["PATH=/usr/local/bin:/bin"]);
     let config = json!({
         "architecture": architecture,
         "os": "linux",
-        "config": {"Env": ["PATH=/usr/local/bin:/bin"], field: command},
+        "config": process,
         "rootfs": {"type": "layers", "diff_ids": diff_ids},
     });
     fs::write(folder.join("config.json"), config.to_string())?;
@@ -93,6 +116,18 @@ fn busybox_files(busybox: &Path) -> Result<Files> {
     for applet in run_quietly(cmd!(sh, "{busybox} --list"))?.lines().chain(["busybox"]) {
         files.insert(Path::new("bin").join(applet), busybox.into());
     }
+    Ok(files)
+}
+
+fn agnhost_files(search_path: &OsString) -> Result<Files> {
+    let mut files = Files::from([("agnhost".into(), locate("agnhost", search_path)?)]);
+    for name in ["bash", "curl", "iperf", "nslookup", "ss"] {
+        files.extend(programs(&[(name, &locate(name, search_path)?)])?);
+    }
+    files.extend(programs(&[("nc", &locate("nc.openbsd", search_path)?)])?);
+
+    // Busybox's shell would run its own `nc` and `nslookup`, whatever the search path says.
+    files.insert("bin/sh".into(), locate("bash", search_path)?);
     Ok(files)
 }
 

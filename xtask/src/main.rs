@@ -1,7 +1,9 @@
 //! Developer commands. They must build on a machine with nothing but Rust, so they use none of p4k's crates.
 
+mod api;
 mod cargo;
 mod cluster;
+mod e2e;
 mod image;
 mod interrupt;
 mod process;
@@ -36,6 +38,14 @@ enum Task {
     },
     /// Run COMMAND, or a shell, beside the cluster that `cargo xtask cluster` is running
     Enter(cluster::EnterOptions),
+    /// Run Kubernetes' own tests of networking, Services and NetworkPolicy on a local cluster
+    E2e(e2e::Options),
+    #[command(hide = true)]
+    E2eInside {
+        network: cluster::PodNetwork,
+        #[command(flatten)]
+        selection: e2e::Selection,
+    },
     /// Run the benchmarks
     #[command(disable_help_flag = true)]
     Bench(Forwarded),
@@ -81,6 +91,8 @@ fn run(task: Task) -> Result<u8> {
         Task::Test(options) => test::run(&options),
         Task::Cluster { options, command } => cluster::run(&options, &command),
         Task::Enter(options) => cluster::enter(&options),
+        Task::E2e(options) => e2e::run(&options),
+        Task::E2eInside { network, selection } => e2e::run_inside(network, &selection),
         Task::Bench(forwarded) => delegate("p4k-bench", &forwarded),
         Task::Conformance(forwarded) => delegate("p4k-conformance", &forwarded),
         Task::Fuzz { seconds, targets } => {

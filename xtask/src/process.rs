@@ -2,10 +2,11 @@
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitStatus};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use xshell::Cmd;
 
 use crate::interrupt;
@@ -50,6 +51,30 @@ pub fn exit_code_unless_interrupted(command: &mut Command) -> Result<u8> {
     child.kill()?;
     child.wait()?;
     Ok(interrupt::EXIT_CODE)
+}
+
+/// Does `work` for each item, so many at a time. The results are in no particular order.
+pub fn in_parallel<T: Sync, R: Send>(
+    items: &[T],
+    jobs: usize,
+    work: impl Fn(&T) -> Result<R> + Sync,
+) -> Result<Vec<R>> {
+    let next = AtomicUsize::new(0);
+    let take = || items.get(next.fetch_add(1, Ordering::Relaxed));
+    let worker = || std::iter::from_fn(take).map(&work).collect::<Result<Vec<_>>>();
+
+    thread::scope(|scope| {
+        let workers: Vec<_> = (0..jobs).map(|_| scope.spawn(worker)).collect();
+        let mut results = Vec::new();
+        for worker in workers {
+            results.extend(join(worker)?);
+        }
+        Ok(results)
+    })
+}
+
+pub fn join<T>(thread: thread::ScopedJoinHandle<Result<T>>) -> Result<T> {
+    thread.join().map_err(|_| anyhow!("a thread panicked"))?
 }
 
 fn shell_code(status: ExitStatus) -> u8 {

@@ -9,7 +9,7 @@ use crate::cargo::{self, Profile};
 use crate::cluster::PodNetwork;
 use crate::project::{self, say};
 use crate::test_command::{Selection, cluster_tests};
-use crate::{cluster, interrupt, process, released, tools, vm};
+use crate::{cluster, e2e, interrupt, process, released, tools, vm};
 
 #[derive(Args)]
 pub struct Options {
@@ -67,6 +67,16 @@ pub fn run(options: &Options) -> Result<u8> {
         return process::exit_code(Command::new("bash").arg(script));
     }
 
+    // These filters name only Kubernetes' tests, which need none of ours built.
+    let is_only_e2e = !options.filters.is_empty() && options.filters.iter().all(|it| it.starts_with("e2e"));
+    let mut code = if options.long && is_only_e2e { 0 } else { run_ours(options, profile)? };
+    if options.long {
+        code |= run_e2e(options)?;
+    }
+    Ok(u8::from(code != 0))
+}
+
+fn run_ours(options: &Options, profile: Profile) -> Result<u8> {
     let folders = tools::for_tests()?;
     let search_path = tools::search_path(folders.clone())?;
     let released = options.long.then(|| released::format_1(&search_path)).transpose()?;
@@ -100,6 +110,19 @@ pub fn run(options: &Options) -> Result<u8> {
         code |= cluster::run_local(&cluster::Options::for_tests(network), folders, Some(&built), &command)?;
         interrupt::check()?;
     }
+    Ok(code)
+}
 
-    Ok(u8::from(code != 0))
+/// To a filter, Kubernetes' tests are `e2e::bridge` and `e2e::p4k`.
+fn run_e2e(options: &Options) -> Result<u8> {
+    let mut code = 0;
+    for network in options.networks() {
+        let name = format!("e2e::{}", network.name());
+        if options.filters.is_empty() || options.filters.iter().any(|filter| name.contains(filter)) {
+            say(format_args!("Running Kubernetes' tests on the {} network", network.name()));
+            code |= e2e::run(&e2e::Options::for_tests(network, options.release))?;
+            interrupt::check()?;
+        }
+    }
+    Ok(code)
 }

@@ -28,6 +28,7 @@ use anyhow::Result;
 
 pub use enter::{EnterOptions, enter};
 pub use inside::InternalCommand;
+pub use network::{CLUSTER_DOMAIN, CONTROL_PLANE};
 pub use options::{Options, PodNetwork};
 
 use crate::cargo::{self, Built, Profile};
@@ -43,7 +44,7 @@ pub fn run(options: &Options, command: &[OsString]) -> Result<u8> {
     }
 
     tools::require_root("a local cluster")?;
-    let folders = tools::for_local_cluster()?;
+    let folders = if options.e2e { tools::for_e2e()? } else { tools::for_local_cluster()? };
     let built =
         (!options.bare).then(|| cargo::build_product(Profile::new(options.release), &[])).transpose()?;
     run_local(options, folders, built.as_ref(), &command)

@@ -13,6 +13,7 @@ use super::workdir::Settings;
 use crate::process::run_quietly;
 
 pub const CONTROL_PLANE: &str = "192.0.2.1";
+pub const CLUSTER_DOMAIN: &str = "cluster.local";
 pub const POD_RANGE: &str = "10.244.0.0/16";
 
 /// On the bridge network the control plane owns the `kubernetes` Service's address, so pods reach it before

@@ -10,7 +10,7 @@ use serde_json::json;
 use xshell::{Shell, cmd};
 
 use super::daemon::Daemon;
-use super::network::Family;
+use super::network::{CLUSTER_DOMAIN, CONTROL_PLANE, Family};
 use super::node::Node;
 use super::options::PodNetwork;
 use super::workdir::Workdir;
@@ -111,7 +111,7 @@ fn install_cni(sh: &Shell, node: Node, workdir: &Workdir) -> Result<()> {
     match workdir.settings.network {
         PodNetwork::Bridge => {
             link_plugins(sh, workdir, &["bridge", "ptp", "host-local", "loopback"])?;
-            configure_bridge(sh, node)
+            configure_bridge(sh, node, workdir.settings.e2e)
         }
         // The agent brings its own plugin, and writes the configuration.
         PodNetwork::P4k => link_plugins(sh, workdir, &["host-local", "loopback"]),
@@ -127,9 +127,10 @@ fn link_plugins(sh: &Shell, workdir: &Workdir, plugins: &[&str]) -> Result<()> {
     Ok(())
 }
 
-fn configure_bridge(sh: &Shell, node: Node) -> Result<()> {
+fn configure_bridge(sh: &Shell, node: Node, hairpin: bool) -> Result<()> {
     let ipam = json!({"type": "host-local", "subnet": node.pod_range(), "routes": [{"dst": "0.0.0.0/0"}]});
-    let bridge = json!({"type": "bridge", "bridge": "cni0", "isGateway": true, "ipam": ipam});
+    let bridge =
+        json!({"type": "bridge", "bridge": "cni0", "isGateway": true, "hairpinMode": hairpin, "ipam": ipam});
     let config = json!({"cniVersion": "0.4.0", "name": "pods", "plugins": [bridge]});
     Ok(sh.write_file("/etc/cni/net.d/10-pods.conflist", format!("{config:#}\n"))?)
 }
@@ -182,6 +183,9 @@ fn start_kubelet(
 ) -> Result<()> {
     let for_this_version = version::kubelet_flag(sh)?;
     let gates = version::feature_gates(sh, workdir)?;
+    let dns = [format!("--cluster-dns={CONTROL_PLANE}"), format!("--cluster-domain={CLUSTER_DOMAIN}")];
+    let dns = if workdir.settings.e2e { &dns[..] } else { &[] };
+
     let kubeconfig = workdir.kubeconfig();
     let addresses = node.addresses(workdir).join(",");
     kubelet.start(cmd!(
@@ -191,6 +195,6 @@ fn start_kubelet(
             --volume-plugin-dir=/var/lib/kubelet/volume-plugins --resolv-conf= --oom-score-adj=0
             --cgroups-per-qos=false --enforce-node-allocatable= --fail-swap-on=false --eviction-hard=
             --image-gc-high-threshold=100 --housekeeping-interval=60s --kube-api-qps=100 --kube-api-burst=200
-            {flags...}"
+            {dns...} {flags...}"
     ))
 }

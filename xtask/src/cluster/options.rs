@@ -53,6 +53,9 @@ pub struct Options {
     /// With --kubeconfig: a command that loads an image archive into the nodes, such as "kind load image-archive"
     #[arg(long, value_name = "COMMAND", requires = "kubeconfig")]
     pub(super) load_image: Option<String>,
+    /// Whether the cluster has what Kubernetes' own tests need: their images, DNS settings and hairpin traffic.
+    #[arg(skip)]
+    pub(super) e2e: bool,
 }
 
 impl Options {
@@ -63,6 +66,11 @@ impl Options {
             PodNetwork::Bridge => Self { nodes: 3, ..common },
             PodNetwork::P4k => Self { nodes: 2, dual_stack: true, ..common },
         }
+    }
+
+    /// Some specs need a second node, and most start a pod on every node.
+    pub fn for_e2e(network: PodNetwork, release: bool, set: Vec<String>, bare: bool) -> Self {
+        Self { nodes: 2, network, release, set, bare, e2e: true, ..Self::default() }
     }
 
     /// Refuses the combinations that depend on a flag's value, which clap cannot.

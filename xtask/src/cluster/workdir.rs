@@ -22,6 +22,7 @@ pub struct Settings {
     pub nodes: u8,
     pub network: PodNetwork,
     pub dual_stack: bool,
+    pub e2e: bool,
     pub chart_values: Vec<String>,
     search_path: OsString,
 }
@@ -113,6 +114,9 @@ impl Workdir {
         if let Some(tag) = image::assemble(&self.images(), built, self.search_path())? {
             fs::write(self.root.join("image-tag"), tag)?;
         }
+        if self.settings.e2e {
+            image::assemble_for_e2e(&self.images(), self.search_path())?;
+        }
 
         let Some(built) = built else { return Ok(()) };
         for name in ["p4k", "kubectl-p4"] {
@@ -152,6 +156,7 @@ impl OwnedWorkdir {
             nodes: options.nodes,
             network: options.network,
             dual_stack: options.dual_stack,
+            e2e: options.e2e,
             chart_values: options.set.clone(),
             search_path,
         };

@@ -1,4 +1,4 @@
-//! The Kubernetes servers: the user's own, or built from Debian's source package.
+//! The Kubernetes servers, the user's own or built from Debian's source package, and that package's tests.
 
 use std::env;
 use std::path::PathBuf;
@@ -40,18 +40,26 @@ pub fn provided() -> Result<Option<PathBuf>> {
 
 /// The folders that hold the servers between them.
 pub fn build() -> Result<Vec<PathBuf>> {
-    let servers = cached("kubernetes-1.20.2", &SERVERS, 6)?;
+    let advice =
+        || format!("cannot build Kubernetes; set KUBERNETES_BIN_DIR to a folder with {}", SERVERS.join(", "));
+
+    let servers = cached("kubernetes-1.20.2", &SERVERS, 6).with_context(advice)?;
     if servers.join(PROXY).is_file() {
         return Ok(vec![servers]);
     }
 
     // A checkout from before kube-proxy was needed filled the cache. A cluster may be running from that folder, so
     // the proxy is built beside it.
-    let proxy = cached("kube-proxy-1.20.2", &[PROXY], 2)?;
+    let proxy = cached("kube-proxy-1.20.2", &[PROXY], 2).with_context(advice)?;
     Ok(vec![servers, proxy])
 }
 
-fn cached(name: &str, servers: &[&str], minutes: u32) -> Result<PathBuf> {
+/// The folder that holds Kubernetes' end-to-end tests, and the program that their pods run.
+pub fn build_tests() -> Result<PathBuf> {
+    cached("kubernetes-e2e-1.20.2", &["e2e.test", "agnhost"], 6).context("cannot build Kubernetes' tests")
+}
+
+fn cached(name: &str, programs: &[&str], minutes: u32) -> Result<PathBuf> {
     project::cached(name, |output| {
         debian::install(BUILD_DEPENDENCIES)?;
         say(format_args!(
@@ -60,9 +68,6 @@ fn cached(name: &str, servers: &[&str], minutes: u32) -> Result<PathBuf> {
 
         let sh = xshell::Shell::new()?;
         let script = project::root().join("xtask/scripts/build-kubernetes.sh");
-        run_visibly(cmd!(sh, "bash {script} {output} {servers...}"))
-    })
-    .with_context(|| {
-        format!("cannot build Kubernetes; set KUBERNETES_BIN_DIR to a folder with {}", SERVERS.join(", "))
+        run_visibly(cmd!(sh, "bash {script} {output} {programs...}"))
     })
 }

@@ -41,6 +41,14 @@ const TESTS: &[Dependency] = &[
     Dependency::program("lua5.1", "lua5.1"),
 ];
 
+/// kube-proxy needs `conntrack` to move UDP flows. The others go into the image that the specs run commands in.
+const E2E: &[Dependency] = &[
+    Dependency::program("conntrack", "conntrack"),
+    Dependency::program("curl", "curl"),
+    Dependency::program("netcat-openbsd", "nc.openbsd"),
+    Dependency::program("bind9-dnsutils", "nslookup"),
+];
+
 /// Unpacked into the cache, since installing them would start services on the machine.
 const NODE_SOFTWARE: &[Dependency] = &[
     Dependency::program("etcd-server", "etcd"),
@@ -76,6 +84,13 @@ pub fn for_local_cluster() -> Result<Vec<PathBuf>> {
         folders.extend(kubernetes::build()?);
     }
     Ok(folders)
+}
+
+/// To run Kubernetes' own tests on a cluster here.
+pub fn for_e2e() -> Result<Vec<PathBuf>> {
+    debian::install(E2E)?;
+    let iperf = debian::unpack("iperf", &[Dependency::program("iperf", "iperf")])?;
+    Ok([for_local_cluster()?, iperf, vec![kubernetes::build_tests()?]].concat())
 }
 
 /// To lint, and to run the tests that need no cluster.
