@@ -38,6 +38,14 @@ impl Api {
         }
     }
 
+    pub fn create(&self, collection: &str, object: &Value) -> Result<()> {
+        parse(collection, self.send("POST", collection, "application/json", &object.to_string())?).map(drop)
+    }
+
+    pub fn patch(&self, path: &str, patch: &Value) -> Result<()> {
+        parse(path, self.send("PATCH", path, "application/merge-patch+json", &patch.to_string())?).map(drop)
+    }
+
     fn send(&self, method: &str, path: &str, content_type: &str, body: &str) -> Result<(u16, String)> {
         let mut stream = UnixStream::connect(&self.socket).context("cannot reach kubectl proxy")?;
         stream.set_read_timeout(Some(TIMEOUT))?;

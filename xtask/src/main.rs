@@ -1,6 +1,7 @@
 //! Developer commands. They must build on a machine with nothing but Rust, so they use none of p4k's crates.
 
 mod api;
+mod bench_services;
 mod cargo;
 mod cluster;
 mod e2e;
@@ -49,6 +50,8 @@ enum Task {
     /// Run the benchmarks
     #[command(disable_help_flag = true)]
     Bench(Forwarded),
+    /// Measure p4k's network beside the bridge plugin with kube-proxy, on two local clusters
+    BenchServices,
     /// Run the public P4 test sets: P4C_CHECKOUT [P4_SPEC_CHECKOUT]
     #[command(disable_help_flag = true)]
     Conformance(Forwarded),
@@ -94,6 +97,7 @@ fn run(task: Task) -> Result<u8> {
         Task::E2e(options) => e2e::run(&options),
         Task::E2eInside { network, selection } => e2e::run_inside(network, &selection),
         Task::Bench(forwarded) => delegate("p4k-bench", &forwarded),
+        Task::BenchServices => bench_services::run(),
         Task::Conformance(forwarded) => delegate("p4k-conformance", &forwarded),
         Task::Fuzz { seconds, targets } => {
             tools::for_fuzzing()?;
