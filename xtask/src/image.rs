@@ -121,12 +121,12 @@ fn busybox_files(busybox: &Path) -> Result<Files> {
 
 fn agnhost_files(search_path: &OsString) -> Result<Files> {
     let mut files = Files::from([("agnhost".into(), locate("agnhost", search_path)?)]);
-    for name in ["bash", "curl", "iperf", "nslookup", "ss"] {
+    for name in ["bash", "curl", "iperf", "nslookup", "ss", "wget"] {
         files.extend(programs(&[(name, &locate(name, search_path)?)])?);
     }
     files.extend(programs(&[("nc", &locate("nc.openbsd", search_path)?)])?);
 
-    // Busybox's shell would run its own `nc` and `nslookup`, whatever the search path says.
+    // Busybox's shell would run its own `nc` and `wget`, which lack flags, whatever the search path says.
     files.insert("bin/sh".into(), locate("bash", search_path)?);
     Ok(files)
 }

@@ -45,6 +45,7 @@ const TESTS: &[Dependency] = &[
 const E2E: &[Dependency] = &[
     Dependency::program("conntrack", "conntrack"),
     Dependency::program("curl", "curl"),
+    Dependency::program("wget", "wget"),
     Dependency::program("netcat-openbsd", "nc.openbsd"),
     Dependency::program("bind9-dnsutils", "nslookup"),
 ];
