@@ -17,6 +17,7 @@ mod node;
 mod node_init;
 mod options;
 mod proxy;
+mod version;
 mod workdir;
 
 use std::ffi::OsString;
@@ -27,7 +28,8 @@ use anyhow::Result;
 
 pub use enter::{EnterOptions, enter};
 pub use inside::InternalCommand;
-pub use options::Options;
+pub use network::{CLUSTER_DOMAIN, CONTROL_PLANE};
+pub use options::{Options, PodNetwork};
 
 use crate::cargo::{self, Built, Profile};
 use crate::{interrupt, process, tools};
@@ -35,13 +37,14 @@ use options::command_or_shell;
 use workdir::OwnedWorkdir;
 
 pub fn run(options: &Options, command: &[OsString]) -> Result<u8> {
+    options.check()?;
     let command = command_or_shell(command);
     if let Some(kubeconfig) = &options.kubeconfig {
         return external::run(options, kubeconfig, &command);
     }
 
     tools::require_root("a local cluster")?;
-    let folders = tools::for_local_cluster()?;
+    let folders = if options.e2e { tools::for_e2e()? } else { tools::for_local_cluster()? };
     let built =
         (!options.bare).then(|| cargo::build_product(Profile::new(options.release), &[])).transpose()?;
     run_local(options, folders, built.as_ref(), &command)
