@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use p4k_crds::{Fingerprint, Kind, Object};
 
-use crate::PipelineName;
+use crate::{Collection, PipelineName};
 
 /// Every object but the P4Pipelines themselves.
 #[derive(Debug, Default)]
 pub struct Catalog {
     filed: HashMap<ObjectKey, FiledObject>,
     pipelines: BTreeMap<PipelineName, Objects>,
+    asked: BTreeSet<Collection>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -54,6 +55,8 @@ impl Catalog {
 
         let old_pipeline = self.remove(object.kind, &object.namespace, &object.name);
         let pipeline = PipelineName::new(&object.namespace, object.pipeline().unwrap_or_default());
+
+        self.asked.extend(Collection::asked_by(&object));
 
         let object = Arc::new(object);
         self.pipelines.entry(pipeline.clone()).or_default().insert(object.clone());
@@ -100,6 +103,11 @@ impl Catalog {
 
     pub fn objects(&self, pipeline: &PipelineName) -> &Objects {
         self.pipelines.get(pipeline).unwrap_or(&NO_OBJECTS)
+    }
+
+    /// Whether any object has asked for this, even one that has gone but may still be in effect.
+    pub fn has_asked_for(&self, collection: Collection) -> bool {
+        self.asked.contains(&collection)
     }
 
     /// The pipelines that objects name, whether or not they exist.

@@ -9,13 +9,14 @@ use kube::runtime::watcher::Config;
 use kube::{Api, Client};
 use p4k_crds::release::{RELEASE_SELECTOR, Release};
 use p4k_crds::{Kind, Object};
-use p4k_plan::{Node, PipelineName};
+use p4k_plan::{Collection, Node, PipelineName};
 use p4k_service::Lean;
 use p4k_service::watch::{self, Change};
 use tokio::sync::watch::Sender;
 use tokio::task::AbortHandle;
 
 use super::Options;
+use super::collections::{Collections, NetworkFeeds};
 use super::namespaces::{self, NamespaceUpdate};
 use super::pods::{self, PodUpdate};
 use super::releases::{self, Releases};
@@ -34,6 +35,17 @@ enum WatchEvent {
     Namespaces(Change<NamespaceUpdate>),
 }
 
+impl WatchEvent {
+    /// The p4k objects that it adds or changes.
+    fn objects(&self) -> &[Object] {
+        match self {
+            Self::Objects(_, Change::Listed(all)) => all,
+            Self::Objects(_, Change::Applied(object)) => std::slice::from_ref(object),
+            _ => &[],
+        }
+    }
+}
+
 struct Feed {
     engine: Handle,
     config_maps: Api<ConfigMap>,
@@ -44,7 +56,18 @@ struct Feed {
 }
 
 /// `identity` is told which Node the report is about.
-pub async fn run(client: Client, options: Options, engine: Handle, identity: Sender<Option<NodeIdentity>>) {
+pub async fn run(
+    client: Client,
+    options: Options,
+    engine: Handle,
+    identity: Sender<Option<NodeIdentity>>,
+    network: Option<NetworkFeeds>,
+) {
+    let is_pod_network = network.is_some();
+    let mut collections = Collections::new(client.clone(), engine.clone(), network);
+    let mut asked = engine.call(|engine| engine.restored_collections().clone()).await.unwrap_or_default();
+    asked.extend(is_pod_network.then_some(Collection::Nodes));
+
     let config_maps = Api::namespaced(client.clone(), &options.namespace);
     let watches = watches(&client, &config_maps, options);
 
@@ -58,12 +81,18 @@ pub async fn run(client: Client, options: Options, engine: Handle, identity: Sen
         Feed { engine, config_maps, node: None, releases: Releases::default(), fetches: BTreeMap::new() };
     let mut is_complete = false;
     while let Some((watch, event)) = events.next().await {
+        asked.extend(event.objects().iter().flat_map(Collection::asked_by));
+        while let Some(collection) = asked.pop_first() {
+            collections.follow(collection).await;
+        }
+
         feed.handle(event, &identity);
         unlisted.remove(&watch);
 
         if !is_complete && unlisted.is_empty() && feed.node.is_some() {
             tracing::info!("read the cluster's resources");
             is_complete = true;
+            collections.publish_health_checks();
             feed.update(|engine| !std::mem::replace(&mut engine.world.is_complete, true));
         }
     }

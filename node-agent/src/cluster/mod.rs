@@ -13,6 +13,8 @@
 //! | `reporter` | Writes that status to the node's `P4NodeState` |
 
 mod cni;
+mod collections;
+mod endpoint_slices;
 mod feed;
 mod installer;
 mod namespaces;
@@ -39,6 +41,7 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+use self::collections::NetworkFeeds;
 pub use self::options::{NetworkOptions, Options};
 pub use self::uninstall::uninstall;
 use crate::api::{Api, Authority, Credentials};
@@ -73,7 +76,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     }
 
     let (identity_sender, identity) = watch::channel(None);
-    let (_nodes_sender, nodes) = watch::channel(Vec::new());
+    let mut network_feeds = None;
     let installation = options.installation()?;
     if options.network.pod_network.is_none()
         && let Err(error) = network::remove(installation.as_ref())
@@ -85,7 +88,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         engine.send(|engine| engine.set_plugin_problem(Some("it is being installed".into())));
         tasks.spawn(cni::serve(cni::listen(&options.cni_socket)?, engine.clone()));
         if options.network.pod_network.is_some() {
-            tasks.spawn(network::run(options.clone(), nodes, engine.clone()));
+            let feeds = NetworkFeeds { nodes: Default::default(), health_checks: Default::default() };
+            tasks.spawn(network::run(options.clone(), feeds.nodes.subscribe(), engine.clone()));
+            tasks.spawn(network::health::serve(feeds.health_checks.subscribe()));
+            network_feeds = Some(feeds);
         } else {
             tasks.spawn(installer::keep_installed(
                 installation,
@@ -102,7 +108,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
     let (published, reports) = watch::channel(None);
     tasks.spawn(p4k_service::http::serve(http, Arc::new(metrics), ready.clone()));
-    tasks.spawn(feed::run(client.clone(), options.clone(), engine.clone(), identity_sender));
+    tasks.spawn(feed::run(client.clone(), options.clone(), engine.clone(), identity_sender, network_feeds));
     tasks.spawn(probe::run(config, engine.clone()));
     tasks.spawn(reporter::run(client, options.node_name.clone(), identity, reports));
     tasks.spawn(publish_statuses(engine.clone(), installation, options, published, ready));

@@ -26,7 +26,7 @@ impl NamespaceUpdate {
 pub fn apply(world: &mut World, change: Change<NamespaceUpdate>) -> bool {
     match change {
         Change::Listed(all) => {
-            world.namespaces.clear();
+            world.cluster.namespaces.clear();
             for update in all {
                 set(world, update);
             }
@@ -34,7 +34,7 @@ pub fn apply(world: &mut World, change: Change<NamespaceUpdate>) -> bool {
         }
         Change::Applied(update) => set(world, update),
         Change::Deleted(update) => {
-            world.namespaces.remove(&update.name);
+            world.cluster.namespaces.remove(&update.name);
             false
         }
     }
@@ -42,7 +42,7 @@ pub fn apply(world: &mut World, change: Change<NamespaceUpdate>) -> bool {
 
 fn set(world: &mut World, update: NamespaceUpdate) -> bool {
     let labels = Arc::new(update.labels);
-    let before = world.namespaces.insert(update.name.clone(), labels.clone());
+    let before = world.cluster.namespaces.insert(update.name.clone(), labels.clone());
     if before.as_ref() == Some(&labels) {
         return false;
     }

@@ -52,7 +52,7 @@ fn set(engine: &mut Engine, update: PodUpdate) -> bool {
     let follows_every_pod = engine.follows_every_pod();
     let world = &mut engine.world;
     if let Some(known) = &mut known {
-        known.pod.namespace_labels = world.namespaces.get(&namespace).cloned();
+        known.pod.namespace_labels = world.cluster.namespaces.get(&namespace).cloned();
     }
 
     let pods = world.pods.entry(namespace.clone()).or_default();

@@ -10,7 +10,7 @@ use p4k_artifact::Artifact;
 use p4k_crds::Object;
 use p4k_crds::release::Revision;
 use p4k_datapath::{Datapath, Error};
-use p4k_plan::{PipelineName, PortNumbers};
+use p4k_plan::{PipelineName, PortNumbers, ServiceIds};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -19,6 +19,7 @@ use super::locator::VethOwners;
 use super::tracker::{RevisionState, Rollback, Snapshot, Tracker};
 
 const OVERVIEW_NOTE: &str = "overview";
+const SERVICE_IDS_NOTE: &str = "service-ids";
 /// Each accepted object has a note of its own, so that an edit rewrites only that.
 const OBJECT_NOTE_PREFIX: &str = "object-";
 
@@ -46,6 +47,7 @@ struct PipelineNote {
 #[derive(Debug, Default)]
 pub struct Checkpoint {
     pub overview: Overview,
+    pub service_ids: ServiceIds,
     /// By UID.
     objects: BTreeMap<String, Arc<Object>>,
 }
@@ -67,7 +69,11 @@ impl Checkpoint {
             .map(|object| (object.uid.clone(), Arc::new(object)))
             .collect();
 
-        Ok(Self { overview: read(datapath, OVERVIEW_NOTE).unwrap_or_default(), objects })
+        Ok(Self {
+            overview: read(datapath, OVERVIEW_NOTE).unwrap_or_default(),
+            service_ids: read(datapath, SERVICE_IDS_NOTE).unwrap_or_default(),
+            objects,
+        })
     }
 
     pub fn restore_pipelines(&self, datapath: &Datapath) -> BTreeMap<PipelineName, RestoredPipeline> {
@@ -104,6 +110,24 @@ impl Checkpoint {
         let content = (!trackers.is_empty()).then_some(&overview);
         datapath.write_note(OVERVIEW_NOTE, content)?;
         self.overview = overview;
+        Ok(())
+    }
+
+    pub fn save_service_ids(
+        &mut self,
+        datapath: &Datapath,
+        trackers: &BTreeMap<PipelineName, Tracker>,
+        ids: &ServiceIds,
+    ) -> Result<(), Error> {
+        // As with the overview, nothing stays pinned after the last pipeline.
+        let none = ServiceIds::default();
+        let ids = if trackers.is_empty() || ids.is_empty() { &none } else { ids };
+        if *ids == self.service_ids {
+            return Ok(());
+        }
+
+        datapath.write_note(SERVICE_IDS_NOTE, Some(ids).filter(|ids| !ids.is_empty()))?;
+        self.service_ids = ids.clone();
         Ok(())
     }
 

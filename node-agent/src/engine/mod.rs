@@ -44,6 +44,7 @@ mod deprecated;
 mod desired;
 mod guard;
 mod handle;
+mod host;
 mod locator;
 mod pass_metrics;
 mod platform;
@@ -62,7 +63,7 @@ use p4k_artifact::{Artifact, PortId};
 use p4k_crds::PipelineReport;
 use p4k_crds::release::Revision;
 use p4k_datapath::{Datapath, Error, PortStatus};
-use p4k_plan::{NamespaceSet, PipelineName, Pod, Ports};
+use p4k_plan::{Collection, NamespaceSet, PipelineName, Pod, Ports};
 use tokio::sync::watch;
 
 use self::checkpoint::Checkpoint;
@@ -111,6 +112,8 @@ pub struct Engine {
     follows_every_pod: bool,
     /// Why the CNI plugin would not hold new pods.
     plugin_problem: Option<String>,
+    /// What the objects that were in effect before a restart ask for. Their latest versions may not.
+    restored_collections: BTreeSet<Collection>,
 }
 
 /// The outcome of a pass.
@@ -154,9 +157,16 @@ impl Engine {
         let mut locator = PodLocator::default();
         locator.owners = checkpoint.overview.owners.clone();
 
+        let mut world = World::default();
+        world.cluster.services.ids = checkpoint.service_ids.clone();
+
+        let objects = unguarded.values().flat_map(|snapshot| &snapshot.objects);
+        let restored_collections = objects.flat_map(|object| Collection::asked_by(object)).collect();
+
         let now = Instant::now();
         Ok(Self {
-            world: World::default(),
+            world,
+            restored_collections,
             controllers: Controllers::default(),
             metrics: PassMetrics::default(),
             datapath,
@@ -174,6 +184,10 @@ impl Engine {
             follows_every_pod: false,
             plugin_problem: None,
         })
+    }
+
+    pub(crate) fn restored_collections(&self) -> &BTreeSet<Collection> {
+        &self.restored_collections
     }
 
     /// While the CNI plugin has a problem, no pipeline that selects pods is reported as fully in effect.
@@ -295,6 +309,11 @@ impl Engine {
 
         if let Err(error) = self.checkpoint.save_overview(&self.datapath, &self.trackers, owners, on_trial) {
             tracing::warn!(%error, "cannot note the pipelines' revisions and port numbers");
+        }
+
+        let ids = &self.world.cluster.services.ids;
+        if let Err(error) = self.checkpoint.save_service_ids(&self.datapath, &self.trackers, ids) {
+            tracing::warn!(%error, "cannot note the Services' ids");
         }
     }
 

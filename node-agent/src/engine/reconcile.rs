@@ -13,6 +13,7 @@ use super::{Engine, report};
 impl Engine {
     pub(super) fn pass(&mut self) -> Result<Vec<PipelineReport>, Error> {
         self.locate_pods()?;
+        self.survey_host()?;
 
         // A pipeline that was deleted and created again is removed first, so that the new one inherits nothing.
         let any_recreated = self.forget_deleted();
@@ -78,6 +79,7 @@ impl Engine {
 
         let desired = self.desired(&proposals);
         let outcomes = self.datapath.apply(&desired)?;
+        self.world.cluster.services.ids.recycle();
 
         Ok(self.record_outcomes(proposals, outcomes))
     }

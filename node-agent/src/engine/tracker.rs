@@ -169,14 +169,17 @@ impl Tracker {
         }
 
         let node = Some(&world.node);
+        let cluster = &world.cluster;
         let host_access = world.host_access(&name.namespace);
-        let bind_ports = |spec: &P4PipelineSpec| Ports::bind(name, spec, pods.iter().copied(), &self.numbers);
+        let bind_ports = |spec: &P4PipelineSpec| {
+            Ports::bind_on(&cluster.host, name, spec, pods.iter().copied(), &self.numbers)
+        };
 
         // The running revision is always planned, since it stays if the next one cannot run.
         if let Some(running) = &mut self.running {
             running.planner.set_host_access(host_access);
             let ports = bind_ports(&running.revision.spec);
-            let plan = running.planner.plan(objects, PlanContext { node, ports: &ports, pods });
+            let plan = running.planner.plan_in(cluster, objects, PlanContext { node, ports: &ports, pods });
             proposal.planned = Some(running.planned(ports, plan, None));
         }
 
@@ -198,8 +201,8 @@ impl Tracker {
 
         // A new revision must fit the objects that are in effect. A rollback's snapshot has already run with its own.
         let (plan, unfit) = match self.running.as_ref().filter(|_| self.rollback.is_none()) {
-            Some(running) => candidate.planner.plan_after(&running.planner, objects, context),
-            None => (candidate.planner.plan(objects, context), None),
+            Some(running) => candidate.planner.plan_after_in(cluster, &running.planner, objects, context),
+            None => (candidate.planner.plan_in(cluster, objects, context), None),
         };
 
         match unfit {

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use p4k_artifact::Artifact;
+use p4k_crds::P4PipelineSpec;
 use p4k_crds::release::Revision;
-use p4k_crds::{Labels, P4PipelineSpec};
-use p4k_plan::{Catalog, HostAccess, Node, PipelineName, Pod};
+use p4k_plan::{Catalog, Cluster, HostAccess, Node, PipelineName, Pod};
 
 /// The engine's whole input.
 #[derive(Debug, Default)]
@@ -21,8 +21,8 @@ pub struct World {
     pub catalog: Catalog,
     /// By namespace, then UID.
     pub pods: BTreeMap<String, BTreeMap<String, KnownPod>>,
-    /// Each namespace's labels. Its pods have them too.
-    pub namespaces: BTreeMap<String, Arc<Labels>>,
+    /// The engine fills in its `host`. Each pod has a copy of its namespace's labels.
+    pub cluster: Cluster,
     /// The namespaces whose objects may select other namespaces' pods.
     pub host_access: BTreeSet<String>,
 }

@@ -53,6 +53,14 @@ pub struct Interfaces {
 }
 
 impl Interface {
+    /// Whether the datapath made it, to split batches or to inject a controller's frames.
+    pub fn is_internal(&self) -> bool {
+        let Some(rest) = self.name.strip_prefix("p4k") else { return false };
+        let digits = rest.strip_prefix(['s', 'r']).unwrap_or(rest);
+
+        self.peer().is_some() && digits.len() >= 8 && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
+    }
+
     pub fn peer(&self) -> Option<&Peer> {
         match &self.kind {
             Kind::Veth(peer) => Some(peer),

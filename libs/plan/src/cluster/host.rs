@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use p4k_crds::P4PipelineSpec;
 
 const DEFAULT_ROUTE: &str = "$(defaultRoute)";
 const NODE_IP: &str = "$(nodeIP)";
@@ -38,6 +39,11 @@ pub fn is_interface_selector(text: &str) -> bool {
 }
 
 impl Host {
+    /// Whether binding this pipeline's ports takes the node's interfaces or routes.
+    pub fn is_needed_by(spec: &P4PipelineSpec) -> bool {
+        spec.ports.iter().filter_map(|port| port.host_interface.as_deref()).any(is_interface_selector)
+    }
+
     /// The interfaces that a role or a pattern selects.
     pub(crate) fn select(&self, selector: &str) -> BTreeSet<&String> {
         match selector {

@@ -37,12 +37,13 @@ pub struct Cluster {
     pub host: Host,
 }
 
-/// A part of a [`Cluster`] that takes a watch, and so is worth filling only once some object asks for it.
+/// A part of a [`Cluster`] that is costly to follow, and so is worth filling only once some object asks for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Collection {
     Nodes,
     Services,
     NetworkPolicies,
+    Routes,
 }
 
 impl Collection {
@@ -52,6 +53,7 @@ impl Collection {
             (Self::Nodes, "forEachNode"),
             (Self::Services, "forEachService"),
             (Self::NetworkPolicies, "forEachPolicyRule"),
+            (Self::Routes, "forEachRoute"),
         ];
 
         fields.into_iter().filter(|(_, field)| object.spec.as_str().contains(field)).map(|(asked, _)| asked)

@@ -17,6 +17,10 @@ pub struct ServiceIds {
 }
 
 impl ServiceIds {
+    pub fn is_empty(&self) -> bool {
+        self.assigned.is_empty()
+    }
+
     pub(super) fn of(&mut self, port: &str) -> u32 {
         if let Some(id) = self.assigned.get(port) {
             return *id;
