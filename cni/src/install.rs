@@ -9,6 +9,7 @@ use serde_json::json;
 
 use crate::PLUGIN_NAME;
 use crate::conflist::{self, ConfigError, Edit, Files};
+use crate::network::{self, HOST_LOCAL, NETWORK_FILE, Network, NetworkError};
 use crate::placement::{ConfigFolder, Placement};
 use crate::settings::{self, Settings};
 
@@ -116,8 +117,50 @@ impl Installation {
         Ok(self.repair(placement, false)?.chain)
     }
 
-    /// Undoes `install` and `configure`. The configuration goes first, so it never names a missing plugin.
+    /// Copies the plugin to the node, unless the same one is there.
+    pub fn copy_plugin(&self) -> Result<(), InstallError> {
+        let binary = fs::read(&self.plugin).map_err(failed("read", &self.plugin))?;
+
+        write_if_different(&self.bin_dir.join(PLUGIN_NAME), &binary, 0o755)
+    }
+
+    /// Makes the plugin the primary CNI, and unchains it from any other. Call it again to keep it so: it writes only
+    /// what differs, and copies the plugin only if there is none.
+    pub fn install_network(&self, network: &Network) -> Result<(), NetworkError> {
+        // A symbolic link is not followed, since it may lead to a part of the node that we cannot see.
+        if self.bin_dir.join(HOST_LOCAL).symlink_metadata().is_err() {
+            return Err(NetworkError::NoHostLocal(self.bin_dir.clone()));
+        }
+        if !self.has_binary() {
+            self.copy_plugin()?;
+        }
+
+        let mut folder = self.read_folder()?;
+        let present = folder.configs.get(NETWORK_FILE).and_then(|text| conflist::parse(text));
+        let config = network.conflist(present.as_ref());
+        if present.as_ref() != Some(&config) {
+            self.apply(&Edit::Write { name: NETWORK_FILE.into(), config }, &folder)?;
+        }
+
+        folder.configs.remove(NETWORK_FILE);
+        folder.unchain().iter().try_for_each(|edit| self.apply(edit, &folder))?;
+
+        match conflist::primary(&folder.configs) {
+            Some((name, text)) if name.as_str() < NETWORK_FILE && !network::delegates(text) => {
+                Err(NetworkError::Shadowed(self.conf_dir.join(name)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Removes the configuration that `install_network` has written, if any, and leaves the plugin.
+    pub fn remove_network(&self) -> Result<(), InstallError> {
+        remove(&self.conf_dir.join(NETWORK_FILE))
+    }
+
+    /// Undoes `install`, `install_network` and `configure`. The configuration goes first, so it never names a missing plugin.
     pub fn remove(&self) -> Result<(), InstallError> {
+        self.remove_network()?;
         let folder = self.read_folder()?;
         folder.unchain().iter().try_for_each(|edit| self.apply(edit, &folder))?;
 
@@ -128,8 +171,7 @@ impl Installation {
     /// With `trusts_binary`, a plugin that is already in place is not compared with ours.
     pub(crate) fn repair(&self, placement: Placement, trusts_binary: bool) -> Result<Repair, InstallError> {
         if !(trusts_binary && self.has_binary()) {
-            let binary = fs::read(&self.plugin).map_err(failed("read", &self.plugin))?;
-            write_if_different(&self.bin_dir.join(PLUGIN_NAME), &binary, 0o755)?;
+            self.copy_plugin()?;
         }
 
         let folder = self.read_folder()?;

@@ -1,4 +1,4 @@
-//! The chained CNI plugin `p4k-cni`, and the agent's side of it.
+//! The CNI plugin `p4k-cni`, and the agent's side of it.
 //!
 //! The container runtime runs the plugin after the primary CNI has made a pod's interface. The plugin asks
 //! the agent to attach that pod's pipelines, and the pod does not start until the agent has answered.
@@ -47,9 +47,15 @@
 //!
 //! The agent uses an [`Installation`] to copy the binary to the node and add it to the primary CNI's list of
 //! plugins. A [`Watcher`] adds it again whenever the primary CNI rewrites that list.
+//!
+//! # As the primary CNI
+//!
+//! Where p4k is the pod network, [`Installation::install_network`] writes a configuration in which the plugin stands
+//! alone and has an `ipam` section. The plugin then makes the pod's interface itself, and every pod waits for the agent.
 
 mod conflist;
 mod install;
+mod network;
 mod placement;
 pub mod plugin;
 pub mod protocol;
@@ -58,6 +64,7 @@ mod watch;
 
 pub use conflist::ConfigError;
 pub use install::{Chain, InstallError, Installation};
+pub use network::{GATEWAY_MAC, NETWORK_FILE, Network, NetworkError, gateway_of};
 pub use placement::{Placement, reads_drop_ins};
 pub use settings::{Settings, is_own_pod};
 pub use watch::Watcher;

@@ -18,7 +18,9 @@ fn main() -> ExitCode {
     if !environment.contains_key("CNI_COMMAND") {
         let version = env!("CARGO_PKG_VERSION");
         let specifications = SUPPORTED_VERSIONS.join(", ");
-        eprintln!("{PLUGIN_NAME} {version}: a chained CNI plugin, for specifications {specifications}");
+        eprintln!(
+            "{PLUGIN_NAME} {version}: a chained or primary CNI plugin, for specifications {specifications}"
+        );
         return ExitCode::SUCCESS;
     }
 

@@ -127,7 +127,7 @@ fn renew_copy(folder: &ConfigFolder, name: String, mut config: Value) -> Option<
 }
 
 /// The CNI specification's rule, which also keeps the name from leading out of the folder.
-fn is_network_name(name: &str) -> bool {
+pub(crate) fn is_network_name(name: &str) -> bool {
     name.starts_with(|first: char| first.is_ascii_alphanumeric())
         && name.chars().all(|character| character.is_ascii_alphanumeric() || "_.-".contains(character))
 }

@@ -2,7 +2,7 @@
 //!
 //! The [`engine`] turns a [`engine::World`] into kernel state and reports, on a thread of its own. In a cluster,
 //! [`cluster`] feeds it from the API server and the CNI plugin; `p4k run` feeds it from files. People and
-//! controllers reach it through the [`api`].
+//! controllers reach it through the [`api`]. Where p4k is the only CNI, [`network`] sets the node up for it.
 //!
 //! This has an engine make one pass over a pipeline whose program has not been fetched yet. It needs root.
 //!
@@ -43,3 +43,4 @@ pub mod api;
 pub mod cluster;
 pub mod engine;
 pub mod metrics;
+pub mod network;

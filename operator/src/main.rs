@@ -2,13 +2,14 @@
 //!
 //! [`index`] makes every decision, synchronously. [`controller`] feeds it from watches, and hands its effects to
 //! [`build`], which compiles, and to [`writer`], which writes to the API server. Only the replica that holds the
-//! lease in [`leader`] does any of this.
+//! lease in [`leader`] does any of this, or applies the pod network's objects in [`network`].
 
 mod build;
 mod controller;
 mod index;
 mod leader;
 mod metrics;
+mod network;
 mod settings;
 mod uninstall;
 mod writer;
@@ -81,6 +82,10 @@ async fn serve(settings: Settings) -> anyhow::Result<()> {
             // A task of its own, so that a long computation there cannot delay the lease's renewal.
             let mut controller = JoinSet::new();
             controller.spawn(controller::run(client.clone(), settings.clone(), metrics.clone()));
+            if settings.pod_network {
+                controller.spawn(network::run(client.clone(), settings.namespace.clone()));
+            }
+
             tokio::select! {
                 () = election.keep_renewing() => tracing::warn!("lost the lease; standing by"),
                 Some(ended) = controller.join_next() => return ended.context("the controller failed"),

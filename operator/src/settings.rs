@@ -23,6 +23,9 @@ pub struct Settings {
     /// The key of a taint to remove from each node once its CNI plugin holds new pods.
     #[arg(long, env = "P4K_STARTUP_TAINT")]
     startup_taint: Option<String>,
+    /// Apply the pod network's objects, which are listed in the ConfigMap p4k-network.
+    #[arg(long, env = "P4K_POD_NETWORK")]
+    pub pod_network: bool,
     /// How many pipelines a namespace may run; 0 for no limit.
     #[arg(long, env = "P4K_MAX_PIPELINES_PER_NAMESPACE", default_value_t = 0)]
     max_pipelines_per_namespace: usize,

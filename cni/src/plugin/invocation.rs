@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::error::{CniError, Code};
+use super::primary::{self, Primary};
 use super::{LATEST_VERSION, SUPPORTED_VERSIONS};
 use crate::protocol::{Attachment, AttachmentId, Pod, Request};
 
@@ -21,7 +22,7 @@ pub struct Invocation {
 }
 
 /// An `attachment` is absent when the container is not a Kubernetes pod. `Notify` stands for DEL and GC, which are
-/// passed on to the agent and never fail.
+/// passed on to the agent and never fail. `Primary` stands for every command but VERSION when the plugin is not chained.
 #[derive(Debug)]
 pub(super) enum Command {
     Add { attachment: Option<Attachment>, result: Map<String, Value> },
@@ -29,6 +30,7 @@ pub(super) enum Command {
     Notify(Request),
     Status,
     Version,
+    Primary(Box<Primary>),
 }
 
 #[derive(Deserialize)]
@@ -43,10 +45,16 @@ struct Config {
 }
 
 #[derive(Deserialize)]
-struct ValidAttachment {
+pub(super) struct ValidAttachment {
     #[serde(rename = "containerID")]
     container_id: String,
     ifname: String,
+}
+
+impl From<ValidAttachment> for AttachmentId {
+    fn from(valid: ValidAttachment) -> Self {
+        Self { container_id: valid.container_id, interface: valid.ifname }
+    }
 }
 
 impl Invocation {
@@ -62,42 +70,53 @@ impl Invocation {
         let config = config
             .map_err(|error| CniError::new(Code::Undecodable, "cannot read the configuration", error))?;
         let version = config.cni_version.clone();
-        let command = parse_command(verb, environment, config).map_err(|error| error.in_version(&version))?;
+        let command =
+            parse_command(verb, environment, config, input).map_err(|error| error.in_version(&version))?;
 
         Ok(Self { version, command })
     }
 }
 
-fn parse_command(verb: &str, environment: &Environment, config: Config) -> Result<Command, CniError> {
-    let require_at_least = |oldest| require_version(verb, &config.cni_version, oldest);
+fn parse_command(
+    verb: &str,
+    environment: &Environment,
+    config: Config,
+    input: &[u8],
+) -> Result<Command, CniError> {
+    require_version(verb, &config.cni_version)?;
+
+    if let Some(input) = serde_json::from_slice(input).ok().filter(primary::is_primary) {
+        return Ok(Command::Primary(Box::new(Primary::parse(verb, environment, input)?)));
+    }
 
     match verb {
         "ADD" => {
-            require_at_least("0.3.0")?;
             let attachment = attachment(environment, &config)?;
             Ok(Command::Add { attachment, result: config.prev_result.unwrap_or_default() })
         }
-        "CHECK" => {
-            require_at_least("0.4.0")?;
-            Ok(Command::Check { attachment: attachment(environment, &config)? })
-        }
-        "DEL" => {
-            require_at_least("0.3.0")?;
-            Ok(Command::Notify(Request::Del(attachment_id(environment)?)))
-        }
+        "CHECK" => Ok(Command::Check { attachment: attachment(environment, &config)? }),
+        "DEL" => Ok(Command::Notify(Request::Del(attachment_id(environment)?))),
         "GC" => {
-            require_at_least("1.1.0")?;
-            let valid = config.valid_attachments.into_iter().flatten();
-            let valid =
-                valid.map(|valid| AttachmentId { container_id: valid.container_id, interface: valid.ifname });
+            let valid = config.valid_attachments.into_iter().flatten().map(AttachmentId::from);
             Ok(Command::Notify(Request::Gc { network: config.name, valid: valid.collect() }))
         }
-        "STATUS" => require_at_least("1.1.0").map(|()| Command::Status),
-        _ => Err(CniError::new(Code::InvalidEnvironment, "unknown CNI_COMMAND", verb)),
+        "STATUS" => Ok(Command::Status),
+        _ => Err(unknown_command(verb)),
     }
 }
 
-fn require_version(verb: &str, version: &str, oldest: &str) -> Result<(), CniError> {
+pub(super) fn unknown_command(verb: &str) -> CniError {
+    CniError::new(Code::InvalidEnvironment, "unknown CNI_COMMAND", verb)
+}
+
+fn require_version(verb: &str, version: &str) -> Result<(), CniError> {
+    let oldest = match verb {
+        "ADD" | "DEL" => "0.3.0",
+        "CHECK" => "0.4.0",
+        "GC" | "STATUS" => "1.1.0",
+        _ => return Err(unknown_command(verb)),
+    };
+
     let usable: Vec<_> = SUPPORTED_VERSIONS.into_iter().skip_while(|known| *known != oldest).collect();
     if usable.contains(&version) {
         return Ok(());
@@ -107,12 +126,12 @@ fn require_version(verb: &str, version: &str, oldest: &str) -> Result<(), CniErr
     Err(CniError::new(Code::IncompatibleVersion, "incompatible cniVersion", details))
 }
 
-fn required<'a>(environment: &'a Environment, name: &str) -> Result<&'a str, CniError> {
+pub(super) fn required<'a>(environment: &'a Environment, name: &str) -> Result<&'a str, CniError> {
     let value = environment.get(name).filter(|value| !value.is_empty());
     Ok(value.ok_or_else(|| CniError::new(Code::InvalidEnvironment, "missing environment variable", name))?)
 }
 
-fn attachment_id(environment: &Environment) -> Result<AttachmentId, CniError> {
+pub(super) fn attachment_id(environment: &Environment) -> Result<AttachmentId, CniError> {
     Ok(AttachmentId {
         container_id: required(environment, "CNI_CONTAINERID")?.into(),
         interface: required(environment, "CNI_IFNAME")?.into(),
@@ -136,7 +155,7 @@ fn attachment(environment: &Environment, config: &Config) -> Result<Option<Attac
 }
 
 /// Reads the pod from `CNI_ARGS`, such as `K8S_POD_NAMESPACE=shop;K8S_POD_NAME=web`.
-fn pod(environment: &Environment) -> Option<Pod> {
+pub(super) fn pod(environment: &Environment) -> Option<Pod> {
     let arguments = environment.get("CNI_ARGS")?;
     let argument = |name: &str| {
         let mut pairs = arguments.split(';').filter_map(|pair| pair.split_once('='));

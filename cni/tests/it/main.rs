@@ -2,7 +2,9 @@
 #![allow(clippy::unwrap_used)]
 
 mod install;
+mod network;
 mod plugin;
+mod primary;
 
 use std::fs;
 

@@ -86,7 +86,7 @@ struct PodName {
 const WEB: PodName = PodName { namespace: "shop", name: "web" };
 const OPERATOR: PodName = PodName { namespace: "p4k-system", name: "p4k-operator-1" };
 
-fn finish(plugin: Child) -> Result<Value, Value> {
+pub fn finish(plugin: Child) -> Result<Value, Value> {
     let output = plugin.wait_with_output().unwrap();
     let printed = serde_json::from_slice(&output.stdout).unwrap_or_default();
     if output.status.success() { Ok(printed) } else { Err(printed) }

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use libbpf_rs::{ErrorKind, MapHandle, TC_EGRESS, TC_INGRESS, TcHook};
 use nix::net::if_::if_nametoindex;
+use p4k_netlink::Netlink;
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use sha2::{Digest, Sha256};
@@ -19,7 +20,6 @@ use crate::abi::Hook;
 use crate::error::{Doing, Result};
 use crate::kernel::{Features, bpffs, loader, sys};
 use crate::net::ethtool::Ethtool;
-use crate::net::netlink::Netlink;
 use crate::net::{Interfaces, Kind};
 use crate::offloads::is_transmit_offload;
 use crate::sandbox::Namespace;

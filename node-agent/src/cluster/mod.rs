@@ -7,6 +7,7 @@
 //! | `feed` | Watches the cluster's resources, and updates the engine's world |
 //! | `cni` | Answers the CNI plugin once a new pod's pipelines are attached |
 //! | `installer` | Keeps the plugin in the container runtime's configuration |
+//! | [`network`] | In its place where p4k is the pod network: keeps the node's routes and the plugin's own configuration |
 //! | `probe` | Probes the API server for the cut-off guard |
 //! | `publish_statuses` | Tells the plugin whose pods to hold, and then passes the engine's status on |
 //! | `reporter` | Writes that status to the node's `P4NodeState` |
@@ -38,10 +39,11 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-pub use self::options::Options;
+pub use self::options::{NetworkOptions, Options};
 pub use self::uninstall::uninstall;
 use crate::api::{Api, Authority, Credentials};
 use crate::engine::{Devices, Engine, EngineStatus, Handle};
+use crate::network;
 
 /// The pause before something that has failed is tried again.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
@@ -71,16 +73,27 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     }
 
     let (identity_sender, identity) = watch::channel(None);
+    let (_nodes_sender, nodes) = watch::channel(Vec::new());
     let installation = options.installation()?;
+    if options.network.pod_network.is_none()
+        && let Err(error) = network::remove(installation.as_ref())
+    {
+        tracing::warn!(%error, "cannot remove what is left of the pod network");
+    }
+
     if let Some(installation) = installation.clone() {
         engine.send(|engine| engine.set_plugin_problem(Some("it is being installed".into())));
         tasks.spawn(cni::serve(cni::listen(&options.cni_socket)?, engine.clone()));
-        tasks.spawn(installer::keep_installed(
-            installation,
-            options.cni_keep_copy,
-            identity.clone(),
-            engine.clone(),
-        ));
+        if options.network.pod_network.is_some() {
+            tasks.spawn(network::run(options.clone(), nodes, engine.clone()));
+        } else {
+            tasks.spawn(installer::keep_installed(
+                installation,
+                options.cni_keep_copy,
+                identity.clone(),
+                engine.clone(),
+            ));
+        }
     } else if options.cni_required {
         let problem = "the chart's cni.enabled is false; set cni.required to false as well to accept that a pod's \
                        first packets pass unseen";

@@ -7,6 +7,8 @@ use std::path::PathBuf;
 use anyhow::Context;
 use p4k_cni::{Installation, PLUGIN_NAME, protocol};
 
+use crate::network::Mode;
+
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
     /// The name of this node.
@@ -51,6 +53,21 @@ pub struct Options {
     /// Without the CNI plugin, report no pipeline that selects pods as ready.
     #[arg(long, env = "P4K_CNI_REQUIRED")]
     pub cni_required: bool,
+    #[command(flatten)]
+    pub network: NetworkOptions,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct NetworkOptions {
+    /// Make p4k the node's primary CNI, and reach other nodes' pods in this way.
+    #[arg(long, env = "P4K_POD_NETWORK", requires = "cni_conf_dir")]
+    pub pod_network: Option<Mode>,
+    /// The MTU of the network between the nodes [default: that of the interface with the node's address].
+    #[arg(long, env = "P4K_POD_NETWORK_MTU", value_parser = clap::value_parser!(u32).range(576..=65535))]
+    pub pod_network_mtu: Option<u32>,
+    /// A writable mount of /proc/sys/net, for the pod network.
+    #[arg(long, env = "P4K_SYSCTL_DIR", default_value = "/proc/sys/net")]
+    pub sysctl_dir: PathBuf,
 }
 
 impl Options {
@@ -67,7 +84,7 @@ impl Options {
     }
 
     /// Absent if the plugin is not to be installed. Its binary is beside the agent's.
-    pub(super) fn installation(&self) -> anyhow::Result<Option<Installation>> {
+    pub(crate) fn installation(&self) -> anyhow::Result<Option<Installation>> {
         let Some((conf_dir, bin_dir)) = self.cni_conf_dir.clone().zip(self.cni_bin_dir.clone()) else {
             return Ok(None);
         };

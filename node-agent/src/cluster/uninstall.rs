@@ -6,11 +6,12 @@ use std::{fs, thread};
 use p4k_datapath::{Datapath, Error};
 
 use super::Options;
+use crate::network::Host;
 
 /// How long the node's agent may take to exit.
 const AGENT_EXIT_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Removes the CNI plugin and every pipeline, without the API server.
+/// Removes the CNI plugin, the pod network and every pipeline, without the API server.
 ///
 /// The plugin goes first, so that pods can start whatever else fails.
 pub fn uninstall(options: &Options) -> anyhow::Result<()> {
@@ -27,6 +28,7 @@ pub fn uninstall(options: &Options) -> anyhow::Result<()> {
     let plugin_removed = options.installation()?.map_or(Ok(()), |installation| installation.remove());
     fs::remove_file(&options.cni_socket).ok();
     fs::remove_file(options.boot_marker()).ok();
+    let network_removed = Host::remove();
 
     match datapath {
         // Nothing can have been pinned.
@@ -38,6 +40,7 @@ pub fn uninstall(options: &Options) -> anyhow::Result<()> {
     }
 
     plugin_removed?;
+    network_removed?;
     tracing::info!("removed the CNI plugin and every pipeline");
     Ok(())
 }

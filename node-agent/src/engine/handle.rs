@@ -37,7 +37,7 @@ pub struct Handle {
 pub struct Stopped;
 
 impl Handle {
-    /// Starts the engine's thread, and another that asks for a pass whenever an interface changes.
+    /// Starts the engine's thread, and another that asks for a pass whenever an interface or a route changes.
     pub fn spawn(engine: Engine) -> io::Result<Self> {
         let monitor = Monitor::open().map_err(io::Error::other)?;
         let (requests, received) = mpsc::channel();

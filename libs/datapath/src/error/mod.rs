@@ -92,6 +92,12 @@ pub(crate) trait Doing<T> {
     fn doing(self, action: impl std::fmt::Display) -> Result<T>;
 }
 
+impl From<p4k_netlink::Error> for Error {
+    fn from(error: p4k_netlink::Error) -> Self {
+        Self::System { action: error.action, cause: error.cause }
+    }
+}
+
 impl<T, E: Cause> Doing<T> for Result<T, E> {
     fn doing(self, action: impl std::fmt::Display) -> Result<T> {
         self.map_err(|cause| Error::System { action: action.to_string(), cause: cause.into_io() })

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
 use libbpf_rs::{TC_EGRESS, TC_INGRESS};
+use p4k_netlink::Netlink;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 
@@ -15,7 +16,6 @@ use crate::abi::Hook;
 use crate::error::{Doing, Error, Result};
 use crate::kernel::bpffs;
 use crate::net::IfIndex;
-use crate::net::netlink::Netlink;
 
 const FIRST_HANDLE: u32 = u32::from_be_bytes(*b"\0p4k");
 /// A priority holds filters of one kind only, so if another kind has taken one, the next is tried.

@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::AsFd;
 
 use libbpf_rs::ProgramHandle;
+use p4k_netlink::Netlink;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 
@@ -11,7 +12,6 @@ use super::filter::{self, Position};
 use crate::abi::Hook;
 use crate::error::{Doing, Result};
 use crate::kernel::sys;
-use crate::net::netlink::Netlink;
 use crate::net::{IfIndex, Interfaces};
 
 #[derive(Clone, Copy, Debug)]

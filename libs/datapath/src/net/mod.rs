@@ -1,12 +1,13 @@
-//! The machine's network interfaces, through netlink and ethtool.
+//! The machine's network interfaces and routes, through netlink and ethtool.
 
 pub(crate) mod ethtool;
 mod interface;
 mod monitor;
 pub(crate) mod namespace;
-pub(crate) mod netlink;
+mod route;
 mod survey;
 
 pub use interface::{IfIndex, Interface, Interfaces, Kind, Peer};
 pub use monitor::Monitor;
+pub use route::Route;
 pub use survey::Survey;

@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use std::{io, panic, thread};
 
 use nix::sched::{CloneFlags, setns};
+use p4k_netlink::Netlink;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::nsid::{NsidAttribute, NsidMessage};
 
-use super::netlink::Netlink;
 use crate::error::{Doing, Result};
 
 /// Where `ip netns` and the container runtimes bind their namespaces.

@@ -1,35 +1,43 @@
-//! Asks the kernel about interfaces, and about the far ends of veths without entering their namespaces.
+//! Asks the kernel about interfaces and routes, and about the far ends of veths without entering their namespaces.
 
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use p4k_netlink::Netlink;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
 use rtnetlink::packet_route::link::{
     InfoKind, LinkAttribute, LinkExtentMask, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, Prop,
 };
 
-use super::netlink::Netlink;
-use super::{IfIndex, Interface, Interfaces, Kind, Monitor, Peer};
+use super::{IfIndex, Interface, Interfaces, Kind, Monitor, Peer, Route, route};
 use crate::error::{Doing, Result};
 
-/// Lists the interfaces, and caches the list until netlink reports a change.
+/// Lists the interfaces and the routes, and caches each list until netlink reports a change.
 #[derive(Debug)]
 pub struct Survey {
     netlink: Netlink,
     monitor: Monitor,
     known: Option<Arc<Interfaces>>,
+    routes: Arc<Vec<Route>>,
+    are_routes_stale: bool,
 }
 
 impl Survey {
     pub fn open() -> Result<Self> {
-        Ok(Self { netlink: Netlink::open()?, monitor: Monitor::open()?, known: None })
+        Ok(Self {
+            netlink: Netlink::open()?,
+            monitor: Monitor::open()?,
+            known: None,
+            routes: Arc::default(),
+            are_routes_stale: true,
+        })
     }
 
     /// The interfaces as they are now. It is the same `Arc` as last time unless netlink has reported a change.
     pub fn interfaces(&mut self) -> Result<Arc<Interfaces>> {
-        if self.monitor.changed() {
+        if self.monitor.interfaces_changed() {
             self.known = None;
         }
         if let Some(known) = &self.known {
@@ -52,9 +60,30 @@ impl Survey {
         Ok(self.known.insert(Arc::new(found.into_iter().collect())).clone())
     }
 
-    /// Drops the cache, for a change that netlink does not announce.
+    /// The main table's unicast routes and the local table's local ones, of both families. It is the same `Arc` as
+    /// last time unless they have changed.
+    pub fn routes(&mut self) -> Result<Arc<Vec<Route>>> {
+        self.are_routes_stale |= self.monitor.routes_changed();
+        if !self.are_routes_stale {
+            return Ok(self.routes.clone());
+        }
+
+        let addresses = self.netlink.global_addresses()?;
+        let listed = self.netlink.routes()?;
+        let routes: Vec<_> =
+            listed.iter().flat_map(|listed| route::by_next_hop(listed, &addresses)).collect();
+        if routes != *self.routes {
+            self.routes = Arc::new(routes);
+        }
+
+        self.are_routes_stale = false;
+        Ok(self.routes.clone())
+    }
+
+    /// Drops the caches, for a change that netlink does not announce.
     pub(crate) fn forget(&mut self) {
         self.known = None;
+        self.are_routes_stale = true;
     }
 
     /// The addresses of the far end of a veth, but for link-local ones.

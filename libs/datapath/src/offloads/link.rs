@@ -1,5 +1,6 @@
 //! The settings of an interface that netlink changes, not ethtool. They are remembered with its features.
 
+use p4k_netlink::Netlink;
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags};
@@ -7,7 +8,6 @@ use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags};
 use super::requirements::Settings;
 use crate::error::{Doing, Result};
 use crate::net::IfIndex;
-use crate::net::netlink::Netlink;
 
 pub const GSO_MAX_SEGS: &str = "gso_max_segs";
 pub const PROMISCUOUS: &str = "promiscuous";

@@ -12,6 +12,7 @@ use std::{io, panic, thread};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::net::if_::if_nametoindex;
 use nix::sched::{CloneFlags, unshare};
+use p4k_netlink::Netlink;
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::link::{
@@ -22,7 +23,6 @@ pub use tap::Tap;
 
 use crate::error::{Doing, Result};
 use crate::net::namespace;
-use crate::net::netlink::Netlink;
 
 const BPFFS: &str = "/sys/fs/bpf";
 const NAMESPACES: &str = "/run/netns";

@@ -11,3 +11,4 @@ pub mod relay;
 mod replication;
 mod restart;
 pub mod rig;
+mod routes;

@@ -2,14 +2,13 @@
 
 use std::io;
 
-use rtnetlink::packet_core::{
+use netlink_packet_core::{
     DecodeError, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
 };
-use rtnetlink::packet_route::RouteNetlinkMessage;
-use rtnetlink::sys::protocols::NETLINK_ROUTE;
-use rtnetlink::sys::{Socket, SocketAddr};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::{Socket, SocketAddr};
 
-use crate::bits::word;
 use crate::error::{Doing, Result};
 
 /// A dump that a concurrent change interrupts is repeated this often.
@@ -34,6 +33,7 @@ impl Netlink {
         open().doing("open a netlink socket")
     }
 
+    /// Sends one message, and returns the replies that come before its acknowledgement.
     pub fn request(
         &mut self,
         message: RouteNetlinkMessage,
@@ -42,6 +42,7 @@ impl Netlink {
         self.exchange(message, NLM_F_ACK | flags)
     }
 
+    /// Lists everything of one kind.
     pub fn dump(&mut self, message: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
         for _ in 1..DUMP_ATTEMPTS {
             match self.exchange(message.clone(), NLM_F_DUMP) {
@@ -96,7 +97,7 @@ impl Netlink {
 /// Splits a datagram into its messages.
 fn messages(mut datagram: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
-        let length = word(datagram, 0) as usize;
+        let length = u32::from_ne_bytes(*datagram.first_chunk()?) as usize;
         let message = datagram.get(..length).filter(|_| length > 0)?;
         datagram = datagram.get(length.next_multiple_of(4)..).unwrap_or_default();
         Some(message)
