@@ -44,7 +44,7 @@ fn routes_are_listed_by_next_hop_with_a_source() {
     assert_eq!(routes_to(&mut survey, "10.0.2.1/32"), ["b 10.0.2.1 true 0"]);
     assert!(routes_to(&mut survey, "10.2.0.0/16").is_empty());
 
-    shell("ip link set a down");
+    shell("ip link set dev a down");
     assert!(routes_to(&mut survey, "10.1.0.0/16").is_empty());
 }
 
