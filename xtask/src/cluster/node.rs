@@ -65,6 +65,8 @@ impl Node {
             "kind": "Node",
             "metadata": {"name": self.to_string()},
             "spec": {"podCIDR": self.pod_range(), "podCIDRs": ranges},
+            // The kubelet of 1.20 crashes on a Node that has no resources. It replaces these with the real ones.
+            "status": {"capacity": {"pods": "0"}, "allocatable": {"pods": "0"}},
         });
 
         run_quietly(cmd!(sh, "kubectl apply --validate=false --filename=-").stdin(node.to_string())).map(drop)
