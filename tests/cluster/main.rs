@@ -12,6 +12,7 @@ mod inspect;
 mod long;
 mod manual;
 mod manual_links;
+mod network;
 mod pods;
 mod schema;
 mod services;

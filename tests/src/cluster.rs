@@ -54,6 +54,11 @@ impl Cluster {
         cluster
     }
 
+    /// Like [`Self::exclusive`], where p4k is the pod network and so always has a pipeline.
+    pub fn exclusive_with_network() -> Self {
+        Self { _shared: None, exclusive: Some(USE.write().unwrap_or_else(PoisonError::into_inner)) }
+    }
+
     pub fn namespace(&self, purpose: &str) -> Namespace<'_> {
         Namespace::create(purpose)
     }

@@ -21,6 +21,7 @@
 mod cluster;
 mod command;
 pub mod delivery;
+mod echo;
 pub mod gate;
 mod namespace;
 mod node;
@@ -33,6 +34,7 @@ use std::path::{Path, PathBuf};
 
 pub use cluster::{Cluster, Outage, SYSTEM_NAMESPACE, Upgrade, Write};
 pub use command::{Run, kubectl, run};
+pub use echo::{Answer, Echo, EchoConnection};
 pub use namespace::Namespace;
 pub use node::{KernelObjects, NODES, Node};
 pub use pod::{Capture, Pod, PodSpec};

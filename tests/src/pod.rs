@@ -45,6 +45,13 @@ impl PodSpec {
         self
     }
 
+    /// Adds an element to its container's `ports`.
+    pub fn port(mut self, port: Value) -> Self {
+        let ports = &mut self.0["spec"]["containers"][0]["ports"];
+        *ports = ports.as_array().into_iter().flatten().cloned().chain([port]).collect();
+        self
+    }
+
     /// Runs a shell script once, instead of sleeping.
     pub fn script(mut self, script: &str) -> Self {
         self.0["spec"]["containers"][0]["command"] = json!(["sh", "-c", script]);
@@ -66,6 +73,8 @@ pub struct Pod {
     pub name: String,
     pub namespace: String,
     pub ip: IpAddr,
+    /// One for each family.
+    pub ips: Vec<IpAddr>,
     pid: Pid,
 }
 
@@ -86,6 +95,7 @@ impl Pod {
                 && read("status").lines().any(|line| line.starts_with("NSpid:") && line.ends_with("\t1"))
         };
 
+        let ips = object["status"]["podIPs"].as_array().into_iter().flatten();
         let mut pids =
             fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
 
@@ -93,8 +103,26 @@ impl Pod {
             name: text("/metadata/name")?.into(),
             namespace: text("/metadata/namespace")?.into(),
             ip: text("/status/podIP")?.parse().ok()?,
+            ips: ips.filter_map(|address| address["ip"].as_str()?.parse().ok()).collect(),
             pid: Pid::from_raw(pids.find(is_its_first)?),
         })
+    }
+
+    /// The control plane's network namespace, where the test itself runs. It is outside every node.
+    pub fn outside() -> Self {
+        let ips = ["192.0.2.1", "2001:db8::1"].map(|ip| ip.parse().unwrap());
+        Self {
+            name: "outside".into(),
+            namespace: String::new(),
+            ip: ips[0],
+            ips: ips.into(),
+            pid: Pid::this(),
+        }
+    }
+
+    /// Its address of the same family as `other`.
+    pub fn ip_like(&self, other: IpAddr) -> IpAddr {
+        *self.ips.iter().find(|ip| ip.is_ipv6() == other.is_ipv6()).expect("an address of that family")
     }
 
     /// `kubectl exec` of a shell script.

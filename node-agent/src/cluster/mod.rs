@@ -37,6 +37,7 @@ use kube::{Client, Config};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use p4k_cni::Installation;
 use p4k_datapath::Datapath;
+use p4k_plan::PipelineName;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -151,6 +152,9 @@ fn start_engine(options: &Options) -> anyhow::Result<Handle> {
 
     let mut engine = Engine::new(datapath)?;
     engine.world.host_access = options.host_access();
+    if options.network.pod_network.is_some() {
+        engine.require_pipeline(PipelineName::new(&options.namespace, network::PIPELINE));
+    }
     engine.guard_host_interfaces();
     engine.serve_controllers(Devices::OptIn);
 

@@ -22,7 +22,7 @@ impl NamespaceUpdate {
     }
 }
 
-/// Returns whether a pod's labels have changed. A deleted namespace's pods keep theirs until they go.
+/// Returns whether a namespace's labels have changed. A deleted namespace's pods keep theirs until they go.
 pub fn apply(world: &mut World, change: Change<NamespaceUpdate>) -> bool {
     match change {
         Change::Listed(all) => {
@@ -47,8 +47,7 @@ fn set(world: &mut World, update: NamespaceUpdate) -> bool {
         return false;
     }
 
-    let Some(pods) = world.pods.get_mut(&update.name) else { return false };
-    for known in pods.values_mut() {
+    for known in world.pods.get_mut(&update.name).into_iter().flat_map(|pods| pods.values_mut()) {
         known.pod.namespace_labels = Some(labels.clone());
     }
     true

@@ -28,10 +28,21 @@ impl Engine {
         Ok(veth.map(|(_, name)| name))
     }
 
+    /// Keeps every pod from starting until this pipeline runs with its objects, as the pod network must.
+    pub(crate) fn require_pipeline(&mut self, name: PipelineName) {
+        self.required_pipeline = Some(name);
+    }
+
     /// Succeeds once the frames of `veth` meet every pipeline that selects the pod, or says what is missing.
     pub fn admit(&self, attachment: &Attachment, veth: Option<&str>) -> Result<(), String> {
         if !self.world.is_complete {
             return Err("the agent has not read the cluster's resources yet".into());
+        }
+
+        if let Some(name) = &self.required_pipeline
+            && self.running(name).is_none_or(|running| running.declared.tables.is_empty())
+        {
+            return Err(format!("the pod network, P4Pipeline {name}, does not run yet; see its status"));
         }
 
         let namespace = &attachment.pod.namespace;

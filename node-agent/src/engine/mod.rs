@@ -114,6 +114,8 @@ pub struct Engine {
     plugin_problem: Option<String>,
     /// What the objects that were in effect before a restart ask for. Their latest versions may not.
     restored_collections: BTreeSet<Collection>,
+    /// The pipeline without which no pod may start.
+    required_pipeline: Option<PipelineName>,
 }
 
 /// The outcome of a pass.
@@ -167,6 +169,7 @@ impl Engine {
         Ok(Self {
             world,
             restored_collections,
+            required_pipeline: None,
             controllers: Controllers::default(),
             metrics: PassMetrics::default(),
             datapath,

@@ -36,6 +36,9 @@ pub use self::host::{HOST_END, Host, PIPELINE_END, ROUTE_PROTOCOL};
 use crate::cluster::Options;
 use crate::engine::Handle;
 
+/// The name of the network's P4Pipeline, in p4k's own namespace.
+pub const PIPELINE: &str = "p4k-network";
+
 /// Covers what netlink does not announce, such as a changed sysctl or a deleted file.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(5);
 /// The least time between two passes, so that a burst of changes costs few.

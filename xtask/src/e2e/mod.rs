@@ -4,6 +4,7 @@ mod cannot_run;
 mod dns;
 mod runner;
 mod spec;
+mod web;
 
 use std::ffi::OsString;
 

@@ -1,6 +1,6 @@
 //! Runs the chosen specs inside the cluster, each in a process of its own, and reports on them.
 
-use std::net::UdpSocket;
+use std::net::{TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -10,7 +10,7 @@ use std::{fs, thread};
 use anyhow::{Context, Result, ensure};
 
 use super::spec::{Outcome, Spec};
-use super::{Selection, cannot_run, dns};
+use super::{Selection, cannot_run, dns, web};
 use crate::api::Api;
 use crate::cluster::{CONTROL_PLANE, PodNetwork};
 use crate::process::{in_parallel, wait_until};
@@ -25,6 +25,8 @@ pub fn run(network: PodNetwork, selection: &Selection) -> Result<u8> {
     let (mut specs, mut lines) = choose(network, &selection.focus)?;
     let folder = empty_folder(network)?;
     start_dns()?;
+    let listener = TcpListener::bind(web::ADDRESS)?;
+    thread::spawn(move || web::serve(&listener));
 
     // The slow ones start first, so that the run does not end with a wait for one of them.
     specs.sort_by_key(|spec| !spec.is_slow());

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 use xshell::{Shell, cmd};
 
+use super::web;
 use crate::process::run_quietly;
 
 const PREFIX: &str = "[sig-network] ";
@@ -58,6 +59,7 @@ impl Spec {
         let mut command = Command::new("timeout");
         command.args(["--foreground", "--kill-after=10s", TIME_LIMIT, "e2e.test", &focus]);
         command.args(["--provider=skeleton", "--disable-log-dump", "--ginkgo.noColor", "--ginkgo.v"]);
+        command.envs(web::environment());
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
         if !command.status().context("cannot run e2e.test")?.success() {
             return Ok(Outcome::Failed);

@@ -18,7 +18,7 @@ use p4k_model::{Destination, Output};
 use super::report::{Leg, Step, StepKind, Trace};
 use super::route::{Hop, Next, Route};
 use super::start::Start;
-use super::{frame, steps};
+use super::{frame, pod_network, steps};
 use crate::exit::Failure;
 use crate::inspect::agents::Agent;
 use crate::inspect::program;
@@ -184,6 +184,9 @@ impl Follower<'_> {
         match packet.route.advance() {
             Next::Pipeline(hop) => return self.meet(packet, &hop).await,
             Next::Stack => self.cross_network(packet),
+            Next::Out(ref port) if let Some(network) = pod_network::pipeline_routing_through(port) => {
+                self.route_in_pod_network(packet, network);
+            }
             Next::Out(port) if port.pod.is_none() && self.destination_pod(&packet).is_some() => {
                 let why = format!(
                     "the frame leaves by {}, and trace does not know the network there",
@@ -214,6 +217,29 @@ impl Follower<'_> {
 
     fn destination_pod(&self, packet: &InFlight) -> Option<(usize, &PortStatus)> {
         pod_port(self.nodes, frame::addresses(&packet.frame)?.1)
+    }
+
+    fn route_in_pod_network(&mut self, mut packet: InFlight, network: &ChainEntry) {
+        let Some((node, _)) = self.destination_pod(&packet) else {
+            return self.end(packet, Some("the node takes the frame, to deliver or to route it".into()));
+        };
+
+        let is_network =
+            |it: &&PipelineStatus| it.namespace == network.namespace && it.name == network.pipeline;
+        let status = self.nodes[node].pipelines.iter().find(is_network);
+        let uplink =
+            status.and_then(|status| status.ports.iter().find(|port| port.name == pod_network::UPLINK));
+        let Some((status, uplink)) = status.zip(uplink) else {
+            return self
+                .end(packet, Some("the node routes the frame to a node that trace cannot read".into()));
+        };
+
+        packet
+            .assumptions
+            .push(format!("trace assumes that the nodes' routes bring the frame to {}", status.node));
+        packet.route = Route::from_port(uplink);
+        packet.node = node;
+        self.pending.push_front(packet);
     }
 
     fn cross_network(&mut self, mut packet: InFlight) {

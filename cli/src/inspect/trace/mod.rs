@@ -2,6 +2,7 @@
 
 mod follow;
 mod frame;
+mod pod_network;
 mod report;
 mod route;
 mod start;

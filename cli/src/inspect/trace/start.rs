@@ -8,8 +8,8 @@ use kube::Api;
 use p4k_artifact::ports::{CPU, FROM_HOST};
 use p4k_inspect::{PipelineStatus, PortStatus};
 
-use super::Args;
 use super::frame::{self, Endpoint, Protocol};
+use super::{Args, pod_network};
 use crate::inspect::capture::unknown_port;
 
 const SOURCE_PORT: u16 = 49152;
@@ -89,7 +89,12 @@ fn make_frame(
         Endpoint { mac: mac.unwrap_or(placeholder_mac), ip, port: peer.port.unwrap_or(default_port) }
     };
     let sender = endpoint(from, source, PLACEHOLDER_MACS[0], SOURCE_PORT);
-    let receiver = endpoint(to, destination, PLACEHOLDER_MACS[1], 0);
+    let mut receiver = endpoint(to, destination, PLACEHOLDER_MACS[1], 0);
+
+    // On p4k's own network, a pod sends everything to its gateway.
+    if from.place.is_some_and(|(_, port)| port.pod.is_some() && pod_network::pipeline_on(port).is_some()) {
+        receiver.mac = p4k_cni::GATEWAY_MAC;
+    }
     frame::synthesize(sender, receiver, protocol)
 }
 

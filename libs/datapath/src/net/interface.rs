@@ -58,7 +58,7 @@ impl Interface {
         let Some(rest) = self.name.strip_prefix("p4k") else { return false };
         let digits = rest.strip_prefix(['s', 'r']).unwrap_or(rest);
 
-        self.peer().is_some() && digits.len() >= 8 && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
+        self.peer().is_some() && !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
     }
 
     pub fn peer(&self) -> Option<&Peer> {
