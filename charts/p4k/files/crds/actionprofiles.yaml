@@ -50,8 +50,104 @@ spec:
                   additionalProperties: true
                   description: A group. One with no members runs the table's empty-group action.
                   properties:
+                    forEachService:
+                      additionalProperties: true
+                      description: >-
+                        Makes one group for each port of each selected Service. Its id must be
+                        `$(service.id)`, and its members may use `forEachEndpoint`.
+                      properties:
+                        ipFamily:
+                          description: Takes only the Services that have a cluster IP of this family.
+                          enum:
+                          - IPv4
+                          - IPv6
+                          type: string
+                        localTraffic:
+                          description: "`true` takes only the Services whose external or internal traffic policy is `Local`."
+                          type: boolean
+                        matchExpressions:
+                          description: Further requirements on labels.
+                          items:
+                            additionalProperties: true
+                            description: A requirement on one label.
+                            properties:
+                              key:
+                                description: The label's key.
+                                type: string
+                              operator:
+                                description: How the label relates to `values`.
+                                enum:
+                                - In
+                                - NotIn
+                                - Exists
+                                - DoesNotExist
+                                type: string
+                              values:
+                                description: One or more values for `In` and `NotIn`; none for the other operators.
+                                items:
+                                  type: string
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            nullable: true
+                            type: string
+                          description: Labels that must have these values.
+                          type: object
+                        namespaceSelector:
+                          additionalProperties: true
+                          description: >-
+                            The namespaces whose Services to take, in place of this one. Only the
+                            namespaces in the chart's `hostAccess.namespaces` may use it.
+                          properties:
+                            matchExpressions:
+                              description: Further requirements on labels.
+                              items:
+                                additionalProperties: true
+                                description: A requirement on one label.
+                                properties:
+                                  key:
+                                    description: The label's key.
+                                    type: string
+                                  operator:
+                                    description: How the label relates to `values`.
+                                    enum:
+                                    - In
+                                    - NotIn
+                                    - Exists
+                                    - DoesNotExist
+                                    type: string
+                                  values:
+                                    description: One or more values for `In` and `NotIn`; none for the other operators.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                nullable: true
+                                type: string
+                              description: Labels that must have these values.
+                              type: object
+                          type: object
+                        per:
+                          description: "`Port`, the default, repeats once for each port. `ExternalAddress` repeats once for each port and each external or load-balancer address, which is then `$(service.ip)` or `$(service.ipv6)`. `SourceRange` repeats once for each port and each of `loadBalancerSourceRanges`."
+                          enum:
+                          - Port
+                          - ExternalAddress
+                          - SourceRange
+                          type: string
+                      type: object
                     id:
-                      description: The group's id, from 0 to 2147483647.
+                      description: The group's id, from 0 to 2147483647, or `$(service.id)`.
                       x-kubernetes-int-or-string: true
                     members:
                       description: Its members.
@@ -62,6 +158,62 @@ spec:
                           action:
                             description: An action for this group alone, which needs no id.
                             type: string
+                          forEachEndpoint:
+                            additionalProperties: true
+                            description: >-
+                              Within `forEachService`, repeats this once for each endpoint, whose
+                              `$(endpoint.…)` references it may use.
+                            properties:
+                              local:
+                                description: "`true` takes only the endpoints on this node."
+                                type: boolean
+                              orTerminating:
+                                description: "`true` takes the endpoints that are terminating but still serve, while none is ready."
+                                type: boolean
+                            type: object
+                          forEachNode:
+                            additionalProperties: true
+                            description: >-
+                              Repeats this once for each selected node, whose `$(peer.…)` references it may
+                              use.
+                            properties:
+                              excludeSelf:
+                                description: "`true` leaves out the node that the entries are for."
+                                type: boolean
+                              matchExpressions:
+                                description: Further requirements on labels.
+                                items:
+                                  additionalProperties: true
+                                  description: A requirement on one label.
+                                  properties:
+                                    key:
+                                      description: The label's key.
+                                      type: string
+                                    operator:
+                                      description: How the label relates to `values`.
+                                      enum:
+                                      - In
+                                      - NotIn
+                                      - Exists
+                                      - DoesNotExist
+                                      type: string
+                                    values:
+                                      description: One or more values for `In` and `NotIn`; none for the other operators.
+                                      items:
+                                        type: string
+                                      type: array
+                                  required:
+                                  - key
+                                  - operator
+                                  type: object
+                                type: array
+                              matchLabels:
+                                additionalProperties:
+                                  nullable: true
+                                  type: string
+                                description: Labels that must have these values.
+                                type: object
+                            type: object
                           forEachPod:
                             additionalProperties: true
                             description: >-
@@ -145,6 +297,102 @@ spec:
                               ready:
                                 description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
                                 type: boolean
+                            type: object
+                          forEachService:
+                            additionalProperties: true
+                            description: >-
+                              Repeats this once for each port of each selected Service, whose `$(service.…)`
+                              references it may use.
+                            properties:
+                              ipFamily:
+                                description: Takes only the Services that have a cluster IP of this family.
+                                enum:
+                                - IPv4
+                                - IPv6
+                                type: string
+                              localTraffic:
+                                description: "`true` takes only the Services whose external or internal traffic policy is `Local`."
+                                type: boolean
+                              matchExpressions:
+                                description: Further requirements on labels.
+                                items:
+                                  additionalProperties: true
+                                  description: A requirement on one label.
+                                  properties:
+                                    key:
+                                      description: The label's key.
+                                      type: string
+                                    operator:
+                                      description: How the label relates to `values`.
+                                      enum:
+                                      - In
+                                      - NotIn
+                                      - Exists
+                                      - DoesNotExist
+                                      type: string
+                                    values:
+                                      description: One or more values for `In` and `NotIn`; none for the other operators.
+                                      items:
+                                        type: string
+                                      type: array
+                                  required:
+                                  - key
+                                  - operator
+                                  type: object
+                                type: array
+                              matchLabels:
+                                additionalProperties:
+                                  nullable: true
+                                  type: string
+                                description: Labels that must have these values.
+                                type: object
+                              namespaceSelector:
+                                additionalProperties: true
+                                description: >-
+                                  The namespaces whose Services to take, in place of this one. Only the
+                                  namespaces in the chart's `hostAccess.namespaces` may use it.
+                                properties:
+                                  matchExpressions:
+                                    description: Further requirements on labels.
+                                    items:
+                                      additionalProperties: true
+                                      description: A requirement on one label.
+                                      properties:
+                                        key:
+                                          description: The label's key.
+                                          type: string
+                                        operator:
+                                          description: How the label relates to `values`.
+                                          enum:
+                                          - In
+                                          - NotIn
+                                          - Exists
+                                          - DoesNotExist
+                                          type: string
+                                        values:
+                                          description: One or more values for `In` and `NotIn`; none for the other operators.
+                                          items:
+                                            type: string
+                                          type: array
+                                      required:
+                                      - key
+                                      - operator
+                                      type: object
+                                    type: array
+                                  matchLabels:
+                                    additionalProperties:
+                                      nullable: true
+                                      type: string
+                                    description: Labels that must have these values.
+                                    type: object
+                                type: object
+                              per:
+                                description: "`Port`, the default, repeats once for each port. `ExternalAddress` repeats once for each port and each external or load-balancer address, which is then `$(service.ip)` or `$(service.ipv6)`. `SourceRange` repeats once for each port and each of `loadBalancerSourceRanges`."
+                                enum:
+                                - Port
+                                - ExternalAddress
+                                - SourceRange
+                                type: string
                             type: object
                           member:
                             description: The id of a member.

@@ -136,9 +136,7 @@ spec:
                     `namespaceSelector` can replace `podSelector`.
                   properties:
                     hostInterface:
-                      description: >-
-                        The name of an interface of the node. Only the namespaces in the chart's
-                        `hostAccess.namespaces` may use it.
+                      description: "Interfaces of the node: a name, a pattern with `*` such as `en*`, `$(defaultRoute)` for those that carry the default route, or `$(nodeIP)` for those that have the node's addresses. If it matches several, the first by name gets the port's `id`. Only the namespaces in the chart's `hostAccess.namespaces` may use it."
                       type: string
                     id:
                       description: >-

@@ -62,6 +62,62 @@ spec:
                         Values by field, for a register of structs. A field that is left out has the
                         program's initial value.
                       type: object
+                    forEachEndpoint:
+                      additionalProperties: true
+                      description: >-
+                        Within `forEachService`, repeats this once for each endpoint, whose
+                        `$(endpoint.…)` references it may use.
+                      properties:
+                        local:
+                          description: "`true` takes only the endpoints on this node."
+                          type: boolean
+                        orTerminating:
+                          description: "`true` takes the endpoints that are terminating but still serve, while none is ready."
+                          type: boolean
+                      type: object
+                    forEachNode:
+                      additionalProperties: true
+                      description: >-
+                        Repeats this once for each selected node, whose `$(peer.…)` references it may
+                        use.
+                      properties:
+                        excludeSelf:
+                          description: "`true` leaves out the node that the entries are for."
+                          type: boolean
+                        matchExpressions:
+                          description: Further requirements on labels.
+                          items:
+                            additionalProperties: true
+                            description: A requirement on one label.
+                            properties:
+                              key:
+                                description: The label's key.
+                                type: string
+                              operator:
+                                description: How the label relates to `values`.
+                                enum:
+                                - In
+                                - NotIn
+                                - Exists
+                                - DoesNotExist
+                                type: string
+                              values:
+                                description: One or more values for `In` and `NotIn`; none for the other operators.
+                                items:
+                                  type: string
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            nullable: true
+                            type: string
+                          description: Labels that must have these values.
+                          type: object
+                      type: object
                     forEachPod:
                       additionalProperties: true
                       description: >-
@@ -145,6 +201,102 @@ spec:
                         ready:
                           description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
                           type: boolean
+                      type: object
+                    forEachService:
+                      additionalProperties: true
+                      description: >-
+                        Repeats this once for each port of each selected Service, whose `$(service.…)`
+                        references it may use.
+                      properties:
+                        ipFamily:
+                          description: Takes only the Services that have a cluster IP of this family.
+                          enum:
+                          - IPv4
+                          - IPv6
+                          type: string
+                        localTraffic:
+                          description: "`true` takes only the Services whose external or internal traffic policy is `Local`."
+                          type: boolean
+                        matchExpressions:
+                          description: Further requirements on labels.
+                          items:
+                            additionalProperties: true
+                            description: A requirement on one label.
+                            properties:
+                              key:
+                                description: The label's key.
+                                type: string
+                              operator:
+                                description: How the label relates to `values`.
+                                enum:
+                                - In
+                                - NotIn
+                                - Exists
+                                - DoesNotExist
+                                type: string
+                              values:
+                                description: One or more values for `In` and `NotIn`; none for the other operators.
+                                items:
+                                  type: string
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            nullable: true
+                            type: string
+                          description: Labels that must have these values.
+                          type: object
+                        namespaceSelector:
+                          additionalProperties: true
+                          description: >-
+                            The namespaces whose Services to take, in place of this one. Only the
+                            namespaces in the chart's `hostAccess.namespaces` may use it.
+                          properties:
+                            matchExpressions:
+                              description: Further requirements on labels.
+                              items:
+                                additionalProperties: true
+                                description: A requirement on one label.
+                                properties:
+                                  key:
+                                    description: The label's key.
+                                    type: string
+                                  operator:
+                                    description: How the label relates to `values`.
+                                    enum:
+                                    - In
+                                    - NotIn
+                                    - Exists
+                                    - DoesNotExist
+                                    type: string
+                                  values:
+                                    description: One or more values for `In` and `NotIn`; none for the other operators.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                nullable: true
+                                type: string
+                              description: Labels that must have these values.
+                              type: object
+                          type: object
+                        per:
+                          description: "`Port`, the default, repeats once for each port. `ExternalAddress` repeats once for each port and each external or load-balancer address, which is then `$(service.ip)` or `$(service.ipv6)`. `SourceRange` repeats once for each port and each of `loadBalancerSourceRanges`."
+                          enum:
+                          - Port
+                          - ExternalAddress
+                          - SourceRange
+                          type: string
                       type: object
                     index:
                       description: "The cell's index: a number, `$(port.NAME)` or `$(pod.port)`."
