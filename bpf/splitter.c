@@ -66,6 +66,8 @@ SEC("tc") int p4k_split_back(struct __sk_buff *skb)
 	u32 interface = skb->cb[P4K_CB_INTERFACE];
 
 	if (place.is_outbound) {
+		/* The splitter took the frame for another host's, and the loopback would not correct that. */
+		bpf_skb_change_type(skb, P4K_PACKET_HOST);
 		p4k_set_mark(skb, P4K_MARK_FINISHED);
 		return bpf_redirect(interface, 0);
 	}

@@ -10,7 +10,7 @@ use std::time::Duration;
 use crate::Pod;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
-const TIMEOUT: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Serves TCP and UDP on one port of each of a pod's addresses, until it is dropped.
 pub struct Echo(Arc<AtomicBool>);

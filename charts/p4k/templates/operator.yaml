@@ -8,8 +8,8 @@ metadata: {{- include "p4k.metadata" $operator | nindent 2 }}
 spec:
   replicas: {{ .Values.operator.replicas }}
   {{- if $podNetwork }}
-  # On the host's network a node has room for one replica, so an old one must make way.
-  strategy: {rollingUpdate: {maxUnavailable: 1}}
+  # On the host's network a node has room for one replica, so the old ones must make way.
+  strategy: {rollingUpdate: {maxSurge: 0, maxUnavailable: 100%}}
   {{- end }}
   selector:
     matchLabels: {{- include "p4k.selector" $operator | nindent 6 }}

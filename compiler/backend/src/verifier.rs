@@ -24,6 +24,9 @@ use crate::optimise::Liveness;
 const MAX_WORK: u64 = 330_000;
 /// Bounds the estimate's own time. States that add up to this are too large for the stack anyway.
 const MAX_FACTS: usize = 2_000_000;
+/// A lookup or an insertion has several paths, so the verifier follows more instructions than it has.
+const TABLE_CALL_WORK: u64 = 800;
+const TABLE_CALL_LENGTH: u64 = 200;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Knowledge {
@@ -94,7 +97,11 @@ pub fn is_within_budget(graph: &Graph) -> bool {
 
 /// Roughly how many instructions the program has.
 pub fn estimated_length(graph: &Graph) -> u64 {
-    graph.blocks.iter().map(block_cost).sum()
+    let work: u64 = graph.blocks.iter().map(block_cost).sum();
+    let table_calls =
+        graph.blocks.iter().flat_map(|block| &block.insts).filter(|inst| is_table_call(inst)).count();
+
+    work - table_calls as u64 * (TABLE_CALL_WORK - TABLE_CALL_LENGTH)
 }
 
 fn block_cost(block: &Block) -> u64 {
@@ -176,9 +183,13 @@ fn exit_cost(exit: &Exit) -> u64 {
     }
 }
 
+fn is_table_call(inst: &Inst) -> bool {
+    matches!(inst.effect, Effect::Lookup(_) | Effect::Insert { .. })
+}
+
 fn inst_cost(inst: &Inst) -> u64 {
     let own = match inst.effect {
-        Effect::Lookup(_) | Effect::Insert { .. } => 800,
+        _ if is_table_call(inst) => TABLE_CALL_WORK,
         Effect::Assign | Effect::Save(..) | Effect::Restore(..) => 1,
         _ => 20,
     };

@@ -90,13 +90,13 @@ impl Host {
             netlink.delete_link(PIPELINE_END)?;
 
             let host = VethEnd { name: HOST_END, mac: Some(GATEWAY_MAC), namespace: None };
-            netlink.add_veth(host, VethEnd { name: PIPELINE_END, ..VethEnd::default() }, layout.mtu)?;
+            netlink.add_veth(host, VethEnd { name: PIPELINE_END, ..VethEnd::default() }, LARGEST_MTU)?;
         }
 
-        // An interface has IPv6 settings only while its MTU allows IPv6, so the MTU comes first.
+        // The pair must take what lo does. The routes have the MTU of what lies behind it.
         let host = netlink.existing_link(HOST_END)?;
         let pipeline = netlink.existing_link(PIPELINE_END)?;
-        let sized = LinkChange { mtu: Some(layout.mtu), uses_arp: Some(false), ..LinkChange::default() };
+        let sized = LinkChange { mtu: Some(LARGEST_MTU), uses_arp: Some(false), ..LinkChange::default() };
         netlink.change_link(&host, LinkChange { mac: Some(GATEWAY_MAC), ..sized.clone() })?;
         netlink.change_link(&pipeline, sized)?;
 

@@ -61,7 +61,11 @@ impl Layout {
 
     /// The routes to this node's own pods, over `interface`.
     pub fn own_routes(&self, interface: u32) -> impl Iterator<Item = Route> {
-        self.pod_cidrs.iter().map(move |cidr| self.route(*cidr, NextHop { interface, gateway: None }))
+        self.pod_cidrs.iter().map(move |cidr| Route {
+            mtu: Some(self.mtu),
+            is_mtu_locked: is_ipv6(*cidr),
+            ..self.route(*cidr, NextHop { interface, gateway: None })
+        })
     }
 
     /// The route to the pods of the node that has the address `node`, and that the kernel reaches by `way`.

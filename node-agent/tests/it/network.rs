@@ -85,7 +85,7 @@ fn the_pair_the_gateways_and_the_routes_follow_the_nodes() {
 
     let pair = shell("ip address show p4k_host");
     for part in
-        ["@p4k_net", "NOARP", "LOWER_UP", "mtu 1400", "02:70:34:6b:00:01", "10.244.1.1/32", "fd00:1::1/128"]
+        ["@p4k_net", "NOARP", "LOWER_UP", "mtu 65535", "02:70:34:6b:00:01", "10.244.1.1/32", "fd00:1::1/128"]
     {
         assert!(pair.contains(part), "{part}: {pair}");
     }
@@ -95,10 +95,10 @@ fn the_pair_the_gateways_and_the_routes_follow_the_nodes() {
     assert_eq!(
         routes(),
         [
-            "10.244.1.0/24 dev p4k_host src 10.244.1.1",
+            "10.244.1.0/24 dev p4k_host src 10.244.1.1 mtu 1400",
             "10.244.2.0/24 via 192.0.2.2 dev uplink src 10.244.1.1 mtu 1350",
             "10.244.3.0/24 via 192.0.2.254 dev uplink src 10.244.1.1 mtu 1350",
-            "fd00:1::/64 dev p4k_host src fd00:1::1",
+            "fd00:1::/64 dev p4k_host src fd00:1::1 mtu lock 1400",
             "fd00:2::/64 via 2001:db8::2 dev uplink src fd00:1::1 mtu lock 1330",
             "fd00:3::/64 via fe80::1 dev uplink src fd00:1::1 mtu lock 1330",
         ]

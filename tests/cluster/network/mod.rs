@@ -27,7 +27,12 @@ fn exchange(client: &Pod, address: SocketAddr) -> Answer {
 
     let socket = client.udp_to(address);
     Answer::over_udp(&socket, 10).map_err(failed).expect("a datagram is answered");
-    let answer = Answer::over_udp(&socket, 4000).map_err(failed).expect("fragments are answered");
+    let answer = match Answer::over_udp(&socket, 4000) {
+        // Path MTU discovery has told the sender to fragment.
+        Err(error) if error.raw_os_error() == Some(nix::libc::EMSGSIZE) => Answer::over_udp(&socket, 4000),
+        outcome => outcome,
+    };
+    let answer = answer.map_err(failed).expect("fragments are answered");
 
     assert_eq!(answer.client, connection.answer.client);
     connection.answer

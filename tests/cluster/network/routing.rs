@@ -45,6 +45,14 @@ pub fn assert_everything_is_reached(cluster: &Cluster) {
         assert_eq!(Answer::over_udp(&closed, 10).unwrap_err().kind(), ErrorKind::ConnectionRefused);
     }
 
+    // Only a connection's first and last packets change its state, so the rest must stay in their batches.
+    let split_frames =
+        || -> u64 { NODES[0].shell("cat /sys/class/net/p4ks*/statistics/tx_packets").parse().unwrap() };
+    let mut connection = client.call((far.ip, PORT).into()).unwrap();
+    let before = split_frames();
+    connection.carry(50 << 20).unwrap();
+    assert!(split_frames() - before < 20_000, "most of 70,000 segments were split");
+
     // The first process in each pod's `exec` has the same id, and so the pings have the same identifier.
     thread::scope(|scope| {
         for pod in [&client, &near] {

@@ -177,7 +177,12 @@ fn a_local_load_balancer_keeps_the_source_and_checks_it() {
     let [with_endpoint, without] = ["192.0.2.11", "192.0.2.12"].map(|ip| ip.parse().unwrap());
 
     let create = |ranges: &[&str]| {
-        let spec = json!({"type": "LoadBalancer", "externalTrafficPolicy": "Local", "loadBalancerSourceRanges": ranges});
+        let spec = json!({
+            "type": "LoadBalancer",
+            "ports": [{"protocol": "TCP", "port": 80, "targetPort": PORT}],
+            "externalTrafficPolicy": "Local",
+            "loadBalancerSourceRanges": ranges,
+        });
         Service::create(&namespace, "web", PORT, &spec)
     };
     let service = create(&["192.0.2.0/30"]);
@@ -191,7 +196,7 @@ fn a_local_load_balancer_keeps_the_source_and_checks_it() {
     let balancer = SocketAddr::new(BALANCER.parse().unwrap(), 80);
     for address in [balancer, service.node_port_at(with_endpoint)] {
         await_answer(&outside, address, "server");
-        assert_eq!(exchange(&outside, address).client, outside.ip);
+        assert_eq!(outside.call(address).unwrap().answer.client, outside.ip);
     }
 
     // The policy is about the outside, so the other node serves its own pod and nobody else.
@@ -210,5 +215,5 @@ fn a_local_load_balancer_keeps_the_source_and_checks_it() {
 
     create(&["203.0.113.0/24"]);
     eventually("a client outside the ranges is dropped", || is_blocked(&outside, balancer));
-    exchange(&outside, service.node_port_at(with_endpoint));
+    outside.call(service.node_port_at(with_endpoint)).expect("the ranges are not about the NodePort");
 }

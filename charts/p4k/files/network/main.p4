@@ -108,11 +108,14 @@ control Network(inout net_headers_t hdr, inout net_packet_t packet,
             refuse(Refusal.FORGED);
         }
 
+        // What was too long for its pod comes back from the node in fragments, and has been translated already.
+        bool is_returning = origin == Origin.NODE_TO_POD && !is_known && transient.contains(net_reversed(flow));
+
         // Only TCP says when a connection starts. For other protocols each request is decided anew, so that it
         // follows a change of policy or leaves an endpoint that has gone.
         bool is_request = flow.protocol == PROTOCOL_TCP ? net_is_syn(hdr) : !connection.is_reply && !packet.is_error;
-        bool is_opening = !is_known || (is_request && origin != Origin.PIPELINE);
-        net_flow_t to = is_opening ? flow : connection.to;
+        bool is_opening = is_known ? is_request && origin != Origin.PIPELINE : !is_returning;
+        net_flow_t to = is_known && !is_opening ? connection.to : flow;
 
         if (is_opening && origin != Origin.PIPELINE) {
             gateways.apply();
@@ -179,7 +182,11 @@ control Network(inout net_headers_t hdr, inout net_packet_t packet,
         bool has_own_way = origin == Origin.POD && hdr.ethernet.dst != GATEWAY_MAC;
         if (!is_translated && (has_own_way || origin == Origin.PIPELINE)) { return; }
 
-        if (destination.kind == Place.LOCAL_POD) {
+        // Only lo carries more than a pod's link does. The node then fragments the packet, or tells its sender to.
+        bit<32> length = hdr.ipv4.isValid() ? (bit<32>) hdr.ipv4.length : (bit<32>) hdr.ipv6.length + 40;
+        bool is_too_long = port == LOOPBACK_PORT && length > p4k_port_mtu(destination.port);
+
+        if (destination.kind == Place.LOCAL_POD && !is_too_long) {
             hdr.ethernet.src = GATEWAY_MAC;
             hdr.ethernet.dst = destination.mac;
             send_to_port(ostd, destination.port);

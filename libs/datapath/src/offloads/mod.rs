@@ -189,6 +189,9 @@ fn required_value(requirements: &BTreeSet<Requirement>, name: &str) -> Option<u3
     match name {
         link::GSO_MAX_SEGS => requirements.contains(&Requirement::SendSingleSegments).then_some(1),
         link::PROMISCUOUS => requirements.contains(&Requirement::Promiscuous).then_some(1),
+        link::ACCEPT_LOCAL | link::ROUTE_LOCALNET => {
+            requirements.contains(&Requirement::RouteOwnPackets).then_some(1)
+        }
         _ => requirements::setting(requirements, name).map(u32::from),
     }
 }

@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::net::{IfIndex, Interface};
 
+/// In every network namespace.
+const LOOPBACK: IfIndex = IfIndex(1);
+
 /// Values by name. An ethtool feature is 0 or 1.
 pub type Settings = BTreeMap<String, u32>;
 
@@ -44,6 +47,8 @@ pub enum Requirement {
     /// A veth accepts XDP's frames only with GRO on, or with an XDP program.
     Gro,
     Promiscuous,
+    /// The loopback's packets arrive with their route, but splitting loses that, and routing them anew must work.
+    RouteOwnPackets,
 }
 
 #[derive(Debug, Default)]
@@ -60,7 +65,7 @@ impl Requirement {
     fn setting(self, feature: &str) -> Option<bool> {
         let concerned = match self {
             Self::SendWireFrames => is_transmit_offload(feature),
-            Self::SendSingleSegments | Self::Promiscuous => false,
+            Self::SendSingleSegments | Self::Promiscuous | Self::RouteOwnPackets => false,
             Self::SendVlanTagsInline => matches!(feature, "tx-vlan-hw-insert" | "tx-vlan-stag-hw-insert"),
             Self::ReceiveVlanTagsInline => matches!(feature, "rx-vlan-hw-parse" | "rx-vlan-stag-hw-parse"),
             Self::NoHardwareMerging => matches!(feature, "rx-lro" | "rx-gro-hw"),
@@ -104,6 +109,10 @@ impl Requirements {
             if let Some(device) = device.filter(|_| needed && may_change) {
                 self.0.entry(device).or_default().insert(requirement);
             }
+        }
+
+        if interface.index == LOOPBACK {
+            self.0.entry(Device::Local(LOOPBACK)).or_default().insert(Requirement::RouteOwnPackets);
         }
 
         // Promiscuous mode is no offload, so `offloads: Keep` does not prevent it. A veth filters nothing anyway.

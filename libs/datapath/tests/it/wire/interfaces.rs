@@ -178,3 +178,32 @@ fn the_splitter_is_repaired_and_leaves_with_the_last_pipeline() {
     hosts.datapath.apply(&Desired::new()).unwrap();
     assert_eq!(links(), before);
 }
+
+#[test]
+fn the_loopback_delivers_what_has_been_split() {
+    let mut hosts = Hosts::new();
+    shell("ip link set lo up; ip address add 10.9.0.3/32 dev lo");
+    let settings =
+        || shell("cat /proc/sys/net/ipv4/conf/lo/accept_local /proc/sys/net/ipv4/conf/lo/route_localnet");
+    let before = settings();
+
+    let server = hosts::udp_server();
+    let per_frame =
+        plain("Register<bit<32>, bit<1>>(1) frames;", "frames.write(0, (bit<32>) hdr.udp.checksum);");
+    for traffic in [Traffic::FromPort, Traffic::Both] {
+        let mut on_loopback = pipeline(&per_frame, Mode::Tc, &[]);
+        on_loopback
+            .ports
+            .insert(PortId(3), Port::Interface { name: "lo".into(), traffic, offloads: Offloads::Auto });
+        hosts.run(on_loopback);
+
+        for address in ["127.0.0.1", "10.9.0.3"] {
+            let client = std::net::UdpSocket::bind((address, 0)).unwrap();
+            client.send_to(b"to myself", (address, server.local_addr().unwrap().port())).unwrap();
+            assert_eq!(receive(&server), b"to myself");
+        }
+    }
+
+    hosts.datapath.clear().unwrap();
+    assert_eq!(settings(), before);
+}

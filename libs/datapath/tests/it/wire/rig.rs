@@ -6,6 +6,7 @@
 //! passed ── 5 ────────┘
 //! ```
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -230,7 +231,7 @@ impl TwinNodes {
         };
 
         assert!(
-            of_batch == of_frames,
+            by_flow(&of_batch) == by_flow(&of_frames),
             "{context}\n{sender:?} {batch:?}\nas a batch:\n{}as wire frames:\n{}",
             show(&of_batch),
             show(&of_frames)
@@ -256,6 +257,26 @@ impl TwinNodes {
         });
         assert_eq!(of_batches, of_frames, "{context}");
     }
+}
+
+/// The frames of each pair of IP addresses, in order. A program can give a batch's segments different addresses,
+/// and then they are different flows, which may overtake each other.
+fn by_flow(frames: &[Vec<u8>]) -> BTreeMap<&[u8], Vec<&[u8]>> {
+    let mut flows = BTreeMap::<_, Vec<_>>::new();
+    for frame in frames {
+        let mut typed = &frame[12..];
+        while typed.starts_with(&[0x81, 0x00]) {
+            typed = &typed[4..];
+        }
+
+        let addresses = match typed {
+            [0x08, 0x00, ip @ ..] => &ip[12..20],
+            [0x86, 0xdd, ip @ ..] => &ip[8..40],
+            _ => &[],
+        };
+        flows.entry(addresses).or_default().push(&frame[..]);
+    }
+    flows
 }
 
 /// The kernel increments the outer IPv4 identification of a tunnel's segments, where a program gives each frame the
