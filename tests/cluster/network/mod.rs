@@ -1,10 +1,10 @@
 //! p4k as the pod network. These tests run on a dual-stack cluster of two nodes, with `--network p4k`.
 
 mod composition;
+mod long;
 mod policy;
 mod routing;
 mod services;
-mod whole_cluster;
 
 use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr};

@@ -54,7 +54,15 @@ pub fn assert_every_address_is_served(cluster: &Cluster) {
         }
         for client in [&server, &near, &far, &node, &far_node, &outside] {
             for address in from_anywhere {
-                assert_eq!(exchange(client, address).server, "server");
+                // Nothing fragments IPv6 on its way, and a node learns no path MTU for its own address.
+                let is_on_loopback = client.name.ends_with("node") && client.ips.contains(&address.ip());
+                let answer = if is_on_loopback && address.is_ipv6() {
+                    client.call(address).unwrap().carry(1 << 20).unwrap();
+                    Answer::over_udp(&client.udp_to(address), 10).unwrap()
+                } else {
+                    exchange(client, address)
+                };
+                assert_eq!(answer.server, "server");
             }
         }
     }

@@ -182,9 +182,15 @@ control Network(inout net_headers_t hdr, inout net_packet_t packet,
         bool has_own_way = origin == Origin.POD && hdr.ethernet.dst != GATEWAY_MAC;
         if (!is_translated && (has_own_way || origin == Origin.PIPELINE)) { return; }
 
-        // Only lo carries more than a pod's link does. The node then fragments the packet, or tells its sender to.
+        // Only lo carries more than a pod's link does. The node then fragments the packet, which DF must allow,
+        // since a sender learns no path MTU for one of its own addresses.
         bit<32> length = hdr.ipv4.isValid() ? (bit<32>) hdr.ipv4.length : (bit<32>) hdr.ipv6.length + 40;
         bool is_too_long = port == LOOPBACK_PORT && length > p4k_port_mtu(destination.port);
+        bool is_for_pod = destination.kind == Place.LOCAL_POD || destination.kind == Place.REMOTE_POD;
+        if (port == LOOPBACK_PORT && is_for_pod && hdr.udp.isValid() && hdr.ipv4.isValid() && hdr.ipv4.dont_fragment == 1) {
+            hdr.ipv4.checksum = net_patched(hdr.ipv4.checksum, 16w0x4000, 16w0);
+            hdr.ipv4.dont_fragment = 0;
+        }
 
         if (destination.kind == Place.LOCAL_POD && !is_too_long) {
             hdr.ethernet.src = GATEWAY_MAC;

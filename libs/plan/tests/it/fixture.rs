@@ -13,11 +13,11 @@ pub const ACL: TableId = TableId(1);
 pub const BALANCE: TableId = TableId(2);
 pub const TYPES: TableId = TableId(3);
 
-fn field(name: &str, width: u32) -> Field {
+pub fn field(name: &str, width: u32) -> Field {
     Field { name: name.into(), width, kind: FieldKind::Unsigned, type_name: None }
 }
 
-fn table(name: &str, keys: &[(&str, u32, MatchKind)]) -> Table {
+pub fn table(name: &str, keys: &[(&str, u32, MatchKind)]) -> Table {
     let action = |name: &str, params, scope| Action { name: name.into(), params, scope };
     Table {
         name: name.into(),
@@ -123,6 +123,7 @@ pub fn pod(app: &str, n: u8, local: bool) -> Pod {
 pub struct World {
     pub planner: Planner,
     pub catalog: Catalog,
+    pub cluster: Cluster,
     pub node: Option<Node>,
     pub pods: Vec<Pod>,
     pub plan: Plan,
@@ -143,6 +144,7 @@ impl World {
         Self {
             planner: Planner::new(interface()),
             catalog: Catalog::default(),
+            cluster: Cluster::default(),
             node: Some(node),
             pods: vec![],
             plan: Plan::default(),
@@ -180,7 +182,7 @@ impl World {
         let pods: Vec<&Pod> = self.pods.iter().collect();
         let context = PlanContext { node: self.node.as_ref(), ports: &self.ports, pods: &pods };
         self.planner.set_host_access(self.host_access);
-        self.plan = self.planner.plan(self.catalog.objects(&name()), context);
+        self.plan = self.planner.plan_in(&self.cluster, self.catalog.objects(&name()), context);
     }
 
     /// Why `candidate` cannot take over.

@@ -85,7 +85,7 @@ fn deployment(version: &str) -> Value {
 /// The chart's program, with a counter more.
 fn fork() -> Value {
     let mut data = json!({});
-    for file in ["main", "places", "connections", "services", "policy"] {
+    for file in ["main", "places", "connections", "services", "policy", "tunnel"] {
         data[format!("{file}.p4")] = read(&format!("charts/p4k/files/network/{file}.p4")).into();
     }
 
@@ -155,7 +155,7 @@ fn no_change_breaks_a_connection() {
         cluster.helm("upgrade p4k charts/p4k --reuse-values --set podNetwork.sourceConfigMap=fork");
         await_network(|spec| spec["source"]["configMap"]["name"] == "fork");
     });
-    p4k_tests::run(&format!("p4k --namespace {SYSTEM_NAMESPACE} counter read p4k-network forked")).ok();
+    p4k_tests::run(&format!("p4k --namespace {SYSTEM_NAMESPACE} counter p4k-network forked")).ok();
 }
 
 #[test]
