@@ -34,11 +34,13 @@ enum Origin {
 }
 
 // The cells of the counter `refused`.
-enum bit<8> Refusal { NOT_IP = 0, FORGED = 1, NO_POD = 2, POLICY = 3, SOURCE_RANGE = 4, NO_PORT = 5, TABLE_FULL = 6 }
+enum bit<8> Refusal {
+    NOT_IP = 0, FORGED = 1, NO_POD = 2, POLICY = 3, SOURCE_RANGE = 4, NO_PORT = 5, TABLE_FULL = 6, SCTP_SERVICE = 7
+}
 
 control Network(inout net_headers_t hdr, inout net_packet_t packet,
                 in psa_ingress_input_metadata_t istd, inout psa_ingress_output_metadata_t ostd) {
-    Counter<bit<64>, bit<8>>(7, PSA_CounterType_t.PACKETS) refused;
+    Counter<bit<64>, bit<8>>(8, PSA_CounterType_t.PACKETS) refused;
     NetFragments(MAX_DATAGRAMS) fragments;
     Places() places;
     FindConnection() find_connection;
@@ -125,6 +127,8 @@ control Network(inout net_headers_t hdr, inout net_packet_t packet,
             services.apply(flow, origin == Origin.OUTSIDE, keeps_endpoint, connection.to.dst, gateway,
                            (bit<64>) (TimestampUint_t) istd.ingress_timestamp, to.dst, is_in_range);
             if (!is_in_range) { refuse(Refusal.SOURCE_RANGE); }
+            // Its CRC cannot be patched for another port.
+            if (flow.protocol == PROTOCOL_SCTP && to != flow) { refuse(Refusal.SCTP_SERVICE); }
         }
 
         place_t destination;

@@ -7,8 +7,8 @@
 {{- $ipv6 := dict "name" "ipv6" "family" "IPv6" "is" true "pad" "" "v" "v6" "all" "::/0" }}
 {{- $families := list $ipv4 $ipv6 }}
 {{- $pods := "namespaceSelector: {}" }}
-{{- /* Another proxy serves the Services that have this label. */}}
-{{- $services := "namespaceSelector: {}, matchExpressions: [{key: service.kubernetes.io/service-proxy-name, operator: DoesNotExist}]" }}
+{{- /* kube-proxy, too, leaves alone the Services that have one of these labels. */}}
+{{- $services := "namespaceSelector: {}, matchExpressions: [{key: service.kubernetes.io/service-proxy-name, operator: DoesNotExist}, {key: service.kubernetes.io/headless, operator: DoesNotExist}]" }}
 {{- $limits := $network.limits }}
 kind: P4Pipeline
 metadata: {name: p4k-network}

@@ -72,8 +72,6 @@ control Services(in net_flow_t flow, in bool is_from_outside, in bool keeps_endp
 
     apply {
         is_in_range = true;
-        if (flow.protocol != PROTOCOL_TCP && flow.protocol != PROTOCOL_UDP) { return; }
-
         if (addresses.apply().miss && node_addresses.apply().hit) { node_ports.apply(); }
         if (service == 0) { return; }
 
