@@ -52,7 +52,7 @@ enum Task {
     Bench(Forwarded),
     /// Measure p4k's network beside the bridge plugin with kube-proxy, on two local clusters
     BenchServices,
-    /// Run the public P4 test sets: P4C_CHECKOUT [P4_SPEC_CHECKOUT]
+    /// Run the public P4 test sets: `P4C_CHECKOUT [P4_SPEC_CHECKOUT]`
     #[command(disable_help_flag = true)]
     Conformance(Forwarded),
     /// Fuzz the parsers with cargo-fuzz
