@@ -43,7 +43,7 @@ pub struct Settings {
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct CompileLimits {
-    /// How long one program may take to compile.
+    /// How much CPU time one program may take to compile.
     #[arg(long, env = "P4K_COMPILE_TIMEOUT_SECONDS", default_value_t = 120)]
     pub compile_timeout_seconds: u64,
     /// How much memory the compiler, and clang after it, may each allocate.

@@ -1,6 +1,7 @@
 //! Fetches a pipeline's sources, compiles them in a child process, and publishes the artifact.
 
 pub mod child;
+mod cpu_time;
 mod sandbox;
 mod slots;
 mod store;

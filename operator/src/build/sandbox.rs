@@ -11,12 +11,17 @@ use nix::sys::wait::waitpid;
 use nix::unistd::Pid;
 use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
+use tokio::time::{Instant, sleep};
 
 use super::child::Reply;
+use super::cpu_time;
 use crate::settings::CompileLimits;
 
 /// The compiler reads tenants' programs, so it gets no more of the operator's environment than it needs.
 const INHERITED_VARIABLES: [&str; 3] = ["PATH", "LD_LIBRARY_PATH", "P4K_CLANG"];
+
+/// How many times its limit a compilation may last while it waits for a CPU. It is then tried again.
+const PATIENCE: u32 = 20;
 
 /// Returns the child's reply and the artifact's bytes. Dropping the future ends the compilation.
 pub async fn compile(sources: &[u8], limits: CompileLimits) -> anyhow::Result<(Reply, Vec<u8>)> {
@@ -25,7 +30,8 @@ pub async fn compile(sources: &[u8], limits: CompileLimits) -> anyhow::Result<(R
         .tempdir()
         .context("cannot make a temporary folder")?;
     let mut child = spawn(folder.path(), limits).context("cannot start the compiler")?;
-    let mut guard = ProcessGroupGuard(child.id().map(|id| Pid::from_raw(id as i32)));
+    let group = Pid::from_raw(child.id().context("the compiler has no process id")? as i32);
+    let mut guard = ProcessGroupGuard(Some(group));
 
     let finished = async {
         if let Some(mut input) = child.stdin.take() {
@@ -34,10 +40,9 @@ pub async fn compile(sources: &[u8], limits: CompileLimits) -> anyhow::Result<(R
         }
         child.wait_with_output().await
     };
-    let seconds = limits.compile_timeout_seconds;
-    let Ok(output) = tokio::time::timeout(Duration::from_secs(seconds), finished).await else {
-        let message = format!("compiling takes more than the limit of {seconds} seconds");
-        return Ok((Reply::Refused(message), Vec::new()));
+    let output = tokio::select! {
+        output = finished => output,
+        reply = run_out_of_time(group, limits.compile_timeout_seconds) => return Ok((reply, Vec::new())),
     };
     let output = output.context("cannot read the compiler's output")?;
 
@@ -51,6 +56,22 @@ pub async fn compile(sources: &[u8], limits: CompileLimits) -> anyhow::Result<(R
     guard.disarm();
     let (reply, artifact) = Reply::read(&output.stdout)?;
     Ok((explain_memory_failure(reply, limits), artifact))
+}
+
+/// Returns once the compiler has had its time. That is CPU time, since a busy node is no fault of the program.
+async fn run_out_of_time(group: Pid, seconds: u64) -> Reply {
+    let limit = Duration::from_secs(seconds);
+    let start = Instant::now();
+
+    while cpu_time::of_group(group) < limit {
+        if start.elapsed() > limit.saturating_mul(PATIENCE) {
+            return Reply::Unable(
+                "the compiler gets too little CPU; is the operator's CPU request too low?".into(),
+            );
+        }
+        sleep(Duration::from_secs(1)).await;
+    }
+    Reply::Refused(format!("compiling takes more than the limit of {seconds} seconds"))
 }
 
 /// Starts this executable again, as `p4k-operator compile`.
