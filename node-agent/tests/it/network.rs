@@ -111,7 +111,7 @@ fn the_pair_the_gateways_and_the_routes_follow_the_nodes() {
         routes(),
         [
             "10.244.2.0/24 via 192.0.2.7 dev uplink src 10.244.9.1",
-            "10.244.9.0/24 dev p4k_host src 10.244.9.1"
+            "10.244.9.0/24 dev p4k_host src 10.244.9.1 mtu 1400"
         ]
     );
     assert_eq!(shell("ip -o address show p4k_host scope global").lines().count(), 1);
