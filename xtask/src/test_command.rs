@@ -9,6 +9,14 @@ use crate::cargo::Built;
 use crate::cluster::PodNetwork;
 use crate::process::run_quietly;
 
+/// These need the whole cluster for a minute or so each. They run with the long tests, or when a filter names them.
+const SLOW: [&str; 4] = [
+    "whole_cluster::outages::",
+    "whole_cluster::soak::",
+    "whole_cluster::host_interfaces::an_agent_undoes",
+    "whole_cluster::leftovers::uninstalling",
+];
+
 /// Which of the cluster tests to run.
 pub struct Selection<'a> {
     pub network: PodNetwork,
@@ -20,8 +28,9 @@ impl Selection<'_> {
     fn includes(&self, test: &str) -> bool {
         let network = if test.starts_with("network::") { PodNetwork::P4k } else { PodNetwork::Bridge };
         let is_long = test.contains("long::");
+        let is_slow = SLOW.iter().any(|prefix| test.starts_with(prefix));
         let is_wanted = match self.filters {
-            [] => is_long == self.long,
+            [] => (is_long || is_slow) == self.long,
             filters => (self.long || !is_long) && filters.iter().any(|filter| test.contains(filter)),
         };
 
@@ -71,6 +80,17 @@ mod tests {
         assert_eq!(selected(PodNetwork::Bridge, true, &[]), ["long::c"]);
         assert_eq!(selected(PodNetwork::P4k, false, &[]), ["network::services::d"]);
         assert_eq!(selected(PodNetwork::P4k, true, &[]), ["network::long::e"]);
+    }
+
+    #[test]
+    fn a_slow_test_runs_with_the_long_ones_or_by_name() {
+        let includes = |long, filters: &[String]| {
+            Selection { network: PodNetwork::Bridge, long, filters }.includes("whole_cluster::outages::a")
+        };
+
+        assert!(!includes(false, &[]));
+        assert!(includes(true, &[]));
+        assert!(includes(false, &["outages".into()]));
     }
 
     #[test]
