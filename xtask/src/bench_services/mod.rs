@@ -27,7 +27,9 @@ use testbed::{Cluster, Testbed};
 
 const ROUNDS: usize = 7;
 
-/// The bridge network's, and then p4k's.
+const NETWORKS: [PodNetwork; 2] = [PodNetwork::Bridge, PodNetwork::P4k];
+
+/// One for each of `NETWORKS`.
 type Testbeds = [Testbed; 2];
 
 pub fn run() -> Result<u8> {
@@ -37,7 +39,7 @@ pub fn run() -> Result<u8> {
     let machine = report::machine()?;
 
     interrupt::defer()?;
-    let [bridge, p4k] = [Cluster::start(PodNetwork::Bridge)?, Cluster::start(PodNetwork::P4k)?];
+    let [bridge, p4k] = [Cluster::start(NETWORKS[0])?, Cluster::start(NETWORKS[1])?];
     let testbeds = [Testbed::on(bridge)?, Testbed::on(p4k)?];
     println!("{machine} Each figure is the median of {ROUNDS} rounds, with the quartiles in brackets.");
 
@@ -118,7 +120,9 @@ fn compare(
                 Route::Direct => listener.local_addr()?,
                 Route::Service => service.address(),
             };
-            samples[side].push(measure(&testbed.client, address, &listener)?);
+            let sample = measure(&testbed.client, address, &listener)
+                .with_context(|| format!("round {round} on the {} network", NETWORKS[side].name()))?;
+            samples[side].push(sample);
         }
     }
 
