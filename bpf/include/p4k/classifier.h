@@ -2,36 +2,46 @@
 /* The lookup for ternary and range keys, and for long prefixes: a tuple space search.
  *
  * Rules are shared out among a few groups. A group has a mask of bits that all its rules match on, and a
- * hash table, keyed by those bits, of short chains of rules. Rows lie in order of precedence, so the better of two
- * is the one with the lower offset. Chains are in that order, and groups in the order of their best rows.
+ * hash table, keyed by those bits, of short chains of rules. Each row has a rank, and the lower wins. Chains are in
+ * that order, and groups in the order of their best ranks.
  *
- *     root.index --> group --- next ---> group --- next ---> end
- *                      | buckets[hash of key & mask]
- *                      v
- *                     row --- link ---> row --- link ---> end
+ *     root.index --> header --> group --- next ---> group --- next ---> end
+ *                                 | buckets[hash of key & mask]
+ *                                 v
+ *                                row --- link ---> row --- link ---> end
  *
  * The search starts with the default action as its best row. It leaves a chain at the first row that cannot beat
- * the best, and ends at the first such group. libs/datapath/src/state/index/classifier.rs has a worked example.
+ * the best, and ends at the first such group.
+ *
+ * A search reads many chains, and the loader may edit several meanwhile. So the header has an epoch, which each edit
+ * raises, and a search takes only rows that were alive in the epoch at which it began.
+ * libs/datapath/src/state/index/classifier has worked examples.
  */
 #pragma once
 #include "table.h"
 
+/* In an empty bucket, and at the end of a chain. */
+#define P4K_NO_ROW 0x7fffffff
+/* Of the default action, and of the group that ends the list. */
+#define P4K_WORST_RANK 0x7fffffffffffffffULL
+
 struct p4k_group {
-	/* The offset of the group's best row. All ones stands for no row: here in the group that ends the list, and
-	 * also in an empty bucket and at the end of a chain. */
-	u32 best_row;
+	/* No row of the group has a better one. */
+	u64 best_rank;
 	/* The offset of the buckets, each of which is a row's offset with a tag in its low three bits. A nonzero tag
 	 * is three more bits of the hash of every rule in the chain. A key with another tag need not read the row,
 	 * which in a large table is a cache miss. */
 	u32 buckets;
 	/* How far to shift the hash to leave a bucket's number and a tag, and the offset of the next group. */
-	u32 shift, next;
+	u32 shift;
+	u64 next;
 	u64 mask[];
 };
 
 /* Where a search stands: the next group, the next row of the present chain, and the best match so far. */
 struct p4k_cursor {
-	u32 group, row, best, unused;
+	u32 group, epoch, row, best;
+	u64 best_rank;
 };
 
 /* Adds a word to a hash, whose upper bits are the good ones. */
@@ -40,14 +50,22 @@ INLINE u64 p4k_mix(u64 hash, u64 word)
 	return (hash ^ hash >> 32 ^ word) * 0x9e3779b97f4a7c15ULL;
 }
 
-/* Whether row < other. A plain comparison would teach the verifier bounds, which makes each path through the search a
+/* Whether number < other. A plain comparison would teach the verifier bounds, which makes each path through the search a
  * new state to check. For the same reason groups are linked, though they are consecutive. */
-INLINE u32 p4k_precedes(u64 row, u64 other)
+INLINE u32 p4k_precedes(u64 number, u64 other)
 {
-	s64 difference = row - other;
+	s64 difference = number - other;
 
 	OPAQUE(difference);
 	return difference < 0;
+}
+
+/* A lifetime has the epoch of the row's birth, and above that for how many epochs it lives. */
+INLINE u32 p4k_is_alive(const u64 *lifetime, u32 epoch)
+{
+	const volatile u32 *halves = (const void *)lifetime;
+
+	return p4k_precedes(epoch - halves[0], halves[1]);
 }
 
 /* The verifier follows every iteration of a loop, so one call takes at most this many steps. Few need more. */
@@ -60,16 +78,16 @@ INLINE u32 p4k_precedes(u64 row, u64 other)
 INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_cursor *cursor, u32 steps,
 			u32 (*in_ranges)(const u64 *key, const u64 *row))
 {
-	u64 next_group = cursor->group, candidate = cursor->row, best = cursor->best;
+	u64 next_group = cursor->group, candidate = cursor->row, best = cursor->best, best_rank = cursor->best_rank;
 
 #pragma nounroll
 	for (u32 step = 0; step < steps; step++) {
 		/* Once the chain has nothing better to offer, probe the next group. */
-		if (!p4k_precedes(candidate, best)) {
+		if (!p4k_precedes(candidate, P4K_NO_ROW)) {
 			const struct p4k_group *group = (const void *)p4k_words(table, next_group);
 			u64 hash = 0;
 
-			if (!p4k_precedes(group->best_row, best))
+			if (!p4k_precedes(group->best_rank, best_rank))
 				return best;
 
 #pragma unroll
@@ -79,28 +97,36 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 			candidate = p4k_u32_at(table, group->buckets, hash >> 3);
 			next_group = group->next;
 
-			if (!p4k_precedes(candidate, best))
+			if (!p4k_precedes(candidate, P4K_NO_ROW))
 				continue;
 			if (candidate & 7 && (candidate ^ hash) & 7) {
-				candidate = best;
+				candidate = P4K_NO_ROW;
 				continue;
 			}
 			candidate &= ~7;
 		}
 
 		const u64 *row = p4k_words(table, candidate);
-		u64 difference = 0;
+		u64 rank = row[table.rank], difference = 0;
+
+		if (!p4k_precedes(rank, best_rank)) {
+			candidate = P4K_NO_ROW;
+			continue;
+		}
 
 #pragma unroll
 		for (u32 i = 0; i < table.key_words; i++)
 			difference |= (key[i] & row[table.mask + i]) ^ row[table.value + i];
-		if (!difference && in_ranges(key, row))
+		if (!difference && in_ranges(key, row) && p4k_is_alive(row + table.lifetime, cursor->epoch)) {
 			best = candidate;
-		else
-			candidate = (u32)row[table.link];
+			best_rank = rank;
+			candidate = P4K_NO_ROW;
+		} else {
+			candidate = *(const volatile u32 *)(row + table.link);
+		}
 	}
 
-	*cursor = (struct p4k_cursor){ .group = next_group, .row = candidate, .best = best };
+	*cursor = (struct p4k_cursor){ next_group, cursor->epoch, candidate, best, best_rank };
 	return P4K_UNFINISHED;
 }
 
@@ -136,7 +162,9 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 	}                                                                                      \
 	INLINE u32 name##_find(struct p4k_root root, struct name##_search *search)             \
 	{                                                                                      \
-		struct p4k_cursor cursor = { root.index, ~0U, root.miss };                     \
+		u64 header = p4k_u64_at(name, root.index);                                     \
+		struct p4k_cursor cursor = { header, header >> 32, P4K_NO_ROW, root.miss,      \
+					     P4K_WORST_RANK };                                 \
 		u32 best = p4k_classify(name, search->key, &cursor, P4K_STEPS_INLINE,          \
 					name##_in_ranges);                                     \
 		if (likely(best != P4K_UNFINISHED))                                            \

@@ -5,22 +5,28 @@
  * default action and index) to an unused part of the arena, and then points the root at it. A lookup reads
  * the root once, so it sees one image throughout and takes no lock. References are offsets in the arena.
  *
- *     | root | ... | row | row | default action | ... | index | ... room for the next image ... |
- *        |                       ^                      ^
- *        +-- miss ---------------+                      |
- *        +-- index -------------------------------------+
+ *     | root | ... | default action | rows | index | rows of later edits | ... room for the next image ... |
+ *        |           ^                       ^
+ *        +-- miss ---+                       |
+ *        +-- index --------------------------+
+ *
+ * To change one entry, the loader writes its row where no lookup can be, and then stores a reference to it. So a
+ * lookup must read each reference once.
  *
  * Every lookup returns the offset of a row. The file that builds each index has a picture and a worked example:
  *
  *     p4k_find_direct    direct.rs        an array with an element for every key
  *     p4k_find_hash      hash.rs          a perfect hash, for exact keys
- *     p4k_find_trie      trie.rs          a multibit trie, for prefixes of up to 32 bits
- *     classifier.h       classifier.rs    a tuple space search, for everything else
+ *     p4k_find_trie      trie/            a multibit trie, for prefixes of up to 32 bits
+ *     classifier.h       classifier/      a tuple space search, for everything else
  *
  * libs/artifact/src/layout/table.rs has the layout of a row.
  */
 #pragma once
 #include "kernel.h"
+
+/* Tells the loader which indexes to build. Objects of formats 1 and 2 lack the section. */
+const volatile u32 p4k_index_format SEC(".rodata.indexes") = 3;
 
 /* Every member is a constant, so that nothing of it is left after inlining. */
 struct p4k_table {
@@ -29,7 +35,9 @@ struct p4k_table {
 	u32 key_bits;
 	u32 key_words, row_words;
 	/* Positions in a row, in words. */
-	u32 value, mask, link;
+	u32 value, mask, link, lifetime, rank;
+	/* A trie's root may be packed lines. */
+	u32 has_lines;
 };
 
 struct p4k_row {
@@ -47,7 +55,7 @@ struct p4k_row {
 struct p4k_root {
 	/* Zero while the table is empty. */
 	u32 index;
-	/* The default action's row, which lies after all others. */
+	/* The default action's row. */
 	u32 miss;
 };
 
@@ -67,7 +75,12 @@ INLINE const u64 *p4k_words(struct p4k_table table, u64 offset)
 
 INLINE u32 p4k_u32_at(struct p4k_table table, u64 array, u64 index)
 {
-	return *(const u32 *)P4K_AT(table, array + index * 4, 4);
+	return *(const volatile u32 *)P4K_AT(table, array + index * 4, 4);
+}
+
+INLINE u64 p4k_u64_at(struct p4k_table table, u64 offset)
+{
+	return *(const volatile u64 *)P4K_AT(table, offset, 8);
 }
 
 INLINE const struct p4k_row *p4k_row(struct p4k_table table, u64 offset)
@@ -87,11 +100,11 @@ INLINE u32 p4k_find_direct(struct p4k_table table, struct p4k_root root, const u
 	return p4k_u32_at(table, root.index, key[0]);
 }
 
-/* The header of a perfect hash. A key's bucket holds a multiplier that sends each of its keys to a row of its own.
+/* The header of a perfect hash, which its buckets follow. A bucket has the offset of a block of rows, and above that a
+ * multiplier that sends each of its keys to a row of its own. The multiplier's low six bits are the block's length.
  * Unused rows are copies of the default action's, so a key that happens to equal theirs gets the right answer too. */
 struct p4k_hash {
-	u32 buckets, bucket_count;
-	u32 rows, row_count;
+	u64 bucket_count;
 	/* For pair-multiply-shift, which is universal: no two keys collide under all seeds. */
 	u64 seeds[][2];
 };
@@ -105,9 +118,11 @@ INLINE u32 p4k_find_hash(struct p4k_table table, struct p4k_root root, const u64
 	for (u32 i = 0; i < table.key_words; i++)
 		hash += (index->seeds[i][0] + (u32)key[i]) * (index->seeds[i][1] + (key[i] >> 32));
 
-	u32 multiplier = p4k_u32_at(table, index->buckets, (hash >> 32) * index->bucket_count >> 32);
+	u64 number = (hash >> 32) * index->bucket_count >> 32;
+	u64 bucket = p4k_u64_at(table, root.index + (1 + 2 * table.key_words + number) * 8);
+	u32 multiplier = bucket >> 32;
 	u64 scattered = (u32)(hash ^ hash >> 32) * multiplier;
-	u32 found = index->rows + (u32)(scattered * index->row_count >> 32) * table.row_words * 8;
+	u32 found = (u32)bucket + (u32)(scattered * (multiplier & 63) >> 32) * table.row_words * 8;
 	const u64 *row = p4k_words(table, found);
 
 #pragma unroll
@@ -116,30 +131,46 @@ INLINE u32 p4k_find_hash(struct p4k_table table, struct p4k_root root, const u64
 	return difference ? root.miss : found;
 }
 
-/* An odd reference is to a node: its offset, a multiple of 64, plus twice its stride plus one. An even one is to the
- * first of at most `chain` rows to compare. If none matches, the last links to the answer. */
+/* The choice in a packed line that leads to an ordinary node for the line's own six bits. */
+#define P4K_LINE_OVERFLOW 7
+
+/* An odd reference is to a node: eight times its offset, plus twice its stride, plus one. An even one is the offset of
+ * the first of at most `chain` rows to compare. If none matches, the last links to the answer. An even root is the
+ * offset of packed lines; see trie/lines.rs. */
 INLINE u32 p4k_find_trie(struct p4k_table table, struct p4k_root root, const u64 *key, u32 depth, u32 chain)
 {
-	u64 rest = key[0] << (32 - table.key_bits);
+	u64 address = key[0] << (32 - table.key_bits), rest = address;
 	u32 found = root.index;
+
+	if (table.has_lines && !(found & 1)) {
+		u64 line = found + (address >> 14 << 6);
+		u32 choice = p4k_u32_at(table, line, address >> 11 & 7) >> (address >> 6 & 28) & 7;
+
+		found = p4k_u32_at(table, line + 32, choice);
+		if (likely(!(found & 1)))
+			goto compare;
+		rest = (u32)(address << (choice == P4K_LINE_OVERFLOW ? 18 : 24));
+	}
 
 #pragma unroll
 	for (u32 level = 0; level < depth; level++) {
 		/* Move the node's stride of key bits into the upper half, where they are the index. */
 		rest <<= found >> 1 & 31;
-		found = p4k_u32_at(table, found & ~63, rest >> 32);
+		found = p4k_u32_at(table, found >> 6 << 3, rest >> 32);
 		rest = (u32)rest;
 		if (!(found & 1))
 			break;
 	}
 
+compare:
 #pragma unroll
 	for (u32 i = 0; i < chain; i++) {
-		const u64 *row = p4k_words(table, found);
+		/* From the top: the prefix, an eighth of the link, and in six bits how many bits the prefix leaves free. */
+		u64 prefix = p4k_words(table, found)[table.value];
 
-		if ((key[0] & row[table.mask]) == row[table.value])
+		if (!((address ^ prefix >> 32) >> (prefix & 63)))
 			break;
-		found = row[table.link];
+		found = (u32)prefix >> 6 << 3;
 	}
 	return found;
 }

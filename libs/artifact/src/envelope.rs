@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Inconsistency, Interface};
 
 /// Covers the envelope, the description, and the maps that the object shares with its loader.
-pub const FORMAT_VERSION: u32 = 2;
+pub const FORMAT_VERSION: u32 = 3;
 
 const MAGIC: &[u8; 4] = b"p4k\0";
 const MAX_UNPACKED_BYTES: u64 = 64 << 20;

@@ -14,6 +14,11 @@ pub fn words_of(bytes: &[u8]) -> Vec<u64> {
     bytes.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)).collect()
 }
 
+/// An array of 32-bit numbers, padded to whole words.
+pub fn words_of_u32s(numbers: &[u32]) -> Vec<u64> {
+    numbers.chunks(2).map(|two| pair(two[0], two.get(1).copied().unwrap_or(0))).collect()
+}
+
 /// The 32-bit word at `index`; zero past the end.
 pub fn word(bytes: &[u8], index: usize) -> u32 {
     bytes.as_chunks().0.get(index).copied().map_or(0, u32::from_ne_bytes)

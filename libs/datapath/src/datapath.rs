@@ -68,7 +68,12 @@ impl Datapath {
         let interfaces = self.survey.interfaces()?;
         let features = self.features;
         let node = self.node()?;
-        let report = node.apply(desired, &interfaces, features)?;
+        let mut report = node.apply(desired, &interfaces, features)?;
+
+        // A second pass replaces the versions that turned out to have no room for their next entries.
+        if node.pipelines.running.values().any(|version| version.is_cramped) {
+            report = node.apply(desired, &interfaces, features)?;
+        }
 
         // An abandoned hook may have kept ours from attaching, so start again without it.
         if node.evict_abandoned_hooks(&interfaces)? {

@@ -26,7 +26,7 @@ pub fn verify(artifact: &Artifact) -> Result<()> {
 
     let config = Config { secret: rand::random(), slot: 2, xdp2tc };
     let mut open = loader::open(&artifact.object, config, &programs)?;
-    State::create(&artifact.interface, None)?.bind(&mut open)?;
+    State::create_for(&open, &artifact.interface, None)?.bind(&mut open)?;
 
     let loaded = loader::load(open)?;
     programs.iter().try_for_each(|name| loaded.program(name).map(drop))

@@ -8,7 +8,7 @@ use p4k_artifact::layout::{
 use super::{CSource, cell_address, fields, folded, learnt};
 
 /// The words of a `struct p4k_cursor`.
-const CURSOR_WORDS: u32 = 2;
+const CURSOR_WORDS: u32 = 3;
 
 pub fn declare(c: &mut CSource, id: usize, interface: &Interface, layout: &Layout) {
     let table = &interface.tables[id];
@@ -86,16 +86,21 @@ fn declare_match(c: &mut CSource, name: &str, layout: &TableLayout, copies_param
 /// The table's `struct p4k_table`, as a constant.
 fn description(layout: &TableLayout) -> String {
     let TableLayout { arena, row, key, key_bits, .. } = layout;
+    let link = row.link.unwrap_or(0);
+    // Without priorities, a classifier has a row's rank above its link.
+    let rank = if layout.uses_priorities { row.words + 1 } else { link };
+
     format!(
-        "((struct p4k_table){{ {} + {}, {}, {key_bits}, {}, {}, {}, {}, {} }})",
+        "((struct p4k_table){{ {} + {}, {}, {key_bits}, {}, {}, {}, {}, {link}, {}, {rank}, {} }})",
         arena.map.name(),
         arena.offset,
         arena.bytes,
         key.words,
-        row.words,
+        row.stored_words,
         row.value,
         row.mask.unwrap_or(0),
-        row.link.unwrap_or(0),
+        row.words,
+        u32::from(layout.may_have_lines()),
     )
 }
 

@@ -34,6 +34,7 @@ const RING_BYTES: u32 = 256 << 10;
 
 #[derive(Clone, Debug)]
 pub struct Layout {
+    pub format: IndexFormat,
     pub maps: Vec<MapLayout>,
     pub tables: Vec<TableLayout>,
     pub counters: Vec<CellArray>,
@@ -56,11 +57,16 @@ pub struct RegisterLayout {
 }
 
 impl Layout {
+    /// The layout that this release compiles for.
     pub fn of(interface: &Interface) -> Result<Self, TooLarge> {
+        Self::in_format(interface, IndexFormat::Editable)
+    }
+
+    pub fn in_format(interface: &Interface, format: IndexFormat) -> Result<Self, TooLarge> {
         let mut maps = MapPlanner::default();
         let common = maps.cells("", "common".into(), 1, COMMON_WORDS, 0)?;
         let tables = (0..interface.tables.len())
-            .map(|index| TableLayout::new(interface, index, &mut maps))
+            .map(|index| TableLayout::new(interface, index, format, &mut maps))
             .collect::<Result<Vec<_>, _>>()?;
 
         // How many cells an extern has, and the part of its map's identity that says what they stand for.
@@ -90,7 +96,7 @@ impl Layout {
         let digests: Vec<_> = interface.digests.iter().map(|digest| Packing::of(&digest.fields)).collect();
         let ring = (!digests.is_empty()).then(|| maps.add(MapKind::Ring { bytes: RING_BYTES }, None));
 
-        Ok(Self { maps: maps.finish(), tables, counters, meters, registers, digests, ring, common })
+        Ok(Self { format, maps: maps.finish(), tables, counters, meters, registers, digests, ring, common })
     }
 
     /// About how much kernel memory the maps take on a node, however full they are.

@@ -2,7 +2,7 @@
 //!
 //! An *image* is a whole copy of the table: its rows, its default action and its index. The arena has room
 //! for two, so that the loader can write the next while programs read the present one, and then switch the
-//! root.
+//! root. A change of one entry is made within the present image.
 //!
 //! ```text
 //! arena    | root (64 bytes) | room for two images, up to a power of two | slack for the verifier |
@@ -22,7 +22,14 @@ pub const ARENA_HEADER_BYTES: u32 = 64;
 pub const TRIE_MIN_ROOT_STRIDE: u32 = 8;
 pub const TRIE_MIN_STRIDE: u32 = 4;
 /// How many rows may hang from one slot of a trie.
-pub const TRIE_MAX_CHAIN: u32 = 3;
+pub const TRIE_MAX_CHAIN: u32 = 4;
+/// A trie with room for this many prefixes is *large*. At worst it has a root of this stride, and below that nodes
+/// of 16 bytes or more for each five prefixes and two bits.
+pub const LARGE_TRIE_ENTRIES: u32 = 1 << 17;
+pub const LARGE_TRIE_ROOT_STRIDE: u32 = 20;
+/// A trie of more prefixes than this may have a root of packed lines, which consumes this many bits.
+pub const TRIE_LINES_ENTRIES: u32 = 1 << 19;
+pub const TRIE_LINES_STRIDE: u32 = 24;
 pub const CLASSIFIER_MAX_GROUPS: u32 = 256;
 /// The words of a `struct p4k_learnt`, which the entry's direct counters and then its parameters follow.
 pub const LEARNT_HEADER_WORDS: u32 = 3;
@@ -31,6 +38,18 @@ pub const LEARNT_HEADER_WORDS: u32 = 3;
 const IMAGE_OVERHEAD_BYTES: u64 = 512;
 /// With more entries, a table's direct meter would not fit in a map, nor its rows in the largest arena.
 const MAX_ENTRIES: u32 = (1 << 22) - 1;
+
+/// A trie's worst case is several times its usual size. So its arena grows beyond this only to hold one such image.
+const TRIE_ARENA_BYTES: u64 = 64 << 20;
+
+/// The structure of the indexes that a program searches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IndexFormat {
+    /// That of artifact formats 1 and 2, in which every change takes a new image.
+    Frozen,
+    /// One entry can change in place.
+    Editable,
+}
 
 /// How a key finds its row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,9 +68,11 @@ pub enum Index {
 
 #[derive(Clone, Debug)]
 pub struct TableLayout {
+    pub format: IndexFormat,
     pub index: Index,
     pub key: Packing,
     pub key_bits: u32,
+    pub is_exact: bool,
     pub uses_priorities: bool,
     /// The limbs of each range key, each with the bit to invert so that it compares as an unsigned number.
     pub ranges: Vec<Vec<(Limb, u64)>>,
@@ -75,6 +96,8 @@ pub struct Arena {
     pub offset: u32,
     /// A power of two, so that a mask proves an offset to be in bounds.
     pub bytes: u32,
+    /// It has room for one image of any entries, but for two only of usual ones.
+    pub may_be_cramped: bool,
 }
 
 /// Positions in a row, in words. Word 0 is its `struct p4k_row`, and its parameters follow.
@@ -92,6 +115,9 @@ pub struct RowLayout {
     pub target: Option<usize>,
     pub timeout: Option<usize>,
     pub words: usize,
+    /// The words that a row takes in an editable index. A trie packs value, mask and link into one. A classifier
+    /// appends the row's lifetime and, if the table uses priorities, its rank.
+    pub stored_words: usize,
 }
 
 #[derive(Clone, Debug)]
@@ -105,7 +131,12 @@ pub struct LearntLayout {
 }
 
 impl TableLayout {
-    pub(super) fn new(interface: &Interface, at: usize, maps: &mut MapPlanner) -> Result<Self, TooLarge> {
+    pub(super) fn new(
+        interface: &Interface,
+        at: usize,
+        format: IndexFormat,
+        maps: &mut MapPlanner,
+    ) -> Result<Self, TooLarge> {
         let table = &interface.tables[at];
         let direct = Cells::Direct(TableId(at as u32));
         let all_counters = (0..).map(CounterId).zip(&interface.counters);
@@ -132,15 +163,23 @@ impl TableLayout {
         // A row that names a selector's group keeps the group's place in its first parameter word.
         let param_words = longest_params.max(selector.is_some().into());
         let ranges = range_limbs(table, &key);
-        let row = RowLayout::new(table, index, &key, &ranges, param_words as usize);
+        let row = RowLayout::new(table, format, index, &key, &ranges, param_words as usize);
 
         let selector_bytes = selector.map_or(0, |profile| {
             let members = u64::from(profile.size);
             members * 8 * u64::from(1 + param_words) + 4 * (members * 32).max(1 << 15)
         });
-        let image = image_bytes(index, &key, key_bits, row.words, capacity) + selector_bytes;
-        let bytes = (u64::from(ARENA_HEADER_BYTES) + 2 * image).next_power_of_two();
-        let bytes = bytes.min(u64::from(MAX_MEMORY_BYTES)) as u32;
+        let image = match format {
+            IndexFormat::Frozen => frozen_image_bytes(index, &key, key_bits, row.words, capacity),
+            IndexFormat::Editable => image_bytes(index, &key, key_bits, row.stored_words, capacity),
+        };
+        let room_for = |images: u64| {
+            let bytes = u64::from(ARENA_HEADER_BYTES) + images * (image + selector_bytes);
+            bytes.next_power_of_two().min(MAX_MEMORY_BYTES.into())
+        };
+        let may_be_cramped =
+            (format, index) == (IndexFormat::Editable, Index::Trie) && room_for(2) > TRIE_ARENA_BYTES;
+        let bytes = if may_be_cramped { room_for(1) } else { room_for(2) } as u32;
 
         // A masked offset may be the arena's last, and the verifier wants room for what is read there.
         let overhang = (16 * row.words as u32 + 64).next_multiple_of(64);
@@ -153,12 +192,14 @@ impl TableLayout {
         let learnt = matches!(table.role, TableRole::Learning | TableRole::Map)
             .then(|| LearntLayout::new(interface, table, &key, counters, param_words, maps));
 
-        let arena = Arena { map, offset, bytes };
+        let arena = Arena { map, offset, bytes, may_be_cramped };
         let uses_priorities = table.uses_priorities();
         Ok(Self {
+            format,
             index,
             key,
             key_bits,
+            is_exact: is_exact(table),
             uses_priorities,
             ranges,
             params,
@@ -170,11 +211,19 @@ impl TableLayout {
             learnt,
         })
     }
+
+    /// Whether the table is a trie whose root may be packed lines.
+    pub fn may_have_lines(&self) -> bool {
+        (self.format, self.index) == (IndexFormat::Editable, Index::Trie)
+            && self.capacity > TRIE_LINES_ENTRIES
+            && self.key_bits >= TRIE_LINES_STRIDE
+    }
 }
 
 impl RowLayout {
     fn new(
         table: &Table,
+        format: IndexFormat,
         index: Index,
         key: &Packing,
         ranges: &[Vec<(Limb, u64)>],
@@ -194,6 +243,13 @@ impl RowLayout {
             ranges: take(ranges.iter().map(|limbs| 2 * limbs.len()).sum()),
             target: table.profile.map(|_| take(1)),
             timeout: table.tracks_idle_time.then(|| take(1)),
+            stored_words: match (format, index) {
+                (IndexFormat::Editable, Index::Trie) => words - 2,
+                (IndexFormat::Editable, Index::Classifier) => {
+                    words + 1 + usize::from(table.uses_priorities())
+                }
+                _ => words,
+            },
             words,
         }
     }
@@ -233,8 +289,12 @@ fn range_limbs(table: &Table, key: &Packing) -> Vec<Vec<(Limb, u64)>> {
     ranges.map(|(key, limbs)| signed(&key.field, limbs)).collect()
 }
 
+fn is_exact(table: &Table) -> bool {
+    table.keys.iter().all(|key| key.kind == MatchKind::Exact)
+}
+
 fn choose_index(table: &Table, key_bits: u32) -> Index {
-    let is_exact = table.keys.iter().all(|key| key.kind == MatchKind::Exact);
+    let is_exact = is_exact(table);
 
     match key_bits {
         0 => Index::None,
@@ -252,7 +312,12 @@ pub fn sign_bit(field: &Field, limb: usize) -> u64 {
     u64::from(field.kind == FieldKind::Signed && top as usize / 64 == limb) << (top % 64)
 }
 
-/// The slots and the buckets of a perfect hash of `entries` keys.
+/// The most rows, and the buckets, of an editable hash that is built for `entries` keys.
+pub fn editable_hash_size(entries: u32) -> (u32, u32) {
+    (entries + entries / 16 + 2, entries - entries / 3 + 1)
+}
+
+/// The slots and the buckets of a frozen hash of `entries` keys.
 pub fn hash_size(entries: u32) -> (u32, u32) {
     (entries + entries / 3 + 2, entries / 2 + 1)
 }
@@ -263,8 +328,39 @@ pub fn trie_stride(prefixes: u32) -> u32 {
     (prefixes.next_power_of_two().ilog2() + 1).max(TRIE_MIN_STRIDE)
 }
 
-/// The most bytes that an image of this many entries takes, whatever they are.
+/// The most bytes that an image of this many entries takes, whatever they are, with some room for edits.
 fn image_bytes(index: Index, key: &Packing, key_bits: u32, row_words: usize, entries: u32) -> u64 {
+    let count = u64::from(entries);
+    let (rows, index_bytes) = match index {
+        Index::None => (0, 0),
+        Index::Direct => (count, 4 << key_bits),
+        Index::Hash => {
+            let (rows, buckets) = editable_hash_size(entries);
+            (u64::from(rows), 8 * u64::from(buckets) + 16 * u64::from(key.words))
+        }
+        Index::Trie if entries >= LARGE_TRIE_ENTRIES => {
+            let levels = u64::from(key_bits.saturating_sub(LARGE_TRIE_ROOT_STRIDE).div_ceil(2));
+            let nodes = 16 * levels * count / u64::from(TRIE_MAX_CHAIN + 1);
+            (count, 8 * count + (4 << LARGE_TRIE_ROOT_STRIDE.min(key_bits)) + nodes)
+        }
+        Index::Trie => (count, 8 * count + small_trie_bytes(key_bits, entries)),
+        Index::Classifier => (count, group_bytes(key, entries) + 8 * count),
+    };
+
+    IMAGE_OVERHEAD_BYTES + (rows + rows / 64 + 2) * 8 * row_words as u64 + index_bytes
+}
+
+fn small_trie_bytes(key_bits: u32, entries: u32) -> u64 {
+    let below_root = key_bits.saturating_sub(trie_stride(entries).max(TRIE_MIN_ROOT_STRIDE));
+    let levels = 1 + u64::from(below_root.div_ceil(TRIE_MIN_STRIDE));
+    (4 << TRIE_MIN_ROOT_STRIDE) + 16 * u64::from(entries) * levels
+}
+
+fn group_bytes(key: &Packing, entries: u32) -> u64 {
+    (u64::from(entries.min(CLASSIFIER_MAX_GROUPS)) + 1) * (24 + 8 * u64::from(key.words))
+}
+
+fn frozen_image_bytes(index: Index, key: &Packing, key_bits: u32, row_words: usize, entries: u32) -> u64 {
     let count = u64::from(entries);
     let (rows, index_bytes) = match index {
         Index::None => (0, 0),
@@ -273,15 +369,8 @@ fn image_bytes(index: Index, key: &Packing, key_bits: u32, row_words: usize, ent
             let (slots, buckets) = hash_size(entries);
             (u64::from(slots), 4 * u64::from(buckets) + 16 * u64::from(key.words))
         }
-        Index::Trie => {
-            let below_root = key_bits.saturating_sub(trie_stride(entries).max(TRIE_MIN_ROOT_STRIDE));
-            let levels = 1 + u64::from(below_root.div_ceil(TRIE_MIN_STRIDE));
-            (count, (4 << TRIE_MIN_ROOT_STRIDE) + 16 * count * levels)
-        }
-        Index::Classifier => {
-            let groups = u64::from(entries.min(CLASSIFIER_MAX_GROUPS)) + 1;
-            (count, groups * (24 + 8 * u64::from(key.words)) + 16 * count)
-        }
+        Index::Trie => (count, small_trie_bytes(key_bits, entries)),
+        Index::Classifier => (count, group_bytes(key, entries) + 16 * count),
     };
 
     IMAGE_OVERHEAD_BYTES + (rows + 1) * 8 * row_words as u64 + index_bytes

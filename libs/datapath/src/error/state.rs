@@ -12,6 +12,12 @@ pub enum StateError {
          raise its size or its selector's, or lower the members' weights"
     )]
     NoRoom { table: String, bytes: u32 },
+    #[error(
+        "the table `{table}` has no room for a second copy of its entries, until its program is loaded anew"
+    )]
+    Cramped { table: String },
+    #[error("the table `{table}` cannot be edited before its first sync")]
+    NotSynced { table: String },
     #[error("the table `{table}` cannot hold an entry with {fault}")]
     Malformed { table: String, fault: &'static str },
     #[error("there is no {what} {id}")]

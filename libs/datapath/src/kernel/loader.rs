@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Once;
 
 use libbpf_rs::{AsRawLibbpf, MapCore, MapHandle, Object, ObjectBuilder, OpenObject, PrintLevel, libbpf_sys};
+use p4k_artifact::layout::IndexFormat;
 
 use super::sys;
 use crate::abi::{self, Config, Role};
@@ -64,6 +65,12 @@ pub fn open(object: &[u8], config: Config, wanted: &[&str]) -> Result<OpenObject
 pub fn set_role(open: &mut OpenObject, role: Role) -> Result<()> {
     let section = open.maps_mut().find(|map| map.name().to_string_lossy().ends_with(Role::SECTION));
     section.map_or(Ok(()), |mut map| map.set_initial_value(&role.encode()).doing("configure the BPF object"))
+}
+
+/// The indexes that the object's programs search; see `p4k_index_format` in `table.h`.
+pub fn index_format(open: &OpenObject) -> IndexFormat {
+    let is_editable = open.maps().any(|map| map.name().to_string_lossy().ends_with(".rodata.indexes"));
+    if is_editable { IndexFormat::Editable } else { IndexFormat::Frozen }
 }
 
 /// Has the object use `map` in place of its own of that name.

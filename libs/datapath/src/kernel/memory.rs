@@ -24,6 +24,9 @@ pub struct MappedWords {
     words: usize,
 }
 
+// SAFETY: the mapping belongs to the process, not to a thread, and is reached only through atomics.
+unsafe impl Send for MappedWords {}
+
 impl MappedWords {
     /// `offset` must be a multiple of 8.
     pub fn map(map: BorrowedFd, offset: usize, bytes: usize) -> nix::Result<Self> {

@@ -4,6 +4,7 @@ pub mod assembly;
 pub mod blob;
 pub mod bpffs;
 mod features;
+mod grace;
 pub mod loader;
 pub mod maps;
 pub mod memory;
@@ -11,5 +12,6 @@ pub mod sys;
 mod word_array;
 
 pub use features::Features;
+pub use grace::{Grace, GraceClock};
 pub use maps::grace_period;
 pub use word_array::WordArray;

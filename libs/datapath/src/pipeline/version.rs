@@ -15,7 +15,7 @@ use super::punts::PUNTS;
 use super::replicas::{REPLICAS, Replicas, Stale};
 use super::stats::STATS;
 use crate::abi::{Role, TC_BATCH_PROGRAM, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
-use crate::error::{Doing, Error, Result};
+use crate::error::{Doing, Error, Result, StateError};
 use crate::kernel::{blob, bpffs, loader, maps};
 use crate::shared::{BATCH_PROGRAMS, SharedMaps, TC_PROGRAMS, XDP_PROGRAMS};
 use crate::state::State;
@@ -46,6 +46,8 @@ pub struct Version {
     pub artifact: Arc<Artifact>,
     pub state: State,
     pub ports: Ports,
+    /// The last fill found no room for a table's second image, so a new version must take over.
+    pub is_cramped: bool,
     replicas: Replicas,
     folder: PathBuf,
 }
@@ -97,7 +99,7 @@ impl Version {
             unused.set_max_entries(1).doing("shrink an unused map")?;
         }
 
-        let state = State::create(&artifact.interface, previous.map(|previous| &previous.state))?;
+        let state = State::create_for(&open, &artifact.interface, previous.map(|previous| &previous.state))?;
         state.bind(&mut open)?;
         let low_ports = Ports::create_low()?;
         low_ports.bind(&mut open)?;
@@ -135,7 +137,7 @@ impl Version {
     ) -> Result<Self> {
         let ports = Ports::open(&folder)?;
         let replicas = Replicas::open(&folder)?;
-        Ok(Self { slot, record, artifact, state, ports, replicas, folder })
+        Ok(Self { slot, record, artifact, state, ports, is_cramped: false, replicas, folder })
     }
 
     /// Whether this version can go on running when these are wanted.
@@ -144,7 +146,9 @@ impl Version {
         let is_format_1 = !self.record.object.handles_offloads;
         let has_role = self.record.role == role || is_format_1 && !role.is_audit && !role.is_platform;
 
-        has_role && self.artifact == *artifact && (xdp.is_none() || xdp == self.record.xdp)
+        let has_xdp = xdp.is_none() || xdp == self.record.xdp;
+
+        has_role && has_xdp && !self.is_cramped && self.artifact == *artifact
     }
 
     /// Pins the record, after which a restart adopts this version.
@@ -168,7 +172,9 @@ impl Version {
         };
 
         if let Some(state) = state {
-            self.state.sync(state)?;
+            let outcome = self.state.sync(state);
+            self.is_cramped = matches!(outcome, Err(Error::State(StateError::Cramped { .. })));
+            outcome?;
         }
 
         self.replicas.remove(stale?)

@@ -3,8 +3,11 @@
 
 mod arena;
 mod cells;
+mod contents;
 mod counters;
+mod difference;
 mod digests;
+mod edit;
 mod index;
 mod installed;
 mod learnt;
@@ -24,18 +27,23 @@ use std::time::Instant;
 
 pub use counters::Count;
 pub use digests::{DigestMessage, DigestReader};
+pub use edit::EntryChange;
 pub use installed::{InstalledDefault, InstalledEntry, Occupancy};
 use libbpf_rs::OpenObject;
 use maps::Maps;
 use p4k_artifact::interface::Cells;
-use p4k_artifact::layout::{Layout, cell_identity};
+use p4k_artifact::layout::{IndexFormat, Layout, cell_identity};
 use p4k_artifact::state::{CellSettings, MeterRates, PipelineState};
-use p4k_artifact::{Interface, MeterId, RegisterId, Value};
+use p4k_artifact::{Interface, MeterId, RegisterId, TableId, Value};
 use storage::{Storage, TableView};
 use table::Table;
 
-use crate::error::Result;
 pub use crate::error::StateError;
+use crate::error::{Error, Result};
+use crate::kernel::{blob, loader};
+
+/// A pin that marks the maps beside it as having editable indexes.
+const EDITABLE: &str = "editable_indexes";
 
 /// The maps of one version of a program.
 pub struct State {
@@ -58,7 +66,16 @@ impl State {
     /// `previous`, so that nothing is lost while both versions see packets. Once this state has been synced,
     /// `previous` may be synced again only if this one is given up.
     pub fn create(interface: &Interface, previous: Option<&State>) -> Result<Self> {
-        let layout = Layout::of(interface).map_err(StateError::from)?;
+        Self::in_format(IndexFormat::Editable, interface, previous)
+    }
+
+    /// Like [`State::create`], with the indexes that `object` searches, which an earlier release may have compiled.
+    pub fn create_for(object: &OpenObject, interface: &Interface, previous: Option<&State>) -> Result<Self> {
+        Self::in_format(loader::index_format(object), interface, previous)
+    }
+
+    fn in_format(format: IndexFormat, interface: &Interface, previous: Option<&State>) -> Result<Self> {
+        let layout = Layout::in_format(interface, format).map_err(StateError::from)?;
         let maps = Maps::create(&layout, previous.map(|state| (&state.storage.layout, &state.storage.maps)))?;
         let storage = Storage { interface: interface.clone(), layout, maps };
         registers::initialise(&storage)?;
@@ -75,7 +92,8 @@ impl State {
 
     /// Takes up the maps that [`State::pin`] left in `folder`, which programs may be using.
     pub fn resume(interface: &Interface, folder: &Path) -> Result<Self> {
-        let layout = Layout::of(interface).map_err(StateError::from)?;
+        let format = if folder.join(EDITABLE).exists() { IndexFormat::Editable } else { IndexFormat::Frozen };
+        let layout = Layout::in_format(interface, format).map_err(StateError::from)?;
         let storage = Storage { interface: interface.clone(), maps: Maps::open(&layout, folder)?, layout };
         let tables = storage.tables().map(Table::resume).collect::<Result<_>>()?;
         Ok(Self { storage, tables, meters: None, registers: None, next_sweep: Instant::now().into() })
@@ -83,10 +101,16 @@ impl State {
 
     /// Has the program's object use these maps when it is loaded.
     pub fn bind(&self, object: &mut OpenObject) -> Result<()> {
+        if loader::index_format(object) != self.storage.layout.format {
+            return Err(Error::Unsupported("the program searches indexes of another format".into()));
+        }
         self.storage.maps.bind(&self.storage.layout, object)
     }
 
     pub fn pin(&self, folder: &Path) -> Result<()> {
+        if self.storage.layout.format == IndexFormat::Editable {
+            blob::write(&folder.join(EDITABLE), &[])?;
+        }
         self.storage.maps.pin(folder)
     }
 
@@ -94,9 +118,9 @@ impl State {
         &self.storage.interface
     }
 
-    /// Makes tables, profiles, meters and registers equal `desired`. Packets see each table change at one
-    /// instant, and a [`StateError`] leaves everything as it was. No table runs even its default action before
-    /// the first sync.
+    /// Makes tables, profiles, meters and registers equal `desired`. A packet sees all of a table's change or none
+    /// of it, and a [`StateError`] leaves everything as it was. No table runs even its default action before
+    /// the first sync. Where a table differs in one entry, only that is written.
     pub fn sync(&mut self, desired: &PipelineState) -> Result<()> {
         self.check_ids(desired)?;
 
@@ -125,9 +149,25 @@ impl State {
         Ok(())
     }
 
+    /// Changes a few of a table's entries, each in a time that does not grow with the table.
+    ///
+    /// The changes take effect in order, and a packet sees all of one or none of it. They are checked first, so
+    /// a full table, an unfit entry or an unknown member changes nothing. Members and groups are those of the last
+    /// [`State::sync`]. The next one undoes the changes, unless its desired state has them too.
+    ///
+    /// After [`StateError::NotSynced`] or [`StateError::Cramped`], use [`Datapath::apply`](crate::Datapath::apply).
+    pub fn edit(&mut self, table: TableId, changes: &[EntryChange]) -> Result<()> {
+        let view = self.storage.table(table)?;
+        self.tables[table.index()].edit(view, changes)
+    }
+
     /// Deletes learnt entries that have aged. Packets miss them already, but they take up room. Call it every
     /// second or so; where that would take more than a twentieth of the time, some calls do nothing.
     pub fn expire(&self) -> Result<()> {
+        for (view, table) in self.storage.tables().zip(&self.tables) {
+            table.contents.tidy(view);
+        }
+
         let started = Instant::now();
         let mut next_sweep = self.next_sweep.lock().unwrap_or_else(PoisonError::into_inner);
         if started >= *next_sweep {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use p4k_artifact::interface::Cells;
 use p4k_artifact::layout::{CellArray, LOST_DIGESTS_WORD};
-use p4k_artifact::state::{Entry, MeterRates};
+use p4k_artifact::state::{Entry, Match, MeterRates};
 use p4k_artifact::{CounterId, MeterId, RegisterId, TableId, Value};
 
 use super::cells::DEFAULT_ACTION_CELL;
@@ -14,6 +14,7 @@ use super::installed::{InstalledDefault, InstalledEntry, Occupancy};
 use super::meters::Meters;
 use super::registers::Register;
 use super::row::RowHeader;
+use super::storage::TableView;
 use super::{Count, DigestReader, State, arena, counters, learnt};
 use crate::error::{Result, StateError};
 use crate::kernel::memory;
@@ -22,33 +23,20 @@ impl State {
     /// A table's entries, in order of precedence where priorities apply. Learnt entries come last.
     pub fn entries(&self, id: TableId) -> Result<Vec<InstalledEntry>> {
         let view = self.storage.table(id)?;
-        let maps = &self.storage.maps;
-        let published = arena::read_rows(view)?;
-        let rows = || published.chunks_exact(view.layout.row.words);
+        let mut entries = describe(view, &arena::read_rows(view)?)?;
+        entries.extend(learnt::read(view)?);
+        Ok(entries)
+    }
 
-        let cells = 0..rows().map(|row| RowHeader::decode(row[0]).cell + 1).max().unwrap_or(0);
-        let mut counts = Vec::new();
-        for (id, counter) in view.counters() {
-            counts.push((id, counters::read(maps, counter, cells.clone())?));
-        }
-        let meters = view.meters().next().map(|cells| Meters::open(maps, cells)).transpose()?;
-        let last_hits = view.layout.last_hits.as_ref().map(|cells| maps.cells(cells)).transpose()?;
-        let now = memory::coarse_now()?;
+    /// The control plane's or the program's entry with this key and priority. The time that it takes does not grow
+    /// with the table.
+    pub fn entry(&self, id: TableId, key: &[Match], priority: u32) -> Result<Option<InstalledEntry>> {
+        let view = self.storage.table(id)?;
+        let mut sought = vec![0; view.layout.row.words];
+        view.encode_identity(key, priority, &mut sought)?;
 
-        let decode = |row: &[u64]| {
-            let cell = RowHeader::decode(row[0]).cell;
-            let meter = meters.as_ref().and_then(|meters| meters.get(cell)).map(Box::new);
-            let last_hit = last_hits.as_ref().map(|times| times[cell as usize].load(Ordering::Relaxed));
-
-            InstalledEntry {
-                entry: Entry { meter, ..view.decode(row) },
-                is_learnt: false,
-                cell: (view.layout.cells > 0).then_some(cell),
-                counters: counts.iter().map(|(id, counts)| (*id, counts[cell as usize])).collect(),
-                idle: last_hit.map(|time| Duration::from_nanos(now.saturating_sub(time))),
-            }
-        };
-        Ok(rows().map(decode).chain(learnt::read(view)?).collect())
+        let row = self.tables[id.index()].contents.find(view, &sought)?;
+        Ok(describe(view, &row.unwrap_or_default())?.pop())
     }
 
     /// The control plane's entries that have not been hit for their idle timeout.
@@ -178,6 +166,39 @@ impl State {
         let range = clip(range, &layout.cells);
         Ok((Register::open(&self.storage.maps, layout, &range)?, range))
     }
+}
+
+/// The entries of these rows, with what their direct externs hold.
+fn describe(view: TableView, rows: &[u64]) -> Result<Vec<InstalledEntry>> {
+    let maps = &view.storage.maps;
+    let rows = || rows.chunks_exact(view.layout.row.words);
+    let cells = || rows().map(|row| RowHeader::decode(row[0]).cell);
+    let (Some(first), Some(last)) = (cells().min(), cells().max()) else { return Ok(Vec::new()) };
+    let range = first..last + 1;
+
+    let mut counts = Vec::new();
+    for (id, counter) in view.counters() {
+        counts.push((id, counters::read(maps, counter, range.clone())?));
+    }
+    let meters = view.meters().next().map(|cells| Meters::open_some(maps, cells, &range)).transpose()?;
+    let last_hits = view.layout.last_hits.as_ref().map(|cells| maps.some_cells(cells, &range)).transpose()?;
+    let now = memory::coarse_now()?;
+
+    let decode = |row: &[u64]| {
+        let cell = RowHeader::decode(row[0]).cell;
+        let at = (cell - first) as usize;
+        let meter = meters.as_ref().and_then(|meters| meters.get(cell)).map(Box::new);
+        let last_hit = last_hits.as_ref().map(|times| times[at].load(Ordering::Relaxed));
+
+        InstalledEntry {
+            entry: Entry { meter, ..view.decode(row) },
+            is_learnt: false,
+            cell: (view.layout.cells > 0).then_some(cell),
+            counters: counts.iter().map(|(id, counts)| (*id, counts[at])).collect(),
+            idle: last_hit.map(|time| Duration::from_nanos(now.saturating_sub(time))),
+        }
+    };
+    Ok(rows().map(decode).collect())
 }
 
 /// The part of `range` that exists.

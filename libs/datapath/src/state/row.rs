@@ -64,11 +64,11 @@ pub fn set_link(layout: &RowLayout, row: &mut [u64], next: u32) {
 }
 
 impl TableView<'_> {
-    /// Fills a row of zeros. A member's or a group's action is left to `profile::resolve`.
+    /// Fills a row of zeros. A member's or a group's action is left to `profile::Resolver`.
     pub fn encode(self, entry: &Entry, row: &mut [u64]) -> Result<(), StateError> {
         let layout = &self.layout.row;
         RowHeader::update(row, |header| header.hit = true);
-        self.encode_key(&entry.key, row)?;
+        self.encode_identity(&entry.key, entry.priority, row)?;
 
         match (&entry.target, layout.target) {
             (Target::Action(call), _) => self.encode_call(call, row)?,
@@ -78,13 +78,18 @@ impl TableView<'_> {
             (_, None) => return Err(self.malformed("a member or a group, since it has no profile")),
         }
 
-        if let Some(at) = layout.link {
-            row[at] = pair(0, entry.priority);
-        }
         if let Some(at) = layout.timeout {
             row[at] = entry.idle_timeout_ns;
         }
         Ok(())
+    }
+
+    /// Fills the words of a row of zeros that tell its entry from others.
+    pub fn encode_identity(self, key: &[Match], priority: u32, row: &mut [u64]) -> Result<(), StateError> {
+        if let Some(at) = self.layout.row.link.filter(|_| self.layout.uses_priorities) {
+            row[at] = pair(0, priority);
+        }
+        self.encode_key(key, row)
     }
 
     /// The row's parameters must be zeros.

@@ -2,6 +2,7 @@
 
 use p4k_artifact::interface::{self, Cells};
 use p4k_artifact::layout::{CellArray, Layout, TableLayout};
+use p4k_artifact::state::{Entry, Match};
 use p4k_artifact::{CounterId, Interface, TableId};
 
 use super::maps::Maps;
@@ -49,6 +50,23 @@ impl<'a> TableView<'a> {
     pub fn meters(self) -> impl Iterator<Item = &'a CellArray> {
         let all = self.storage.interface.meters.iter().zip(&self.storage.layout.meters);
         all.filter(move |(it, _)| it.cells == Cells::Direct(self.id)).map(|(_, cells)| cells)
+    }
+
+    /// The entry in the program's text with this key and priority.
+    pub fn own_entry(self, key: &[Match], priority: u32) -> Option<&'a Entry> {
+        self.declared.entries.iter().find(|own| own.key == key && own.priority == priority)
+    }
+
+    pub fn check_capacity(self, wanted: usize) -> Result<(), StateError> {
+        let capacity = self.layout.capacity;
+        if wanted > capacity as usize {
+            return Err(StateError::Full { table: self.declared.name.clone(), capacity, wanted });
+        }
+        Ok(())
+    }
+
+    pub fn not_synced(self) -> StateError {
+        StateError::NotSynced { table: self.declared.name.clone() }
     }
 
     pub fn no_room(self, bytes: u32) -> StateError {

@@ -1,47 +1,42 @@
 //! Makes one table equal its desired state.
 //!
-//! Every change builds a whole new image, which is what makes it atomic. Only the batches that changed are
-//! encoded again, so the rest costs a few passes over flat arrays. A batch here is a group of entries in the
-//! desired state, and it counts as unchanged if it is the same `Arc`.
+//! A batch here is a group of entries in the desired state, and it counts as unchanged if it is the same `Arc`. If
+//! the other batches differ in one entry, the image is edited. Any larger change builds a whole new image, which is
+//! what makes it atomic. Only the batches that changed are encoded again, so the rest costs a few passes over flat
+//! arrays.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use p4k_artifact::state::{ActionCall, Entry, MeterRates, ProfileState, TableState};
+use p4k_artifact::state::{Entry, ProfileState, TableState};
 
 use super::arena::{self, ArenaAllocator};
-use super::cells::{CellPool, DEFAULT_ACTION_CELL};
-use super::index::{self, Image, MaskCache};
+use super::cells::{CellChange, CellPool};
+use super::contents::{Contents, Draft, RowChange, Settings};
+use super::difference::small_difference;
+use super::edit::{self, EntryChange};
+use super::index::{self, Place};
+use super::profile;
 use super::row::{self, RowHeader};
 use super::storage::TableView;
-use super::{counters, meters, profile};
-use crate::error::{Result, StateError};
-use crate::kernel::memory;
+use crate::error::Result;
 
 pub struct Table {
-    allocator: ArenaAllocator,
-    cells: CellPool,
-    /// In order of precedence among equals.
+    pub contents: Contents,
+    /// In order of precedence among equals, with the program's own entries last. Empty unless the image was made
+    /// from them.
     batches: Vec<EncodedBatch>,
-    /// The cell of each entry that an earlier process or version installed, until the first change.
+    /// While there are no batches, the cell of each entry that an earlier process, version or edit installed.
     inherited: HashMap<Vec<u64>, u32>,
-    settings: Option<Settings>,
-    mask_cache: MaskCache,
+    /// Edits have changed the image, so `inherited` must be read from it.
+    is_edited: bool,
 }
 
 #[derive(Clone)]
 struct EncodedBatch {
     entries: Arc<[Entry]>,
     rows: Arc<Vec<u64>>,
-}
-
-/// All of a table's state but its entries.
-#[derive(PartialEq)]
-struct Settings {
-    default_action: Option<ActionCall>,
-    default_meter: Option<MeterRates>,
-    profile: ProfileState,
 }
 
 /// The wanted batches, compared with the present ones.
@@ -52,49 +47,45 @@ struct BatchDiff {
     removed: Vec<EncodedBatch>,
 }
 
-/// A table's next contents, built but not yet published.
-pub struct TableUpdate {
-    image: Image,
-    batches: Vec<EncodedBatch>,
-    /// The positions of the batches that are new.
-    added: Vec<usize>,
-    cells: CellChange,
-    settings: Settings,
-    mask_cache: MaskCache,
+/// A table's next contents, which packets do not see yet.
+pub enum TableUpdate {
+    Whole(Box<Rebuild>),
+    Small(Splice),
 }
 
-#[derive(Default)]
-struct CellChange {
-    taken: Vec<u32>,
-    released: Vec<u32>,
+pub struct Rebuild {
+    draft: Draft,
+    batches: Vec<EncodedBatch>,
+    cells: CellChange,
+}
+
+/// Some batches are replaced by others that differ in at most one entry.
+pub struct Splice {
+    replaced: Range<usize>,
+    replacements: Vec<Arc<[Entry]>>,
+    /// The rows of the replaced batches that go: one or none, at the place of the change.
+    removed_rows: Range<usize>,
+    change: Option<RowChange>,
 }
 
 impl Table {
     /// Entries that `ancestor` has too will keep their cells.
     pub fn new(view: TableView, ancestor: Option<TableView>) -> Result<Self> {
-        let mut inherited = HashMap::new();
-        if let Some(old) =
-            ancestor.filter(|old| view.layout.cells > 0 && old.layout.cells == view.layout.cells)
-        {
-            for row in arena::read_rows(old)?.chunks_exact_mut(old.layout.row.words) {
-                row::set_link(&old.layout.row, row, 0);
-                inherited
-                    .insert(row[row::identity(&old.layout.row)].to_vec(), RowHeader::decode(row[0]).cell);
-            }
-        }
-
-        Ok(Self {
-            allocator: ArenaAllocator::empty(view),
-            cells: CellPool::new(view.layout.cells, inherited.values().copied()),
-            batches: Vec::new(),
-            inherited,
-            settings: None,
-            mask_cache: MaskCache::default(),
-        })
+        let ancestor = ancestor.filter(|old| old.layout.cells == view.layout.cells);
+        Ok(Self::with(
+            view,
+            ArenaAllocator::empty(view),
+            ancestor.map(read_cells).transpose()?.unwrap_or_default(),
+        ))
     }
 
     pub fn resume(view: TableView) -> Result<Self> {
-        Ok(Self { allocator: ArenaAllocator::in_use(view)?, ..Self::new(view, Some(view))? })
+        Ok(Self::with(view, ArenaAllocator::in_use(view)?, read_cells(view)?))
+    }
+
+    fn with(view: TableView, allocator: ArenaAllocator, inherited: HashMap<Vec<u64>, u32>) -> Self {
+        let cells = CellPool::new(view.layout.cells, inherited.values().copied());
+        Self { contents: Contents::new(allocator, cells), batches: Vec::new(), inherited, is_edited: false }
     }
 
     /// Works out what must change, if anything, and touches nothing that packets see.
@@ -112,45 +103,135 @@ impl Table {
             profile: profile.cloned().unwrap_or_default(),
         };
 
+        if self.contents.settings.as_ref() == Some(&settings)
+            && let Some(splice) = self.splice(view, desired, &settings)?
+        {
+            let is_same = splice.replaced.is_empty() && splice.replacements.is_empty();
+            return Ok((!is_same).then_some(TableUpdate::Small(splice)));
+        }
+
         let mut wanted: Vec<_> = desired.batches.iter().map(|batch| batch.entries.clone()).collect();
         wanted.push(self.own_entries(view, desired));
+        Ok(Some(TableUpdate::Whole(Box::new(self.rebuild(view, wanted, settings)?))))
+    }
 
-        let is_present = |(wanted, present): (_, &EncodedBatch)| Arc::ptr_eq(wanted, &present.entries);
-        if self.settings.as_ref() == Some(&settings)
-            && wanted.len() == self.batches.len()
-            && wanted.iter().zip(&self.batches).all(is_present)
+    /// Publishes a prepared change, so that packets see it.
+    pub fn commit(&mut self, view: TableView, update: TableUpdate) -> Result<()> {
+        match update {
+            TableUpdate::Whole(rebuild) => self.publish(view, *rebuild),
+            TableUpdate::Small(splice) => self.commit_splice(view, splice),
+        }
+    }
+
+    pub fn edit(&mut self, view: TableView, changes: &[EntryChange]) -> Result<()> {
+        if self.contents.settings.is_some() && !changes.is_empty() {
+            self.batches = Vec::new();
+            self.is_edited = true;
+        }
+        edit::apply(&mut self.contents, view, changes)
+    }
+
+    /// `None` unless an edit can make the change.
+    fn splice(&self, view: TableView, desired: &TableState, settings: &Settings) -> Result<Option<Splice>> {
+        let Some((_own, present)) = self.batches.split_last() else { return Ok(None) };
+        let present: Vec<_> = present.iter().map(|batch| &batch.entries).collect();
+        let wanted: Vec<_> = desired.batches.iter().map(|batch| &batch.entries).collect();
+        let Some(difference) = small_difference(&present, &wanted) else { return Ok(None) };
+
+        let mut splice = Splice {
+            replaced: difference.present,
+            replacements: wanted[difference.wanted].iter().copied().cloned().collect(),
+            removed_rows: difference.position
+                ..difference.position + usize::from(difference.removed.is_some()),
+            change: None,
+        };
+        let Some(entry) = difference.added.or(difference.removed) else { return Ok(Some(splice)) };
+        if !index::is_editable(view.layout) || view.own_entry(&entry.key, entry.priority).is_some() {
+            return Ok(None);
+        }
+
+        let mut row = vec![0; view.layout.row.words];
+        view.encode(entry, &mut row)?;
+        profile::check(view, settings, &row)?;
+
+        // Entries that share a key and a priority are left to the builders, which let the first win.
+        let count: usize = self.batches.iter().map(|batch| batch.entries.len()).sum();
+        if self.contents.editable_entries(view)? != Some(count as u32)
+            || self.contents.find(view, &row)?.is_some() != difference.removed.is_some()
         {
             return Ok(None);
         }
 
-        let count = wanted.iter().map(|entries| entries.len()).sum();
-        let capacity = view.layout.capacity;
-        if count > capacity as usize {
-            return Err(
-                StateError::Full { table: view.declared.name.clone(), capacity, wanted: count }.into()
+        view.check_capacity(count + usize::from(difference.removed.is_none()))?;
+        let meter = entry.meter.as_deref().copied();
+        splice.change = Some(RowChange { row, is_removal: difference.added.is_none(), meter });
+        Ok(Some(splice))
+    }
+
+    fn commit_splice(&mut self, view: TableView, splice: Splice) -> Result<()> {
+        let Splice { replaced, replacements, removed_rows, mut change } = splice;
+        let words = view.layout.row.words;
+        let (earlier, rest) = self.batches.split_at(replaced.start);
+        let (old, later) = rest.split_at(replaced.len());
+
+        let mut rows = Vec::with_capacity(old.iter().map(|batch| batch.rows.len()).sum::<usize>() + words);
+        old.iter().for_each(|batch| rows.extend_from_slice(&batch.rows));
+        let gap = removed_rows.start * words..removed_rows.end * words;
+
+        if let Some(change) = &mut change {
+            let before = earlier.iter().map(|batch| &batch.rows[..]).chain([&rows[..gap.start]]);
+            let after = [&rows[gap.end..]].into_iter().chain(later.iter().map(|batch| &batch.rows[..]));
+            let place = Place::Between(
+                before.rev().find_map(|rows| rows.chunks_exact(words).next_back()),
+                after.into_iter().find_map(|rows| rows.chunks_exact(words).next()),
             );
+
+            if !self.contents.edit(view, change, place)? {
+                let entries = |batch: &EncodedBatch| batch.entries.clone();
+                let wanted = earlier.iter().map(entries).chain(replacements).chain(later.iter().map(entries));
+                let settings = self.contents.settings.clone().ok_or_else(|| view.not_synced())?;
+                let rebuild = self.rebuild(view, wanted.collect(), settings)?;
+                return self.publish(view, rebuild);
+            }
+        }
+
+        rows.splice(
+            gap,
+            change.filter(|change| !change.is_removal).into_iter().flat_map(|change| change.row),
+        );
+        let mut rest = &rows[..];
+        let batches = replacements.into_iter().map(|entries| {
+            let own;
+            (own, rest) = rest.split_at(entries.len() * words);
+            EncodedBatch { entries, rows: Arc::new(own.to_vec()) }
+        });
+        self.batches.splice(replaced, batches);
+        Ok(())
+    }
+
+    fn rebuild(&mut self, view: TableView, wanted: Vec<Arc<[Entry]>>, settings: Settings) -> Result<Rebuild> {
+        view.check_capacity(wanted.iter().map(|entries| entries.len()).sum())?;
+        if self.is_edited {
+            self.inherited = read_cells(view)?;
         }
 
         let BatchDiff { mut batches, added, removed } = self.encode(view, wanted)?;
         let cells = self.assign_cells(view, &mut batches, &added, &removed)?;
 
-        let changed = added.iter().map(|&at| batches[at].entries.len()).sum::<usize>();
-        let previous = removed.iter().map(|batch| batch.entries.len()).sum();
-        let mask_cache = self.mask_cache.after(changed.abs_diff(previous).max(1));
-        let (image, mask_cache) = self.build(view, &batches, &settings, mask_cache)?;
-        Ok(Some(TableUpdate { image, batches, added, cells, settings, mask_cache }))
+        let come = added.iter().map(|&at| batches[at].entries.len()).sum::<usize>();
+        let gone = removed.iter().map(|batch| batch.entries.len()).sum();
+        let rows: Vec<_> =
+            batches.iter().flat_map(|it| it.rows.chunks_exact(view.layout.row.words)).collect();
+        let draft = self.contents.draft(view, &rows, come.abs_diff(gone), settings)?;
+        Ok(Rebuild { draft, batches, cells })
     }
 
-    /// Publishes a prepared change, so that packets see it.
-    pub fn commit(&mut self, view: TableView, change: TableUpdate) -> Result<()> {
-        prepare_cells(view, &change)?;
-        self.allocator.publish(view, &change.image)?;
+    fn publish(&mut self, view: TableView, rebuild: Rebuild) -> Result<()> {
+        self.contents.publish(view, rebuild.draft, rebuild.cells)?;
 
-        self.cells.exchange(change.cells.taken.len(), change.cells.released);
-        self.batches = change.batches;
+        self.batches = rebuild.batches;
         self.inherited = HashMap::new();
-        self.settings = Some(change.settings);
-        self.mask_cache = change.mask_cache;
+        self.is_edited = false;
         Ok(())
     }
 
@@ -221,92 +302,37 @@ impl Table {
         }
 
         let mut newcomers = Vec::new();
-        let added = batches.iter_mut().enumerate().filter(|(at, _)| added.binary_search(at).is_ok());
-        for row in added.flat_map(|(_, batch)| Arc::make_mut(&mut batch.rows).chunks_exact_mut(words)) {
+        let new_batches = batches.iter_mut().enumerate().filter(|(at, _)| added.binary_search(at).is_ok());
+        for row in new_batches.flat_map(|(_, batch)| Arc::make_mut(&mut batch.rows).chunks_exact_mut(words)) {
             match vacated.remove(&row[identity.clone()].to_vec()[..]) {
                 Some(cell) => RowHeader::update(row, |header| header.cell = cell),
                 None => newcomers.push(row),
             }
         }
 
-        self.cells.reserve(newcomers.len())?;
-        for (row, cell) in newcomers.into_iter().zip(self.cells.available()) {
+        self.contents.cells.reserve(newcomers.len())?;
+        for (row, cell) in newcomers.into_iter().zip(self.contents.cells.available()) {
             RowHeader::update(row, |header| header.cell = cell);
             change.taken.push(cell);
         }
         change.released.extend(vacated.into_values());
-        Ok(change)
-    }
 
-    fn build(
-        &self,
-        view: TableView,
-        batches: &[EncodedBatch],
-        settings: &Settings,
-        mut mask_cache: MaskCache,
-    ) -> Result<(Image, MaskCache), StateError> {
-        let words = view.layout.row.words;
-        let limit = self.allocator.limit();
-
-        let mut miss = vec![0; words];
-        if let Some(call) = &settings.default_action {
-            view.encode_call(call, &mut miss)?;
+        for batch in added.iter().map(|&at| &batches[at]) {
+            let cells = batch.rows.chunks_exact(words).map(|row| RowHeader::decode(row[0]).cell);
+            change
+                .written
+                .extend(cells.zip(batch.entries.iter().map(|entry| entry.meter.as_deref().copied())));
         }
-
-        let rows: Vec<_> = batches.iter().flat_map(|batch| batch.rows.chunks_exact(words)).collect();
-        let least_bytes = rows.len() * words * 8;
-        let image = self.allocator.place(least_bytes, |origin| {
-            // A sparse index is faster, but only a compact one is sure to fit.
-            let mut attempt = |density| {
-                let mut image = index::build(view.layout, &rows, &miss, origin, density, &mut mask_cache);
-                if view.declared.profile.is_some() {
-                    let default_action = settings.default_action.as_ref();
-                    profile::resolve(view, &settings.profile, default_action, &mut image, limit)?;
-                }
-                if image.bytes() <= limit { Ok(image) } else { Err(view.no_room(limit)) }
-            };
-            attempt(index::Density::Sparse).or_else(|_| attempt(index::Density::Compact))
-        })?;
-        Ok((image, mask_cache))
+        Ok(change)
     }
 }
 
-/// Readies the direct externs of the entries that are about to appear.
-fn prepare_cells(view: TableView, change: &TableUpdate) -> Result<()> {
-    let maps = &view.storage.maps;
-    for (_, cells) in view.counters() {
-        counters::clear(maps, cells, &change.cells.taken)?;
+/// The cell of each entry that packets see, by its identity.
+fn read_cells(view: TableView) -> Result<HashMap<Vec<u64>, u32>> {
+    if view.layout.cells == 0 {
+        return Ok(HashMap::new());
     }
 
-    let added = || {
-        let batches = change.added.iter().map(|&at| &change.batches[at]);
-        let entries =
-            batches.flat_map(|it| it.entries.iter().zip(it.rows.chunks_exact(view.layout.row.words)));
-        entries.map(|(entry, row)| (RowHeader::decode(row[0]).cell, entry))
-    };
-
-    for cells in view.meters() {
-        let meters = meters::Meters::open(maps, cells)?;
-        for &cell in &change.cells.taken {
-            meters.set(cell, None);
-        }
-        for (cell, entry) in added() {
-            meters.set(cell, entry.meter.as_deref());
-        }
-        meters.set(DEFAULT_ACTION_CELL, change.settings.default_meter.as_ref());
-    }
-
-    if let Some(cells) = &view.layout.last_hits {
-        let last_hits = maps.cells(cells)?;
-        let now = memory::coarse_now()?;
-        for &cell in &change.cells.taken {
-            last_hits[cell as usize].store(0, Ordering::Relaxed);
-        }
-
-        // A new entry is idle from now on. One that kept its cell keeps its last hit.
-        for (cell, _) in added() {
-            let _ = last_hits[cell as usize].compare_exchange(0, now, Ordering::Relaxed, Ordering::Relaxed);
-        }
-    }
-    Ok(())
+    let cell = |row: &[u64]| (row[row::identity(&view.layout.row)].to_vec(), RowHeader::decode(row[0]).cell);
+    Ok(arena::read_rows(view)?.chunks_exact(view.layout.row.words).map(cell).collect())
 }

@@ -1,15 +1,18 @@
 //! All that a table holds, as the words to put at one place in its arena.
 //!
 //! ```text
-//! origin                   miss
-//! | row 0 | row 1 | ... | default action | table of contents | index | action profile's lists and members
+//!                                     origin                 miss
+//! | action profile's lists, members | row 0 | row 1 | ... | default action | table of contents | index |
 //! ```
 //!
 //! References are offsets in the arena, so an image is built for one origin and cannot be moved. Programs start
 //! from the root, which has the offsets of the index and of the default action. Only user space reads the table
-//! of contents.
+//! of contents. Most editable indexes have no rows in front, and place them among their own parts.
 
-use crate::bits::pair;
+use std::convert::Infallible;
+
+use super::heap::Space;
+use crate::bits::{halves, pair, words_of_u32s};
 use crate::state::row::RowHeader;
 
 /// How an index trades memory for speed.
@@ -22,6 +25,8 @@ pub enum Density {
 
 pub struct Image {
     origin: u32,
+    /// Lies just before the origin.
+    preamble: Vec<u64>,
     words: Vec<u64>,
     row_words: usize,
     row_count: usize,
@@ -29,7 +34,8 @@ pub struct Image {
 }
 
 impl Image {
-    /// The table of contents has the offset and the number of the rows, and how many of them are entries.
+    /// The table of contents has the origin and the number of the rows there, and then the number of entries and
+    /// the end of the room for edits.
     pub const CONTENTS_WORDS: usize = 2;
 
     pub fn new(origin: u32, rows: &[&[u64]], miss: &[u64]) -> Self {
@@ -42,11 +48,25 @@ impl Image {
 
         words.extend_from_slice(miss);
         words.extend([pair(origin, rows.len() as u32), entries]);
-        Self { origin, words, row_words: miss.len(), row_count: rows.len(), index: 0 }
+        Self { origin, preamble: Vec::new(), words, row_words: miss.len(), row_count: rows.len(), index: 0 }
     }
 
     pub fn indexed_by(self, index: u32) -> Self {
         Self { index, ..self }
+    }
+
+    pub fn preceded_by(self, preamble: Vec<u64>) -> Self {
+        Self { preamble, ..self }
+    }
+
+    pub fn set_entry_count(&mut self, count: usize) {
+        *self.count_and_end() = count as u64;
+    }
+
+    /// Lets edits use the arena up to `end`.
+    pub fn set_room(&mut self, end: u32) {
+        let word = self.count_and_end();
+        *word = pair(halves(*word).0, end);
     }
 
     /// Appends words, and returns their offset.
@@ -56,12 +76,12 @@ impl Image {
         offset
     }
 
+    pub fn set_word(&mut self, offset: u32, word: u64) {
+        self.words[offset.wrapping_sub(self.origin) as usize / 8] = word;
+    }
+
     pub fn push_u32s(&mut self, numbers: &[u32]) -> u32 {
-        let offset = self.end();
-        let (pairs, rest) = numbers.as_chunks();
-        self.words.extend(pairs.iter().map(|&[first, second]| pair(first, second)));
-        self.words.extend(rest.iter().map(|&last| u64::from(last)));
-        offset
+        self.push(&words_of_u32s(numbers))
     }
 
     /// Pads it to a whole cache line, and returns where it then ends.
@@ -97,19 +117,32 @@ impl Image {
         pair(self.index, self.miss())
     }
 
-    pub fn origin(&self) -> u32 {
-        self.origin
+    /// The offset of its first word.
+    pub fn start(&self) -> u32 {
+        self.origin - 8 * self.preamble.len() as u32
     }
 
-    pub fn words(&self) -> &[u64] {
-        &self.words
+    pub fn words(&self) -> impl Iterator<Item = u64> {
+        self.preamble.iter().chain(&self.words).copied()
     }
 
     pub fn bytes(&self) -> u32 {
-        u32::try_from(self.words.len() * 8).unwrap_or(u32::MAX)
+        u32::try_from((self.preamble.len() + self.words.len()) * 8).unwrap_or(u32::MAX)
     }
 
     fn end(&self) -> u32 {
-        self.origin.wrapping_add(self.bytes())
+        self.start().wrapping_add(self.bytes())
+    }
+
+    fn count_and_end(&mut self) -> &mut u64 {
+        &mut self.words[(self.row_count + 1) * self.row_words + 1]
+    }
+}
+
+impl Space for Image {
+    type Error = Infallible;
+
+    fn add(&mut self, words: &[u64]) -> Result<u32, Infallible> {
+        Ok(self.push(words))
     }
 }

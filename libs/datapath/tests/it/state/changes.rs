@@ -80,7 +80,7 @@ fn packets_see_each_change_whole() {
     });
 }
 
-fn counted_interface() -> Interface {
+pub fn counted_interface() -> Interface {
     let register = Register {
         name: "r".into(),
         size: 4,
@@ -96,7 +96,7 @@ fn counted_interface() -> Interface {
     }
 }
 
-fn counting(interface: &Interface, state: &State) -> impl Fn(u64, i32) + use<> {
+pub fn counting(interface: &Interface, state: &State) -> impl Fn(u64, i32) + use<> {
     let id = interface.tables.len() - 1;
     let snippet = probe::lookup(id, &interface.tables[id], "p4k_c0_count(&m, 1, 100);");
     let probes = Probes::load(&probe::compile(interface, &[snippet]), state);
@@ -104,7 +104,7 @@ fn counting(interface: &Interface, state: &State) -> impl Fn(u64, i32) + use<> {
 }
 
 /// Each entry's key and packets.
-fn hits(state: &State) -> Vec<(u64, u64)> {
+pub fn hits(state: &State) -> Vec<(u64, u64)> {
     let entries = state.entries(TableId(state.interface().tables.len() as u32 - 1)).unwrap();
     let key = |key: &Match| if let Match::Exact(value) = key { value.limb(0) } else { panic!() };
     let mut hits: Vec<_> =

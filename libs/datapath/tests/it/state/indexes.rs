@@ -30,7 +30,7 @@ const SHAPES: &[Shape] = &[
 ];
 
 /// The last range key of each is signed.
-fn tables(size: u32) -> Vec<Table> {
+pub fn tables(size: u32) -> Vec<Table> {
     let declare = |at: usize, keys: &[(MatchKind, u32)]| {
         let mut table = table(&format!("t{at}"), keys, size);
         if let Some(key) = table.keys.iter_mut().rfind(|key| key.kind == Range) {
@@ -42,7 +42,7 @@ fn tables(size: u32) -> Vec<Table> {
     SHAPES.iter().enumerate().map(|(at, (_, keys))| declare(at, keys)).collect()
 }
 
-fn load(tables: Vec<Table>) -> (Interface, State, Probes) {
+pub fn load(tables: Vec<Table>) -> (Interface, State, Probes) {
     let interface = Interface { tables, ..Interface::default() };
     let lookups: Vec<_> =
         interface.tables.iter().enumerate().map(|(id, it)| probe::lookup(id, it, "")).collect();
@@ -51,7 +51,7 @@ fn load(tables: Vec<Table>) -> (Interface, State, Probes) {
     (interface, state, probes)
 }
 
-fn compare(
+pub fn compare(
     probes: &Probes,
     id: usize,
     table: &Table,

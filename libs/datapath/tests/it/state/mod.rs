@@ -2,6 +2,7 @@
 
 mod changes;
 mod declare;
+mod edits;
 mod externs;
 mod indexes;
 mod probe;

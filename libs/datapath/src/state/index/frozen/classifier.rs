@@ -21,14 +21,14 @@
 //! that share a bucket form a chain through their rows' links, the best first.
 //!
 //! A bucket's low three bits are a tag: the next three bits of the hash of every rule in its chain, or zero if
-//! those differ. A key with another tag is spared reading a row. `classifier.h` has the lookup.
+//! those differ. A key with another tag is spared reading a row.
 
 use p4k_artifact::layout::TableLayout;
 
-use super::grouping::{self, Group, MaskCache, Rules};
-use super::image::{Density, Image};
-use super::key::{mask, value};
 use crate::bits::pair;
+use crate::state::index::classifier::grouping::{self, Group, MaskCache, Rules};
+use crate::state::index::image::{Density, Image};
+use crate::state::index::key::{mask, value};
 use crate::state::row::set_link;
 
 const NO_ROW: u32 = u32::MAX;

@@ -16,7 +16,7 @@
 use p4k_artifact::layout::CLASSIFIER_MAX_GROUPS;
 
 /// A chain longer than this is left for a later group with more bits. It grows as the groups get many.
-const LONG_CHAIN: u32 = 8;
+pub const LONG_CHAIN: u32 = 8;
 /// What probing a group costs, in rules compared.
 const PROBE_COST: f64 = 2.0;
 /// How many rules are looked at to pick a mask's next bit.
@@ -54,6 +54,10 @@ pub struct MaskCache {
 impl MaskCache {
     pub fn after(&self, changes: usize) -> Self {
         Self { masks: self.masks.clone(), changes: self.changes + changes }
+    }
+
+    pub fn note_change(&mut self) {
+        self.changes += 1;
     }
 }
 
@@ -163,6 +167,20 @@ fn next_bit(rules: &Rules, admitted: &[u32], mask: &[u64]) -> Option<(usize, usi
     Some((bit / 64, bit % 64))
 }
 
+/// As `p4k_mix` hashes a key that matches a rule with this value, in a group with this mask.
+pub fn hash(value: &[u64], mask: &[u64]) -> u64 {
+    let mut hash = 0u64;
+    for (value, mask) in value.iter().zip(mask) {
+        hash = (hash ^ hash >> 32 ^ value & mask).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    }
+    hash
+}
+
+/// Whether a rule matches on every bit of a group's mask.
+pub fn admits(group_mask: &[u64], rule_mask: &[u64]) -> bool {
+    group_mask.iter().zip(rule_mask).all(|(wanted, own)| wanted & !own == 0)
+}
+
 impl Rules {
     pub fn new<'a>(key_words: usize, rules: impl Iterator<Item = (&'a [u64], &'a [u64])>) -> Self {
         let mut words = Vec::with_capacity(rules.size_hint().0 * 2 * key_words);
@@ -173,13 +191,8 @@ impl Rules {
         Self { key_words, words }
     }
 
-    /// As `p4k_mix` hashes a key that matches the rule.
     pub fn hash(&self, rule: u32, mask: &[u64]) -> u64 {
-        let mut hash = 0u64;
-        for (value, mask) in self.value(rule).iter().zip(mask) {
-            hash = (hash ^ hash >> 32 ^ value & mask).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        }
-        hash
+        hash(self.value(rule), mask)
     }
 
     fn len(&self) -> usize {
@@ -194,9 +207,8 @@ impl Rules {
         &self.words[(2 * rule as usize + 1) * self.key_words..][..self.key_words]
     }
 
-    /// Whether the rule matches on every bit of `mask`.
     fn admits(&self, mask: &[u64], rule: u32) -> bool {
-        mask.iter().zip(self.mask(rule)).all(|(wanted, own)| wanted & !own == 0)
+        admits(mask, self.mask(rule))
     }
 
     fn common_mask(&self, rules: &[u32]) -> Vec<u64> {

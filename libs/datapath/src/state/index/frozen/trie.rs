@@ -22,16 +22,18 @@
 
 use std::collections::HashMap;
 
-use p4k_artifact::layout::{TRIE_MAX_CHAIN, TRIE_MIN_ROOT_STRIDE, TRIE_MIN_STRIDE, TableLayout, trie_stride};
+use p4k_artifact::layout::{TRIE_MIN_ROOT_STRIDE, TRIE_MIN_STRIDE, TableLayout, trie_stride};
 
-use super::image::{Density, Image};
-use super::key::{mask, value};
+use crate::state::index::image::{Density, Image};
+use crate::state::index::key::{mask, value};
 use crate::state::row::set_link;
 
 /// A root that would be this wide is far larger than the cache anyway. It may as well take all the bits that the
 /// Internet's routes have, so that a lookup misses the cache only once.
 const HUGE_STRIDE: u32 = 21;
 const ROUTED_BITS: u32 = 24;
+/// How many rows may hang from one slot.
+const MAX_CHAIN: usize = 3;
 
 /// In their natural order, a prefix comes just before those that it contains.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,7 +64,7 @@ pub fn build(layout: &TableLayout, rows: &[&[u64]], miss: &[u64], origin: u32, d
 
     let origin = image.align();
     let cover = image.miss();
-    let max_chain = if is_sparse { 1 } else { TRIE_MAX_CHAIN as usize };
+    let max_chain = if is_sparse { 1 } else { MAX_CHAIN };
     let mut builder = TrieBuilder { layout, image, outcomes, origin, nodes: Vec::new(), max_chain };
 
     let stride = match stride_for(&prefixes, 0) {

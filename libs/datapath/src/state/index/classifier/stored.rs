@@ -1,0 +1,219 @@
+//! How groups and rows are written in a classifier. `classifier.h` reads the same.
+
+use std::iter::successors;
+
+use p4k_artifact::layout::TableLayout;
+
+use super::grouping;
+use crate::bits::{halves, pair};
+use crate::state::index::key::mask;
+use crate::state::index::region::Region;
+
+pub const NO_ROW: u32 = i32::MAX as u32;
+/// Above every label.
+pub const MAX_LABEL: u32 = i32::MAX as u32;
+/// How long a row lives until an edit ends it. No image has so many epochs.
+pub const FOREVER: u32 = 1 << 31;
+
+const WORST_RANK: u64 = i64::MAX as u64;
+const TAG_BITS: u32 = 3;
+const TAG: u32 = (1 << TAG_BITS) - 1;
+/// The words of a `struct p4k_group` before its mask.
+const GROUP_WORDS: usize = 3;
+
+/// Of two rows that match, the one with the lower rank wins.
+///
+/// With priorities, it is the inverted priority above a *label*, which orders the entries of equal priority. Without,
+/// its upper half counts the bits that the prefix leaves free. A program then takes the row's link for the lower
+/// half, which does no harm, since two prefixes of one length never both match.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank(u64);
+
+impl Rank {
+    pub fn of(layout: &TableLayout, row: &[u64], label: u32) -> Self {
+        if layout.uses_priorities {
+            let (_, priority) = halves(row[link_word(layout)]);
+            return Self(u64::from(!priority) << 31 | u64::from(label));
+        }
+
+        let length: u32 = mask(layout, row).iter().map(|word| word.count_ones()).sum();
+        Self(pair(u32::MAX, layout.key_bits - length))
+    }
+
+    pub fn label(self) -> u32 {
+        self.0 as u32 & MAX_LABEL
+    }
+}
+
+#[derive(Clone)]
+pub struct Group {
+    pub mask: Vec<u64>,
+    /// No row of the group has a lower one.
+    pub best_rank: Rank,
+    /// The offset of its buckets.
+    pub buckets: u32,
+    /// Shifting a hash by this leaves its bucket and its tag.
+    pub shift: u32,
+}
+
+impl Group {
+    /// The buckets are yet to be placed. Their count is a power of two.
+    pub fn new(mask: Vec<u64>, best_rank: Rank, bucket_count: usize) -> Self {
+        Self { mask, best_rank, buckets: 0, shift: 64 - bucket_count.ilog2() - TAG_BITS }
+    }
+
+    /// The number of the bucket, and the tag, of a rule with this value.
+    pub fn locate(&self, value: &[u64]) -> (u32, u32) {
+        let hash = (grouping::hash(value, &self.mask) >> self.shift) as u32;
+        (hash >> TAG_BITS, hash & TAG)
+    }
+
+    pub fn bucket_offset(&self, number: u32) -> u32 {
+        self.buckets + 4 * number
+    }
+}
+
+/// The offset of the row that a bucket leads to, or [`NO_ROW`].
+pub fn first_row(bucket: u32) -> u32 {
+    if bucket == NO_ROW { NO_ROW } else { bucket & !TAG }
+}
+
+/// The tag of a bucket once a rule with `tag` has joined it.
+pub fn common_tag(bucket: u32, tag: u32) -> u32 {
+    if bucket == NO_ROW || bucket & TAG == tag { tag } else { 0 }
+}
+
+/// A bucket that leads to another row, or to none, and keeps its tag.
+pub fn with_first_row(bucket: u32, row: u32) -> u32 {
+    row | bucket & TAG
+}
+
+/// A `struct p4k_group` for each group, the best first, and an end marker, as they must be at `offset`.
+pub fn group_list(groups: &[Group], offset: u32) -> Vec<u64> {
+    let mut sorted: Vec<_> = groups.iter().collect();
+    sorted.sort_by_key(|group| group.best_rank);
+
+    let mut words = Vec::new();
+    for group in sorted {
+        let next = u64::from(offset) + 8 * (words.len() + GROUP_WORDS + group.mask.len()) as u64;
+        words.extend([group.best_rank.0, pair(group.buckets, group.shift), next]);
+        words.extend(&group.mask);
+    }
+    words.push(WORST_RANK);
+    words
+}
+
+pub fn group_list_words(layout: &TableLayout, groups: usize) -> usize {
+    groups * (GROUP_WORDS + layout.key.words as usize) + 1
+}
+
+/// The offset of the list of groups, and the epoch.
+pub fn header(region: &Region) -> (u32, u32) {
+    halves(region.word(region.index))
+}
+
+pub fn read_groups(layout: &TableLayout, region: &Region) -> Vec<Group> {
+    let (mut offset, _) = header(region);
+
+    let mut groups = Vec::new();
+    while region.word(offset) != WORST_RANK {
+        let mut words = region.words(offset, GROUP_WORDS + layout.key.words as usize);
+        let mask = words.split_off(GROUP_WORDS);
+        let (buckets, shift) = halves(words[1]);
+        groups.push(Group { mask, best_rank: Rank(words[0]), buckets, shift });
+        offset = words[2] as u32;
+    }
+    groups
+}
+
+/// A row as the arena has it, which lives from the epoch `birth` on.
+pub fn store(layout: &TableLayout, row: &[u64], rank: Rank, link: u32, birth: u32) -> Vec<u64> {
+    let mut stored = Vec::with_capacity(layout.row.stored_words);
+    stored.extend_from_slice(row);
+    stored.push(pair(birth, FOREVER));
+
+    let link_word = &mut stored[link_word(layout)];
+    if layout.uses_priorities {
+        *link_word = pair(link, halves(*link_word).1);
+        stored.push(rank.0);
+    } else {
+        *link_word = pair(link, halves(rank.0).1);
+    }
+    stored
+}
+
+/// The rows that a bucket leads to, the dead included.
+pub fn chain<'a>(
+    layout: &'a TableLayout,
+    region: &'a Region,
+    bucket: u32,
+) -> impl Iterator<Item = StoredRow<'a>> {
+    let row = move |offset| (offset != NO_ROW).then_some(StoredRow { layout, region, offset });
+    successors(row(first_row(region.u32_at(bucket))), move |previous| row(previous.link()))
+}
+
+pub fn living_rows<'a>(
+    layout: &'a TableLayout,
+    region: &'a Region,
+    group: &'a Group,
+) -> impl Iterator<Item = StoredRow<'a>> {
+    let buckets = (0..1 << (64 - TAG_BITS - group.shift)).map(|number| group.bucket_offset(number));
+    buckets.flat_map(|bucket| chain(layout, region, bucket)).filter(|row| row.is_alive())
+}
+
+fn link_word(layout: &TableLayout) -> usize {
+    layout.row.ranges - 1
+}
+
+#[derive(Clone, Copy)]
+pub struct StoredRow<'a> {
+    pub layout: &'a TableLayout,
+    pub region: &'a Region,
+    pub offset: u32,
+}
+
+impl StoredRow<'_> {
+    /// The inverse of [`store`].
+    pub fn load(self) -> Vec<u64> {
+        let mut row = self.region.words(self.offset, self.layout.row.words);
+        let link_word = &mut row[link_word(self.layout)];
+        *link_word = if self.layout.uses_priorities { pair(0, halves(*link_word).1) } else { 0 };
+        row
+    }
+
+    pub fn rank(self) -> Rank {
+        if self.layout.uses_priorities {
+            Rank(self.region.word(self.lifetime_offset() + 8))
+        } else {
+            Rank(self.region.word(self.link_offset()) | u64::from(u32::MAX))
+        }
+    }
+
+    pub fn link(self) -> u32 {
+        self.region.u32_at(self.link_offset())
+    }
+
+    pub fn set_link(self, next: u32) {
+        self.region.set_u32(self.link_offset(), next);
+    }
+
+    pub fn is_alive(self) -> bool {
+        let (_, epoch) = header(self.region);
+        let (birth, span) = halves(self.region.word(self.lifetime_offset()));
+        epoch.wrapping_sub(birth) < span
+    }
+
+    /// Hides the row from lookups of this epoch and later ones.
+    pub fn die_at(self, epoch: u32) {
+        let birth = self.region.u32_at(self.lifetime_offset());
+        self.region.set_word(self.lifetime_offset(), pair(birth, epoch - birth));
+    }
+
+    fn link_offset(self) -> u32 {
+        self.offset + 8 * link_word(self.layout) as u32
+    }
+
+    fn lifetime_offset(self) -> u32 {
+        self.offset + 8 * self.layout.row.words as u32
+    }
+}
