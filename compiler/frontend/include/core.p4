@@ -29,6 +29,7 @@ extern packet_out {
 // Unless `check` holds, ends the parser with this error.
 extern void verify(in bool check, in error toSignal);
 
+@noWarn("unused")
 action NoAction() {}
 
 match_kind { exact, ternary, lpm }

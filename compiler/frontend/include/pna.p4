@@ -8,6 +8,7 @@
 #endif
 
 #include <core.p4>
+#define P4K_ARCHITECTURE pna
 #define P4K_NAME(NAME) PNA_##NAME
 #define P4K_CONVERSION(NAME) pna_##NAME
 #include <p4k/portable.p4>

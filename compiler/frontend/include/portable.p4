@@ -1,11 +1,18 @@
-// What PSA and PNA share. Each includes this with P4K_NAME and P4K_CONVERSION set to give its own prefix.
+// What PSA and PNA share. Each includes this with P4K_ARCHITECTURE set to its name, and P4K_NAME and
+// P4K_CONVERSION set to give its own prefix.
+
+// Controllers know these types by the standard's URIs, and give their values in WIDTH bits.
+#define P4K_QUOTED(TEXT) #TEXT
+#define P4K_EXPANDED_AND_QUOTED(TEXT) P4K_QUOTED(TEXT)
+#define P4K_TRANSLATED(NAME, WIDTH) \
+    @p4runtime_translation(P4K_EXPANDED_AND_QUOTED(p4.org/P4K_ARCHITECTURE/v1/NAME), WIDTH)
 
 // A kind of number: its `type`, the `type` that it has in a header, and conversions between the two.
 #define P4K_NUMBER(NAME, WIDTH, WIDTH_IN_HEADER) \
     typedef bit<WIDTH> NAME##Uint_t; \
-    type NAME##Uint_t NAME##_t; \
+    P4K_TRANSLATED(NAME##_t, WIDTH_IN_HEADER) type NAME##Uint_t NAME##_t; \
     typedef bit<WIDTH_IN_HEADER> NAME##InHeaderUint_t; \
-    type NAME##InHeaderUint_t NAME##InHeader_t; \
+    P4K_TRANSLATED(NAME##InHeader_t, WIDTH_IN_HEADER) type NAME##InHeaderUint_t NAME##InHeader_t; \
     NAME##_t P4K_CONVERSION(NAME##_header_to_int)(in NAME##InHeader_t x) { \
         return (NAME##_t) (NAME##Uint_t) (NAME##InHeaderUint_t) x; \
     } \

@@ -3,6 +3,7 @@
 #define __PSA_P4__
 
 #include <core.p4>
+#define P4K_ARCHITECTURE psa
 #define P4K_NAME(NAME) PSA_##NAME
 #define P4K_CONVERSION(NAME) psa_##NAME
 #include <p4k/portable.p4>
@@ -80,18 +81,22 @@ extern bool psa_recirculate(in psa_egress_output_metadata_t istd, in psa_egress_
 extern void assert(in bool check);
 extern void assume(in bool check);
 
+@noWarn("unused")
 action send_to_port(inout psa_ingress_output_metadata_t meta, in PortId_t egress_port) {
     meta.egress_port = egress_port;
     meta.multicast_group = (MulticastGroup_t) 0;
     meta.drop = false;
 }
 
+@noWarn("unused")
 action multicast(inout psa_ingress_output_metadata_t meta, in MulticastGroup_t multicast_group) {
     meta.multicast_group = multicast_group;
     meta.drop = false;
 }
 
+@noWarn("unused")
 action ingress_drop(inout psa_ingress_output_metadata_t meta) { meta.drop = true; }
+@noWarn("unused")
 action egress_drop(inout psa_egress_output_metadata_t meta) { meta.drop = true; }
 
 extern PacketReplicationEngine { PacketReplicationEngine(); }

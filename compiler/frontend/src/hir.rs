@@ -6,12 +6,16 @@ use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 
 use num_bigint::BigInt;
+use p4k_artifact::declarations::Annotation;
 use p4k_artifact::interface::ActionScope;
 
 use crate::problem::{Result, bail};
 use crate::source::Span;
 use crate::syntax::ast::{BinaryOp, Direction, Ident, Name, UnaryOp};
 use crate::types::{DeclId, Object, Substitution, Type};
+
+/// A declaration's annotations, as the control plane is told of them.
+pub type Annotations = Rc<[Annotation]>;
 
 #[derive(Default)]
 pub struct Program {
@@ -23,6 +27,7 @@ pub struct Program {
     /// The members of `error`. A member's position is its code.
     pub errors: Vec<Name>,
     pub controller_headers: Vec<(Name, Type)>,
+    pub type_annotations: HashMap<DeclId, Annotations>,
 }
 
 #[derive(Clone, Debug)]
@@ -126,6 +131,7 @@ pub struct Param {
     pub ty: Type,
     pub default: Option<Expr>,
     pub is_optional: bool,
+    pub annotations: Annotations,
 }
 
 #[derive(Clone, Debug)]
@@ -143,6 +149,9 @@ pub struct Routine {
     pub signature: Signature,
     /// The control-plane name. A leading dot makes it absolute, as for every top-level declaration.
     pub external_name: Name,
+    pub annotations: Annotations,
+    pub is_action: bool,
+    pub is_top_level: bool,
     /// Every variable that its body names, directly or through an action that it calls.
     pub referenced_vars: BTreeSet<DeclId>,
     pub body: Vec<Stmt>,
@@ -212,6 +221,7 @@ pub enum Jump {
 /// A parser or a control.
 #[derive(Debug)]
 pub struct Block {
+    pub name: Name,
     pub external_name: Name,
     pub params: Vec<Param>,
     pub constructor: Vec<Param>,
@@ -229,12 +239,13 @@ pub enum BlockMember {
     Constant(DeclId, Expr),
     Instance(Rc<Instance>),
     Table(Rc<Table>),
-    ValueSet { id: DeclId, external_name: Name, element: Type, size: Expr },
+    ValueSet { id: DeclId, external_name: Name, annotations: Annotations, element: Type, size: Expr },
 }
 
 #[derive(Debug)]
 pub struct Instance {
     pub id: DeclId,
+    pub annotations: Annotations,
     pub external_name: Name,
     pub value: Expr,
 }
@@ -280,6 +291,7 @@ pub struct Table {
     pub id: DeclId,
     pub span: Span,
     pub external_name: Name,
+    pub annotations: Annotations,
     pub keys: Vec<Key>,
     pub actions: Vec<ListedAction>,
     pub default_action: BoundAction,
@@ -294,6 +306,7 @@ pub struct Table {
 #[derive(Debug)]
 pub struct TableProperty {
     pub name: Ident,
+    pub annotations: Annotations,
     /// The control-plane name for the extern, if `value` constructs one.
     pub external_name: Name,
     pub value: Expr,
@@ -305,6 +318,7 @@ pub struct Key {
     pub kind: Ident,
     /// `None` for an expression that has no obvious name, and no `@name`.
     pub external_name: Option<Name>,
+    pub annotations: Annotations,
 }
 
 /// An element of a table's `actions`.
@@ -314,6 +328,7 @@ pub struct ListedAction {
     /// The arguments for the parameters that have a direction.
     pub args: Vec<Arg>,
     pub scope: ActionScope,
+    pub annotations: Annotations,
 }
 
 /// An action with its action data, as in an entry or a `default_action`.
@@ -332,6 +347,7 @@ pub struct Entry {
     pub action: BoundAction,
     /// The higher priority wins.
     pub priority: u32,
+    pub is_const: bool,
 }
 
 impl ExprKind {

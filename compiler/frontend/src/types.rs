@@ -16,6 +16,7 @@ use std::rc::Rc;
 
 use num_bigint::BigInt;
 
+use crate::hir::Annotations;
 use crate::limits;
 use crate::problem::{Result, ensure};
 use crate::source::Span;
@@ -101,6 +102,7 @@ pub struct Field {
     pub ty: Type,
     /// The numbers in its `@field_list`.
     pub field_lists: Vec<BigInt>,
+    pub annotations: Annotations,
 }
 
 #[derive(Debug, PartialEq)]

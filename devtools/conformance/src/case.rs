@@ -9,11 +9,12 @@ use p4k_compiler::frontend;
 use p4k_compiler::{Folders, Options};
 use p4k_datapath::Xdp2Tc;
 use p4k_ir::Program;
+use p4k_p4runtime::p4info;
 use p4k_stf::{Hook, Problem, RunError, Script};
 use serde::{Deserialize, Serialize};
 
 use crate::refusal::{self, first_error};
-use crate::sets::{Expectation, Set};
+use crate::sets::{Expectation, Set, expected_p4info};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 pub enum Engine {
@@ -93,6 +94,12 @@ impl Case {
                 .map(drop)
                 .map_err(|errors| missed(first_error(&errors))),
             (Expectation::MatchItsP4Info, _) => self.compare_p4info(program()?),
+            (Expectation::AcceptItsP4Info | Expectation::EqualItsP4Info, _) => match program() {
+                Ok(program) => self.check_sample_p4info(program),
+                // Other sets count the samples that do not compile.
+                Err(Stop::Finished(Outcome::Missed(why))) => Err(Stop::Finished(Outcome::Skipped(why))),
+                Err(stop) => Err(stop),
+            },
             (Expectation::Load, Engine::Model) => program().map(drop),
             (Expectation::Load, _) => {
                 let artifact = artifact(program()?)?;
@@ -116,8 +123,18 @@ impl Case {
 
     fn compare_p4info(&self, program: &Program) -> Step<()> {
         let theirs = std::fs::read_to_string(self.path.with_extension("p4info.txtpb")).map_err(missed)?;
-        let differences = p4k_p4runtime::p4info::differences(&program.interface, &theirs).map_err(missed)?;
+        let differences = p4info::differences(&program.interface, &theirs).map_err(missed)?;
         if differences.is_empty() { Ok(()) } else { Err(missed(differences.join("\n"))) }
+    }
+
+    fn check_sample_p4info(&self, program: &Program) -> Step<()> {
+        let theirs = std::fs::read_to_string(expected_p4info(&self.path)).map_err(missed)?;
+        if self.set.expectation() == Expectation::AcceptItsP4Info {
+            return p4info::verify(&program.interface, &theirs).map_err(missed);
+        }
+
+        let inequalities = p4info::inequalities(&program.interface, &theirs).map_err(missed)?;
+        if inequalities.is_empty() { Ok(()) } else { Err(missed(inequalities.join("\n"))) }
     }
 
     fn test(

@@ -16,7 +16,9 @@ impl CaseResult<'_> {
     }
 
     fn is_skipped(&self) -> bool {
-        self.outcomes.iter().any(|(_, outcome)| matches!(outcome, Outcome::Skipped(_)))
+        self.outcomes
+            .iter()
+            .any(|(engine, outcome)| *engine != Engine::Model && matches!(outcome, Outcome::Skipped(_)))
     }
 }
 

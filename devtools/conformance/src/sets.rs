@@ -13,6 +13,8 @@ pub enum Set {
     PsaStf,
     Ebpf,
     P4info,
+    P4infoAccepted,
+    P4infoEqual,
     Psa,
     Spec,
     V1modelStf,
@@ -27,6 +29,8 @@ pub enum Expectation {
     PassItsTest,
     Load,
     MatchItsP4Info,
+    AcceptItsP4Info,
+    EqualItsP4Info,
     BeRefused,
     TypeCheck,
 }
@@ -37,6 +41,8 @@ impl Set {
             Self::PsaStf => "PSA samples pass their STF test",
             Self::Ebpf => "p4c-ebpf's programs load",
             Self::P4info => "P4Info has p4c's names, widths and match kinds",
+            Self::P4infoAccepted => "p4c's P4Info of a sample is accepted",
+            Self::P4infoEqual => "A sample's P4Info equals p4c's",
             Self::Psa => "Other PSA samples load",
             Self::Spec => "The PSA specification's examples load",
             Self::V1modelStf => "v1model samples pass their STF test",
@@ -51,6 +57,8 @@ impl Set {
             Self::PsaStf | Self::V1modelStf => Expectation::PassItsTest,
             Self::Ebpf | Self::Psa | Self::Spec | Self::Pna => Expectation::Load,
             Self::P4info => Expectation::MatchItsP4Info,
+            Self::P4infoAccepted => Expectation::AcceptItsP4Info,
+            Self::P4infoEqual => Expectation::EqualItsP4Info,
             Self::Errors => Expectation::BeRefused,
             Self::Language => Expectation::TypeCheck,
         }
@@ -99,6 +107,10 @@ impl Set {
         match self {
             Self::Ebpf => includes(path, "psa.p4"),
             Self::P4info => path.with_extension("p4info.txtpb").exists(),
+            Self::P4infoAccepted | Self::P4infoEqual => {
+                let text = fs::read_to_string(expected_p4info(path)).unwrap_or_default();
+                text.contains(r#"arch: "psa""#) || text.contains(r#"arch: "v1model""#)
+            }
             Self::Spec => {
                 path.file_name().is_some_and(|name| name.to_string_lossy().starts_with("psa-example-"))
             }
@@ -106,6 +118,12 @@ impl Set {
             _ => self == set_of_sample(path),
         }
     }
+}
+
+/// Where p4c keeps the P4Info that it expects of a sample.
+pub fn expected_p4info(sample: &Path) -> PathBuf {
+    let name = sample.file_name().unwrap_or_default().to_string_lossy();
+    sample.with_file_name(format!("../p4_16_samples_outputs/{name}.p4info.txtpb"))
 }
 
 fn set_of_sample(path: &Path) -> Set {

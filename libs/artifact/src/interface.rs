@@ -1,7 +1,10 @@
 //! What a program offers to the control plane. Names are full dotted P4 names.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
+use crate::declarations::Declarations;
 use crate::state::{ActionCall, Entry};
 use crate::{ProfileId, TableId, Value};
 
@@ -16,6 +19,9 @@ pub struct Interface {
     pub digests: Vec<Digest>,
     /// Headers marked `@controller_header`.
     pub controller_headers: Vec<ControllerHeader>,
+    /// Absent from the artifacts of earlier releases, whose stored bytes must not change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub declarations: Option<Arc<Declarations>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,6 +7,7 @@
 //! | --- | --- |
 //! | `envelope` | The stored form of an artifact |
 //! | [`interface`], `consistency` | A program's tables and externs, and the rules that they keep |
+//! | [`declarations`] | Their annotations and P4 types, for P4Info |
 //! | [`state`] | Entries, meter rates, clone sessions and multicast groups |
 //! | [`layout`] | Where all that lives in BPF maps |
 //! | `value`, `text` | Numbers of any width, and how people write them |
@@ -27,6 +28,7 @@
 //! ```
 
 mod consistency;
+pub mod declarations;
 mod envelope;
 mod ids;
 pub mod interface;

@@ -16,6 +16,12 @@ pub fn encode(value: &Value) -> Vec<u8> {
     value.0.to_bytes_be()
 }
 
+/// With as many bytes as `width` bits take.
+pub fn encode_padded(value: &Value, width: u32) -> Vec<u8> {
+    let bytes = encode(value);
+    [vec![0; (width.div_ceil(8) as usize).saturating_sub(bytes.len())], bytes].concat()
+}
+
 pub fn decode(bytes: &[u8], field: &Field) -> Result<Value> {
     let value = Value(BigUint::from_bytes_be(bytes));
     if bytes.is_empty() || !value.fits(field.width) { Err(out_of_range(bytes, field)) } else { Ok(value) }

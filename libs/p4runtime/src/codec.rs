@@ -7,7 +7,8 @@ use p4k_datapath::state::Count;
 
 use crate::pb::field_match::{self as form, FieldMatchType as Form};
 use crate::pb::replica::PortKind;
-use crate::schema::{ActionIds, TableIds};
+use crate::schema::TableIds;
+use crate::translation::WireField;
 use crate::{Result, Status, bytes, pb};
 
 pub fn invalid<T>(why: impl Into<String>) -> Result<T> {
@@ -20,12 +21,12 @@ pub fn decode_key(table: &Table, ids: &TableIds, given: &[pb::FieldMatch]) -> Re
     let forms = order_by_id("match field", &ids.keys, by_id)?;
 
     let mut matches = Vec::with_capacity(table.keys.len());
-    for (key, form) in table.keys.iter().zip(forms) {
+    for ((key, wire), form) in table.keys.iter().zip(&ids.keys).zip(forms) {
         let matched = match (form, key.wildcard()) {
             (None, Some(wildcard)) => wildcard,
             (None, None) => return invalid(format!("the exact field `{}` is missing", key.field.name)),
             (Some(form), wildcard) => {
-                let matched = decode_match(table.role, key, form)?;
+                let matched = decode_match(table.role, key, wire, form)?;
                 if Some(&matched) == wildcard.as_ref() {
                     return invalid(format!("leave `{}` out to match every value", key.field.name));
                 }
@@ -37,11 +38,11 @@ pub fn decode_key(table: &Table, ids: &TableIds, given: &[pb::FieldMatch]) -> Re
     Ok(matches)
 }
 
-fn decode_match(role: TableRole, key: &Key, form: &Option<Form>) -> Result<Match> {
+fn decode_match(role: TableRole, key: &Key, wire: &WireField, form: &Option<Form>) -> Result<Match> {
     let field = &key.field;
     let name = &field.name;
     let in_value_set = role == TableRole::ValueSet;
-    let number = |given: &[u8]| bytes::decode(given, field);
+    let number = |given: &[u8]| wire.decode(given);
 
     match (form, key.kind) {
         (Some(Form::Exact(it)), kind) if in_value_set || kind == MatchKind::Exact => {
@@ -52,10 +53,10 @@ fn decode_match(role: TableRole, key: &Key, form: &Option<Form>) -> Result<Match
         }
         (Some(Form::Range(it)), MatchKind::Range) => range_match(field, number(&it.low)?, number(&it.high)?),
         (Some(Form::Ternary(it)), MatchKind::Ternary) => {
-            masked_match(key, &number(&it.value)?, &number(&it.mask)?)
+            masked_match(key, &number(&it.value)?, &wire.decode_mask(&it.mask)?)
         }
         (Some(Form::Lpm(it)), kind) if in_value_set || kind == MatchKind::Lpm => {
-            let mask = prefix_mask(field, it.prefix_len)?;
+            let mask = wire.decode_prefix(it.prefix_len)?;
             masked_match(key, &number(&it.value)?, &mask)
         }
         (_, kind) => {
@@ -81,45 +82,43 @@ fn masked_match(key: &Key, value: &Value, mask: &Value) -> Result<Match> {
     }
 }
 
-fn prefix_mask(field: &Field, length: i32) -> Result<Value> {
-    let host_bits = u32::try_from(length).ok().and_then(|length| field.width.checked_sub(length));
-    let Some(host_bits) = host_bits else {
-        return invalid(format!("`{}` has {} bits, and so no prefix of {length}", field.name, field.width));
-    };
-    Ok(Value(Value::ones(field.width).0 ^ Value::ones(host_bits).0))
-}
-
 /// Wildcards are left out, as the specification requires.
 pub fn encode_key(table: &Table, ids: &TableIds, key: &[Match]) -> Vec<pb::FieldMatch> {
     let mut fields = Vec::new();
-    for ((key, matched), &field_id) in table.keys.iter().zip(key).zip(&ids.keys) {
-        if key.wildcard().as_ref() == Some(matched) {
-            continue;
+    for (((key, matched), wire), &kind) in table.keys.iter().zip(key).zip(&ids.keys).zip(&ids.kinds) {
+        if key.wildcard().as_ref() != Some(matched) {
+            let field_match_type = Some(encode_match(wire, kind, matched));
+            fields.push(pb::FieldMatch { field_id: wire.id, field_match_type });
         }
-
-        let form = match matched {
-            Match::Exact(value) => Form::Exact(form::Exact { value: bytes::encode(value) }),
-            Match::Prefix { value, length } => {
-                Form::Lpm(form::Lpm { value: bytes::encode(value), prefix_len: *length as i32 })
-            }
-            Match::Masked { value, mask }
-                if table.role == TableRole::ValueSet && *mask == Value::ones(key.field.width) =>
-            {
-                Form::Exact(form::Exact { value: bytes::encode(value) })
-            }
-            Match::Masked { value, .. } if key.kind == MatchKind::Optional => {
-                Form::Optional(form::Optional { value: bytes::encode(value) })
-            }
-            Match::Masked { value, mask } => {
-                Form::Ternary(form::Ternary { value: bytes::encode(value), mask: bytes::encode(mask) })
-            }
-            Match::Range { low, high } => {
-                Form::Range(form::Range { low: bytes::encode(low), high: bytes::encode(high) })
-            }
-        };
-        fields.push(pb::FieldMatch { field_id, field_match_type: Some(form) });
     }
     fields
+}
+
+/// A value set holds masks, whatever its `kind`. Each is given in that kind's form if it has one.
+fn encode_match(wire: &WireField, kind: MatchKind, matched: &Match) -> Form {
+    let lpm = |value, length| {
+        Form::Lpm(form::Lpm { value: wire.encode(value), prefix_len: wire.encode_prefix(length) })
+    };
+
+    match matched {
+        Match::Exact(value) => Form::Exact(form::Exact { value: wire.encode(value) }),
+        Match::Prefix { value, length } => lpm(value, *length),
+        Match::Range { low, high } => {
+            Form::Range(form::Range { low: wire.encode(low), high: wire.encode(high) })
+        }
+        Match::Masked { value, mask } => {
+            let length = mask.0.count_ones() as u32;
+            let host_bits = wire.field.width - length;
+            match kind {
+                MatchKind::Exact if host_bits == 0 => Form::Exact(form::Exact { value: wire.encode(value) }),
+                MatchKind::Optional if host_bits == 0 => {
+                    Form::Optional(form::Optional { value: wire.encode(value) })
+                }
+                MatchKind::Lpm if mask.0.trailing_zeros() == Some(host_bits.into()) => lpm(value, length),
+                _ => Form::Ternary(form::Ternary { value: wire.encode(value), mask: wire.encode_mask(mask) }),
+            }
+        }
+    }
 }
 
 pub fn decode_priority(table: &Table, priority: i32) -> Result<u32> {
@@ -140,29 +139,30 @@ pub fn decode_action(table: &Table, ids: &TableIds, action: Option<&pb::Action>)
     let given = order_by_id("parameter", &ids.actions[at].params, by_id)?;
 
     let mut params = Vec::with_capacity(given.len());
-    for (field, value) in table.actions[at].params.iter().zip(given) {
-        let Some(value) = value else { return invalid(format!("the parameter `{}` is missing", field.name)) };
-        params.push(bytes::decode(value, field)?);
+    for (wire, value) in ids.actions[at].params.iter().zip(given) {
+        let name = &wire.field.name;
+        let Some(value) = value else { return invalid(format!("the parameter `{name}` is missing")) };
+        params.push(wire.decode(value)?);
     }
     Ok(ActionCall { action: ActionId(at as u32), params })
 }
 
 pub fn encode_action(ids: &TableIds, call: &ActionCall) -> pb::Action {
-    let ActionIds { id: action_id, params } =
-        ids.actions.get(call.action.index()).cloned().unwrap_or_default();
-    let param = |(param_id, value)| pb::action::Param { param_id, value: bytes::encode(value) };
-    pb::Action { action_id, params: params.into_iter().zip(&call.params).map(param).collect() }
+    let Some(action) = ids.actions.get(call.action.index()) else { return pb::Action::default() };
+    let param =
+        |(wire, value): (&WireField, _)| pb::action::Param { param_id: wire.id, value: wire.encode(value) };
+    pb::Action { action_id: action.id, params: action.params.iter().zip(&call.params).map(param).collect() }
 }
 
-/// Puts the items of `given` in the order of `ids`. An unknown or repeated id is an error.
+/// Puts the items of `given` in the order of `fields`. An unknown or repeated id is an error.
 pub fn order_by_id<T>(
     what: &str,
-    ids: &[u32],
+    fields: &[WireField],
     given: impl Iterator<Item = (u32, T)>,
 ) -> Result<Vec<Option<T>>> {
-    let mut ordered: Vec<_> = ids.iter().map(|_| None).collect();
+    let mut ordered: Vec<_> = fields.iter().map(|_| None).collect();
     for (id, item) in given {
-        let Some(at) = ids.iter().position(|known| *known == id) else {
+        let Some(at) = fields.iter().position(|known| known.id == id) else {
             return invalid(format!("there is no {what} with the id {id}"));
         };
         if ordered[at].replace(item).is_some() {

@@ -10,7 +10,7 @@
 //! | `service` | The gRPC methods, arbitration and the stream channel |
 //! | `read`, `write` | The `Read` and `Write` RPCs |
 //! | `store` | What controllers have written |
-//! | `codec`, `bytes`, `data` | Conversions to and from the protocol's messages |
+//! | `codec`, `bytes`, `data`, `translation` | Conversions to and from the protocol's messages |
 //! | `host` | The traits that the agent implements |
 //!
 //! ```
@@ -35,6 +35,7 @@ mod read;
 mod schema;
 mod service;
 mod store;
+mod translation;
 mod write;
 
 pub use host::{Device, Event, Host, Pipeline};

@@ -208,6 +208,7 @@ impl Checker<'_> {
                         name: name.clone(),
                         ty: self.concrete_type(ty, call_kind, var, span)?,
                         field_lists: Vec::new(),
+                        annotations: Default::default(),
                     });
                 }
                 let nominal = Nominal { id: self.fresh_id(), name: "struct".into() };

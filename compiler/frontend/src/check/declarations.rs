@@ -18,6 +18,7 @@ impl Checker<'_> {
             let declared = self.declare(&decl.name, Symbol::Poisoned);
             self.problems.recover(declared);
         }
+        self.publish_type(decl);
     }
 
     fn declaration_kind(&mut self, decl: &Decl, body: &mut Vec<Stmt>) -> Result<()> {
@@ -149,6 +150,8 @@ impl Checker<'_> {
         owner: ParamOwner,
     ) -> Result<Rc<Routine>> {
         let external_name = self.external_name(&decl.annotations, &decl.name)?;
+        let annotations = self.published(&decl.annotations);
+        let is_top_level = self.is_at_top_level();
         self.referenced_vars.clear();
 
         self.scoped(|checker| {
@@ -169,7 +172,16 @@ impl Checker<'_> {
             );
 
             let referenced_vars = std::mem::take(&mut checker.referenced_vars);
-            Ok(Rc::new(Routine { id: checker.fresh_id(), signature, external_name, referenced_vars, body }))
+            Ok(Rc::new(Routine {
+                id: checker.fresh_id(),
+                signature,
+                external_name,
+                annotations,
+                is_action: owner == ParamOwner::Action,
+                is_top_level,
+                referenced_vars,
+                body,
+            }))
         })
     }
 }

@@ -58,7 +58,13 @@ impl Checker<'_> {
             }
 
             let action = checker.bound_action(&entry.action, &table.actions, ActionScope::DefaultOnly)?;
-            Ok(Entry { span, keysets, action, priority: 0 })
+            Ok(Entry {
+                span,
+                keysets,
+                action,
+                priority: 0,
+                is_const: entry.is_const || table.entries_are_const,
+            })
         })?;
 
         for (entry, priority) in entries.iter_mut().zip(self.priorities(table, written)?) {

@@ -47,7 +47,8 @@ impl Checker<'_> {
 
         let external_name = self.external_name(&decl.annotations, &decl.name)?;
         let id = self.declare_variable(&decl.name, value.ty.clone(), Access::Known)?;
-        let instance = Rc::new(Instance { id, external_name, value });
+        let instance =
+            Rc::new(Instance { id, annotations: self.published(&decl.annotations), external_name, value });
 
         if is_main {
             self.program.main = Some(instance.clone());
@@ -86,7 +87,8 @@ impl Checker<'_> {
 
         let id = self.fresh_id();
         let name = name_expr(id, value.ty.clone(), ty.span, Access::Known);
-        let instance = Instance { id, external_name: block.external_name.clone(), value };
+        let instance =
+            Instance { id, annotations: Rc::default(), external_name: block.external_name.clone(), value };
         self.members.push(BlockMember::Instance(Rc::new(instance)));
         Ok(name)
     }

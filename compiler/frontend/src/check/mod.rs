@@ -29,6 +29,7 @@ mod keysets;
 mod members;
 mod operators;
 mod programmable;
+mod published;
 mod signatures;
 mod statements;
 mod tables;

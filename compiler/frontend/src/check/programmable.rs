@@ -51,6 +51,7 @@ impl Checker<'_> {
 
             let members = std::mem::take(&mut checker.members);
             let block = Block {
+                name: decl.name.name.clone(),
                 external_name,
                 params: apply.params.clone(),
                 constructor: constructor.clone(),
@@ -176,7 +177,14 @@ impl Checker<'_> {
 
         let id = self.fresh_id();
         let external_name = self.external_name(&decl.annotations, &decl.name)?;
-        self.members.push(BlockMember::ValueSet { id, external_name, element: element.clone(), size });
+        let annotations = self.published(&decl.annotations);
+        self.members.push(BlockMember::ValueSet {
+            id,
+            external_name,
+            annotations,
+            element: element.clone(),
+            size,
+        });
         self.declare(&decl.name, Symbol::ValueSet(id, element))
     }
 }

@@ -122,7 +122,8 @@ impl Checker<'_> {
 
         let external_name = self.annotated_name(&written.annotations)?.unwrap_or_else(|| name.name.clone());
         let id = self.declare_variable(&name, ty.clone(), access)?;
-        Ok(Param { id, name, external_name, direction, ty, default, is_optional })
+        let annotations = self.published(&written.annotations);
+        Ok(Param { id, name, external_name, direction, ty, default, is_optional, annotations })
     }
 }
 

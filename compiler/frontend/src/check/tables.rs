@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+use p4k_artifact::declarations;
 use p4k_artifact::interface::ActionScope;
 
 use super::arguments::CallKind;
@@ -88,6 +89,7 @@ impl Checker<'_> {
             id: self.fresh_id(),
             span,
             external_name: self.external_name(&decl.annotations, &decl.name)?,
+            annotations: self.published(&decl.annotations),
             keys: keys.unwrap_or_default(),
             actions,
             default_action,
@@ -142,7 +144,7 @@ impl Checker<'_> {
         let external_name = self
             .annotated_name(&property.annotations)?
             .unwrap_or_else(|| format!("{}_{}", table.name, name.name).into());
-        Ok(TableProperty { name, external_name, value })
+        Ok(TableProperty { name, annotations: self.published(&property.annotations), external_name, value })
     }
 
     fn key(&mut self, written: &ast::Key) -> Result<Key> {
@@ -162,7 +164,8 @@ impl Checker<'_> {
         let external_name = self
             .annotated_name(&written.annotations)?
             .or_else(|| Some(key_name(&written.value, &value)?.into()));
-        Ok(Key { value, kind: Ident { name, span: written.kind.span }, external_name })
+        let annotations = self.published(&written.annotations);
+        Ok(Key { value, kind: Ident { name, span: written.kind.span }, external_name, annotations })
     }
 
     /// Splits `action` or `action(args)` into the action and its arguments.
@@ -216,7 +219,7 @@ impl Checker<'_> {
             }
         };
 
-        Ok(ListedAction { action, args, scope })
+        Ok(ListedAction { action, args, scope, annotations: self.published(annotations) })
     }
 
     /// A table with no `default_action` runs `NoAction`, whether or not it lists it.
@@ -234,6 +237,9 @@ impl Checker<'_> {
                 id: self.fresh_id(),
                 signature,
                 external_name: ".NoAction".into(),
+                annotations: Rc::default(),
+                is_action: true,
+                is_top_level: true,
                 referenced_vars: BTreeSet::new(),
                 body: Vec::new(),
             };
@@ -249,7 +255,14 @@ impl Checker<'_> {
         let position =
             actions.iter().position(|listed| listed.action.id == action.id).unwrap_or(actions.len());
         if position == actions.len() {
-            actions.push(ListedAction { action, args: Vec::new(), scope: ActionScope::DefaultOnly });
+            let annotations =
+                [declarations::Annotation { name: "defaultonly".into(), ..Default::default() }].into();
+            actions.push(ListedAction {
+                action,
+                args: Vec::new(),
+                scope: ActionScope::DefaultOnly,
+                annotations,
+            });
         }
         Ok(BoundAction { position, data: Vec::new() })
     }

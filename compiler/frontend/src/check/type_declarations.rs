@@ -110,7 +110,9 @@ impl Checker<'_> {
             field_lists
                 .push(self.bounded_constant(&arg.value, "a field list's number", u8::MAX.into())?.into());
         }
-        Ok(Field { name: field.name.name.clone(), ty: self.resolve(&field.ty)?, field_lists })
+
+        let annotations = self.published(&field.annotations);
+        Ok(Field { name: field.name.name.clone(), ty: self.resolve(&field.ty)?, field_lists, annotations })
     }
 
     pub(super) fn new_type(&mut self, name: &Ident, written: &TypeRef) -> Result<()> {

@@ -28,9 +28,11 @@ impl Lowerer<'_> {
         Ok(ActionCall { action: ActionId(bound.position as u32), params })
     }
 
-    pub(super) fn entries(&mut self, written: &hir::Table, table: &Table) -> Result<Vec<Entry>> {
+    /// Returns the entries, and the positions of those that are not `const`.
+    pub(super) fn entries(&mut self, written: &hir::Table, table: &Table) -> Result<(Vec<Entry>, Vec<u32>)> {
         let has_bits = |key: &&hir::Key| key.value.ty.scalar_width() != Some(0);
         let mut entries = Vec::new();
+        let mut mutable = Vec::new();
         let mut seen = HashMap::new();
 
         for entry in &written.entries {
@@ -50,10 +52,11 @@ impl Lowerer<'_> {
             }
 
             let target = Target::Action(self.action_call(&entry.action)?);
+            mutable.extend((!entry.is_const).then_some(entries.len() as u32));
             entries.push(Entry { key, priority, target, meter: None, idle_timeout_ns: 0 });
         }
 
-        Ok(entries)
+        Ok((entries, mutable))
     }
 
     fn constant(&mut self, expr: &hir::Expr) -> Result<BigUint> {

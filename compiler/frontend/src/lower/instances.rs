@@ -112,7 +112,7 @@ impl Lowerer<'_> {
                 let Some(declared) = self.problems.recover(declared) else { return Ok(()) };
                 (table.id, Value::Table(declared.into()))
             }
-            BlockMember::ValueSet { id, external_name, element, size } => {
+            BlockMember::ValueSet { id, external_name, element, size, .. } => {
                 (*id, Value::Set(self.declare_value_set(external_name, element, size)?))
             }
         };

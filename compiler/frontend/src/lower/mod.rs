@@ -13,12 +13,14 @@
 //! - `arch` is the entry point. It instantiates `main` and runs its blocks in the architecture's order.
 //! - `statements`, `expressions`, `calls`, `loops`, `parser`, `tables` and `externs` lower those constructs.
 //! - `value` and `objects` are what expressions evaluate to; `leaves` and `places` map data to variables.
+//! - `declarations` records what P4Info says of the control-plane objects.
 //! - `builder`, `branches` and `facts` append the IR and track constants.
 
 mod arch;
 mod branches;
 mod builder;
 mod calls;
+mod declarations;
 mod entries;
 mod expressions;
 mod externs;

@@ -21,6 +21,8 @@ pub struct TableInstance {
     pub selector: Option<Selector>,
     /// The direct counters that count without a call, as v1model's do.
     pub counters: Vec<CounterId>,
+    /// The positions of its entries that are not `const`.
+    pub mutable_entries: Vec<u32>,
 }
 
 impl TableInstance {

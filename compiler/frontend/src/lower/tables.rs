@@ -95,6 +95,7 @@ impl Lowerer<'_> {
             expires: false,
             selector: None,
             counters: Vec::new(),
+            mutable_entries: Vec::new(),
         };
 
         for property in &written.properties {
@@ -120,7 +121,7 @@ impl Lowerer<'_> {
         table.default_is_const = written.default_is_const;
         table.empty_group_action =
             written.empty_group_action.as_ref().map(|bound| self.action_call(bound)).transpose()?;
-        table.entries = self.entries(written, &table)?;
+        (table.entries, instance.mutable_entries) = self.entries(written, &table)?;
         table.entries_are_const = written.entries_are_const;
         table.size = table.size.max(table.entries.len() as u32);
 
@@ -186,6 +187,8 @@ impl Lowerer<'_> {
 
         let unprefixed = name.strip_prefix("psa_").or_else(|| name.strip_prefix("pna_")).unwrap_or(name);
         match unprefixed {
+            // As in p4c, zero asks for the default.
+            "size" if property.value.number() == Some(&0.into()) => {}
             "size" => table.size = self.capacity(value, span)?,
             "implementation" => match &one_or_many(value)[..] {
                 [Value::Extern(found)] if let Extern::Profile(id, selector) = **found => {

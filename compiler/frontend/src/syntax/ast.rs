@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use num_bigint::BigInt;
 
+use crate::preprocess::Token;
 use crate::source::Span;
 
 pub type Name = Rc<str>;
@@ -27,6 +28,8 @@ pub struct Annotation {
     pub is_structured: bool,
     /// Empty for an unstructured annotation that p4k does not interpret.
     pub args: Vec<Argument>,
+    /// The tokens between its brackets.
+    pub body: Vec<Token>,
 }
 
 #[derive(Debug)]
@@ -369,6 +372,7 @@ pub struct Key {
 
 #[derive(Debug)]
 pub struct Entry {
+    pub is_const: bool,
     pub priority: Option<Expr>,
     pub keyset: Expr,
     pub action: Expr,

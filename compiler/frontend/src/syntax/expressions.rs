@@ -235,7 +235,7 @@ impl Parser<'_> {
 }
 
 /// Reads a literal such as `42`, `0xff`, `8w255` or `4s0b11`.
-fn number(token: &Token) -> Result<ExprKind> {
+pub fn number(token: &Token) -> Result<ExprKind> {
     let text = token.text.to_ascii_lowercase();
     let (width, digits) = match text.split_once(['w', 's']) {
         Some((width, digits)) if width.bytes().all(|byte| byte.is_ascii_digit()) => {

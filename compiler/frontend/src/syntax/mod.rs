@@ -22,6 +22,7 @@ mod types;
 use std::collections::HashMap;
 
 use ast::{Decl, Ident, Name};
+pub use expressions::number;
 
 use crate::limits;
 use crate::preprocess::{Token, TokenKind};

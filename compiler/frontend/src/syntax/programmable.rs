@@ -142,14 +142,14 @@ impl Parser<'_> {
     }
 
     fn entry(&mut self) -> Result<Entry> {
-        self.eat("const");
+        let is_const = self.eat("const");
         let priority = self.entry_priority()?;
         let keyset = self.keyset()?;
         self.expect(":")?;
         let action = self.expr()?;
         let annotations = self.terminated(Self::annotations)?;
 
-        Ok(Entry { priority, keyset, action, annotations })
+        Ok(Entry { is_const, priority, keyset, action, annotations })
     }
 
     fn entry_priority(&mut self) -> Result<Option<Expr>> {

@@ -199,6 +199,7 @@ impl Parser<'_> {
         }
         let name = self.word();
 
+        let start = self.position;
         let is_structured = self.eat("[");
         let mut args = Vec::new();
         if is_structured {
@@ -221,7 +222,11 @@ impl Parser<'_> {
             }
         }
 
-        Ok(Annotation { name, is_structured, args })
+        let body = match &self.tokens[start..self.position] {
+            [_, inside @ .., _] if &*name.name != "pragma" => inside.to_vec(),
+            _ => Vec::new(),
+        };
+        Ok(Annotation { name, is_structured, args, body })
     }
 
     fn skip_to_closing_parenthesis(&mut self) -> Result<()> {

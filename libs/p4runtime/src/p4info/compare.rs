@@ -1,8 +1,10 @@
-//! Compares two P4Infos by their content, ignoring ids and order.
+//! Compares two P4Infos: exactly, or by their content, ignoring ids and order.
 //!
-//! Each is flattened to a set of lines, such as ``table acl: key `dst` of 32 bits, LPM``, and the sets are compared.
+//! For the latter each is flattened to a set of lines, such as ``table acl: key `dst` of 32 bits, LPM``, and the sets are compared.
 
 use std::collections::BTreeSet;
+
+use prost_reflect::{DynamicMessage, Value};
 
 use crate::info::{MatchField, P4Info, Preamble, match_field};
 
@@ -13,6 +15,44 @@ pub fn differences(ours: &P4Info, theirs: &P4Info) -> Vec<String> {
     let missing = theirs.difference(&ours).map(|fact| format!("missing: {fact}"));
     let extra = ours.difference(&theirs).map(|fact| format!("extra: {fact}"));
     missing.chain(extra).collect()
+}
+
+/// Each object of a P4Info, and each other field, as one line of text.
+pub fn parts(info: &DynamicMessage) -> Vec<String> {
+    let mut parts = Vec::new();
+    for (field, value) in info.fields() {
+        let items = value.as_list().unwrap_or(std::slice::from_ref(value));
+        parts.extend(items.iter().map(|item| format!("{} {}", field.name(), canonical(item))));
+    }
+    parts
+}
+
+pub fn inequalities(ours: &[String], theirs: &[String]) -> Vec<String> {
+    let missing = theirs.iter().filter(|part| !ours.contains(part)).map(|part| format!("missing: {part}"));
+    let extra = ours.iter().filter(|part| !theirs.contains(part)).map(|part| format!("extra: {part}"));
+    let mut found = Vec::from_iter(missing.chain(extra));
+
+    if found.is_empty() {
+        let first = ours.iter().zip(theirs).find(|(ours, theirs)| ours != theirs);
+        found.extend(first.map(|(_, part)| format!("in another place: {part}")));
+    }
+    found
+}
+
+/// Unlike the text format, this sorts a map's entries.
+fn canonical(value: &Value) -> String {
+    let parts = match value {
+        Value::Message(it) => {
+            it.fields().map(|(field, value)| format!("{}: {}", field.name(), canonical(value))).collect()
+        }
+        Value::List(items) => items.iter().map(canonical).collect(),
+        Value::Map(map) => {
+            let entries = map.iter().map(|(key, value)| format!("{key:?}: {}", canonical(value)));
+            Vec::from_iter(BTreeSet::from_iter(entries))
+        }
+        scalar => return scalar.to_string(),
+    };
+    format!("{{{}}}", parts.join(", "))
 }
 
 fn facts(info: &P4Info) -> BTreeSet<String> {

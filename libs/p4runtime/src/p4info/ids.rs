@@ -1,6 +1,7 @@
 //! Gives each object an id and an alias.
 //!
-//! The top byte of an id is the object's kind, and the rest is a hash of its name. A collision takes the next free id.
+//! The top byte of an id is the object's kind, and the rest is its `@id` or a hash of its name. A collision takes the
+//! next free id.
 //!
 //! ```text
 //! action NoAction  ->  0x01 << 24 | hash("NoAction") & 0xff_ffff  =  21257015
@@ -8,51 +9,65 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use p4k_artifact::declarations::{Member, Object, ObjectKind};
 use p4k_artifact::names;
 
-use crate::info::Preamble;
-
-/// The top byte of an id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
-    Action = 0x01,
-    Table = 0x02,
-    ValueSet = 0x03,
-    ControllerHeader = 0x04,
-    Profile = 0x11,
-    Counter = 0x12,
-    DirectCounter = 0x13,
-    Meter = 0x14,
-    DirectMeter = 0x15,
-    Register = 0x16,
-    Digest = 0x17,
+/// Ids depend on names and not on positions, so they survive edits elsewhere in the program.
+pub struct ObjectIds<'a> {
+    objects: &'a [Object],
+    ids: BTreeMap<(ObjectKind, &'a str), u32>,
 }
 
-/// Ids depend on names and not on positions, so they survive edits elsewhere in the program.
-pub struct Preambles<'a>(BTreeMap<(Kind, &'a str), Preamble>);
-
-impl<'a> Preambles<'a> {
-    pub fn new(objects: BTreeSet<(Kind, &'a str)>) -> Self {
+impl<'a> ObjectIds<'a> {
+    pub fn new(objects: &'a [Object]) -> Self {
         let mut taken = BTreeSet::new();
-        let mut preambles = BTreeMap::new();
-        for &(kind, name) in &objects {
-            let mut ids = (0..).map(|probe| (kind as u32) << 24 | hash(name).wrapping_add(probe) & 0xff_ffff);
-            let id = ids.find(|id| taken.insert(*id)).unwrap_or_default();
-            let alias = names::shortest(name, objects.iter().map(|(_, name)| *name));
-
-            let preamble = Preamble { id, name: name.into(), alias: alias.into(), annotations: Vec::new() };
-            preambles.insert((kind, name), preamble);
+        let mut ids = BTreeMap::new();
+        let mut unnumbered = Vec::new();
+        for object in objects {
+            match object.wanted_id().filter(|id| taken.insert(*id)) {
+                Some(id) => _ = ids.insert((object.kind, &*object.name), id),
+                None => unnumbered.push(object),
+            }
         }
-        Self(preambles)
+
+        unnumbered.sort_by_key(|object| object.published_name());
+        for object in unnumbered {
+            let first = hash(object.published_name());
+            let mut probes =
+                (0..).map(|step| (object.kind as u32) << 24 | first.wrapping_add(step) & 0xff_ffff);
+            ids.insert((object.kind, &*object.name), probes.find(|id| taken.insert(*id)).unwrap_or_default());
+        }
+        Self { objects, ids }
     }
 
-    pub fn get(&self, kind: Kind, name: &'a str) -> Option<Preamble> {
-        self.0.get(&(kind, name)).cloned()
+    /// Takes the name that the interface has. Zero for an object that is not described.
+    pub fn get(&self, kind: ObjectKind, name: &str) -> u32 {
+        self.ids.get(&(kind, name)).copied().unwrap_or(0)
     }
 
-    pub fn id(&self, kind: Kind, name: &'a str) -> u32 {
-        self.0.get(&(kind, name)).map_or(0, |preamble| preamble.id)
+    pub fn alias<'o>(&self, object: &'o Object) -> &'o str {
+        names::shortest(object.published_name(), self.objects.iter().map(Object::published_name))
     }
+}
+
+/// The ids of keys, parameters or fields. Those with no `@id` count up from 1, and pass over the ids that are taken.
+pub fn member_ids(members: &[Member]) -> Vec<u32> {
+    let mut taken = BTreeSet::new();
+    let wanted =
+        Vec::from_iter(members.iter().map(|member| member.wanted_id().filter(|id| taken.insert(*id))));
+
+    let mut next = 1;
+    let choose = |wanted| {
+        if let Some(id) = wanted {
+            next += 1;
+            return id;
+        }
+        while !taken.insert(next) {
+            next += 1;
+        }
+        next
+    };
+    wanted.into_iter().map(choose).collect()
 }
 
 /// Bob Jenkins's one-at-a-time hash, which gives the ids that p4c gives.
@@ -71,8 +86,10 @@ mod tests {
 
     #[test]
     fn ids_are_those_that_controllers_already_know() {
-        let all = Preambles::new([(Kind::Action, "NoAction"), (Kind::Register, "ingress.reg")].into());
-        assert_eq!(all.id(Kind::Action, "NoAction"), 21_257_015);
-        assert_eq!(all.id(Kind::Register, "ingress.reg"), 382_856_063);
+        let objects = [(ObjectKind::Action, "NoAction"), (ObjectKind::Register, "ingress.reg")];
+        let objects = objects.map(|(kind, name)| Object::new(kind, name, &[]));
+        let all = ObjectIds::new(&objects);
+        assert_eq!(all.get(ObjectKind::Action, "NoAction"), 21_257_015);
+        assert_eq!(all.get(ObjectKind::Register, "ingress.reg"), 382_856_063);
     }
 }

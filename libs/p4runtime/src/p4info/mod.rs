@@ -1,8 +1,11 @@
 //! A program's P4Info.
 
+mod annotations;
 mod build;
 mod compare;
+mod complete;
 mod ids;
+mod types;
 
 use p4k_artifact::Interface;
 use prost::Message;
@@ -45,8 +48,7 @@ pub fn write(interface: &Interface, format: Format) -> Result<Vec<u8>, Invalid> 
 
 /// Where the names, widths and match kinds of a P4Info in text format differ from the program's.
 pub fn differences(interface: &Interface, text: &str) -> Result<Vec<String>, Invalid> {
-    let message = DynamicMessage::parse_text_format(descriptor()?, text).map_err(invalid)?;
-    let mut theirs: P4Info = message.transcode_to().map_err(invalid)?;
+    let mut theirs = parse(text)?;
     let ours = build(interface);
     add_undescribed_actions(&mut theirs, &ours);
 
@@ -54,6 +56,26 @@ pub fn differences(interface: &Interface, text: &str) -> Result<Vec<String>, Inv
     let schema_error = crate::schema::Schema::of(interface.clone().into(), &theirs).err();
     differences.extend(schema_error.map(|status| status.message().into()));
     Ok(differences)
+}
+
+/// Whether a controller may set this P4Info, which is in text format, for the program.
+pub fn verify(interface: &Interface, text: &str) -> Result<(), Invalid> {
+    let schema = crate::schema::Schema::of(interface.clone().into(), &parse(text)?);
+    schema.map(drop).map_err(|status| invalid(status.message()))
+}
+
+/// The parts of a P4Info in text format that are not exactly the program's, or are not in the same order.
+pub fn inequalities(interface: &Interface, text: &str) -> Result<Vec<String>, Invalid> {
+    let parts = |info: P4Info| {
+        let message = DynamicMessage::decode(descriptor()?, &*info.encode_to_vec()).map_err(invalid)?;
+        Ok(compare::parts(&message))
+    };
+    Ok(compare::inequalities(&parts(build(interface))?, &parts(parse(text)?)?))
+}
+
+fn parse(text: &str) -> Result<P4Info, Invalid> {
+    let message = DynamicMessage::parse_text_format(descriptor()?, text).map_err(invalid)?;
+    message.transcode_to().map_err(invalid)
 }
 
 /// A file's tables may refer to an action that it does not describe. The id is a hash of the name, so the

@@ -9,42 +9,42 @@
 
 use num_bigint::BigUint;
 use p4k_artifact::Value;
-use p4k_artifact::interface::Field;
 
 use crate::codec::{invalid, order_by_id};
-use crate::{Result, bytes, pb};
+use crate::translation::WireField;
+use crate::{Result, pb};
 
 const ETHERNET_HEADER_BYTES: usize = 14;
 
-fn header_bits(header: &[(u32, Field)]) -> u32 {
-    header.iter().map(|(_, field)| field.width).sum()
+fn header_bits(header: &[WireField]) -> u32 {
+    header.iter().map(|wire| wire.field.width).sum()
 }
 
 /// `None` if the frame is shorter than the header.
-pub fn packet_in(header: &[(u32, Field)], frame: &[u8]) -> Option<pb::PacketIn> {
+pub fn packet_in(header: &[WireField], frame: &[u8]) -> Option<pb::PacketIn> {
     let (front, payload) = frame.split_at_checked(header_bits(header).div_ceil(8) as usize)?;
     let bits = BigUint::from_bytes_be(front);
 
     let mut shift = 8 * front.len() as u32;
     let mut metadata = Vec::with_capacity(header.len());
-    for (id, field) in header {
-        shift -= field.width;
-        let value = Value((&bits >> shift) & Value::ones(field.width).0);
-        metadata.push(pb::PacketMetadata { metadata_id: *id, value: bytes::encode(&value) });
+    for wire in header {
+        shift -= wire.field.width;
+        let value = Value((&bits >> shift) & Value::ones(wire.field.width).0);
+        metadata.push(pb::PacketMetadata { metadata_id: wire.id, value: wire.encode(&value) });
     }
     Some(pb::PacketIn { payload: payload.to_vec(), metadata })
 }
 
 /// A field that is left out, as padding often is, is zero.
-pub fn packet_out(header: &[(u32, Field)], packet: &pb::PacketOut) -> Result<Vec<u8>> {
-    let ids: Vec<_> = header.iter().map(|(id, _)| *id).collect();
-    let given = order_by_id("metadata", &ids, packet.metadata.iter().map(|it| (it.metadata_id, &it.value)))?;
+pub fn packet_out(header: &[WireField], packet: &pb::PacketOut) -> Result<Vec<u8>> {
+    let given =
+        order_by_id("metadata", header, packet.metadata.iter().map(|it| (it.metadata_id, &it.value)))?;
 
     // The leading 1 becomes an extra first byte, which stops `to_bytes_be` from dropping leading zeros.
     let mut bits = BigUint::from(1u8);
-    for ((_, field), value) in header.iter().zip(given) {
-        let value = value.map(|value| bytes::decode(value, field)).transpose()?.unwrap_or_default();
-        bits = bits << field.width | value.0;
+    for (wire, value) in header.iter().zip(given) {
+        let value = value.map(|value| wire.decode(value)).transpose()?.unwrap_or_default();
+        bits = bits << wire.field.width | value.0;
     }
 
     let padding = header_bits(header).next_multiple_of(8) - header_bits(header);
@@ -54,14 +54,18 @@ pub fn packet_out(header: &[(u32, Field)], packet: &pb::PacketOut) -> Result<Vec
 
 #[cfg(test)]
 mod tests {
-    use p4k_artifact::interface::FieldKind;
+    use p4k_artifact::interface::{Field, FieldKind};
 
     use super::*;
 
     #[test]
     fn fields_that_straddle_bytes_survive_both_ways() {
-        let field =
-            |id, width| (id, Field { name: "f".into(), width, kind: FieldKind::Unsigned, type_name: None });
+        let field = |id, width| {
+            WireField::plain(
+                id,
+                Field { name: "f".into(), width, kind: FieldKind::Unsigned, type_name: None },
+            )
+        };
         let header = [field(1, 8), field(2, 9), field(3, 7)];
         let frame = [&[0, 0x81, 0x85][..], &[7; 14]].concat();
         let pb::PacketIn { payload, metadata } = packet_in(&header, &frame).unwrap();

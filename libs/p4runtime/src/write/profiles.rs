@@ -20,9 +20,11 @@ use super::{Writer, check_presence};
 use crate::codec::invalid;
 use crate::pb::table_action::Type as Action;
 use crate::pb::update::Type;
-use crate::schema::TableIds;
+use crate::schema::{GroupLimits, TableIds};
 use crate::store::{Group, ONE_SHOT_IDS, ProfileContent};
 use crate::{Result, Status, pb};
+
+const MAX_WEIGHT: i64 = 65_535;
 
 impl Writer<'_> {
     pub(super) fn member(&mut self, kind: Type, given: &pb::ActionProfileMember) -> Result<()> {
@@ -68,6 +70,7 @@ impl Writer<'_> {
             return Ok(());
         }
 
+        let limits = self.limits(profile);
         let mut members = Vec::new();
         let mut seen = BTreeSet::new();
         for it in &given.members {
@@ -76,16 +79,20 @@ impl Writer<'_> {
             }
             members.push(WeightedMember {
                 member: self.own_member(profile, it.member_id)?,
-                weight: weight(it.weight)?,
+                weight: weight(it.weight, limits)?,
             });
         }
 
         if given.max_size < 0 || old_size.is_some_and(|old| old != given.max_size) {
             return invalid("max_size can neither be negative nor change");
         }
-        let total_weight: i64 = members.iter().map(|it| i64::from(it.weight)).sum();
-        if given.max_size > 0 && total_weight > given.max_size.into() {
-            return Err(Status::resource_exhausted("the members' weights add up to more than max_size"));
+        if limits.max_size > 0 && i64::from(given.max_size) > limits.max_size {
+            return invalid(format!("max_size can be at most {}", limits.max_size));
+        }
+
+        let max_size = if given.max_size > 0 { given.max_size.into() } else { limits.max_size };
+        if max_size > 0 && limits.size_of(members.iter().map(|it| it.weight)) > max_size {
+            return Err(Status::resource_exhausted(format!("the group's size is more than {max_size}")));
         }
 
         self.profile(profile).groups.insert(id, Group { members, max_size: given.max_size });
@@ -135,6 +142,7 @@ impl Writer<'_> {
         old: Option<&Target>,
     ) -> Result<Target> {
         self.check_selector(profile)?;
+        let limits = self.limits(profile);
         let decode = |it: &pb::ActionProfileAction| {
             let action = decode_scoped_action(
                 self.schema.table(ids),
@@ -142,9 +150,13 @@ impl Writer<'_> {
                 it.action.as_ref(),
                 ActionScope::TableOnly,
             )?;
-            Ok((action, weight(it.weight)?))
+            Ok((action, weight(it.weight, limits)?))
         };
         let actions = actions.iter().map(decode).collect::<Result<Vec<_>>>()?;
+        if limits.max_size > 0 && limits.size_of(actions.iter().map(|(_, weight)| *weight)) > limits.max_size
+        {
+            return invalid(format!("the action set's size is more than {}", limits.max_size));
+        }
 
         let freed = match old {
             Some(Target::Group(id)) if ONE_SHOT_IDS.contains(&id.0) => self.profile(profile).groups.get(id),
@@ -177,6 +189,10 @@ impl Writer<'_> {
 
     fn profile(&mut self, id: ProfileId) -> &mut ProfileContent {
         Arc::make_mut(self.content.profiles.entry(id).or_default())
+    }
+
+    fn limits(&self, id: ProfileId) -> GroupLimits {
+        self.schema.group_limits.get(&id).copied().unwrap_or_default()
     }
 
     fn is_used(&self, profile: ProfileId, target: &Target) -> bool {
@@ -234,10 +250,11 @@ fn check_id(id: u32, is_declared: bool) -> Result<()> {
     }
 }
 
-fn weight(given: i32) -> Result<u32> {
-    if (1..=u16::MAX.into()).contains(&given) {
+fn weight(given: i32, limits: GroupLimits) -> Result<u32> {
+    let most = if limits.max_weight > 0 { limits.max_weight.min(MAX_WEIGHT) } else { MAX_WEIGHT };
+    if (1..=most).contains(&given.into()) {
         Ok(given as u32)
     } else {
-        invalid("a weight is from 1 to 65535")
+        invalid(format!("a weight is from 1 to {most}"))
     }
 }

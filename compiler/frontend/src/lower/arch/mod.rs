@@ -132,7 +132,10 @@ impl Lowerer<'_> {
             Architecture::Psa => self.psa(&blocks, span),
             Architecture::V1Model => self.v1model(&blocks, span),
             Architecture::Pna => self.pna(&blocks, span),
-        }
+        }?;
+
+        self.record_declarations(main, &blocks);
+        Ok(())
     }
 
     /// Lowers a call of an architecture's extern function. `None` if it has none of this name.

@@ -41,18 +41,26 @@ impl Lowerer<'_> {
         Value::VOID
     }
 
-    /// v1model's `digest` function. The digest is named after the struct that it sends.
+    /// v1model's `digest` function.
     pub(in crate::lower) fn digest_of(&mut self, args: &Operands, position: usize) -> Result<Value> {
-        let ty = &args.get(position)?.ty;
         let values = args.leaves(position)?;
-        let fields = self.fields(ty, "");
-        let name = match ty {
-            Type::Record(record) if record.args.is_empty() => record.nominal.name.to_string(),
-            _ => format!("digest_{}", self.code.program.interface.digests.len()),
-        };
-
-        let id = self.add_digest(Digest { name, fields, log_format: None });
+        let id = self.digest_for(&args.get(position)?.ty);
         Ok(self.digest(id, values))
+    }
+
+    /// The digest that v1model sends a value of this type in. It is named after a struct, and otherwise numbered.
+    pub(in crate::lower) fn digest_for(&mut self, ty: &Type) -> DigestId {
+        let fields = self.fields(ty, "");
+        let digests = self.code.program.interface.digests.iter();
+        let numbered = Vec::from_iter(digests.filter(|digest| digest.name.starts_with("digest_")));
+        let is_numbered = |digest: &&&Digest| digest.name["digest_".len()..].parse::<u32>().is_ok();
+
+        let name = match (ty, numbered.iter().filter(is_numbered).find(|digest| digest.fields == fields)) {
+            (Type::Record(record), _) if record.args.is_empty() => record.nominal.name.to_string(),
+            (_, Some(alike)) => alike.name.clone(),
+            (_, None) => format!("digest_{}", numbered.iter().filter(is_numbered).count()),
+        };
+        self.add_digest(Digest { name, fields, log_format: None })
     }
 
     /// A log message is a digest with a format, which has one `{}` for each leaf.
