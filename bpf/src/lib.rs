@@ -21,7 +21,7 @@
 //! | Subject | Files |
 //! | --- | --- |
 //! | Hooks, chains and tail calls | `hooks.c`, `abi.h`, `node.h` |
-//! | Entering and leaving a pipeline | `admit.h`, `verdict.h`, `route.h`, `copies.h`, `audit.h` |
+//! | Entering and leaving a pipeline | `admit.h`, `verdict.h`, `route.h`, `copies.h`, `audit.h`, `queue.h` |
 //! | The hand-over from XDP to TC | `ticket.h` |
 //! | Running once for a whole GSO batch | `batch.h`, `sample.h`, `headers.h`, `segments.h`, `reshape.h` |
 //! | Segmenting a GSO batch first | `split.h`, `splitter.c` |

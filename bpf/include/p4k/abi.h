@@ -101,6 +101,8 @@ enum p4k_port_kind {
 /* XDP must hand frames for this port to TC. Either the port is shared, or the hook in its pod needs the note in
  * skb->cb that XDP cannot write. */
 #define P4K_PORT_THROUGH_TC 32
+/* The interface has a rate, and the program has `p4k_queues`. */
+#define P4K_PORT_QUEUED 64
 
 struct p4k_port {
 	/* The loader writes this word last, and programs read it once. */
@@ -115,6 +117,22 @@ struct p4k_port {
 	};
 	/* The six bytes of the address in wire order, then two of zeros. */
 	u64 peer_mac;
+};
+
+#define P4K_QUEUE_FRAMES 1024
+#define P4K_BYTE_TIME_SHIFT 16
+
+/* A value of `p4k_queues`. The loader writes the first three fields, and zeros. Times are nanoseconds. */
+struct p4k_queue {
+	/* What one byte takes to send, as a fixed-point number. */
+	u64 byte_time;
+	/* What the token bucket's burst, and a full queue, take to send. */
+	s64 burst_ns, limit_ns;
+	/* When the last frame leaves. While that is past, tokens are being saved. */
+	s64 busy_until;
+	/* A ring of the times at which frames leave, and how many have been put into it. */
+	u64 count;
+	s64 departures[P4K_QUEUE_FRAMES];
 };
 
 /* The key of `p4k_replicas` is kind << 32 | id. The one flood set has id 0 and lists every port. */
@@ -183,6 +201,7 @@ struct p4k_punt {
  *   p4k_replicas   hash of arrays (BPF_F_INNER_MAP), each exactly as long as its struct p4k_replica list
  *   p4k_stats      per-CPU array of one struct p4k_stats
  *   p4k_punts      perf event array of frames for the controller
+ *   p4k_queues     hash: ifindex -> struct p4k_queue; only in a program that reads queues
  *   p4k_scratch    per-CPU, private to one version of the program, as are p4k_batch and p4k_locals
  *   p4k_handover   private to one version; if it exists and the pipeline runs in XDP, size it like p4k_tickets
  */

@@ -3,6 +3,7 @@
  * chain, or run again. hooks.c describes chains. */
 #pragma once
 #include "audit.h"
+#include "queue.h"
 #include "split.h"
 
 #define P4K_PORT_CPU 0xfffffffd
@@ -136,6 +137,11 @@ INLINE int p4k_transmit(struct p4k_run run, struct p4k_port port, u32 class_of_s
 	if (run.xdp)
 		return unlikely(port.flags & P4K_PORT_THROUGH_TC) ? P4K_NEEDS_TC : bpf_redirect(port.target, 0);
 
+#ifdef P4K_READS_QUEUES
+	if (port.flags & P4K_PORT_QUEUED)
+		p4k_note_enqueued(port.target, p4k_length(run));
+#endif
+
 	if (unlikely(port.flags & P4K_PORT_SHARED)) {
 		p4k_set_mark(skb, P4K_MARK_SENT);
 	} else if (!class_of_service && p4k_suits_peer(run, port)) {
@@ -145,6 +151,16 @@ INLINE int p4k_transmit(struct p4k_run run, struct p4k_port port, u32 class_of_s
 	} else if (port.flags & P4K_PORT_HOOKED) {
 		p4k_set_mark(skb, P4K_MARK_FINISHED);
 	}
+
+#ifdef P4K_READS_QUEUES
+	/* A frame from a veth is still charged to its sender's socket, and TCP sends no more while a few such frames wait.
+	 * A clone has no socket, so it fills the queue as it would a switch's. */
+	if ((port.flags & (P4K_PORT_QUEUED | P4K_PORT_SHARED)) == P4K_PORT_QUEUED &&
+	    !(run.context->packet.flags & (P4K_OUTBOUND | P4K_AT_EGRESS))) {
+		bpf_clone_redirect(skb, port.target, 0);
+		return p4k_discard(run);
+	}
+#endif
 	return bpf_redirect(port.target, 0);
 }
 

@@ -168,6 +168,8 @@ pub enum Effect {
     RequirePort,
     /// port → MTU
     PortMtu,
+    /// port → depth or delay
+    Queue(p4k_ir::QueueMeasure),
     /// key, selector hash → hit, action
     Lookup(ApplySite),
     /// → the action's parameters
@@ -246,6 +248,7 @@ impl Effect {
                 | LoadLabels { .. }
                 | LoadVarbitLabels
                 | PortMtu
+                | Queue(_)
                 | SumFrom
                 | Restore(..)
                 | FrameLength

@@ -13,7 +13,11 @@
 const bit<9> P4K_FROM_HOST = 256;
 const bit<9> P4K_PORT_PASS_ON = 0;
 const bit<9> P4K_PORT_FLOOD = 509;
+#ifdef P4K_CPU_PORT
+const bit<9> P4K_PORT_CPU = P4K_CPU_PORT;
+#else
 const bit<9> P4K_PORT_CPU = 510;
+#endif
 #else
 const PortIdUint_t P4K_FROM_HOST = (PortIdUint_t) 1 << (PortIdUint_t.minSizeInBits() - 1);
 const PortId_t P4K_PORT_PASS_ON = (PortId_t) 0;

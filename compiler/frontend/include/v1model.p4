@@ -26,8 +26,16 @@ typedef bit<9> PortId_t;
 
 match_kind { range, optional, selector }
 
-// Port 511 drops, 510 is the CPU's, and 509 floods. Times are microseconds. p4k has no queues of its own, so
-// their depths and delays are zero.
+// As simple_switch's --cpu-port does, the macro P4K_CPU_PORT gives the CPU port another number than 510.
+#ifdef P4K_CPU_PORT
+#if P4K_CPU_PORT < 1 || P4K_CPU_PORT == 509 || P4K_CPU_PORT > 510
+#error the CPU port must be from 1 to 508, or 510
+#endif
+const bit<9> __p4k_cpu_port = P4K_CPU_PORT;
+#endif
+
+// Port 511 drops, 510 is the CPU's, and 509 floods. Times are microseconds. Queue depths are in frames; they
+// and the delay are zero unless the egress port has a rate.
 struct standard_metadata_t {
     bit<9> ingress_port;
     bit<9> egress_spec;

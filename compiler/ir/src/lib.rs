@@ -47,5 +47,5 @@ pub use expr::{BinaryOp, Comparison, Expr, ExprKind, Input, Path};
 pub use ids::{Label, SegmentId, VarId};
 pub use packed::PackError;
 pub use program::{MAX_PASSES, MAX_REPLICATION_DEPTH, Program, Segment, Var};
-pub use stmt::{Apply, Arm, Carry, Cell, Colour, Copies, DropReason, Op, Stmt, Verdict};
+pub use stmt::{Apply, Arm, Carry, Cell, Colour, Copies, DropReason, Op, QueueMeasure, Stmt, Verdict};
 pub use validate::{InvalidIr, validate};

@@ -134,6 +134,20 @@ pub enum Op {
         copies: Copies,
         carry: Carry,
     },
+    /// Measures (32 bits) the queue at a port (32 bits). It is zero if the port has no rate.
+    Queue {
+        port: Expr,
+        measure: QueueMeasure,
+        result: VarId,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum QueueMeasure {
+    /// The frames that are waiting.
+    Depth,
+    /// Microseconds until they will have left.
+    Delay,
 }
 
 /// Which cell of a counter or meter. An index out of range counts nothing and meters green.
@@ -243,6 +257,7 @@ macro_rules! expression_accessors {
                     | Self::Advance { bytes: expr, .. }
                     | Self::Truncate(expr)
                     | Self::PortMtu { port: expr, .. }
+                    | Self::Queue { port: expr, .. }
                     | Self::Count { cell: Cell::Index(expr), .. }
                     | Self::Meter { cell: Cell::Direct, colour: expr, .. }
                     | Self::RegisterRead { index: expr, .. }
@@ -307,6 +322,7 @@ impl Stmt {
                 | Op::Now(var)
                 | Op::Random(var)
                 | Op::PortMtu { mtu: var, .. }
+                | Op::Queue { result: var, .. }
                 | Op::Meter { result: var, .. }
                 | Op::Insert { done: var, .. },
             ) => vec![*var],

@@ -162,7 +162,7 @@ impl Validator<'_> {
             Op::FrameLength(_) => signature([], [32]),
             Op::PayloadSum(_) => signature([], [16]),
             Op::Now(_) => signature([], [64]),
-            Op::PortMtu { .. } => signature([32], [32]),
+            Op::PortMtu { .. } | Op::Queue { .. } => signature([32], [32]),
             Op::Random(var) => signature([], [self.width(*var)?.min(32)]),
             Op::Count { counter, cell } => {
                 let counter = item(&interface.counters, counter.index())?;

@@ -91,6 +91,9 @@ impl<'p> PacketRun<'_, 'p> {
 
     pub fn replicate(&mut self, stage: &Stage<'p>, copies: &Copies, carry: &Carry) {
         let (template, mut replicas) = self.replicas(stage, copies);
+        for replica in &mut replicas {
+            replica.port = self.model.program.interface.replica_port(replica.port);
+        }
         replicas.retain(|replica| self.has_egress(replica.port));
 
         for Replica { port, instance } in replicas {

@@ -6,11 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::declarations::Declarations;
 use crate::state::{ActionCall, Entry};
-use crate::{ProfileId, TableId, Value};
+use crate::{PortId, ProfileId, TableId, Value, ports};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Interface {
     pub architecture: Architecture,
+    /// The program's number for the CPU port, if it is not the architecture's usual one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub own_cpu_port: Option<PortId>,
     pub tables: Vec<Table>,
     pub profiles: Vec<Profile>,
     pub counters: Vec<Counter>,
@@ -188,6 +191,21 @@ pub struct ControllerHeader {
     /// `packet_in` or `packet_out`.
     pub name: String,
     pub fields: Vec<Field>,
+}
+
+impl Interface {
+    /// The number by which the program knows the CPU port.
+    pub fn cpu_port(&self) -> PortId {
+        self.own_cpu_port.unwrap_or(match self.architecture {
+            Architecture::V1Model => ports::V1MODEL_CPU,
+            Architecture::Psa | Architecture::Pna => ports::CPU,
+        })
+    }
+
+    /// Where a replica for `port` goes. It may name the CPU port by p4k's number or by the program's.
+    pub fn replica_port(&self, port: PortId) -> PortId {
+        if port == self.cpu_port() { ports::CPU } else { port }
+    }
 }
 
 impl Table {

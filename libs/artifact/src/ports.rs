@@ -14,3 +14,5 @@ pub const RECIRCULATE: PortId = PortId(0xffff_fffa);
 pub const FLOOD: PortId = PortId(0xffff_fffb);
 /// The port named `cpu` if there is one, else the controller.
 pub const CPU: PortId = PortId(0xffff_fffd);
+/// A v1model program's number for [`CPU`], unless it has chosen another.
+pub const V1MODEL_CPU: PortId = PortId(510);

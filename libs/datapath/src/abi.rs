@@ -151,6 +151,8 @@ pub struct InterfacePort {
     pub is_shared: bool,
     /// XDP must leave the sending to TC.
     pub through_tc: bool,
+    /// The program keeps track of the interface's queue.
+    pub is_queued: bool,
     /// Set if `bpf_redirect_peer` may deliver frames to the veth's peer.
     pub peer_mac: Option<[u8; 6]>,
 }
@@ -166,6 +168,7 @@ impl PortRecord {
     const WIRE_FRAMES: u8 = 8;
     const SHARED: u8 = 16;
     const THROUGH_TC: u8 = 32;
+    const QUEUED: u8 = 64;
 
     pub fn encode(self) -> [u64; 2] {
         let port = match self {
@@ -179,7 +182,8 @@ impl PortRecord {
             + u8::from(port.is_veth) * Self::VETH
             + u8::from(port.wire_frames) * Self::WIRE_FRAMES
             + u8::from(port.is_shared) * Self::SHARED
-            + u8::from(port.through_tc) * Self::THROUGH_TC;
+            + u8::from(port.through_tc) * Self::THROUGH_TC
+            + u8::from(port.is_queued) * Self::QUEUED;
         let [mtu_low, mtu_high] = port.mtu.to_le_bytes();
         let description = u32::from_le_bytes([Self::INTERFACE, flags, mtu_low, mtu_high]);
 
@@ -201,6 +205,7 @@ impl PortRecord {
                 wire_frames: flags & Self::WIRE_FRAMES != 0,
                 is_shared: flags & Self::SHARED != 0,
                 through_tc: flags & Self::THROUGH_TC != 0,
+                is_queued: flags & Self::QUEUED != 0,
                 peer_mac: (flags & Self::PEER != 0).then_some(mac),
             })),
             Self::LINK => Some(Self::Link { hop: target }),

@@ -1,7 +1,7 @@
 //! Blocking routing netlink, for the datapath, the agent and the CNI plugin. It needs no async runtime.
 //!
-//! A [`Netlink`] has typed methods for links, addresses, routes and neighbours, and sends raw messages for
-//! anything else. [`Events`] tells when to ask again, and [`Sysctls`] reaches the settings that netlink does not.
+//! A [`Netlink`] has typed methods for links, addresses, routes, neighbours and rates, and sends raw messages
+//! for anything else. [`Events`] tells when to ask again, and [`Sysctls`] reaches the settings that netlink does not.
 //!
 //! ```
 //! use p4k_netlink::Netlink;
@@ -19,6 +19,7 @@ mod neighbour;
 mod route;
 mod socket;
 mod sysctl;
+mod token_bucket;
 
 pub use address::Address;
 pub use error::{Error, Result};
@@ -28,6 +29,7 @@ pub use neighbour::Neighbour;
 pub use route::{NextHop, Route, RouteKind};
 pub use socket::Netlink;
 pub use sysctl::Sysctls;
+pub use token_bucket::TokenBucket;
 
 fn family(ip: std::net::IpAddr) -> netlink_packet_route::AddressFamily {
     use netlink_packet_route::AddressFamily;

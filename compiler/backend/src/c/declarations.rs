@@ -19,4 +19,6 @@ pub struct Declarations {
     pub locals: MapStruct,
     /// Whether a TC program could notice or spoil a checksum that is left to offload.
     pub may_see_checksum: bool,
+    /// Whether a program reads the depth or the delay of a port's queue.
+    pub reads_queues: bool,
 }

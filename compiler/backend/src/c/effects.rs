@@ -55,6 +55,15 @@ impl Function<'_> {
                 let mtu = format!("p4k_port_mtu({})", self.scalar(&args[0]));
                 self.result(inst, &mtu);
             }
+            Effect::Queue(measure) => {
+                self.declarations.reads_queues = true;
+                let function = match measure {
+                    p4k_ir::QueueMeasure::Depth => "p4k_queue_depth",
+                    p4k_ir::QueueMeasure::Delay => "p4k_queue_delay",
+                };
+                let measured = format!("P4K_MEASURE_QUEUE({function}, {})", self.scalar(&args[0]));
+                self.result(inst, &measured);
+            }
             Effect::SumFrom => {
                 let sum = self.runtime_call("payload", "p4k_payload_sum", args);
                 self.result(inst, &sum);

@@ -52,7 +52,7 @@ pub fn source(interface: &Interface, programs: &[(&BpfProgram, Storage)]) -> Res
         functions += &Function::write(interface, program, *storage, &mut declarations);
     }
 
-    let mut source = String::new();
+    let mut source = String::from(if declarations.reads_queues { "#define P4K_READS_QUEUES\n" } else { "" });
     for header in &declarations.headers {
         _ = writeln!(source, "#include <p4k/{header}.h>");
     }

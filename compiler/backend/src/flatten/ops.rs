@@ -33,6 +33,7 @@ impl Flattener<'_> {
             Op::PayloadSum(_) => Effect::PayloadSum,
             Op::Now(_) => Effect::Now,
             Op::PortMtu { .. } => Effect::PortMtu,
+            Op::Queue { measure, .. } => Effect::Queue(*measure),
             Op::Random(_) => Effect::Random,
             Op::Count { counter, .. } => {
                 args.push(self.omitted_bytes());

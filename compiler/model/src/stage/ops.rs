@@ -44,6 +44,8 @@ impl<'p> Stage<'p> {
                 let bytes = model.mtus.get(&PortId(self.number(port))).copied().unwrap_or(0);
                 self.set(*mtu, u64::from(bytes).into());
             }
+            // Each frame has left before the next one comes.
+            Op::Queue { result, .. } => self.set(*result, 0.into()),
             Op::Random(var) => self.set(*var, u64::from(model.externs.random()).into()),
             Op::Count { counter, cell } => {
                 if let Some(cell) = self.cell(cell, &self.program.interface.counters[counter.index()].cells) {

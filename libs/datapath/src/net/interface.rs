@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use p4k_netlink::TokenBucket;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -19,6 +20,8 @@ pub struct Interface {
     pub gso_max_segs: u32,
     /// A queueing discipline shapes what it sends.
     pub has_queue: bool,
+    /// Its rate, if that discipline is `tbf`.
+    pub token_bucket: Option<TokenBucket>,
     /// The id of its XDP program.
     pub xdp_program: Option<u32>,
 }

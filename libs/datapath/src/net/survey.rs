@@ -4,7 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use p4k_netlink::Netlink;
+use p4k_netlink::{Netlink, TokenBucket};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
 use rtnetlink::packet_route::link::{
@@ -45,8 +45,12 @@ impl Survey {
         }
 
         let replies = self.netlink.dump(link_request(IfIndex(0), None)).doing("list the interfaces")?;
+        let has_rates = replies.iter().any(has_token_bucket);
+        let token_buckets = if has_rates { self.netlink.token_buckets()? } else { Default::default() };
+
         let mut found = Vec::new();
         for mut interface in replies.into_iter().filter_map(decode) {
+            interface.token_bucket = token_buckets.get(&interface.index.0).copied();
             if let Kind::Veth(peer) = &mut interface.kind {
                 // A veth whose peer cannot be found is being deleted.
                 let Some(far) = self.far_end(peer)? else { continue };
@@ -138,6 +142,11 @@ fn link_request(index: IfIndex, namespace: Option<i32>) -> Message {
     request.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
     request.attributes.extend(namespace.map(LinkAttribute::IfNetnsId));
     Message::GetLink(request)
+}
+
+fn has_token_bucket(message: &Message) -> bool {
+    let Message::NewLink(link) = message else { return false };
+    link.attributes.iter().any(|it| matches!(it, LinkAttribute::Qdisc(kind) if kind == TokenBucket::KIND))
 }
 
 fn decode(message: Message) -> Option<Interface> {

@@ -20,6 +20,7 @@ impl Change<'_> {
         // An existing link is rewritten last. Until then it might lead a frame in XDP to a pipeline that has no
         // XDP program, or to a new version whose own ports are not written yet.
         for name in wiring.ports.keys() {
+            self.write_queues(name, wiring)?;
             self.write_ports(name, wiring, |installed| installed.is_none())?;
         }
         for name in wiring.ports.keys() {
@@ -118,6 +119,18 @@ impl Change<'_> {
         report.state_error = version.fill(state, flood_set(pipeline)).err().map(Arc::new);
     }
 
+    fn write_queues(&mut self, name: &PipelineName, wiring: &Wiring) -> Result<()> {
+        let version = self.node.pipelines.running.get_mut(name);
+        let Some(queues) = version.and_then(|version| version.queues.as_mut()) else { return Ok(()) };
+
+        let targets = wiring.ports.get(name).into_iter().flat_map(|ports| ports.values());
+        let buckets = targets.filter_map(|target| match target {
+            Target::Interface(index) => Some((*index, self.interfaces.get(*index)?.token_bucket?)),
+            _ => None,
+        });
+        queues.sync(&buckets.collect())
+    }
+
     /// Adds and changes the ports whose present record `is_due` accepts; it removes none.
     fn write_ports(
         &mut self,
@@ -145,6 +158,9 @@ impl Change<'_> {
         wiring: &Wiring,
         is_hooked: impl Fn(&Self, IfIndex) -> bool,
     ) -> Result<PortRecords> {
+        let reads_queues =
+            self.node.pipelines.running.get(name).is_some_and(|version| version.queues.is_some());
+
         let mut records = PortRecords::new();
         for (id, target) in wiring.ports.get(name).into_iter().flatten() {
             let record = match target {
@@ -152,8 +168,10 @@ impl Change<'_> {
                     let interface = self.interfaces.get(*index);
                     let port = self.desired.get(name).and_then(|pipeline| pipeline.ports.get(id));
                     let mtu = interface.map_or(0, |interface| interface.mtu);
-                    let wire_frames =
-                        matches!(port, Some(Port::Interface { offloads: Offloads::Disable, .. }));
+                    let is_queued = reads_queues && interface.is_some_and(|it| it.token_bucket.is_some());
+                    // Each segment of a batch finds a longer queue than the one before it.
+                    let wire_frames = is_queued
+                        || matches!(port, Some(Port::Interface { offloads: Offloads::Disable, .. }));
 
                     PortRecord::Interface(InterfacePort {
                         index: index.0,
@@ -163,6 +181,7 @@ impl Change<'_> {
                         wire_frames,
                         is_shared: wiring.is_shared(name, *index),
                         through_tc: wiring.is_sent_through_tc(name, *index),
+                        is_queued,
                         peer_mac: interface.and_then(redirect_peer_mac),
                     })
                 }

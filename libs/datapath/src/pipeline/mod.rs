@@ -4,6 +4,7 @@ mod injector;
 mod object;
 mod ports;
 mod punts;
+mod queues;
 mod replicas;
 mod stats;
 mod version;

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use libbpf_rs::libbpf_sys::BPF_F_INNER_MAP;
 use libbpf_rs::{MapCore, MapFlags, MapHandle};
-use p4k_artifact::PortId;
 use p4k_artifact::state::{PipelineState, Replica};
+use p4k_artifact::{Interface, PortId};
 
 use crate::abi::{self, MAX_REPLICAS, REPLICA_BYTES, ReplicaKind};
 use crate::bits::{long_word, word};
@@ -48,10 +48,11 @@ impl Replicas {
     /// Writes the lists that are new or differ. Without a `state`, sessions and groups stay as they are.
     pub fn write(
         &mut self,
+        interface: &Interface,
         state: Option<&PipelineState>,
         flood: impl Iterator<Item = PortId>,
     ) -> Result<Stale> {
-        let mut wanted = state.map_or_else(|| self.installed.clone(), lists);
+        let mut wanted = state.map_or_else(|| self.installed.clone(), |state| lists(interface, state));
         let flood: Vec<_> = flood.map(|port| Replica { port, instance: 0 }).collect();
         wanted.insert(ReplicaKind::Flood.key(0), encode(&flood, 0, 0));
         wanted.retain(|_, list| !list.is_empty());
@@ -104,14 +105,18 @@ impl Replicas {
     }
 }
 
-fn lists(state: &PipelineState) -> Lists {
+fn lists(interface: &Interface, state: &PipelineState) -> Lists {
+    let translated = |replicas: &[Replica]| {
+        Vec::from_iter(replicas.iter().map(|it| Replica { port: interface.replica_port(it.port), ..*it }))
+    };
+
     let mut lists = Lists::new();
     for (id, session) in &state.clone_sessions {
-        let list = encode(&session.replicas, session.truncate_bytes, session.class_of_service);
+        let list = encode(&translated(&session.replicas), session.truncate_bytes, session.class_of_service);
         lists.insert(ReplicaKind::Session.key(id.0), list);
     }
     for (id, group) in &state.multicast_groups {
-        lists.insert(ReplicaKind::Multicast.key(id.0), encode(group, 0, 0));
+        lists.insert(ReplicaKind::Multicast.key(id.0), encode(&translated(group), 0, 0));
     }
     lists
 }

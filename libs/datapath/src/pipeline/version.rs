@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::object::ObjectTraits;
 use super::ports::{self, Ports};
 use super::punts::PUNTS;
+use super::queues::{QUEUES, Queues};
 use super::replicas::{REPLICAS, Replicas, Stale};
 use super::stats::STATS;
 use crate::abi::{Role, TC_BATCH_PROGRAM, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
@@ -48,6 +49,7 @@ pub struct Version {
     pub ports: Ports,
     /// The last fill found no room for a table's second image, so a new version must take over.
     pub is_cramped: bool,
+    pub queues: Option<Queues>,
     replicas: Replicas,
     folder: PathBuf,
 }
@@ -93,6 +95,9 @@ impl Version {
         if let Some(previous) = previous {
             INHERITED.iter().try_for_each(|name| loader::share(&mut open, name, &previous.map(name)?))?;
         }
+        if let Some(queues) = previous.and_then(|previous| previous.queues.as_ref()) {
+            loader::share_if_present(&mut open, QUEUES, &queues.map)?;
+        }
         if !artifact.traits.replicates
             && let Some(mut unused) = open.maps_mut().find(|map| map.name() == REPLICAS)
         {
@@ -106,7 +111,7 @@ impl Version {
         let loaded = loader::load(open)?;
 
         bpffs::create(&folder)?;
-        loaded.pin_maps(&folder, |name| [ports::HIGH, REPLICAS, STATS, PUNTS].contains(&name))?;
+        loaded.pin_maps(&folder, |name| [ports::HIGH, REPLICAS, STATS, PUNTS, QUEUES].contains(&name))?;
         low_ports.pin(&folder)?;
         state.pin(&folder)?;
         blob::write(&folder.join(ARTIFACT), &artifact.to_bytes().doing("store the artifact")?)?;
@@ -137,7 +142,8 @@ impl Version {
     ) -> Result<Self> {
         let ports = Ports::open(&folder)?;
         let replicas = Replicas::open(&folder)?;
-        Ok(Self { slot, record, artifact, state, ports, is_cramped: false, replicas, folder })
+        let queues = Queues::open(&folder)?;
+        Ok(Self { slot, record, artifact, state, ports, is_cramped: false, queues, replicas, folder })
     }
 
     /// Whether this version can go on running when these are wanted.
@@ -166,7 +172,7 @@ impl Version {
     pub fn fill(&mut self, state: Option<&PipelineState>, flood: impl Iterator<Item = PortId>) -> Result<()> {
         // Entries name replica lists, so new lists are written before the tables and old ones removed after them.
         let stale = if self.artifact.traits.replicates {
-            self.replicas.write(state, flood)
+            self.replicas.write(&self.artifact.interface, state, flood)
         } else {
             Ok(Stale::default())
         };

@@ -46,7 +46,8 @@ impl Wiring {
     }
 
     pub fn is_sent_through_tc(&self, sender: &PipelineName, interface: IfIndex) -> bool {
-        self.is_shared(sender, interface) || self.guards_pod(interface)
+        let has_rate = self.interfaces.get(&interface).is_some_and(|plan| plan.has_rate);
+        has_rate || self.is_shared(sender, interface) || self.guards_pod(interface)
     }
 
     pub fn guards_pod(&self, interface: IfIndex) -> bool {

@@ -112,6 +112,7 @@ fn plan_interface(
         chains,
         platform: delivery::platform_chain(bindings),
         guards_pod: false,
+        has_rate: interface.token_bucket.is_some(),
         needs,
         entries: bindings.iter().map(PortBinding::entry).collect(),
         unprotected: delivery::unprotected(bindings, reaches, pipelines),

@@ -24,6 +24,8 @@ pub struct InterfacePlan {
     pub platform: Vec<Hop>,
     /// The hook inside the pod is to send back what other programs redirect there.
     pub guards_pod: bool,
+    /// Its qdisc has a rate, which a redirect from XDP would skip.
+    pub has_rate: bool,
     pub needs: Needs,
     /// The pipelines, in the order of the ingress chain.
     pub entries: Vec<ChainEntry>,

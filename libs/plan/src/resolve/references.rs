@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use p4k_artifact::interface::{Field, FieldKind, Key};
 use p4k_artifact::names::{NameError, quote};
 use p4k_artifact::state::Match;
-use p4k_artifact::{GroupId, PortId, Value, ValueError, ports};
+use p4k_artifact::{GroupId, Interface, PortId, Value, ValueError, ports};
 use p4k_crds::{Number, Scalar};
 
 use super::content::MAX_GIVEN_ID;
@@ -48,6 +48,7 @@ impl From<Problem> for ItemError {
 /// What references mean within one item.
 pub struct Scope<'s, 'a, 'context> {
     queries: &'s mut QueryRecorder<'a, 'context>,
+    interface: &'a Interface,
     /// What the item is being repeated for.
     selection: Option<&'s Selection>,
     /// Absent without a `selection`, and in a dry run.
@@ -66,14 +67,19 @@ pub fn has_reference(text: &Scalar) -> bool {
 impl<'s, 'a, 'context> Scope<'s, 'a, 'context> {
     pub fn new(
         queries: &'s mut QueryRecorder<'a, 'context>,
+        interface: &'a Interface,
         selection: Option<&'s Selection>,
         subject: Option<&'s Subject>,
     ) -> Self {
-        Self { queries, selection, subject, is_dry_run: false, needs_attachment: false }
+        Self { queries, interface, selection, subject, is_dry_run: false, needs_attachment: false }
     }
 
-    pub fn dry_run(queries: &'s mut QueryRecorder<'a, 'context>, selection: Option<&'s Selection>) -> Self {
-        Self { is_dry_run: true, ..Self::new(queries, selection, None) }
+    pub fn dry_run(
+        queries: &'s mut QueryRecorder<'a, 'context>,
+        interface: &'a Interface,
+        selection: Option<&'s Selection>,
+    ) -> Self {
+        Self { is_dry_run: true, ..Self::new(queries, interface, selection, None) }
     }
 
     /// The title of the subject that the item is being repeated for.
@@ -127,7 +133,7 @@ impl<'s, 'a, 'context> Scope<'s, 'a, 'context> {
         text: &'t str,
     ) -> Result<Cow<'t, str>, ItemError> {
         if let Some(port) = SPECIAL_PORTS.iter().find(|port| port.name == text) {
-            return Ok(port_number(port.id, field).into());
+            return Ok(port_number(port.id, field, self.interface).into());
         }
 
         let invalid = |message| Problem::invalid(path.to_string(), message);
@@ -142,7 +148,7 @@ impl<'s, 'a, 'context> Scope<'s, 'a, 'context> {
                 self.reference(name.trim(), wants_ipv6).map_err(invalid)?.ok_or(ItemError::NoValue)?;
 
             expanded += before;
-            expanded += &text_of(value, field, is_embedded);
+            expanded += &text_of(value, field, self.interface, is_embedded);
             rest = after;
         }
 
@@ -219,10 +225,10 @@ impl<'s, 'a, 'context> Scope<'s, 'a, 'context> {
 }
 
 /// `is_embedded` says that the value ends an IPv6 address, as in `::$(peer.podCIDR)`.
-fn text_of(value: values::Value, field: &Field, is_embedded: bool) -> String {
+fn text_of(value: values::Value, field: &Field, interface: &Interface, is_embedded: bool) -> String {
     match value {
         values::Value::Number(number) => number.to_string(),
-        values::Value::Port(id) => port_number(id, field),
+        values::Value::Port(id) => port_number(id, field, interface),
         values::Value::Ip(ip) => ip.to_string(),
         values::Value::Cidr(IpNet::V4(cidr)) if is_embedded => {
             format!("{}/{}", cidr.addr(), 96 + cidr.prefix_len())
@@ -234,7 +240,11 @@ fn text_of(value: values::Value, field: &Field, is_embedded: bool) -> String {
     }
 }
 
-fn port_number(id: PortId, field: &Field) -> String {
+fn port_number(id: PortId, field: &Field, interface: &Interface) -> String {
+    if let (ports::CPU, Some(own)) = (id, interface.own_cpu_port) {
+        return own.to_string();
+    }
+
     let special = SPECIAL_PORTS.iter().find(|port| port.id == id);
     let narrow = special.and_then(|port| port.in_v1model).filter(|_| field.width == V1MODEL_PORT_WIDTH);
 

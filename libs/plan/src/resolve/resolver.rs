@@ -119,7 +119,7 @@ impl<'a, 'context> Resolver<'a, 'context> {
         path: impl Display,
         item: impl Fn(&mut Scope) -> Result<T, ItemError>,
     ) -> Result<Option<T>, Problem> {
-        match item(&mut Scope::new(&mut self.queries, None, None)) {
+        match item(&mut Scope::new(&mut self.queries, self.interface, None, None)) {
             Ok(result) => Ok(Some(result)),
             Err(error) => {
                 self.dry_run(None, &item).map_err(|problem| problem.under(&path))?;
@@ -137,7 +137,8 @@ impl<'a, 'context> Resolver<'a, 'context> {
         subject: &Subject,
         item: impl Fn(&mut Scope) -> Result<T, ItemError>,
     ) -> Option<T> {
-        let outcome = item(&mut Scope::new(&mut self.queries, Some(selection), Some(subject)));
+        let outcome =
+            item(&mut Scope::new(&mut self.queries, self.interface, Some(selection), Some(subject)));
         outcome.map_err(|error| self.skip(error, path)).ok()
     }
 
@@ -191,7 +192,7 @@ impl<'a, 'context> Resolver<'a, 'context> {
         selection: Option<&Selection>,
         item: impl Fn(&mut Scope) -> Result<T, ItemError>,
     ) -> Result<bool, Problem> {
-        let mut scope = Scope::dry_run(&mut self.queries, selection);
+        let mut scope = Scope::dry_run(&mut self.queries, self.interface, selection);
 
         match item(&mut scope) {
             Err(ItemError::Invalid(problem)) => Err(problem),

@@ -119,6 +119,10 @@ impl Lowerer<'_> {
         };
 
         self.code.program.interface.architecture = architecture;
+        let cpu_port = self.port_map().number_of(p4k_artifact::ports::CPU);
+        let interface = &mut self.code.program.interface;
+        interface.own_cpu_port = Some(cpu_port).filter(|port| *port != interface.cpu_port());
+
         let blocks = blocks(&self.value(&main.value)?);
         self.problems.ensure_no_errors()?;
 
@@ -168,12 +172,16 @@ impl Lowerer<'_> {
         Ok(Some(Value::VOID))
     }
 
-    fn port_mtu(&mut self, args: &Operands) -> Result<Value> {
-        let ports = match self.code.program.interface.architecture {
+    fn port_map(&self) -> PortMap {
+        match self.code.program.interface.architecture {
             Architecture::Psa => self.psa_ports(),
-            Architecture::V1Model => v1model::ports(),
+            Architecture::V1Model => self.v1model_ports(),
             Architecture::Pna => self.pna_ports(),
-        };
+        }
+    }
+
+    fn port_mtu(&mut self, args: &Operands) -> Result<Value> {
+        let ports = self.port_map();
         let port = ports.to_p4k(self.code.atomize(resize(args.bits(0)?, 32)));
         Ok(args.result(self.code.op_result("mtu", 32, |mtu| Op::PortMtu { port, mtu })))
     }

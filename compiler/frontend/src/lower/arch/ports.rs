@@ -26,6 +26,11 @@ impl PortMap {
         Self { width: width.clamp(2, 32), special }
     }
 
+    /// The program's number for one of p4k's special ports.
+    pub fn number_of(&self, port: PortId) -> PortId {
+        self.special.iter().rfind(|(_, ours)| *ours == port).map_or(port, |(theirs, _)| PortId(*theirs))
+    }
+
     /// Translates to the program's numbering. In a narrower number, the top bit stands for `FROM_HOST`.
     pub fn to_program(&self, port: Expr) -> Expr {
         let mut plain = resize(port.clone(), self.width);

@@ -28,9 +28,8 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use p4k_artifact::PortId;
-use p4k_artifact::ports::{CPU, FLOOD};
-use p4k_ir::{BinaryOp, Carry, Copies, DropReason, Expr, Input, Op, Path, VarId, Verdict};
+use p4k_artifact::ports::{CPU, FLOOD, V1MODEL_CPU};
+use p4k_ir::{BinaryOp, Carry, Copies, DropReason, Expr, Input, Op, Path, QueueMeasure, VarId, Verdict};
 
 use super::BlockArg::{Data, PacketIn, PacketOut};
 use super::{PortMap, carry, input, misdeclared, packet_path_is};
@@ -46,7 +45,7 @@ use crate::source::Span;
 use crate::types::{Field, Type};
 
 const DROP_PORT: u32 = 511;
-const SPECIAL_PORTS: [(u32, PortId); 2] = [(510, CPU), (509, FLOOD)];
+const FLOOD_PORT: u32 = 509;
 const PRESERVE_NOTHING: u32 = 1;
 const PRESERVE_FIELD_LIST: u32 = 256;
 const PRESERVE_EXPLICIT: u32 = 512;
@@ -110,11 +109,13 @@ impl Requests {
     }
 }
 
-pub fn ports() -> PortMap {
-    PortMap::new(9, SPECIAL_PORTS.into())
-}
-
 impl Lowerer<'_> {
+    pub(super) fn v1model_ports(&self) -> PortMap {
+        let chosen = self.checked.constants.get("__p4k_cpu_port").and_then(|constant| constant.number());
+        let cpu_port = chosen.and_then(|number| u32::try_from(number).ok()).unwrap_or(V1MODEL_CPU.0);
+        PortMap::new(9, vec![(cpu_port, CPU), (FLOOD_PORT, FLOOD)])
+    }
+
     pub(super) fn v1model(&mut self, blocks: &[Rc<BlockInstance>], span: Span) -> Result<()> {
         let [parser, verify_checksum, ingress, egress, compute_checksum, deparser] = blocks else {
             return Err(misdeclared(span));
@@ -142,7 +143,7 @@ impl Lowerer<'_> {
             deparser,
             headers: self.slot_for(parser, 1)?,
             requests,
-            ports: ports(),
+            ports: self.v1model_ports(),
         };
 
         self.code.program.ingress = self.stage(|lowerer| lowerer.v1model_ingress(&switch))?;
@@ -279,6 +280,26 @@ impl Lowerer<'_> {
         Ok(())
     }
 
+    /// Egress runs before the frame is queued, and not after as in bmv2. So it is told how long the frame will wait,
+    /// and the depth at dequeuing is taken to be the present one.
+    fn set_queueing_metadata(&mut self, standard: &Slot) {
+        let [depth, delay] = [QueueMeasure::Depth, QueueMeasure::Delay].map(|measure| {
+            self.code.op_result("queue", 32, |result| Op::Queue {
+                port: input(Input::EgressPort),
+                measure,
+                result,
+            })
+        });
+        let now = self.microseconds();
+        let now = self.code.atomize(now);
+
+        self.set_field(standard, "enq_qdepth", depth.clone());
+        self.set_field(standard, "deq_qdepth", depth);
+        self.set_field(standard, "deq_timedelta", delay.clone());
+        self.set_field(standard, "enq_timestamp", now.clone());
+        self.set_field(standard, "egress_global_timestamp", now.binary(BinaryOp::Add, resize(delay, 64)));
+    }
+
     fn v1model_egress(&mut self, switch: &Switch) -> Result<()> {
         let Switch { headers, requests, .. } = switch;
         let Requests { standard, metadata, .. } = requests;
@@ -301,10 +322,7 @@ impl Lowerer<'_> {
         self.set_field(standard, "egress_spec", Expr::zero(9));
         self.set_field(standard, "egress_rid", input(Input::Instance));
         self.set_field(standard, "packet_length", input(Input::FrameLength));
-        let now = self.microseconds();
-        let now = self.code.atomize(now);
-        self.set_field(standard, "enq_timestamp", now.clone());
-        self.set_field(standard, "egress_global_timestamp", now);
+        self.set_queueing_metadata(standard);
 
         self.run_block(switch.egress, &[Data(headers), Data(metadata), Data(standard)])?;
 
