@@ -23,6 +23,8 @@ pub enum Failure {
     Environment(anyhow::Error),
     /// The test cannot run on the chosen engine.
     Skipped(String),
+    /// Another program has ended with this code, which may be zero, and has said what there is to say.
+    Exit(u8),
 }
 
 impl Failure {
@@ -40,6 +42,7 @@ pub fn report(outcome: Outcome) -> ExitCode {
     let (code, message) = match outcome {
         Ok(()) => (0, None),
         Err(Failure::Reported) => (1, None),
+        Err(Failure::Exit(code)) => (code, None),
         Err(Failure::Input(error)) => (1, Some(("error", format!("{error:#}")))),
         Err(Failure::Environment(error)) => (2, Some(("error", format!("{error:#}")))),
         Err(Failure::Skipped(reason)) => (77, Some(("skipped", reason))),

@@ -7,7 +7,9 @@ mod compile;
 mod completion;
 mod doctor;
 mod exit;
+mod import;
 mod inspect;
+mod lab;
 mod run;
 mod source;
 mod terminal;
@@ -36,8 +38,12 @@ enum Command {
     Check(check::Args),
     /// Run an STF packet test against a P4 program
     Test(test::Args),
-    /// Run manifests on this machine's interfaces, with no cluster, and follow their edits
+    /// Run a program or manifests on this machine's interfaces, with no cluster, and follow their edits
     Run(run::Args),
+    /// Build a network of hosts and switches in private namespaces, and run a command or a shell there
+    Lab(lab::Args),
+    /// Turn simple_switch_CLI commands and runtime JSON into resources
+    Import(import::Args),
     /// Say what this machine lacks for running pipelines
     Doctor(doctor::Args),
     #[command(flatten)]
@@ -52,6 +58,8 @@ fn run(Cli { command, target }: Cli) -> exit::Outcome {
         Command::Check(args) => check::run(args),
         Command::Test(args) => test::run(args),
         Command::Run(args) => run::run(args),
+        Command::Lab(args) => lab::run(args),
+        Command::Import(args) => import::run(args),
         Command::Doctor(args) => doctor::run(args),
         Command::Inspect(command) => inspect::run(*command, target),
         Command::Completion(args) => completion::run(args, Cli::command()),

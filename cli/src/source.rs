@@ -58,6 +58,10 @@ impl Source {
 }
 
 impl Preprocessor {
+    pub fn is_empty(&self) -> bool {
+        self.include.is_empty() && self.define.is_empty()
+    }
+
     pub fn folders(&self) -> Folders {
         Folders(self.include.clone())
     }
@@ -95,6 +99,18 @@ pub fn read_text(path: &Path) -> Result<String, Failure> {
         )));
     }
     Ok(frontend::decode(&bytes))
+}
+
+pub fn is_p4(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("p4"))
+}
+
+/// Fails unless the path exists, or is `-` for standard input.
+pub fn require(path: &Path) -> Result<(), Failure> {
+    match path == "-" || path.exists() {
+        true => Ok(()),
+        false => Err(Failure::environment(anyhow!("{}: there is no such file", cannot_read(path)))),
+    }
 }
 
 fn cannot_read(path: &Path) -> String {

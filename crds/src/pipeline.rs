@@ -12,7 +12,7 @@ use crate::{LabelSelector, Number, PipelineStatus, Scalar, Scalars};
 #[kube(plural = "p4pipelines", shortname = "p4p", category = "p4k", status = "PipelineStatus")]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct P4PipelineSpec {
-    /// The program. Set `inline` or `configMap`.
+    /// The program. Set `inline` or `configMap`, or outside a cluster `file`.
     pub source: Source,
     /// Where the program runs. `Auto`, the default, takes TC on pod interfaces, and native XDP on host
     /// interfaces that offer it.
@@ -66,6 +66,10 @@ pub struct Source {
     /// A ConfigMap in the same namespace that holds the program. Its other keys are the include files.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub config_map: Option<ConfigMapSource>,
+    /// The path of the program, from the manifest's folder. Only `p4k run` and the other commands that read
+    /// manifests from disk can use it; a cluster refuses it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<String>,
     /// Preprocessor macros, as `-D NAME=VALUE` defines them.
     #[serde(default, skip_serializing_if = "Scalars::is_empty")]
     pub defines: Scalars,

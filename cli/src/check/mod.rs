@@ -40,6 +40,7 @@ pub fn run(args: Args) -> Outcome {
 
     let manifests = p4k_manifest::load(&args.paths);
     let mut findings = findings(&manifests);
+    findings.warnings.extend(resources::only_for_files(&manifests));
     let programs = programs::check(&manifests.programs, &args.paths, &args.preprocessor, &mut findings);
 
     for (label, found) in [("warning", &mut findings.warnings), ("error", &mut findings.errors)] {

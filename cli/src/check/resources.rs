@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use p4k_artifact::Interface;
 use p4k_artifact::names::NameError;
 use p4k_crds::{Kind, Labels, Object, P4PipelineSpec};
-use p4k_manifest::{Document, Manifests};
+use p4k_manifest::{Document, Finding, Manifests};
 use p4k_plan::{
     Catalog, HostAccess, Node, Objects, PipelineName, PlanContext, Planner, PortNumbers, Ports, Problem,
-    Reason,
+    Reason, Sources,
 };
 
 use super::findings::Findings;
@@ -36,6 +36,7 @@ pub fn check(manifests: &Manifests, findings: &mut Findings) {
 
     let documents: HashMap<&String, &Document> =
         manifests.documents.iter().map(|document| (&document.object.uid, document)).collect();
+    let mut checked = Vec::new();
     for (name, (document, spec)) in &pipelines {
         let Some(spec) = spec else { continue };
         if let Err(problem) = p4k_plan::check_links(name, spec, |peer| pipelines.get(peer)?.1.as_ref()) {
@@ -48,7 +49,7 @@ pub fn check(manifests: &Manifests, findings: &mut Findings) {
             list.push(document.finding(&problem));
         }
 
-        let Some(interface) = compile(manifests, document, spec, findings) else { continue };
+        let Some(interface) = compile(manifests, document, spec, &mut checked, findings) else { continue };
         if let Err(problem) = p4k_plan::exported_counters(spec, &interface) {
             findings.errors.push(document.finding(&problem));
         }
@@ -76,13 +77,29 @@ pub fn check(manifests: &Manifests, findings: &mut Findings) {
     }
 }
 
+/// Warnings about pipelines that `p4k run` takes, but a cluster does not.
+pub fn only_for_files(manifests: &Manifests) -> impl Iterator<Item = Finding> {
+    manifests.pipelines().filter_map(|document| {
+        p4k_plan::check_pipeline(&document.object, HostAccess::Granted).ok()?.source.file?;
+        let message = format!("{}: `source.file` is for `p4k run`; a cluster refuses it", document.object);
+        Some(document.place_of("spec.source.file").says(message))
+    })
+}
+
+/// `checked` holds the valid programs so far, since the switches of a lab mostly share one file.
 fn compile(
     manifests: &Manifests,
     document: &Document,
     spec: &P4PipelineSpec,
+    checked: &mut Vec<(Sources, Interface)>,
     findings: &mut Findings,
 ) -> Option<Interface> {
     let sources = manifests.sources(document, spec).map_err(|finding| findings.errors.push(finding)).ok()?;
+    let known = checked.iter().find(|(known, _)| spec.source.file.is_some() && *known == sources);
+    if let Some((_, interface)) = known {
+        return Some(interface.clone());
+    }
+
     let program = Program {
         files: &sources.files,
         main: &sources.main,
@@ -91,7 +108,10 @@ fn compile(
         whole: document.place_of("spec.source"),
         locate: &|diagnostic| manifests.locate(document, spec, diagnostic),
     };
-    program.check(findings)
+    let interface = program.check(findings)?;
+
+    checked.push((sources, interface.clone()));
+    Some(interface)
 }
 
 /// Each object's first problem, by UID: on any node, or on one with just the labels that some object selects.

@@ -12,6 +12,7 @@ mod output;
 mod program;
 mod status;
 mod table;
+mod table_edit;
 mod trace;
 
 pub use agents::Target;
@@ -25,9 +26,9 @@ pub enum Command {
     Status(Verb<status::Args>),
     /// Show a program's tables, actions and externs, with TableEntry skeletons
     Describe(Verb<describe::Args>),
-    /// Show the entries that the kernel holds, and where each came from
+    /// Show the entries that the kernel holds, and where each came from; or add, modify or delete one
     #[command(alias = "tables", alias = "value-set")]
-    Table(Verb<table::Args>),
+    Table(Box<table_edit::Args>),
     /// Show or reset counters
     #[command(alias = "counters")]
     Counter(Verb<cells::CounterArgs>),
@@ -72,7 +73,7 @@ pub fn run(command: Command, outer: Target) -> Outcome {
         match command {
             Command::Status(it) => status::run(it.args, it.target.or(outer)).await,
             Command::Describe(it) => describe::run(it.args, it.target.or(outer)).await,
-            Command::Table(it) => table::run(it.args, it.target.or(outer)).await,
+            Command::Table(it) => table_edit::run(*it, outer).await,
             Command::Counter(it) => cells::counter(it.args, it.target.or(outer)).await,
             Command::Meter(it) => cells::meter(it.args, it.target.or(outer)).await,
             Command::Register(it) => cells::register(it.args, it.target.or(outer)).await,

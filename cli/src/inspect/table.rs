@@ -16,7 +16,9 @@ use crate::exit::{Failure, Outcome};
 
 #[derive(clap::Args)]
 pub struct Args {
-    pipeline: String,
+    // Absent only when `add`, `modify` or `delete` takes its place.
+    #[arg(required = true)]
+    pipeline: Option<String>,
     /// A table or a value set [default: all]
     table: Option<String>,
     /// Show only the entries that have this match; repeat it for several keys
@@ -49,8 +51,9 @@ pub struct EntryRow {
 
 pub async fn run(args: Args, target: Target) -> Outcome {
     let selection = Selection { tables: args.table.clone().into(), ..Selection::default() };
+    let pipeline = args.pipeline.as_deref().unwrap_or_default();
     let mut all = Vec::new();
-    for mut snapshot in Agents::find(&target).await?.read(&args.pipeline, selection).await? {
+    for mut snapshot in Agents::find(&target).await?.read(pipeline, selection).await? {
         for (id, contents) in &mut snapshot.tables {
             let wanted =
                 args.matches.iter().map(|text| parse_match(&snapshot.interface.tables[id.index()], text));

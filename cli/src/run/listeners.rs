@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use p4k_node_agent::api::{Api, LocalSocket};
-use p4k_node_agent::engine::{Devices, Handle};
+use p4k_node_agent::engine::{Devices, Engine, Handle};
+use p4k_plan::PipelineName;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
@@ -14,9 +15,12 @@ use crate::terminal;
 
 #[derive(clap::Args)]
 pub struct Listeners {
-    /// Serve P4Runtime here, with neither TLS nor authentication; the first pipeline is device 1
+    /// Serve P4Runtime here, with neither TLS nor authentication
     #[arg(long, value_name = "ADDRESS", value_parser = address)]
     p4runtime: Option<SocketAddr>,
+    /// The first pipeline's P4Runtime device id; the others count up from it [default: 1]
+    #[arg(long, value_name = "ID")]
+    device_id: Option<u64>,
     /// Serve /metrics and /healthz here
     #[arg(long, value_name = "ADDRESS", value_parser = address)]
     metrics: Option<SocketAddr>,
@@ -36,8 +40,19 @@ fn address(text: &str) -> std::io::Result<SocketAddr> {
 }
 
 impl Listeners {
-    pub fn devices(&self) -> Devices {
-        if self.p4runtime.is_some() { Devices::Numbered } else { Devices::None }
+    pub fn serve_controllers<'a>(
+        &self,
+        engine: &mut Engine,
+        pipelines: impl Iterator<Item = &'a PipelineName>,
+    ) {
+        if let Some(first) = self.device_id {
+            engine.assign_device_ids(pipelines.cloned().zip(first..=u64::MAX));
+        }
+        engine.serve_controllers(if self.p4runtime.is_some() {
+            Devices::Numbered
+        } else {
+            Devices::Unlisted
+        });
     }
 
     /// The servers run until the returned set is dropped.

@@ -29,11 +29,7 @@ pub struct Machine {
 
 impl Machine {
     pub fn node(&self) -> Result<Node, Failure> {
-        let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().to_owned();
-        let mut node = Node { name: name.clone(), ips: self.node_ip.clone(), ..Node::default() };
-
-        node.labels
-            .extend([("kubernetes.io/hostname".into(), name), ("kubernetes.io/os".into(), "linux".into())]);
+        let mut node = Node { ips: self.node_ip.clone(), ..this_node() };
         for label in &self.node_label {
             let (key, value) = label
                 .split_once('=')
@@ -70,6 +66,14 @@ impl Machine {
         let default = Path::new(BPFFS).join(format!("p4k-run-{}", hex::encode(&hash.finalize()[..6])));
         self.pin_dir.clone().or(is_bpffs(&default).then_some(default))
     }
+}
+
+/// With the name and the labels that a kubelet would give it.
+pub fn this_node() -> Node {
+    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().to_owned();
+    let labels =
+        [("kubernetes.io/hostname".into(), name.clone()), ("kubernetes.io/os".into(), "linux".into())];
+    Node { name, labels: labels.into(), ..Node::default() }
 }
 
 fn routable(interface: InterfaceAddress) -> Option<IpAddr> {

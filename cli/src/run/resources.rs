@@ -9,7 +9,7 @@ use p4k_artifact::Artifact;
 use p4k_compiler::{BuildError, Options, frontend};
 use p4k_crds::release::{ArtifactRef, Revision};
 use p4k_crds::{Kind, Object};
-use p4k_manifest::{Document, Finding, Manifests};
+use p4k_manifest::{Document, Finding, Inputs, Manifests};
 use p4k_node_agent::engine::{DesiredPipeline, Engine, EngineStatus};
 use p4k_plan::{HostAccess, Node, PipelineName, Sources};
 
@@ -18,10 +18,12 @@ use crate::{check, terminal};
 
 #[derive(Default)]
 pub struct Resources {
+    inputs: Inputs,
     node: Node,
     /// The last manifests that were read without errors.
     manifests: Manifests,
-    inputs: BTreeSet<PathBuf>,
+    /// The files and folders whose edits matter.
+    watched: BTreeSet<PathBuf>,
     /// Each pipeline's last valid version.
     releases: BTreeMap<PipelineName, Release>,
     /// What is wrong with the files as they are now.
@@ -38,16 +40,20 @@ struct Release {
 }
 
 impl Resources {
-    pub fn new(node: Node) -> Self {
-        Self { node, ..Self::default() }
+    pub fn new(inputs: Inputs, node: Node) -> Self {
+        Self { inputs, node, ..Self::default() }
     }
 
-    pub fn inputs(&self) -> &BTreeSet<PathBuf> {
-        &self.inputs
+    pub fn watched(&self) -> &BTreeSet<PathBuf> {
+        &self.watched
     }
 
-    pub fn read_first(&mut self, paths: &[PathBuf]) -> Outcome {
-        self.read_again(paths);
+    pub fn pipelines(&self) -> impl Iterator<Item = &PipelineName> {
+        self.releases.keys()
+    }
+
+    pub fn read_first(&mut self) -> Outcome {
+        self.read_again();
         self.errors.iter().for_each(|error| terminal::report("error", error));
 
         match (self.errors.is_empty(), self.releases.is_empty()) {
@@ -59,8 +65,8 @@ impl Resources {
     }
 
     /// Returns whether there is anything new to apply. A pipeline that has become invalid keeps its last release.
-    pub fn read_again(&mut self, paths: &[PathBuf]) -> bool {
-        let mut manifests = p4k_manifest::load(paths);
+    pub fn read_again(&mut self) -> bool {
+        let mut manifests = self.inputs.load();
         manifests.date_after(&self.manifests);
         manifests.errors.extend(self.newly_unreadable(&manifests));
 
@@ -70,11 +76,11 @@ impl Resources {
 
         // Objects may be missing only because their file cannot be read.
         if !manifests.errors.is_empty() {
-            self.inputs.extend(manifests.inputs);
+            self.watched.extend(manifests.inputs);
             return false;
         }
 
-        self.inputs = manifests.inputs.iter().chain(paths).cloned().collect();
+        self.watched = manifests.inputs.iter().chain(self.inputs.named_paths()).cloned().collect();
         let before = (self.revisions(), self.objects());
         self.manifests = manifests;
         self.release_pipelines();
@@ -153,6 +159,7 @@ impl Resources {
 
         emptied
             .iter()
+            .filter(|path| !self.inputs.is_not_a_manifest(path))
             .filter(|path| now.inputs.contains(&***path) && path.exists())
             .flat_map(|path| p4k_manifest::load(&[path]).errors)
             .collect()
@@ -176,14 +183,14 @@ impl Resources {
 
         self.releases.retain(|name, _| documents.contains_key(name));
         for (name, document) in documents {
-            if let Some(release) = self.release(&name, &document) {
+            if let Some(release) = self.release(&document) {
                 self.releases.insert(name, release);
             }
         }
     }
 
     /// Only errors from clang onwards are recorded here, since `check::findings` has reported the others.
-    fn release(&mut self, name: &PipelineName, document: &Document) -> Option<Release> {
+    fn release(&mut self, document: &Document) -> Option<Release> {
         let spec = p4k_plan::check_pipeline(&document.object, HostAccess::Granted).ok()?;
         if !self.node.is_selected_by(spec.node_selector.as_ref()) {
             self.warn(format!(
@@ -199,7 +206,7 @@ impl Resources {
         }
 
         let sources = self.manifests.sources(document, &spec).ok()?;
-        if let Some(known) = self.releases.get(name).filter(|known| known.sources == sources) {
+        if let Some(known) = self.releases.values().find(|known| known.sources == sources) {
             return Some(Release {
                 revision: Revision::new(known.revision.artifact.clone(), &spec),
                 ..known.clone()

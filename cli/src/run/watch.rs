@@ -27,8 +27,8 @@ pub struct FileWatcher {
 }
 
 impl FileWatcher {
-    pub fn new(paths: &[PathBuf]) -> Self {
-        Self { can_read_again: paths.iter().all(|path| path.is_file() || path.is_dir()), read: Stamps::new() }
+    pub fn new<'a>(mut paths: impl Iterator<Item = &'a PathBuf>) -> Self {
+        Self { can_read_again: paths.all(|path| path.is_file() || path.is_dir()), read: Stamps::new() }
     }
 
     /// Resolves once `inputs` may differ from what was read, and have stopped changing.

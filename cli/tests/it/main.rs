@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod batches;
+mod bmv2;
 mod check;
 mod compile;
 mod delivery;

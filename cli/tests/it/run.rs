@@ -96,13 +96,12 @@ impl Run {
 
     /// Starts `p4k run` with `command`, which names a `p4k` binary.
     pub fn start_as(mut command: Command, flags: &[&str]) -> Self {
-        let mut child = command
-            .args(["run", FOLDER])
-            .args(flags)
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
+        command.args(["run", FOLDER]).args(flags);
+        Self::spawn(command)
+    }
+
+    pub fn spawn(mut command: Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
 
         let (sender, lines) = mpsc::channel();
         let streams: [Box<dyn Read + Send>; 2] =

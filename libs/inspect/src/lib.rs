@@ -79,6 +79,27 @@ pub enum Query {
         ports: Vec<String>,
         snap_bytes: u32,
     },
+    /// Writes as a P4Runtime controller would, and gives the table's full name.
+    EditEntry(EntryEdit),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct EntryEdit {
+    pub table: String,
+    pub matches: Vec<(String, String)>,
+    pub priority: Option<u32>,
+    /// It is about the default action, and has neither matches nor a priority.
+    pub is_default: bool,
+    pub change: EntryChange,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum EntryChange {
+    Add { action: String, params: Vec<(String, String)> },
+    Modify { action: String, params: Vec<(String, String)> },
+    Delete,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! Picks out p4k's resources and ConfigMaps from other documents, and makes the checks that the API server would.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -9,10 +9,13 @@ use p4k_artifact::names::{self, NameError, quote};
 use p4k_crds::{API_VERSION, GROUP, Kind, Object};
 use p4k_plan::Problem;
 
-use crate::node::{MapEntry, Node, Value};
+use crate::node::{MapBuilder, MapEntry, Node, Value};
 use crate::place::TextStart;
 use crate::{Finding, Place, shape};
 
+pub const DEFAULT_NAMESPACE: &str = "default";
+/// Leaves room for a suffix within the 253 characters of a name.
+const MAX_GENERATED_NAME: usize = 200;
 const TOP_FIELDS: &str = "apiVersion kind metadata spec status";
 const METADATA_FIELDS: &str = "name namespace labels annotations finalizers ownerReferences generateName uid \
     resourceVersion generation creationTimestamp deletionTimestamp deletionGracePeriodSeconds managedFields selfLink";
@@ -56,6 +59,12 @@ impl Document {
         self.root.get("spec")?.get("source")?.get("configMap")?.text_of("name")
     }
 
+    /// The file that `source.file` names, which is relative to the manifest.
+    pub(crate) fn program_path(&self) -> Option<PathBuf> {
+        let file = self.root.get("spec")?.get("source")?.text_of("file")?;
+        Some(self.path.parent()?.join(file)).filter(|_| self.object.kind == Kind::P4Pipeline)
+    }
+
     pub(crate) fn text_at(&self, field: &str) -> TextStart {
         self.root.follow(field).value.text_start(&self.path)
     }
@@ -73,18 +82,53 @@ impl Document {
             return Err(list.place(path).says("this must be a map, not a list"));
         }
 
-        let uid = format!("{kind}/{namespace}/{name}");
-        let object = Object {
-            kind,
-            namespace,
-            name,
-            uid,
-            generation: 1,
-            created: 0,
-            spec: (&spec.to_json("spec")).into(),
-        };
-        Ok(Some(Self { object, path: path.clone(), root: root.clone() }))
+        Ok(Some(Self { object: object(kind, namespace, name, spec), path: path.clone(), root: root.clone() }))
     }
+
+    /// A resource that stands for a part of a file that is not a manifest.
+    pub(crate) fn generated(path: &Arc<Path>, kind: Kind, namespace: &str, name: String, spec: Node) -> Self {
+        let mut metadata = MapBuilder::at(spec.line).text("name", &name);
+        if namespace != DEFAULT_NAMESPACE {
+            metadata = metadata.text("namespace", namespace);
+        }
+        let object = object(kind, namespace.into(), name, &spec);
+
+        let root = MapBuilder::at(spec.line).text("apiVersion", API_VERSION).text("kind", kind.name());
+        Self {
+            object,
+            path: path.clone(),
+            root: root.map("metadata", Some(metadata)).node("spec", spec).end(),
+        }
+    }
+}
+
+/// As a manifest.
+impl serde::Serialize for Document {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.root.serialize(serializer)
+    }
+}
+
+fn object(kind: Kind, namespace: String, name: String, spec: &Node) -> Object {
+    let uid = uid(kind, &namespace, &name);
+    Object { kind, namespace, name, uid, generation: 1, created: 0, spec: (&spec.to_json("spec")).into() }
+}
+
+pub fn uid(kind: Kind, namespace: &str, name: &str) -> String {
+    format!("{kind}/{namespace}/{name}")
+}
+
+/// The nearest name that a resource can have: `MyIngress.ipv4_lpm` gives `myingress-ipv4-lpm`.
+pub fn valid_name(text: &str) -> String {
+    if text.len() <= MAX_GENERATED_NAME && text.split('.').all(is_dns_label) {
+        return text.into();
+    }
+
+    let words = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    let mut name = Vec::from_iter(words).join("-").to_ascii_lowercase();
+    name.truncate(MAX_GENERATED_NAME);
+
+    if name.is_empty() { "main".into() } else { name.trim_end_matches('-').into() }
 }
 
 /// The kind of a p4k resource. A document that seems meant as one, but is misspelt, is an error.
@@ -140,7 +184,7 @@ pub fn namespaced_name(
     let name = dns_name(path, metadata, "name")?;
     let name = name.ok_or_else(|| metadata.place(path).says("`metadata.name` is missing"))?;
     let own_namespace = dns_name(path, metadata, "namespace")?;
-    let namespace = namespace.or(own_namespace).unwrap_or("default");
+    let namespace = namespace.or(own_namespace).unwrap_or(DEFAULT_NAMESPACE);
     Ok(NamespacedName { namespace: namespace.into(), name: name.into() })
 }
 

@@ -7,6 +7,9 @@
 //! | `yaml`, `node` | Parse YAML or JSON into a tree with positions |
 //! | `document`, `shape` | Make the API server's checks of a resource |
 //! | `pitfalls` | Warns of YAML that does not mean what it seems to |
+//! | `program_file` | Reads the program that `source.file` names |
+//! | [`bmv2`] | Reads `simple_switch_CLI` commands, runtime JSON and topologies |
+//! | `inputs` | Joins manifests with programs and entries that have none |
 //! | `place` | Positions in files, and messages about them |
 //!
 //! ```
@@ -28,11 +31,14 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
+pub mod bmv2;
 mod document;
+mod inputs;
 mod kustomize;
 mod node;
 mod pitfalls;
 mod place;
+mod program_file;
 mod reader;
 mod shape;
 mod walk;
@@ -42,18 +48,20 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 pub use document::Document;
+pub use inputs::{Inputs, Switch};
 use p4k_crds::{Kind, P4PipelineSpec};
 use p4k_frontend::Diagnostic;
 use p4k_plan::{Files, Sources};
 pub use place::{Finding, Place};
 
 use crate::document::{ConfigMap, NamespacedName};
+use crate::program_file::ProgramFiles;
 
 /// What a set of files and folders holds. Resources other than p4k's and ConfigMaps are skipped.
 #[derive(Debug, Default)]
 pub struct Manifests {
     pub documents: Vec<Document>,
-    /// The `.p4` files that no ConfigMap is generated from.
+    /// The `.p4` files that are neither in a generated ConfigMap nor named by a `source.file`.
     pub programs: BTreeSet<PathBuf>,
     /// Every file and folder that was read. A change to any of them may change the result.
     pub inputs: BTreeSet<PathBuf>,
@@ -61,12 +69,14 @@ pub struct Manifests {
     pub errors: Vec<Finding>,
     pub warnings: Vec<Finding>,
     config_maps: BTreeMap<NamespacedName, ConfigMap>,
+    /// By the UID of the pipeline whose `source.file` they are.
+    program_files: BTreeMap<String, ProgramFiles>,
 }
 
 /// Reads files, folders with all below them, and `-` for standard input. A folder with a kustomization holds what
 /// that lists. An object with no namespace is in `default`.
 pub fn load(paths: &[impl AsRef<Path>]) -> Manifests {
-    walk::read(paths.iter().map(AsRef::as_ref))
+    walk::read(paths.iter().map(AsRef::as_ref)).found
 }
 
 impl Manifests {
@@ -79,6 +89,13 @@ impl Manifests {
         let files = |map: &ConfigMap| {
             map.iter().map(|(key, file)| (key.clone(), file.bytes.clone())).collect::<Files>()
         };
+        if let Some(program) = self.program_files.get(&pipeline.object.uid) {
+            return Ok(Sources::new(spec, program.main.clone(), files(&program.files)));
+        }
+        if spec.source.file.is_some() {
+            return Err(pipeline.place_of("spec.source.file").says("the pipeline has no program"));
+        }
+
         Sources::of(spec, self.config_map(pipeline, spec).map(files))
             .map_err(|problem| pipeline.finding(&problem))
     }
@@ -133,6 +150,10 @@ impl Manifests {
     }
 
     fn config_map(&self, pipeline: &Document, spec: &P4PipelineSpec) -> Option<&ConfigMap> {
+        if let Some(program) = self.program_files.get(&pipeline.object.uid) {
+            return Some(&program.files);
+        }
+
         let name = spec.source.config_map.as_ref()?.name.clone();
         self.config_maps.get(&NamespacedName { namespace: pipeline.object.namespace.clone(), name })
     }

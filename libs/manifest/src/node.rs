@@ -1,8 +1,10 @@
 //! A YAML or JSON tree that knows where its nodes are.
 
+use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
+use serde::{Serialize, Serializer};
 use serde_json::Value as Json;
 
 use crate::Place;
@@ -13,6 +15,7 @@ const MAPS_OF_VALUES: [&str; 5] = ["match", "params", "fields", "defines", "matc
 
 #[derive(Clone, Debug)]
 pub struct Node {
+    /// Zero in a node that stands for a whole file.
     pub line: u32,
     pub column: u32,
     pub value: Value,
@@ -116,7 +119,8 @@ impl Node {
     }
 
     pub fn place(&self, path: &Arc<Path>) -> Place {
-        Place { path: path.clone(), position: Some((self.line as usize, self.column as usize)) }
+        let position = (self.line > 0).then_some((self.line as usize, self.column as usize));
+        Place { path: path.clone(), position }
     }
 
     pub fn text_start(&self, path: &Arc<Path>) -> TextStart {
@@ -139,5 +143,70 @@ impl Node {
                 .map(|entry| (entry.name, entry.value.to_json(entry.name)))
                 .collect(),
         }
+    }
+}
+
+/// Unlike JSON values, this keeps the order of a map's keys.
+impl Serialize for Node {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match &self.value {
+            Value::List(items) => serializer.collect_seq(items.iter()),
+            Value::Map(_) => serializer.collect_map(self.entries().map(|entry| (entry.name, entry.value))),
+            _ => self.to_json("").serialize(serializer),
+        }
+    }
+}
+
+/// Makes a map that is in no manifest, but stands for a line of another kind of file. Empty values are left out.
+pub struct MapBuilder {
+    pub line: u32,
+    pairs: Vec<(Node, Node)>,
+}
+
+impl MapBuilder {
+    pub fn at(line: u32) -> Self {
+        Self { line, pairs: Vec::new() }
+    }
+
+    pub fn node(mut self, name: &str, value: Node) -> Self {
+        self.pairs.push((Node { line: value.line, column: 1, value: Value::Text(name.into()) }, value));
+        self
+    }
+
+    pub fn text(self, name: &str, text: &str) -> Self {
+        self.value(name, Value::Text(text.into()))
+    }
+
+    /// A number if it prints as one that every tool keeps exact, and otherwise text.
+    pub fn scalar(self, name: &str, value: impl Display) -> Self {
+        let text = value.to_string();
+        match text.parse::<u32>() {
+            Ok(number) => self.value(name, Value::Number(number.into())),
+            Err(_) => self.text(name, &text),
+        }
+    }
+
+    pub fn optional(self, name: &str, value: Option<impl Display>) -> Self {
+        value.into_iter().fold(self, |map, value| map.scalar(name, value))
+    }
+
+    pub fn map(self, name: &str, map: Option<Self>) -> Self {
+        map.into_iter()
+            .filter(|map| !map.pairs.is_empty())
+            .fold(self, |outer, map| outer.node(name, map.end()))
+    }
+
+    pub fn list(self, name: &str, items: impl Iterator<Item = Self>) -> Self {
+        let items: Arc<[Node]> = items.map(Self::end).collect();
+        if items.is_empty() { self } else { self.value(name, Value::List(items)) }
+    }
+
+    pub fn end(self) -> Node {
+        Node { line: self.line, column: 1, value: Value::Map(self.pairs.into()) }
+    }
+
+    fn value(self, name: &str, value: Value) -> Self {
+        let node = Node { line: self.line, column: 1, value };
+        self.node(name, node)
     }
 }

@@ -6,11 +6,13 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use p4k_crds::GROUP;
+use p4k_crds::{GROUP, Kind};
+use p4k_plan::{HostAccess, Sources};
 
 use crate::document::{self, ConfigMap, NamespacedName};
 use crate::node::{Node, Value};
 use crate::pitfalls::pitfalls;
+use crate::program_file::ProgramFiles;
 use crate::{Document, Finding, Manifests, Place, yaml};
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
@@ -52,20 +54,17 @@ impl Reader {
     }
 
     pub fn bytes(&mut self, path: &Path) -> Result<Vec<u8>, Finding> {
-        let mut bytes = Vec::new();
         let read = if path == "-" {
-            io::stdin().take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)
+            read_limited(io::stdin())
         } else {
             self.found.inputs.insert(path.into());
-            File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+            read_file(path)
         };
 
-        let length = read.map_err(|error| unreadable(path, error))?;
-        if length as u64 > MAX_FILE_BYTES {
-            let message = format!("the file is larger than {} MiB", MAX_FILE_BYTES >> 20);
-            return Err(Place::file(path).says(message));
-        }
-        Ok(bytes)
+        read.map_err(|error| match error.kind() {
+            io::ErrorKind::FileTooLarge => Place::file(path).says(error),
+            _ => unreadable(path, error),
+        })
     }
 
     /// A file that the user or a kustomization gave explicitly must be a manifest. One found in a folder need not be.
@@ -109,13 +108,48 @@ impl Reader {
             let id = document::namespaced_name(path, root, namespace)?;
             self.add_config_map(id, document::config_map(path, root)?, root.place(path));
         } else if let Some(document) = Document::read(path, root, namespace)? {
-            if let Some(first) = self.defined.insert(document.object.uid.clone(), root.place(path)) {
-                let message = format!("{} is also defined at {first}", document.object);
-                return Err(root.place(path).says(message));
-            }
+            self.add(document.clone())?;
             self.found.warnings.extend(pitfalls(path, root));
-            self.found.documents.push(document);
+            self.program_file(&document, &[])?;
         }
+        Ok(())
+    }
+
+    pub fn add(&mut self, document: Document) -> Result<(), Finding> {
+        let place = document.place_of("");
+        if let Some(first) = self.defined.insert(document.object.uid.clone(), place.clone()) {
+            return Err(place.says(format_args!("{} is also defined at {first}", document.object)));
+        }
+
+        self.found.documents.push(document);
+        Ok(())
+    }
+
+    /// A valid name like `wanted` that no resource of the kind has yet.
+    pub fn unused_name(&self, kind: Kind, namespace: &str, wanted: &str) -> String {
+        let name = document::valid_name(wanted);
+        let numbered = (2u32..).map(|number| format!("{name}-{number}"));
+        let is_unused = |name: &String| !self.defined.contains_key(&document::uid(kind, namespace, name));
+
+        std::iter::once(name.clone()).chain(numbered).find(is_unused).unwrap_or_default()
+    }
+
+    /// Reads the program of a pipeline that has `source.file`. An invalid spec is left for the checks to report.
+    pub fn program_file(&mut self, pipeline: &Document, include: &[PathBuf]) -> Result<(), Finding> {
+        let Some(path) = pipeline.program_path() else { return Ok(()) };
+        let Ok(spec) = p4k_plan::check_pipeline(&pipeline.object, HostAccess::Granted) else { return Ok(()) };
+
+        let program = ProgramFiles::read(&path, include, &Sources::defines(&spec), &mut self.found.inputs);
+        let program = program.map_err(|error| {
+            pipeline
+                .place_of("spec.source.file")
+                .says(format_args!("cannot read {}: {error}", path.display()))
+        })?;
+
+        for file in program.files.values() {
+            self.claim(&file.start.0.path);
+        }
+        self.found.program_files.insert(pipeline.object.uid.clone(), program);
         Ok(())
     }
 
@@ -127,6 +161,19 @@ impl Reader {
             self.found.warnings.push(place.says(message));
         }
     }
+}
+
+pub fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+    read_limited(File::open(path)?)
+}
+
+fn read_limited(source: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
+        let message = format!("the file is larger than {} MiB", MAX_FILE_BYTES >> 20);
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));
+    }
+    Ok(bytes)
 }
 
 pub fn unreadable(path: &Path, error: io::Error) -> Finding {

@@ -7,7 +7,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::reader::{Reader, unreadable};
-use crate::{Finding, Manifests, Place, kustomize};
+use crate::{Finding, Place, kustomize};
 
 /// A file that is not a kustomization.
 struct PendingFile {
@@ -16,7 +16,7 @@ struct PendingFile {
     is_explicit: bool,
 }
 
-pub fn read<'a>(paths: impl Iterator<Item = &'a Path>) -> Manifests {
+pub fn read<'a>(paths: impl Iterator<Item = &'a Path>) -> Reader {
     let mut reader = Reader::default();
     let mut pending = Vec::new();
     for path in paths {
@@ -39,8 +39,12 @@ pub fn read<'a>(paths: impl Iterator<Item = &'a Path>) -> Manifests {
         }
     }
 
+    // A program may have been met before the manifest that names it.
+    let programs = std::mem::take(&mut reader.found.programs);
+    reader.found.programs = programs.into_iter().filter(|path| !reader.is_claimed(path)).collect();
+
     reader.check_generated_names();
-    reader.found
+    reader
 }
 
 fn visit(

@@ -9,6 +9,7 @@
 //! | `schema` | Maps the ids of a P4Info to the program's objects |
 //! | `service` | The gRPC methods, arbitration and the stream channel |
 //! | `read`, `write` | The `Read` and `Write` RPCs |
+//! | `edit` | Writes one entry for `p4k table add`, through `write` |
 //! | `store` | What controllers have written |
 //! | `codec`, `bytes`, `data`, `translation` | Conversions to and from the protocol's messages |
 //! | `host` | The traits that the agent implements |
@@ -29,6 +30,7 @@
 mod bytes;
 mod codec;
 mod data;
+mod edit;
 mod host;
 pub mod p4info;
 mod read;
@@ -38,6 +40,7 @@ mod store;
 mod translation;
 mod write;
 
+pub use edit::{Edit, EntryName, edit_entry};
 pub use host::{Device, Event, Host, Pipeline};
 pub use service::Server;
 pub use store::{OWNER, Saved, Store};

@@ -77,7 +77,10 @@ pub fn max_unavailable(spec: &P4PipelineSpec, nodes: usize) -> Option<usize> {
 }
 
 fn check_source(source: &Source) -> Result<(), Problem> {
-    one_of(&[("inline", source.inline.is_some()), ("configMap", source.config_map.is_some())])?;
+    // A cluster refuses `file`, so an error offers it only to those who have written it.
+    let mut ways = vec![("inline", source.inline.is_some()), ("configMap", source.config_map.is_some())];
+    ways.extend(source.file.as_ref().map(|_| ("file", true)));
+    one_of(&ways)?;
 
     if let Some(config_map) = &source.config_map
         && !is_config_map_name(&config_map.name)

@@ -28,6 +28,11 @@ impl Sources {
     /// `config_map` holds the keys of the ConfigMap that `spec` names, if it names one that exists.
     pub fn of(spec: &P4PipelineSpec, config_map: Option<Files>) -> Result<Self, Problem> {
         let source = &spec.source;
+        if source.file.is_some() {
+            let message = "a cluster cannot read files; put the program in `inline` or in a `configMap`";
+            return Err(Problem::invalid("spec.source.file", message));
+        }
+
         let (main, files) = match (&source.config_map, config_map) {
             (None, _) => {
                 let text = source.inline.clone().unwrap_or_default();
@@ -40,8 +45,16 @@ impl Sources {
             }
         };
 
-        let defines = source.defines.0.iter().map(|(name, value)| (name.clone(), value.0.trim_end().into()));
-        Ok(Self { files, main, defines: defines.collect(), xdp: spec.mode != Mode::Tc })
+        Ok(Self::new(spec, main, files))
+    }
+
+    /// For files that the caller has found, with the macros and the mode of `spec`.
+    pub fn new(spec: &P4PipelineSpec, main: String, files: Files) -> Self {
+        Self { files, main, defines: Self::defines(spec), xdp: spec.mode != Mode::Tc }
+    }
+
+    pub fn defines(spec: &P4PipelineSpec) -> Vec<(String, String)> {
+        spec.source.defines.0.iter().map(|(name, value)| (name.clone(), value.0.trim_end().into())).collect()
     }
 }
 

@@ -1,13 +1,14 @@
 //! How people and controllers reach the pipelines: the inspection API of `p4k_inspect`, and P4Runtime.
 //!
 //! Both share a connection, which `listen` accepts. gRPC requests go to the P4Runtime server, through `devices`.
-//! The rest are inspections: `auth` checks the caller, and `status`, `read`, `write`, `messages` or `capture`
-//! answers. Whatever touches the kernel's maps runs on the engine's thread.
+//! The rest are inspections: `auth` checks the caller, and `status`, `read`, `write`, `edit`, `messages` or
+//! `capture` answers. Whatever touches the kernel's maps runs on the engine's thread.
 
 mod auth;
 mod body;
 mod capture;
 mod devices;
+mod edit;
 mod error;
 mod feeds;
 mod listen;
@@ -121,7 +122,10 @@ impl Api {
         let verb = match query {
             Query::Read(_) | Query::Messages { .. } => Verb::Get,
             // A capture shows frames, which otherwise only someone who may change the program could see.
-            Query::Capture { .. } | Query::ResetCounter { .. } | Query::WriteRegister { .. } => Verb::Update,
+            Query::Capture { .. }
+            | Query::ResetCounter { .. }
+            | Query::WriteRegister { .. }
+            | Query::EditEntry(_) => Verb::Update,
         };
         let permission = Permission::on(verb, &pipeline);
         caller.authorise(&headers, &permission).await?;
@@ -143,6 +147,9 @@ impl Api {
                 })
                 .await
             }
+            Query::EditEntry(entry) => {
+                self.call_throttled(move |engine| edit::edit_entry(engine, &pipeline, &entry)).await
+            }
             Query::Messages { kinds, name, follow } => {
                 let messages =
                     messages::stream(&self.engine, &self.feeds, pipeline, kinds, name, follow).await?;
@@ -158,7 +165,7 @@ impl Api {
     /// Runs work that may walk a whole array. However much of it is asked for, passes get half the engine's time.
     async fn call_throttled<T: Serialize + Send + 'static>(
         &self,
-        work: impl FnOnce(&Engine) -> Result<T, ApiError> + Send + 'static,
+        work: impl FnOnce(&mut Engine) -> Result<T, ApiError> + Send + 'static,
     ) -> Result<Body, ApiError> {
         let lock = self.throttle.clone().lock_owned().await;
         let runtime = tokio::runtime::Handle::current();

@@ -63,7 +63,7 @@ fn from_report(engine: &Engine, report: &PipelineReport) -> PipelineStatus {
         priority: spec.map_or(0, p4k_plan::priority),
         enforcement,
         problem: first_problem(report),
-        device_id: engine.devices().find(|device| device.name == name).map(|device| device.id.to_string()),
+        device_id: engine.listed_device_id(&name).map(|id| id.to_string()),
         packets: stats.packets,
         bytes: stats.bytes,
         drops: stats.drops.into_iter().map(|(reason, count)| (reason_name(reason).into(), count)).collect(),

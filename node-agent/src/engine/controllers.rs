@@ -25,11 +25,15 @@ pub enum Devices {
     OptIn,
     /// All that do not opt out, from 1 up.
     Numbered,
+    /// As `Numbered`, where nothing listens for controllers. Only `p4k table add` writes, so no id is shown.
+    Unlisted,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Controllers {
     devices: Devices,
+    /// The ids that the user has chosen for numbered devices.
+    assigned_ids: BTreeMap<PipelineName, u64>,
     /// By the pipeline's UID, so that one which is created again inherits nothing.
     by_uid: BTreeMap<String, DeviceState>,
 }
@@ -82,14 +86,15 @@ impl Controllers {
         match self.devices {
             Devices::None => false,
             Devices::OptIn => enabled.unwrap_or(false),
-            Devices::Numbered => enabled.unwrap_or(true),
+            Devices::Numbered | Devices::Unlisted => enabled.unwrap_or(true),
         }
     }
 
     fn new_device_id(&self, name: &PipelineName) -> u64 {
-        if self.devices == Devices::Numbered {
-            let is_free = |id: &u64| self.by_uid.values().all(|state| state.device_id != *id);
-            return (1..).find(is_free).unwrap_or_default();
+        if self.devices != Devices::OptIn {
+            let taken = self.by_uid.values().map(|state| &state.device_id).chain(self.assigned_ids.values());
+            let is_free = |id: &u64| taken.clone().all(|taken| taken != id);
+            return self.assigned_ids.get(name).copied().or_else(|| (1..).find(is_free)).unwrap_or_default();
         }
 
         // The hash's first 63 bits, which also fit a signed integer.
@@ -103,6 +108,17 @@ impl Engine {
     pub fn serve_controllers(&mut self, devices: Devices) {
         self.controllers.devices = devices;
         self.sync_devices();
+    }
+
+    /// Gives these pipelines these device ids. Call it before [`serve_controllers`](Self::serve_controllers).
+    pub fn assign_device_ids(&mut self, ids: impl IntoIterator<Item = (PipelineName, u64)>) {
+        self.controllers.assigned_ids = ids.into_iter().collect();
+    }
+
+    /// The id under which a controller reaches the pipeline, if one can.
+    pub(crate) fn listed_device_id(&self, name: &PipelineName) -> Option<u64> {
+        let device = self.devices().find(|device| device.name == *name)?;
+        Some(device.id).filter(|_| self.controllers.devices != Devices::Unlisted)
     }
 
     pub fn devices(&self) -> impl Iterator<Item = Device> {
@@ -164,7 +180,9 @@ impl Engine {
 
             let state = controllers.by_uid.entry(uid.clone()).or_insert_with(|| {
                 let store = load_store(&self.datapath, uid).unwrap_or_else(|| Store::new(interface));
-                tracing::info!(pipeline = %name, device_id, "serving P4Runtime");
+                if controllers.devices != Devices::Unlisted {
+                    tracing::info!(pipeline = %name, device_id, "serving P4Runtime");
+                }
                 DeviceState { device_id, store: watch::Sender::new(store), is_saved: true, injector: None }
             });
 

@@ -35,6 +35,7 @@ const CLUSTER: &[Dependency] = &[
 
 const TESTS: &[Dependency] = &[
     Dependency::program("shellcheck", "shellcheck"),
+    Dependency::program("iputils-ping", "ping"),
     Dependency::program("tcpdump", "tcpdump"),
     Dependency::program("tshark", "tshark"),
     Dependency::program("bpftool", "bpftool"),

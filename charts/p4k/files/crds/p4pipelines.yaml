@@ -290,7 +290,7 @@ spec:
                 type: object
               source:
                 additionalProperties: true
-                description: The program. Set `inline` or `configMap`.
+                description: The program. Set `inline` or `configMap`, or outside a cluster `file`.
                 properties:
                   configMap:
                     additionalProperties: true
@@ -315,6 +315,11 @@ spec:
                       x-kubernetes-preserve-unknown-fields: true
                     description: Preprocessor macros, as `-D NAME=VALUE` defines them.
                     type: object
+                  file:
+                    description: >-
+                      The path of the program, from the manifest's folder. Only `p4k run` and the
+                      other commands that read manifests from disk can use it; a cluster refuses it.
+                    type: string
                   inline:
                     description: The program's text.
                     type: string

@@ -22,10 +22,12 @@ use rtnetlink::{AddressMessageBuilder, LinkMessageBuilder, LinkUnspec};
 pub use tap::Tap;
 
 use crate::error::{Doing, Result};
+use crate::net::ethtool::Ethtool;
 use crate::net::namespace;
 
 const BPFFS: &str = "/sys/fs/bpf";
-const NAMESPACES: &str = "/run/netns";
+/// Where network namespaces have their names.
+pub const NAMESPACES: &str = "/run/netns";
 const DEFAULT_MTU: u32 = 1500;
 const CARRIER_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -41,17 +43,33 @@ impl Sandbox {
     /// Moves the calling thread there for good. Threads and processes that it starts later are inside too.
     /// `/run` and `/sys/fs/bpf` are new and empty.
     pub fn enter() -> Result<Self> {
-        unshare(CloneFlags::CLONE_NEWNS).doing("create a mount namespace")?;
-        mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)
-            .doing("make the mounts private")?;
-
-        for (kind, folder) in [("tmpfs", "/run"), ("bpf", BPFFS)] {
-            mount(Some(kind), folder, Some(kind), MsFlags::empty(), None::<&str>)
-                .doing(format_args!("mount {folder}"))?;
-        }
+        make_mounts_private()?;
+        mount_empty("tmpfs", "/run")?;
+        mount_empty("bpf", BPFFS)?;
         fs::create_dir(NAMESPACES).doing(format_args!("create {NAMESPACES}"))?;
 
         Namespace::enter_new().map(Self)
+    }
+
+    /// Like [`Self::enter`], but only `/run/netns` and the `private` folders are new and empty. It has no pin folder.
+    pub fn enter_sharing_run(private: &[&str]) -> Result<Self> {
+        make_mounts_private()?;
+        for folder in [NAMESPACES].iter().chain(private) {
+            fs::create_dir_all(folder).doing(format_args!("create {folder}"))?;
+            mount_empty("tmpfs", folder)?;
+        }
+
+        Namespace::enter_new().map(Self)
+    }
+
+    /// The network namespace that the thread has entered.
+    pub fn own_namespace(&self) -> &Namespace {
+        &self.0
+    }
+
+    /// Lets `ip netns exec` know that namespace by this name.
+    pub fn name_own_namespace(&self, name: &str) -> Result<()> {
+        self.0.run(|| name_current_namespace(name))?
     }
 
     /// A folder for `Datapath::open`.
@@ -61,13 +79,7 @@ impl Sandbox {
 
     /// A further namespace, which `ip netns exec` knows by this name.
     pub fn namespace(&self, name: &str) -> Result<Namespace> {
-        let path = Path::new(NAMESPACES).join(name);
-        File::create_new(&path).doing(format_args!("create {}", path.display()))?;
-
-        Namespace::create(|| {
-            mount(Some(Namespace::CURRENT), &path, None::<&str>, MsFlags::MS_BIND, None::<&str>)
-                .doing("name a network namespace")
-        })
+        Namespace::create(|| name_current_namespace(name))
     }
 
     /// Takes the name away, so that the namespace ends with its last user.
@@ -96,6 +108,25 @@ impl Sandbox {
     }
 }
 
+fn make_mounts_private() -> Result<()> {
+    unshare(CloneFlags::CLONE_NEWNS).doing("create a mount namespace")?;
+    mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)
+        .doing("make the mounts private")
+}
+
+fn mount_empty(kind: &str, folder: &str) -> Result<()> {
+    mount(Some(kind), folder, Some(kind), MsFlags::empty(), None::<&str>)
+        .doing(format_args!("mount {folder}"))
+}
+
+fn name_current_namespace(name: &str) -> Result<()> {
+    let path = Path::new(NAMESPACES).join(name);
+    File::create_new(&path).doing(format_args!("create {}", path.display()))?;
+
+    mount(Some(Namespace::CURRENT), &path, None::<&str>, MsFlags::MS_BIND, None::<&str>)
+        .doing("name a network namespace")
+}
+
 impl Namespace {
     const CURRENT: &str = "/proc/thread-self/ns/net";
 
@@ -118,7 +149,18 @@ impl Namespace {
         self.request(Message::NewAddress(message), NLM_F_CREATE | NLM_F_EXCL, "add an address").map(drop)
     }
 
-    pub(crate) fn add_veth(&self, name: &str, namespace: &Self, peer: &str, mtu: u32) -> Result<()> {
+    /// Has the kernel finish checksums and segment GSO packets before they leave this interface.
+    pub fn send_wire_frames(&self, interface: &str) -> Result<()> {
+        let ethtool = self.run(|| Ethtool::open(interface))??;
+        let is_offload = |name: &String| name.starts_with("tx-checksum") || name.contains("segmentation");
+
+        let changeable = ethtool.features()?.into_iter().filter(|feature| feature.changeable);
+        let offloads = changeable.map(|feature| feature.name).filter(is_offload);
+        ethtool.set(&Vec::from_iter(offloads.map(|name| (name, false))))
+    }
+
+    /// A veth with its peer in `namespace`, and up.
+    pub fn add_veth(&self, name: &str, namespace: &Self, peer: &str, mtu: u32) -> Result<()> {
         let far = LinkUnspec::new_with_name(peer).mtu(mtu).setns_by_fd(namespace.0.as_raw_fd()).build();
         let near = LinkMessageBuilder::<LinkUnspec>::new_with_info_kind(InfoKind::Veth)
             .name(name.to_owned())

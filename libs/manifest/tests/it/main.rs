@@ -1,7 +1,10 @@
 #![cfg(test)]
 
+mod entries;
 mod folders;
+mod programs;
 mod saved;
+mod topologies;
 
 use std::fs;
 
