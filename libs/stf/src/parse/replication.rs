@@ -133,7 +133,8 @@ fn replica_ports(parser: &mut Parser, words: &mut Words) -> ParseResult<Vec<Port
 }
 
 fn replica_port(parser: &mut Parser, word: &str) -> ParseResult<PortId> {
-    match (word, words::number(word, "a port").map(PortId)) {
+    let port = words::number(word, "a port").map(|number| parser.interface.replica_port(PortId(number)));
+    match (word, port) {
         ("recirculate", _) | (_, Ok(ports::RECIRCULATE)) => Ok(ports::RECIRCULATE),
         ("controller", _) | (_, Ok(ports::CPU)) => Ok(ports::CPU),
         _ => traffic::real_port(parser, word),

@@ -106,6 +106,7 @@ fn watch(parser: &mut Parser, word: &str) -> ParseResult<Sink> {
 /// Reads a port that has an interface, and gives the pipeline that port.
 pub fn real_port(parser: &mut Parser, word: &str) -> ParseResult<PortId> {
     let port = if word == "cpu" { ports::CPU } else { PortId(words::number(word, "a port")?) };
+    let port = parser.interface.replica_port(port);
     if port > ports::MAX_ID && port != ports::CPU {
         return Err(ParseError::PortTooLarge { port });
     }
