@@ -111,16 +111,16 @@ fn imported_entries_run_beside_a_manifest_and_frames_from_xdp_meet_a_ports_rate(
         {name: cpu, hostInterface: p4}]}}";
     fs::write(format!("{FOLDER}/pipeline.yaml"), pipeline).unwrap();
 
-    // The burst lets the first frame go, and each further one would take hours. So the others stay queued.
-    ok("tc qdisc add dev p2 root tbf rate 8bit burst 100 limit 1000");
+    // The burst lets the first frame go, and each further one would take three minutes. So the others stay queued.
+    ok("tc qdisc add dev p2 root tbf rate 8bit burst 200 limit 1000");
     let run = Run::start();
     run.expect("ready");
 
     for _ in 0..5 {
-        from.send(&[1; 64]).unwrap();
+        from.send(&[1; 190]).unwrap();
     }
     assert_eq!(receive(&second), [1, 2, 0]);
-    wait_until(|| ok("tc -s qdisc show dev p2").contains("backlog 256b 4p"));
+    wait_until(|| ok("tc -s qdisc show dev p2").contains("backlog 760b 4p"));
 }
 
 fn wait_until(condition: impl Fn() -> bool) {
