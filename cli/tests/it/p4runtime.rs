@@ -11,6 +11,17 @@ fn p4info() -> &'static str {
     "/run/lab.p4info.txtpb"
 }
 
+fn await_note(is_wanted: impl Fn(&str) -> bool) {
+    let has_note = |entry: fs::DirEntry| {
+        let mut notes = entry.path().join("notes").read_dir().into_iter().flatten().flatten();
+        notes.any(|note| is_wanted(&note.file_name().to_string_lossy()))
+    };
+
+    while !fs::read_dir("/sys/fs/bpf").unwrap().flatten().any(has_note) {
+        std::thread::sleep(std::time::Duration::from_millis(50));
+    }
+}
+
 #[test]
 fn finsy_runs_a_central_learning_switch() {
     for mode in ["TC", "XDP"] {
@@ -61,20 +72,39 @@ fn the_shell_writes_entries_that_outlast_edits_a_new_program_and_a_crash() {
     edit("main.p4", "actions = { forward; punt; }", "actions = { punt; NoAction; forward; }");
     lab.run.expect("ready");
 
-    let is_noted = |entry: fs::DirEntry| {
-        entry.path().join("notes").read_dir().is_ok_and(|mut notes| {
-            notes.any(|note| note.unwrap().file_name().to_string_lossy().starts_with("controller-"))
-        })
-    };
-
-    while !fs::read_dir("/sys/fs/bpf").unwrap().flatten().any(is_noted) {
-        std::thread::sleep(std::time::Duration::from_millis(50));
-    }
-
+    await_note(|name| name.starts_with("controller-"));
     lab.run.end(Some(Signal::SIGKILL));
     lab.run = Lab::run();
 
     assert_in_order(&ok("python-p4runtime-shell with_shell.py"), &[expected]);
     lab.send(1, &frame(0x0a, 6));
     assert_eq!(lab.receive(2), frame(0x0a, 6));
+}
+
+#[test]
+fn the_server_keeps_to_the_specification() {
+    let lab = Lab::start("TC");
+    ok("python-test specification.py counters fields saved_config watch_ports");
+
+    let entries =
+        "0xa1: forward((PortId_t) 2); 0xa2: forward((PortId_t) 2); const 0xa3: forward((PortId_t) 2);";
+    ok("python-test specification.py clear");
+    edit("main.p4", "size = 4;", &format!("size = 4; entries = {{ {entries} }}"));
+    lab.run.expect("ready");
+    ok("python-test specification.py initial_entries");
+}
+
+#[test]
+fn single_writes_outlast_a_crash() {
+    let mut lab = Lab::start("TC");
+    let is_of_entries = |name: &str| name.starts_with("controller-") && name.matches('-').count() == 3;
+
+    ok("python-test specification.py fill");
+    await_note(|name| name.starts_with("controller-"));
+    ok("python-test specification.py single_writes");
+    await_note(is_of_entries);
+
+    lab.run.end(Some(Signal::SIGKILL));
+    lab.run = Lab::run();
+    ok("python-test specification.py survivors");
 }

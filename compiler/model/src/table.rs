@@ -44,7 +44,8 @@ impl<'p> Table<'p> {
     /// In the order that settles ties.
     fn entries(&self) -> impl Iterator<Item = (&Entry, Origin<'_>)> {
         let learned = self.learned.values().map(|learned| (&learned.entry, Origin::DataPlane));
-        let in_program = self.declared.entries.iter().map(|entry| (entry, Origin::ProgramText));
+        let in_program = self.declared.entries.iter().filter(|entry| !self.state.has_deleted(entry));
+        let in_program = in_program.map(|entry| (entry, Origin::ProgramText));
         let from_control_plane =
             self.state.batches.iter().flat_map(|batch| {
                 batch.entries.iter().map(|entry| (entry, Origin::ControlPlane(&batch.owner)))

@@ -3,6 +3,7 @@
 
 mod changes;
 mod compile;
+mod controller;
 mod entries;
 mod frames;
 mod growth;
@@ -65,6 +66,9 @@ fn run(options: &Options) -> Result<()> {
 
     if wants(Part::Changes) {
         changes::run(options)?;
+    }
+    if wants(Part::Controller) {
+        controller::run(options)?;
     }
     if wants(Part::Compile) {
         compile::run(options, peer.as_ref())?;

@@ -45,6 +45,8 @@ pub enum Part {
     Latency,
     /// Filling a table, and changing one entry
     Changes,
+    /// A P4Runtime controller's single reads and writes
+    Controller,
     /// Compile times
     Compile,
     /// Compile times of programs ten times the usual size

@@ -1,6 +1,6 @@
 //! What the control plane wants one pipeline to hold, with every name and reference resolved.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -27,11 +27,21 @@ pub struct TableState {
     /// No two entries have the same key and priority. One that has those of an entry in the program's
     /// text replaces it. Of two that match with equal priority the earlier wins, and the program's come last.
     pub batches: Vec<Batch>,
+    /// The keys and priorities of the entries in the program's text that a controller has deleted.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub deleted: BTreeSet<(Vec<Match>, u32)>,
     pub default_action: Option<ActionCall>,
     /// The resource or controller that set the default action.
     pub default_owner: Option<Arc<str>>,
     /// The rates of the direct meter on a miss.
     pub default_meter: Option<MeterRates>,
+}
+
+impl TableState {
+    /// Whether this entry of the program's text has been deleted.
+    pub fn has_deleted(&self, entry: &Entry) -> bool {
+        !self.deleted.is_empty() && self.deleted.contains(&(entry.key.clone(), entry.priority))
+    }
 }
 
 /// The entries of one owner. An unchanged batch keeps its allocation, so comparing two can stop at the

@@ -8,6 +8,7 @@ use p4k_datapath::state::Count;
 use crate::pb::field_match::{self as form, FieldMatchType as Form};
 use crate::pb::replica::PortKind;
 use crate::schema::TableIds;
+use crate::store::Watch;
 use crate::translation::WireField;
 use crate::{Result, Status, bytes, pb};
 
@@ -173,7 +174,10 @@ pub fn order_by_id<T>(
 }
 
 pub fn decode_rates(config: Option<pb::MeterConfig>) -> Result<Option<MeterRates>> {
-    let Some(pb::MeterConfig { cir, cburst, pir, pburst }) = config else { return Ok(None) };
+    let Some(pb::MeterConfig { cir, cburst, pir, pburst, eburst }) = config else { return Ok(None) };
+    if eburst != 0 {
+        return invalid("a meter with two rates has no excess burst");
+    }
     if cir.min(cburst).min(pburst) < 0 || pir < cir {
         return invalid("rates and bursts cannot be negative, nor the peak rate below the committed one");
     }
@@ -186,12 +190,17 @@ pub fn decode_rates(config: Option<pb::MeterConfig>) -> Result<Option<MeterRates
     }))
 }
 
+pub fn refuse_meter_counters(asked: Option<pb::Opaque>) -> Result<()> {
+    asked.map_or(Ok(()), |_| Err(Status::unimplemented("meters do not count their colours")))
+}
+
 pub fn encode_rates(rates: MeterRates) -> pb::MeterConfig {
     pb::MeterConfig {
         cir: saturate(rates.committed_rate),
         cburst: saturate(rates.committed_burst),
         pir: saturate(rates.peak_rate),
         pburst: saturate(rates.peak_burst),
+        eburst: 0,
     }
 }
 
@@ -221,26 +230,52 @@ pub fn decode_index(index: Option<pb::Index>, size: u32) -> Result<std::ops::Ran
 }
 
 pub fn decode_replica(replica: &pb::Replica) -> Result<Replica> {
+    if !replica.backup_replicas.is_empty() {
+        return Err(Status::unimplemented("a replica cannot have backups"));
+    }
+
     let port = match &replica.port_kind {
-        Some(PortKind::EgressPort(number)) => *number,
-        Some(PortKind::Port(given)) => {
-            let field = Field { name: "port".into(), width: 32, kind: FieldKind::Unsigned, type_name: None };
-            bytes::decode(given, &field)?.limb(0) as u32
-        }
+        Some(PortKind::EgressPort(number)) => PortId(*number),
+        Some(PortKind::Port(given)) => decode_port(given)?,
         // A client that predates the `oneof` leaves the field out for port 0.
-        None => 0,
+        None => PortId(0),
     };
-    let instance =
-        replica.instance.try_into().map_err(|_| Status::out_of_range("an instance has 16 bits"))?;
-    Ok(Replica { port: PortId(port), instance })
+    let instance = replica.instance.try_into().or_else(|_| invalid("an instance has 16 bits"))?;
+    Ok(Replica { port, instance })
+}
+
+/// Older clients give a watch port as a number, and newer ones as a byte string.
+pub fn decode_watch(number: i32, given: &[u8]) -> Result<Option<Watch>> {
+    Ok(match (number, given) {
+        (0, []) => None,
+        (_, []) => Some(Watch { port: PortId(number as u32), is_bytes: false }),
+        _ => Some(Watch { port: decode_port(given).or_else(|it| invalid(it.message()))?, is_bytes: true }),
+    })
+}
+
+pub fn encode_watch(watch: Option<&Watch>) -> (i32, Vec<u8>) {
+    match watch {
+        None => (0, Vec::new()),
+        Some(Watch { port, is_bytes: false }) => (port.0 as i32, Vec::new()),
+        Some(Watch { port, is_bytes: true }) => (0, encode_port(*port)),
+    }
+}
+
+fn decode_port(given: &[u8]) -> Result<PortId> {
+    let field = Field { name: "port".into(), width: 32, kind: FieldKind::Unsigned, type_name: None };
+    Ok(PortId(bytes::decode(given, &field)?.limb(0) as u32))
+}
+
+fn encode_port(port: PortId) -> Vec<u8> {
+    bytes::encode(&u64::from(port.0).into())
 }
 
 /// Every client knows the numeric form of a port, but only newer ones know the byte string.
 pub fn encode_replica(replica: &Replica, as_bytes: bool) -> pb::Replica {
     let port = if as_bytes {
-        PortKind::Port(bytes::encode(&u64::from(replica.port.0).into()))
+        PortKind::Port(encode_port(replica.port))
     } else {
         PortKind::EgressPort(replica.port.0)
     };
-    pb::Replica { port_kind: Some(port), instance: replica.instance.into() }
+    pb::Replica { port_kind: Some(port), instance: replica.instance.into(), backup_replicas: Vec::new() }
 }

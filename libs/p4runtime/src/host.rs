@@ -5,9 +5,9 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use hyper::HeaderMap;
-use p4k_artifact::TableId;
 use p4k_artifact::state::PipelineState;
-use p4k_datapath::state::{DigestMessage, InstalledEntry, State};
+use p4k_artifact::{PortId, TableId};
+use p4k_datapath::state::{DigestMessage, EntryChange, InstalledEntry, State};
 use tokio::sync::oneshot;
 
 use crate::{Result, Status, Store};
@@ -55,6 +55,17 @@ pub trait Pipeline {
 
     /// Puts `store` into effect, or changes nothing and says why.
     fn commit(&mut self, store: Store) -> Result<()>;
+
+    /// Like [`Self::commit`], for a store that differs only by `changes`, of which each table has at most one. It
+    /// should take no longer for a large table than for a small one.
+    fn commit_entries(&mut self, store: Store, _changes: &[(TableId, EntryChange)]) -> Result<()> {
+        self.commit(store)
+    }
+
+    /// Whether it has a port with this number, be that up or down.
+    fn has_port(&self, _port: PortId) -> bool {
+        true
+    }
 }
 
 /// What a device reports to the open streams.

@@ -43,7 +43,7 @@ mod write;
 pub use edit::{Edit, EntryName, edit_entry};
 pub use host::{Device, Event, Host, Pipeline};
 pub use service::Server;
-pub use store::{OWNER, Saved, Store};
+pub use store::{OWNER, Saved, SavedEntries, Store};
 pub use tonic::Status;
 
 #[allow(clippy::all, clippy::restriction, dead_code)]

@@ -11,7 +11,7 @@
 //!                                                               the table's first action is not in the P4Info
 //! ```
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use p4k_artifact::declarations::ObjectKind;
@@ -22,6 +22,7 @@ use crate::data::DataType;
 use crate::info::action_profile::SelectorSizeSemantics;
 use crate::info::match_field::{Match, MatchType};
 use crate::info::{self, P4Info, Preamble};
+use crate::store::{EntryKey, entry_key};
 use crate::translation::{Described, WireField};
 use crate::{Result, Status};
 
@@ -67,6 +68,16 @@ pub struct TableIds {
     pub kinds: Vec<MatchKind>,
     /// One for each action.
     pub actions: Vec<ActionIds>,
+    pub initial_entries: InitialEntries,
+}
+
+/// The entries in the program's text.
+pub type InitialEntries = HashMap<EntryKey, InitialEntry>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct InitialEntry {
+    pub position: usize,
+    pub is_const: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -172,6 +183,16 @@ impl Schema {
     }
 }
 
+/// An artifact of an earlier release does not say which entries are `const`, so there they all are.
+pub fn initial_entries(interface: &Interface, table: &Table) -> InitialEntries {
+    let declared = interface.declarations.as_ref().and_then(|it| it.object(ObjectKind::Table, &table.name));
+    let mutable = declared.map_or(&[][..], |it| &it.mutable_entries);
+
+    let initial =
+        |position| InitialEntry { position, is_const: mutable.binary_search(&(position as u32)).is_err() };
+    table.entries.iter().enumerate().map(|(position, entry)| (entry_key(entry), initial(position))).collect()
+}
+
 /// How many cells an indexed counter or meter has. A direct one has none of its own.
 pub fn cell_count(cells: &Cells) -> u32 {
     if let Cells::Indexed { size, .. } = cells { *size } else { 0 }
@@ -206,7 +227,14 @@ fn join_tables(interface: &Interface, info: &P4Info) -> Result<Ids<TableIds>> {
         let keys = key_ids(table, &theirs.match_fields, info)?;
         let kinds = table.keys.iter().map(|key| key.kind).collect();
         let actions = action_ids(table, theirs, info)?;
-        Ok(TableIds { id, table: TableId(at), keys, kinds, actions })
+        Ok(TableIds {
+            id,
+            table: TableId(at),
+            keys,
+            kinds,
+            actions,
+            initial_entries: initial_entries(interface, table),
+        })
     };
     Ids::join("table", &info.tables, |it| &it.preamble, names, check)
 }
@@ -219,7 +247,14 @@ fn join_value_sets(interface: &Interface, info: &P4Info) -> Result<Ids<TableIds>
 
         let keys = value_set_ids(table, &theirs.r#match, info)?;
         let kinds = theirs.r#match.iter().map(|key| match_kind(key).unwrap_or(MatchKind::Exact)).collect();
-        Ok(TableIds { id, table: TableId(at), keys, kinds, actions: Vec::new() })
+        Ok(TableIds {
+            id,
+            table: TableId(at),
+            keys,
+            kinds,
+            actions: Vec::new(),
+            initial_entries: HashMap::new(),
+        })
     };
     Ids::join("value set", &info.value_sets, |it| &it.preamble, names, check)
 }

@@ -4,17 +4,18 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use p4k_artifact::state::PipelineState;
+use p4k_artifact::{PortId, TableId, ports};
 use p4k_crds::P4PipelineSpec;
-use p4k_datapath::state::State;
-use p4k_datapath::{Datapath, PacketInjector};
-use p4k_p4runtime::{Pipeline, Saved, Status, Store};
+use p4k_datapath::net::Interfaces;
+use p4k_datapath::state::{EntryChange, State};
+use p4k_datapath::{Datapath, PacketInjector, Port};
+use p4k_p4runtime::{Pipeline, Status, Store};
 use p4k_plan::PipelineName;
 use sha2::{Digest, Sha256};
 use tokio::sync::watch;
 
 use super::Engine;
-
-const NOTE_PREFIX: &str = "controller-";
+use super::journal::Journal;
 
 /// Which pipelines are P4Runtime devices, and how they are numbered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,6 +37,8 @@ pub(super) struct Controllers {
     assigned_ids: BTreeMap<PipelineName, u64>,
     /// By the pipeline's UID, so that one which is created again inherits nothing.
     by_uid: BTreeMap<String, DeviceState>,
+    /// As of this pass, if any group watches a port.
+    interfaces: Option<Arc<Interfaces>>,
 }
 
 #[derive(Debug)]
@@ -43,7 +46,9 @@ struct DeviceState {
     device_id: u64,
     /// What controllers have written, fitted to the program that runs.
     store: watch::Sender<Store>,
-    is_saved: bool,
+    journal: Journal,
+    /// Whether the program in the kernel is the one that the store is fitted to.
+    is_loaded: bool,
     /// Made for the first packet-out.
     injector: Option<Arc<PacketInjector>>,
 }
@@ -66,16 +71,27 @@ impl Controllers {
             && let Some(program) = &mut pipeline.program
         {
             let store = state.store.borrow().refit(&program.artifact.interface);
-            store.overlay(&mut program.state);
+            let is_up = |id| match pipeline.ports.get(&id) {
+                Some(Port::Interface { name, .. }) => {
+                    self.interfaces.as_ref().and_then(|all| all.named(name)).is_some_and(|it| it.is_up)
+                }
+                Some(port) => *port != Port::Down,
+                None => id == ports::CPU,
+            };
+            store.overlay_watching(&mut program.state, is_up);
         }
     }
 
+    pub fn survey_ports(&mut self, datapath: &mut Datapath) -> Result<(), p4k_datapath::Error> {
+        let is_needed = self.by_uid.values().any(|state| state.store.borrow().watches_ports());
+        self.interfaces = is_needed.then(|| datapath.survey().interfaces()).transpose()?;
+        Ok(())
+    }
+
     pub fn save(&mut self, datapath: &Datapath) {
-        for (uid, state) in self.by_uid.iter_mut().filter(|(_, state)| !state.is_saved) {
-            let saved = state.store.borrow().save();
-            match datapath.write_note(&note_name(uid), Some(&saved)) {
-                Ok(()) => state.is_saved = true,
-                Err(error) => tracing::warn!(%error, "cannot note a controller's entries"),
+        for state in self.by_uid.values_mut() {
+            if let Err(error) = state.journal.save(datapath, &state.store.borrow()) {
+                tracing::warn!(%error, "cannot note a controller's entries");
             }
         }
     }
@@ -137,11 +153,12 @@ impl Engine {
     /// Lets `work` read and write the device's pipeline. It does not run if the device has been removed.
     pub fn with_device(&mut self, device: &Device, work: impl FnOnce(&mut dyn Pipeline)) {
         let Some(state) = self.controllers.by_uid.get(&device.uid) else { return };
-        let Some(running) = self.running(&device.name) else { return };
+        if self.running(&device.name).is_none() {
+            return;
+        }
 
         let store = state.store.borrow().clone();
-        let declared = running.declared.clone();
-        work(&mut DevicePipeline { engine: self, device, store, declared });
+        work(&mut DevicePipeline { engine: self, device, store, nothing: PipelineState::default() });
     }
 
     /// Has a frame enter the device's pipeline from the CPU port.
@@ -170,8 +187,8 @@ impl Engine {
             .collect();
 
         let is_served = |uid: &String| served.iter().any(|(_, other, _)| *other == uid);
-        for (uid, _) in controllers.by_uid.extract_if(.., |uid, _| !is_served(uid)) {
-            self.datapath.write_note(&note_name(&uid), None::<&Saved>).ok();
+        for (_, state) in controllers.by_uid.extract_if(.., |uid, _| !is_served(uid)) {
+            state.journal.remove(&self.datapath).ok();
         }
 
         for (name, uid, running) in served {
@@ -179,17 +196,19 @@ impl Engine {
             let device_id = controllers.new_device_id(name);
 
             let state = controllers.by_uid.entry(uid.clone()).or_insert_with(|| {
-                let store = load_store(&self.datapath, uid).unwrap_or_else(|| Store::new(interface));
+                let (journal, store) = Journal::open(&self.datapath, uid);
+                let store = watch::Sender::new(store.unwrap_or_else(|| Store::new(interface)));
                 if controllers.devices != Devices::Unlisted {
                     tracing::info!(pipeline = %name, device_id, "serving P4Runtime");
                 }
-                DeviceState { device_id, store: watch::Sender::new(store), is_saved: true, injector: None }
+                DeviceState { device_id, store, journal, is_loaded: false, injector: None }
             });
 
             if state.store.borrow().interface() != interface {
                 state.store.send_modify(|store| *store = store.refit(interface));
-                state.is_saved = false;
+                state.journal.record_store();
             }
+            state.is_loaded = self.datapath.state(name).is_some_and(|kernel| kernel.interface() == interface);
         }
     }
 }
@@ -200,20 +219,18 @@ struct DevicePipeline<'a> {
     device: &'a Device,
     /// The last store that the kernel accepted.
     store: Store,
-    declared: PipelineState,
+    /// What is declared if the pipeline stops running during the request.
+    nothing: PipelineState,
 }
 
 impl Pipeline for DevicePipeline<'_> {
     fn kernel(&self) -> Result<&State, Status> {
         let state = self.engine.datapath.state(&self.device.name);
-
-        state
-            .filter(|state| state.interface() == self.store.interface())
-            .ok_or(Status::unavailable("the program is changing"))
+        state.filter(|_| self.is_loaded()).ok_or_else(|| Status::unavailable("the program is changing"))
     }
 
     fn declared(&self) -> &PipelineState {
-        &self.declared
+        self.engine.running(&self.device.name).map_or(&self.nothing, |running| running.declared)
     }
 
     fn store(&self) -> &Store {
@@ -241,26 +258,50 @@ impl Pipeline for DevicePipeline<'_> {
             None => Status::unavailable(report.waiting.unwrap_or_default()),
         })
     }
+
+    fn commit_entries(&mut self, store: Store, changes: &[(TableId, EntryChange)]) -> Result<(), Status> {
+        // A pass undoes the edits that were made, and finds room for the rest or says why there is none.
+        if !self.edit_kernel(changes) {
+            return self.commit(store);
+        }
+
+        if let Some(state) = self.engine.controllers.by_uid.get_mut(&self.device.uid) {
+            state.store.send_replace(store.clone());
+            state.journal.record_entries(changes);
+        }
+        self.store = store;
+        Ok(())
+    }
+
+    fn has_port(&self, id: PortId) -> bool {
+        let running = self.engine.running(&self.device.name);
+        id == ports::CPU || running.is_some_and(|it| it.ports.bindings.contains_key(&id))
+    }
 }
 
 impl DevicePipeline<'_> {
+    fn is_loaded(&self) -> bool {
+        let state = self.engine.controllers.by_uid.get(&self.device.uid);
+        state.is_some_and(|state| state.is_loaded && state.store.borrow().has_program_of(&self.store))
+    }
+
+    /// Returns whether the kernel took every change.
+    fn edit_kernel(&mut self, changes: &[(TableId, EntryChange)]) -> bool {
+        let is_applied = self.engine.trackers.get(&self.device.name).is_some_and(|it| it.is_state_applied);
+        let is_settled = is_applied && self.engine.world.is_complete && self.is_loaded();
+        let Some(kernel) = self.engine.datapath.state_mut(&self.device.name).filter(|_| is_settled) else {
+            return false;
+        };
+
+        changes.iter().all(|(table, change)| kernel.edit(*table, std::slice::from_ref(change)).is_ok())
+    }
+
     fn apply(&mut self, store: Store) {
         if let Some(state) = self.engine.controllers.by_uid.get_mut(&self.device.uid) {
             state.store.send_replace(store);
-            state.is_saved = false;
+            state.journal.record_store();
         }
 
         self.engine.reconcile();
     }
-}
-
-fn load_store(datapath: &Datapath, uid: &str) -> Option<Store> {
-    let saved =
-        datapath.read_note(&note_name(uid)).inspect_err(|error| tracing::warn!(%error, "ignoring a note"));
-
-    saved.ok().flatten().map(Store::restore)
-}
-
-fn note_name(uid: &str) -> String {
-    format!("{NOTE_PREFIX}{}", hex::encode(Sha256::digest(uid)))
 }

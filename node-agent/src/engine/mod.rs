@@ -45,6 +45,7 @@ mod desired;
 mod guard;
 mod handle;
 mod host;
+mod journal;
 mod locator;
 mod pass_metrics;
 mod platform;

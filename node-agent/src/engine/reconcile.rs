@@ -14,6 +14,7 @@ impl Engine {
     pub(super) fn pass(&mut self) -> Result<Vec<PipelineReport>, Error> {
         self.locate_pods()?;
         self.survey_host()?;
+        self.controllers.survey_ports(&mut self.datapath)?;
 
         // A pipeline that was deleted and created again is removed first, so that the new one inherits nothing.
         let any_recreated = self.forget_deleted();

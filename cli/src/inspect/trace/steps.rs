@@ -3,7 +3,7 @@
 use p4k_artifact::interface::{Field, FieldKind};
 use p4k_artifact::ports::{CPU, FROM_HOST, RECIRCULATE};
 use p4k_artifact::state::{Batch, Entry, PipelineState, TableState};
-use p4k_artifact::{PortId, Value};
+use p4k_artifact::{Interface, PortId, TableId, Value};
 use p4k_inspect::{Snapshot, TableContents, owners};
 use p4k_ir::{Path, Program, VarId};
 use p4k_model::{Destination, DropCause, Event, Lookup, Model, Observer, Origin, Output, StageKind};
@@ -53,7 +53,11 @@ pub fn run_model(
     }
 
     model.apply(&PipelineState {
-        tables: snapshot.tables.iter().map(|(id, contents)| (*id, table_state(contents))).collect(),
+        tables: snapshot
+            .tables
+            .iter()
+            .map(|(id, contents)| (*id, table_state(&program.interface, *id, contents)))
+            .collect(),
         profiles: snapshot.profiles.clone(),
         clone_sessions: snapshot.clone_sessions.clone(),
         multicast_groups: snapshot.multicast_groups.clone(),
@@ -77,13 +81,16 @@ pub fn run_model(
 }
 
 /// Meters get no rates, and so are always green, because the tokens in their buckets are not known.
-fn table_state(contents: &TableContents) -> TableState {
+fn table_state(interface: &Interface, id: TableId, contents: &TableContents) -> TableState {
+    // The program's own entries are among the contents, unless a controller has deleted them.
+    let own = interface.tables.get(id.index()).into_iter().flat_map(|table| &table.entries);
     let batches = contents.entries.chunk_by(|a, b| a.owner == b.owner).map(|run| Batch {
         owner: run[0].owner.as_str().into(),
         entries: run.iter().map(|it| Entry { meter: None, ..it.installed.entry.clone() }).collect(),
     });
     TableState {
         batches: batches.collect(),
+        deleted: own.map(|entry| (entry.key.clone(), entry.priority)).collect(),
         default_action: contents.default.action.clone(),
         ..TableState::default()
     }

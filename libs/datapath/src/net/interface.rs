@@ -16,6 +16,8 @@ pub struct Interface {
     pub kind: Kind,
     pub mac: [u8; 6],
     pub mtu: u32,
+    /// It is up, and has a carrier.
+    pub is_up: bool,
     /// The most segments that a local socket puts in one frame for it.
     pub gso_max_segs: u32,
     /// A queueing discipline shapes what it sends.

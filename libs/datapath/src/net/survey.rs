@@ -8,7 +8,7 @@ use p4k_netlink::{Netlink, TokenBucket};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
 use rtnetlink::packet_route::link::{
-    InfoKind, LinkAttribute, LinkExtentMask, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, Prop,
+    InfoKind, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, Prop,
 };
 
 use super::{IfIndex, Interface, Interfaces, Kind, Monitor, Peer, Route, route};
@@ -152,6 +152,7 @@ fn has_token_bucket(message: &Message) -> bool {
 fn decode(message: Message) -> Option<Interface> {
     let Message::NewLink(link) = message else { return None };
     let mut interface = Interface { index: IfIndex(link.header.index), ..Interface::default() };
+    interface.is_up = link.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
     let mut kind = None;
     let mut peer = Peer::default();
 

@@ -1,8 +1,9 @@
 //! What packets see of one table, and the two ways to change it: a new image, or an edit of the present one.
 
+use std::collections::BTreeSet;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use p4k_artifact::state::{ActionCall, MeterRates, ProfileState};
+use p4k_artifact::state::{ActionCall, Match, MeterRates, ProfileState};
 
 use super::arena::{self, ArenaAllocator};
 use super::cells::{CellChange, CellPool, DEFAULT_ACTION_CELL};
@@ -30,6 +31,8 @@ pub struct Settings {
     pub default_action: Option<ActionCall>,
     pub default_meter: Option<MeterRates>,
     pub profile: ProfileState,
+    /// The entries of the program's text that are left out.
+    pub deleted: BTreeSet<(Vec<Match>, u32)>,
 }
 
 /// An image that is built but not yet published.

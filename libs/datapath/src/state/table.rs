@@ -101,6 +101,7 @@ impl Table {
             default_action: desired.default_action.clone().or_else(|| view.declared.default_action.clone()),
             default_meter: desired.default_meter,
             profile: profile.cloned().unwrap_or_default(),
+            deleted: desired.deleted.clone(),
         };
 
         if self.contents.settings.as_ref() == Some(&settings)
@@ -235,10 +236,11 @@ impl Table {
         Ok(())
     }
 
-    /// The entries in the program's text that `desired` does not replace.
+    /// The entries in the program's text that `desired` neither replaces nor deletes.
     fn own_entries(&self, view: TableView, desired: &TableState) -> Arc<[Entry]> {
         let own = &view.declared.entries;
-        let mut remaining: HashSet<_> = own.iter().map(|entry| (&entry.key, entry.priority)).collect();
+        let undeleted = own.iter().filter(|entry| !desired.has_deleted(entry));
+        let mut remaining: HashSet<_> = undeleted.map(|entry| (&entry.key, entry.priority)).collect();
         for entry in desired.batches.iter().flat_map(|batch| &*batch.entries) {
             if remaining.is_empty() {
                 break;

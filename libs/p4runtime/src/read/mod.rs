@@ -1,9 +1,11 @@
 //! The `Read` RPC. Entries and cells come from the kernel, and the rest from the desired state.
 
 mod installed;
+mod staged;
 mod tables;
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use p4k_artifact::TableId;
 use p4k_artifact::state::{PipelineState, Replica, WeightedMember};
@@ -30,8 +32,9 @@ struct Reader<'a> {
     kernel: &'a State,
     store: &'a Store,
     schema: &'a Schema,
-    /// The resources' state and the controller's together.
-    state: PipelineState,
+    declared: &'a PipelineState,
+    /// Made by [`Self::externs`].
+    externs: Option<Rc<PipelineState>>,
     found: Vec<Entity>,
     found_bytes: usize,
     rows_searched: usize,
@@ -46,14 +49,12 @@ pub struct Outcome {
 
 pub fn read(pipeline: &dyn Pipeline, wanted: &[pb::Entity]) -> Result<Outcome> {
     let store = pipeline.store();
-    let mut state = pipeline.declared().clone();
-    store.overlay(&mut state);
-
     let mut reader = Reader {
         kernel: pipeline.kernel()?,
         store,
         schema: &store.schema,
-        state,
+        declared: pipeline.declared(),
+        externs: None,
         found: Vec::new(),
         found_bytes: 0,
         rows_searched: 0,
@@ -82,6 +83,7 @@ impl Reader<'_> {
                 self.direct_counters(&it.table_entry.clone().unwrap_or_default())
             }
             Some(Entity::DirectMeterEntry(it)) => {
+                codec::refuse_meter_counters(it.counter_data)?;
                 self.direct_meters(&it.table_entry.clone().unwrap_or_default())
             }
             Some(Entity::ValueSetEntry(it)) => self.value_sets(it),
@@ -93,6 +95,16 @@ impl Reader<'_> {
             Some(Entity::PacketReplicationEngineEntry(it)) => self.replication(it),
             Some(Entity::DigestEntry(it)) => self.digests(it),
         }
+    }
+
+    /// The resources' profiles, meters and replicas together with the controller's.
+    fn externs(&mut self) -> Rc<PipelineState> {
+        let merge = || {
+            let mut state = self.declared.clone();
+            self.store.content.overlay_externs(&mut state, |_| true);
+            Rc::new(state)
+        };
+        self.externs.get_or_insert_with(merge).clone()
     }
 
     fn check_room(&self, more: usize) -> Result<()> {
@@ -109,8 +121,9 @@ impl Reader<'_> {
     }
 
     fn members(&mut self, wanted: &pb::ActionProfileMember) -> Result<()> {
+        let externs = self.externs();
         for (action_profile_id, profile) in self.schema.profiles.select(wanted.action_profile_id)? {
-            let Some(state) = self.state.profiles.get(profile) else { continue };
+            let Some(state) = externs.profiles.get(profile) else { continue };
             for (id, call) in state.members.iter().filter(|(id, _)| is_shown(id.0, wanted.member_id)) {
                 let action = Some(codec::encode_action(self.schema.table_using(*profile)?, call));
                 self.found.push(Entity::ActionProfileMember(pb::ActionProfileMember {
@@ -124,16 +137,21 @@ impl Reader<'_> {
     }
 
     fn groups(&mut self, wanted: &pb::ActionProfileGroup) -> Result<()> {
-        let member = |it: &WeightedMember| pb::action_profile_group::Member {
-            member_id: it.member.0,
-            weight: it.weight as i32,
-            ..Default::default()
-        };
-
+        let externs = self.externs();
         for (action_profile_id, profile) in self.schema.profiles.select(wanted.action_profile_id)? {
-            let Some(state) = self.state.profiles.get(profile) else { continue };
+            let Some(state) = externs.profiles.get(profile) else { continue };
             for (id, members) in state.groups.iter().filter(|(id, _)| is_shown(id.0, wanted.group_id)) {
                 let written = self.store.content.profiles.get(profile).and_then(|it| it.groups.get(id));
+                let member = |it: &WeightedMember| {
+                    let (watch, watch_port) =
+                        codec::encode_watch(written.and_then(|group| group.watches.get(&it.member)));
+                    pb::action_profile_group::Member {
+                        member_id: it.member.0,
+                        weight: it.weight as i32,
+                        watch,
+                        watch_port,
+                    }
+                };
                 self.found.push(Entity::ActionProfileGroup(pb::ActionProfileGroup {
                     action_profile_id,
                     group_id: id.0,
@@ -164,14 +182,25 @@ impl Reader<'_> {
     }
 
     fn meters(&mut self, wanted: &pb::MeterEntry) -> Result<()> {
+        codec::refuse_meter_counters(wanted.counter_data)?;
         for (meter_id, &id) in self.schema.meters.select(wanted.meter_id)? {
             let cells =
                 self.cells(wanted.index, cell_count(&self.schema.interface.meters[id.index()].cells))?;
-            let settings = self.kernel.meter(id, cells.clone()).map_err(kernel_failure)?;
+            let settings = if self.store.staging.is_some() {
+                let staged = self.externs().meters.get(&id).cloned().unwrap_or_default();
+                cells.clone().map(|at| staged.cells.get(&at).copied().or(staged.all)).collect()
+            } else {
+                self.kernel.meter(id, cells.clone()).map_err(kernel_failure)?
+            };
 
             for (at, rates) in cells.zip(settings) {
                 let config = rates.map(codec::encode_rates);
-                self.found.push(Entity::MeterEntry(pb::MeterEntry { meter_id, index: index(at), config }));
+                self.found.push(Entity::MeterEntry(pb::MeterEntry {
+                    meter_id,
+                    index: index(at),
+                    config,
+                    counter_data: None,
+                }));
             }
         }
         Ok(())
@@ -213,7 +242,8 @@ impl Reader<'_> {
     }
 
     fn multicast_groups(&mut self, wanted: u32) {
-        for (id, replicas) in self.state.multicast_groups.iter().filter(|(id, _)| is_wanted(id.0, wanted)) {
+        for (id, replicas) in self.externs().multicast_groups.iter().filter(|(id, _)| is_wanted(id.0, wanted))
+        {
             let written = self.store.content.multicast_groups.get(id).cloned().unwrap_or_default();
             let entry = pb::MulticastGroupEntry {
                 multicast_group_id: id.0,
@@ -225,7 +255,7 @@ impl Reader<'_> {
     }
 
     fn clone_sessions(&mut self, wanted: u32) {
-        for (id, session) in self.state.clone_sessions.iter().filter(|(id, _)| is_wanted(id.0, wanted)) {
+        for (id, session) in self.externs().clone_sessions.iter().filter(|(id, _)| is_wanted(id.0, wanted)) {
             let written = self.store.content.clone_sessions.get(id).cloned().unwrap_or_default();
             let entry = pb::CloneSessionEntry {
                 session_id: id.0,

@@ -1,10 +1,9 @@
 //! Table entries with their direct counters and meters, and value sets.
 
-use std::collections::btree_map::Entry::{Occupied, Vacant};
-
-use p4k_artifact::state::{Entry, MeterRates, Target, WeightedMember};
+use p4k_artifact::interface::TableRole;
+use p4k_artifact::state::{Entry, Match, MeterRates, Target, WeightedMember};
 use p4k_artifact::{CounterId, GroupId};
-use p4k_datapath::state::Count;
+use p4k_datapath::state::{Count, InstalledEntry};
 
 use super::{InstalledEntries, Reader};
 use crate::codec::{self, invalid};
@@ -25,6 +24,7 @@ struct EntryWithResources {
 
 impl Reader<'_> {
     pub(super) fn table_entries(&mut self, wanted: &pb::TableEntry) -> Result<()> {
+        codec::refuse_meter_counters(wanted.meter_counter_data)?;
         for EntryWithResources { entry, count, rates, .. } in self.rows(wanted)? {
             // The request asks for each of these by setting it.
             let counter_data = wanted.counter_data.and(count);
@@ -48,6 +48,7 @@ impl Reader<'_> {
         for row in self.rows_that_exist(wanted)?.into_iter().filter(|row| row.has_meter) {
             self.found.push(Entity::DirectMeterEntry(pb::DirectMeterEntry {
                 config: row.rates,
+                counter_data: None,
                 table_entry: Some(without_data(row.entry)),
             }));
         }
@@ -56,7 +57,7 @@ impl Reader<'_> {
 
     pub(super) fn value_sets(&mut self, wanted: &pb::ValueSetEntry) -> Result<()> {
         for (value_set_id, ids) in self.schema.value_sets.select(wanted.value_set_id)? {
-            let entries = self.kernel.entries(ids.table).map_err(kernel_failure)?;
+            let entries = self.entries(ids.table)?;
             let keys = entries.iter().map(|it| codec::encode_key(self.schema.table(ids), ids, &it.entry.key));
             let members = keys.map(|r#match| pb::ValueSetMember { r#match }).collect();
             self.found.push(Entity::ValueSetEntry(pb::ValueSetEntry { value_set_id, members }));
@@ -77,23 +78,39 @@ impl Reader<'_> {
             return invalid("a match needs a table, and does not go with is_default_action");
         }
 
+        let schema = self.schema;
         let mut rows = Vec::new();
-        for (_, ids) in self.schema.tables.select(wanted.table_id)? {
-            let table = self.schema.table(ids);
+        for (_, ids) in schema.tables.select(wanted.table_id)? {
+            let table = schema.table(ids);
+            let has_idle_times =
+                !wanted.is_default_action && (table.tracks_idle_time || wanted.table_id == 0);
+            if wanted.time_since_last_hit.is_some() && !has_idle_times {
+                return invalid(
+                    "only the entries of a table with an idle timeout have a time_since_last_hit",
+                );
+            }
+
             let row =
                 |entry, counters: &[(CounterId, Count)], rates: Option<MeterRates>| EntryWithResources {
                     entry,
                     count: counters.first().map(|(_, count)| codec::encode_count(*count)),
-                    has_meter: self.schema.has_direct_meter(ids.table),
+                    has_meter: schema.has_direct_meter(ids.table),
                     rates: rates.map(codec::encode_rates),
                 };
 
             if wanted.is_default_action {
-                let it = self.kernel.default_action(ids.table).map_err(kernel_failure)?;
+                let it = self.default_action(ids.table)?;
+                let is_declared =
+                    self.declared.tables.get(&ids.table).is_some_and(|it| it.default_action.is_some());
+                let written = self.store.content.tables.get(&ids.table);
+                let (metadata, controller_metadata) =
+                    written.map(|it| it.default_metadata.clone()).unwrap_or_default();
                 let entry = pb::TableEntry {
                     table_id: ids.id,
                     is_default_action: true,
-                    is_const: table.default_is_const,
+                    is_const: table.default_is_const || is_declared,
+                    metadata: metadata.to_vec(),
+                    controller_metadata,
                     action: it.action.and_then(|call| encode_target(self.store, ids, &Target::Action(call))),
                     ..Default::default()
                 };
@@ -104,15 +121,12 @@ impl Reader<'_> {
             let key = (!wanted.r#match.is_empty())
                 .then(|| codec::decode_key(table, ids, &wanted.r#match))
                 .transpose()?;
-            let installed = match self.tables.entry(ids.table) {
-                Occupied(known) => known.into_mut(),
-                Vacant(unread) => unread
-                    .insert(InstalledEntries::new(self.kernel.entries(ids.table).map_err(kernel_failure)?)),
-            };
+            let declared = self.store.declared.get(self.declared, ids.table);
 
-            for it in installed.select(key.as_deref()) {
+            for it in self.candidates(ids, key.as_deref(), wanted.priority)? {
                 self.rows_searched += 1;
                 let mut entry = encode_entry(self.store, ids, &it.entry);
+                entry.is_const = entry.is_const || declared.contains(&entry_key(&it.entry));
                 let idle = it.idle.filter(|_| wanted.time_since_last_hit.is_some());
                 entry.time_since_last_hit = idle.map(|time| pb::table_entry::IdleTimeout {
                     elapsed_ns: codec::saturate(time.as_nanos()),
@@ -123,6 +137,32 @@ impl Reader<'_> {
             }
         }
         Ok(rows)
+    }
+
+    /// The entries that may pass a filter. The whole table is read only if the filter does not name one entry.
+    fn candidates(
+        &mut self,
+        ids: &TableIds,
+        key: Option<&[Match]>,
+        priority: i32,
+    ) -> Result<Vec<InstalledEntry>> {
+        let table = self.schema.table(ids);
+        if let Some(key) = key
+            && let Ok(priority) = codec::decode_priority(table, priority)
+            && self.store.staging.is_none()
+        {
+            // What the data plane has learnt is kept elsewhere.
+            let found = self.kernel.entry(ids.table, key, priority).map_err(kernel_failure)?;
+            if found.is_some() || table.role == TableRole::Table {
+                return Ok(Vec::from_iter(found));
+            }
+        }
+
+        if !self.tables.contains_key(&ids.table) {
+            self.tables.insert(ids.table, InstalledEntries::new(self.entries(ids.table)?));
+        }
+        let installed = self.tables.get_mut(&ids.table).into_iter();
+        Ok(installed.flat_map(|it| it.select(key)).cloned().collect())
     }
 }
 
@@ -149,9 +189,10 @@ fn without_data(entry: pb::TableEntry) -> pb::TableEntry {
     pb::TableEntry { table_id, r#match, priority, is_default_action, ..Default::default() }
 }
 
-/// An entry of the program or of a resource is marked `is_const`, since a controller cannot change it.
+/// An entry that a controller cannot change is marked `is_const`.
 pub fn encode_entry(store: &Store, ids: &TableIds, entry: &Entry) -> pb::TableEntry {
-    let record = store.content.tables.get(&ids.table).and_then(|table| table.entries.get(&entry_key(entry)));
+    let id = entry_key(entry);
+    let record = store.content.record(ids.table, &id);
     pb::TableEntry {
         table_id: ids.id,
         r#match: codec::encode_key(store.schema.table(ids), ids, &entry.key),
@@ -160,7 +201,7 @@ pub fn encode_entry(store: &Store, ids: &TableIds, entry: &Entry) -> pb::TableEn
         idle_timeout_ns: codec::saturate(entry.idle_timeout_ns),
         metadata: record.map(|it| it.metadata.clone()).unwrap_or_default(),
         controller_metadata: record.map_or(0, |it| it.controller_metadata),
-        is_const: record.is_none(),
+        is_const: ids.initial_entries.get(&id).map_or(record.is_none(), |it| it.is_const),
         ..Default::default()
     }
 }
@@ -186,11 +227,13 @@ fn encode_one_shot(
     ids: &TableIds,
     group: GroupId,
 ) -> Option<pb::ActionProfileActionSet> {
-    let action = |it: &WeightedMember| pb::ActionProfileAction {
-        action: profile.members.get(&it.member).map(|call| codec::encode_action(ids, call)),
-        weight: it.weight as i32,
-        ..Default::default()
+    let group = profile.groups.get(&group)?;
+    let action = |it: &WeightedMember| {
+        let (watch, watch_port) = codec::encode_watch(group.watches.get(&it.member));
+        let action = profile.members.get(&it.member).map(|call| codec::encode_action(ids, call));
+        pb::ActionProfileAction { action, weight: it.weight as i32, watch, watch_port }
     };
-    let action_profile_actions = profile.groups.get(&group)?.members.iter().map(action).collect();
-    Some(pb::ActionProfileActionSet { action_profile_actions })
+
+    let action_profile_actions = group.members.iter().map(action).collect();
+    Some(pb::ActionProfileActionSet { action_profile_actions, ..Default::default() })
 }

@@ -1,13 +1,12 @@
 //! Client arbitration: the elections of every device and role, and the update that each stream gets from them.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::watch;
 
 use super::election::{ClientId, Election};
 use crate::proto::google::rpc;
-use crate::store::Config;
 use crate::{Result, Status, pb};
 
 /// An election is kept after its clients have left, so the number of roles is bounded.
@@ -27,8 +26,6 @@ struct Inner {
 #[derive(Debug, Default)]
 struct DeviceRoles {
     elections: BTreeMap<String, Election>,
-    /// The config that `VERIFY_AND_SAVE` left for `COMMIT`. The store owns it, so it is freed with the device.
-    saved: Weak<Config>,
     incarnation: String,
 }
 
@@ -82,14 +79,6 @@ impl Arbiter {
             None if !role.is_empty() => Err(Status::not_found("no controller has taken this role")),
             _ => Err(Status::permission_denied("only the primary controller may write")),
         }
-    }
-
-    /// Returns the config that was saved before.
-    pub fn replace_saved(&self, device_id: u64, config: Option<&Arc<Config>>) -> Option<Arc<Config>> {
-        let config = config.map(Arc::downgrade).unwrap_or_default();
-        let mut inner = self.lock();
-        let device = inner.devices.entry(device_id).or_default();
-        std::mem::replace(&mut device.saved, config).upgrade()
     }
 
     fn lock(&self) -> MutexGuard<'_, Inner> {

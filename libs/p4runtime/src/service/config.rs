@@ -9,8 +9,8 @@ use super::raw::RawRequest;
 use crate::codec::invalid;
 use crate::pb::get_forwarding_pipeline_config_request::ResponseType;
 use crate::pb::set_forwarding_pipeline_config_request::Action;
-use crate::store::{Config, Content};
-use crate::{Result, Status, p4info, pb};
+use crate::store::{Config, Content, Staging};
+use crate::{Pipeline, Result, Status, Store, p4info, pb};
 
 impl Call {
     pub(super) async fn set_config(
@@ -26,29 +26,19 @@ impl Call {
         let config = match (action, request.config) {
             (Action::Unspecified, _) => return invalid("the request has no action"),
             (Action::Commit, Some(_)) => return invalid("COMMIT takes no config"),
-            (Action::Commit, None) => {
-                self.arbiter.replace_saved(id, None).ok_or(Status::not_found("no config is saved"))?
-            }
+            (Action::Commit, None) => None,
             (_, None) => return invalid("the config is missing"),
-            (_, Some(it)) => Arc::new(Config { p4info: it.p4info, cookie: it.cookie.map(|it| it.cookie) }),
+            (_, Some(it)) => Some(Config { p4info: it.p4info, cookie: it.cookie.map(|it| it.cookie) }),
         };
 
         device
             .call(move |pipeline| {
                 // Another controller may have taken over while this waited.
                 self.arbiter.check_primary(id, &request.role, request.election_id)?;
-
-                let mut store = pipeline.store().configured(config.clone())?;
-                match action {
-                    Action::Verify | Action::Unspecified => return Ok(()),
-                    // The writes that follow use the saved config's ids, so it takes effect now.
-                    Action::VerifyAndSave => _ = self.arbiter.replace_saved(id, Some(&config)),
-                    Action::VerifyAndCommit | Action::Commit | Action::ReconcileAndCommit => {}
+                match config {
+                    Some(config) => configure(pipeline, action, config),
+                    None => commit_saved(pipeline),
                 }
-                if matches!(action, Action::VerifyAndSave | Action::VerifyAndCommit) {
-                    store.content = Content::default();
-                }
-                pipeline.commit(store)
             })
             .await?;
         Ok(pb::SetForwardingPipelineConfigResponse {})
@@ -71,4 +61,26 @@ impl Call {
         let config = Some(pb::ForwardingPipelineConfig { p4info: wants_p4info.then(p4info), cookie });
         Ok(pb::GetForwardingPipelineConfigResponse { config })
     }
+}
+
+fn configure(pipeline: &mut dyn Pipeline, action: Action, config: Config) -> Result<()> {
+    let store = pipeline.store().configured(Arc::new(config))?;
+    let in_effect = store.in_effect().clone();
+
+    let (content, staging) = match action {
+        Action::VerifyAndSave => (Content::default(), Some(Staging { in_effect, ..Staging::default() })),
+        Action::VerifyAndCommit => (Content::default(), None),
+        Action::ReconcileAndCommit => (in_effect, None),
+        Action::Verify | Action::Commit | Action::Unspecified => return Ok(()),
+    };
+    pipeline.commit(Store { content, staging: staging.map(Box::new), ..store })
+}
+
+/// Puts into effect all that has been written since `VERIFY_AND_SAVE`.
+fn commit_saved(pipeline: &mut dyn Pipeline) -> Result<()> {
+    let mut store = pipeline.store().clone();
+    let staging = store.staging.take().ok_or(Status::not_found("no config is saved"))?;
+
+    pipeline.commit(store)?;
+    staging.cell_writes.iter().try_for_each(|write| write.apply(pipeline.kernel()?, &pipeline.store().schema))
 }

@@ -124,7 +124,8 @@ impl Session<'_> {
                 (outcome, Details::PacketOut(pb::PacketOutError { packet_out: Some(packet) }))
             }
             Some(Request::DigestAck(ack)) => {
-                let digest = as_primary.and(self.store.schema.digests.get(ack.digest_id));
+                let digest = self.store.schema.digests.get(ack.digest_id);
+                let digest = as_primary.and(digest.or_else(|status| invalid(status.message())));
                 let outcome =
                     digest.map(|(id, _)| self.digests.entry(*id).or_default().acknowledge(ack.list_id));
                 (outcome, Details::DigestListAck(pb::DigestListAckError { digest_list_ack: Some(ack) }))
@@ -148,8 +149,8 @@ impl Session<'_> {
     async fn handle_event(&mut self, event: Event) {
         match event {
             Event::Changed(store) => {
-                let is_same_program = Arc::ptr_eq(&store.schema.interface, &self.store.schema.interface);
-                self.digests.retain(|id, _| is_same_program && store.content.digests.contains_key(id));
+                let is_same_program = store.has_program_of(&self.store);
+                self.digests.retain(|id, _| is_same_program && store.in_effect().digests.contains_key(id));
                 self.store = store;
             }
             _ if !self.is_primary() => {}
@@ -160,7 +161,7 @@ impl Session<'_> {
             }
             Event::Digests(messages) => {
                 for message in &*messages {
-                    if let Some(&config) = self.store.content.digests.get(&message.digest) {
+                    if let Some(&config) = self.store.in_effect().digests.get(&message.digest) {
                         let batcher = self.digests.entry(message.digest).or_default();
                         batcher.add(&message.fields, config, Instant::now());
                         self.flush_digests().await;
@@ -173,7 +174,8 @@ impl Session<'_> {
 
     /// Sends the lists that are due, and forgets the digests that are no longer enabled.
     async fn flush_digests(&mut self) {
-        let Store { schema, content, .. } = &self.store;
+        let schema = &self.store.schema;
+        let content = self.store.in_effect();
         let mut due = Vec::new();
         self.digests.retain(|id, batcher| {
             let described = schema.digests.iter().find(|(_, (digest, _))| digest == id);

@@ -1,24 +1,28 @@
 //! What controllers have written to one pipeline.
 
+mod declared;
 mod entries;
+mod overlay;
 mod refit;
+mod saved;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use declared::{DeclaredCache, DeclaredEntries};
 pub use entries::{Entries, EntryKey, Record, entry_key};
-use p4k_artifact::state::{
-    ActionCall, Batch, CellSettings, CloneSession, MeterRates, PipelineState, WeightedMember,
-};
+use p4k_artifact::state::{ActionCall, CellSettings, CloneSession, MeterRates, WeightedMember};
 use p4k_artifact::{
-    DigestId, GroupId, Interface, MemberId, MeterId, MulticastId, ProfileId, SessionId, TableId,
+    DigestId, GroupId, Interface, MemberId, MeterId, MulticastId, PortId, ProfileId, SessionId, TableId,
 };
 use prost::Message;
+pub use saved::{Saved, SavedEntries};
 use serde::{Deserialize, Serialize};
 
 use crate::info::P4Info;
 use crate::schema::Schema;
+use crate::write::CellWrite;
 use crate::{Result, Status, p4info};
 
 /// The owner that tools show for a controller's entries.
@@ -33,14 +37,19 @@ pub struct Store {
     pub(crate) schema: Arc<Schema>,
     pub(crate) config: Arc<Config>,
     pub(crate) content: Content,
+    /// Set from `VERIFY_AND_SAVE` until `COMMIT`. The other fields are then the saved config's.
+    pub(crate) staging: Option<Box<Staging>>,
+    pub(crate) declared: DeclaredCache,
 }
 
-/// A store as it is kept across restarts.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Saved {
-    interface: Arc<Interface>,
-    config: Arc<Config>,
-    content: Content,
+/// What waits for `COMMIT`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Staging {
+    /// What packets meet until then.
+    pub in_effect: Content,
+    /// To be made then. They do not outlast the process or the program.
+    #[serde(skip)]
+    pub cell_writes: rpds::VectorSync<CellWrite>,
 }
 
 /// What `SetForwardingPipelineConfig` gave.
@@ -58,8 +67,8 @@ pub struct Content {
     pub tables: BTreeMap<TableId, TableContent>,
     pub profiles: BTreeMap<ProfileId, Arc<ProfileContent>>,
     pub meters: BTreeMap<MeterId, Arc<CellSettings<MeterRates>>>,
-    pub clone_sessions: BTreeMap<SessionId, Arc<Replication>>,
-    pub multicast_groups: BTreeMap<MulticastId, Arc<Replication>>,
+    pub clone_sessions: Arc<BTreeMap<SessionId, Arc<Replication>>>,
+    pub multicast_groups: Arc<BTreeMap<MulticastId, Arc<Replication>>>,
     pub digests: BTreeMap<DigestId, DigestConfig>,
 }
 
@@ -68,6 +77,12 @@ pub struct TableContent {
     pub entries: Entries,
     pub default_action: Option<ActionCall>,
     pub default_meter: Option<MeterRates>,
+    /// The default entry's `metadata` and `controller_metadata`.
+    #[serde(default)]
+    pub default_metadata: (Arc<[u8]>, u64),
+    /// The entries of the program's text that have been deleted.
+    #[serde(default)]
+    pub deleted: Arc<BTreeSet<EntryKey>>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -80,6 +95,16 @@ pub struct ProfileContent {
 pub struct Group {
     pub members: Vec<WeightedMember>,
     pub max_size: i32,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub watches: BTreeMap<MemberId, Watch>,
+}
+
+/// The port that must be up for a member to be chosen.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Watch {
+    pub port: PortId,
+    /// The controller wrote it as a byte string, so it is read back that way.
+    pub is_bytes: bool,
 }
 
 /// A clone session, or a multicast group, which has only replicas.
@@ -101,10 +126,14 @@ pub struct DigestConfig {
 impl Content {
     /// The size of metadata and replicas, which no table's `size` bounds.
     pub fn variable_bytes(&self) -> usize {
-        let records = self.tables.values().flat_map(|table| table.entries.iter());
+        let tables = self.tables.values().map(|it| it.entries.metadata_bytes() + it.default_metadata.0.len());
         let lists = self.clone_sessions.values().chain(self.multicast_groups.values());
         let of_list = |it: &Arc<Replication>| it.metadata.len() + size_of_val(&*it.session.replicas);
-        records.map(|record| record.metadata.len()).chain(lists.map(of_list)).sum()
+        tables.chain(lists.map(of_list)).sum()
+    }
+
+    pub fn record(&self, table: TableId, key: &EntryKey) -> Option<&Record> {
+        self.tables.get(&table)?.entries.get(key)
     }
 }
 
@@ -126,17 +155,9 @@ impl Store {
         &self.schema.interface
     }
 
-    pub fn save(&self) -> Saved {
-        Saved {
-            interface: self.schema.interface.clone(),
-            config: self.config.clone(),
-            content: self.content.clone(),
-        }
-    }
-
-    pub fn restore(saved: Saved) -> Self {
-        let store = Self::with_own_p4info(saved.interface, saved.content);
-        store.configured(saved.config).unwrap_or(store)
+    /// Whether one store comes from the other with no [`Self::refit`] to another program in between.
+    pub fn has_program_of(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.schema.interface, &other.schema.interface)
     }
 
     /// Migrates the store to another program. It keeps what has the same name and fields there, and the controller's
@@ -145,50 +166,22 @@ impl Store {
         if self.interface() == interface {
             return self.clone();
         }
-        let content = refit::refit(&self.content, self.interface(), interface);
-        Self::restore(Saved { interface: Arc::new(interface.clone()), config: self.config.clone(), content })
+
+        let refit = |content| refit::refit(content, self.interface(), interface);
+        let staging =
+            self.staging.as_ref().map(|it| Staging { in_effect: refit(&it.in_effect), ..Staging::default() });
+        let content = refit(&self.content);
+        Self::restore(Saved {
+            interface: Arc::new(interface.clone()),
+            content,
+            staging: staging.map(Box::new),
+            ..self.save()
+        })
     }
 
-    /// Adds the controller's state to that of the resources. Where both set the same thing, the resources win.
-    pub fn overlay(&self, state: &mut PipelineState) {
-        let owner = Arc::<str>::from(OWNER);
-        for (id, ours) in &self.content.tables {
-            let table = state.tables.entry(*id).or_default();
-            let mut entries = ours.entries.clone();
-            if entries.len() > 0 {
-                let declared = table.batches.iter().flat_map(|batch| &*batch.entries).map(entry_key);
-                // `remove` copies a bucket, so it is called only for real conflicts.
-                for conflict in declared.filter(|it| ours.entries.get(it).is_some()) {
-                    entries.remove(&conflict);
-                }
-            }
-            table.batches.extend(entries.batches().map(|entries| Batch { owner: owner.clone(), entries }));
-
-            if table.default_action.is_none() && ours.default_action.is_some() {
-                table.default_action = ours.default_action.clone();
-                table.default_owner = Some(owner.clone());
-            }
-            table.default_meter = table.default_meter.or(ours.default_meter);
-        }
-
-        for (id, ours) in &self.content.profiles {
-            let profile = state.profiles.entry(*id).or_default();
-            insert_missing(&mut profile.members, &ours.members, Clone::clone);
-            insert_missing(&mut profile.groups, &ours.groups, |group| group.members.clone());
-        }
-
-        for (id, ours) in &self.content.meters {
-            let meter = state.meters.entry(*id).or_default();
-            if meter.all.is_none() {
-                meter.all = ours.all;
-                insert_missing(&mut meter.cells, &ours.cells, Clone::clone);
-            }
-        }
-
-        insert_missing(&mut state.clone_sessions, &self.content.clone_sessions, |it| it.session.clone());
-        insert_missing(&mut state.multicast_groups, &self.content.multicast_groups, |it| {
-            it.session.replicas.clone()
-        });
+    /// What packets meet.
+    pub(crate) fn in_effect(&self) -> &Content {
+        self.staging.as_ref().map_or(&self.content, |staging| &staging.in_effect)
     }
 
     /// This store under another config. It fails if the config's P4Info does not describe the program.
@@ -200,7 +193,7 @@ impl Store {
         };
 
         let schema = Arc::new(Schema::of(self.schema.interface.clone(), &info)?);
-        Ok(Self { schema, config, content: self.content.clone() })
+        Ok(Self { schema, config, ..self.clone() })
     }
 
     fn with_own_p4info(interface: Arc<Interface>, content: Content) -> Self {
@@ -208,16 +201,12 @@ impl Store {
             tracing::warn!(why = status.message(), "P4Runtime cannot describe the program");
             Schema { interface, ..Schema::default() }
         });
-        Self { schema: Arc::new(schema), config: Arc::default(), content }
-    }
-}
-
-fn insert_missing<K: Ord + Copy, V, T>(
-    target: &mut BTreeMap<K, T>,
-    source: &BTreeMap<K, V>,
-    convert: impl Fn(&V) -> T,
-) {
-    for (key, value) in source {
-        target.entry(*key).or_insert_with(|| convert(value));
+        Self {
+            schema: Arc::new(schema),
+            config: Arc::default(),
+            content,
+            staging: None,
+            declared: DeclaredCache::default(),
+        }
     }
 }

@@ -15,7 +15,8 @@ use p4k_artifact::interface::{Cells, Field, Table};
 use p4k_artifact::state::{ActionCall, Target};
 use p4k_artifact::{ActionId, DigestId, Interface, MeterId, ProfileId, TableId};
 
-use super::{Content, ONE_SHOT_IDS, ProfileContent, Record, TableContent};
+use super::{Content, ONE_SHOT_IDS, ProfileContent, Record, TableContent, entry_key};
+use crate::schema::{InitialEntries, initial_entries};
 
 pub fn refit(old: &Content, from: &Interface, to: &Interface) -> Content {
     let mut new = Content {
@@ -42,7 +43,9 @@ pub fn refit(old: &Content, from: &Interface, to: &Interface) -> Content {
         };
         let profile = after.profile.filter(is_same_profile).and_then(|id| new.profiles.get(&id));
         let has_meter = to.meters.iter().any(|meter| meter.cells == Cells::Direct(new_id));
-        let migration = TableMigration { before, after, profile: profile.map(Arc::as_ref), has_meter };
+        let initial = initial_entries(to, after);
+        let migration =
+            TableMigration { before, after, initial, profile: profile.map(Arc::as_ref), has_meter };
         new.tables.insert(new_id, migration.content(content));
     }
 
@@ -114,6 +117,7 @@ fn has_same_key(after: &Table, before: &Table) -> bool {
 struct TableMigration<'a> {
     before: &'a Table,
     after: &'a Table,
+    initial: InitialEntries,
     /// The table's migrated action profile, if it still has the same one.
     profile: Option<&'a ProfileContent>,
     has_meter: bool,
@@ -123,8 +127,11 @@ impl TableMigration<'_> {
     fn content(&self, old: &TableContent) -> TableContent {
         let records = Vec::from_iter(old.entries.iter().filter_map(|record| self.record(record)));
         let default_action = old.default_action.as_ref().filter(|_| !self.after.default_is_const);
+        let is_mutable = |id: &&_| self.initial.get(*id).is_some_and(|it| !it.is_const);
 
         TableContent {
+            default_metadata: old.default_metadata.clone(),
+            deleted: Arc::new(old.deleted.iter().filter(is_mutable).cloned().collect()),
             entries: records.into(),
             default_action: default_action.and_then(|call| refit_call(call, self.before, self.after)),
             default_meter: old.default_meter.filter(|_| self.has_meter),
@@ -132,12 +139,17 @@ impl TableMigration<'_> {
     }
 
     fn record(&self, old: &Record) -> Option<Record> {
-        if self.after.entries_are_const {
-            return None;
+        let mut record = old.clone();
+        match self.initial.get(&entry_key(&old.entry)).filter(|it| it.is_const) {
+            // Only the meter of a `const` entry is the controller's.
+            Some(initial) => {
+                record = Record::plain(self.after.entries[initial.position].clone());
+                record.entry.meter = Some(old.entry.meter.clone()?);
+            }
+            None if self.after.entries_are_const => return None,
+            None => record.entry.target = self.target(&old.entry.target)?,
         }
 
-        let mut record = old.clone();
-        record.entry.target = self.target(&old.entry.target)?;
         if !self.has_meter {
             record.entry.meter = None;
         }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use p4k_artifact::TableId;
 use p4k_artifact::state::CellSettings;
 
+use super::entries::Found;
 use super::{CellWrite, Writer, check_presence, read_only};
 use crate::codec::{self, invalid};
 use crate::pb::update::Type;
 use crate::schema::cell_count;
-use crate::store::{DigestConfig, EntryKey};
+use crate::store::{DigestConfig, EntryKey, Record};
 use crate::{Result, Status, pb};
 
 /// The entry that a direct counter or meter belongs to.
@@ -17,7 +18,8 @@ struct CellOwner {
     table: TableId,
     /// `None` for the default entry.
     entry: Option<EntryKey>,
-    /// A resource or the program has set it, so a controller cannot change its meter.
+    record: Option<Record>,
+    /// A resource has set it, so a controller cannot change its meter.
     is_declared: bool,
 }
 
@@ -26,9 +28,9 @@ impl Writer<'_> {
         let id = *self.schema.counters.get(given.counter_id)?;
         let cells =
             codec::decode_index(given.index, cell_count(&self.schema.interface.counters[id.index()].cells))?;
-        let count = codec::decode_count(given.data.unwrap_or_default())?;
+        let count = given.data.map(codec::decode_count).transpose()?;
 
-        self.cell_writes.push(CellWrite::Counter(id, cells, count));
+        self.cell_writes.extend(count.map(|count| CellWrite::Counter(id, cells, count)));
         Ok(())
     }
 
@@ -38,12 +40,13 @@ impl Writer<'_> {
             return invalid("the table has no direct counter");
         }
 
-        let count = codec::decode_count(given.data.unwrap_or_default())?;
-        self.cell_writes.push(CellWrite::DirectCounter(table, entry, count));
+        let count = given.data.map(codec::decode_count).transpose()?;
+        self.cell_writes.extend(count.map(|count| CellWrite::DirectCounter(table, entry, count)));
         Ok(())
     }
 
     pub(super) fn meter(&mut self, given: &pb::MeterEntry) -> Result<()> {
+        codec::refuse_meter_counters(given.counter_data)?;
         let id = *self.schema.meters.get(given.meter_id)?;
         let size = cell_count(&self.schema.interface.meters[id.index()].cells);
         let cells = codec::decode_index(given.index, size)?;
@@ -72,7 +75,8 @@ impl Writer<'_> {
     }
 
     pub(super) fn direct_meter(&mut self, given: &pb::DirectMeterEntry) -> Result<()> {
-        let CellOwner { table, entry, is_declared } = self.owner_of_cell(given.table_entry.as_ref())?;
+        codec::refuse_meter_counters(given.counter_data)?;
+        let CellOwner { table, record, is_declared, .. } = self.owner_of_cell(given.table_entry.as_ref())?;
         let rates = codec::decode_rates(given.config)?;
         if !self.schema.has_direct_meter(table) {
             return invalid("the table has no direct meter");
@@ -81,13 +85,15 @@ impl Writer<'_> {
             return Err(read_only("entry"));
         }
 
-        let content = self.table_content(table);
-        match entry.and_then(|entry| content.entries.remove(&entry)) {
+        match record {
             Some(mut record) => {
                 record.entry.meter = rates.map(Box::new);
-                content.entries.insert(record);
+                self.put_entry(table, record);
             }
-            None => content.default_meter = rates,
+            None => {
+                self.table_content(table).default_meter = rates;
+                self.changes_more = true;
+            }
         }
         Ok(())
     }
@@ -123,18 +129,18 @@ impl Writer<'_> {
 
     fn owner_of_cell(&mut self, given: Option<&pb::TableEntry>) -> Result<CellOwner> {
         let Some(given) = given else { return invalid("the table entry is missing") };
-        let table = self.schema.tables.get(given.table_id)?.table;
+        let ids = self.schema.tables.get(given.table_id)?;
+        let table = ids.table;
         if given.is_default_action {
             let is_declared = self.declared.tables.get(&table).is_some_and(|it| it.default_meter.is_some());
-            return Ok(CellOwner { table, entry: None, is_declared });
+            return Ok(CellOwner { table, entry: None, record: None, is_declared });
         }
 
         let id = self.decode_entry_key(given)?;
-        let (key, priority) = &id;
-        let is_declared = self.declared_keys(table).contains(&(&**key, *priority));
-        if !is_declared && self.table_content(table).entries.get(&id).is_none() {
+        let Found { record, is_declared, .. } = self.find(ids, &id);
+        if !is_declared && record.is_none() {
             return Err(Status::not_found("there is no such entry"));
         }
-        Ok(CellOwner { table, entry: Some(id), is_declared })
+        Ok(CellOwner { table, entry: Some(id), record, is_declared })
     }
 }

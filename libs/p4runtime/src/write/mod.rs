@@ -3,121 +3,164 @@
 //! Each update is checked, and applied to a copy of the store. The copy is then committed once for the whole batch.
 //! Counts and register values are not part of the store, so they are written to the kernel after that.
 //!
-//! What the program or a resource has set is *declared*. A controller can read it, but not change it.
+//! A batch that changes only one entry of a table has the kernel's table edited in place. For any other change the
+//! table is built again, which is what makes that change atomic.
+//!
+//! What a resource has set is *declared*. A controller can read it, but not change it.
 
 mod cells;
+mod entries;
+mod live_cells;
 mod profiles;
 mod replication;
 mod tables;
 
-use std::collections::btree_map::Entry::{Occupied, Vacant};
-use std::collections::{BTreeMap, HashSet};
-use std::ops::Range;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use p4k_artifact::state::{Match, PipelineState};
-use p4k_artifact::{CounterId, RegisterId, TableId, Value};
-use p4k_datapath::state::{Count, State};
+pub use live_cells::CellWrite;
+use p4k_artifact::TableId;
+use p4k_artifact::state::PipelineState;
+use p4k_datapath::state::EntryChange;
 
-use crate::codec::invalid;
-use crate::host::kernel_failure;
+use crate::codec::{self, invalid};
 use crate::pb::entity::Entity;
 use crate::pb::update::Type;
 use crate::pb::write_request::Atomicity;
 use crate::schema::Schema;
-use crate::store::{Content, EntryKey, entry_key};
+use crate::store::{Content, DeclaredEntries};
 use crate::{Pipeline, Result, Status, Store, pb};
 
 const MAX_VARIABLE_BYTES: usize = 64 << 20;
+const MAX_STAGED_CELL_WRITES: usize = 1 << 20;
 
 /// Applies updates to `content`. An update that fails leaves it as it was.
 struct Writer<'a> {
+    pipeline: &'a dyn Pipeline,
     schema: &'a Schema,
     declared: &'a PipelineState,
+    declared_entries: BTreeMap<TableId, Arc<DeclaredEntries>>,
     content: Content,
-    /// The keys and priorities of the declared entries, indexed when first needed.
-    declared_keys: BTreeMap<TableId, HashSet<(&'a [Match], u32)>>,
+    entry_changes: Vec<(TableId, EntryChange)>,
+    /// `content` differs from the store's by more than `entry_changes`.
+    changes_more: bool,
     cell_writes: Vec<CellWrite>,
-}
-
-/// A write to cells that the data plane owns, which no desired state describes.
-enum CellWrite {
-    Counter(CounterId, Range<u32>, Count),
-    /// The direct counters of an entry, or of the default action.
-    DirectCounter(TableId, Option<EntryKey>, Count),
-    Register(RegisterId, Range<u32>, Vec<Value>),
 }
 
 /// Returns one result for each update.
 pub fn write(pipeline: &mut dyn Pipeline, request: &pb::WriteRequest) -> Result<Vec<Result<()>>> {
-    if request.atomicity == Atomicity::DataplaneAtomic as i32 {
-        return Err(Status::unimplemented("each table changes at one instant, but a whole batch does not"));
-    }
+    let rolls_back = match Atomicity::try_from(request.atomicity) {
+        Ok(Atomicity::ContinueOnError) => false,
+        Ok(Atomicity::RollbackOnError) => true,
+        Ok(Atomicity::DataplaneAtomic) | Err(_) => {
+            return Err(Status::unimplemented(
+                "each table changes at one instant, but a whole batch does not",
+            ));
+        }
+    };
 
-    let store = pipeline.store().clone();
+    let store = pipeline.store();
     let mut writer = Writer {
+        pipeline,
         schema: &store.schema,
         declared: pipeline.declared(),
+        declared_entries: BTreeMap::new(),
         content: store.content.clone(),
-        declared_keys: BTreeMap::new(),
+        entry_changes: Vec::new(),
+        changes_more: false,
         cell_writes: Vec::new(),
     };
     let results: Vec<_> = request.updates.iter().map(|update| writer.update(update)).collect();
-    let Writer { content, cell_writes, .. } = writer;
+    let Writer { content, entry_changes, changes_more, cell_writes, .. } = writer;
 
-    let must_roll_back =
-        request.atomicity() == Atomicity::RollbackOnError && results.iter().any(Result::is_err);
-    let outcome = if must_roll_back {
+    let outcome = if rolls_back && results.iter().any(Result::is_err) {
         Err(Status::aborted("another update of the batch failed"))
     } else {
-        check_growth(request, &content).and_then(|()| pipeline.commit(Store { content, ..store.clone() }))
+        let store = Store { content, ..store.clone() };
+        let tables = BTreeSet::from_iter(entry_changes.iter().map(|(table, _)| table));
+        let edits = (!changes_more && tables.len() == entry_changes.len()).then_some(&entry_changes[..]);
+        check_growth(request, &store.content).and_then(|()| commit(pipeline, store, edits, cell_writes))
     };
-    let outcome = outcome
-        .and_then(|()| write_cells(pipeline.kernel()?, &store.schema, cell_writes).map_err(kernel_failure));
 
     // If the batch failed as a whole, so did each update that was fine by itself.
     Ok(results.into_iter().map(|result| result.and(outcome.clone())).collect())
 }
 
-impl<'a> Writer<'a> {
+fn commit(
+    pipeline: &mut dyn Pipeline,
+    mut store: Store,
+    edits: Option<&[(TableId, EntryChange)]>,
+    cell_writes: Vec<CellWrite>,
+) -> Result<()> {
+    if let Some(staging) = &mut store.staging {
+        staging.cell_writes.extend(cell_writes);
+        if staging.cell_writes.len() > MAX_STAGED_CELL_WRITES {
+            let message = format!("at most {MAX_STAGED_CELL_WRITES} writes to cells can wait for COMMIT");
+            return Err(Status::resource_exhausted(message));
+        }
+        return pipeline.commit(store);
+    }
+
+    match edits {
+        Some(edits) => pipeline.commit_entries(store, edits)?,
+        None => pipeline.commit(store)?,
+    }
+    cell_writes.iter().try_for_each(|write| write.apply(pipeline.kernel()?, &pipeline.store().schema))
+}
+
+impl Writer<'_> {
     fn update(&mut self, update: &pb::Update) -> Result<()> {
         let kind = update.r#type();
-        let entity = update.entity.as_ref().and_then(|it| it.entity.as_ref());
+        let Some(entity) = update.entity.as_ref().and_then(|it| it.entity.as_ref()) else {
+            return invalid("the update has no entity");
+        };
         let modify =
             || if kind == Type::Modify { Ok(()) } else { invalid("this entity can only be modified") };
 
+        // Those that return at once record for themselves what they change.
         match entity {
-            _ if kind == Type::Unspecified => invalid("the update has no type"),
-            None => invalid("the update has no entity"),
-            Some(Entity::ExternEntry(_)) => Err(Status::unimplemented("there are no vendor externs")),
-            Some(Entity::TableEntry(it)) if it.is_default_action => {
-                modify().and_then(|()| self.default_entry(it))
+            _ if kind == Type::Unspecified => return invalid("the update has no type"),
+            Entity::TableEntry(it) => {
+                check_written_fields(kind, it)?;
+                if !it.is_default_action {
+                    return self.table_entry(kind, it);
+                }
+                modify().and_then(|()| self.default_entry(it))?;
             }
-            Some(Entity::TableEntry(it)) => self.table_entry(kind, it),
-            Some(Entity::ValueSetEntry(it)) => modify().and_then(|()| self.value_set(it)),
-            Some(Entity::ActionProfileMember(it)) => self.member(kind, it),
-            Some(Entity::ActionProfileGroup(it)) => self.group(kind, it),
-            Some(Entity::CounterEntry(it)) => modify().and_then(|()| self.counter(it)),
-            Some(Entity::DirectCounterEntry(it)) => modify().and_then(|()| self.direct_counter(it)),
-            Some(Entity::MeterEntry(it)) => modify().and_then(|()| self.meter(it)),
-            Some(Entity::DirectMeterEntry(it)) => modify().and_then(|()| self.direct_meter(it)),
-            Some(Entity::RegisterEntry(it)) => modify().and_then(|()| self.register(it)),
-            Some(Entity::PacketReplicationEngineEntry(it)) => self.replication(kind, it),
-            Some(Entity::DigestEntry(it)) => self.digest(kind, it),
+            Entity::CounterEntry(it) => return modify().and_then(|()| self.counter(it)),
+            Entity::DirectCounterEntry(it) => return modify().and_then(|()| self.direct_counter(it)),
+            Entity::DirectMeterEntry(it) => return modify().and_then(|()| self.direct_meter(it)),
+            Entity::RegisterEntry(it) => return modify().and_then(|()| self.register(it)),
+            Entity::ExternEntry(_) => return Err(Status::unimplemented("there are no vendor externs")),
+            Entity::ValueSetEntry(it) => modify().and_then(|()| self.value_set(it))?,
+            Entity::ActionProfileMember(it) => self.member(kind, it)?,
+            Entity::ActionProfileGroup(it) => self.group(kind, it)?,
+            Entity::MeterEntry(it) => modify().and_then(|()| self.meter(it))?,
+            Entity::PacketReplicationEngineEntry(it) => self.replication(kind, it)?,
+            Entity::DigestEntry(it) => self.digest(kind, it)?,
         }
+
+        self.changes_more = true;
+        Ok(())
     }
 
-    fn declared_keys(&mut self, table: TableId) -> &HashSet<(&'a [Match], u32)> {
-        let batches = self.declared.tables.get(&table).into_iter().flat_map(|state| &state.batches);
-        let all = batches
-            .flat_map(|batch| &*batch.entries)
-            .chain(&self.schema.interface.tables[table.index()].entries);
-        self.declared_keys
-            .entry(table)
-            .or_insert_with(|| all.map(|entry| (&*entry.key, entry.priority)).collect())
+    fn declared_entries(&mut self, table: TableId) -> Arc<DeclaredEntries> {
+        let index = || self.pipeline.store().declared.get(self.declared, table);
+        self.declared_entries.entry(table).or_insert_with(index).clone()
     }
 }
 
-/// Measuring the store visits every entry, so it is done only for a batch that can add metadata or replicas.
+/// Refuses the fields of an entry that only a server may set. A delete ignores all but one of them.
+fn check_written_fields(kind: Type, entry: &pb::TableEntry) -> Result<()> {
+    match kind {
+        _ if entry.is_const => invalid("only the server sets is_const"),
+        Type::Delete => Ok(()),
+        _ if entry.time_since_last_hit.is_some() => invalid("only the server sets time_since_last_hit"),
+        _ => codec::refuse_meter_counters(entry.meter_counter_data),
+    }
+}
+
+/// Measuring the store visits every list of replicas, so it is done only for a batch that can add metadata or replicas.
 fn check_growth(request: &pb::WriteRequest, content: &Content) -> Result<()> {
     let adds = |update: &pb::Update| match update.entity.as_ref().and_then(|it| it.entity.as_ref()) {
         _ if update.r#type() == Type::Delete => false,
@@ -152,40 +195,4 @@ fn read_only(what: &str) -> Status {
     Status::permission_denied(format!(
         "the {what} comes from the program or a resource, so a controller can only read it"
     ))
-}
-
-type KernelResult<T> = std::result::Result<T, p4k_datapath::Error>;
-
-fn write_cells(kernel: &State, schema: &Schema, writes: Vec<CellWrite>) -> KernelResult<()> {
-    let mut cells_by_table = BTreeMap::new();
-    for write in writes {
-        match write {
-            CellWrite::Counter(id, range, count) if range.len() > 1 && count == Count::default() => {
-                kernel.reset_counter(id)?
-            }
-            CellWrite::Counter(id, mut range, count) => {
-                range.try_for_each(|at| kernel.write_counter(id, at, count))?
-            }
-            CellWrite::Register(id, range, fields) => kernel.fill_register(id, range, &fields)?,
-            CellWrite::DirectCounter(table, entry, count) => {
-                let cells = match cells_by_table.entry(table) {
-                    Occupied(known) => known.into_mut(),
-                    Vacant(unread) => unread.insert(direct_cells(kernel, table)?),
-                };
-
-                // A later update of the batch may have deleted the entry.
-                let Some(&Some(cell)) = cells.get(&entry) else { continue };
-                schema.direct_counters(table).try_for_each(|id| kernel.write_counter(id, cell, count))?;
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Each entry's cell in the table's direct counters. The key `None` stands for the default entry.
-fn direct_cells(kernel: &State, table: TableId) -> KernelResult<BTreeMap<Option<EntryKey>, Option<u32>>> {
-    let entries = kernel.entries(table)?.into_iter();
-    let mut cells = BTreeMap::from_iter(entries.map(|it| (Some(entry_key(&it.entry)), it.cell)));
-    cells.insert(None, Some(kernel.default_action(table)?.cell));
-    Ok(cells)
 }

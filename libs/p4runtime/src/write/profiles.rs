@@ -17,11 +17,11 @@ use p4k_artifact::{GroupId, MemberId, ProfileId};
 
 use super::tables::decode_scoped_action;
 use super::{Writer, check_presence};
-use crate::codec::invalid;
+use crate::codec::{self, invalid};
 use crate::pb::table_action::Type as Action;
 use crate::pb::update::Type;
 use crate::schema::{GroupLimits, TableIds};
-use crate::store::{Group, ONE_SHOT_IDS, ProfileContent};
+use crate::store::{Group, ONE_SHOT_IDS, ProfileContent, Watch};
 use crate::{Result, Status, pb};
 
 const MAX_WEIGHT: i64 = 65_535;
@@ -40,7 +40,7 @@ impl Writer<'_> {
             if in_group || self.is_used(profile, &Target::Member(id)) {
                 return Err(Status::failed_precondition("a group or an entry uses the member"));
             }
-            self.profile(profile).members.remove(&id);
+            self.profile_mut(profile).members.remove(&id);
             return Ok(());
         }
 
@@ -48,7 +48,7 @@ impl Writer<'_> {
         let action =
             decode_scoped_action(self.schema.table(ids), ids, given.action.as_ref(), ActionScope::TableOnly)?;
         self.check_room(profile, usize::from(kind == Type::Insert))?;
-        self.profile(profile).members.insert(id, action);
+        self.profile_mut(profile).members.insert(id, action);
         Ok(())
     }
 
@@ -66,17 +66,20 @@ impl Writer<'_> {
             if self.is_used(profile, &Target::Group(id)) {
                 return Err(Status::failed_precondition("an entry uses the group"));
             }
-            self.profile(profile).groups.remove(&id);
+            self.profile_mut(profile).groups.remove(&id);
             return Ok(());
         }
 
         let limits = self.limits(profile);
         let mut members = Vec::new();
+        let mut watches = BTreeMap::new();
         let mut seen = BTreeSet::new();
         for it in &given.members {
             if !seen.insert(it.member_id) {
                 return invalid(format!("member {} is given twice", it.member_id));
             }
+            watches
+                .extend(self.watch(it.watch, &it.watch_port)?.map(|watch| (MemberId(it.member_id), watch)));
             members.push(WeightedMember {
                 member: self.own_member(profile, it.member_id)?,
                 weight: weight(it.weight, limits)?,
@@ -95,7 +98,7 @@ impl Writer<'_> {
             return Err(Status::resource_exhausted(format!("the group's size is more than {max_size}")));
         }
 
-        self.profile(profile).groups.insert(id, Group { members, max_size: given.max_size });
+        self.profile_mut(profile).groups.insert(id, Group { members, max_size: given.max_size, watches });
         Ok(())
     }
 
@@ -120,6 +123,9 @@ impl Writer<'_> {
                 }
             }
             Action::ActionProfileActionSet(set) => {
+                if set.action_selection_mode != 0 || set.size_semantics != 0 || set.group_action.is_some() {
+                    return Err(Status::unimplemented("an action set has only its selector's settings"));
+                }
                 self.one_shot(ids, profile, &set.action_profile_actions, old)
             }
         }
@@ -130,7 +136,7 @@ impl Writer<'_> {
         if let (Some(profile), Some(Target::Group(id))) = (table.profile, target)
             && ONE_SHOT_IDS.contains(&id.0)
         {
-            self.profile(profile).remove_with_members(id);
+            self.profile_mut(profile).remove_with_members(id);
         }
     }
 
@@ -150,10 +156,11 @@ impl Writer<'_> {
                 it.action.as_ref(),
                 ActionScope::TableOnly,
             )?;
-            Ok((action, weight(it.weight, limits)?))
+            Ok((action, weight(it.weight, limits)?, self.watch(it.watch, &it.watch_port)?))
         };
         let actions = actions.iter().map(decode).collect::<Result<Vec<_>>>()?;
-        if limits.max_size > 0 && limits.size_of(actions.iter().map(|(_, weight)| *weight)) > limits.max_size
+        if limits.max_size > 0
+            && limits.size_of(actions.iter().map(|(_, weight, _)| *weight)) > limits.max_size
         {
             return invalid(format!("the action set's size is more than {}", limits.max_size));
         }
@@ -165,12 +172,13 @@ impl Writer<'_> {
         let freed = freed.map_or(0, |group| group.members.len());
         self.check_room(profile, actions.len().saturating_sub(freed))?;
 
-        let profile = self.profile(profile);
+        let profile = self.profile_mut(profile);
         let mut group = Group::default();
-        for (action, weight) in actions {
+        for (action, weight, watch) in actions {
             let member = unused_one_shot_id(&profile.members, MemberId, |id| id.0);
             profile.members.insert(member, action);
             group.members.push(WeightedMember { member, weight });
+            group.watches.extend(watch.map(|watch| (member, watch)));
         }
 
         let id = unused_one_shot_id(&profile.groups, GroupId, |id| id.0);
@@ -179,7 +187,7 @@ impl Writer<'_> {
     }
 
     /// A controller may refer only to its own members, since a resource's could be deleted at any time.
-    fn own_member(&mut self, profile: ProfileId, id: u32) -> Result<MemberId> {
+    fn own_member(&self, profile: ProfileId, id: u32) -> Result<MemberId> {
         if id < ONE_SHOT_IDS.start && self.profile(profile).members.contains_key(&MemberId(id)) {
             Ok(MemberId(id))
         } else {
@@ -187,7 +195,22 @@ impl Writer<'_> {
         }
     }
 
-    fn profile(&mut self, id: ProfileId) -> &mut ProfileContent {
+    fn watch(&self, number: i32, bytes: &[u8]) -> Result<Option<Watch>> {
+        match codec::decode_watch(number, bytes)? {
+            Some(Watch { port, .. }) if !self.pipeline.has_port(port) => {
+                invalid(format!("the pipeline has no port {port} to watch"))
+            }
+            watch => Ok(watch),
+        }
+    }
+
+    fn profile(&self, id: ProfileId) -> &ProfileContent {
+        static EMPTY: ProfileContent = ProfileContent { members: BTreeMap::new(), groups: BTreeMap::new() };
+        self.content.profiles.get(&id).map_or(&EMPTY, |content| content)
+    }
+
+    fn profile_mut(&mut self, id: ProfileId) -> &mut ProfileContent {
+        self.changes_more = true;
         Arc::make_mut(self.content.profiles.entry(id).or_default())
     }
 
@@ -211,7 +234,7 @@ impl Writer<'_> {
         }
     }
 
-    fn check_room(&mut self, id: ProfileId, more: usize) -> Result<()> {
+    fn check_room(&self, id: ProfileId, more: usize) -> Result<()> {
         let profile = &self.schema.interface.profiles[id.index()];
         let declared = self.declared.profiles.get(&id).map_or(0, |it| it.members.len());
         if more > 0 && declared + self.profile(id).members.len() + more > profile.size as usize {

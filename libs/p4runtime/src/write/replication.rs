@@ -28,7 +28,7 @@ impl Writer<'_> {
                     return invalid("a multicast group's id is 1 or more");
                 }
 
-                let all = &mut self.content.multicast_groups;
+                let all = Arc::make_mut(&mut self.content.multicast_groups);
                 let is_declared = self.declared.multicast_groups.contains_key(&id);
                 check_presence(kind, "multicast group", is_declared, all.contains_key(&id))?;
                 apply(all, id, kind, || {
@@ -41,7 +41,7 @@ impl Writer<'_> {
                     return invalid("a clone session's id is 1 or more");
                 }
 
-                let all = &mut self.content.clone_sessions;
+                let all = Arc::make_mut(&mut self.content.clone_sessions);
                 let is_declared = self.declared.clone_sessions.contains_key(&id);
                 check_presence(kind, "clone session", is_declared, all.contains_key(&id))?;
                 apply(all, id, kind, || clone_session(session))
