@@ -23,8 +23,14 @@ const MAX_BACKOFF: Duration = Duration::from_secs(8);
 /// What a write changes. A newer write to the same target replaces one that is still waiting.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum WriteTarget {
-    Status { uid: String },
-    Event { uid: String },
+    Status {
+        uid: String,
+    },
+    /// By reason too, so that a compiler's warnings are not replaced by the event that follows them.
+    Event {
+        uid: String,
+        reason: String,
+    },
     ConfigMap(String),
     Node(String),
 }
@@ -47,7 +53,9 @@ impl WriteTarget {
     fn of(write: &Write) -> Self {
         match write {
             Write::Status(object, _) => Self::Status { uid: object.uid.clone() },
-            Write::Event { object, .. } => Self::Event { uid: object.uid.clone() },
+            Write::Event { object, reason, .. } => {
+                Self::Event { uid: object.uid.clone(), reason: reason.clone() }
+            }
             Write::Release(release) => Self::ConfigMap(Release::config_map_name(&release.uid)),
             Write::DeleteConfigMap(name) => Self::ConfigMap(name.clone()),
             Write::RemoveTaint { node, .. } => Self::Node(node.clone()),

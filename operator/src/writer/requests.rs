@@ -43,7 +43,10 @@ impl Sender {
 
     /// Sends `write` once, and counts and logs the result.
     pub async fn attempt(&self, write: Write) -> Outcome {
-        let error = match timeout(REQUEST_TIMEOUT, self.send(&write)).await {
+        let answer = timeout(REQUEST_TIMEOUT, self.send(&write)).await;
+        let is_refused =
+            matches!(&answer, Ok(Err(kube::Error::Api(status))) if status.code < 500 && status.code != 429);
+        let error = match answer {
             Ok(Ok(())) => None,
             Ok(Err(kube::Error::Api(status))) if is_target_gone(&write, &status) => None,
             Ok(Err(kube::Error::Api(status))) => Some(status.message),
@@ -63,9 +66,9 @@ impl Sender {
         let Some(error) = error else { return Outcome::Done };
         tracing::warn!(error, "cannot write the {target}");
 
-        // Events are best effort, as everywhere in Kubernetes.
-        let is_event = matches!(write, Write::Event { .. });
-        Outcome::Failed { retry: (!is_event).then(|| Box::new(write)) }
+        // Events are best effort, as everywhere in Kubernetes. But a warning may say what no status does.
+        let is_dropped = matches!(write, Write::Event { warning, .. } if is_refused || !warning);
+        Outcome::Failed { retry: (!is_dropped).then(|| Box::new(write)) }
     }
 
     async fn send(&self, write: &Write) -> kube::Result<()> {
