@@ -31,6 +31,10 @@ pub struct NodeReport {
     /// start-up taint stays until this is true.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub holds_new_pods: bool,
+    /// Whether the agent understands a rollout that gives its nodes as ranges of names. Otherwise the operator names
+    /// this node.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub reads_node_ranges: bool,
     /// The pipelines that select this node.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub pipelines: Vec<PipelineReport>,

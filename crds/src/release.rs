@@ -42,6 +42,36 @@ pub struct Release {
     /// The targets of interrupted rollouts, each with the nodes that stay on it until they are admitted again.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub superseded: Vec<(Revision, BTreeSet<String>)>,
+    /// More nodes of `admitted` and `superseded`. Those two need name only the nodes whose agents cannot read this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ranges: Option<NodeRanges>,
+}
+
+/// Sets of nodes as ranges of names. A rollout goes in order of name, so these do not grow with the cluster.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeRanges {
+    /// A Node that was created after this Unix time is in no range, whatever its name.
+    pub created_by: i64,
+    pub admitted: Vec<NameRange>,
+    /// In the order of [`Release::superseded`].
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub superseded: Vec<Vec<NameRange>>,
+}
+
+/// The names from `first` to `last`, both included, in byte order.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NameRange {
+    pub first: String,
+    pub last: String,
+}
+
+/// Which of a release's revisions a node is told to run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Assignment {
+    Admitted,
+    /// A position in [`Release::superseded`].
+    Superseded(usize),
+    Waiting,
 }
 
 /// A compiled program with the settings that the operator has checked.
@@ -76,16 +106,37 @@ pub enum ReleaseError {
 }
 
 impl Release {
-    /// The revision that the node of this name must run now.
+    /// Like [`Self::revision_for_node`], for a node that is older than the rollout.
     pub fn revision_for(&self, node: &str) -> &Revision {
-        if self.admitted.contains(node) {
-            return &self.target;
+        self.revision_for_node(node, i64::MIN)
+    }
+
+    /// The revision that a node must run now. `created` is the Unix time of its Node's creation.
+    pub fn revision_for_node(&self, name: &str, created: i64) -> &Revision {
+        let revision = match self.assignment(name, created) {
+            Assignment::Admitted => None,
+            Assignment::Superseded(at) => self.superseded.get(at).map(|(revision, _)| revision),
+            Assignment::Waiting => self.previous.as_ref(),
+        };
+        revision.unwrap_or(&self.target)
+    }
+
+    pub fn assignment(&self, name: &str, created: i64) -> Assignment {
+        let ranges = self.ranges.as_ref().filter(|ranges| created <= ranges.created_by);
+        let is_within = |ranges: &Vec<NameRange>| ranges.iter().any(|range| range.contains(name));
+
+        if self.admitted.contains(name) || ranges.is_some_and(|ranges| is_within(&ranges.admitted)) {
+            return Assignment::Admitted;
         }
 
-        match self.superseded.iter().find(|(_, nodes)| nodes.contains(node)) {
-            Some((revision, _)) => revision,
-            None => self.previous.as_ref().unwrap_or(&self.target),
-        }
+        let has_node = |(at, (_, names)): (usize, &(Revision, BTreeSet<String>))| {
+            names.contains(name) || ranges.and_then(|ranges| ranges.superseded.get(at)).is_some_and(is_within)
+        };
+        self.superseded
+            .iter()
+            .enumerate()
+            .position(has_node)
+            .map_or(Assignment::Waiting, Assignment::Superseded)
     }
 
     /// Every revision that some node may be told to run.
@@ -112,6 +163,12 @@ impl Release {
             name: map.metadata.name.clone().unwrap_or_default(),
             source,
         })
+    }
+}
+
+impl NameRange {
+    pub fn contains(&self, name: &str) -> bool {
+        (self.first.as_str()..=self.last.as_str()).contains(&name)
     }
 }
 

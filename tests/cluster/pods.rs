@@ -100,3 +100,29 @@ fn a_second_interface_is_attached_before_the_plugin_returns() {
     drop(arrivals);
     client.assert_filtered(&server, OPEN, CLOSED);
 }
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_node_that_comes_to_be_selected_fetches_the_entries_and_the_pods_that_they_follow() {
+    let cluster = Cluster::shared();
+    let namespace = cluster.namespace("arrival");
+    let pipeline_on = |node: Node| {
+        let mut pipeline = gate::pipeline();
+        pipeline["spec"]["nodeSelector"] = json!({"matchLabels": {"kubernetes.io/hostname": node.name}});
+        pipeline
+    };
+
+    let mut entry = gate::rule(OPEN, 1, "allow");
+    entry["match"]["src"] = "$(pod.ip)".into();
+    entry["forEachPod"] =
+        json!({"matchExpressions": [{"key": "role", "operator": "In", "values": ["client"]}]});
+    let [server, client] = namespace
+        .start([gate::pod("server", NODES[0]), PodSpec::new("client", NODES[1]).label("role", "client")]);
+    namespace.converge(&[&pipeline_on(NODES[2]), &gate::entries("clients", json!([entry]))]);
+
+    namespace.converge(&[&pipeline_on(NODES[0])]);
+    client.assert_filtered(&server, OPEN, CLOSED);
+
+    namespace.kubectl("label pod client role=none --overwrite").ok();
+    eventually("the entry has let go of the pod", || !client.reaches(&server, OPEN));
+}

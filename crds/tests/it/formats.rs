@@ -24,6 +24,23 @@ fn a_release_of_0_1_opens() {
 }
 
 #[test]
+fn a_release_with_ranges_opens() {
+    let revision = |id| json!({ "id": id, "artifact": { "digest": "ab", "parts": 1, "input": "cd", "map_bytes": 0 }, "spec": { "source": {} } });
+    let ranges = json!({
+        "created_by": 100, "admitted": [{ "first": "a", "last": "c" }], "superseded": [[{ "first": "d", "last": "d" }]],
+    });
+    let release: Release = from_value(json!({
+        "namespace": "team", "name": "p", "uid": "u", "ranges": ranges,
+        "target": revision("new"), "previous": revision("old"), "superseded": [[revision("between"), []]],
+    }))
+    .unwrap();
+
+    let nodes = [("b", 100), ("c", 0), ("d", 0), ("e", 0), ("b", 101)];
+    let told = nodes.map(|(name, created)| &release.revision_for_node(name, created).id);
+    assert_eq!(told, ["new", "new", "between", "old", "old"]);
+}
+
+#[test]
 fn a_stored_object_of_0_1_opens_with_the_same_fingerprint() {
     let stored = json!({ "kind": "Meter", "namespace": "team", "name": "m", "uid": "u", "generation": 2, "created": 0, "spec": {} });
     let mut fingerprint = Fingerprint::default();

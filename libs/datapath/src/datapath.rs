@@ -1,6 +1,6 @@
 //! The crate's entry point.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ use crate::node::Node;
 use crate::pipeline::{PUNTS, STATS, Version};
 use crate::sandbox::Tap;
 use crate::state::State;
-use crate::{Audit, ChainEntry, Desired, PacketInjector, PipelineName, Punts, Report, Stats};
+use crate::{Audit, ChainEntry, Desired, OnLoaded, PacketInjector, PipelineName, Punts, Report, Stats};
 
 const NODE: &str = "node";
 const NOTES: &str = "notes";
@@ -82,7 +82,7 @@ impl Datapath {
         }
 
         if desired.is_empty()
-            && let Some(node) = self.node.take()
+            && let Some(node) = self.node.take_if(|node| !node.pipelines.any_preloads())
         {
             node.remove()?;
         }
@@ -97,6 +97,27 @@ impl Datapath {
         Ok(self.node()?.load(desired, &interfaces, features))
     }
 
+    /// Has the kernel verify the desired programs of `names` on other threads, and gives up any other such load.
+    /// Returns the pipelines for which `load` and `apply` would still wait for the verifier. Until then, apply what
+    /// they ran before, and call this again after each `on_loaded`.
+    pub fn preload(
+        &mut self,
+        desired: &Desired,
+        names: &BTreeSet<PipelineName>,
+        on_loaded: &OnLoaded,
+    ) -> Result<BTreeSet<PipelineName>> {
+        let interfaces = self.survey.interfaces()?;
+        let features = self.features;
+        Ok(self.node()?.preload(desired, names, &interfaces, features, on_loaded))
+    }
+
+    /// Gives up every load that `preload` has started.
+    pub fn cancel_preloads(&mut self) {
+        if let Some(node) = &mut self.node {
+            node.pipelines.retain_preloads(&BTreeSet::new());
+        }
+    }
+
     /// Lets an interface's frames pass by its pipelines until the next `apply`.
     pub fn bypass(&mut self, interface: &str) -> Result<()> {
         let interfaces = self.survey.interfaces()?;
@@ -108,6 +129,7 @@ impl Datapath {
 
     /// Removes every pipeline and note, and restores the interfaces.
     pub fn clear(&mut self) -> Result<()> {
+        self.cancel_preloads();
         self.apply(&Desired::new())?;
         bpffs::remove(&self.root.path().join(NOTES))
     }

@@ -79,7 +79,7 @@ pub use error::Error;
 pub use kernel::Features;
 pub use kernel::bpffs::is_bpffs;
 pub use p4k_artifact::PipelineName;
-pub use pipeline::{Audit, DropReason, PacketInjector, Punt, Punts, Stats};
+pub use pipeline::{Audit, DropReason, OnLoaded, PacketInjector, Punt, Punts, Stats};
 pub use report::{ChainEntry, PipelineReport, PortStatus, Report};
 pub use verify::{verify, verify_kernel};
 

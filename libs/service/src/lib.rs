@@ -39,6 +39,11 @@ pub async fn terminated() -> io::Result<()> {
     }
 }
 
+/// When a Node was created, as a Unix time. Agents and the operator compare it with a rollout's ranges.
+pub fn created(node: &Node) -> i64 {
+    node.metadata.creation_timestamp.as_ref().map_or(0, |time| time.0.as_second())
+}
+
 /// The boot id in a Node's status, or an empty string. Agents report it, and the operator compares it.
 pub fn boot_id(node: &Node) -> String {
     let info = node.status.as_ref().and_then(|status| status.node_info.as_ref());

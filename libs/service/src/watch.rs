@@ -35,6 +35,15 @@ pub struct Watched {
 
 /// Watches one kind of p4k resource in every namespace.
 pub fn objects(client: &Client, kind: Kind) -> BoxStream<'static, Change<Watched>> {
+    objects_as(client, kind, |watched| watched)
+}
+
+/// Like [`objects`], but keeps only what `convert` makes of each, so that a list is never held whole.
+pub fn objects_as<T: Send + 'static>(
+    client: &Client,
+    kind: Kind,
+    convert: impl Fn(Watched) -> T + Send + 'static,
+) -> BoxStream<'static, Change<T>> {
     let api = Api::<Unchecked>::all_with(client.clone(), &kind.api_resource());
     let config = Config::default().page_size(OBJECTS_PER_PAGE);
 
@@ -48,7 +57,7 @@ pub fn objects(client: &Client, kind: Kind) -> BoxStream<'static, Change<Watched
             created: metadata.creation_timestamp.map_or(0, |time| time.0.as_second()),
             spec,
         };
-        Watched { object, status }
+        convert(Watched { object, status })
     })
 }
 

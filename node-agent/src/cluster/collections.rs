@@ -5,7 +5,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use futures::StreamExt;
 use futures::stream::BoxStream;
 use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::api::networking::v1 as networking;
@@ -15,8 +14,8 @@ use p4k_plan::{Collection, EndpointSlice, NetworkPolicy, Node, ObjectName, Servi
 use p4k_service::Lean;
 use p4k_service::watch::{Change, watch};
 use tokio::sync::watch::Sender;
-use tokio::task::JoinSet;
 
+use super::forward::Forwarder;
 use super::{endpoint_slices, releases};
 use crate::engine::{Handle, World};
 use crate::network::NodeNetwork;
@@ -33,7 +32,7 @@ pub struct Collections {
     engine: Handle,
     network: Arc<Option<NetworkFeeds>>,
     started: BTreeSet<Collection>,
-    watches: JoinSet<()>,
+    watches: Vec<Forwarder>,
 }
 
 /// Applies a change to the world, and returns whether that calls for a pass.
@@ -41,7 +40,7 @@ type Apply<T> = fn(&mut World, Change<T>) -> bool;
 
 impl Collections {
     pub fn new(client: Client, engine: Handle, network: Option<NetworkFeeds>) -> Self {
-        Self { client, engine, network: Arc::new(network), started: BTreeSet::new(), watches: JoinSet::new() }
+        Self { client, engine, network: Arc::new(network), started: BTreeSet::new(), watches: Vec::new() }
     }
 
     /// Returns once the engine has been sent all of `collection`, so that no object is planned against a part.
@@ -85,7 +84,7 @@ impl Collections {
     /// Sends the first list to the engine, and leaves a task to send what follows.
     async fn forward<T: Send + 'static>(
         &mut self,
-        mut changes: BoxStream<'static, Change<T>>,
+        changes: BoxStream<'static, Change<T>>,
         apply: Apply<T>,
         publish: fn(&World, &NetworkFeeds),
     ) {
@@ -101,12 +100,7 @@ impl Collections {
             });
         };
 
-        changes.next().await.into_iter().for_each(&send);
-        self.watches.spawn(async move {
-            while let Some(change) = changes.next().await {
-                send(change);
-            }
-        });
+        self.watches.push(Forwarder::start(changes, send).await);
     }
 }
 

@@ -1,56 +1,68 @@
 //! Watches the cluster, and tells the engine what changes.
+//!
+//! An agent reads and holds only what its node needs, so that its cost does not grow with the cluster:
+//!
+//! | What | Which | Module |
+//! | --- | --- | --- |
+//! | Pipelines, releases and namespaces | All | `releases`, `namespaces` |
+//! | Entries and other objects | Those of the pipelines that select this node | `objects` |
+//! | Pods | This node's, and the others that those objects repeat an item for | `pods` |
+//! | Nodes, Services and NetworkPolicies | All, once one of those objects asks | `collections` |
+//!
+//! The engine hears of a thing only after all that it depends on: first pods, then the object that selects them,
+//! then that object's pipeline. So nothing is ever planned against a part of its input.
 
+use std::borrow::Borrow;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
 
 use futures::StreamExt;
-use futures::stream::{BoxStream, select_all};
+use futures::future::join_all;
+use futures::stream::{BoxStream, SelectAll, select_all};
 use k8s_openapi::api::core::v1::{self as api, ConfigMap};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
 use p4k_crds::release::{RELEASE_SELECTOR, Release};
 use p4k_crds::{Kind, Object};
-use p4k_plan::{Collection, Node, PipelineName};
-use p4k_service::Lean;
+use p4k_plan::{Collection, HostAccess, Node, PipelineName, PodScope};
 use p4k_service::watch::{self, Change};
 use tokio::sync::watch::Sender;
 use tokio::task::AbortHandle;
+use tokio::time::{Instant, interval_at};
 
-use super::Options;
 use super::collections::{Collections, NetworkFeeds};
-use super::namespaces::{self, NamespaceUpdate};
-use super::pods::{self, PodUpdate};
+use super::objects::{self, ObjectWatches, Sighting};
+use super::pods::PodWatches;
 use super::releases::{self, Releases};
 use super::reporter::NodeIdentity;
+use super::{Options, namespaces};
 use crate::engine::{DesiredPipeline, Engine, Handle};
 
-/// A page of a list is held whole in memory, so the pages of pods are small.
-const PODS_PER_PAGE: u32 = 100;
+/// How often the agent lets go of the pods that nothing asks for any more, and of objects that have no pipeline.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
-enum WatchEvent {
+/// A change to what decides which pipelines this node runs.
+#[allow(clippy::large_enum_variant, reason = "each is handled as it comes, and none is stored")]
+enum PipelineEvent {
     Node(Change<(Node, Option<NodeIdentity>)>),
     Pipelines(Change<(PipelineName, DesiredPipeline)>),
     Releases(Change<(String, Option<Release>)>),
-    Objects(Kind, Change<Object>),
-    Pods(Change<PodUpdate>),
-    Namespaces(Change<NamespaceUpdate>),
-}
-
-impl WatchEvent {
-    /// The p4k objects that it adds or changes.
-    fn objects(&self) -> &[Object] {
-        match self {
-            Self::Objects(_, Change::Listed(all)) => all,
-            Self::Objects(_, Change::Applied(object)) => std::slice::from_ref(object),
-            _ => &[],
-        }
-    }
 }
 
 struct Feed {
     engine: Handle,
     config_maps: Api<ConfigMap>,
+    host_access: BTreeSet<String>,
+    /// Is told which Node the report is about.
+    identity: Sender<Option<NodeIdentity>>,
     node: Option<Node>,
     releases: Releases,
+    /// The pipelines that select this node.
+    here: BTreeSet<PipelineName>,
+    objects: ObjectWatches,
+    pods: PodWatches,
+    collections: Collections,
     /// By digest, for as long as the engine needs the artifact.
     fetches: BTreeMap<String, AbortHandle>,
 }
@@ -64,123 +76,207 @@ pub async fn run(
     network: Option<NetworkFeeds>,
 ) {
     let is_pod_network = network.is_some();
-    let mut collections = Collections::new(client.clone(), engine.clone(), network);
-    let mut asked = engine.call(|engine| engine.restored_collections().clone()).await.unwrap_or_default();
-    asked.extend(is_pod_network.then_some(Collection::Nodes));
+    let mut feed = Feed {
+        config_maps: Api::namespaced(client.clone(), &options.namespace),
+        host_access: options.host_access(),
+        identity,
+        node: None,
+        releases: Releases::default(),
+        here: BTreeSet::new(),
+        objects: ObjectWatches::new(client.clone()),
+        pods: PodWatches::new(client.clone(), &options, engine.clone()),
+        collections: Collections::new(client.clone(), engine.clone(), network),
+        fetches: BTreeMap::new(),
+        engine: engine.clone(),
+    };
 
-    let config_maps = Api::namespaced(client.clone(), &options.namespace);
-    let watches = watches(&client, &config_maps, options);
+    // These have tasks of their own, so that no long list holds up a new pod.
+    let (_namespaces, ()) =
+        tokio::join!(namespaces::follow(client.clone(), engine), feed.pods.follow_local());
+    if is_pod_network {
+        feed.collections.follow(Collection::Nodes).await;
+    }
 
-    // The first thing that a watch yields is the whole list. The world is complete once every watch has.
-    let mut unlisted: BTreeSet<_> = (0..watches.len()).collect();
-    let numbered =
-        watches.into_iter().enumerate().map(|(index, watch)| watch.map(move |event| (index, event)));
-    let mut events = select_all(numbered);
+    let mut events = feed.list_pipelines(&client, &options.node_name).await;
+    feed.send_pipelines().await;
+    // What was in effect before a restart may ask for more than the latest versions do.
+    let in_use = feed.objects_in_use().await;
+    feed.follow_asked(&in_use).await;
 
-    let mut feed =
-        Feed { engine, config_maps, node: None, releases: Releases::default(), fetches: BTreeMap::new() };
-    let mut is_complete = false;
-    while let Some((watch, event)) = events.next().await {
-        asked.extend(event.objects().iter().flat_map(Collection::asked_by));
-        while let Some(collection) = asked.pop_first() {
-            collections.follow(collection).await;
-        }
+    tracing::info!("read the cluster's resources");
+    feed.collections.publish_health_checks();
+    feed.update(|engine| !std::mem::replace(&mut engine.world.is_complete, true));
 
-        feed.handle(event, &identity);
-        unlisted.remove(&watch);
-
-        if !is_complete && unlisted.is_empty() && feed.node.is_some() {
-            tracing::info!("read the cluster's resources");
-            is_complete = true;
-            collections.publish_health_checks();
-            feed.update(|engine| !std::mem::replace(&mut engine.world.is_complete, true));
+    let mut sweeps = interval_at(Instant::now() + SWEEP_INTERVAL, SWEEP_INTERVAL);
+    sweeps.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            Some(event) = events.next() => {
+                feed.record(event);
+                feed.send_pipelines().await;
+            }
+            (kind, change) = feed.objects.next() => feed.send_objects(kind, change).await,
+            _ = sweeps.tick() => feed.sweep().await,
         }
     }
 }
 
-fn watches(
-    client: &Client,
-    config_maps: &Api<ConfigMap>,
-    options: Options,
-) -> Vec<BoxStream<'static, WatchEvent>> {
-    let host_access = options.host_access();
-    let Options { node_name: node, namespace: own_namespace, .. } = options;
-
-    let this_node = Config::default().fields(&format!("metadata.name={node}"));
-    let all_pods = Config::default().page_size(PODS_PER_PAGE);
-    let released = Config::default().labels(RELEASE_SELECTOR);
-
-    // Each object is reduced to what the engine needs as soon as it is read.
-    let slim_node = |node: api::Node| (Node::from_api(&node), NodeIdentity::of(&node));
-    let slim_pod = move |Lean(pod): Lean<api::Pod>| PodUpdate::new(&pod, &node, &own_namespace);
-    let slim_namespace = |Lean(namespace): Lean<api::Namespace>| NamespaceUpdate::new(&namespace);
-
-    let of_kind = |&kind: &Kind| {
-        let host_access = host_access.clone();
-        let to_event = move |change: Change<watch::Watched>| match kind {
-            Kind::P4Pipeline => {
-                WatchEvent::Pipelines(change.map(|watched| releases::declared(&watched.object, &host_access)))
-            }
-            _ => WatchEvent::Objects(kind, change.map(|watched| watched.object)),
-        };
-        watch::objects(client, kind).map(to_event).boxed()
-    };
-
-    let others = [
-        watch::watch(Api::all(client.clone()), this_node, slim_node).map(WatchEvent::Node).boxed(),
-        watch::watch(Api::all(client.clone()), all_pods, slim_pod).map(WatchEvent::Pods).boxed(),
-        watch::watch(Api::all(client.clone()), Config::default(), slim_namespace)
-            .map(WatchEvent::Namespaces)
-            .boxed(),
-        watch::watch(config_maps.clone(), released, releases::released).map(WatchEvent::Releases).boxed(),
-    ];
-
-    Kind::ALL.iter().map(of_kind).chain(others).collect()
-}
-
 impl Feed {
-    fn handle(&mut self, event: WatchEvent, identity: &Sender<Option<NodeIdentity>>) {
+    /// Reads this node, the pipelines and their releases, and returns the changes that follow.
+    async fn list_pipelines(
+        &mut self,
+        client: &Client,
+        node: &str,
+    ) -> SelectAll<BoxStream<'static, PipelineEvent>> {
+        let this_node = Config::default().fields(&format!("metadata.name={node}"));
+        let released = Config::default().labels(RELEASE_SELECTOR);
+
+        // Each object is reduced to what the engine needs as soon as it is read.
+        let slim_node = |node: api::Node| (Node::from_api(&node), NodeIdentity::of(&node));
+        let host_access = self.host_access.clone();
+        let slim_pipeline = move |watched: watch::Watched| releases::declared(&watched.object, &host_access);
+
+        let mut watches = [
+            watch::watch(Api::all(client.clone()), this_node, slim_node).map(PipelineEvent::Node).boxed(),
+            watch::objects_as(client, Kind::P4Pipeline, slim_pipeline).map(PipelineEvent::Pipelines).boxed(),
+            watch::watch(self.config_maps.clone(), released, releases::released)
+                .map(PipelineEvent::Releases)
+                .boxed(),
+        ];
+
+        // The first thing that a watch yields is the whole list.
+        for list in join_all(watches.iter_mut().map(StreamExt::next)).await.into_iter().flatten() {
+            self.record(list);
+        }
+
+        let mut events = select_all(watches);
+        while self.node.is_none()
+            && let Some(event) = events.next().await
+        {
+            self.record(event);
+        }
+        events
+    }
+
+    fn record(&mut self, event: PipelineEvent) {
         match event {
-            WatchEvent::Pods(change) => self.update(|engine| pods::apply(engine, change)),
-            WatchEvent::Namespaces(change) => {
-                self.update(|engine| namespaces::apply(&mut engine.world, change))
-            }
-            WatchEvent::Objects(kind, change) => {
-                self.update(move |engine| apply_objects(engine, kind, change))
-            }
-            WatchEvent::Pipelines(change) => {
-                releases::apply(&mut self.releases.pipelines, change);
-                self.send_pipelines();
-            }
-            WatchEvent::Releases(change) => {
-                releases::apply(&mut self.releases.releases, change);
-                self.send_pipelines();
-            }
-            WatchEvent::Node(change) => {
+            PipelineEvent::Pipelines(change) => releases::apply(&mut self.releases.pipelines, change),
+            PipelineEvent::Releases(change) => releases::apply(&mut self.releases.releases, change),
+            PipelineEvent::Node(change) => {
                 let found = match change {
                     Change::Listed(mut nodes) => nodes.pop(),
                     Change::Applied(node) => Some(node),
                     Change::Deleted(_) => None,
                 };
                 let (node, current) = found.unzip();
-                identity.send_if_modified(|known| std::mem::replace(known, current.flatten()) != *known);
+                let current = current.flatten();
+                if let Some(identity) = &current {
+                    self.releases.node_created = identity.created;
+                }
+                self.identity.send_if_modified(|known| std::mem::replace(known, current) != *known);
 
                 // If its Node is deleted, the machine keeps forwarding as it did.
                 self.node = node.or(self.node.take());
-                self.send_pipelines();
             }
         }
     }
 
+    async fn send_objects(&mut self, kind: Kind, change: Change<Sighting>) {
+        let sightings = match &change {
+            Change::Listed(all) => all.as_slice(),
+            Change::Applied(one) => std::slice::from_ref(one),
+            Change::Deleted(_) => &[],
+        };
+        let is_here = |sighting: &&Sighting| self.here.contains(&sighting.pipeline);
+        let here: Vec<_> = sightings.iter().filter(is_here).filter_map(|it| it.object.as_ref()).collect();
+
+        self.follow_asked(&here).await;
+        self.update(move |engine| objects::apply(&mut engine.world.catalog, kind, change));
+    }
+
+    /// Returns once the engine has been sent all that `objects` repeat their items for.
+    async fn follow_asked(&mut self, objects: &[impl Borrow<Object>]) {
+        let collections: BTreeSet<_> =
+            objects.iter().flat_map(|it| Collection::asked_by(it.borrow())).collect();
+        for collection in collections {
+            self.collections.follow(collection).await;
+        }
+
+        self.pods.follow_also(self.pod_scopes(objects)).await;
+    }
+
+    fn pod_scopes(&self, objects: &[impl Borrow<Object>]) -> BTreeSet<PodScope> {
+        let scopes = |object: &Object| {
+            let is_granted = self.host_access.contains(&object.namespace);
+            PodScope::asked_by(object, if is_granted { HostAccess::Granted } else { HostAccess::Denied })
+        };
+
+        objects.iter().flat_map(|object| scopes(object.borrow())).collect()
+    }
+
+    /// The objects of this node's pipelines: their latest versions, and those that are or may again be in effect.
+    async fn objects_in_use(&mut self) -> Vec<Arc<Object>> {
+        let here = self.here.clone();
+        let gather = move |engine: &mut Engine| {
+            let latest = here.iter().flat_map(|name| engine.world.catalog.objects(name).iter());
+            let mut all: Vec<_> = latest.chain(engine.objects_in_use()).cloned().collect();
+
+            all.sort_by_key(Arc::as_ptr);
+            all.dedup_by_key(|object| Arc::as_ptr(object));
+            all
+        };
+
+        self.engine.call(gather).await.unwrap_or_default()
+    }
+
+    async fn sweep(&mut self) {
+        let in_use = self.objects_in_use().await;
+        let scopes = self.pod_scopes(&in_use);
+        self.pods.follow_only(scopes).await;
+
+        let holds = self.engine.call(|engine| engine.world.catalog.pipelines().cloned().collect()).await;
+        let orphans = self.objects.expire_orphans(&holds.unwrap_or_default());
+        self.drop_objects(orphans);
+    }
+
+    fn drop_objects(&self, pipelines: BTreeSet<PipelineName>) {
+        self.engine.send(move |engine| objects::remove_all(&mut engine.world.catalog, &pipelines));
+    }
+
+    /// Sends the engine the objects of the pipelines that have come to select this node, and what those ask for.
+    async fn prepare_for(&mut self, arrivals: BTreeSet<PipelineName>) {
+        for (kind, list) in self.objects.list_missing().await {
+            self.send_objects(kind, list).await;
+        }
+
+        // An object that came before its pipeline is with the engine already, but has not been asked what it needs.
+        if !arrivals.is_empty() {
+            let gather = move |engine: &mut Engine| {
+                Vec::from_iter(
+                    arrivals.iter().flat_map(|name| engine.world.catalog.objects(name).iter()).cloned(),
+                )
+            };
+            let early = self.engine.call(gather).await.unwrap_or_default();
+            self.follow_asked(&early).await;
+        }
+    }
+
     /// Gives the engine the node and its pipelines, and fetches the artifacts that those need.
-    fn send_pipelines(&mut self) {
+    async fn send_pipelines(&mut self) {
         let Some(node) = self.node.clone() else { return };
         let pipelines = self.releases.desired(&node);
 
+        let (here, elsewhere): (BTreeSet<_>, _) =
+            pipelines.keys().cloned().partition(|name| pipelines[name].is_for(&node));
+        let arrivals = &here - &self.here;
+        let departures = self.objects.set_pipelines(here.clone(), elsewhere);
+        self.here = here;
+        self.prepare_for(arrivals).await;
+
         let revisions = pipelines.values().filter_map(|desired| desired.revision.as_ref());
-        let here = revisions.filter(|revision| node.is_selected_by(revision.spec.node_selector.as_ref()));
+        let selected = revisions.filter(|revision| node.is_selected_by(revision.spec.node_selector.as_ref()));
         let needed: BTreeMap<_, _> =
-            here.map(|revision| (revision.artifact.digest.clone(), revision.artifact.clone())).collect();
+            selected.map(|revision| (revision.artifact.digest.clone(), revision.artifact.clone())).collect();
         for (_, fetch) in self.fetches.extract_if(.., |digest, _| !needed.contains_key(digest)) {
             fetch.abort();
         }
@@ -195,6 +291,7 @@ impl Feed {
             world.pipelines = pipelines;
             changed
         });
+        self.drop_objects(departures);
 
         for (digest, reference) in needed {
             let fetch = || releases::fetch(self.config_maps.clone(), reference, self.engine.clone());
@@ -209,15 +306,5 @@ impl Feed {
                 engine.request_pass();
             }
         });
-    }
-}
-
-/// Returns whether a pipeline is affected.
-fn apply_objects(engine: &mut Engine, kind: Kind, change: Change<Object>) -> bool {
-    let catalog = &mut engine.world.catalog;
-    match change {
-        Change::Listed(all) => !catalog.replace(kind, all).is_empty(),
-        Change::Applied(object) => !catalog.apply(object).is_empty(),
-        Change::Deleted(object) => catalog.remove(kind, &object.namespace, &object.name).is_some(),
     }
 }

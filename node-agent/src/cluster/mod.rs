@@ -16,9 +16,12 @@ mod cni;
 mod collections;
 mod endpoint_slices;
 mod feed;
+mod forward;
 mod installer;
 mod namespaces;
+mod objects;
 mod options;
+mod pod_sources;
 mod pods;
 mod probe;
 mod releases;
@@ -158,7 +161,10 @@ fn start_engine(options: &Options) -> anyhow::Result<Handle> {
     engine.guard_host_interfaces();
     engine.serve_controllers(Devices::OptIn);
 
-    Ok(Handle::spawn(engine)?)
+    let handle = Handle::spawn(engine)?;
+    let waker = handle.clone();
+    handle.send(|engine| engine.load_in_background(move || waker.send(Engine::request_pass)));
+    Ok(handle)
 }
 
 /// Passes each status on once the CNI plugin knows whose pods to hold, so that `Ready` covers new pods too.

@@ -3,18 +3,22 @@
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1 as api;
+use kube::runtime::watcher::Config;
+use kube::{Api, Client};
 use p4k_crds::Labels;
-use p4k_service::watch::Change;
+use p4k_service::Lean;
+use p4k_service::watch::{Change, watch};
 
-use crate::engine::World;
+use super::forward::Forwarder;
+use crate::engine::{Handle, World};
 
-pub struct NamespaceUpdate {
+struct NamespaceUpdate {
     name: String,
     labels: Labels,
 }
 
 impl NamespaceUpdate {
-    pub fn new(namespace: &api::Namespace) -> Self {
+    fn new(namespace: &api::Namespace) -> Self {
         Self {
             name: namespace.metadata.name.clone().unwrap_or_default(),
             labels: p4k_plan::namespace_labels(namespace),
@@ -22,8 +26,22 @@ impl NamespaceUpdate {
     }
 }
 
+/// Returns once the engine has been sent every namespace.
+pub async fn follow(client: Client, engine: Handle) -> Forwarder {
+    let slim = |Lean(namespace): Lean<api::Namespace>| NamespaceUpdate::new(&namespace);
+    let send = move |change| {
+        engine.send(|engine| {
+            if apply(&mut engine.world, change) {
+                engine.request_pass();
+            }
+        });
+    };
+
+    Forwarder::start(watch(Api::all(client), Config::default(), slim), send).await
+}
+
 /// Returns whether a namespace's labels have changed. A deleted namespace's pods keep theirs until they go.
-pub fn apply(world: &mut World, change: Change<NamespaceUpdate>) -> bool {
+fn apply(world: &mut World, change: Change<NamespaceUpdate>) -> bool {
     match change {
         Change::Listed(all) => {
             world.cluster.namespaces.clear();

@@ -19,6 +19,8 @@ pub struct Releases {
     pub pipelines: BTreeMap<PipelineName, DesiredPipeline>,
     /// By ConfigMap name; absent if it cannot be read.
     pub releases: BTreeMap<String, Option<Release>>,
+    /// When this node's Node was created, as a Unix time.
+    pub node_created: i64,
 }
 
 /// A P4Pipeline as its owner wrote it, with no revision yet.
@@ -57,7 +59,8 @@ impl Releases {
         for pipeline in pipelines.values_mut() {
             let release =
                 self.releases.get(&Release::config_map_name(&pipeline.uid)).and_then(Option::as_ref);
-            pipeline.revision = release.map(|release| release.revision_for(&node.name).clone());
+            pipeline.revision =
+                release.map(|release| release.revision_for_node(&node.name, self.node_created).clone());
         }
         pipelines
     }

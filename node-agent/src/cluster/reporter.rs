@@ -26,6 +26,8 @@ const FIELD_MANAGER: &str = "p4k-agent";
 pub struct NodeIdentity {
     uid: String,
     boot_id: String,
+    /// As a Unix time.
+    pub created: i64,
     /// Such as `containerd://2.1.4`.
     pub runtime: String,
 }
@@ -35,7 +37,12 @@ impl NodeIdentity {
         let info = node.status.as_ref().and_then(|status| status.node_info.as_ref());
         let runtime = info.map(|info| info.container_runtime_version.clone()).unwrap_or_default();
 
-        Some(Self { uid: node.metadata.uid.clone()?, boot_id: p4k_service::boot_id(node), runtime })
+        Some(Self {
+            uid: node.metadata.uid.clone()?,
+            boot_id: p4k_service::boot_id(node),
+            created: p4k_service::created(node),
+            runtime,
+        })
     }
 }
 
@@ -83,6 +90,7 @@ fn node_report(mut status: EngineStatus, boot_id: String) -> NodeReport {
         agent_version: env!("CARGO_PKG_VERSION").into(),
         boot_id,
         holds_new_pods: status.holds_new_pods,
+        reads_node_ranges: true,
         pipelines: status.pipelines,
     }
 }
@@ -106,12 +114,13 @@ async fn write(
     log_new_failures(&stored.unwrap_or_default(), report);
 
     // Every field is spelt out. The report's own JSON omits an empty list, and a merge patch would keep the old one.
-    let NodeReport { agent_version, boot_id, holds_new_pods, pipelines } = report;
+    let NodeReport { agent_version, boot_id, holds_new_pods, reads_node_ranges, pipelines } = report;
     let boot_id = Some(boot_id).filter(|id| !id.is_empty());
     let patch = json!({"status": {
         "agentVersion": agent_version,
         "bootId": boot_id,
         "holdsNewPods": holds_new_pods,
+        "readsNodeRanges": reads_node_ranges,
         "pipelines": pipelines,
     }});
 

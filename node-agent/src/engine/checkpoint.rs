@@ -93,14 +93,26 @@ impl Checkpoint {
         pipelines
     }
 
+    /// The objects that were in effect when they were last saved.
+    pub fn objects(&self) -> impl Iterator<Item = &Arc<Object>> {
+        self.objects.values()
+    }
+
+    /// The rollbacks of the `unproven` pipelines are not known to have helped, and so are not saved. An agent that
+    /// restarts meanwhile puts those changes on trial again.
     pub fn save_overview(
         &mut self,
         datapath: &Datapath,
         trackers: &BTreeMap<PipelineName, Tracker>,
         owners: &VethOwners,
         on_trial: BTreeSet<String>,
+        unproven: &BTreeSet<PipelineName>,
     ) -> Result<(), Error> {
-        let pipelines = trackers.iter().map(|(name, tracker)| PipelineNote::new(name, tracker)).collect();
+        let note = |(name, tracker)| {
+            let note = PipelineNote::new(name, tracker);
+            PipelineNote { undone: note.undone.filter(|_| !unproven.contains(name)), ..note }
+        };
+        let pipelines = trackers.iter().map(note).collect();
         let overview = Overview { pipelines, owners: owners.clone(), on_trial };
         if overview == self.overview {
             return Ok(());

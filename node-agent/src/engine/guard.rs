@@ -77,6 +77,13 @@ impl<S: Clone + PartialEq> CutOffGuard<S> {
         matches!(self.phase, Phase::Trial(_))
     }
 
+    /// The current state, and the one that a rollback would go back to.
+    pub fn states(&self) -> impl Iterator<Item = &S> {
+        let before = if let Phase::Trial(trial) = &self.phase { Some(&trial.before) } else { None };
+
+        before.into_iter().chain([&self.current])
+    }
+
     /// Makes `state` the current one, and puts it on trial if it differs.
     pub fn observe(&mut self, state: S, now: Instant) {
         if state == self.current {

@@ -17,8 +17,8 @@
 //! | Apply | `reconcile` | The datapath points the hook of `veth17` at B in one write, and retires A. | B |
 //! | Report | `report`, `coverage` | The [`EngineStatus`] names B, and lists the selected pods that lack it. | B |
 //!
-//! If B's artifact has not arrived, the entries do not fit B's tables, or the kernel rejects B, the pass applies
-//! A instead, and the report says why. A keeps following pods and entries for as long as it runs.
+//! If B's artifact has not arrived, the entries do not fit B's tables, or the kernel is still verifying B or rejects
+//! it, the pass applies A instead, and the report says why. A keeps following pods and entries for as long as it runs.
 //!
 //! # The cut-off guard
 //!
@@ -61,9 +61,9 @@ use std::time::{Duration, Instant};
 
 use p4k_artifact::state::PipelineState;
 use p4k_artifact::{Artifact, PortId};
-use p4k_crds::PipelineReport;
 use p4k_crds::release::Revision;
-use p4k_datapath::{Datapath, Error, PortStatus};
+use p4k_crds::{Object, PipelineReport};
+use p4k_datapath::{Datapath, Error, OnLoaded, PortStatus};
 use p4k_plan::{Collection, NamespaceSet, PipelineName, Pod, Ports};
 use tokio::sync::watch;
 
@@ -117,6 +117,8 @@ pub struct Engine {
     restored_collections: BTreeSet<Collection>,
     /// The pipeline without which no pod may start.
     required_pipeline: Option<PipelineName>,
+    /// Asks for a pass. Without it, a pass waits for the verifier.
+    on_loaded: Option<OnLoaded>,
 }
 
 /// The outcome of a pass.
@@ -171,6 +173,7 @@ impl Engine {
             world,
             restored_collections,
             required_pipeline: None,
+            on_loaded: None,
             controllers: Controllers::default(),
             metrics: PassMetrics::default(),
             datapath,
@@ -190,8 +193,19 @@ impl Engine {
         })
     }
 
-    pub(crate) fn restored_collections(&self) -> &BTreeSet<Collection> {
-        &self.restored_collections
+    /// Has new programs verified on other threads, so that a large one holds up neither pods nor entries. Each
+    /// thread calls `on_loaded` as it ends, and the caller must then ask for a pass.
+    pub fn load_in_background(&mut self, on_loaded: impl Fn() + Send + Sync + 'static) {
+        self.on_loaded = Some(Arc::new(on_loaded));
+    }
+
+    /// Every version of an object that is in effect, or that a rollback could put back. Some come more than once.
+    pub(crate) fn objects_in_use(&self) -> impl Iterator<Item = &Arc<Object>> {
+        let guarded = self.guard.iter().flat_map(CutOffGuard::states);
+        let snapshots = guarded.chain([&self.unguarded]).flat_map(Snapshots::values);
+        let tracked = self.trackers.iter().flat_map(|(name, tracker)| tracker.objects(name));
+
+        snapshots.flat_map(|snapshot| &snapshot.objects).chain(tracked).chain(self.checkpoint.objects())
     }
 
     /// While the CNI plugin has a problem, no pipeline that selects pods is reported as fully in effect.
@@ -311,7 +325,14 @@ impl Engine {
         let on_trial = self.interfaces_on_trial();
         let owners = &self.locator.owners;
 
-        if let Err(error) = self.checkpoint.save_overview(&self.datapath, &self.trackers, owners, on_trial) {
+        let saved = self.checkpoint.save_overview(
+            &self.datapath,
+            &self.trackers,
+            owners,
+            on_trial,
+            &self.rolled_back,
+        );
+        if let Err(error) = saved {
             tracing::warn!(%error, "cannot note the pipelines' revisions and port numbers");
         }
 

@@ -1,5 +1,7 @@
 //! One pass: plan every pipeline, make the kernel equal the plans, and report.
 
+use std::collections::BTreeSet;
+
 use p4k_crds::{P4PipelineSpec, PipelineReport};
 use p4k_datapath::{self as datapath, Desired, Error, PortStatus, Report};
 use p4k_plan::PipelineName;
@@ -65,6 +67,7 @@ impl Engine {
         let names: Vec<_> = self.trackers.keys().cloned().collect();
         let mut proposals: Proposals =
             names.into_iter().map(|name| (name.clone(), self.propose(&name))).collect();
+        self.preload_new_revisions(&mut proposals)?;
         self.load_new_revisions(&mut proposals)?;
 
         for (name, tracker) in &mut self.trackers {
@@ -100,15 +103,27 @@ impl Engine {
         }
     }
 
+    /// Leaves the verifier's work to other threads. Meanwhile the running revisions follow pods and entries.
+    fn preload_new_revisions(&mut self, proposals: &mut Proposals) -> Result<(), Error> {
+        let names: BTreeSet<_> = new_revisions(proposals).into_iter().map(|(name, _)| name).collect();
+        let Some(on_loaded) = self.on_loaded.as_ref().filter(|_| !names.is_empty()) else {
+            self.datapath.cancel_preloads();
+            return Ok(());
+        };
+
+        let desired = self.desired(proposals);
+        let loading = self.datapath.preload(&desired, &names, on_loaded)?;
+
+        for (_, proposal) in proposals.iter_mut().filter(|(name, _)| loading.contains(name)) {
+            proposal.wait_for_load();
+        }
+        Ok(())
+    }
+
     /// Loads the new revisions without switching to them. Where one does not load, its proposal is replaced by
     /// one for the running revision, so that the pipeline keeps its old ports as well as its old program.
     fn load_new_revisions(&mut self, proposals: &mut Proposals) -> Result<(), Error> {
-        let new_revisions: Vec<_> = proposals
-            .iter()
-            .filter_map(|(name, proposal)| {
-                Some((name.clone(), proposal.planned.as_ref()?.new_revision.clone()?))
-            })
-            .collect();
+        let new_revisions = new_revisions(proposals);
         if new_revisions.is_empty() {
             return Ok(());
         }
@@ -170,6 +185,13 @@ impl Engine {
         }
         reports
     }
+}
+
+/// The pipelines that are to change revision, each with the id of its new one.
+fn new_revisions(proposals: &Proposals) -> Vec<(PipelineName, String)> {
+    let id = |proposal: &Proposal| proposal.planned.as_ref()?.new_revision.clone();
+
+    proposals.iter().filter_map(|(name, proposal)| Some((name.clone(), id(proposal)?))).collect()
 }
 
 fn log_new_tc_fallbacks(name: &PipelineName, tracker: &Tracker, outcome: &datapath::PipelineReport) {

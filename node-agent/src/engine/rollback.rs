@@ -114,10 +114,13 @@ impl Engine {
         self.rolled_back.insert(name.clone());
     }
 
-    /// The guard's own changes must not start a trial, so it is taken away for the pass.
+    /// The guard's own changes must not start a trial, so it is taken away for the pass. That pass must then make
+    /// the whole change, and so waits for the verifier.
     fn reconcile_without_trial(&mut self) {
         let mut guard = self.guard.take();
+        let on_loaded = self.on_loaded.take();
         self.reconcile();
+        self.on_loaded = on_loaded;
 
         if let Some(guard) = &mut guard {
             guard.accept(self.guarded_snapshots());

@@ -76,6 +76,8 @@ pub struct Rollback {
 pub struct Proposal {
     /// Absent if nothing is to run.
     pub planned: Option<PlannedPipeline>,
+    /// The running revision, if `planned` is the next one.
+    fallback: Option<PlannedPipeline>,
     pub failure: Option<Failure>,
     pub waiting: Option<String>,
 }
@@ -89,6 +91,14 @@ pub struct PlannedPipeline {
     pub plan: Plan,
     /// The id of the revision, if it is not the one that runs.
     pub new_revision: Option<String>,
+}
+
+impl Proposal {
+    /// Keeps to the running revision, since the kernel is still verifying the next one.
+    pub fn wait_for_load(&mut self) {
+        self.planned = self.fallback.take();
+        self.waiting = Some("loading the compiled program".into());
+    }
 }
 
 impl RevisionState {
@@ -209,7 +219,10 @@ impl Tracker {
             Some(unfit) => {
                 proposal.failure = Some(failure(desired, EntriesDoNotFit::REASON, unfit.to_string()))
             }
-            None => proposal.planned = Some(candidate.planned(ports, plan, Some(revision.id.clone()))),
+            None => {
+                let planned = candidate.planned(ports, plan, Some(revision.id.clone()));
+                proposal.fallback = proposal.planned.replace(planned);
+            }
         }
         proposal
     }
@@ -220,6 +233,13 @@ impl Tracker {
         let rollback = self.rollback.iter().flat_map(|rollback| &rollback.program);
 
         running.chain(rollback.map(|(revision, _)| &revision.spec))
+    }
+
+    /// The objects that are in effect, and those that a rollback is going back to.
+    pub fn objects(&self, name: &PipelineName) -> impl Iterator<Item = &Arc<Object>> {
+        let accepted = self.running.iter().flat_map(|running| running.planner.accepted());
+
+        accepted.chain(self.rollback.iter().flat_map(|rollback| rollback.catalog.objects(name).iter()))
     }
 
     /// Whether this is a platform pipeline that has a pod on this node.

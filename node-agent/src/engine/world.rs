@@ -57,9 +57,7 @@ pub struct KnownPod {
 impl World {
     /// The pipelines whose node selector matches this node, and those whose spec is not known.
     pub(super) fn pipelines_here(&self) -> impl Iterator<Item = (&PipelineName, &DesiredPipeline)> {
-        self.pipelines.iter().filter(|(_, desired)| {
-            desired.spec().is_none_or(|spec| self.node.is_selected_by(spec.node_selector.as_ref()))
-        })
+        self.pipelines.iter().filter(|(_, desired)| desired.is_for(&self.node))
     }
 
     pub(super) fn host_access(&self, namespace: &str) -> HostAccess {
@@ -85,6 +83,10 @@ impl World {
 }
 
 impl DesiredPipeline {
+    pub(crate) fn is_for(&self, node: &Node) -> bool {
+        self.spec().is_none_or(|spec| node.is_selected_by(spec.node_selector.as_ref()))
+    }
+
     pub(super) fn spec(&self) -> Option<&P4PipelineSpec> {
         self.revision.as_ref().map(|revision| &revision.spec).or(self.declared.as_ref())
     }

@@ -63,6 +63,24 @@ fn a_new_pipeline_is_taken_off_and_put_back_if_that_does_not_help() {
 }
 
 #[test]
+fn a_rollback_that_has_not_been_seen_to_help_ends_with_a_restart() {
+    let (mut node, wire) = on_the_uplink(7);
+    probe(&mut node, ProbeOutcome::Answered, 0);
+    node.set_entries(deny(1));
+    node.reconcile();
+    probe(&mut node, ProbeOutcome::Silent, 15);
+    assert_eq!(node.send_frame(&wire), FrameOutcome::Passed);
+
+    let mut node = node.restart();
+    node.engine.world.is_complete = true;
+    assert_eq!((node.reconcile().failure, node.send_frame(&wire)), (None, FrameOutcome::Dropped));
+
+    // The change is on trial again.
+    probe(&mut node, ProbeOutcome::Silent, 15);
+    assert_eq!(node.send_frame(&wire), FrameOutcome::Passed);
+}
+
+#[test]
 fn an_agent_that_dies_during_a_trial_bypasses_the_interface() {
     let (node, wire) = on_the_uplink(1);
     let mut node = node.restart();

@@ -86,6 +86,8 @@ pub struct NodeFacts {
     pub node: Node,
     pub ready: bool,
     pub boot_id: String,
+    /// As a Unix time.
+    pub created: i64,
     /// The keys of its taints.
     pub taints: BTreeSet<String>,
 }
@@ -118,6 +120,7 @@ impl NodeFacts {
             node: Node::from_api(node),
             ready,
             boot_id: p4k_service::boot_id(node),
+            created: p4k_service::created(node),
             taints: taints.map(|taint| taint.key.clone()).collect(),
         }
     }

@@ -5,7 +5,7 @@
 //!
 //! 1. `pipeline` checks its spec, asks for a build, and makes the result the target of its release.
 //! 2. `rollout` decides which nodes may move to that target.
-//! 3. `published` writes the release, which is what agents watch.
+//! 3. `ranges` shortens the release, and `published` writes it, which is what agents watch.
 //! 4. `pipeline_readiness` and `object_readiness` work out from the agents' reports what is `Ready`.
 //! 5. `status` writes that to the resources.
 
@@ -20,6 +20,7 @@ mod pipeline;
 mod pipeline_readiness;
 mod policy;
 mod published;
+mod ranges;
 mod readiness;
 mod reconcile;
 mod rollout;

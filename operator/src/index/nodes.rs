@@ -19,6 +19,8 @@ pub struct Nodes {
     reported_boot_ids: HashMap<String, String>,
     /// The nodes whose reports say that the CNI plugin holds new pods.
     holding_new_pods: HashSet<String>,
+    /// The nodes whose agents understand a release's ranges.
+    reading_ranges: HashSet<String>,
     /// The nodes that have changed, or whose reports have, since `take_started`.
     changed: BTreeSet<String>,
 }
@@ -28,6 +30,7 @@ pub struct Nodes {
 pub struct NodeView<'a> {
     pub facts: &'a NodeFacts,
     pub report: Option<&'a PipelineReport>,
+    pub reads_ranges: bool,
 }
 
 impl Nodes {
@@ -55,6 +58,7 @@ impl Nodes {
                 let mut changed: Vec<_> = self.pipeline_reports().map(pipeline_name).collect();
                 self.reports.clear();
                 self.holding_new_pods.clear();
+                self.reading_ranges.clear();
 
                 for (node, report) in reports {
                     changed.extend(self.apply_report(node, report));
@@ -65,6 +69,7 @@ impl Nodes {
             Change::Deleted((node, _)) => {
                 self.reported_boot_ids.remove(&node);
                 self.holding_new_pods.remove(&node);
+                self.reading_ranges.remove(&node);
                 self.reports.remove(&node).unwrap_or_default().values().map(pipeline_name).collect()
             }
         }
@@ -72,11 +77,8 @@ impl Nodes {
 
     fn apply_report(&mut self, node: String, report: NodeReport) -> Vec<PipelineName> {
         self.changed.insert(node.clone());
-        if report.holds_new_pods {
-            self.holding_new_pods.insert(node.clone());
-        } else {
-            self.holding_new_pods.remove(&node);
-        }
+        set_membership(&mut self.holding_new_pods, &node, report.holds_new_pods);
+        set_membership(&mut self.reading_ranges, &node, report.reads_node_ranges);
 
         let old_boot_id = self.reported_boot_ids.insert(node.clone(), report.boot_id.clone());
         let has_rebooted = old_boot_id != Some(report.boot_id);
@@ -103,7 +105,12 @@ impl Nodes {
             reports.get(pipeline_uid)
         };
 
-        self.by_name.values().map(|facts| NodeView { facts, report: report(facts) }).collect()
+        let view = |(name, facts)| NodeView {
+            facts,
+            report: report(facts),
+            reads_ranges: self.reading_ranges.contains(name),
+        };
+        self.by_name.iter().map(view).collect()
     }
 
     /// Of the nodes that have changed since the last call, those whose agents hold new pods.
@@ -169,6 +176,14 @@ impl<'a> NodeView<'a> {
 /// The nodes that must reach `revision` before anything is `Ready`: those that it selects and that are up.
 pub fn required<'a>(revision: &Revision, nodes: &'a [NodeView]) -> impl Iterator<Item = &'a NodeView<'a>> {
     nodes.iter().filter(|node| node.is_ready() && node.is_selected(revision))
+}
+
+fn set_membership(set: &mut HashSet<String>, node: &str, is_member: bool) {
+    if is_member {
+        set.insert(node.into());
+    } else {
+        set.remove(node);
+    }
 }
 
 fn pipeline_name(report: &PipelineReport) -> PipelineName {

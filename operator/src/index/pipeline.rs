@@ -15,7 +15,7 @@ use super::messages::{BuildRequest, Effect, ObjectRef, Program, Write};
 use super::nodes::NodeView;
 use super::outbox::Outbox;
 use super::readiness::{Readiness, State};
-use super::rollout;
+use super::{ranges, rollout};
 
 /// A revision must fit in a ConfigMap.
 const MAX_REVISION_BYTES: usize = 1_000_000;
@@ -217,6 +217,7 @@ impl Pipeline {
         let max_unavailable = spec.and_then(|spec| p4k_plan::max_unavailable(spec, selected)).unwrap_or(1);
 
         rollout::advance(release, nodes, max_unavailable);
+        ranges::close_gaps(release, nodes);
     }
 
     /// Plans the objects for the release's target, or asks for its artifact if that has not been read yet.
@@ -381,5 +382,6 @@ fn first_release(object: &Object, target: Revision) -> Release {
         previous: None,
         admitted: [].into(),
         superseded: Vec::new(),
+        ranges: None,
     }
 }

@@ -14,7 +14,7 @@ use super::outbox::Outbox;
 use super::pipeline::{Context, Pipeline};
 use super::readiness::{Readiness, State};
 use super::status::{Progress, StatusTracker};
-use super::{Index, pipeline_readiness};
+use super::{Index, pipeline_readiness, ranges};
 
 const SWEEP_PERIOD: SignedDuration = SignedDuration::from_secs(30);
 
@@ -58,7 +58,8 @@ impl Index {
     fn adopt_releases(&mut self) {
         for (name, pipeline) in &mut self.pipelines {
             if let Some(release) = self.published.release(&pipeline.object.uid) {
-                pipeline.adopt(release.clone(), self.policy.access(&name.namespace));
+                let release = ranges::expand(release, &self.nodes.views(&pipeline.object.uid));
+                pipeline.adopt(release, self.policy.access(&name.namespace));
             }
         }
     }
@@ -96,7 +97,7 @@ impl Index {
 
         let release = pipeline.release.as_ref();
         if let Some(release) = release {
-            self.published.publish(release, out);
+            self.published.publish(&ranges::compact(release, &nodes), out);
         }
 
         // A new leader leaves the last one's statuses alone until it has caught up with the build.

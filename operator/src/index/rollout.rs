@@ -1,7 +1,7 @@
 //! Moves a release's nodes to its target revision, a few at a time.
 //!
 //! A rollout's whole state is in its [`Release`], so a new leader carries on where the last one stopped. Each
-//! agent reads its own revision from there:
+//! agent reads its own revision from there, where `ranges` has shortened the lists:
 //!
 //! - A node in `admitted` runs `target`.
 //! - A node in `superseded` stays on the revision that an interrupted rollout gave it.

@@ -180,6 +180,11 @@ spec:
                       type: integer
                   type: object
                 type: array
+              readsNodeRanges:
+                description: >-
+                  Whether the agent understands a rollout that gives its nodes as ranges of
+                  names. Otherwise the operator names this node.
+                type: boolean
             type: object
         required:
         - spec

@@ -20,7 +20,7 @@ mod prepare;
 mod retire;
 mod switch;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -35,7 +35,7 @@ use crate::pipeline::Pipelines;
 use crate::shared::{ENTRIES, HOOKED, HOPS, SharedMaps};
 use crate::splitter::Splitter;
 use crate::wiring::{Target, Wiring};
-use crate::{ChainEntry, Desired, PipelineName, PipelineReport, PortStatus, Report};
+use crate::{ChainEntry, Desired, OnLoaded, PipelineName, PipelineReport, PortStatus, Report};
 
 #[derive(Debug)]
 pub struct Node {
@@ -151,6 +151,17 @@ impl Node {
         let mut change = self.change(desired, interfaces, features);
         change.load_programs();
         change.report.into_iter().filter_map(|(name, report)| Some((name, report.program_error?))).collect()
+    }
+
+    pub fn preload(
+        &mut self,
+        desired: &Desired,
+        names: &BTreeSet<PipelineName>,
+        interfaces: &Interfaces,
+        features: Features,
+        on_loaded: &OnLoaded,
+    ) -> BTreeSet<PipelineName> {
+        self.change(desired, interfaces, features).preload_programs(names, on_loaded)
     }
 
     fn change<'a>(

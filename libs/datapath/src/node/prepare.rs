@@ -1,6 +1,7 @@
 //! The first stage of a change: programs are loaded and filled, and interfaces are made ready. No frame reaches
 //! anything new yet.
 
+use std::collections::BTreeSet;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Weak};
 
@@ -13,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::net::{IfIndex, Interface};
 use crate::offloads::Requirements;
 use crate::wiring::{self, InterfacePlan, LoadedPipeline, LoadedPipelines, Wiring, XdpRefusals};
-use crate::{Desired, Mode, Xdp2Tc};
+use crate::{Desired, Mode, OnLoaded, Pipeline, PipelineName, Program, Xdp2Tc};
 
 const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 const NETDEV_XDP_ACT_NDO_XMIT_SG: u64 = 64;
@@ -50,15 +51,53 @@ impl Change<'_> {
         let in_xdp = wiring::may_run_in_xdp(self.desired, self.interfaces);
         for (name, pipeline) in self.desired {
             let Some(program) = &pipeline.program else { continue };
-            let loads_xdp = program.artifact.traits.has_xdp && in_xdp.contains(name);
-            let xdp = if loads_xdp { self.resolve_xdp2tc(pipeline.xdp2tc).map(Some) } else { Ok(None) };
 
-            let outcome = match xdp {
+            let outcome = match self.xdp_for(pipeline, program, in_xdp.contains(name)) {
                 Ok(xdp) => self.node.pipelines.ensure(name, pipeline, program, xdp, &self.node.shared),
                 Err(error) => Err(Arc::new(error)),
             };
             self.report.entry(name.clone()).or_default().program_error = outcome.err();
         }
+    }
+
+    /// Returns those of `names` whose programs the verifier has yet to finish with.
+    pub(super) fn preload_programs(
+        &mut self,
+        names: &BTreeSet<PipelineName>,
+        on_loaded: &OnLoaded,
+    ) -> BTreeSet<PipelineName> {
+        self.node.pipelines.retain_preloads(names);
+        let in_xdp = wiring::may_run_in_xdp(self.desired, self.interfaces);
+
+        let mut loading = BTreeSet::new();
+        for (name, pipeline) in self.desired.iter().filter(|(name, _)| names.contains(name)) {
+            if let Some(program) = &pipeline.program
+                && let Ok(xdp) = self.xdp_for(pipeline, program, in_xdp.contains(name))
+                && self.node.pipelines.preload(
+                    name,
+                    pipeline,
+                    &program.artifact,
+                    xdp,
+                    &self.node.shared,
+                    on_loaded,
+                )
+            {
+                loading.insert(name.clone());
+            }
+        }
+        loading
+    }
+
+    /// How to load a pipeline's XDP program, or `None` to leave it out.
+    fn xdp_for(
+        &self,
+        pipeline: &Pipeline,
+        program: &Program,
+        may_run_in_xdp: bool,
+    ) -> Result<Option<Xdp2Tc>> {
+        let loads_xdp = program.artifact.traits.has_xdp && may_run_in_xdp;
+
+        loads_xdp.then(|| self.resolve_xdp2tc(pipeline.xdp2tc)).transpose()
     }
 
     /// Picks the way to hand frames from XDP to TC on this kernel.

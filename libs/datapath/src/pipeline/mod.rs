@@ -3,6 +3,7 @@
 mod injector;
 mod object;
 mod ports;
+mod preload;
 mod punts;
 mod queues;
 mod replicas;
@@ -15,18 +16,21 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 pub use injector::PacketInjector;
+use libbpf_rs::OpenObject;
 pub use object::ObjectTraits;
 use p4k_artifact::ports::MAX_ID;
 use p4k_artifact::{Artifact, PortId};
 pub use ports::PortRecords;
+pub use preload::OnLoaded;
+use preload::{Preload, Threads};
 pub use punts::{PUNTS, Punt, Punts};
 pub use stats::{Audit, DropReason, STATS, Stats};
-use version::Record;
 pub use version::Version;
+use version::{Draft, Record};
 
 use crate::abi::{MAX_PROGRAMS, Role};
 use crate::error::{Error, Result};
-use crate::kernel::bpffs;
+use crate::kernel::{bpffs, loader};
 use crate::shared::SharedMaps;
 use crate::{Desired, Enforcement, Pipeline, PipelineName, Port, Program, Tier, Xdp2Tc};
 
@@ -45,6 +49,9 @@ pub struct Pipelines {
     quarantined: BTreeMap<u32, Instant>,
     /// The program that the verifier last rejected for each pipeline, so that each `apply` does not load it again.
     rejections: BTreeMap<PipelineName, Rejection>,
+    /// Each shares maps with its pipeline's running version, and so must not outlive that.
+    preloads: BTreeMap<PipelineName, Preload>,
+    threads: Threads,
 }
 
 #[derive(Debug)]
@@ -84,6 +91,8 @@ impl Pipelines {
             quarantined: BTreeMap::new(),
             injectors: BTreeMap::new(),
             rejections: BTreeMap::new(),
+            preloads: BTreeMap::new(),
+            threads: Threads::default(),
         })
     }
 
@@ -105,30 +114,23 @@ impl Pipelines {
             return Ok(());
         }
 
-        let is_same = |known: &&Rejection| known.artifact == program.artifact && known.xdp == xdp;
-        if let Some(known) = self.rejections.get(name).filter(is_same) {
+        if let Some(known) = self.rejection(name, &program.artifact, xdp) {
             return Err(known.error.clone());
         }
 
-        let object = ObjectTraits::of(&program.artifact)?;
-        if !object.handles_offloads && (role.is_audit || role.is_platform) {
-            let why = "a program of format 1 can be neither audited nor the platform's; compile it again";
-            return Err(Arc::new(Error::Unsupported(why.into())));
-        }
-
-        let slot = self.free_slot()?;
-        let previous = self.running.get(name);
-        let record = Record {
-            pipeline: name.clone(),
-            sequence: previous.map_or(0, |old| old.record.sequence + 1),
-            xdp,
-            object,
-            role,
+        let (draft, loaded) = match self.take_preload(name, &program.artifact, role, xdp) {
+            Some(preload) => preload.finish(),
+            None => {
+                let (draft, open) = self.draft(name, &program.artifact, role, xdp, shared)?;
+                (draft, loader::load(open))
+            }
         };
 
+        let slot = draft.slot;
         let folder = self.folder.join(slot.to_string());
-        let loaded = Version::load(folder.clone(), slot, record, &program.artifact, previous, shared);
-        let version = loaded.and_then(|mut version| {
+        let version = loaded.and_then(|loaded| {
+            let mut version =
+                Version::install(folder.clone(), draft, &loaded, self.running.get(name), shared)?;
             version.fill(Some(&program.state), flood_set(pipeline))?;
             version.commit()?;
             Ok(version)
@@ -160,10 +162,101 @@ impl Pipelines {
         }
     }
 
+    /// Starts to load `artifact` on another thread, unless that is needless or under way. Returns whether `ensure`
+    /// would still have to wait for the verifier. Any other problem is left for `ensure` to report.
+    pub fn preload(
+        &mut self,
+        name: &PipelineName,
+        pipeline: &Pipeline,
+        artifact: &Arc<Artifact>,
+        xdp: Option<Xdp2Tc>,
+        shared: &SharedMaps,
+        on_loaded: &OnLoaded,
+    ) -> bool {
+        let role = self.role(name, pipeline);
+        let started = self.take_preload(name, artifact, role, xdp);
+
+        let runs = self.running.get(name).is_some_and(|version| version.satisfies(artifact, role, xdp));
+        if runs || self.rejection(name, artifact, xdp).is_some() {
+            return false;
+        }
+        if let Some(started) = started {
+            return !self.preloads.entry(name.clone()).or_insert(started).is_done();
+        }
+        if !self.threads.has_room() {
+            return true;
+        }
+
+        let draft = self.draft(name, artifact, role, xdp, shared);
+        let preload =
+            draft.and_then(|(draft, open)| Preload::start(draft, open, &self.threads, on_loaded.clone()));
+        preload.map(|preload| self.preloads.insert(name.clone(), preload)).is_ok()
+    }
+
+    /// Gives up the loads of all other pipelines.
+    pub fn retain_preloads(&mut self, names: &BTreeSet<PipelineName>) {
+        self.preloads.retain(|name, _| names.contains(name));
+    }
+
+    pub fn any_preloads(&self) -> bool {
+        !self.preloads.is_empty()
+    }
+
+    /// Removes the pipeline's preload, and returns it if it is the one that is wanted.
+    fn take_preload(
+        &mut self,
+        name: &PipelineName,
+        artifact: &Arc<Artifact>,
+        role: Role,
+        xdp: Option<Xdp2Tc>,
+    ) -> Option<Preload> {
+        self.preloads.remove(name).filter(|Preload { draft, .. }| {
+            draft.artifact == *artifact && draft.record.role == role && draft.record.xdp == xdp
+        })
+    }
+
+    fn rejection(
+        &self,
+        name: &PipelineName,
+        artifact: &Arc<Artifact>,
+        xdp: Option<Xdp2Tc>,
+    ) -> Option<&Rejection> {
+        self.rejections.get(name).filter(|known| known.artifact == *artifact && known.xdp == xdp)
+    }
+
+    fn draft(
+        &mut self,
+        name: &PipelineName,
+        artifact: &Arc<Artifact>,
+        role: Role,
+        xdp: Option<Xdp2Tc>,
+        shared: &SharedMaps,
+    ) -> Result<(Draft, OpenObject)> {
+        let object = ObjectTraits::of(artifact)?;
+        if !object.handles_offloads && (role.is_audit || role.is_platform) {
+            let why = "a program of format 1 can be neither audited nor the platform's; compile it again";
+            return Err(Error::Unsupported(why.into()));
+        }
+
+        let slot = self.free_slot()?;
+        let previous = self.running.get(name);
+        let record = Record {
+            pipeline: name.clone(),
+            sequence: previous.map_or(0, |old| old.record.sequence + 1),
+            xdp,
+            object,
+            role,
+        };
+        Draft::new(slot, record, artifact, previous, shared)
+    }
+
     /// A pipeline keeps its id from one version to the next. Versions of format 1 have none.
     fn role(&self, name: &PipelineName, pipeline: &Pipeline) -> Role {
-        let taken: BTreeSet<u16> = self.running.values().map(|version| version.record.role.id).collect();
-        let kept = self.running.get(name).map(|version| version.record.role.id).filter(|&id| id != 0);
+        let running = self.running.values().map(|version| &version.record);
+        let records = running.chain(self.preloads.values().map(|preload| &preload.draft.record));
+        let taken: BTreeSet<u16> = records.clone().map(|record| record.role.id).collect();
+        let own = records.filter(|record| record.pipeline == *name);
+        let kept = own.map(|record| record.role.id).find(|&id| id != 0);
 
         // At random, so that a new pipeline seldom gets the id of one whose last frames are still on their way.
         let unused = || std::iter::repeat_with(rand::random).find(|id| *id != 0 && !taken.contains(id));
@@ -179,8 +272,10 @@ impl Pipelines {
         self.rejections.retain(|name, _| desired.contains_key(name));
         self.injectors.retain(|name, injector| desired.contains_key(name) && injector.strong_count() > 0);
 
-        let others = self.running.extract_if(.., |name, _| !desired.contains_key(name));
-        self.retiring.extend(others.map(|(_, version)| version.slot));
+        for (name, version) in self.running.extract_if(.., |name, _| !desired.contains_key(name)) {
+            self.preloads.remove(&name);
+            self.retiring.insert(version.slot);
+        }
     }
 
     pub fn any_retiring(&self) -> bool {
@@ -199,8 +294,9 @@ impl Pipelines {
 
     /// The lowest free slot, since low slots are reached by direct jumps. A version takes an even slot and the next.
     fn free_slot(&mut self) -> Result<u32> {
-        let taken: BTreeSet<_> =
-            self.running.values().map(|version| &version.slot).chain(&self.retiring).collect();
+        let running = self.running.values().map(|version| &version.slot);
+        let preloading = self.preloads.values().map(|preload| &preload.draft.slot);
+        let taken: BTreeSet<_> = running.chain(preloading).chain(&self.retiring).collect();
         self.quarantined.retain(|_, since| since.elapsed() < SLOT_QUARANTINE);
 
         let is_free = |slot: &u32| !taken.contains(slot) && !self.quarantined.contains_key(slot);

@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use libbpf_rs::MapHandle;
+use libbpf_rs::{MapHandle, OpenObject};
 use p4k_artifact::state::PipelineState;
 use p4k_artifact::{Artifact, PortId, Traits};
 use serde::{Deserialize, Serialize};
@@ -17,9 +17,10 @@ use super::replicas::{REPLICAS, Replicas, Stale};
 use super::stats::STATS;
 use crate::abi::{Role, TC_BATCH_PROGRAM, TC_COPY_PROGRAM, TC_PROGRAM, XDP_PROGRAM};
 use crate::error::{Doing, Error, Result, StateError};
-use crate::kernel::{blob, bpffs, loader, maps};
+use crate::kernel::loader::Loaded;
+use crate::kernel::{WordArray, blob, bpffs, loader, maps};
 use crate::shared::{BATCH_PROGRAMS, SharedMaps, TC_PROGRAMS, XDP_PROGRAMS};
-use crate::state::State;
+use crate::state::{NewMaps, State};
 use crate::{PipelineName, Xdp2Tc};
 
 const ARTIFACT: &str = "artifact";
@@ -54,6 +55,15 @@ pub struct Version {
     folder: PathBuf,
 }
 
+/// A version that has its slot and its maps, and whose programs are yet to pass the verifier.
+pub struct Draft {
+    pub slot: u32,
+    pub record: Record,
+    pub artifact: Arc<Artifact>,
+    maps: NewMaps,
+    low_ports: WordArray,
+}
+
 /// One of a version's BPF programs, and its place in the node's program arrays.
 struct ProgramSlot {
     name: &'static str,
@@ -77,16 +87,15 @@ fn program_slots(slot: u32, record: &Record, artifact: &Artifact) -> Vec<Program
     programs
 }
 
-impl Version {
-    /// Loads a program into `slot`, where nothing leads to it yet.
-    pub fn load(
-        folder: PathBuf,
+impl Draft {
+    /// Also returns the object to load.
+    pub fn new(
         slot: u32,
         record: Record,
         artifact: &Arc<Artifact>,
-        previous: Option<&Self>,
+        previous: Option<&Version>,
         shared: &SharedMaps,
-    ) -> Result<Self> {
+    ) -> Result<(Self, OpenObject)> {
         let programs = program_slots(slot, &record, artifact);
         let names: Vec<_> = programs.iter().map(|program| program.name).collect();
         let mut open = shared.open_object(&artifact.object, slot, record.xdp.unwrap_or_default(), &names)?;
@@ -104,11 +113,27 @@ impl Version {
             unused.set_max_entries(1).doing("shrink an unused map")?;
         }
 
-        let state = State::create_for(&open, &artifact.interface, previous.map(|previous| &previous.state))?;
-        state.bind(&mut open)?;
+        let previous_state = previous.map(|previous| &previous.state);
+        let maps = NewMaps::create(loader::index_format(&open), &artifact.interface, previous_state)?;
+        maps.bind(&mut open)?;
         let low_ports = Ports::create_low()?;
         low_ports.bind(&mut open)?;
-        let loaded = loader::load(open)?;
+
+        Ok((Self { slot, record, artifact: artifact.clone(), maps, low_ports }, open))
+    }
+}
+
+impl Version {
+    /// Puts a loaded program into its slot, where nothing leads to it yet. `previous` is that of the draft.
+    pub fn install(
+        folder: PathBuf,
+        draft: Draft,
+        loaded: &Loaded,
+        previous: Option<&Self>,
+        shared: &SharedMaps,
+    ) -> Result<Self> {
+        let Draft { slot, record, artifact, maps, low_ports } = draft;
+        let state = State::with_maps(maps, previous.map(|previous| &previous.state))?;
 
         bpffs::create(&folder)?;
         loaded.pin_maps(&folder, |name| [ports::HIGH, REPLICAS, STATS, PUNTS, QUEUES].contains(&name))?;
@@ -116,10 +141,10 @@ impl Version {
         state.pin(&folder)?;
         blob::write(&folder.join(ARTIFACT), &artifact.to_bytes().doing("store the artifact")?)?;
 
-        for program in programs {
+        for program in program_slots(slot, &record, &artifact) {
             shared.install(program.array, program.slot, loaded.program(program.name)?.as_fd())?;
         }
-        Self::open(folder, slot, record, artifact.clone(), state)
+        Self::open(folder, slot, record, artifact, state)
     }
 
     pub fn record_in(folder: &Path) -> Result<Option<Record>> {

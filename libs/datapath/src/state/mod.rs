@@ -55,6 +55,22 @@ pub struct State {
     next_sweep: Mutex<Instant>,
 }
 
+/// The maps of a [`State`] that is yet to be made, which is all that loading its program needs.
+pub(crate) struct NewMaps(Storage);
+
+impl NewMaps {
+    pub fn create(format: IndexFormat, interface: &Interface, previous: Option<&State>) -> Result<Self> {
+        let layout = Layout::in_format(interface, format).map_err(StateError::from)?;
+        let maps = Maps::create(&layout, previous.map(|state| (&state.storage.layout, &state.storage.maps)))?;
+
+        Ok(Self(Storage { interface: interface.clone(), layout, maps }))
+    }
+
+    pub fn bind(&self, object: &mut OpenObject) -> Result<()> {
+        self.0.maps.bind(&self.0.layout, object)
+    }
+}
+
 impl std::fmt::Debug for State {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("State").field("maps", &self.storage.layout.maps).finish_non_exhaustive()
@@ -66,18 +82,16 @@ impl State {
     /// `previous`, so that nothing is lost while both versions see packets. Once this state has been synced,
     /// `previous` may be synced again only if this one is given up.
     pub fn create(interface: &Interface, previous: Option<&State>) -> Result<Self> {
-        Self::in_format(IndexFormat::Editable, interface, previous)
+        Self::with_maps(NewMaps::create(IndexFormat::Editable, interface, previous)?, previous)
     }
 
     /// Like [`State::create`], with the indexes that `object` searches, which an earlier release may have compiled.
     pub fn create_for(object: &OpenObject, interface: &Interface, previous: Option<&State>) -> Result<Self> {
-        Self::in_format(loader::index_format(object), interface, previous)
+        Self::with_maps(NewMaps::create(loader::index_format(object), interface, previous)?, previous)
     }
 
-    fn in_format(format: IndexFormat, interface: &Interface, previous: Option<&State>) -> Result<Self> {
-        let layout = Layout::in_format(interface, format).map_err(StateError::from)?;
-        let maps = Maps::create(&layout, previous.map(|state| (&state.storage.layout, &state.storage.maps)))?;
-        let storage = Storage { interface: interface.clone(), layout, maps };
+    /// `previous` is the state that the maps were created from. It may have been synced since.
+    pub(crate) fn with_maps(NewMaps(storage): NewMaps, previous: Option<&State>) -> Result<Self> {
         registers::initialise(&storage)?;
 
         let mut tables = Vec::new();

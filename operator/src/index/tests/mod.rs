@@ -63,6 +63,7 @@ fn node_facts(name: &str, ready: bool) -> NodeFacts {
         node: Node { name: name.into(), ..Node::default() },
         ready,
         boot_id: "first".into(),
+        created: 0,
         taints: Default::default(),
     }
 }
@@ -249,7 +250,7 @@ impl Cluster {
 
         let report = |release: &Release| {
             let name = PipelineName::new(&release.namespace, &release.name);
-            let revision = release.revision_for(node);
+            let revision = release.revision_for_node(node, self.nodes[node].created);
             let ports = Ports::bind(&name, &revision.spec, [], &PortNumbers::default());
             let context = PlanContext { node: Some(&self.nodes[node].node), ports: &ports, pods: &[] };
 
@@ -270,6 +271,7 @@ impl Cluster {
         NodeReport {
             pipelines: self.releases.values().map(report).collect(),
             boot_id: self.nodes[node].boot_id.clone(),
+            reads_node_ranges: true,
             ..NodeReport::default()
         }
     }
@@ -305,7 +307,8 @@ impl Cluster {
 
     /// The source that each node is told to run.
     fn assigned(&self) -> Vec<&str> {
-        self.nodes.keys().map(|node| self.release().revision_for(node).artifact.input.as_str()).collect()
+        let revision = |facts: &NodeFacts| self.release().revision_for_node(&facts.node.name, facts.created);
+        self.nodes.values().map(|facts| revision(facts).artifact.input.as_str()).collect()
     }
 
     /// `None` while the status is about an earlier generation.
