@@ -25,6 +25,9 @@ crds:
 rbac:
   # Lets Kubernetes' own admin and edit roles write pipelines and entries. Read docs/guides/security.md first.
   aggregateToEdit: false
+  # ValidatingAdmissionPolicies that confine each agent to its own P4NodeState: Auto, Always or Never. Auto asks the
+  # API server whether it has them, which `helm template` cannot.
+  admissionPolicies: Auto
 
 cni:
   # Holds each selected pod until its pipelines are attached. Without it, a pod's first packets pass unseen.
@@ -92,6 +95,9 @@ agent:
     # chart makes a certificate, and keeps it across upgrades where Helm can look it up (Argo CD cannot).
     tlsSecret: ""
     caBundle: ""
+    # The groups that may use `p4k` with a token, for which they get the right to create CertificateSigningRequests.
+    # What they may then do, their rights on P4Pipelines decide. On GKE, the default includes every Google account.
+    sessionGroups: ["system:authenticated"]
   # How many agents an upgrade restarts at once. Packets flow meanwhile.
   maxUnavailable: 25%
   priorityClassName: system-node-critical

@@ -2,7 +2,8 @@
 //!
 //! [`index`] makes every decision, synchronously. [`controller`] feeds it from watches, and hands its effects to
 //! [`build`], which compiles, and to [`writer`], which writes to the API server. Only the replica that holds the
-//! lease in [`leader`] does any of this, or applies the pod network's objects in [`network`].
+//! lease in [`leader`] does any of this, applies the pod network's objects in [`network`], or deletes expired
+//! [`sessions`].
 
 mod build;
 mod controller;
@@ -10,6 +11,7 @@ mod index;
 mod leader;
 mod metrics;
 mod network;
+mod sessions;
 mod settings;
 mod uninstall;
 mod writer;
@@ -82,6 +84,7 @@ async fn serve(settings: Settings) -> anyhow::Result<()> {
             // A task of its own, so that a long computation there cannot delay the lease's renewal.
             let mut controller = JoinSet::new();
             controller.spawn(controller::run(client.clone(), settings.clone(), metrics.clone()));
+            controller.spawn(sessions::run(client.clone()));
             if settings.pod_network {
                 controller.spawn(network::run(client.clone(), settings.namespace.clone()));
             }

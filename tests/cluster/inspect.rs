@@ -70,7 +70,7 @@ fn a_trace_of_the_example_names_the_entry_that_drops() {
 }
 
 /// A kubeconfig like the cluster's, for another user.
-fn kubeconfig(folder: &Path, name: &str, user: Value) -> String {
+pub fn kubeconfig(folder: &Path, name: &str, user: Value) -> String {
     let mut config = kubectl("config view --raw -o json").json();
     let path = folder.join(name);
     config["users"][0]["user"] = user;
@@ -78,7 +78,7 @@ fn kubeconfig(folder: &Path, name: &str, user: Value) -> String {
     format!("--kubeconfig {}", path.display())
 }
 
-fn account(namespace: &Namespace, name: &str) -> String {
+pub fn account(namespace: &Namespace, name: &str) -> String {
     namespace.kubectl(&format!("create serviceaccount {name}")).ok();
     let path = format!("/api/v1/namespaces/{}/serviceaccounts/{name}/token", namespace.name);
     let request = json!({"apiVersion": "authentication.k8s.io/v1", "kind": "TokenRequest", "spec": {}});

@@ -6,6 +6,7 @@
 mod chart;
 mod composition;
 mod coverage;
+mod credentials;
 mod example;
 mod gitops;
 mod inspect;

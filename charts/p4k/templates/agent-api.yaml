@@ -49,6 +49,7 @@ rules:
     resources: [configmaps, endpoints]
     resourceNames: [p4k-agent]
     verbs: [get]
+  - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -56,4 +57,23 @@ metadata: {{- include "p4k.metadata" (list $ "find-agents") | nindent 2 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: p4k-find-agents}
 subjects:
   - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}
+---
+# A session is a CertificateSigningRequest that is never approved. It tells agents who holds a key, so that `p4k`
+# need not send them a token.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {{- include "p4k.clusterMetadata" (list $ "open-sessions") | nindent 2 }}
+rules:
+  - {apiGroups: [certificates.k8s.io], resources: [certificatesigningrequests], verbs: [create]}
+{{- with dig "sessionGroups" (list "system:authenticated") $api }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: {{- include "p4k.clusterMetadata" (list $ "open-sessions") | nindent 2 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: p4k-open-sessions}
+subjects:
+  {{- range . }}
+  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: {{ quote . }}}
+  {{- end }}
+{{- end }}
 {{- end }}

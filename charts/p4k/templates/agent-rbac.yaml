@@ -22,10 +22,11 @@ rules:
   {{- if .Values.agent.api.enabled }}
   # To ask who a caller is and what they may do; a review stores nothing.
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  - {apiGroups: [certificates.k8s.io], resources: [certificatesigningrequests], verbs: [get]}
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   - {apiGroups: [""], resources: [configmaps], resourceNames: [extension-apiserver-authentication], verbs: [get]}
   {{- end }}
-  # All that an agent writes.
+  # All that an agent writes. admission.yaml confines each to its own.
   - apiGroups: [p4k.dev]
     resources: [p4nodestates, p4nodestates/status]
     verbs: [get, create, patch]

@@ -31,6 +31,10 @@ rules:
   - apiGroups: [""]
     resources: [events]
     verbs: [create]
+  {{- if .Values.agent.api.enabled }}
+  # To delete expired sessions. admission.yaml confines it to those.
+  - {apiGroups: [certificates.k8s.io], resources: [certificatesigningrequests], verbs: [list, delete]}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

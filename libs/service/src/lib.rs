@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | [`watch`] | Watches that retry for ever |
 //! | [`http`] | The health, readiness and metrics endpoints |
+//! | [`session`] | How `p4k` proves its user to an agent, without sending a token |
 //! | `lean` | [`Lean`], which parses objects whatever their managed fields hold |
 //! | `logging` | [`LogOptions`], the flags that set up logging |
 //!
@@ -19,6 +20,7 @@
 pub mod http;
 mod lean;
 mod logging;
+pub mod session;
 pub mod watch;
 
 use std::io;

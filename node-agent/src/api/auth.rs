@@ -1,20 +1,23 @@
 //! Authenticates and authorises callers by asking the API server, as the kubelet does.
 //!
-//! A client certificate or a TokenReview says who the caller is. A SubjectAccessReview then says whether that user
-//! may get, list or update the P4Pipeline.
+//! A client certificate, a [`session`] or a TokenReview says who the caller is. A SubjectAccessReview then says
+//! whether that user may get, list or update the P4Pipeline.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use hyper::HeaderMap;
 use hyper::header::AUTHORIZATION;
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec};
 use k8s_openapi::api::authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec};
+use k8s_openapi::api::certificates::v1::CertificateSigningRequest;
+use k8s_openapi::jiff::Timestamp;
 use kube::api::PostParams;
 use kube::{Api, Client};
 use p4k_plan::PipelineName;
+use p4k_service::session::{self, ChannelBinding, Proof};
 use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
 
@@ -33,6 +36,8 @@ pub struct Authority {
     reviews: Semaphore,
     /// By the SHA-256 of the bearer token.
     users: TtlCache<[u8; 32], User>,
+    /// By name.
+    sessions: TtlCache<String, Arc<CertificateSigningRequest>>,
     allowed: TtlCache<(User, Permission), ()>,
 }
 
@@ -45,10 +50,17 @@ pub(super) enum Caller {
     /// A TLS client, whose every request is reviewed.
     Remote {
         authority: Arc<Authority>,
-        certificate_user: Option<User>,
+        peer: Box<Peer>,
         /// Whether any request on this connection has been allowed.
         was_authorised: AtomicBool,
     },
+}
+
+/// What a TLS connection says of its client.
+pub(super) struct Peer {
+    /// From its certificate, or from the first session that it proves. A stream can thus outlast its session.
+    pub user: OnceLock<User>,
+    pub binding: ChannelBinding,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -87,14 +99,14 @@ impl Caller {
     }
 
     pub async fn authenticate(&self, headers: &HeaderMap) -> Result<(), ApiError> {
-        let Self::Remote { authority, certificate_user, .. } = self else { return Ok(()) };
-        authority.identify(certificate_user, headers).await.map(drop)
+        let Self::Remote { authority, peer, .. } = self else { return Ok(()) };
+        authority.identify(peer, headers).await.map(drop)
     }
 
     pub async fn authorise(&self, headers: &HeaderMap, permission: &Permission) -> Result<(), ApiError> {
-        let Self::Remote { authority, certificate_user, was_authorised } = self else { return Ok(()) };
+        let Self::Remote { authority, peer, was_authorised } = self else { return Ok(()) };
 
-        let user = authority.identify(certificate_user, headers).await?;
+        let user = authority.identify(peer, headers).await?;
         let user = authority.impersonate(user, headers).await?;
         authority.check(&user, permission).await?;
 
@@ -113,13 +125,18 @@ impl Authority {
             client,
             reviews: Semaphore::new(CONCURRENT_REVIEWS),
             users: TtlCache(Mutex::default()),
+            sessions: TtlCache(Mutex::default()),
             allowed: TtlCache(Mutex::default()),
         }
     }
 
-    async fn identify(&self, certificate_user: &Option<User>, headers: &HeaderMap) -> Result<User, ApiError> {
-        if let Some(user) = certificate_user {
+    async fn identify(&self, peer: &Peer, headers: &HeaderMap) -> Result<User, ApiError> {
+        if let Some(user) = peer.user.get() {
             return Ok(user.clone());
+        }
+        if let Some(proof) = headers.get(AUTHORIZATION).and_then(|value| Proof::parse(value.to_str().ok()?)) {
+            let user = self.session_user(&proof, &peer.binding).await?;
+            return Ok(peer.user.get_or_init(|| user).clone());
         }
 
         let token = bearer_token(headers).ok_or(ApiError::Unauthenticated(
@@ -147,6 +164,30 @@ impl Authority {
 
         self.users.put(key, user.clone());
         Ok(user)
+    }
+
+    async fn session_user(&self, proof: &Proof, binding: &ChannelBinding) -> Result<User, ApiError> {
+        let mut request = self.sessions.get(&proof.session);
+        if request.is_none() {
+            let api = Api::all(self.client.clone());
+            request = self.review(api.get_opt(&proof.session)).await?.map(Arc::new);
+            request.iter().for_each(|request| self.sessions.put(proof.session.clone(), request.clone()));
+        }
+
+        let request = request.filter(|request| proof.is_valid(request, binding));
+        let request =
+            request.ok_or(ApiError::Unauthenticated("the session is not valid on this connection"))?;
+        if session::has_expired(&request.metadata, Timestamp::now()) {
+            return Err(ApiError::Unauthenticated("the session has expired, or the node's clock is ahead"));
+        }
+
+        let spec = request.spec.clone();
+        Ok(User {
+            name: spec.username.unwrap_or_default(),
+            uid: spec.uid,
+            groups: spec.groups.unwrap_or_default(),
+            extra: spec.extra,
+        })
     }
 
     /// Follows `kubectl --as`, which would otherwise be served with the permissions of the real user.

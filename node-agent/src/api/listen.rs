@@ -4,12 +4,13 @@ use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
+use p4k_service::session::EXPORTER_LABEL;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tokio::sync::{Semaphore, watch};
@@ -18,7 +19,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::{RootCertStore, ServerConfig};
 
 use super::Api;
-use super::auth::{Authority, Caller};
+use super::auth::{Authority, Caller, Peer};
 use super::tls::{self, Credentials};
 
 const MAX_CONNECTIONS: usize = 512;
@@ -147,9 +148,12 @@ impl Api {
         };
         let Ok(Some(stream)) = timeout(AUTH_TIMEOUT, handshake).await else { return };
 
-        let certificate_user =
-            stream.get_ref().1.peer_certificates().and_then(|chain| tls::user_of(chain.first()?));
-        let caller = Caller::Remote { authority, certificate_user, was_authorised: false.into() };
+        let (_, connection) = stream.get_ref();
+        let Ok(binding) = connection.export_keying_material([0; _], EXPORTER_LABEL, None) else { return };
+        let user = connection.peer_certificates().and_then(|chain| tls::user_of(chain.first()?));
+
+        let peer = Box::new(Peer { user: user.map(OnceLock::from).unwrap_or_default(), binding });
+        let caller = Caller::Remote { authority, peer, was_authorised: false.into() };
         self.serve_connection(stream, caller).await;
     }
 

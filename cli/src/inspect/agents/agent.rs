@@ -16,11 +16,14 @@ use p4k_inspect::{PipelineStatus, Query, Request, Selection, Snapshot};
 use serde::de::DeserializeOwned;
 use tokio::net::UnixStream;
 
-use super::cluster::{Address, Cluster, Duplex};
+use super::addresses::Address;
+use super::cluster::{Cluster, Duplex};
 use crate::exit::Failure;
 
-/// An agent that is loading a large program answers only afterwards.
+/// An agent that is filling a large table answers only afterwards.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+/// What an agent says to a session that it does not recognise as one.
+const OLD_AGENTS_REFUSAL: &str = "needs a bearer token";
 
 #[derive(Clone)]
 pub enum Agent {
@@ -100,6 +103,9 @@ impl Agent {
         Err(match status {
             StatusCode::NOT_FOUND => AgentError::NotFound,
             StatusCode::BAD_REQUEST => AgentError::Invalid(message),
+            StatusCode::UNAUTHORIZED if message.contains(OLD_AGENTS_REFUSAL) => AgentError::Denied(format!(
+                "{message}. An agent that predates sessions needs upgrading, or the `p4k` of its own release"
+            )),
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => AgentError::Denied(message),
             _ => AgentError::Unreachable(anyhow::anyhow!(message)),
         })
@@ -118,8 +124,9 @@ impl Agent {
                     .with_context(|| format!("cannot connect to {}", path.display()))?,
             ),
             Self::Remote(cluster, address) => {
-                request.headers_mut().extend(cluster.headers.clone());
-                cluster.connect(address).await?
+                let (stream, headers) = cluster.connect(address).await?;
+                request.headers_mut().extend(headers);
+                stream
             }
         };
 

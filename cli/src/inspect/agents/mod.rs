@@ -1,7 +1,9 @@
 //! Sends one request to every agent, and gathers the answers.
 
+mod addresses;
 mod agent;
 mod cluster;
+mod credentials;
 mod target;
 
 use std::sync::Arc;
