@@ -1,5 +1,7 @@
-//! The operator and the API server, with a thousand simulated agents that repeat what a real one reports.
+//! The operator and the API server, with thousands of simulated agents that repeat what a real one reports.
 
+use std::env;
+use std::sync::LazyLock;
 use std::time::Instant;
 
 use futures::{StreamExt, stream};
@@ -10,7 +12,8 @@ use p4k_tests::gate::{self, OPEN, SPARE};
 use p4k_tests::{Cluster, NODES, Pod, SYSTEM_NAMESPACE, eventually, kubectl};
 use serde_json::{Value, json};
 
-const SIMULATED: usize = 1000;
+static SIMULATED: LazyLock<usize> =
+    LazyLock::new(|| env::var("P4K_SIMULATED_NODES").map_or(5000, |count| count.parse().unwrap()));
 const LABEL: &str = "simulated";
 
 struct Simulator {
@@ -45,7 +48,7 @@ impl Simulator {
     }
 
     fn for_each(&self, work: impl AsyncFn(String)) {
-        let names = stream::iter((0..SIMULATED).map(|number| format!("{LABEL}-{number}")));
+        let names = stream::iter((0..*SIMULATED).map(|number| format!("{LABEL}-{number}")));
         self.runtime.block_on(names.for_each_concurrent(32, |name| work(name)));
     }
 
@@ -74,9 +77,10 @@ impl Drop for Simulator {
     }
 }
 
+/// P4K_SIMULATED_NODES changes their number.
 #[test]
 #[ignore = "needs a cluster"]
-fn a_thousand_nodes_cost_one_write_each() {
+fn thousands_of_nodes_cost_one_write_each() {
     let cluster = Cluster::exclusive();
     let namespace = cluster.namespace("scale");
     let bulk = gate::entries("bulk", (6000..7000).map(|port| gate::rule(port, 1, "allow")).collect());
@@ -93,7 +97,7 @@ fn a_thousand_nodes_cost_one_write_each() {
     let old_report = real_report();
     simulator.report(&old_report);
 
-    let everyone = format!("{0}/{0}", SIMULATED + NODES.len());
+    let everyone = format!("{0}/{0}", *SIMULATED + NODES.len());
     eventually("all nodes are counted", || namespace.get("p4pipeline/gate")["status"]["nodes"] == everyone);
     namespace.await_ready("p4k --all");
 
@@ -105,17 +109,17 @@ fn a_thousand_nodes_cost_one_write_each() {
     simulator.report(&real_report());
     let reported = start.elapsed();
     namespace.await_ready("tableentry/open");
-    let ready = start.elapsed();
+    let ready = start.elapsed() - reported;
 
     let writes = cluster.writes().into_iter().skip(writes_before);
     let by_operator =
         writes.filter(|write| write.account == "p4k-operator" && write.resource != "leases").count();
     println!(
-        "one entry change on {everyone} nodes: all had reported after {reported:.1?}, Ready after {ready:.1?}"
+        "one entry change on {everyone} nodes: all had reported after {reported:.1?}, and it was Ready {ready:.1?} later"
     );
     println!(
         "the operator made {by_operator} writes; its memory was {memory_before} KiB, and peaked at {} KiB",
         leader.memory("VmHWM")
     );
-    assert!(by_operator < SIMULATED / 10);
+    assert!(by_operator < *SIMULATED / 10);
 }
