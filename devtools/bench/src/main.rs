@@ -34,6 +34,12 @@ fn main() -> ExitCode {
     }
 }
 
+/// For a part whose interfaces would have the names of another's.
+fn in_new_sandbox(part: impl FnOnce(&Sandbox) -> Result<()> + Send) -> Result<()> {
+    let outcome = std::thread::scope(|scope| scope.spawn(|| part(&Sandbox::enter()?)).join());
+    outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
 fn run(options: &Options) -> Result<()> {
     let sandbox = Sandbox::enter().context("the benchmarks need root")?;
     let wants = |part| match &options.parts[..] {
@@ -69,6 +75,12 @@ fn run(options: &Options) -> Result<()> {
     }
     if wants(Part::Controller) {
         controller::run(options)?;
+    }
+    if wants(Part::Flows) {
+        in_new_sandbox(|sandbox| frames::flows::run(sandbox, options))?;
+    }
+    if wants(Part::Cpus) {
+        in_new_sandbox(|sandbox| frames::cpus::run(sandbox, options))?;
     }
     if wants(Part::Compile) {
         compile::run(options, peer.as_ref())?;

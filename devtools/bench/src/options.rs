@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, ValueEnum};
 
-#[derive(Parser)]
+#[derive(Clone, Parser)]
 #[command(bin_name = "cargo xtask bench", about = "Measures p4k, and prints the figures as Markdown")]
 pub struct Options {
     /// Which benchmarks to run; all of them by default
@@ -47,6 +47,10 @@ pub enum Part {
     Changes,
     /// A P4Runtime controller's single reads and writes
     Controller,
+    /// Nanoseconds per frame among a million flows
+    Flows,
+    /// Two CPUs against one
+    Cpus,
     /// Compile times
     Compile,
     /// Compile times of programs ten times the usual size

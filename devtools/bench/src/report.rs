@@ -29,6 +29,10 @@ impl Samples {
         self.quantile(0.5)
     }
 
+    pub fn mean(&self) -> f64 {
+        self.0.iter().sum::<f64>() / self.0.len() as f64
+    }
+
     /// The median, and the quartiles in brackets.
     pub fn summary(&self, decimals: usize) -> String {
         let [median, low, high] = [0.5, 0.25, 0.75].map(|fraction| self.quantile(fraction));

@@ -13,6 +13,8 @@
 
 mod by_hand;
 mod catalog;
+pub mod cpus;
+pub mod flows;
 pub mod p4c;
 mod results;
 mod rig;
