@@ -12,3 +12,4 @@ mod replication;
 mod restart;
 pub mod rig;
 mod routes;
+mod tables;

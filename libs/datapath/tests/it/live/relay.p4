@@ -32,7 +32,12 @@ control Relay(inout headers_t hdr, inout empty_t meta, in psa_ingress_input_meta
     action copy(MulticastGroup_t group) { multicast(ostd, group); }
 #endif
     table rules {
+#ifdef ROUTES
+        key = { (bit<32>) hdr.probe.class: lpm @name("class"); }
+        size = ROUTES;
+#else
         key = { istd.ingress_port: ternary; hdr.probe.class: ternary; }
+#endif
         actions = {
             deny;
             send;

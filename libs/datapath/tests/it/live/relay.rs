@@ -29,7 +29,7 @@ pub enum RelayAction {
 /// An ingress port, a probe's class, and an action. `None` matches anything, and the first matching rule wins.
 pub type Rule = (Option<u32>, Option<u8>, RelayAction);
 
-fn build(defines: &[(&str, &str)]) -> Arc<Artifact> {
+pub fn build(defines: &[(&str, &str)]) -> Arc<Artifact> {
     let files = BTreeMap::from([("relay.p4".to_owned(), include_str!("relay.p4"))]);
     let defines: Vec<_> = defines.iter().map(|&(name, value)| (name.into(), value.into())).collect();
     let program = frontend::compile(&files, "relay.p4", &defines).unwrap().program;

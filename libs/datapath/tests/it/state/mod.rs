@@ -1,9 +1,10 @@
 //! Tables and externs, driven through the very functions that generated code calls.
 
 mod changes;
-mod declare;
+pub mod declare;
 mod edits;
 mod externs;
 mod indexes;
 mod probe;
-mod random;
+pub mod random;
+mod routes;
