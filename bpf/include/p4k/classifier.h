@@ -20,17 +20,17 @@
 #pragma once
 #include "table.h"
 
-/* In an empty bucket, and at the end of a chain. */
-#define P4K_NO_ROW 0x7fffffff
+/* At the end of a chain. */
+#define P4K_NO_ROW 0
 /* Of the default action, and of the group that ends the list. */
 #define P4K_WORST_RANK 0x7fffffffffffffffULL
 
 struct p4k_group {
 	/* No row of the group has a better one. */
 	u64 best_rank;
-	/* The offset of the buckets, each of which is a row's offset with a tag in its low three bits. A nonzero tag
-	 * is three more bits of the hash of every rule in the chain. A key with another tag need not read the row,
-	 * which in a large table is a cache miss. */
+	/* The offset of the buckets. Each is twice a row's offset, with a filter in its low four bits. Two more bits of
+	 * a hash are its tag, and the filter has the bit for the tag of each rule in the chain. A key with another tag
+	 * need not read the row, which in a large table is a cache miss. */
 	u32 buckets;
 	/* How far to shift the hash to leave a bucket's number and a tag, and the offset of the next group. */
 	u32 shift;
@@ -83,7 +83,7 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 #pragma nounroll
 	for (u32 step = 0; step < steps; step++) {
 		/* Once the chain has nothing better to offer, probe the next group. */
-		if (!p4k_precedes(candidate, P4K_NO_ROW)) {
+		if (candidate == P4K_NO_ROW) {
 			const struct p4k_group *group = (const void *)p4k_words(table, next_group);
 			u64 hash = 0;
 
@@ -94,35 +94,33 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 			for (u32 i = 0; i < table.key_words; i++)
 				hash = p4k_mix(hash, key[i] & group->mask[i]);
 			hash >>= group->shift;
-			candidate = p4k_u32_at(table, group->buckets, hash >> 3);
 			next_group = group->next;
 
-			if (!p4k_precedes(candidate, P4K_NO_ROW))
+			u32 bucket = p4k_u32_at(table, group->buckets, hash >> 2);
+
+			if (!(bucket >> (hash & 3) & 1))
 				continue;
-			if (candidate & 7 && (candidate ^ hash) & 7) {
-				candidate = P4K_NO_ROW;
-				continue;
-			}
-			candidate &= ~7;
+			candidate = bucket >> 1;
 		}
 
 		const u64 *row = p4k_words(table, candidate);
-		u64 rank = row[table.rank], difference = 0;
-
-		if (!p4k_precedes(rank, best_rank)) {
-			candidate = P4K_NO_ROW;
-			continue;
-		}
+		u64 link = *(const volatile u64 *)(row + table.link), difference = 0;
 
 #pragma unroll
 		for (u32 i = 0; i < table.key_words; i++)
 			difference |= (key[i] & row[table.mask + i]) ^ row[table.value + i];
+
 		if (!difference && in_ranges(key, row) && p4k_is_alive(row + table.lifetime, cursor->epoch)) {
-			best = candidate;
-			best_rank = rank;
+			u64 rank = table.rank ? row[table.rank] : link >> 32 << 31;
+
+			if (p4k_precedes(rank, best_rank)) {
+				best = candidate;
+				best_rank = rank;
+			}
 			candidate = P4K_NO_ROW;
 		} else {
-			candidate = *(const volatile u32 *)(row + table.link);
+			/* Above its link a row has the upper bits of its rank, so that a mismatch reads no further. */
+			candidate = p4k_precedes(link >> 32 << 31, best_rank) ? (u32)link : P4K_NO_ROW;
 		}
 	}
 

@@ -109,10 +109,25 @@ struct p4k_hash {
 	u64 seeds[][2];
 };
 
-INLINE u32 p4k_find_hash(struct p4k_table table, struct p4k_root root, const u64 *key)
+/* A table of up to this many short keys is not hashed. Its root is odd, and leads to that many rows. */
+#define P4K_FEW_ROWS 4
+#define P4K_FEW_ROWS_KEY_WORDS 2
+
+INLINE u32 p4k_has_key(struct p4k_table table, const u64 *row, const u64 *key)
+{
+	u64 difference = 0;
+
+#pragma unroll
+	for (u32 i = 0; i < table.key_words; i++)
+		difference |= row[table.value + i] ^ key[i];
+	return !difference;
+}
+
+/* The one row that the key can be in. */
+INLINE u32 p4k_hashed_row(struct p4k_table table, struct p4k_root root, const u64 *key)
 {
 	const struct p4k_hash *index = (const void *)p4k_words(table, root.index);
-	u64 hash = 0, difference = 0;
+	u64 hash = 0;
 
 #pragma unroll
 	for (u32 i = 0; i < table.key_words; i++)
@@ -122,13 +137,26 @@ INLINE u32 p4k_find_hash(struct p4k_table table, struct p4k_root root, const u64
 	u64 bucket = p4k_u64_at(table, root.index + (1 + 2 * table.key_words + number) * 8);
 	u32 multiplier = bucket >> 32;
 	u64 scattered = (u32)(hash ^ hash >> 32) * multiplier;
-	u32 found = (u32)bucket + (u32)(scattered * (multiplier & 63) >> 32) * table.row_words * 8;
-	const u64 *row = p4k_words(table, found);
 
+	return (u32)bucket + (u32)(scattered * (multiplier & 63) >> 32) * table.row_words * 8;
+}
+
+INLINE u32 p4k_find_hash(struct p4k_table table, struct p4k_root root, const u64 *key)
+{
+	u32 found;
+
+	if (table.key_words <= P4K_FEW_ROWS_KEY_WORDS && root.index & 1) {
+		found = root.index;
 #pragma unroll
-	for (u32 i = 0; i < table.key_words; i++)
-		difference |= row[table.value + i] ^ key[i];
-	return difference ? root.miss : found;
+		for (u32 i = 1; i < P4K_FEW_ROWS; i++) {
+			if (p4k_has_key(table, p4k_words(table, found), key))
+				return found;
+			found += table.row_words * 8;
+		}
+	} else {
+		found = p4k_hashed_row(table, root, key);
+	}
+	return p4k_has_key(table, p4k_words(table, found), key) ? found : root.miss;
 }
 
 /* The choice in a packed line that leads to an ordinary node for the line's own six bits. */

@@ -87,8 +87,8 @@ fn declare_match(c: &mut CSource, name: &str, layout: &TableLayout, copies_param
 fn description(layout: &TableLayout) -> String {
     let TableLayout { arena, row, key, key_bits, .. } = layout;
     let link = row.link.unwrap_or(0);
-    // Without priorities, a classifier has a row's rank above its link.
-    let rank = if layout.uses_priorities { row.words + 1 } else { link };
+    // Without priorities, a classifier has all of a row's rank above its link.
+    let rank = if layout.uses_priorities { row.words + 1 } else { 0 };
 
     format!(
         "((struct p4k_table){{ {} + {}, {}, {key_bits}, {}, {}, {}, {}, {link}, {}, {rank}, {} }})",

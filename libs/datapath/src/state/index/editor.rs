@@ -52,8 +52,7 @@ pub struct Editor {
 impl Editor {
     /// `None` for an image that cannot be edited. The region is unused from `top` on.
     pub fn open(layout: &TableLayout, region: Region, top: u32) -> Option<Self> {
-        let index: Box<dyn Edit> = match Structure::of(layout) {
-            _ if region.index == 0 => return None,
+        let index: Box<dyn Edit> = match Structure::of_image(layout, &region) {
             Structure::Rows => return None,
             Structure::Direct => Box::new(DirectEditor),
             Structure::Hash => Box::new(HashEditor::open(layout, &region)),

@@ -18,6 +18,8 @@
 //! and takes the default action if they differ.
 //!
 //! An edit writes a new block for one bucket, and then stores the bucket, which is one word.
+//!
+//! A few short keys are compared sooner than they are hashed. Their image is four rows, and each change builds one.
 
 use p4k_artifact::layout::{TableLayout, editable_hash_size};
 use rand::rngs::SmallRng;
@@ -35,6 +37,9 @@ use crate::state::row::RowHeader;
 const LENGTH_BITS: u32 = 63;
 /// After this many multipliers, a block gets one more row, which is a copy of the default action's.
 const TRIES: u32 = 256;
+/// As `P4K_FEW_ROWS` and `P4K_FEW_ROWS_KEY_WORDS`.
+const FEW_ROWS: usize = 4;
+const FEW_ROWS_KEY_WORDS: u32 = 2;
 
 #[derive(Clone, Copy)]
 struct HashedRow<'a> {
@@ -50,6 +55,11 @@ struct Hasher {
 }
 
 pub fn build(layout: &TableLayout, rows: &[&[u64]], miss: &[u64], origin: u32) -> Image {
+    if rows.len() <= FEW_ROWS && layout.key.words <= FEW_ROWS_KEY_WORDS {
+        let padded: Vec<_> = rows.iter().copied().chain(std::iter::repeat(miss)).take(FEW_ROWS).collect();
+        return Image::new(origin, &padded, miss).indexed_by(origin | 1);
+    }
+
     loop {
         if let Some(image) = try_seeds(layout, rows, miss, origin) {
             return image;
@@ -87,6 +97,10 @@ fn try_seeds(layout: &TableLayout, rows: &[&[u64]], miss: &[u64], origin: u32) -
     image.push(&hasher.seeds);
     image.push(&buckets);
     Some(image.indexed_by(index))
+}
+
+pub fn has_few_rows(region: &Region) -> bool {
+    region.index & 1 != 0
 }
 
 pub fn read(layout: &TableLayout, region: &Region) -> Vec<u64> {

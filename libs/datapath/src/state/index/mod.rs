@@ -55,6 +55,14 @@ impl Structure {
             Index::Classifier => Self::Classifier,
         }
     }
+
+    fn of_image(layout: &TableLayout, region: &Region) -> Self {
+        match Self::of(layout) {
+            _ if region.index == 0 => Self::Rows,
+            Self::Hash if hash::has_few_rows(region) => Self::Rows,
+            structure => structure,
+        }
+    }
 }
 
 pub fn is_editable(layout: &TableLayout) -> bool {
@@ -91,8 +99,7 @@ pub fn build(
 
 /// The rows of the entries that packets see, without links, and in order of precedence where priorities apply.
 pub fn read(layout: &TableLayout, region: &Region) -> Vec<u64> {
-    match Structure::of(layout) {
-        _ if region.index == 0 => Vec::new(),
+    match Structure::of_image(layout, region) {
         Structure::Rows => read_from_origin(layout, region),
         Structure::Direct => direct::read(layout, region),
         Structure::Hash => hash::read(layout, region),

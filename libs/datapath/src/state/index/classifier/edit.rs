@@ -213,18 +213,17 @@ fn link(
     let added = StoredRow { layout, region, offset };
     let (number, tag) = group.locate(value(layout, row));
     let bucket = group.bucket_offset(number);
-    let head = region.u32_at(bucket);
-    let tag = stored::common_tag(head, tag);
+    let head = region.u32_at(bucket) | tag;
 
     if let Some(previous) =
         stored::chain(layout, region, bucket).take_while(|other| other.rank() < rank).last()
     {
         added.set_link(previous.link());
         previous.set_link(offset);
-        region.set_u32(bucket, stored::first_row(head) | tag);
+        region.set_u32(bucket, head);
     } else {
         added.set_link(stored::first_row(head));
-        region.set_u32(bucket, offset | tag);
+        region.set_u32(bucket, stored::with_first_row(head, offset));
     }
     Ok(offset)
 }

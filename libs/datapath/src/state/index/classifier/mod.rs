@@ -19,8 +19,8 @@
 //! r2's, so that group is probed too, and r1 wins. A lookup of (10.0.0.1, 80) matches r0, and skips group 1. Rules
 //! that share a bucket form a chain through their rows' links, the best first.
 //!
-//! A bucket's low three bits are a tag: the next three bits of the hash of every rule in its chain, or zero if
-//! those differ. A key with another tag is spared reading a row. `classifier.h` has the lookup.
+//! The next two bits of a hash are its tag, and a bucket's low four bits say which tags its chain has. A key with
+//! another tag is spared reading a row. `classifier.h` has the lookup.
 
 mod edit;
 pub mod grouping;
@@ -92,7 +92,7 @@ fn push_group(
         let (number, tag) = group.locate(value(layout, row));
         let bucket = &mut buckets[number as usize];
         let offset = image.push(&stored::store(layout, row, rank, stored::first_row(*bucket), 0));
-        *bucket = offset | stored::common_tag(*bucket, tag);
+        *bucket = stored::with_first_row(*bucket | tag, offset);
     }
 
     Group { buckets: image.push_u32s(&buckets), ..group }

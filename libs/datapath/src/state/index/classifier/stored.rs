@@ -9,23 +9,25 @@ use crate::bits::{halves, pair};
 use crate::state::index::key::mask;
 use crate::state::index::region::Region;
 
-pub const NO_ROW: u32 = i32::MAX as u32;
+/// At the end of a chain, and in an empty bucket.
+pub const NO_ROW: u32 = 0;
 /// Above every label.
 pub const MAX_LABEL: u32 = i32::MAX as u32;
 /// How long a row lives until an edit ends it. No image has so many epochs.
 pub const FOREVER: u32 = 1 << 31;
 
 const WORST_RANK: u64 = i64::MAX as u64;
-const TAG_BITS: u32 = 3;
-const TAG: u32 = (1 << TAG_BITS) - 1;
+const TAG_BITS: u32 = 2;
+/// The part of a bucket that has a bit for each tag.
+const FILTER: u32 = (1 << (1 << TAG_BITS)) - 1;
+const LABEL_BITS: u32 = 31;
 /// The words of a `struct p4k_group` before its mask.
 const GROUP_WORDS: usize = 3;
 
 /// Of two rows that match, the one with the lower rank wins.
 ///
 /// With priorities, it is the inverted priority above a *label*, which orders the entries of equal priority. Without,
-/// its upper half counts the bits that the prefix leaves free. A program then takes the row's link for the lower
-/// half, which does no harm, since two prefixes of one length never both match.
+/// it is the number of bits that the prefix leaves free, above a label of zero.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rank(u64);
 
@@ -33,11 +35,19 @@ impl Rank {
     pub fn of(layout: &TableLayout, row: &[u64], label: u32) -> Self {
         if layout.uses_priorities {
             let (_, priority) = halves(row[link_word(layout)]);
-            return Self(u64::from(!priority) << 31 | u64::from(label));
+            return Self::new(!priority, label);
         }
 
         let length: u32 = mask(layout, row).iter().map(|word| word.count_ones()).sum();
-        Self(pair(u32::MAX, layout.key_bits - length))
+        Self::new(layout.key_bits - length, 0)
+    }
+
+    fn new(upper: u32, label: u32) -> Self {
+        Self(u64::from(upper) << LABEL_BITS | u64::from(label))
+    }
+
+    fn upper(self) -> u32 {
+        (self.0 >> LABEL_BITS) as u32
     }
 
     pub fn label(self) -> u32 {
@@ -62,10 +72,10 @@ impl Group {
         Self { mask, best_rank, buckets: 0, shift: 64 - bucket_count.ilog2() - TAG_BITS }
     }
 
-    /// The number of the bucket, and the tag, of a rule with this value.
+    /// The number of the bucket, and the bit in its filter, of a rule with this value.
     pub fn locate(&self, value: &[u64]) -> (u32, u32) {
         let hash = (grouping::hash(value, &self.mask) >> self.shift) as u32;
-        (hash >> TAG_BITS, hash & TAG)
+        (hash >> TAG_BITS, 1 << (hash % (1 << TAG_BITS)))
     }
 
     pub fn bucket_offset(&self, number: u32) -> u32 {
@@ -75,17 +85,12 @@ impl Group {
 
 /// The offset of the row that a bucket leads to, or [`NO_ROW`].
 pub fn first_row(bucket: u32) -> u32 {
-    if bucket == NO_ROW { NO_ROW } else { bucket & !TAG }
+    (bucket & !FILTER) >> 1
 }
 
-/// The tag of a bucket once a rule with `tag` has joined it.
-pub fn common_tag(bucket: u32, tag: u32) -> u32 {
-    if bucket == NO_ROW || bucket & TAG == tag { tag } else { 0 }
-}
-
-/// A bucket that leads to another row, or to none, and keeps its tag.
+/// A bucket that leads to another row and keeps its filter, or else an empty one.
 pub fn with_first_row(bucket: u32, row: u32) -> u32 {
-    row | bucket & TAG
+    if row == NO_ROW { NO_ROW } else { row << 1 | bucket & FILTER }
 }
 
 /// A `struct p4k_group` for each group, the best first, and an end marker, as they must be at `offset`.
@@ -131,14 +136,9 @@ pub fn store(layout: &TableLayout, row: &[u64], rank: Rank, link: u32, birth: u3
     let mut stored = Vec::with_capacity(layout.row.stored_words);
     stored.extend_from_slice(row);
     stored.push(pair(birth, FOREVER));
+    stored.extend(layout.uses_priorities.then_some(rank.0));
 
-    let link_word = &mut stored[link_word(layout)];
-    if layout.uses_priorities {
-        *link_word = pair(link, halves(*link_word).1);
-        stored.push(rank.0);
-    } else {
-        *link_word = pair(link, halves(rank.0).1);
-    }
+    stored[link_word(layout)] = pair(link, rank.upper());
     stored
 }
 
@@ -177,7 +177,7 @@ impl StoredRow<'_> {
     pub fn load(self) -> Vec<u64> {
         let mut row = self.region.words(self.offset, self.layout.row.words);
         let link_word = &mut row[link_word(self.layout)];
-        *link_word = if self.layout.uses_priorities { pair(0, halves(*link_word).1) } else { 0 };
+        *link_word = if self.layout.uses_priorities { pair(0, !halves(*link_word).1) } else { 0 };
         row
     }
 
@@ -185,7 +185,7 @@ impl StoredRow<'_> {
         if self.layout.uses_priorities {
             Rank(self.region.word(self.lifetime_offset() + 8))
         } else {
-            Rank(self.region.word(self.link_offset()) | u64::from(u32::MAX))
+            Rank::new(self.region.u32_at(self.link_offset() + 4), 0)
         }
     }
 
