@@ -11,7 +11,8 @@
  *                                row --- link ---> row --- link ---> end
  *
  * The search starts with the default action as its best row. It leaves a chain at the first row that cannot beat
- * the best, and ends at the first such group.
+ * the best, and ends at the first such group. To tell that without reading the row, an image is built with the
+ * better rows at the higher offsets. The rows of edits lie above them all, and so are always read.
  *
  * A search reads many chains, and the loader may edit several meanwhile. So the header has an epoch, which each edit
  * raises, and a search takes only rows that were alive in the epoch at which it began.
@@ -38,10 +39,17 @@ struct p4k_group {
 	u64 mask[];
 };
 
+/* A row lives for `span` epochs from that of its birth, which is zero unless an edit wrote it. */
+struct p4k_lifetime {
+	u32 birth, span;
+};
+
 /* Where a search stands: the next group, the next row of the present chain, and the best match so far. */
 struct p4k_cursor {
 	u32 group, epoch, row, best;
 	u64 best_rank;
+	/* No row at this offset or below can beat the best. */
+	u64 floor;
 };
 
 /* Adds a word to a hash, whose upper bits are the good ones. */
@@ -60,14 +68,6 @@ INLINE u32 p4k_precedes(u64 number, u64 other)
 	return difference < 0;
 }
 
-/* A lifetime has the epoch of the row's birth, and above that for how many epochs it lives. */
-INLINE u32 p4k_is_alive(const u64 *lifetime, u32 epoch)
-{
-	const volatile u32 *halves = (const void *)lifetime;
-
-	return p4k_precedes(epoch - halves[0], halves[1]);
-}
-
 /* The verifier follows every iteration of a loop, so one call takes at most this many steps. Few need more. */
 #define P4K_STEPS_PER_CALL 16
 /* Enough for most lookups in a table of one group. Those then avoid a call, which can cost as much as the lookup. */
@@ -78,17 +78,17 @@ INLINE u32 p4k_is_alive(const u64 *lifetime, u32 epoch)
 INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_cursor *cursor, u32 steps,
 			u32 (*in_ranges)(const u64 *key, const u64 *row))
 {
-	u64 next_group = cursor->group, candidate = cursor->row, best = cursor->best, best_rank = cursor->best_rank;
+	u64 next_group = cursor->group, candidate = cursor->row, best_rank = cursor->best_rank, floor = cursor->floor;
 
 #pragma nounroll
 	for (u32 step = 0; step < steps; step++) {
 		/* Once the chain has nothing better to offer, probe the next group. */
-		if (candidate == P4K_NO_ROW) {
+		if (!p4k_precedes(floor, candidate)) {
 			const struct p4k_group *group = (const void *)p4k_words(table, next_group);
 			u64 hash = 0;
 
 			if (!p4k_precedes(group->best_rank, best_rank))
-				return best;
+				return cursor->best;
 
 #pragma unroll
 			for (u32 i = 0; i < table.key_words; i++)
@@ -96,35 +96,38 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 			hash >>= group->shift;
 			next_group = group->next;
 
-			u32 bucket = p4k_u32_at(table, group->buckets, hash >> 2);
+			u64 bucket = p4k_u32_at(table, group->buckets, hash >> 2);
 
-			if (!(bucket >> (hash & 3) & 1))
+			/* A multiplication is cheaper than a branch that is hard to predict. */
+			candidate = (bucket >> 1) * (bucket >> (hash & 3) & 1);
+			if (!p4k_precedes(floor, candidate))
 				continue;
-			candidate = bucket >> 1;
 		}
 
 		const u64 *row = p4k_words(table, candidate);
-		u64 link = *(const volatile u64 *)(row + table.link), difference = 0;
+		const volatile struct p4k_lifetime *lifetime = (const void *)(row + table.lifetime);
+		u64 difference = 0;
 
 #pragma unroll
 		for (u32 i = 0; i < table.key_words; i++)
 			difference |= (key[i] & row[table.mask + i]) ^ row[table.value + i];
-
-		if (!difference && in_ranges(key, row) && p4k_is_alive(row + table.lifetime, cursor->epoch)) {
-			u64 rank = table.rank ? row[table.rank] : link >> 32 << 31;
-
-			if (p4k_precedes(rank, best_rank)) {
-				best = candidate;
-				best_rank = rank;
-			}
-			candidate = P4K_NO_ROW;
-		} else {
-			/* Above its link a row has the upper bits of its rank, so that a mismatch reads no further. */
-			candidate = p4k_precedes(link >> 32 << 31, best_rank) ? (u32)link : P4K_NO_ROW;
+		if (difference || !in_ranges(key, row) || !p4k_precedes(cursor->epoch - lifetime->birth, lifetime->span)) {
+			candidate = *(const volatile u32 *)(row + table.link);
+			continue;
 		}
+
+		u64 rank = table.rank ? row[table.rank] : row[table.link] >> 32 << 31;
+
+		if (p4k_precedes(rank, best_rank)) {
+			cursor->best = candidate;
+			best_rank = rank;
+		}
+		if (!lifetime->birth)
+			floor = candidate;
+		candidate = P4K_NO_ROW;
 	}
 
-	*cursor = (struct p4k_cursor){ next_group, cursor->epoch, candidate, best, best_rank };
+	*cursor = (struct p4k_cursor){ next_group, cursor->epoch, candidate, cursor->best, best_rank, floor };
 	return P4K_UNFINISHED;
 }
 
@@ -162,7 +165,7 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 	{                                                                                      \
 		u64 header = p4k_u64_at(name, root.index);                                     \
 		struct p4k_cursor cursor = { header, header >> 32, P4K_NO_ROW, root.miss,      \
-					     P4K_WORST_RANK };                                 \
+					     P4K_WORST_RANK, P4K_NO_ROW };                     \
 		u32 best = p4k_classify(name, search->key, &cursor, P4K_STEPS_INLINE,          \
 					name##_in_ranges);                                     \
 		if (likely(best != P4K_UNFINISHED))                                            \

@@ -8,7 +8,7 @@ use p4k_artifact::layout::{
 use super::{CSource, cell_address, fields, folded, learnt};
 
 /// The words of a `struct p4k_cursor`.
-const CURSOR_WORDS: u32 = 3;
+const CURSOR_WORDS: u32 = 4;
 
 pub fn declare(c: &mut CSource, id: usize, interface: &Interface, layout: &Layout) {
     let table = &interface.tables[id];

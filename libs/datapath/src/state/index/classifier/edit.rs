@@ -207,7 +207,7 @@ fn link(
     rank: Rank,
     epoch: u32,
 ) -> Result<u32, MustRebuild> {
-    let offset = heap.add(&stored::store(layout, row, rank, NO_ROW, epoch))?;
+    let offset = heap.add(&stored::store(layout, row, rank, epoch))?;
 
     let region = &heap.region;
     let added = StoredRow { layout, region, offset };
@@ -293,7 +293,11 @@ impl Edit for ClassifierEditor {
 
         while let Some((location, _)) = self.dead.pop_front_if(|(_, grace)| heap.clock.has_ended(*grace)) {
             self.unlink(layout, &heap.region, location);
-            heap.retire(location.offset, layout.row.stored_words);
+
+            // Lookups take the order of the built rows, which lie before the header, from their offsets.
+            if location.offset > heap.region.index {
+                heap.retire(location.offset, layout.row.stored_words);
+            }
         }
 
         if self.dead.len() >= WORTH_A_GRACE_PERIOD {

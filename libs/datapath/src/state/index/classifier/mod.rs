@@ -38,6 +38,13 @@ use super::region::Region;
 /// A group up to this size can have many spare buckets and still stay in the cache.
 const SMALL_GROUP: usize = 4096;
 
+#[derive(Clone, Copy)]
+struct Member<'a> {
+    row: &'a [u64],
+    rank: Rank,
+    offset: u32,
+}
+
 /// The image has only its default action so far.
 pub fn build(
     layout: &TableLayout,
@@ -57,9 +64,15 @@ pub fn build(
 
     image.set_entry_count(rows.len());
     image.align();
+
+    // The better a row, the higher its offset.
+    let push = |&(rank, row)| Member { offset: image.push(&stored::store(layout, row, rank, 0)), rank, row };
+    let mut placed: Vec<_> = ranked.iter().rev().map(push).collect();
+    placed.reverse();
+
     let mut groups = Vec::new();
     for grouping::Group { mask, members } in partition {
-        let members: Vec<_> = members.iter().map(|&at| ranked[at as usize]).collect();
+        let members: Vec<_> = members.iter().map(|&at| placed[at as usize]).collect();
         groups.push(push_group(layout, &mut image, mask, &members, density));
     }
 
@@ -71,12 +84,12 @@ pub fn build(
     image.indexed_by(index)
 }
 
-/// Adds a group's rows and buckets to the image. The best member is the first.
+/// Adds a group's buckets to the image, and links its rows. The best member is the first.
 fn push_group(
     layout: &TableLayout,
     image: &mut Image,
     mask: Vec<u64>,
-    members: &[(Rank, &[u64])],
+    members: &[Member],
     density: Density,
 ) -> Group {
     let buckets_per_rule = match density {
@@ -85,13 +98,13 @@ fn push_group(
         Density::Compact => 1,
     };
     let mut buckets = vec![NO_ROW; (members.len() * buckets_per_rule).next_power_of_two()];
-    let group = Group::new(mask, members[0].0, buckets.len());
+    let group = Group::new(mask, members[0].rank, buckets.len());
 
     // Each rule goes to the front of its chain, so the worst is inserted first.
-    for &(rank, row) in members.iter().rev() {
+    for &Member { row, rank, offset } in members.iter().rev() {
         let (number, tag) = group.locate(value(layout, row));
         let bucket = &mut buckets[number as usize];
-        let offset = image.push(&stored::store(layout, row, rank, stored::first_row(*bucket), 0));
+        stored::link_in_image(layout, image, offset, rank, stored::first_row(*bucket));
         *bucket = stored::with_first_row(*bucket | tag, offset);
     }
 

@@ -6,6 +6,7 @@ use p4k_artifact::layout::TableLayout;
 
 use super::grouping;
 use crate::bits::{halves, pair};
+use crate::state::index::image::Image;
 use crate::state::index::key::mask;
 use crate::state::index::region::Region;
 
@@ -132,14 +133,18 @@ pub fn read_groups(layout: &TableLayout, region: &Region) -> Vec<Group> {
 }
 
 /// A row as the arena has it, which lives from the epoch `birth` on.
-pub fn store(layout: &TableLayout, row: &[u64], rank: Rank, link: u32, birth: u32) -> Vec<u64> {
+pub fn store(layout: &TableLayout, row: &[u64], rank: Rank, birth: u32) -> Vec<u64> {
     let mut stored = Vec::with_capacity(layout.row.stored_words);
     stored.extend_from_slice(row);
     stored.push(pair(birth, FOREVER));
     stored.extend(layout.uses_priorities.then_some(rank.0));
 
-    stored[link_word(layout)] = pair(link, rank.upper());
+    stored[link_word(layout)] = pair(NO_ROW, rank.upper());
     stored
+}
+
+pub fn link_in_image(layout: &TableLayout, image: &mut Image, offset: u32, rank: Rank, next: u32) {
+    image.set_word(offset.wrapping_add(8 * link_word(layout) as u32), pair(next, rank.upper()));
 }
 
 /// The rows that a bucket leads to, the dead included.
