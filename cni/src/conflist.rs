@@ -12,8 +12,8 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use crate::PLUGIN_NAME;
 use crate::plugin::SUPPORTED_VERSIONS;
+use crate::{PLUGIN_NAME, multus};
 
 /// Ends the name of a wrapper, and of the copy of a list. `-` sorts before the original's `.`.
 const WRAPPER_SUFFIX: &str = "-p4k.conflist";
@@ -85,20 +85,30 @@ pub(crate) fn chain(files: &Files) -> Result<Vec<Edit>, ConfigError> {
 
 /// The edits that take the plugin out of every file.
 pub(crate) fn unchain(files: &Files) -> Vec<Edit> {
-    files.iter().filter_map(|(name, text)| unchain_file(name, text)).collect()
+    let edit = |(name, text): (&String, &Vec<u8>)| {
+        if is_wrapper(name) && !multus::reads(files, name) {
+            return Some(Edit::Remove { name: name.clone() });
+        }
+
+        let mut config = parse(text)?;
+        remove_ours(&mut config).then(|| Edit::Write { name: name.clone(), config })
+    };
+
+    files.iter().filter_map(edit).collect()
 }
 
-fn unchain_file(name: &str, text: &[u8]) -> Option<Edit> {
-    if is_wrapper(name) {
-        return Some(Edit::Remove { name: name.into() });
+/// Takes the plugin out of a list, and out of the lists that Multus has copied into it. Returns whether it was in any.
+fn remove_ours(config: &mut Value) -> bool {
+    let mut was_listed = false;
+    for key in ["plugins", "delegates"] {
+        let Some(members) = config.get_mut(key).and_then(Value::as_array_mut) else { continue };
+
+        was_listed |= members.extract_if(.., |member| is_ours(member)).count() > 0;
+        for member in members {
+            was_listed |= remove_ours(member);
+        }
     }
-
-    let mut config = parse(text)?;
-    let plugins = config.get_mut("plugins")?.as_array_mut()?;
-    let count_before = plugins.len();
-    plugins.retain(|plugin| !is_ours(plugin));
-
-    (plugins.len() < count_before).then(|| Edit::Write { name: name.into(), config })
+    was_listed
 }
 
 /// The file that chains the plugin after the primary configuration, and its content.
@@ -106,6 +116,19 @@ pub(crate) fn chained(name: &str, text: &[u8]) -> Result<(String, Value), Config
     let malformed = |why: &str| ConfigError::Malformed(name.into(), why.into());
     let mut config: Value = serde_json::from_slice(text).map_err(|error| malformed(&error.to_string()))?;
 
+    if config["plugins"].is_array() {
+        return Ok((name.into(), with_ours(name, config)?));
+    }
+    if multus::has_delegate(&config) {
+        let delegate = &mut config["delegates"][0];
+        *delegate = with_ours(name, delegate.take())?;
+        return Ok((name.into(), config));
+    }
+    Ok((wrapper_name(name), with_ours(name, config)?))
+}
+
+/// A list of the plugins of `config`, which is a list or a lone plugin in the file `name`, and ours.
+fn with_ours(name: &str, mut config: Value) -> Result<Value, ConfigError> {
     let version = config["cniVersion"].as_str().unwrap_or_default().to_owned();
     if !SUPPORTED_VERSIONS.contains(&version.as_str()) {
         return Err(ConfigError::Version(name.into(), version));
@@ -117,18 +140,21 @@ pub(crate) fn chained(name: &str, text: &[u8]) -> Result<(String, Value), Config
         if !plugins.iter().any(is_ours) {
             plugins.push(ours);
         }
-        return Ok((name.into(), config));
+        return Ok(config);
     }
 
     if !config["type"].is_string() {
-        return Err(malformed("it has neither `plugins` nor `type`"));
+        return Err(ConfigError::Malformed(name.into(), "it has neither `plugins` nor `type`".into()));
     }
-    let wrapper = json!({"cniVersion": version, "name": config["name"], "plugins": [config, ours]});
-    Ok((wrapper_name(name), wrapper))
+    Ok(json!({"cniVersion": version, "name": config["name"], "plugins": [config, ours]}))
 }
 
+/// Whether the plugin is in a list, or in the list that Multus delegates to.
 pub(crate) fn lists_ours(config: &Value) -> bool {
-    config["plugins"].as_array().is_some_and(|plugins| plugins.iter().any(is_ours))
+    let mut plugins = config["plugins"].as_array().into_iter().flatten();
+
+    plugins.any(|plugin| is_ours(plugin) || lists_ours(plugin))
+        || config["delegates"].get(0).is_some_and(lists_ours)
 }
 
 pub(crate) fn is_ours(plugin: &Value) -> bool {

@@ -69,22 +69,38 @@ impl Installation {
     /// Says why the folders do not look like the container runtime's. A chained plugin that the runtime cannot
     /// find would keep every pod on the node from starting.
     pub fn folder_problem(&self) -> Option<String> {
-        let plugins = self.read_configs().map(|files| conflist::plugins(&files)).unwrap_or_default();
+        let plugins = match self.read_configs() {
+            Ok(files) => conflist::plugins(&files),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            Err(error) => return Some(failed("read", &self.conf_dir)(error).to_string()),
+        };
         if plugins.is_empty() {
             return Some(self.no_primary_message());
         }
 
-        // Symbolic links are not followed, since they may lead to a part of the node that we cannot see.
-        let is_there = |plugin| self.bin_dir.join(plugin).symlink_metadata().is_ok();
-        if plugins.iter().any(|plugin| plugin == PLUGIN_NAME || is_there(plugin)) {
+        if plugins.iter().any(|plugin| plugin == PLUGIN_NAME) || self.has_listed_plugin() {
             return None;
         }
 
         Some(format!(
-            "{} has none of the plugins {}; set the chart's cni.binDir",
+            "{} has none of the plugins {}; set the chart's cni.binDir, or its platform",
             self.bin_dir.display(),
             plugins.join(", ")
         ))
+    }
+
+    /// Whether the folder of plugins has one that the primary configuration runs.
+    pub fn has_listed_plugin(&self) -> bool {
+        let plugins = self.read_configs().map(|files| conflist::plugins(&files)).unwrap_or_default();
+
+        // Symbolic links are not followed, since they may lead to a part of the node that we cannot see.
+        plugins.iter().any(|plugin| self.bin_dir.join(plugin).symlink_metadata().is_ok())
+    }
+
+    /// Fails if the plugin could not be chained to the primary configuration. It writes nothing.
+    pub fn check_config(&self) -> Result<(), InstallError> {
+        Placement::default().edits(&self.read_folder()?)?;
+        Ok(())
     }
 
     #[deprecated(note = "renamed to `folder_problem`")]

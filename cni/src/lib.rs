@@ -55,6 +55,7 @@
 
 mod conflist;
 mod install;
+mod multus;
 mod network;
 mod placement;
 pub mod plugin;

@@ -13,6 +13,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use serde_json::Value;
 
 use crate::conflist::{self, ConfigError, Edit, Files};
+use crate::multus;
 
 /// In a copy, identifies what it was made from. Runtimes ignore keys that they do not know.
 const ORIGIN_KEY: &str = "p4k.dev/copyOf";
@@ -50,6 +51,15 @@ pub fn reads_drop_ins(runtime: &str) -> bool {
 impl Placement {
     /// The edits that put the plugin in its places. Those that add come first, so it is always in at least one.
     pub(crate) fn edits(self, folder: &ConfigFolder) -> Result<Vec<Edit>, ConfigError> {
+        let Some((front, behind)) = folder.split_at_multus() else { return self.edits_for_primary(folder) };
+
+        // The master is chained too, so that the plugin is in the file that Multus writes when it next starts. That
+        // is only a precaution, so a master that cannot be chained is no error.
+        let for_master = Self { drop_in: false, ..self }.edits_for_primary(&behind).unwrap_or_default();
+        Ok(for_master.into_iter().chain(self.edits_for_primary(&front)?).collect())
+    }
+
+    fn edits_for_primary(self, folder: &ConfigFolder) -> Result<Vec<Edit>, ConfigError> {
         let Some((name, text)) = conflist::primary(&folder.configs) else {
             // The primary CNI may be between deleting its file and writing the next.
             return if self.copy { Ok(Vec::new()) } else { conflist::chain(&folder.configs) };
@@ -66,7 +76,7 @@ impl Placement {
 
         let mut edits = conflist::chain(&folder.configs)?;
         // A lone plugin needs no copy, since its wrapper already sorts first.
-        if self.copy && chained_name == *name {
+        if self.copy && chained_name == *name && !multus::has_delegate(&chained) {
             let copy_name = conflist::wrapper_name(name);
             edits.retain(|edit| !matches!(edit, Edit::Remove { name } if *name == copy_name));
             edits.splice(..0, renew_copy(folder, copy_name, chained));
@@ -97,6 +107,18 @@ impl ConfigFolder {
     /// The edits that take the plugin out of every place.
     pub fn unchain(&self) -> Vec<Edit> {
         conflist::unchain(&self.configs).into_iter().chain(self.remove_drop_ins()).collect()
+    }
+
+    /// If Multus is the primary CNI, parts its files from those among which it finds its master.
+    fn split_at_multus(&self) -> Option<(Self, Self)> {
+        let (name, text) = conflist::primary(&self.configs)?;
+        conflist::parse(text).filter(multus::is_multus)?;
+
+        let (front, behind) = self.configs.clone().into_iter().partition(|(other, _)| other <= name);
+        Some((
+            Self { configs: front, drop_ins: self.drop_ins.clone() },
+            Self { configs: behind, drop_ins: Files::new() },
+        ))
     }
 
     fn has_drop_in(&self, network: &str) -> bool {

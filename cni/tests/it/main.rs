@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod install;
+mod multus;
 mod network;
 mod plugin;
 mod primary;
