@@ -1,6 +1,7 @@
 //! The frames that a pipeline sends to the controller.
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::mpsc;
 use std::time::Duration;
@@ -15,7 +16,10 @@ pub const PUNTS: &str = "p4k_punts";
 
 /// The size of a `struct p4k_punt`: the ingress port and the frame's length.
 const HEADER_BYTES: usize = 8;
-const PAGES_PER_CPU: usize = 64;
+/// What a pipeline's rings may take together, as long as each CPU's stays within `RING_BYTES`.
+const TOTAL_BYTES: usize = 8 << 20;
+/// The smallest ring holds the longest frame, `P4K_MAX_PUNT_BYTES`.
+const RING_BYTES: RangeInclusive<usize> = 64 << 10..=256 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Punt {
@@ -41,7 +45,12 @@ impl Punts {
             }
         };
 
-        let buffer = PerfBufferBuilder::new(&map).pages(PAGES_PER_CPU).sample_cb(deliver).build();
+        let cpus = libbpf_rs::num_possible_cpus().doing("count the CPUs")?;
+        // SAFETY: no memory is passed.
+        let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+
+        let buffer =
+            PerfBufferBuilder::new(&map).pages(ring_pages(cpus, page_bytes)).sample_cb(deliver).build();
         Ok(Self { buffer: buffer.doing("listen for frames to the controller")?, received, _map: map })
     }
 
@@ -58,9 +67,27 @@ impl Punts {
     }
 }
 
+/// The size of each CPU's ring. The kernel locks the rings in memory, and wants a power of two.
+fn ring_pages(cpus: usize, page_bytes: usize) -> usize {
+    let bytes = (TOTAL_BYTES / cpus.max(1)).clamp(*RING_BYTES.start(), *RING_BYTES.end());
+
+    1 << bytes.div_ceil(page_bytes).ilog2()
+}
+
 impl AsRawFd for Punts {
     /// Readable when there are frames.
     fn as_raw_fd(&self) -> RawFd {
         self.buffer.epoll_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rings_shrink_on_large_nodes_and_still_hold_the_longest_frame() {
+        assert_eq!([2, 32, 48, 128, 256].map(|cpus| ring_pages(cpus, 4 << 10)), [64, 64, 32, 16, 16]);
+        assert_eq!([2, 256].map(|cpus| ring_pages(cpus, 64 << 10)), [4, 1]);
     }
 }
