@@ -25,6 +25,7 @@
 //! | The hand-over from XDP to TC | `ticket.h` |
 //! | Running once for a whole GSO batch | `batch.h`, `sample.h`, `headers.h`, `segments.h`, `reshape.h` |
 //! | Segmenting a GSO batch first | `split.h`, `splitter.c` |
+//! | Pods' interfaces that are no veths | `detour.c` |
 //! | Reading and editing a frame | `frame.h`, `resize.h`, `truncate.h`, `offloads.h`, `checksum.h`, `payload.h` |
 //! | Tables and externs | `table.h`, `classifier.h`, `learnt.h`, `externs.h` |
 //! | Kernel declarations and arithmetic | `kernel.h`, `bits.h` |
@@ -41,3 +42,6 @@ pub const HOOKS_SOURCE: &str = include_str!("../hooks.c");
 
 /// The programs on the veth pair that segments GSO batches into wire frames.
 pub const SPLITTER_SOURCE: &str = include_str!("../splitter.c");
+
+/// The programs that lead a pod's interface that is no veth through one that is.
+pub const DETOUR_SOURCE: &str = include_str!("../detour.c");

@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::abi::PortRecord;
+use crate::detour::{self, Detours};
 use crate::error::{Error, Result};
 use crate::kernel::bpffs::{self, PinRoot};
 use crate::kernel::{Features, blob};
@@ -20,6 +21,7 @@ use crate::sandbox::Tap;
 use crate::state::State;
 use crate::{Audit, ChainEntry, Desired, OnLoaded, PacketInjector, PipelineName, Punts, Report, Stats};
 
+const DETOURS: &str = "detours";
 const NODE: &str = "node";
 const NOTES: &str = "notes";
 
@@ -29,6 +31,7 @@ pub struct Datapath {
     root: PinRoot,
     features: Features,
     survey: Survey,
+    detours: Detours,
     /// Absent while there is no pipeline, so that nothing is pinned then.
     node: Option<Node>,
 }
@@ -49,8 +52,9 @@ impl Datapath {
         let features = Features::probe()?;
         let survey = Survey::open()?;
         let node = Node::adopt(&root.path().join(NODE))?;
+        let detours = Detours::new(root.path().join(DETOURS))?;
 
-        Ok(Self { root, features, survey, node })
+        Ok(Self { root, features, survey, detours, node })
     }
 
     /// Attaches new TC hooks as clsact filters even where the kernel has tcx.
@@ -61,6 +65,15 @@ impl Datapath {
     /// Makes the kernel equal `desired`, losing no frame. A failure of one pipeline is in its report and does
     /// not hold up the others. After an error frames still flow, and the next call carries on.
     pub fn apply(&mut self, desired: &Desired) -> Result<Report> {
+        let failures = self.detours.make(desired, &mut self.survey)?;
+        let mut report = self.apply_to_node(desired)?;
+        detour::report_failures(&failures, desired, &mut report);
+
+        self.detours.remove_others(desired, &mut self.survey)?;
+        Ok(report)
+    }
+
+    fn apply_to_node(&mut self, desired: &Desired) -> Result<Report> {
         if desired.is_empty() && self.node.is_none() {
             return Ok(Report::new());
         }
@@ -78,7 +91,7 @@ impl Datapath {
         // An abandoned hook may have kept ours from attaching, so start again without it.
         if node.evict_abandoned_hooks(&interfaces)? {
             self.survey.forget();
-            return self.apply(desired);
+            return self.apply_to_node(desired);
         }
 
         if desired.is_empty()

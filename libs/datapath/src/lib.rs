@@ -58,6 +58,7 @@ mod bits;
 mod chains;
 mod datapath;
 mod desired;
+mod detour;
 mod error;
 mod hooks;
 mod kernel;
@@ -75,6 +76,7 @@ mod wiring;
 
 pub use datapath::Datapath;
 pub use desired::{Desired, Enforcement, Mode, Offloads, Pipeline, Port, Program, Tier, Traffic, Xdp2Tc};
+pub use detour::DetourId;
 pub use error::Error;
 pub use kernel::Features;
 pub use kernel::bpffs::is_bpffs;

@@ -87,8 +87,9 @@ impl Engine {
             };
         };
 
-        // A secondary interface that is no veth holds the pod only if a port asks for it by name.
-        if veth.is_none() {
+        // A secondary interface that cannot be attached holds the pod only if a port asks for it by name.
+        let mut attachments = self.locator.locate(pod).into_iter().flat_map(|pod| &pod.attachments);
+        if veth.is_none() && !attachments.any(|attachment| attachment.pod_interface == interface) {
             let names_it = |port: &Port| {
                 port.pod_interface.as_deref() == Some(interface) && port_selects(&name.namespace, port, pod)
             };

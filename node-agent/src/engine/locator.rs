@@ -5,6 +5,9 @@
 //! or take another pod's, by changing its own interface. A pod's other veths are those that end in the same
 //! *sandbox*, which is the pod's network namespace.
 //!
+//! A netkit pair counts as a veth here. But pipelines attach to it through a *detour*, as they do to the sandbox's
+//! macvlans, ipvlans and hardware.
+//!
 //! For the pod `web`, whose status has the address 10.0.0.1:
 //!
 //! ```text
@@ -18,7 +21,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use p4k_cni::protocol;
-use p4k_datapath::net::{IfIndex, Interface, Interfaces, Peer};
+use p4k_datapath::net::{IfIndex, Interface, Interfaces, Peer, Survey};
+use p4k_datapath::{DetourId, Error};
 use p4k_plan::{Attachment, Pod};
 use serde::{Deserialize, Serialize};
 
@@ -50,6 +54,8 @@ pub struct PodLocator {
     /// The pods that have veths here, by UID. A pod's containers may outlive its object, so it stays, as
     /// terminating, until its veths are gone.
     located: BTreeMap<String, KnownPod>,
+    /// The veth that each of those was located by.
+    anchors: BTreeMap<String, IfIndex>,
 }
 
 /// A veth that ends in another network namespace.
@@ -131,6 +137,7 @@ impl PodLocator {
         self.discover(&local, namespaces, interfaces, &mut addresses);
 
         let previous = std::mem::take(&mut self.located);
+        self.anchors.clear();
         for (index, owner) in self.owners.iter().filter(|(_, owner)| namespaces.contains(&owner.namespace)) {
             let current = local.iter().copied().find(|known| owner.matches(known));
             let known = current.or_else(|| previous.values().find(|known| owner.matches(known)));
@@ -148,8 +155,33 @@ impl PodLocator {
             }
 
             // Interface indexes grow, so if a pod has two sandboxes, the newer is inserted last and stays.
+            self.anchors.insert(pod.uid.clone(), *index);
             self.located.insert(pod.uid.clone(), KnownPod { pod, ..known.clone() });
         }
+    }
+
+    /// Adds the interfaces that have no end on the node to the pods that [`Self::update`] has just located.
+    pub fn add_detours(&mut self, interfaces: &Interfaces, survey: &mut Survey) -> Result<(), Error> {
+        for (uid, KnownPod { pod, .. }) in &mut self.located {
+            let Some(&anchor) = self.anchors.get(uid) else { continue };
+            let Some(sandbox) = sandbox_of(anchor, interfaces) else { continue };
+
+            for interface in survey.pod_interfaces(sandbox)?.iter() {
+                if pod.attachments.iter().any(|known| known.pod_interface == interface.name) {
+                    continue;
+                }
+
+                let end = Peer { namespace: Some(sandbox), index: interface.index, ..Peer::default() };
+                pod.other_interfaces.remove(&interface.name);
+                pod.attachments.push(Attachment {
+                    host_interface: DetourId { anchor, interface: interface.index }.port(),
+                    pod_interface: interface.name.clone(),
+                    mac: interface.mac,
+                    ips: survey.addresses(&end)?,
+                });
+            }
+        }
+        Ok(())
     }
 
     /// The cluster's pods in a namespace, with their attachments if they are here.
@@ -195,7 +227,10 @@ impl PodLocator {
         addresses: &mut impl FnMut(Veth) -> Vec<IpAddr>,
     ) -> Vec<Attachment> {
         let attachment = |veth: Veth| Attachment {
-            host_interface: veth.host.name.clone(),
+            host_interface: match veth.host.peer() {
+                Some(_) => veth.host.name.clone(),
+                None => DetourId { anchor: veth.host.index, interface: veth.peer.index }.port(),
+            },
             pod_interface: veth.peer.name.clone(),
             mac: veth.peer.mac,
             ips: match self.owners.get(&veth.host.index) {
@@ -298,7 +333,7 @@ fn is_contested(pod: &Pod, local: &[&KnownPod]) -> bool {
 
 pub fn veths(interfaces: &Interfaces) -> impl Iterator<Item = Veth<'_>> {
     interfaces.iter().filter_map(|host| {
-        let peer = host.peer().filter(|peer| peer.namespace.is_some())?;
+        let peer = host.far_end().filter(|peer| peer.namespace.is_some() && !host.is_internal())?;
         Some(Veth { host, peer })
     })
 }
@@ -308,7 +343,7 @@ pub fn overlap(some: &[IpAddr], others: &[IpAddr]) -> bool {
 }
 
 fn sandbox_of(index: IfIndex, interfaces: &Interfaces) -> Option<i32> {
-    interfaces.get(index)?.peer()?.namespace
+    interfaces.get(index)?.far_end()?.namespace
 }
 
 #[cfg(test)]

@@ -40,7 +40,7 @@ impl Engine {
             |peer: &_| survey.addresses(peer).inspect_err(|error| tracing::warn!(%error)).unwrap_or_default();
 
         self.locator.update(&self.world, &namespaces, &interfaces, addresses);
-        Ok(())
+        self.locator.add_detours(&interfaces, survey)
     }
 
     /// Returns whether a deleted pipeline has been replaced by another of the same name.

@@ -5,7 +5,7 @@ use p4k_node_agent::engine::DesiredPipeline;
 
 use crate::node::{BLOCKED, FrameOutcome, TestNode, deny_bad_pods, ip, name, pod_ports};
 
-fn attachment(pod: &str, interface: &str, netns: &str, last: u8) -> Attachment {
+pub fn attachment(pod: &str, interface: &str, netns: &str, last: u8) -> Attachment {
     Attachment {
         id: AttachmentId { container_id: pod.into(), interface: interface.into() },
         network: "test".into(),
@@ -15,7 +15,7 @@ fn attachment(pod: &str, interface: &str, netns: &str, last: u8) -> Attachment {
     }
 }
 
-fn admit(node: &mut TestNode, attachment: &Attachment) -> Result<(), String> {
+pub fn admit(node: &mut TestNode, attachment: &Attachment) -> Result<(), String> {
     let veth = node.engine.register_attachment(attachment).unwrap();
     node.reconcile();
     node.engine.admit(attachment, veth.as_deref())

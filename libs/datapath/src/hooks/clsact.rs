@@ -117,7 +117,7 @@ fn remove(interface: IfIndex, hook: Hook, folder: &Path, identity: &DatapathIden
 }
 
 /// The kind of qdisc that holds the interface's filters.
-fn qdisc(interface: IfIndex) -> Result<Option<String>> {
+pub fn qdisc(interface: IfIndex) -> Result<Option<String>> {
     let replies =
         Netlink::open()?.dump(Message::GetQueueDiscipline(TcMessage::default())).doing("list qdiscs")?;
 

@@ -20,8 +20,8 @@
 //! The pins of this veth's hooks are in the folder `interfaces/17-5`, from which a restart adopts them.
 
 mod attachment;
-mod clsact;
-mod filter;
+pub(crate) mod clsact;
+pub(crate) mod filter;
 mod interface;
 mod lifecycle;
 mod owner;

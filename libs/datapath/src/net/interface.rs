@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use p4k_netlink::TokenBucket;
 use serde::{Deserialize, Serialize};
 
+use crate::DetourId;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct IfIndex(pub u32);
 
@@ -34,13 +36,15 @@ pub enum Kind {
     #[default]
     Nic,
     Veth(Peer),
+    /// One end of a netkit pair.
+    Netkit(Peer),
     /// A bridge, a tunnel, a bond or the like.
     Virtual,
     /// Its frames have no Ethernet header.
     NotEthernet,
 }
 
-/// The other end of a veth.
+/// The other end of a veth or of a netkit pair.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Peer {
     /// The number by which our network namespace knows the peer's, if they differ.
@@ -51,6 +55,16 @@ pub struct Peer {
     pub has_xdp: bool,
 }
 
+/// An interface inside a pod that leads out of it and is no veth, so that pipelines need a [detour](DetourId).
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PodInterface {
+    pub index: IfIndex,
+    pub name: String,
+    /// Zero for netkit in L3 mode.
+    pub mac: [u8; 6],
+    pub mtu: u32,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Interfaces {
     by_index: BTreeMap<IfIndex, Interface>,
@@ -58,14 +72,27 @@ pub struct Interfaces {
 }
 
 impl Interface {
-    /// Whether the datapath made it, to split batches or to inject a controller's frames.
+    /// Whether the datapath made it, to split batches, to inject a controller's frames or for a detour.
     pub fn is_internal(&self) -> bool {
+        if DetourId::is_part(&self.name) {
+            return true;
+        }
+
         let Some(rest) = self.name.strip_prefix("p4k") else { return false };
         let digits = rest.strip_prefix(['s', 'r']).unwrap_or(rest);
 
         self.peer().is_some() && !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
     }
 
+    /// The other end of a veth or of a netkit pair.
+    pub fn far_end(&self) -> Option<&Peer> {
+        match &self.kind {
+            Kind::Veth(peer) | Kind::Netkit(peer) => Some(peer),
+            _ => None,
+        }
+    }
+
+    /// The other end of a veth.
     pub fn peer(&self) -> Option<&Peer> {
         match &self.kind {
             Kind::Veth(peer) => Some(peer),

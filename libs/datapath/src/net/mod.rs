@@ -7,7 +7,7 @@ pub(crate) mod namespace;
 mod route;
 mod survey;
 
-pub use interface::{IfIndex, Interface, Interfaces, Kind, Peer};
+pub use interface::{IfIndex, Interface, Interfaces, Kind, Peer, PodInterface};
 pub use monitor::Monitor;
 pub use route::Route;
 pub use survey::Survey;

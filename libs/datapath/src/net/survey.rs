@@ -1,5 +1,6 @@
 //! Asks the kernel about interfaces and routes, and about the far ends of veths without entering their namespaces.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -8,10 +9,11 @@ use p4k_netlink::{Netlink, TokenBucket};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
 use rtnetlink::packet_route::link::{
-    InfoKind, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, Prop,
+    InfoData, InfoIpVlan, InfoKind, IpVlanMode, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType,
+    LinkMessage, LinkXdp, Prop,
 };
 
-use super::{IfIndex, Interface, Interfaces, Kind, Monitor, Peer, Route, route};
+use super::{IfIndex, Interface, Interfaces, Kind, Monitor, Peer, PodInterface, Route, route};
 use crate::error::{Doing, Result};
 
 /// Lists the interfaces and the routes, and caches each list until netlink reports a change.
@@ -20,6 +22,8 @@ pub struct Survey {
     netlink: Netlink,
     monitor: Monitor,
     known: Option<Arc<Interfaces>>,
+    /// By namespace. It is emptied whenever `known` is renewed.
+    in_pods: BTreeMap<i32, Arc<[PodInterface]>>,
     routes: Arc<Vec<Route>>,
     are_routes_stale: bool,
 }
@@ -30,6 +34,7 @@ impl Survey {
             netlink: Netlink::open()?,
             monitor: Monitor::open()?,
             known: None,
+            in_pods: BTreeMap::new(),
             routes: Arc::default(),
             are_routes_stale: true,
         })
@@ -44,6 +49,7 @@ impl Survey {
             return Ok(known.clone());
         }
 
+        self.in_pods.clear();
         let replies = self.netlink.dump(link_request(IfIndex(0), None)).doing("list the interfaces")?;
         let has_rates = replies.iter().any(has_token_bucket);
         let token_buckets = if has_rates { self.netlink.token_buckets()? } else { Default::default() };
@@ -51,7 +57,7 @@ impl Survey {
         let mut found = Vec::new();
         for mut interface in replies.into_iter().filter_map(decode) {
             interface.token_bucket = token_buckets.get(&interface.index.0).copied();
-            if let Kind::Veth(peer) = &mut interface.kind {
+            if let Kind::Veth(peer) | Kind::Netkit(peer) = &mut interface.kind {
                 // A veth whose peer cannot be found is being deleted.
                 let Some(far) = self.far_end(peer)? else { continue };
                 peer.name = far.name;
@@ -62,6 +68,20 @@ impl Survey {
         }
 
         Ok(self.known.insert(Arc::new(found.into_iter().collect())).clone())
+    }
+
+    /// The interfaces that need a detour in the namespace with this number, as of the last [`Self::interfaces`].
+    pub fn pod_interfaces(&mut self, namespace: i32) -> Result<Arc<[PodInterface]>> {
+        if let Some(known) = self.in_pods.get(&namespace) {
+            return Ok(known.clone());
+        }
+
+        let replies = unless_gone(self.netlink.dump(link_request(IfIndex(0), Some(namespace))));
+        let replies = replies.doing("list a pod's interfaces")?.into_iter().filter(needs_detour);
+        let in_pod = |Interface { index, name, mac, mtu, .. }| PodInterface { index, name, mac, mtu };
+
+        let found = replies.filter_map(decode).map(in_pod).collect();
+        Ok(self.in_pods.entry(namespace).or_insert(found).clone())
     }
 
     /// The main table's unicast routes and the local table's local ones, of both families. It is the same `Arc` as
@@ -149,6 +169,31 @@ fn has_token_bucket(message: &Message) -> bool {
     link.attributes.iter().any(|it| matches!(it, LinkAttribute::Qdisc(kind) if kind == TokenBucket::KIND))
 }
 
+/// Whether a pod's link is no veth, leads out of the pod, and shows TC the frames of both directions.
+fn needs_detour(message: &Message) -> bool {
+    let Message::NewLink(link) = message else { return false };
+    let is_rooted_elsewhere = link.attributes.iter().any(|it| matches!(it, LinkAttribute::LinkNetNsId(_)));
+    let infos = link.attributes.iter().find_map(|attribute| match attribute {
+        LinkAttribute::LinkInfo(infos) => Some(&infos[..]),
+        _ => None,
+    });
+
+    let mut leads_out = link.header.link_layer_type == LinkLayerType::Ether;
+    for info in infos.unwrap_or_default() {
+        leads_out &= match info {
+            LinkInfo::Kind(InfoKind::Netkit | InfoKind::MacVlan | InfoKind::IpVlan | InfoKind::Vlan) => {
+                is_rooted_elsewhere
+            }
+            // Hardware, such as an SR-IOV function, has no kind.
+            LinkInfo::Kind(_) => false,
+            // In this mode the IP layer moves a received packet to the ipvlan, after TC.
+            LinkInfo::Data(InfoData::IpVlan(facts)) => !facts.contains(&InfoIpVlan::Mode(IpVlanMode::L3S)),
+            _ => true,
+        };
+    }
+    leads_out
+}
+
 fn decode(message: Message) -> Option<Interface> {
     let Message::NewLink(link) = message else { return None };
     let mut interface = Interface { index: IfIndex(link.header.index), ..Interface::default() };
@@ -189,6 +234,7 @@ fn decode(message: Message) -> Option<Interface> {
 
     interface.kind = match (link.header.link_layer_type, kind) {
         (LinkLayerType::Ether, Some(InfoKind::Veth)) => Kind::Veth(peer),
+        (LinkLayerType::Ether, Some(InfoKind::Netkit)) => Kind::Netkit(peer),
         (LinkLayerType::Ether, None) => Kind::Nic,
         (LinkLayerType::Ether | LinkLayerType::Loopback, _) => Kind::Virtual,
         _ => Kind::NotEthernet,

@@ -174,6 +174,10 @@ impl Namespace {
         ends.iter().try_for_each(|(namespace, name)| namespace.wait_for_carrier(name))
     }
 
+    pub(crate) fn of(file: File) -> Self {
+        Self(file)
+    }
+
     pub(crate) fn current() -> Result<Self> {
         File::open(Self::CURRENT).map(Self).doing("open the network namespace")
     }
