@@ -1,3 +1,8 @@
+# kind, k3s, rke2, microk8s, talos, gke, eks, aks or openshift; see docs/start/platforms.md. Empty suits kubeadm.
+platform: ""
+# The cluster's version, such as 1.28.0, for `helm template`. Empty means what Helm finds or assumes.
+kubeVersion: ""
+
 image:
   # Holds the images p4k-operator and p4k-agent, which the Containerfile builds.
   registry: localhost
@@ -32,8 +37,9 @@ rbac:
 cni:
   # Holds each selected pod until its pipelines are attached. Without it, a pod's first packets pass unseen.
   enabled: true
-  confDir: /etc/cni/net.d
-  binDir: /opt/cni/bin
+  # The container runtime's CNI folders. Empty means the platform's, or /etc/cni/net.d and /opt/cni/bin.
+  confDir: ""
+  binDir: ""
   # Where the runtime reads no drop-in folder, keeps a copy of the primary CNI's configuration in front of it, so
   # that the plugin stays in effect through a rewrite. Turn it off if the runtime loads every file of confDir.
   keepCopy: true
@@ -98,6 +104,10 @@ agent:
     # The groups that may use `p4k` with a token, for which they get the right to create CertificateSigningRequests.
     # What they may then do, their rights on P4Pipelines decide. On GKE, the default includes every Google account.
     sessionGroups: ["system:authenticated"]
+    # false leaves out the Secret and the ConfigMap p4k-agent, for you to make, so that a manifest holds no key.
+    generateCertificate: true
+  # Mounts a BPF file system on nodes that have none, from a privileged init container.
+  mountBpffs: true
   # How many agents an upgrade restarts at once. Packets flow meanwhile.
   maxUnavailable: 25%
   priorityClassName: system-node-critical
@@ -121,5 +131,7 @@ monitoring:
 uninstall:
   # Detaches every pipeline and removes the CNI plugin from each node before the agents go.
   cleanNodes: true
+  # Puts that Job in the output of `helm template` too, for a tool that honours Helm's pre-delete hooks.
+  alwaysRender: false
   # How long to wait for the nodes.
   timeoutSeconds: 120

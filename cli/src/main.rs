@@ -44,7 +44,7 @@ enum Command {
     Lab(lab::Args),
     /// Turn simple_switch_CLI commands and runtime JSON into resources
     Import(import::Args),
-    /// Say what this machine lacks for running pipelines
+    /// Say what this machine, or each node of a cluster, lacks for running pipelines
     Doctor(doctor::Args),
     #[command(flatten)]
     Inspect(Box<inspect::Command>),
@@ -60,7 +60,7 @@ fn run(Cli { command, target }: Cli) -> exit::Outcome {
         Command::Run(args) => run::run(args),
         Command::Lab(args) => lab::run(args),
         Command::Import(args) => import::run(args),
-        Command::Doctor(args) => doctor::run(args),
+        Command::Doctor(args) => doctor::run(args, target),
         Command::Inspect(command) => inspect::run(*command, target),
         Command::Completion(args) => completion::run(args, Cli::command()),
     }

@@ -10,7 +10,8 @@ pub fn definitions() -> Vec<Value> {
     let mut all: Vec<Value> = Kind::ALL.iter().map(|kind| user_definition(*kind)).collect();
 
     let agent = column("Agent", ".status.agentVersion");
-    all.push(finish(json!(P4NodeState::crd()), vec![agent]));
+    let unsupported = column("Unsupported", ".status.unsupported");
+    all.push(finish(json!(P4NodeState::crd()), vec![agent, unsupported]));
     all
 }
 
@@ -87,12 +88,15 @@ fn simplify(schema: &mut Value) {
 }
 
 /// The API server prunes a field that the schema lacks, and a null; a misspelt `match` would then match
-/// everything. With these keywords both reach the operator, which reports them, and kubectl still validates.
+/// everything. With these keywords both reach the operator, which reports them.
+///
+/// `additionalProperties: true` would do too, but a ValidatingAdmissionPolicy on such a resource crashes the
+/// controller manager (kubernetes/kubernetes#135145).
 fn keep_unknown_fields(schema: &mut Value) {
     children(schema).for_each(keep_unknown_fields);
 
     if schema.get("properties").is_some() {
-        schema["additionalProperties"] = json!(true);
+        schema["x-kubernetes-preserve-unknown-fields"] = json!(true);
     } else if let Some(values) = schema.get_mut("additionalProperties") {
         values["nullable"] = json!(true);
     }

@@ -35,6 +35,12 @@ pub struct NodeReport {
     /// this node.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub reads_node_ranges: bool,
+    /// Why the CNI plugin does not keep new pods from starting, if it should.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub plugin_problem: Option<String>,
+    /// Why no pipeline can run on this node, such as a kernel that is too old. Pipelines do not wait for such a node.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unsupported: Option<String>,
     /// The pipelines that select this node.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub pipelines: Vec<PipelineReport>,

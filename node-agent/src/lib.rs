@@ -41,6 +41,7 @@
 
 pub mod api;
 pub mod cluster;
+pub mod doctor;
 pub mod engine;
 pub mod metrics;
 pub mod network;

@@ -175,3 +175,14 @@ seccompProfile: {type: RuntimeDefault}
 {{- lower $network.mode -}}
 {{- end -}}
 {{- end }}
+
+{{/* What files/platforms.yaml says of the chosen platform, as JSON. */}}
+{{- define "p4k.platform" -}}
+{{- $platforms := .Files.Get "files/platforms.yaml" | fromYaml -}}
+{{- get $platforms (.Values.platform | default "") | default dict | toJson -}}
+{{- end }}
+
+{{/* "true" under `helm install` and `helm upgrade`. `helm template` has no cluster, so it looks nothing up. */}}
+{{- define "p4k.hasCluster" -}}
+{{- if lookup "v1" "Namespace" "" "kube-system" }}true{{ end -}}
+{{- end }}

@@ -17,7 +17,7 @@ spec:
 {{- $authority := $api.caBundle }}
 {{- if $api.tlsSecret }}
 {{- $_ := required "agent.api.tlsSecret needs agent.api.caBundle" $authority }}
-{{- else }}
+{{- else if dig "generateCertificate" true $api }}
 {{- $data := (lookup "v1" "Secret" .Release.Namespace "p4k-agent").data }}
 {{- if not $data }}
 {{- $name := printf "p4k-agent.%s.svc" .Release.Namespace }}
@@ -34,12 +34,14 @@ metadata: {{- include "p4k.metadata" $agent | nindent 2 }}
 type: kubernetes.io/tls
 data: {{ toJson $data }}
 {{- end }}
+{{- if $authority }}
 ---
 apiVersion: v1
 kind: ConfigMap
 metadata: {{- include "p4k.metadata" $agent | nindent 2 }}
 data:
   ca.crt: {{ toJson $authority }}
+{{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

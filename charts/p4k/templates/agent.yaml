@@ -1,8 +1,11 @@
 {{- $agent := list $ "agent" }}
 {{- $api := .Values.agent.api }}
 {{- $podNetwork := include "p4k.podNetwork" . }}
+{{- $platform := include "p4k.platform" . | fromJson }}
+{{- $confDir := .Values.cni.confDir | default $platform.confDir | default "/etc/cni/net.d" }}
+{{- $binDir := .Values.cni.binDir | default $platform.binDir | default "/opt/cni/bin" }}
 {{- /* The runtimes' default AppArmor profile forbids writing to /sys/fs/bpf. */}}
-{{- $hasAppArmorField := semverCompare ">=1.30.0-0" .Capabilities.KubeVersion.Version }}
+{{- $hasAppArmorField := semverCompare ">=1.30.0-0" (.Values.kubeVersion | default .Capabilities.KubeVersion.Version) }}
 {{- $annotations := deepCopy (.Values.agent.podAnnotations | default dict) }}
 {{- if not $hasAppArmorField }}
 {{- $_ := set $annotations "container.apparmor.security.beta.kubernetes.io/agent" "unconfined" }}
@@ -27,8 +30,26 @@ spec:
       serviceAccountName: p4k-agent
       hostNetwork: true
       {{- include "p4k.placement" $agent | nindent 6 }}
-      {{- with .Values.agent.affinity }}
-      affinity: {{ toJson . }}
+      {{- if .Values.agent.affinity }}
+      affinity: {{ toJson .Values.agent.affinity }}
+      {{- else if $platform.virtualNodes }}
+      affinity:
+        nodeAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            nodeSelectorTerms:
+              - matchExpressions:
+                  - {key: {{ $platform.virtualNodes.key }}, operator: NotIn, values: [{{ $platform.virtualNodes.value }}]}
+      {{- end }}
+      {{- if and (dig "mountBpffs" true .Values.agent) (not $platform.hasBpffs) }}
+      # Only a privileged container's mounts reach the node, where the pins must outlive this pod.
+      initContainers:
+        - name: mount-bpffs
+          {{- include "p4k.image" $agent | nindent 10 }}
+          args: [mount-bpffs]
+          resources: {{ toJson (.Values.agent.resources | default dict) }}
+          securityContext: {privileged: true, runAsUser: 0, readOnlyRootFilesystem: true}
+          volumeMounts:
+            - {name: bpffs, mountPath: /sys/fs/bpf, mountPropagation: Bidirectional}
       {{- end }}
       containers:
         - name: agent
@@ -50,9 +71,9 @@ spec:
             {{- end }}
             {{- if .Values.cni.enabled }}
             - name: P4K_CNI_CONF_DIR
-              value: {{ .Values.cni.confDir | quote }}
+              value: {{ $confDir | quote }}
             - name: P4K_CNI_BIN_DIR
-              value: {{ .Values.cni.binDir | quote }}
+              value: {{ $binDir | quote }}
             - name: P4K_CNI_KEEP_COPY
               value: {{ dig "keepCopy" true .Values.cni | quote }}
             - name: P4K_CNI_HOLD_ALL_AFTER_BOOT
@@ -90,6 +111,10 @@ spec:
                 - NET_RAW # capture frames, and send a controller's
                 - SYS_ADMIN # enter pods' network namespaces, and find attached programs by id
                 - NET_BROADCAST # hear of changes to interfaces inside pods
+                - IPC_LOCK # map a ring on each CPU for the frames that go to a controller
+                {{- if .Values.cni.enabled }}
+                - DAC_OVERRIDE # use CNI folders that root does not own
+                {{- end }}
             seccompProfile: {type: RuntimeDefault}
             seLinuxOptions: {type: spc_t}
             {{- if $hasAppArmorField }}
@@ -106,8 +131,8 @@ spec:
             - {name: tls, mountPath: /etc/p4k/tls, readOnly: true}
             {{- end }}
             {{- if .Values.cni.enabled }}
-            - {name: cni-conf, mountPath: {{ .Values.cni.confDir | quote }}}
-            - {name: cni-bin, mountPath: {{ .Values.cni.binDir | quote }}}
+            - {name: cni-conf, mountPath: {{ $confDir | quote }}}
+            - {name: cni-bin, mountPath: {{ $binDir | quote }}}
             {{- end }}
       volumes:
         - {name: bpffs, hostPath: {path: /sys/fs/bpf, type: Directory}}
@@ -122,6 +147,6 @@ spec:
         - {name: tls, secret: {secretName: {{ $api.tlsSecret | default "p4k-agent" | quote }}, optional: true}}
         {{- end }}
         {{- if .Values.cni.enabled }}
-        - {name: cni-conf, hostPath: {path: {{ .Values.cni.confDir | quote }}, type: DirectoryOrCreate}}
-        - {name: cni-bin, hostPath: {path: {{ .Values.cni.binDir | quote }}, type: DirectoryOrCreate}}
+        - {name: cni-conf, hostPath: {path: {{ $confDir | quote }}, type: DirectoryOrCreate}}
+        - {name: cni-bin, hostPath: {path: {{ $binDir | quote }}, type: DirectoryOrCreate}}
         {{- end }}

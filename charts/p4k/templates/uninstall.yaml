@@ -1,5 +1,6 @@
 {{- /* An agent cannot tell an uninstall from a restart, so this Job cleans the nodes. It exists only then. */ -}}
-{{- if .Values.uninstall.cleanNodes }}
+{{- /* Only Helm knows that it is a hook: kubectl would run it at once, so `helm template` leaves it out. */ -}}
+{{- if and .Values.uninstall.cleanNodes (or .Values.uninstall.alwaysRender (include "p4k.hasCluster" .)) }}
 {{- $uninstall := list $ "uninstall" }}
 {{ include "p4k.account" $uninstall }}
 ---

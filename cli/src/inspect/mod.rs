@@ -15,7 +15,7 @@ mod table;
 mod table_edit;
 mod trace;
 
-pub use agents::Target;
+pub use agents::{Target, load_config};
 use p4k_inspect::MessageKind;
 
 use crate::exit::{Failure, Outcome};

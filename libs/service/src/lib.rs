@@ -21,6 +21,7 @@ pub mod http;
 mod lean;
 mod logging;
 pub mod session;
+pub mod support;
 pub mod watch;
 
 use std::io;

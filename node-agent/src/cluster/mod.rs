@@ -12,6 +12,7 @@
 //! | `publish_statuses` | Tells the plugin whose pods to hold, and then passes the engine's status on |
 //! | `reporter` | Writes that status to the node's `P4NodeState` |
 
+mod bpffs;
 mod cni;
 mod collections;
 mod endpoint_slices;
@@ -29,6 +30,7 @@ mod removals;
 mod reporter;
 mod truncate;
 mod uninstall;
+mod unsupported;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -45,6 +47,7 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+pub use self::bpffs::mount_bpffs;
 use self::collections::NetworkFeeds;
 pub use self::options::{NetworkOptions, Options};
 pub use self::uninstall::uninstall;
@@ -63,6 +66,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
     let config = Config::infer().await.context("cannot find the API server's address")?;
     let client = Client::try_from(config.clone())?;
+    if let Some(why) = crate::doctor::why_unsupported() {
+        return unsupported::run(client, options, why).await;
+    }
     let engine = start_engine(&options)?;
 
     let ready = Arc::new(AtomicBool::new(false));
@@ -183,6 +189,7 @@ async fn publish_statuses(
         let outcome = installation.as_ref().map_or(Ok(()), |installation| installation.configure(&settings));
         if let Err(error) = &outcome {
             tracing::error!(%error, "cannot configure the CNI plugin; retrying");
+            status.plugin_problem = Some(error.to_string());
             for report in &mut status.pipelines {
                 report.waiting = Some(error.to_string());
             }

@@ -91,6 +91,8 @@ fn node_report(mut status: EngineStatus, boot_id: String) -> NodeReport {
         boot_id,
         holds_new_pods: status.holds_new_pods,
         reads_node_ranges: true,
+        plugin_problem: status.plugin_problem,
+        unsupported: status.unsupported,
         pipelines: status.pipelines,
     }
 }
@@ -114,13 +116,23 @@ async fn write(
     log_new_failures(&stored.unwrap_or_default(), report);
 
     // Every field is spelt out. The report's own JSON omits an empty list, and a merge patch would keep the old one.
-    let NodeReport { agent_version, boot_id, holds_new_pods, reads_node_ranges, pipelines } = report;
+    let NodeReport {
+        agent_version,
+        boot_id,
+        holds_new_pods,
+        reads_node_ranges,
+        plugin_problem,
+        unsupported,
+        pipelines,
+    } = report;
     let boot_id = Some(boot_id).filter(|id| !id.is_empty());
     let patch = json!({"status": {
         "agentVersion": agent_version,
         "bootId": boot_id,
         "holdsNewPods": holds_new_pods,
         "readsNodeRanges": reads_node_ranges,
+        "pluginProblem": plugin_problem,
+        "unsupported": unsupported,
         "pipelines": pipelines,
     }});
 

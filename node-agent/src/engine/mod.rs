@@ -131,6 +131,10 @@ pub struct EngineStatus {
     pub reach: NamespaceSet,
     /// Whether nothing is known to keep the CNI plugin from holding new pods.
     pub holds_new_pods: bool,
+    /// What keeps it from holding them.
+    pub plugin_problem: Option<String>,
+    /// Why this node can run no pipeline. An engine never says so, since none is started there.
+    pub unsupported: Option<String>,
 }
 
 /// A pipeline as it runs.
@@ -251,6 +255,8 @@ impl Engine {
             namespaces: self.world.namespaces_here(),
             reach: self.reach(),
             holds_new_pods: self.plugin_problem.is_none(),
+            plugin_problem: self.plugin_problem.clone(),
+            unsupported: None,
         });
         self.status.send_if_modified(|known| std::mem::replace(known, status) != *known);
     }

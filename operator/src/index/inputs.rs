@@ -25,7 +25,12 @@ impl Index {
                     self.mark_dirty(|_| true);
                 }
             }
-            Input::Reports(change) => self.dirty.extend(self.nodes.update_reports(change)),
+            Input::Reports(change) => {
+                if self.nodes.may_change_support(&change) {
+                    self.mark_dirty(|_| true);
+                }
+                self.dirty.extend(self.nodes.update_reports(change));
+            }
             Input::ConfigMaps(change) => self.update_config_maps(change),
             Input::Releases(change) => self.dirty.extend(self.published.observe(change)),
             Input::Built(name, build_id, outcome) => {

@@ -90,6 +90,8 @@ pub struct NodeFacts {
     pub created: i64,
     /// The keys of its taints.
     pub taints: BTreeSet<String>,
+    /// Why it may be unable to run pipelines, by its operating system, kind and kernel.
+    pub obstacle: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -122,6 +124,7 @@ impl NodeFacts {
             boot_id: p4k_service::boot_id(node),
             created: p4k_service::created(node),
             taints: taints.map(|taint| taint.key.clone()).collect(),
+            obstacle: p4k_service::support::obstacle(node),
         }
     }
 }

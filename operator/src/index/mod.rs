@@ -27,6 +27,7 @@ mod rollout;
 mod status;
 #[cfg(test)]
 mod tests;
+mod unsupported;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 

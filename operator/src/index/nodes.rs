@@ -21,6 +21,8 @@ pub struct Nodes {
     holding_new_pods: HashSet<String>,
     /// The nodes whose agents understand a release's ranges.
     reading_ranges: HashSet<String>,
+    /// Why each node whose report says so can run no pipeline.
+    unsupported: HashMap<String, String>,
     /// The nodes that have changed, or whose reports have, since `take_started`.
     changed: BTreeSet<String>,
 }
@@ -59,6 +61,7 @@ impl Nodes {
                 self.reports.clear();
                 self.holding_new_pods.clear();
                 self.reading_ranges.clear();
+                self.unsupported.clear();
 
                 for (node, report) in reports {
                     changed.extend(self.apply_report(node, report));
@@ -70,6 +73,7 @@ impl Nodes {
                 self.reported_boot_ids.remove(&node);
                 self.holding_new_pods.remove(&node);
                 self.reading_ranges.remove(&node);
+                self.unsupported.remove(&node);
                 self.reports.remove(&node).unwrap_or_default().values().map(pipeline_name).collect()
             }
         }
@@ -79,6 +83,11 @@ impl Nodes {
         self.changed.insert(node.clone());
         set_membership(&mut self.holding_new_pods, &node, report.holds_new_pods);
         set_membership(&mut self.reading_ranges, &node, report.reads_node_ranges);
+
+        match report.unsupported {
+            Some(why) => self.unsupported.insert(node.clone(), why),
+            None => self.unsupported.remove(&node),
+        };
 
         let old_boot_id = self.reported_boot_ids.insert(node.clone(), report.boot_id.clone());
         let has_rebooted = old_boot_id != Some(report.boot_id);
@@ -98,7 +107,7 @@ impl Nodes {
         changed
     }
 
-    /// Every node with its report on this pipeline, in order of name.
+    /// Every node that can run pipelines, with its report on this one, in order of name.
     pub fn views(&self, pipeline_uid: &str) -> Vec<NodeView<'_>> {
         let report = |facts: &NodeFacts| {
             let reports = self.reports.get(&facts.node.name).filter(|_| self.has_current_report(facts))?;
@@ -110,7 +119,31 @@ impl Nodes {
             report: report(facts),
             reads_ranges: self.reading_ranges.contains(name),
         };
-        self.by_name.iter().map(view).collect()
+        self.by_name.iter().filter(|(_, facts)| self.why_unsupported(facts).is_none()).map(view).collect()
+    }
+
+    /// The nodes that can run no pipeline, each with the cause, in order of name.
+    pub fn unsupported(&self) -> impl Iterator<Item = (&NodeFacts, &str)> {
+        self.by_name.values().filter_map(|facts| Some((facts, self.why_unsupported(facts)?)))
+    }
+
+    /// Whether `change` may move a node into or out of [`Self::unsupported`], which concerns every pipeline.
+    pub fn may_change_support(&self, change: &Change<(String, NodeReport)>) -> bool {
+        let (Change::Applied((node, report)) | Change::Deleted((node, report))) = change else { return true };
+
+        let has_obstacle = self.by_name.get(node).is_some_and(|facts| facts.obstacle.is_some());
+        has_obstacle || report.unsupported.is_some() || self.unsupported.contains_key(node)
+    }
+
+    /// An agent knows best, since a vendor may have backported what p4k needs to an old kernel.
+    fn why_unsupported<'a>(&'a self, facts: &'a NodeFacts) -> Option<&'a str> {
+        let reported = self.unsupported.get(&facts.node.name);
+        if reported.is_none() && facts.obstacle.is_none() {
+            return None;
+        }
+
+        let why = if self.has_current_report(facts) { reported } else { facts.obstacle.as_ref() };
+        why.map(String::as_str)
     }
 
     /// Of the nodes that have changed since the last call, those whose agents hold new pods.

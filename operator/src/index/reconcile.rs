@@ -14,7 +14,7 @@ use super::outbox::Outbox;
 use super::pipeline::{Context, Pipeline};
 use super::readiness::{Readiness, State};
 use super::status::{Progress, StatusTracker};
-use super::{Index, pipeline_readiness, ranges};
+use super::{Index, pipeline_readiness, ranges, unsupported};
 
 const SWEEP_PERIOD: SignedDuration = SignedDuration::from_secs(30);
 
@@ -109,6 +109,10 @@ impl Index {
             && let Some(readiness) =
                 pipeline_readiness::evaluate(pipeline, &decision, &nodes, &self.pipelines)
         {
+            let readiness = match release {
+                Some(release) => unsupported::qualify(readiness, &release.target, &nodes, &self.nodes),
+                None => readiness,
+            };
             let progress = release.map(|release| pipeline_readiness::progress(release, &nodes));
             self.statuses.update(&pipeline.object, &readiness, progress.unwrap_or_default(), out);
         }

@@ -41,17 +41,14 @@ spec:
         description: Members of an action profile, and groups of an action selector.
         properties:
           spec:
-            additionalProperties: true
             description: Members of an action profile, and groups of an action selector.
             properties:
               groups:
                 description: Sets of members that the selector chooses from.
                 items:
-                  additionalProperties: true
                   description: A group. One with no members runs the table's empty-group action.
                   properties:
                     forEachService:
-                      additionalProperties: true
                       description: >-
                         Makes one group for each port of each selected Service. Its id must be
                         `$(service.id)`, and its members may use `forEachEndpoint`.
@@ -68,7 +65,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -91,6 +87,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -99,7 +96,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose Services to take, in place of this one. Only the
                             namespaces in the chart's `hostAccess.namespaces` may use it.
@@ -107,7 +103,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -130,6 +125,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -138,6 +134,7 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         per:
                           description: "`Port`, the default, repeats once for each port. `ExternalAddress` repeats once for each port and each external or load-balancer address, which is then `$(service.ip)` or `$(service.ipv6)`. `SourceRange` repeats once for each port and each of `loadBalancerSourceRanges`."
                           enum:
@@ -146,20 +143,19 @@ spec:
                           - SourceRange
                           type: string
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     id:
                       description: The group's id, from 0 to 2147483647, or `$(service.id)`.
                       x-kubernetes-int-or-string: true
                     members:
                       description: Its members.
                       items:
-                        additionalProperties: true
                         description: A member of the group. Set `member` or `action`.
                         properties:
                           action:
                             description: An action for this group alone, which needs no id.
                             type: string
                           forEachEndpoint:
-                            additionalProperties: true
                             description: >-
                               Within `forEachService`, repeats this once for each endpoint, whose
                               `$(endpoint.…)` references it may use.
@@ -171,8 +167,8 @@ spec:
                                 description: "`true` takes the endpoints that are terminating but still serve, while none is ready."
                                 type: boolean
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           forEachNode:
-                            additionalProperties: true
                             description: >-
                               Repeats this once for each selected node, whose `$(peer.…)` references it may
                               use.
@@ -183,7 +179,6 @@ spec:
                               matchExpressions:
                                 description: Further requirements on labels.
                                 items:
-                                  additionalProperties: true
                                   description: A requirement on one label.
                                   properties:
                                     key:
@@ -206,6 +201,7 @@ spec:
                                   - key
                                   - operator
                                   type: object
+                                  x-kubernetes-preserve-unknown-fields: true
                                 type: array
                               matchLabels:
                                 additionalProperties:
@@ -214,8 +210,8 @@ spec:
                                 description: Labels that must have these values.
                                 type: object
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           forEachPod:
-                            additionalProperties: true
                             description: >-
                               Repeats this once for each selected pod of the namespace, whose `$(pod.ip)`,
                               `$(pod.ipv6)`, `$(pod.mac)` and `$(pod.port)` it may use. With `mac` or `port` it
@@ -224,7 +220,6 @@ spec:
                               matchExpressions:
                                 description: Further requirements on labels.
                                 items:
-                                  additionalProperties: true
                                   description: A requirement on one label.
                                   properties:
                                     key:
@@ -247,6 +242,7 @@ spec:
                                   - key
                                   - operator
                                   type: object
+                                  x-kubernetes-preserve-unknown-fields: true
                                 type: array
                               matchLabels:
                                 additionalProperties:
@@ -255,7 +251,6 @@ spec:
                                 description: Labels that must have these values.
                                 type: object
                               namespaceSelector:
-                                additionalProperties: true
                                 description: >-
                                   The namespaces whose pods to take, in place of this one. Only the namespaces in
                                   the chart's `hostAccess.namespaces` may use it.
@@ -263,7 +258,6 @@ spec:
                                   matchExpressions:
                                     description: Further requirements on labels.
                                     items:
-                                      additionalProperties: true
                                       description: A requirement on one label.
                                       properties:
                                         key:
@@ -286,6 +280,7 @@ spec:
                                       - key
                                       - operator
                                       type: object
+                                      x-kubernetes-preserve-unknown-fields: true
                                     type: array
                                   matchLabels:
                                     additionalProperties:
@@ -294,12 +289,13 @@ spec:
                                     description: Labels that must have these values.
                                     type: object
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               ready:
                                 description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
                                 type: boolean
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           forEachService:
-                            additionalProperties: true
                             description: >-
                               Repeats this once for each port of each selected Service, whose `$(service.…)`
                               references it may use.
@@ -316,7 +312,6 @@ spec:
                               matchExpressions:
                                 description: Further requirements on labels.
                                 items:
-                                  additionalProperties: true
                                   description: A requirement on one label.
                                   properties:
                                     key:
@@ -339,6 +334,7 @@ spec:
                                   - key
                                   - operator
                                   type: object
+                                  x-kubernetes-preserve-unknown-fields: true
                                 type: array
                               matchLabels:
                                 additionalProperties:
@@ -347,7 +343,6 @@ spec:
                                 description: Labels that must have these values.
                                 type: object
                               namespaceSelector:
-                                additionalProperties: true
                                 description: >-
                                   The namespaces whose Services to take, in place of this one. Only the
                                   namespaces in the chart's `hostAccess.namespaces` may use it.
@@ -355,7 +350,6 @@ spec:
                                   matchExpressions:
                                     description: Further requirements on labels.
                                     items:
-                                      additionalProperties: true
                                       description: A requirement on one label.
                                       properties:
                                         key:
@@ -378,6 +372,7 @@ spec:
                                       - key
                                       - operator
                                       type: object
+                                      x-kubernetes-preserve-unknown-fields: true
                                     type: array
                                   matchLabels:
                                     additionalProperties:
@@ -386,6 +381,7 @@ spec:
                                     description: Labels that must have these values.
                                     type: object
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               per:
                                 description: "`Port`, the default, repeats once for each port. `ExternalAddress` repeats once for each port and each external or load-balancer address, which is then `$(service.ip)` or `$(service.ipv6)`. `SourceRange` repeats once for each port and each of `loadBalancerSourceRanges`."
                                 enum:
@@ -394,6 +390,7 @@ spec:
                                 - SourceRange
                                 type: string
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           member:
                             description: The id of a member.
                             x-kubernetes-int-or-string: true
@@ -407,15 +404,16 @@ spec:
                             description: Its share of the group's flows, from 1 to 65535. The default is 1.
                             x-kubernetes-int-or-string: true
                         type: object
+                        x-kubernetes-preserve-unknown-fields: true
                       type: array
                   required:
                   - id
                   type: object
+                  x-kubernetes-preserve-unknown-fields: true
                 type: array
               members:
                 description: Actions that entries and groups refer to by id.
                 items:
-                  additionalProperties: true
                   description: An action with its parameters.
                   properties:
                     action:
@@ -434,15 +432,14 @@ spec:
                   - action
                   - id
                   type: object
+                  x-kubernetes-preserve-unknown-fields: true
                 type: array
               nodeSelector:
-                additionalProperties: true
                 description: The nodes that this applies on. Absent means every node that runs the pipeline.
                 properties:
                   matchExpressions:
                     description: Further requirements on labels.
                     items:
-                      additionalProperties: true
                       description: A requirement on one label.
                       properties:
                         key:
@@ -465,6 +462,7 @@ spec:
                       - key
                       - operator
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     type: array
                   matchLabels:
                     additionalProperties:
@@ -473,6 +471,7 @@ spec:
                     description: Labels that must have these values.
                     type: object
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               pipeline:
                 description: The P4Pipeline to configure, in the same namespace.
                 type: string
@@ -485,6 +484,7 @@ spec:
             - pipeline
             - profile
             type: object
+            x-kubernetes-preserve-unknown-fields: true
           status:
             default:
               observedGeneration: -1

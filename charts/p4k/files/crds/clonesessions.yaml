@@ -41,7 +41,6 @@ spec:
         description: Where the clones of one session go.
         properties:
           spec:
-            additionalProperties: true
             description: Where the clones of one session go.
             properties:
               classOfService:
@@ -51,13 +50,11 @@ spec:
                 description: The session's number in the program.
                 x-kubernetes-int-or-string: true
               nodeSelector:
-                additionalProperties: true
                 description: The nodes that this applies on. Absent means every node that runs the pipeline.
                 properties:
                   matchExpressions:
                     description: Further requirements on labels.
                     items:
-                      additionalProperties: true
                       description: A requirement on one label.
                       properties:
                         key:
@@ -80,6 +77,7 @@ spec:
                       - key
                       - operator
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     type: array
                   matchLabels:
                     additionalProperties:
@@ -88,17 +86,16 @@ spec:
                     description: Labels that must have these values.
                     type: object
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               pipeline:
                 description: The P4Pipeline to configure, in the same namespace.
                 type: string
               replicas:
                 description: The copies to make.
                 items:
-                  additionalProperties: true
                   description: One copy of the frame.
                   properties:
                     forEachEndpoint:
-                      additionalProperties: true
                       description: >-
                         Within `forEachService`, repeats this once for each endpoint, whose
                         `$(endpoint.…)` references it may use.
@@ -110,8 +107,8 @@ spec:
                           description: "`true` takes the endpoints that are terminating but still serve, while none is ready."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachNode:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each selected node, whose `$(peer.…)` references it may
                         use.
@@ -122,7 +119,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -145,6 +141,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -153,8 +150,8 @@ spec:
                           description: Labels that must have these values.
                           type: object
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachPod:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each selected pod of the namespace, whose `$(pod.ip)`,
                         `$(pod.ipv6)`, `$(pod.mac)` and `$(pod.port)` it may use. With `mac` or `port` it
@@ -163,7 +160,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -186,6 +182,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -194,7 +191,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose pods to take, in place of this one. Only the namespaces in
                             the chart's `hostAccess.namespaces` may use it.
@@ -202,7 +198,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -225,6 +220,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -233,12 +229,13 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         ready:
                           description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachService:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each port of each selected Service, whose `$(service.…)`
                         references it may use.
@@ -255,7 +252,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -278,6 +274,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -286,7 +283,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose Services to take, in place of this one. Only the
                             namespaces in the chart's `hostAccess.namespaces` may use it.
@@ -294,7 +290,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -317,6 +312,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -325,6 +321,7 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         per:
                           description: "`Port`, the default, repeats once for each port. `ExternalAddress` repeats once for each port and each external or load-balancer address, which is then `$(service.ip)` or `$(service.ipv6)`. `SourceRange` repeats once for each port and each of `loadBalancerSourceRanges`."
                           enum:
@@ -333,6 +330,7 @@ spec:
                           - SourceRange
                           type: string
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     instance:
                       description: >-
                         A number by which egress can tell apart several copies to one port. The default
@@ -344,6 +342,7 @@ spec:
                   required:
                   - port
                   type: object
+                  x-kubernetes-preserve-unknown-fields: true
                 type: array
               truncateBytes:
                 description: >-
@@ -354,6 +353,7 @@ spec:
             - id
             - pipeline
             type: object
+            x-kubernetes-preserve-unknown-fields: true
           status:
             default:
               observedGeneration: -1

@@ -41,20 +41,17 @@ spec:
         description: Where the copies of one multicast group go.
         properties:
           spec:
-            additionalProperties: true
             description: Where the copies of one multicast group go.
             properties:
               id:
                 description: The group's number in the program, from 1 up.
                 x-kubernetes-int-or-string: true
               nodeSelector:
-                additionalProperties: true
                 description: The nodes that this applies on. Absent means every node that runs the pipeline.
                 properties:
                   matchExpressions:
                     description: Further requirements on labels.
                     items:
-                      additionalProperties: true
                       description: A requirement on one label.
                       properties:
                         key:
@@ -77,6 +74,7 @@ spec:
                       - key
                       - operator
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     type: array
                   matchLabels:
                     additionalProperties:
@@ -85,17 +83,16 @@ spec:
                     description: Labels that must have these values.
                     type: object
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               pipeline:
                 description: The P4Pipeline to configure, in the same namespace.
                 type: string
               replicas:
                 description: The copies to make.
                 items:
-                  additionalProperties: true
                   description: One copy of the frame.
                   properties:
                     forEachEndpoint:
-                      additionalProperties: true
                       description: >-
                         Within `forEachService`, repeats this once for each endpoint, whose
                         `$(endpoint.…)` references it may use.
@@ -107,8 +104,8 @@ spec:
                           description: "`true` takes the endpoints that are terminating but still serve, while none is ready."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachNode:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each selected node, whose `$(peer.…)` references it may
                         use.
@@ -119,7 +116,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -142,6 +138,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -150,8 +147,8 @@ spec:
                           description: Labels that must have these values.
                           type: object
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachPod:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each selected pod of the namespace, whose `$(pod.ip)`,
                         `$(pod.ipv6)`, `$(pod.mac)` and `$(pod.port)` it may use. With `mac` or `port` it
@@ -160,7 +157,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -183,6 +179,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -191,7 +188,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose pods to take, in place of this one. Only the namespaces in
                             the chart's `hostAccess.namespaces` may use it.
@@ -199,7 +195,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -222,6 +217,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -230,12 +226,13 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         ready:
                           description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachService:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each port of each selected Service, whose `$(service.…)`
                         references it may use.
@@ -252,7 +249,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -275,6 +271,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -283,7 +280,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose Services to take, in place of this one. Only the
                             namespaces in the chart's `hostAccess.namespaces` may use it.
@@ -291,7 +287,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -314,6 +309,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -322,6 +318,7 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         per:
                           description: "`Port`, the default, repeats once for each port. `ExternalAddress` repeats once for each port and each external or load-balancer address, which is then `$(service.ip)` or `$(service.ipv6)`. `SourceRange` repeats once for each port and each of `loadBalancerSourceRanges`."
                           enum:
@@ -330,6 +327,7 @@ spec:
                           - SourceRange
                           type: string
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     instance:
                       description: >-
                         A number by which egress can tell apart several copies to one port. The default
@@ -341,11 +339,13 @@ spec:
                   required:
                   - port
                   type: object
+                  x-kubernetes-preserve-unknown-fields: true
                 type: array
             required:
             - id
             - pipeline
             type: object
+            x-kubernetes-preserve-unknown-fields: true
           status:
             default:
               observedGeneration: -1

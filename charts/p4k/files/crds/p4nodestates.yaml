@@ -17,6 +17,9 @@ spec:
     - jsonPath: .status.agentVersion
       name: Agent
       type: string
+    - jsonPath: .status.unsupported
+      name: Unsupported
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -180,11 +183,19 @@ spec:
                       type: integer
                   type: object
                 type: array
+              pluginProblem:
+                description: Why the CNI plugin does not keep new pods from starting, if it should.
+                type: string
               readsNodeRanges:
                 description: >-
                   Whether the agent understands a rollout that gives its nodes as ranges of
                   names. Otherwise the operator names this node.
                 type: boolean
+              unsupported:
+                description: >-
+                  Why no pipeline can run on this node, such as a kernel that is too old.
+                  Pipelines do not wait for such a node.
+                type: string
             type: object
         required:
         - spec

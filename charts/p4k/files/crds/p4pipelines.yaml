@@ -44,7 +44,6 @@ spec:
         description: A P4 program, and the ports that it runs on.
         properties:
           spec:
-            additionalProperties: true
             description: A P4 program, and the ports that it runs on.
             properties:
               enforcement:
@@ -54,7 +53,6 @@ spec:
                 - Audit
                 type: string
               metrics:
-                additionalProperties: true
                 description: >-
                   What to export to Prometheus besides the packets, bytes and drops that every
                   pipeline has.
@@ -70,6 +68,7 @@ spec:
                       and the limit 10,000.
                     x-kubernetes-int-or-string: true
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               mode:
                 description: >-
                   Where the program runs. `Auto`, the default, takes TC on pod interfaces, and
@@ -80,13 +79,11 @@ spec:
                 - XDP
                 type: string
               nodeSelector:
-                additionalProperties: true
                 description: The nodes that run the pipeline. Absent means every node.
                 properties:
                   matchExpressions:
                     description: Further requirements on labels.
                     items:
-                      additionalProperties: true
                       description: A requirement on one label.
                       properties:
                         key:
@@ -109,6 +106,7 @@ spec:
                       - key
                       - operator
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     type: array
                   matchLabels:
                     additionalProperties:
@@ -117,8 +115,8 @@ spec:
                     description: Labels that must have these values.
                     type: object
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               p4runtime:
-                additionalProperties: true
                 description: Access for a P4Runtime controller.
                 properties:
                   enabled:
@@ -127,10 +125,10 @@ spec:
                 required:
                 - enabled
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               ports:
                 description: The interfaces and links that the program receives from and sends to.
                 items:
-                  additionalProperties: true
                   description: >-
                     A port. Set one of `podSelector`, `hostInterface` and `link`; a
                     `namespaceSelector` can replace `podSelector`.
@@ -144,7 +142,6 @@ spec:
                         from 1 up. With it, a `podSelector` must select at most one pod on each node.
                       x-kubernetes-int-or-string: true
                     link:
-                      additionalProperties: true
                       description: A port of another pipeline on the same node, which must link back to this one.
                       properties:
                         namespace:
@@ -160,13 +157,13 @@ spec:
                       - pipeline
                       - port
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     name:
                       description: >-
                         Unique in the pipeline; entries refer to the port as `$(port.NAME)`. A port
                         named `cpu` gets the frames that the program sends to the CPU port.
                       type: string
                     namespaceSelector:
-                      additionalProperties: true
                       description: >-
                         The namespaces whose pods to attach to, in place of this one; without a
                         `podSelector`, all their pods. It makes this a platform pipeline, which runs between the
@@ -176,7 +173,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -199,6 +195,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -207,6 +204,7 @@ spec:
                           description: Labels that must have these values.
                           type: object
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     offloads:
                       description: >-
                         Checksum and segmentation offloads. `Auto`, the default, turns them off only
@@ -223,7 +221,6 @@ spec:
                         means all of them.
                       type: string
                     podSelector:
-                      additionalProperties: true
                       description: >-
                         The pods to attach to, in this namespace or in those of `namespaceSelector`.
                         Host-network pods and p4k's own are never selected. A pod that several ports select
@@ -232,7 +229,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -255,6 +251,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -263,6 +260,7 @@ spec:
                           description: Labels that must have these values.
                           type: object
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     traffic:
                       description: "`FromPort` runs the program on what arrives from the port. `Both` adds what the node sends towards it. The default is `Both` for pods and `FromPort` for host interfaces."
                       enum:
@@ -272,6 +270,7 @@ spec:
                   required:
                   - name
                   type: object
+                  x-kubernetes-preserve-unknown-fields: true
                 type: array
               priority:
                 description: >-
@@ -279,7 +278,6 @@ spec:
                   and name. The default is 0.
                 x-kubernetes-int-or-string: true
               rollout:
-                additionalProperties: true
                 description: How a change moves across nodes. Absent means all nodes at once.
                 properties:
                   maxUnavailable:
@@ -288,12 +286,11 @@ spec:
                 required:
                 - maxUnavailable
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               source:
-                additionalProperties: true
                 description: The program. Set `inline` or `configMap`, or outside a cluster `file`.
                 properties:
                   configMap:
-                    additionalProperties: true
                     description: >-
                       A ConfigMap in the same namespace that holds the program. Its other keys are
                       the include files.
@@ -309,6 +306,7 @@ spec:
                     required:
                     - name
                     type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   defines:
                     additionalProperties:
                       nullable: true
@@ -324,6 +322,7 @@ spec:
                     description: The program's text.
                     type: string
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               xdp2tc:
                 description: >-
                   How XDP hands a frame to TC for replication. `Auto`, the default, takes the
@@ -337,6 +336,7 @@ spec:
             required:
             - source
             type: object
+            x-kubernetes-preserve-unknown-fields: true
           status:
             default:
               observedGeneration: -1

@@ -43,7 +43,6 @@ spec:
           program owns the cell from then on.
         properties:
           spec:
-            additionalProperties: true
             description: >-
               Initial values of a register. Each is written when it appears or changes; the
               program owns the cell from then on.
@@ -51,7 +50,6 @@ spec:
               cells:
                 description: The values of single cells.
                 items:
-                  additionalProperties: true
                   description: The value of one cell. Set `value` or `fields`.
                   properties:
                     fields:
@@ -63,7 +61,6 @@ spec:
                         program's initial value.
                       type: object
                     forEachEndpoint:
-                      additionalProperties: true
                       description: >-
                         Within `forEachService`, repeats this once for each endpoint, whose
                         `$(endpoint.…)` references it may use.
@@ -75,8 +72,8 @@ spec:
                           description: "`true` takes the endpoints that are terminating but still serve, while none is ready."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachNode:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each selected node, whose `$(peer.…)` references it may
                         use.
@@ -87,7 +84,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -110,6 +106,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -118,8 +115,8 @@ spec:
                           description: Labels that must have these values.
                           type: object
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachPod:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each selected pod of the namespace, whose `$(pod.ip)`,
                         `$(pod.ipv6)`, `$(pod.mac)` and `$(pod.port)` it may use. With `mac` or `port` it
@@ -128,7 +125,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -151,6 +147,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -159,7 +156,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose pods to take, in place of this one. Only the namespaces in
                             the chart's `hostAccess.namespaces` may use it.
@@ -167,7 +163,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -190,6 +185,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -198,12 +194,13 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         ready:
                           description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachService:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each port of each selected Service, whose `$(service.…)`
                         references it may use.
@@ -220,7 +217,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -243,6 +239,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -251,7 +248,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose Services to take, in place of this one. Only the
                             namespaces in the chart's `hostAccess.namespaces` may use it.
@@ -259,7 +255,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -282,6 +277,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -290,6 +286,7 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         per:
                           description: "`Port`, the default, repeats once for each port. `ExternalAddress` repeats once for each port and each external or load-balancer address, which is then `$(service.ip)` or `$(service.ipv6)`. `SourceRange` repeats once for each port and each of `loadBalancerSourceRanges`."
                           enum:
@@ -298,6 +295,7 @@ spec:
                           - SourceRange
                           type: string
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     index:
                       description: "The cell's index: a number, `$(port.NAME)` or `$(pod.port)`."
                       x-kubernetes-preserve-unknown-fields: true
@@ -307,9 +305,9 @@ spec:
                   required:
                   - index
                   type: object
+                  x-kubernetes-preserve-unknown-fields: true
                 type: array
               default:
-                additionalProperties: true
                 description: The value of every cell that has none of its own. Set `value` or `fields`.
                 properties:
                   fields:
@@ -324,14 +322,13 @@ spec:
                     description: The value, for a register of one field.
                     x-kubernetes-preserve-unknown-fields: true
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               nodeSelector:
-                additionalProperties: true
                 description: The nodes that this applies on. Absent means every node that runs the pipeline.
                 properties:
                   matchExpressions:
                     description: Further requirements on labels.
                     items:
-                      additionalProperties: true
                       description: A requirement on one label.
                       properties:
                         key:
@@ -354,6 +351,7 @@ spec:
                       - key
                       - operator
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     type: array
                   matchLabels:
                     additionalProperties:
@@ -362,6 +360,7 @@ spec:
                     description: Labels that must have these values.
                     type: object
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               pipeline:
                 description: The P4Pipeline to configure, in the same namespace.
                 type: string
@@ -372,6 +371,7 @@ spec:
             - pipeline
             - register
             type: object
+            x-kubernetes-preserve-unknown-fields: true
           status:
             default:
               observedGeneration: -1

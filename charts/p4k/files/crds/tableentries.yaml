@@ -43,20 +43,17 @@ spec:
           once.
         properties:
           spec:
-            additionalProperties: true
             description: >-
               Entries of one table. A change to the object takes effect on each node all at
               once.
             properties:
               default:
-                additionalProperties: true
                 description: What runs when no entry matches, in place of the program's default action.
                 properties:
                   action:
                     description: The action, by its full name or an unambiguous dotted suffix.
                     type: string
                   meter:
-                    additionalProperties: true
                     description: The rates of the table's direct meter on a miss.
                     properties:
                       committedBurst:
@@ -77,6 +74,7 @@ spec:
                     - committedBurst
                     - committedRate
                     type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   params:
                     additionalProperties:
                       nullable: true
@@ -86,10 +84,10 @@ spec:
                 required:
                 - action
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               entries:
                 description: "The entries: one, or thousands."
                 items:
-                  additionalProperties: true
                   description: >-
                     An entry. Set `action`, or in a table with an action profile, `member` or
                     `group`.
@@ -98,7 +96,6 @@ spec:
                       description: The action, by its full name or an unambiguous dotted suffix.
                       type: string
                     forEachEndpoint:
-                      additionalProperties: true
                       description: >-
                         Within `forEachService`, repeats this once for each endpoint, whose
                         `$(endpoint.…)` references it may use.
@@ -110,8 +107,8 @@ spec:
                           description: "`true` takes the endpoints that are terminating but still serve, while none is ready."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachHostPort:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each `hostPort` of each selected pod that is attached on
                         this node. It may use the `$(hostPort.…)` and `$(pod.…)` references.
@@ -119,7 +116,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -142,6 +138,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -150,7 +147,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose pods to take, in place of this one. Only the namespaces in
                             the chart's `hostAccess.namespaces` may use it.
@@ -158,7 +154,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -181,6 +176,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -189,12 +185,13 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         ready:
                           description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachNode:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each selected node, whose `$(peer.…)` references it may
                         use.
@@ -205,7 +202,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -228,6 +224,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -236,8 +233,8 @@ spec:
                           description: Labels that must have these values.
                           type: object
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachPod:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each selected pod of the namespace, whose `$(pod.ip)`,
                         `$(pod.ipv6)`, `$(pod.mac)` and `$(pod.port)` it may use. With `mac` or `port` it
@@ -246,7 +243,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -269,6 +265,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -277,7 +274,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose pods to take, in place of this one. Only the namespaces in
                             the chart's `hostAccess.namespaces` may use it.
@@ -285,7 +281,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -308,6 +303,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -316,12 +312,13 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         ready:
                           description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachPolicyRule:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each rule that NetworkPolicies give the pipeline's pods
                         on this node. It may use the `$(rule.…)` references. Only the namespaces in the
@@ -336,8 +333,8 @@ spec:
                       required:
                       - verdict
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachRoute:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each of the node's routes, whose `$(route.…)` references
                         it may use. Only the namespaces in the chart's `hostAccess.namespaces` may use it.
@@ -349,8 +346,8 @@ spec:
                           - Local
                           type: string
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachService:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each port of each selected Service, whose `$(service.…)`
                         references it may use.
@@ -367,7 +364,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -390,6 +386,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -398,7 +395,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose Services to take, in place of this one. Only the
                             namespaces in the chart's `hostAccess.namespaces` may use it.
@@ -406,7 +402,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -429,6 +424,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -437,6 +433,7 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         per:
                           description: "`Port`, the default, repeats once for each port. `ExternalAddress` repeats once for each port and each external or load-balancer address, which is then `$(service.ip)` or `$(service.ipv6)`. `SourceRange` repeats once for each port and each of `loadBalancerSourceRanges`."
                           enum:
@@ -445,6 +442,7 @@ spec:
                           - SourceRange
                           type: string
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     group:
                       description: The id of the ActionProfile group to choose a member from, or `$(service.id)`.
                       x-kubernetes-int-or-string: true
@@ -463,7 +461,6 @@ spec:
                       description: The id of the ActionProfile member to run.
                       x-kubernetes-int-or-string: true
                     meter:
-                      additionalProperties: true
                       description: The rates of the table's direct meter for this entry.
                       properties:
                         committedBurst:
@@ -484,6 +481,7 @@ spec:
                       - committedBurst
                       - committedRate
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     params:
                       additionalProperties:
                         nullable: true
@@ -496,15 +494,14 @@ spec:
                         ternary, optional or range key use it.
                       x-kubernetes-int-or-string: true
                   type: object
+                  x-kubernetes-preserve-unknown-fields: true
                 type: array
               nodeSelector:
-                additionalProperties: true
                 description: The nodes that this applies on. Absent means every node that runs the pipeline.
                 properties:
                   matchExpressions:
                     description: Further requirements on labels.
                     items:
-                      additionalProperties: true
                       description: A requirement on one label.
                       properties:
                         key:
@@ -527,6 +524,7 @@ spec:
                       - key
                       - operator
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     type: array
                   matchLabels:
                     additionalProperties:
@@ -535,6 +533,7 @@ spec:
                     description: Labels that must have these values.
                     type: object
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               pipeline:
                 description: The P4Pipeline to configure, in the same namespace.
                 type: string
@@ -545,6 +544,7 @@ spec:
             - pipeline
             - table
             type: object
+            x-kubernetes-preserve-unknown-fields: true
           status:
             default:
               observedGeneration: -1

@@ -41,17 +41,14 @@ spec:
         description: Members of a parser's `value_set`.
         properties:
           spec:
-            additionalProperties: true
             description: Members of a parser's `value_set`.
             properties:
               members:
                 description: The members.
                 items:
-                  additionalProperties: true
                   description: A member. Set `value` or `match`.
                   properties:
                     forEachEndpoint:
-                      additionalProperties: true
                       description: >-
                         Within `forEachService`, repeats this once for each endpoint, whose
                         `$(endpoint.…)` references it may use.
@@ -63,8 +60,8 @@ spec:
                           description: "`true` takes the endpoints that are terminating but still serve, while none is ready."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachNode:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each selected node, whose `$(peer.…)` references it may
                         use.
@@ -75,7 +72,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -98,6 +94,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -106,8 +103,8 @@ spec:
                           description: Labels that must have these values.
                           type: object
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachPod:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each selected pod of the namespace, whose `$(pod.ip)`,
                         `$(pod.ipv6)`, `$(pod.mac)` and `$(pod.port)` it may use. With `mac` or `port` it
@@ -116,7 +113,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -139,6 +135,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -147,7 +144,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose pods to take, in place of this one. Only the namespaces in
                             the chart's `hostAccess.namespaces` may use it.
@@ -155,7 +151,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -178,6 +173,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -186,12 +182,13 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         ready:
                           description: "`true` takes only pods that are ready and not terminating. `false`, the default, takes pods in any state."
                           type: boolean
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     forEachService:
-                      additionalProperties: true
                       description: >-
                         Repeats this once for each port of each selected Service, whose `$(service.…)`
                         references it may use.
@@ -208,7 +205,6 @@ spec:
                         matchExpressions:
                           description: Further requirements on labels.
                           items:
-                            additionalProperties: true
                             description: A requirement on one label.
                             properties:
                               key:
@@ -231,6 +227,7 @@ spec:
                             - key
                             - operator
                             type: object
+                            x-kubernetes-preserve-unknown-fields: true
                           type: array
                         matchLabels:
                           additionalProperties:
@@ -239,7 +236,6 @@ spec:
                           description: Labels that must have these values.
                           type: object
                         namespaceSelector:
-                          additionalProperties: true
                           description: >-
                             The namespaces whose Services to take, in place of this one. Only the
                             namespaces in the chart's `hostAccess.namespaces` may use it.
@@ -247,7 +243,6 @@ spec:
                             matchExpressions:
                               description: Further requirements on labels.
                               items:
-                                additionalProperties: true
                                 description: A requirement on one label.
                                 properties:
                                   key:
@@ -270,6 +265,7 @@ spec:
                                 - key
                                 - operator
                                 type: object
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             matchLabels:
                               additionalProperties:
@@ -278,6 +274,7 @@ spec:
                               description: Labels that must have these values.
                               type: object
                           type: object
+                          x-kubernetes-preserve-unknown-fields: true
                         per:
                           description: "`Port`, the default, repeats once for each port. `ExternalAddress` repeats once for each port and each external or load-balancer address, which is then `$(service.ip)` or `$(service.ipv6)`. `SourceRange` repeats once for each port and each of `loadBalancerSourceRanges`."
                           enum:
@@ -286,6 +283,7 @@ spec:
                           - SourceRange
                           type: string
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     match:
                       additionalProperties:
                         nullable: true
@@ -296,15 +294,14 @@ spec:
                       description: "For a set of one field: `value`, `value/prefix` or `value&&&mask`."
                       x-kubernetes-preserve-unknown-fields: true
                   type: object
+                  x-kubernetes-preserve-unknown-fields: true
                 type: array
               nodeSelector:
-                additionalProperties: true
                 description: The nodes that this applies on. Absent means every node that runs the pipeline.
                 properties:
                   matchExpressions:
                     description: Further requirements on labels.
                     items:
-                      additionalProperties: true
                       description: A requirement on one label.
                       properties:
                         key:
@@ -327,6 +324,7 @@ spec:
                       - key
                       - operator
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     type: array
                   matchLabels:
                     additionalProperties:
@@ -335,6 +333,7 @@ spec:
                     description: Labels that must have these values.
                     type: object
                 type: object
+                x-kubernetes-preserve-unknown-fields: true
               pipeline:
                 description: The P4Pipeline to configure, in the same namespace.
                 type: string
@@ -345,6 +344,7 @@ spec:
             - pipeline
             - valueSet
             type: object
+            x-kubernetes-preserve-unknown-fields: true
           status:
             default:
               observedGeneration: -1

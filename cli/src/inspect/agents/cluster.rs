@@ -101,7 +101,7 @@ impl Cluster {
     }
 }
 
-async fn load_config(target: &Target) -> Result<Config> {
+pub async fn load_config(target: &Target) -> Result<Config> {
     let options = KubeConfigOptions { context: target.context.clone(), ..KubeConfigOptions::default() };
     Ok(match (&target.kubeconfig, &target.context) {
         (Some(path), _) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,

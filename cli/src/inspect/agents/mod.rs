@@ -17,6 +17,7 @@ use serde::de::DeserializeOwned;
 pub use self::agent::Agent;
 use self::agent::AgentError;
 use self::cluster::Cluster;
+pub use self::cluster::load_config;
 pub use self::target::Target;
 use crate::exit::Failure;
 use crate::terminal;

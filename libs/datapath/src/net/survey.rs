@@ -9,8 +9,8 @@ use p4k_netlink::{Netlink, TokenBucket};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
 use rtnetlink::packet_route::link::{
-    InfoData, InfoIpVlan, InfoKind, IpVlanMode, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType,
-    LinkMessage, LinkXdp, Prop,
+    InfoData, InfoIpVlan, InfoKind, IpVlanMode, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo,
+    LinkLayerType, LinkMessage, LinkXdp, Prop,
 };
 
 use super::{IfIndex, Interface, Interfaces, Kind, Monitor, Peer, PodInterface, Route, route};

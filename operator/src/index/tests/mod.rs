@@ -6,6 +6,7 @@ mod objects;
 mod pipelines;
 mod rollouts;
 mod taints;
+mod unsupported;
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -65,6 +66,7 @@ fn node_facts(name: &str, ready: bool) -> NodeFacts {
         boot_id: "first".into(),
         created: 0,
         taints: Default::default(),
+        obstacle: None,
     }
 }
 
