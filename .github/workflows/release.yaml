@@ -1,4 +1,4 @@
-# Pushing a tag such as v0.1.0 publishes the command line, the images and the chart.
+# Pushing a tag such as v0.1.0 runs the tests, and then publishes the command line, the images, the chart and a manifest.
 name: release
 
 on:
@@ -16,6 +16,7 @@ jobs:
       registry: ${{ steps.check.outputs.registry }}
     steps:
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - id: check
         name: Check that the crates and the chart carry the tag's version
         run: |
@@ -26,8 +27,22 @@ jobs:
           echo "version=$version" >>"$GITHUB_OUTPUT"
           echo "registry=ghcr.io/${GITHUB_REPOSITORY_OWNER,,}" >>"$GITHUB_OUTPUT"
 
-  build:
+  test:
     needs: versions
+    runs-on: ubuntu-24.04
+    steps:
+      - uses: actions/checkout@v4
+        with: {persist-credentials: false}
+      # The tests install Debian 12's packages, and make their own namespaces and cgroups.
+      - name: Lint and test
+        run: |
+          sudo modprobe br_netfilter
+          docker run --rm --privileged --cgroupns=host --volume "$PWD:/src" --workdir /src \
+            --volume /root/.cache --volume /tmp docker.io/library/rust:1.95-bookworm \
+            sh -c 'git config --global safe.directory /src && rustup component add clippy rustfmt && .ci/run'
+
+  build:
+    needs: [versions, test]
     strategy:
       matrix:
         include:
@@ -43,6 +58,7 @@ jobs:
       VERSION: ${{ needs.versions.outputs.version }}
     steps:
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - name: Build the command line
         run: |
           docker build -f Containerfile --target cli --output out .
@@ -75,6 +91,7 @@ jobs:
       VERSION: ${{ needs.versions.outputs.version }}
     steps:
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - uses: actions/download-artifact@v4
         with: {path: dist, pattern: "cli-*", merge-multiple: true}
       - name: Join the architectures' images
@@ -89,7 +106,11 @@ jobs:
           helm package charts/p4k --destination dist
           helm registry login "${REGISTRY%%/*}" --username "$GITHUB_ACTOR" --password-stdin <<<"$GH_TOKEN"
           helm push "dist/p4k-$VERSION.tgz" "oci://$REGISTRY/charts"
+      - name: Write the plain manifest
+        run: |
+          xtask/scripts/plain-manifest.sh >dist/p4k.yaml
+          cp charts/p4k/files/make-certificate.sh dist
       - name: Make the release
         run: |
-          (cd dist && sha256sum p4k-* >SHA256SUMS)
+          (cd dist && sha256sum p4k* make-certificate.sh >SHA256SUMS)
           gh release create "$GITHUB_REF_NAME" --verify-tag --generate-notes dist/*

@@ -52,7 +52,7 @@ fn an_entry_for_each_ready_pod_follows_its_readiness() {
 }
 
 /// Adds `net1` as Multus does: by running a second network's plugins on the pod's namespace.
-fn add_second_interface(node: Node, pod: &Pod, address: &str) {
+fn add_second_interface(node: Node, pod: &Pod, address: &str, mut network: Value) {
     let netns = node.shell(&format!(
         "find /var/run/netns -type f -exec stat -c '%i %n' {{}} + | sed -n 's/^{} //p'",
         pod.network_inode()
@@ -73,24 +73,38 @@ fn add_second_interface(node: Node, pod: &Pod, address: &str) {
     let ipam =
         json!({"type": "host-local", "subnet": "10.245.0.0/24", "rangeStart": address, "rangeEnd": address});
     let name = &pod.namespace;
-    let result = plugin(
-        json!({"cniVersion": "1.0.0", "name": name, "type": "bridge", "bridge": "second0", "ipam": ipam}),
-    );
+    network["cniVersion"] = "1.0.0".into();
+    network["name"] = name.as_str().into();
+    network["ipam"] = ipam;
+
+    let result = plugin(network);
     plugin(json!({"cniVersion": "1.0.0", "name": name, "type": "p4k-cni", "prevResult": result}));
 }
 
 #[test]
 #[ignore = "needs a cluster"]
 fn a_second_interface_is_attached_before_the_plugin_returns() {
+    assert_second_interface_is_attached("second-interface", &json!({"type": "bridge", "bridge": "second0"}));
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_macvlan_is_attached_before_the_plugin_returns() {
+    NODES[2].shell("ip link show lan0 || ip link add lan0 up type veth peer lan1; ip link set lan1 up");
+
+    assert_second_interface_is_attached("macvlan", &json!({"type": "macvlan", "master": "lan0"}));
+}
+
+fn assert_second_interface_is_attached(purpose: &str, network: &Value) {
     let cluster = Cluster::shared();
     let node = NODES[2];
-    let namespace = cluster.namespace("second-interface");
+    let namespace = cluster.namespace(purpose);
     namespace.converge(&[&gate::pipeline(), &gate::open(&[OPEN])]);
     let [client, server] = namespace.start([gate::pod("client", node), PodSpec::new("server", node)]);
 
-    add_second_interface(node, &server, "10.245.0.3");
+    add_second_interface(node, &server, "10.245.0.3", network.clone());
     let arrivals = server.udp(CLOSED);
-    add_second_interface(node, &client, "10.245.0.2");
+    add_second_interface(node, &client, "10.245.0.2", network.clone());
 
     client.udp(0).send_to(b"first", ("10.245.0.3", CLOSED)).unwrap();
     eventually("the open port is reached", || client.reaches_at(&server, ([10, 245, 0, 3], OPEN).into()));

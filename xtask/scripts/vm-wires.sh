@@ -3,8 +3,8 @@
 # `cargo xtask test --vm` starts it in a network namespace of its own, which leads nowhere.
 set -euo pipefail
 
-# Two for each test in cli/tests/it/virtio.rs.
-wires=8
+# Two for each test in cli/tests/it/virtio.rs, and the last for node-agent/tests/it/detours.rs.
+wires=9
 # With these, the tap segments what it hands the guest and finishes its checksums, and the guest verifies them.
 no_receive_offloads=guest_csum=off,guest_tso4=off,guest_tso6=off,guest_ecn=off,guest_ufo=off
 

@@ -4,6 +4,7 @@ mod api;
 mod bench_services;
 mod cargo;
 mod cluster;
+mod containerfile;
 mod e2e;
 mod image;
 mod interrupt;
@@ -106,7 +107,10 @@ fn run(task: Task) -> Result<u8> {
             process::exit_code(script.arg(seconds.to_string()).args(targets))
         }
         Task::Setup => {
-            println!("{}", tools::search_path(tools::for_tests()?)?.to_string_lossy());
+            println!(
+                "{}",
+                tools::search_path([tools::for_tests()?, tools::for_linting()?].concat())?.to_string_lossy()
+            );
             Ok(0)
         }
         Task::Inside(task) => task.run(),

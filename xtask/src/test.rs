@@ -21,9 +21,21 @@ pub struct Options {
     /// Run the long tests, such as the 30-minute soak, instead of the usual ones
     #[arg(long)]
     long: bool,
-    /// Run the tests that load programs on Debian's own kernel, in QEMU, instead of the usual ones
+    /// Run the tests that load programs on Debian's own kernels, in QEMU, instead of the usual ones
     #[arg(long, conflicts_with_all = ["only", "long"])]
     vm: bool,
+    /// With --vm: only on this kernel
+    #[arg(long, requires = "vm")]
+    kernel: Option<vm::Kernel>,
+    /// Give the clusters both IP families
+    #[arg(long, conflicts_with_all = ["vm", "install"])]
+    dual_stack: bool,
+    /// Give the clusters only IPv6, and run the tests that need no IPv4
+    #[arg(long, conflicts_with_all = ["vm", "install", "dual_stack"])]
+    ipv6_only: bool,
+    /// Run the clusters on images that buildah makes from the Containerfile
+    #[arg(long, conflicts_with_all = ["vm", "install"])]
+    containerfile: bool,
     /// Install p4k from git and from its packaged crates, and run an example, instead of the usual tests
     #[arg(long, conflicts_with_all = ["filters", "only", "long", "vm", "release"])]
     install: bool,
@@ -57,7 +69,7 @@ impl Options {
 pub fn run(options: &Options) -> Result<u8> {
     let profile = Profile::new(options.release);
     if options.vm {
-        return vm::run(profile, &options.filters);
+        return vm::run(profile, options.kernel, &options.filters);
     }
 
     tools::require_root("loading programs into the kernel")?;
@@ -98,7 +110,12 @@ fn run_ours(options: &Options, profile: Profile) -> Result<u8> {
 
     for network in options.networks() {
         let built = cargo::build_product(profile, &["--test=cluster"])?;
-        let selection = Selection { network, long: options.long, filters: &options.filters };
+        let selection = Selection {
+            network,
+            long: options.long,
+            ipv6_only: options.ipv6_only,
+            filters: &options.filters,
+        };
         let Some(mut command) = cluster_tests(&built, &selection)? else { continue };
         if let Some(released) = &released {
             let setting = format!("{}={}", released::VARIABLE, released.display());
@@ -107,7 +124,11 @@ fn run_ours(options: &Options, profile: Profile) -> Result<u8> {
 
         say(format_args!("Running the cluster tests on the {} network", network.name()));
         let folders = [tools::for_local_cluster()?, folders.clone()].concat();
-        code |= cluster::run_local(&cluster::Options::for_tests(network), folders, Some(&built), &command)?;
+        let mut cluster = cluster::Options::for_tests(network);
+        cluster.dual_stack = options.dual_stack || cluster.dual_stack && !options.ipv6_only;
+        cluster.ipv6_only = options.ipv6_only;
+        cluster.containerfile = options.containerfile;
+        code |= cluster::run_local(&cluster, folders, Some(&built), &command)?;
         interrupt::check()?;
     }
     Ok(code)

@@ -17,10 +17,14 @@ const SLOW: [&str; 4] = [
     "whole_cluster::leftovers::uninstalling",
 ];
 
+/// The tests that take a cluster of any IP families. The others' programs and addresses are IPv4.
+const ANY_FAMILY: [&str; 5] = ["chart::", "doctor::", "families::", "schema::", "unsupported::"];
+
 /// Which of the cluster tests to run.
 pub struct Selection<'a> {
     pub network: PodNetwork,
     pub long: bool,
+    pub ipv6_only: bool,
     pub filters: &'a [String],
 }
 
@@ -34,7 +38,9 @@ impl Selection<'_> {
             filters => (self.long || !is_long) && filters.iter().any(|filter| test.contains(filter)),
         };
 
-        network == self.network && is_wanted
+        let has_addresses = !self.ipv6_only || ANY_FAMILY.iter().any(|module| test.contains(module));
+
+        network == self.network && is_wanted && has_addresses
     }
 }
 
@@ -70,7 +76,7 @@ mod tests {
 
     fn selected(network: PodNetwork, long: bool, filters: &[&str]) -> Vec<&'static str> {
         let filters: Vec<_> = filters.iter().map(ToString::to_string).collect();
-        let selection = Selection { network, long, filters: &filters };
+        let selection = Selection { network, long, ipv6_only: false, filters: &filters };
         TESTS.into_iter().filter(|test| selection.includes(test)).collect()
     }
 
@@ -85,7 +91,8 @@ mod tests {
     #[test]
     fn a_slow_test_runs_with_the_long_ones_or_by_name() {
         let includes = |long, filters: &[String]| {
-            Selection { network: PodNetwork::Bridge, long, filters }.includes("whole_cluster::outages::a")
+            Selection { network: PodNetwork::Bridge, long, ipv6_only: false, filters }
+                .includes("whole_cluster::outages::a")
         };
 
         assert!(!includes(false, &[]));

@@ -1,7 +1,7 @@
-//! `cargo xtask test --vm`: the tests that load programs, on Debian's kernel in QEMU.
+//! `cargo xtask test --vm`: the tests that load programs, on Debian's kernels in QEMU.
 //!
-//! Debian 12's 6.1 has no tcx and allows XDP metadata, so it takes paths that newer kernels do not. The guest
-//! has no disk; its initramfs has the tests and their files at the paths that they have here. Its NICs lead only
+//! Debian 12's 6.1 has no tcx and allows XDP metadata, so it takes paths that newer kernels do not. Its 6.12 has
+//! netkit. The guest has no disk; its initramfs has the tests and their files at the paths that they have here. Its NICs lead only
 //! to each other.
 
 use std::ffi::OsString;
@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
+use clap::ValueEnum;
 use xshell::{Shell, cmd};
 
 use crate::cargo::{self, Built, Profile, TestBinary};
@@ -20,6 +21,32 @@ use crate::image::{self, Files};
 use crate::process::run_quietly;
 use crate::project::{self, say};
 use crate::{interrupt, tools};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Kernel {
+    #[value(name = "6.1")]
+    V6_1,
+    #[value(name = "6.12")]
+    V6_12,
+}
+
+impl Kernel {
+    /// Its folder in the cache, and Debian's package.
+    fn source(self) -> (&'static str, &'static str) {
+        match self {
+            Self::V6_1 => ("debian-kernel", "linux-image-cloud-amd64"),
+            Self::V6_12 => ("debian-kernel-6.12", "linux-image-6.12-cloud-amd64"),
+        }
+    }
+
+    /// Leaves out the tests of what it lacks.
+    fn flags(self) -> &'static str {
+        match self {
+            Self::V6_1 => "--skip=netkit",
+            Self::V6_12 => "",
+        }
+    }
+}
 
 /// A package whose tests depend on the kernel.
 struct Package {
@@ -29,7 +56,7 @@ struct Package {
     default_filters: &'static str,
 }
 
-const PACKAGES: [Package; 3] = [
+const PACKAGES: [Package; 4] = [
     // Under emulation each of these tests keeps two CPUs busy. The ignored ones need the guest's NICs.
     Package {
         folder: "cli",
@@ -37,6 +64,11 @@ const PACKAGES: [Package; 3] = [
         default_filters: "delivery:: virtio::",
     },
     Package { folder: "datapath", flags: "", default_filters: "" },
+    Package {
+        folder: "node-agent",
+        flags: "--include-ignored --test-threads=1",
+        default_filters: "detours::",
+    },
     Package { folder: "stf", flags: "", default_filters: "" },
 ];
 /// The guest's programs. They include a real `sh`, because busybox's would run its own `ip` applet.
@@ -44,23 +76,35 @@ const PROGRAMS: [&str; 8] = ["bpftool", "clang-19", "ethtool", "ip", "iperf3", "
 /// The guest's last line starts with this, followed by a count.
 const RESULT_PREFIX: &str = "test binaries that failed in the guest: ";
 
-pub fn run(profile: Profile, filters: &[String]) -> Result<u8> {
+/// Without a `kernel`, runs on each in turn.
+pub fn run(profile: Profile, kernel: Option<Kernel>, filters: &[String]) -> Result<u8> {
     ensure!(cfg!(target_arch = "x86_64"), "the guest is x86-64, and runs this machine's programs");
 
-    let (folders, kernel) = tools::for_virtual_machine()?;
-    let search_path = tools::search_path(folders)?;
+    let search_path = tools::search_path(tools::for_virtual_machine()?)?;
     let mut built = cargo::build(profile, &["--workspace", "--test=it"])?;
     built.tests.retain(|tests| package_of(tests).is_some());
 
     interrupt::defer()?;
+    let mut code = 0;
+    for &each in Kernel::value_variants().iter().filter(|each| kernel.is_none_or(|kernel| kernel == **each)) {
+        code |= run_on(each, &built, &search_path, filters)?;
+        interrupt::check()?;
+    }
+    Ok(code)
+}
+
+fn run_on(version: Kernel, built: &Built, search_path: &OsString, filters: &[String]) -> Result<u8> {
+    let (name, package) = version.source();
+    let kernel = tools::kernel(name, package)?;
+
     let work = tempfile::tempdir()?;
     let sh = Shell::new()?;
     let init = work.path().join("init");
-    fs::write(&init, init_script(&built, filters)?)?;
+    fs::write(&init, init_script(built, version, filters)?)?;
     run_quietly(cmd!(sh, "chmod +x {init}"))?;
 
     let initramfs = work.path().join("initramfs");
-    let mut files = guest_files(&sh, &built, &kernel, &search_path)?;
+    let mut files = guest_files(&sh, built, &kernel, search_path)?;
     files.insert("init".into(), init);
     pack(&sh, &files, &work.path().join("tree"), &initramfs)?;
 
@@ -87,7 +131,7 @@ fn package_of(tests: &TestBinary) -> Option<&'static Package> {
     PACKAGES.iter().find(|package| tests.folder.ends_with(package.folder))
 }
 
-fn init_script(built: &Built, filters: &[String]) -> Result<String> {
+fn init_script(built: &Built, kernel: Kernel, filters: &[String]) -> Result<String> {
     let quoted = |text: &str| format!("'{}'", text.replace('\'', r"'\''"));
     let filters = filters.iter().map(|filter| quoted(filter)).collect::<Vec<_>>().join(" ");
 
@@ -97,7 +141,7 @@ fn init_script(built: &Built, filters: &[String]) -> Result<String> {
             [&tests.folder, &tests.executable].map(|path| quoted(&path.to_string_lossy()));
         let Some(Package { flags, default_filters, .. }) = package_of(tests) else { continue };
         let filters = if filters.is_empty() { default_filters } else { filters.as_str() };
-        writeln!(script, "run_tests {folder} {executable} {flags} {filters}")?;
+        writeln!(script, "run_tests {folder} {executable} {flags} {} {filters}", kernel.flags())?;
     }
 
     writeln!(script, "echo \"{RESULT_PREFIX}$failures\"\npoweroff -f")?;
@@ -126,8 +170,10 @@ fn guest_files(sh: &Shell, built: &Built, kernel: &Path, search_path: &OsString)
     }
 
     let line = "%P\n";
-    let modules =
-        cmd!(sh, "find {kernel} -name '*.ko' ( -path '*/net/*' -o -path '*/virtio/*' ) -printf {line}");
+    let modules = cmd!(
+        sh,
+        "find {kernel} -name '*.ko' ( -path '*/net/*' -o -path '*/kernel/lib/*' -o -path '*/virtio/*' ) -printf {line}"
+    );
     for module in run_quietly(modules)?.lines() {
         files.insert(PathBuf::from(module), kernel.join(module));
     }

@@ -1,6 +1,7 @@
 //! p4k as the pod network. These tests run on a dual-stack cluster of two nodes, with `--network p4k`.
 
 mod composition;
+mod families;
 mod long;
 mod policy;
 mod routing;

@@ -8,4 +8,5 @@ mod leftovers;
 pub mod outages;
 mod platform;
 pub mod soak;
+mod unsupported;
 mod writes;

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use xshell::{Shell, cmd};
 
-use super::network::CONTROL_PLANE;
+use super::network::Family;
 use super::options::PodNetwork;
 use super::workdir::{Settings, Workdir};
 use crate::process::{run_quietly, run_visibly};
@@ -40,8 +40,10 @@ fn network_values(settings: &Settings) -> Vec<String> {
         return Vec::new();
     }
 
-    let mut values =
-        vec!["podNetwork.enabled=true".into(), format!("podNetwork.apiServer={CONTROL_PLANE}:443")];
+    let mut values = vec![
+        "podNetwork.enabled=true".into(),
+        format!("podNetwork.apiServer={}", Family::primary(settings).api_server()),
+    ];
     // The operator is on the host's network then, where two replicas would want the same port.
     values.extend((settings.nodes == 1).then(|| "operator.replicas=1".into()));
     values

@@ -8,7 +8,7 @@ use serde_json::json;
 use xshell::{Shell, cmd};
 
 use super::daemon::Daemon;
-use super::network::{CONTROL_PLANE, Family};
+use super::network::Family;
 use super::version;
 use super::workdir::Workdir;
 use crate::process::run_quietly;
@@ -37,12 +37,13 @@ pub fn prepare(sh: &Shell, workdir: &Workdir) -> Result<()> {
 
     let token = run_quietly(cmd!(sh, "openssl rand -hex 16"))?;
     fs::write(state.join("tokens"), format!("{token},admin,admin,system:masters\n"))?;
+    let server = Family::primary(&workdir.settings).api_server();
     let kubeconfig = format!(
         "apiVersion: v1
 kind: Config
 current-context: local
 contexts: [{{name: local, context: {{cluster: local, user: admin}}}}]
-clusters: [{{name: local, cluster: {{server: \"https://{CONTROL_PLANE}:443\", certificate-authority: {}}}}}]
+clusters: [{{name: local, cluster: {{server: \"https://{server}\", certificate-authority: {}}}}}]
 users: [{{name: admin, user: {{token: \"{token}\"}}}}]
 ",
         json!(state.join("certificates/apiserver.crt"))
@@ -73,11 +74,14 @@ pub fn start_api_server(sh: &Shell, workdir: &Workdir) -> Result<()> {
     let service_ranges: Vec<_> = Family::all(&workdir.settings).map(Family::service_range).collect();
     let service_ranges = service_ranges.join(",");
 
+    let server = Family::primary(&workdir.settings).api_server();
+    let address = server.ip().to_string();
+
     let daemon = Daemon::new("apiserver", &logs);
     daemon.start(cmd!(
         sh,
         "kube-apiserver --etcd-servers=http://{ETCD} --cert-dir={state}/certificates --secure-port=443
-            --advertise-address={CONTROL_PLANE} --service-cluster-ip-range={service_ranges} {gates...}
+            --advertise-address={address} --service-cluster-ip-range={service_ranges} {gates...}
             --client-ca-file={authority}.crt
             --token-auth-file={state}/tokens --authorization-mode=RBAC --allow-privileged
             --enable-admission-plugins=OwnerReferencesPermissionEnforcement
@@ -87,7 +91,7 @@ pub fn start_api_server(sh: &Shell, workdir: &Workdir) -> Result<()> {
             --audit-policy-file={state}/audit.json --audit-log-path={logs}/audit.log"
     ))?;
 
-    daemon.wait_until(|| TcpStream::connect((CONTROL_PLANE, 443)).is_ok())?;
+    daemon.wait_until(|| TcpStream::connect(server).is_ok())?;
     daemon.wait_until(|| run_quietly(cmd!(sh, "kubectl get --raw /readyz")).is_ok())
 }
 

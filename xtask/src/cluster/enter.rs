@@ -51,7 +51,12 @@ pub fn enter(options: &EnterOptions) -> Result<u8> {
     if let Some(filters) = &options.test {
         let built = cargo::build(profile, &["--workspace", "--test=cluster"])?;
         let long = filters.iter().any(|filter| filter.contains("long::"));
-        let selection = Selection { network: workdir.settings.network, long, filters };
+        let selection = Selection {
+            network: workdir.settings.network,
+            long,
+            ipv6_only: workdir.settings.ipv6_only,
+            filters,
+        };
         let command =
             cluster_tests(&built, &selection)?.context("no test for this cluster's network matches")?;
         let search_path = env::split_paths(workdir.search_path()).chain(tools::for_tests()?);

@@ -1,9 +1,10 @@
 //! The cluster's network: a bridge in the control plane's namespace, with a veth to each node.
 //!
-//! Node N is 192.0.2.(10+N), and its pods are in 10.244.N.0/24. With dual stack it is also 2001:db8::(10+N), and
-//! its pods are also in fd00:244:N::/64; these numbers are written in decimal digits, to read as in IPv4.
+//! Node N is 192.0.2.(10+N), and its pods are in 10.244.N.0/24. In IPv6 it is 2001:db8::(10+N), and
+//! its pods are in fd00:244:N::/64; these numbers are written in decimal digits, to read as in IPv4.
 
 use std::fs;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::Result;
 use xshell::{Shell, cmd};
@@ -14,11 +15,6 @@ use crate::process::run_quietly;
 
 pub const CONTROL_PLANE: &str = "192.0.2.1";
 pub const CLUSTER_DOMAIN: &str = "cluster.local";
-pub const POD_RANGE: &str = "10.244.0.0/16";
-
-/// On the bridge network the control plane owns the `kubernetes` Service's address, so pods reach it before
-/// kube-proxy has its rules.
-const API_SERVICE: &str = "10.96.0.1";
 
 #[derive(Clone, Copy)]
 pub enum Family {
@@ -29,7 +25,38 @@ pub enum Family {
 impl Family {
     /// The cluster's families, the primary one first.
     pub fn all(settings: &Settings) -> impl Iterator<Item = Self> {
-        [Self::V4].into_iter().chain(settings.dual_stack.then_some(Self::V6))
+        [Self::primary(settings)].into_iter().chain(settings.dual_stack.then_some(Self::V6))
+    }
+
+    pub fn primary(settings: &Settings) -> Self {
+        if settings.ipv6_only { Self::V6 } else { Self::V4 }
+    }
+
+    pub fn api_server(self) -> SocketAddr {
+        (self.control_plane(), 443).into()
+    }
+
+    /// The pods of all nodes.
+    pub fn all_pods(self) -> &'static str {
+        match self {
+            Self::V4 => "10.244.0.0/16",
+            Self::V6 => "fd00:244::/32",
+        }
+    }
+
+    pub fn everywhere(self) -> &'static str {
+        match self {
+            Self::V4 => "0.0.0.0/0",
+            Self::V6 => "::/0",
+        }
+    }
+
+    /// `iptables` or `ip6tables`.
+    pub fn iptables(self) -> &'static str {
+        match self {
+            Self::V4 => "iptables",
+            Self::V6 => "ip6tables",
+        }
     }
 
     pub fn node_address(self, node: u8) -> String {
@@ -62,10 +89,19 @@ impl Family {
         Ok(fs::write(setting, if is_on { "1" } else { "0" })?)
     }
 
-    fn control_plane(self) -> &'static str {
+    fn control_plane(self) -> IpAddr {
         match self {
-            Self::V4 => CONTROL_PLANE,
-            Self::V6 => "2001:db8::1",
+            Self::V4 => Ipv4Addr::new(192, 0, 2, 1).into(),
+            Self::V6 => Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1).into(),
+        }
+    }
+
+    /// On the bridge network the control plane owns the `kubernetes` Service's address, so pods reach it before
+    /// kube-proxy has its rules.
+    fn api_service(self) -> &'static str {
+        match self {
+            Self::V4 => "10.96.0.1/32",
+            Self::V6 => "fd00:96::1/128",
         }
     }
 
@@ -85,13 +121,13 @@ pub fn create(sh: &Shell, settings: &Settings) -> Result<()> {
     let mut commands =
         vec!["link set lo up".to_owned(), "link add lan address 02:00:00:00:00:01 up type bridge".to_owned()];
     if settings.network == PodNetwork::Bridge {
-        commands.push(format!("address add {API_SERVICE}/32 dev lo"));
+        commands.push(format!("address add {} dev lo", Family::primary(settings).api_service()));
     }
 
     for family in Family::all(settings) {
         // This is each node's default gateway. If it forwarded, it would hide a node's missing route to pods.
         family.set_forwarding(false)?;
-        commands.push(family.add_address(family.control_plane(), "lan"));
+        commands.push(family.add_address(&family.control_plane().to_string(), "lan"));
         commands.extend((1..=settings.nodes).map(|node| family.route_to_pods(node)));
     }
 

@@ -24,8 +24,9 @@ impl Node {
         (1..=count).map(Self)
     }
 
-    pub fn address(self) -> String {
-        Family::V4.node_address(self.0)
+    /// Its address in the cluster's primary family.
+    pub fn address(self, workdir: &Workdir) -> String {
+        Family::primary(&workdir.settings).node_address(self.0)
     }
 
     /// Its address in each of the cluster's families.
@@ -33,8 +34,14 @@ impl Node {
         Family::all(&workdir.settings).map(|family| family.node_address(self.0)).collect()
     }
 
-    pub fn pod_range(self) -> String {
-        Family::V4.pod_range(self.0)
+    /// The range of its pods in each of the cluster's families.
+    pub fn pod_ranges(self, workdir: &Workdir) -> Vec<String> {
+        Family::all(&workdir.settings).map(|family| family.pod_range(self.0)).collect()
+    }
+
+    /// The third node is as awkward as some platforms': it has no BPF file system, and root does not own its CNI folders.
+    pub fn is_awkward(self) -> bool {
+        self.0 == 3
     }
 
     /// Boots the node. Its disk is as it was, and its memory, network and pods are new.
@@ -59,12 +66,12 @@ impl Node {
 
     /// Creates the Node before its kubelet does. The controller manager would give out ranges in any order.
     fn register(self, sh: &Shell, workdir: &Workdir) -> Result<()> {
-        let ranges: Vec<_> = Family::all(&workdir.settings).map(|family| family.pod_range(self.0)).collect();
+        let ranges = self.pod_ranges(workdir);
         let node = json!({
             "apiVersion": "v1",
             "kind": "Node",
             "metadata": {"name": self.to_string()},
-            "spec": {"podCIDR": self.pod_range(), "podCIDRs": ranges},
+            "spec": {"podCIDR": ranges.first(), "podCIDRs": ranges},
             // The kubelet of 1.20 crashes on a Node that has no resources. It replaces these with the real ones.
             "status": {"capacity": {"pods": "0"}, "allocatable": {"pods": "0"}},
         });
@@ -75,7 +82,7 @@ impl Node {
     /// Waits for the kubelet itself, since the Node object may still show what it said before a restart.
     pub fn wait_until_ready(self, sh: &Shell, workdir: &Workdir) -> Result<()> {
         let daemon = self.daemon(workdir);
-        daemon.wait_until(|| std::net::TcpStream::connect((self.address(), 10250)).is_ok())?;
+        daemon.wait_until(|| std::net::TcpStream::connect((self.address(workdir), 10250)).is_ok())?;
 
         let name = self.to_string();
         let ready = "{.status.conditions[?(@.type=='Ready')].status}";

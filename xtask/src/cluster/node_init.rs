@@ -41,6 +41,10 @@ pub fn run(node: Node, workdir: &Workdir, kubelet_flags: &[String]) -> Result<u8
     Family::all(&workdir.settings).try_for_each(|family| family.set_forwarding(true))?;
     if is_first_boot {
         install_cni(&sh, node, workdir)?;
+        if node.is_awkward() {
+            run_quietly(cmd!(sh, "chown 1001:1001 /etc/cni/net.d /opt/cni/bin"))?;
+            run_quietly(cmd!(sh, "chmod 700 /etc/cni/net.d /opt/cni/bin"))?;
+        }
     }
 
     let proxy = match workdir.settings.network {
@@ -65,7 +69,9 @@ pub fn run(node: Node, workdir: &Workdir, kubelet_flags: &[String]) -> Result<u8
 fn mount_file_systems(sh: &Shell, node: Node, workdir: &Workdir, disk: &Path) -> Result<()> {
     let hierarchies = cgroups::enter(&workdir.name(), &node.to_string())?;
     run_quietly(cmd!(sh, "mount -t sysfs sysfs /sys"))?;
-    run_quietly(cmd!(sh, "mount -t bpf bpf /sys/fs/bpf"))?;
+    if !node.is_awkward() {
+        run_quietly(cmd!(sh, "mount -t bpf bpf /sys/fs/bpf"))?;
+    }
     cgroups::mount(sh, &hierarchies)?;
     run_quietly(cmd!(sh, "mount -t tmpfs tmpfs /run"))?;
 
@@ -110,8 +116,8 @@ fn install_cni(sh: &Shell, node: Node, workdir: &Workdir) -> Result<()> {
     sh.create_dir("/etc/cni/net.d")?;
     match workdir.settings.network {
         PodNetwork::Bridge => {
-            link_plugins(sh, workdir, &["bridge", "ptp", "host-local", "loopback"])?;
-            configure_bridge(sh, node, workdir.settings.e2e)
+            link_plugins(sh, workdir, &["bridge", "ptp", "macvlan", "host-local", "loopback"])?;
+            configure_bridge(sh, node, workdir)
         }
         // The agent brings its own plugin, and writes the configuration.
         PodNetwork::P4k => link_plugins(sh, workdir, &["host-local", "loopback"]),
@@ -127,8 +133,12 @@ fn link_plugins(sh: &Shell, workdir: &Workdir, plugins: &[&str]) -> Result<()> {
     Ok(())
 }
 
-fn configure_bridge(sh: &Shell, node: Node, hairpin: bool) -> Result<()> {
-    let ipam = json!({"type": "host-local", "subnet": node.pod_range(), "routes": [{"dst": "0.0.0.0/0"}]});
+fn configure_bridge(sh: &Shell, node: Node, workdir: &Workdir) -> Result<()> {
+    let ranges: Vec<_> = node.pod_ranges(workdir).iter().map(|range| json!([{"subnet": range}])).collect();
+    let routes: Vec<_> =
+        Family::all(&workdir.settings).map(|family| json!({"dst": family.everywhere()})).collect();
+    let ipam = json!({"type": "host-local", "ranges": ranges, "routes": routes});
+    let hairpin = workdir.settings.e2e;
     let bridge =
         json!({"type": "bridge", "bridge": "cni0", "isGateway": true, "hairpinMode": hairpin, "ipam": ipam});
     let config = json!({"cniVersion": "0.4.0", "name": "pods", "plugins": [bridge]});

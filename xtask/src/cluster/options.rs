@@ -35,9 +35,15 @@ pub struct Options {
     /// The pod network
     #[arg(long, value_enum, default_value_t, conflicts_with = "kubeconfig")]
     pub(super) network: PodNetwork,
-    /// With --network p4k: give nodes, pods and Services IPv6 addresses too
+    /// Give nodes, pods and Services IPv6 addresses too
     #[arg(long, conflicts_with = "kubeconfig")]
-    pub(super) dual_stack: bool,
+    pub dual_stack: bool,
+    /// Give them and the control plane only IPv6 addresses
+    #[arg(long, conflicts_with_all = ["kubeconfig", "dual_stack"])]
+    pub ipv6_only: bool,
+    /// Make p4k's images from the Containerfile, with buildah
+    #[arg(long, conflicts_with = "bare")]
+    pub containerfile: bool,
     /// Use optimised binaries
     #[arg(long)]
     pub(super) release: bool,
@@ -75,10 +81,10 @@ impl Options {
 
     /// Refuses the combinations that depend on a flag's value, which clap cannot.
     pub(super) fn check(&self) -> Result<()> {
-        match self.network {
-            PodNetwork::Bridge => ensure!(!self.dual_stack, "--dual-stack needs --network p4k"),
-            PodNetwork::P4k => ensure!(!self.bare, "--network p4k needs p4k, which --bare leaves out"),
-        }
+        ensure!(
+            !self.bare || self.network != PodNetwork::P4k,
+            "--network p4k needs p4k, which --bare leaves out"
+        );
         Ok(())
     }
 }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::cgroups;
 use super::options::{Options, PodNetwork};
 use crate::cargo::Built;
-use crate::{image, project, tools};
+use crate::{containerfile, image, project, tools};
 
 const VARIABLE: &str = "P4K_CLUSTER_DIR";
 
@@ -22,6 +22,8 @@ pub struct Settings {
     pub nodes: u8,
     pub network: PodNetwork,
     pub dual_stack: bool,
+    pub ipv6_only: bool,
+    pub containerfile: bool,
     pub e2e: bool,
     pub chart_values: Vec<String>,
     search_path: OsString,
@@ -106,12 +108,21 @@ impl Workdir {
             ("P4K_NETWORK", self.settings.network.name().into()),
         ];
         variables.extend(self.settings.dual_stack.then(|| ("P4K_DUAL_STACK", "1".into())));
+        variables.extend(self.settings.ipv6_only.then(|| ("P4K_IPV6_ONLY", "1".into())));
         variables
     }
 
     /// Makes the images, and puts `p4k` on the search path.
     pub fn install_build(&self, built: Option<&Built>) -> Result<()> {
-        if let Some(tag) = image::assemble(&self.images(), built, self.search_path())? {
+        let mut tag = image::assemble(
+            &self.images(),
+            built.filter(|_| !self.settings.containerfile),
+            self.search_path(),
+        )?;
+        if let Some(built) = built.filter(|_| self.settings.containerfile) {
+            tag = Some(containerfile::build(&self.images(), built)?);
+        }
+        if let Some(tag) = tag {
             fs::write(self.root.join("image-tag"), tag)?;
         }
         if self.settings.e2e {
@@ -156,6 +167,8 @@ impl OwnedWorkdir {
             nodes: options.nodes,
             network: options.network,
             dual_stack: options.dual_stack,
+            ipv6_only: options.ipv6_only,
+            containerfile: options.containerfile,
             e2e: options.e2e,
             chart_values: options.set.clone(),
             search_path,

@@ -1,5 +1,6 @@
 //! Gets the programs that each command needs. Functions return the folders to put on the search path.
 
+mod conda;
 mod debian;
 mod kubernetes;
 mod python;
@@ -9,7 +10,9 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use xshell::{Shell, cmd};
 
+use crate::process::run_quietly;
 use debian::Dependency;
 
 const BUILD: &[Dependency] = &[
@@ -104,15 +107,38 @@ pub fn for_tests() -> Result<Vec<PathBuf>> {
     Ok([for_any_cluster()?, python, prometheus].concat())
 }
 
-/// To boot Debian's kernel. The second result is the folder that its package is unpacked in.
-pub fn for_virtual_machine() -> Result<(Vec<PathBuf>, PathBuf)> {
-    let emulator =
-        [Dependency::program("qemu-system-x86", "qemu-system-x86_64"), Dependency::program("cpio", "cpio")];
+/// To lint the Containerfile and the workflow.
+pub fn for_linting() -> Result<Vec<PathBuf>> {
+    Ok([python::environment("lint")?].into_iter().chain(conda::program("actionlint")?).collect())
+}
+
+/// To build the Containerfile without a registry.
+pub fn for_containerfile() -> Result<()> {
+    debian::install(&[
+        Dependency::program("buildah", "buildah"),
+        Dependency::program("mmdebstrap", "mmdebstrap"),
+    ])
+}
+
+/// To boot one of Debian's kernels.
+pub fn for_virtual_machine() -> Result<Vec<PathBuf>> {
+    let emulator = [
+        Dependency::program("qemu-system-x86", "qemu-system-x86_64"),
+        Dependency::program("cpio", "cpio"),
+        Dependency::program("xz-utils", "unxz"),
+    ];
     debian::install(&[BUILD, NETWORK, TESTS, &emulator].concat())?;
-    let kernel = crate::project::cached("debian-kernel", |root| {
-        debian::download_into(root, &[&debian::first_dependency("linux-image-cloud-amd64")?])
-    })?;
-    Ok((debian::unpack("node-software", NODE_SOFTWARE)?, kernel))
+    debian::unpack("node-software", NODE_SOFTWARE)
+}
+
+/// The folder `name` in the cache, with the kernel that a metapackage stands for, and its modules uncompressed.
+pub fn kernel(name: &str, metapackage: &str) -> Result<PathBuf> {
+    crate::project::cached(name, |root| {
+        debian::download_into(root, &[&debian::first_dependency(metapackage)?])?;
+
+        let sh = Shell::new()?;
+        run_quietly(cmd!(sh, "find {root} -name '*.ko.xz' -exec unxz '{}' +")).map(drop)
+    })
 }
 
 /// `folders`, then the caller's PATH, then the administrator's folders that it may lack.
