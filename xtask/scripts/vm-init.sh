@@ -11,7 +11,7 @@ mount -t devtmpfs devtmpfs /dev
 # The kernel asks for a module when it needs one, but when two tests need it at once, one of them fails.
 ln -s /bin/busybox /sbin/modprobe
 depmod
-modprobe -a bridge cls_bpf ipvlan macvlan sch_htb sch_ingress tun veth virtio_net virtio_pci vxlan
+modprobe -q -a bridge cls_bpf ipvlan macvlan sch_htb sch_ingress tun veth virtio_net virtio_pci vxlan
 echo "Linux $(uname -r)"
 
 # The address that vm-wires.sh gives a NIC ends in its wire, and in 00 for a pipeline's end or 01 for a host's.
