@@ -63,8 +63,7 @@ pub async fn check(target: &Target, probe_image: Option<&str>) -> Result<Vec<(St
         (format!("node {name}"), findings)
     };
 
-    let of_nodes: Vec<_> =
-        stream::iter(&nodes).map(|node| check_node(node)).buffered(CONCURRENT_PROBES).collect().await;
+    let of_nodes: Vec<_> = stream::iter(&nodes).map(check_node).buffered(CONCURRENT_PROBES).collect().await;
     Ok([vec![("cluster".into(), general)], of_nodes].concat())
 }
 
