@@ -108,7 +108,7 @@ jobs:
           helm push "dist/p4k-$VERSION.tgz" "oci://$REGISTRY/charts"
       - name: Write the plain manifest
         run: |
-          xtask/scripts/plain-manifest.sh >dist/p4k.yaml
+          xtask/scripts/plain-manifest.sh --set rbac.admissionPolicies=Always >dist/p4k.yaml
           cp charts/p4k/files/make-certificate.sh dist
       - name: Make the release
         run: |
