@@ -130,6 +130,9 @@ impl Case {
     fn check_sample_p4info(&self, program: &Program) -> Step<()> {
         let theirs = std::fs::read_to_string(expected_p4info(&self.path)).map_err(missed)?;
         if self.set.expectation() == Expectation::AcceptItsP4Info {
+            // The server uses the program's own until a controller sets one.
+            let ours = p4info::write(&program.interface, p4info::Format::Text).map_err(missed)?;
+            p4info::verify(&program.interface, &String::from_utf8_lossy(&ours)).map_err(missed)?;
             return p4info::verify(&program.interface, &theirs).map_err(missed);
         }
 
