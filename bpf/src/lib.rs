@@ -27,6 +27,7 @@
 //! | Segmenting a GSO batch first | `split.h`, `splitter.c` |
 //! | Pods' interfaces that are no veths | `detour.c` |
 //! | Reading and editing a frame | `frame.h`, `resize.h`, `truncate.h`, `offloads.h`, `checksum.h`, `payload.h` |
+//! | The parts of a long program that are in assembly | `region.h` |
 //! | Tables and externs | `table.h`, `classifier.h`, `learnt.h`, `externs.h` |
 //! | Kernel declarations and arithmetic | `kernel.h`, `bits.h` |
 

@@ -15,18 +15,26 @@ pub struct Folders(pub Vec<PathBuf>);
 
 impl Files for Folders {
     fn find(&self, name: &str, from: Option<&str>) -> Option<File> {
-        let read = |path: PathBuf| {
-            let mut bytes = Vec::new();
-            fs::File::open(&path).ok()?.take(MAX_READ_BYTES).read_to_end(&mut bytes).ok()?;
-            Some(File { bytes, name: path.to_string_lossy().into() })
-        };
-
         let Some(from) = from else {
             return read(name.into());
         };
 
-        let folders = Path::new(from).parent().into_iter().chain(self.0.iter().map(PathBuf::as_path));
-        // A device or a pipe might never end.
-        folders.map(|folder| folder.join(name)).filter(|path| path.is_file()).find_map(read)
+        let beside = Path::new(from).parent().and_then(|folder| read_include(folder, name));
+        beside.or_else(|| self.find_on_include_path(name))
     }
+
+    fn find_on_include_path(&self, name: &str) -> Option<File> {
+        self.0.iter().find_map(|folder| read_include(folder, name))
+    }
+}
+
+fn read_include(folder: &Path, name: &str) -> Option<File> {
+    // A device or a pipe might never end.
+    Some(folder.join(name)).filter(|path| path.is_file()).and_then(read)
+}
+
+fn read(path: PathBuf) -> Option<File> {
+    let mut bytes = Vec::new();
+    fs::File::open(&path).ok()?.take(MAX_READ_BYTES).read_to_end(&mut bytes).ok()?;
+    Some(File { bytes, name: path.to_string_lossy().into() })
 }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use p4k_artifact::Traits;
 use p4k_backend::Plan;
 use p4k_compiler::frontend::{self, Colour};
-use p4k_compiler::{Options, build};
+use p4k_compiler::{Folders, Options, build};
 use p4k_ir::Program;
 
 const HEADERS: &str = "
@@ -108,6 +108,63 @@ fn variables_leave_the_registers_when_their_combinations_would_exhaust_the_verif
 
     assert!(!flags(3).contains("s->v"));
     assert!(flags(30).contains("s->v"));
+}
+
+/// With variables on the stack, Linux 6.1 gives up on the copies of programs like this one.
+#[test]
+fn variables_leave_the_registers_when_the_verifier_would_stop_merging_paths() {
+    let text = "
+        #include <v1model.p4>
+        header tag_t { bit<16> id; bit<16> type; }
+        header body_t { bit<64> a; bit<8> ttl; bit<56> b; }
+        struct headers_t { body_t first; tag_t outer; tag_t inner; body_t second; body_t third; body_t fourth; }
+        struct meta_t {}
+        parser Parse(packet_in pkt, out headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+            state start { pkt.extract(hdr.first); transition select(hdr.first.ttl) { 1: outer; default: second; } }
+            state outer { pkt.extract(hdr.outer); transition select(hdr.outer.type) { 1: inner; default: second; } }
+            state inner { pkt.extract(hdr.inner); transition second; }
+            state second { pkt.extract(hdr.second); transition select(hdr.second.ttl) { 1: third; default: fourth; } }
+            state third { pkt.extract(hdr.third); transition accept; }
+            state fourth { pkt.extract(hdr.fourth); transition accept; }
+        }
+        control In(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+            apply { std.egress_spec = hdr.first.a[8:0]; }
+        }
+        control Out(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+            action push(bit<16> id) { hdr.inner = hdr.outer; hdr.outer = { id, 1 }; }
+            action pop() { hdr.outer = hdr.inner; hdr.inner.setInvalid(); }
+            table tags { key = { std.egress_port: ternary; } actions = { push; pop; NoAction; } }
+            apply { tags.apply(); }
+        }
+        control Sums(inout headers_t hdr, inout meta_t meta) { apply {} }
+        control Deparse(packet_out pkt, in headers_t hdr) { apply { pkt.emit(hdr); } }
+        V1Switch(Parse(), Sums(), In(), Out(), Sums(), Deparse()) main;";
+
+    let files = BTreeMap::from([("main.p4".to_owned(), text)]);
+    let source = source(&frontend::compile(&files, "main.p4", &[]).unwrap().program);
+    assert!(source.split("p4k_tc_copy_body").nth(1).unwrap().contains("s->v"));
+}
+
+#[test]
+fn only_a_long_program_has_parts_in_assembly() {
+    let mix = "hdr.ipv4.src = hdr.ipv4.src * 3 + hdr.ipv4.dst;";
+    let source =
+        |rounds| source(&program("", &format!("for (bit<16> i in 1 .. {rounds}) {{ {mix} {mix} }}")));
+
+    assert!(!source(20).contains("P4K_REGION"));
+    assert!(source(1000).contains("P4K_REGION"));
+}
+
+#[test]
+fn a_header_on_the_include_path_comes_before_a_built_in_one() {
+    let folder = tempfile::tempdir().unwrap();
+    let main = folder.path().join("main.p4");
+    std::fs::write(&main, "#include <v1model.p4>\nconst bit<8> B = OWN;").unwrap();
+    std::fs::write(folder.path().join("v1model.p4"), "const bit<8> OWN = 1;").unwrap();
+
+    let check = |folders| frontend::check(&Folders(folders), main.to_str().unwrap(), &[]);
+    assert!(check(vec![folder.path().to_owned()]).is_ok());
+    assert!(check(Vec::new()).is_err());
 }
 
 #[test]

@@ -92,7 +92,7 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 
 #pragma unroll
 			for (u32 i = 0; i < table.key_words; i++)
-				hash = p4k_mix(hash, key[i] & group->mask[i]);
+				hash = p4k_paced(table, p4k_mix(hash, key[i] & group->mask[i]));
 			hash >>= group->shift;
 			next_group = group->next;
 
@@ -110,7 +110,7 @@ INLINE u32 p4k_classify(struct p4k_table table, const u64 *key, struct p4k_curso
 
 #pragma unroll
 		for (u32 i = 0; i < table.key_words; i++)
-			difference |= (key[i] & row[table.mask + i]) ^ row[table.value + i];
+			difference = p4k_paced(table, difference | ((key[i] & row[table.mask + i]) ^ row[table.value + i]));
 		if (difference || !in_ranges(key, row) || !p4k_precedes(cursor->epoch - lifetime->birth, lifetime->span)) {
 			candidate = *(const volatile u32 *)(row + table.link);
 			continue;

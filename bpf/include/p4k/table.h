@@ -83,6 +83,14 @@ INLINE u64 p4k_u64_at(struct p4k_table table, u64 offset)
 	return *(const volatile u64 *)P4K_AT(table, offset, 8);
 }
 
+/* For a running total over a key's words. With a long key, LLVM would load them all first and overflow the stack. */
+INLINE u64 p4k_paced(struct p4k_table table, u64 total)
+{
+	if (table.key_words > 8)
+		asm volatile("" : "+r"(total) : : "memory");
+	return total;
+}
+
 INLINE const struct p4k_row *p4k_row(struct p4k_table table, u64 offset)
 {
 	return (const void *)p4k_words(table, offset);
@@ -119,7 +127,7 @@ INLINE u32 p4k_has_key(struct p4k_table table, const u64 *row, const u64 *key)
 
 #pragma unroll
 	for (u32 i = 0; i < table.key_words; i++)
-		difference |= row[table.value + i] ^ key[i];
+		difference = p4k_paced(table, difference | (row[table.value + i] ^ key[i]));
 	return !difference;
 }
 
@@ -131,7 +139,7 @@ INLINE u32 p4k_hashed_row(struct p4k_table table, struct p4k_root root, const u6
 
 #pragma unroll
 	for (u32 i = 0; i < table.key_words; i++)
-		hash += (index->seeds[i][0] + (u32)key[i]) * (index->seeds[i][1] + (key[i] >> 32));
+		hash = p4k_paced(table, hash + (index->seeds[i][0] + (u32)key[i]) * (index->seeds[i][1] + (key[i] >> 32)));
 
 	u64 number = (hash >> 32) * index->bucket_count >> 32;
 	u64 bucket = p4k_u64_at(table, root.index + (1 + 2 * table.key_words + number) * 8);

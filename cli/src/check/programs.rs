@@ -100,12 +100,24 @@ struct IncludeRecorder<F> {
     included: Mutex<BTreeSet<PathBuf>>,
 }
 
+impl<F> IncludeRecorder<F> {
+    fn record(&self, file: &File) {
+        if let Ok(mut included) = self.included.lock() {
+            included.extend(Path::new(&file.name).canonicalize());
+        }
+    }
+}
+
 impl<F: Files> Files for IncludeRecorder<F> {
     fn find(&self, name: &str, from: Option<&str>) -> Option<File> {
         let file = self.files.find(name, from)?;
-        if let (Some(_), Ok(mut included)) = (from.filter(|from| *from != file.name), self.included.lock()) {
-            included.extend(Path::new(&file.name).canonicalize());
+        if from.is_some_and(|from| from != file.name) {
+            self.record(&file);
         }
         Some(file)
+    }
+
+    fn find_on_include_path(&self, name: &str) -> Option<File> {
+        self.files.find_on_include_path(name).inspect(|file| self.record(file))
     }
 }

@@ -12,6 +12,7 @@
 //! | `programs` | Splits the graph into XDP and TC programs |
 //! | `batch` | Derives one more program, for GSO batches |
 //! | `verifier` | Estimates the BPF verifier's work, which decides where variables live |
+//! | `assembly` | Writes the long, plain stretches of a large program in assembly, which compiles faster |
 //! | `c` | Writes each program as a C function |
 //! | [`state`] | Writes the maps and functions of tables and externs |
 //!
@@ -30,6 +31,7 @@
 //! # Ok::<(), p4k_backend::BackendError>(())
 //! ```
 
+mod assembly;
 mod batch;
 mod c;
 mod error;
@@ -57,6 +59,8 @@ pub struct Plan<'a> {
     interface: &'a Interface,
     programs: Vec<BpfProgram>,
     sample: BpfProgram,
+    /// Stands in for `sample` if that needs too much stack, wherever its variables are.
+    always_split: BpfProgram,
 }
 
 impl<'a> Plan<'a> {
@@ -68,9 +72,13 @@ impl<'a> Plan<'a> {
         optimise::remove_unread_saves(&mut graph);
         optimise::optimise(&mut graph);
 
-        let programs = programs::split(graph, with_xdp);
+        let mut programs = programs::split(graph, with_xdp);
         let sample = programs::for_samples(&programs[0].graph);
-        Ok(Self { interface: &program.interface, programs, sample })
+        for program in &mut programs {
+            program.regions = assembly::find_regions(&mut program.graph, program.role);
+        }
+
+        Ok(Self { interface: &program.interface, programs, sample, always_split: programs::always_split() })
     }
 
     pub fn traits(&self) -> Traits {
@@ -88,17 +96,21 @@ impl<'a> Plan<'a> {
     /// can tell how much.
     pub fn sources(&self) -> impl Iterator<Item = Result<String, BackendError>> {
         let programs: Vec<&BpfProgram> = self.programs.iter().chain([&self.sample]).collect();
-        let fastest: Vec<Storage> =
-            programs.iter().map(|program| Storage::fastest_for(&program.graph)).collect();
+        let fastest: Vec<Storage> = programs.iter().map(|program| Storage::fastest_for(program)).collect();
         let best = fastest.iter().copied().min();
 
         // Each source has a floor: no program in it keeps its variables in faster storage than that.
         let floors = [Storage::Local, Storage::Crossing, Storage::All]
             .into_iter()
             .filter(move |&floor| Some(floor) >= best);
-        floors.map(move |floor| {
+        let sources = floors.map(move |floor| {
             let storages = fastest.iter().map(|&own| own.max(floor));
             c::source(self.interface, &programs.iter().copied().zip(storages).collect::<Vec<_>>())
-        })
+        });
+
+        sources.chain(std::iter::once_with(|| {
+            let programs = self.programs.iter().chain([&self.always_split]);
+            c::source(self.interface, &programs.map(|program| (program, Storage::All)).collect::<Vec<_>>())
+        }))
     }
 }

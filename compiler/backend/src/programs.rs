@@ -17,6 +17,7 @@
 
 use p4k_ir::{Expr, VarId};
 
+use crate::assembly::Region;
 use crate::graph::{Block, BlockId, Effect, End, Exit, Graph, Inst, SaveArea};
 use crate::optimise::{Liveness, optimise};
 use crate::{batch, verifier};
@@ -37,6 +38,25 @@ pub enum Role {
 pub struct BpfProgram {
     pub role: Role,
     pub graph: Graph,
+    /// The parts that are written in assembly.
+    pub regions: Vec<Region>,
+}
+
+impl Role {
+    pub fn function_name(self) -> &'static str {
+        match self {
+            Self::Xdp => "p4k_xdp",
+            Self::Tc => "p4k_tc",
+            Self::TcCopy => "p4k_tc_copy",
+            Self::Sample => "p4k_run_sample",
+        }
+    }
+}
+
+impl BpfProgram {
+    fn new(role: Role, graph: Graph) -> Self {
+        Self { role, graph, regions: Vec::new() }
+    }
 }
 
 /// A place where XDP hands over to TC, and the variables that go along.
@@ -48,7 +68,7 @@ struct HandOver {
 /// The first of the programs is always the TC one.
 pub fn split(mut graph: Graph, with_xdp: bool) -> Vec<BpfProgram> {
     isolate_tc_work(&mut graph);
-    let mut programs = vec![BpfProgram { role: Role::Tc, graph: for_new_frames(graph.clone()) }];
+    let mut programs = vec![BpfProgram::new(Role::Tc, for_new_frames(graph.clone()))];
 
     let mut hand_overs = Vec::new();
     if with_xdp {
@@ -56,11 +76,11 @@ pub fn split(mut graph: Graph, with_xdp: bool) -> Vec<BpfProgram> {
         for block in reached_in_xdp(&graph) {
             hand_overs.push(HandOver { block, live: liveness.at_start(block).iter().collect() });
         }
-        programs.push(BpfProgram { role: Role::Xdp, graph: for_xdp(graph.clone(), &hand_overs) });
+        programs.push(BpfProgram::new(Role::Xdp, for_xdp(graph.clone(), &hand_overs)));
     }
 
     if !hand_overs.is_empty() || !entry_targets(&graph).is_empty() {
-        programs.push(BpfProgram { role: Role::TcCopy, graph: for_copies(graph, &hand_overs) });
+        programs.push(BpfProgram::new(Role::TcCopy, for_copies(graph, &hand_overs)));
     }
 
     for program in &mut programs {
@@ -80,9 +100,14 @@ pub fn for_samples(tc: &Graph) -> BpfProgram {
     optimise(&mut graph);
 
     if verifier::estimated_length(&graph) > MAX_SAMPLE_INSTRUCTIONS {
-        graph = batch::always_split();
+        return always_split();
     }
-    BpfProgram { role: Role::Sample, graph }
+    BpfProgram::new(Role::Sample, graph)
+}
+
+/// A program for samples that has every batch segmented.
+pub fn always_split() -> BpfProgram {
+    BpfProgram::new(Role::Sample, batch::always_split())
 }
 
 /// Whether an instruction does nothing in a program of this role.

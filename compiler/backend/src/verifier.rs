@@ -10,9 +10,12 @@
 //! use(x, y, z)          is verified 8 times; after it the three are dead, and 1 state is left
 //! ```
 //!
-//! The work is the sum, over the blocks, of their states times their estimated instructions.
+//! The work is the sum, over the blocks, of their visits times their estimated instructions.
+//!
+//! A block is visited once in each state only while it has few. The verifier drops a remembered state that
+//! fails to match a few times running, so among many states it finds none again, and follows every path.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use p4k_ir::{BinaryOp, Expr, ExprKind, VarId, evaluate};
@@ -22,6 +25,8 @@ use crate::optimise::Liveness;
 
 /// A third of the instructions that the verifier will follow, since it merges less often than it could.
 const MAX_WORK: u64 = 330_000;
+/// With more states than this at a block, the verifier is taken to merge no paths there.
+const MAX_REMEMBERED_STATES: usize = 8;
 /// Bounds the estimate's own time. States that add up to this are too large for the stack anyway.
 const MAX_FACTS: usize = 2_000_000;
 /// A lookup or an insertion has several paths, so the verifier follows more instructions than it has.
@@ -38,25 +43,40 @@ enum Knowledge {
 /// Nothing is known of a variable that is absent.
 type State = BTreeMap<VarId, Knowledge>;
 
-/// The states in which each block is reached. Work is counted as each state is added, since one block can
-/// multiply them past the limit.
+/// The states in which each block is reached. They are counted as they are added, since one block can multiply
+/// them past the limits.
 struct EntryStates {
     liveness: Liveness,
     block_costs: Vec<u64>,
-    states: Vec<HashSet<State>>,
+    /// Each with the number of paths that arrive in it.
+    states: Vec<HashMap<State, u64>>,
     work: u64,
     facts: usize,
 }
 
 impl EntryStates {
-    fn add(&mut self, target: BlockId, mut state: State) {
+    fn add(&mut self, target: BlockId, mut state: State, paths: u64) {
         state.retain(|&var, _| self.liveness.at_start(target).contains(var));
 
         let facts = state.len();
-        if self.states[target].insert(state) {
+        let arrivals = self.states[target].entry(state).or_insert_with(|| {
             self.work += self.block_costs[target];
             self.facts += facts;
+            0
+        });
+        *arrivals += paths;
+    }
+
+    /// A block's states, each with how often the verifier goes through the block in it.
+    fn visits(&mut self, block: BlockId) -> HashMap<State, u64> {
+        let mut states = std::mem::take(&mut self.states[block]);
+        if states.len() <= MAX_REMEMBERED_STATES {
+            states.values_mut().for_each(|visits| *visits = 1);
         }
+
+        // `add` has counted the first visit in each state.
+        self.work += states.values().map(|visits| (visits - 1) * self.block_costs[block]).sum::<u64>();
+        states
     }
 
     fn is_within_limits(&self) -> bool {
@@ -71,21 +91,21 @@ pub fn is_within_budget(graph: &Graph) -> bool {
     let mut entry_states = EntryStates {
         liveness,
         block_costs: graph.blocks.iter().map(block_cost).collect(),
-        states: vec![HashSet::new(); graph.blocks.len()],
+        states: vec![HashMap::new(); graph.blocks.len()],
         work: 0,
         facts: 0,
     };
-    entry_states.add(0, zeros);
+    entry_states.add(0, zeros, 1);
 
     for (id, block) in graph.blocks.iter().enumerate() {
-        for mut state in std::mem::take(&mut entry_states.states[id]) {
+        for (mut state, visits) in entry_states.visits(id) {
             for inst in &block.insts {
                 if let Some(target) = inst.otherwise {
-                    entry_states.add(target, state.clone());
+                    entry_states.add(target, state.clone(), visits);
                 }
                 step(&mut state, inst);
             }
-            leave(&block.exit, id, state, &mut |target, state| entry_states.add(target, state));
+            leave(&block.exit, id, state, &mut |target, state| entry_states.add(target, state, visits));
 
             if !entry_states.is_within_limits() {
                 return false;

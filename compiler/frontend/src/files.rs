@@ -14,6 +14,11 @@ pub struct File {
 pub trait Files: Sync {
     /// Finds the main file (`from` is `None`), or one that the file named `from` includes.
     fn find(&self, name: &str, from: Option<&str>) -> Option<File>;
+
+    /// Finds a file in the folders that `-I` names. For `#include <name>`, it comes before a built-in header.
+    fn find_on_include_path(&self, _name: &str) -> Option<File> {
+        None
+    }
 }
 
 /// Files in memory. An include is looked for beside its includer, then from the root, and then by its last

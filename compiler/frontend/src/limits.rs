@@ -32,6 +32,8 @@ pub const DYNAMIC_ITERATIONS: usize = 256;
 pub const DYNAMIC_ITERATIONS_IN_ALL: usize = 16_384;
 /// How often a parser may go round a loop that no header stack bounds: enough for TCP's options.
 pub const PARSER_LOOPS: u32 = 40;
+/// A key, a register's cell or a digest, with each field in whole bytes.
+pub const RECORD_BYTES: u32 = 512;
 /// Entries of a table, or cells of an extern.
 pub const CELLS: u32 = 1 << 24;
 pub const REPORTED_PROBLEMS: usize = 50;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use p4k_artifact::Artifact;
 use p4k_compiler::frontend;
+use p4k_compiler::frontend::{File, Files};
 use p4k_compiler::{Folders, Options};
 use p4k_datapath::Xdp2Tc;
 use p4k_ir::Program;
@@ -51,6 +52,15 @@ enum Stop {
 
 type Step<T> = Result<T, Stop>;
 
+/// Searches the folders only for headers that p4k lacks, so that its own are the ones tested.
+struct AfterBuiltIn(Folders);
+
+impl Files for AfterBuiltIn {
+    fn find(&self, name: &str, from: Option<&str>) -> Option<File> {
+        self.0.find(name, from)
+    }
+}
+
 impl Case {
     pub fn name(&self) -> String {
         self.path.file_stem().unwrap_or_default().to_string_lossy().into()
@@ -65,7 +75,7 @@ impl Case {
     /// The error says what the machine lacks.
     pub fn run(&self) -> Result<Outcomes, String> {
         let main = self.path.to_string_lossy();
-        let files = Folders(self.include_folders.clone());
+        let files = AfterBuiltIn(Folders(self.include_folders.clone()));
         let defines = self.set.defines();
 
         // The engines share the program, the artifact and the load, each made when it is first needed.

@@ -9,7 +9,7 @@ use p4k_compiler::frontend::{self, Colour};
 use p4k_datapath::Xdp2Tc;
 use p4k_stf::Hook;
 
-use crate::program::{self, Architecture};
+use crate::program::{self, Architecture, Shape};
 use crate::rng::Rng;
 use crate::traffic;
 
@@ -21,9 +21,9 @@ pub struct Case {
 }
 
 impl Case {
-    pub fn new(seed: u64, architecture: Architecture) -> Self {
+    pub fn new(seed: u64, architecture: Architecture, shape: Shape) -> Self {
         let mut rng = Rng::new(seed);
-        Self { p4: program::generate(&mut rng, architecture), stf: String::new(), rng }
+        Self { p4: program::generate(&mut rng, architecture, shape), stf: String::new(), rng }
     }
 
     /// Without `in_kernel`, this stops once the model has run.
@@ -67,7 +67,7 @@ mod tests {
 
     fn check(architecture: Architecture, seeds: std::ops::Range<u64>, in_kernel: bool) {
         for seed in seeds {
-            if let Err(error) = Case::new(seed, architecture).check(in_kernel) {
+            if let Err(error) = Case::new(seed, architecture, Shape::Plain).check(in_kernel) {
                 panic!("{architecture:?}, seed {seed}: {error:#}");
             }
         }
@@ -86,6 +86,15 @@ mod tests {
     #[test]
     fn the_engines_agree_on_pna_programs() {
         check(Architecture::Pna, 6..8, true);
+    }
+
+    #[test]
+    fn programs_of_every_shape_compile_and_run_on_the_model() {
+        for shape in [Shape::Tags, Shape::WideTables, Shape::OptionLoop, Shape::DeepStack] {
+            if let Err(error) = Case::new(0, Architecture::V1model, shape).check(false) {
+                panic!("{shape:?}: {error:#}");
+            }
+        }
     }
 
     #[test]

@@ -17,7 +17,7 @@ use anyhow::{Context, Result};
 use clap::Parser;
 
 use case::Case;
-use program::Architecture;
+use program::{Architecture, Shape};
 
 /// Compare the model, TC and XDP on generated programs.
 #[derive(Parser)]
@@ -34,6 +34,13 @@ struct Args {
     /// The architectures, which the seeds take in turn
     #[arg(long, value_delimiter = ',', default_value = "psa,v1model,psa,pna")]
     architecture: Vec<Architecture>,
+    /// The shapes of program, which the seeds take in turn
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "plain,plain,tags,plain,plain,wide-tables,plain,plain,option-loop,plain,plain,deep-stack,plain"
+    )]
+    shape: Vec<Shape>,
     /// Stop once the model has run; needs neither root nor clang
     #[arg(long)]
     model_only: bool,
@@ -81,7 +88,8 @@ fn main() -> ExitCode {
 
 fn try_seed(args: &Args, seed: u64) -> Result<()> {
     let architecture = args.architecture[(seed % args.architecture.len() as u64) as usize];
-    let mut case = Case::new(seed, architecture);
+    let shape = args.shape[(seed % args.shape.len() as u64) as usize];
+    let mut case = Case::new(seed, architecture, shape);
     let checked = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| case.check(!args.model_only)))
         .unwrap_or_else(|_| Err(anyhow::anyhow!("panicked")));
 

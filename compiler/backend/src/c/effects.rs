@@ -203,7 +203,11 @@ impl Function<'_> {
     /// Evaluates `call`, which fills the array `out` with the limbs of all the instruction's results.
     fn results_from_array(&mut self, inst: &Inst, call: &str) {
         let counts: Vec<usize> = self.result_widths(inst).into_iter().map(limb_count).collect();
-        line!(self, "{{ u64 out[{}]; {call};", counts.iter().sum::<usize>());
+        let limbs = counts.iter().sum();
+        match self.array_in_memory(limbs) {
+            Some(array) => line!(self, "{{ u64 *out = (u64 *){array}; {call}; P4K_FORGET();"),
+            None => line!(self, "{{ u64 out[{limbs}]; {call};"),
+        }
 
         let mut first = 0;
         for (var, count) in inst.results.iter().zip(counts) {
@@ -227,8 +231,20 @@ impl Function<'_> {
         fields.iter().map(|field| field.width).collect()
     }
 
-    /// An array literal of all the values' limbs.
+    /// An array of all the values' limbs.
     fn array(&mut self, values: &[Expr]) -> String {
+        // Each limb is stored as soon as it is computed, so that LLVM never holds them all.
+        if let Some(array) = self.array_in_memory(values.iter().map(|value| limb_count(value.width)).sum()) {
+            let mut positions = 0..;
+            for value in values {
+                for (limb, at) in self.value(value).iter().zip(&mut positions) {
+                    line!(self, "{array}[{at}] = {limb};");
+                }
+            }
+            line!(self, "P4K_FORGET();");
+            return format!("(const u64 *){array}");
+        }
+
         let limbs: Limbs = values.iter().flat_map(|value| self.value(value)).collect();
         format!("(const u64[]){{ {} }}", if limbs.is_empty() { "0".to_owned() } else { limbs.join(", ") })
     }
@@ -261,7 +277,7 @@ impl Function<'_> {
     }
 
     /// The struct members that hold a saved variable's limbs.
-    fn slot(&mut self, area: SaveArea, slot: VarId) -> Limbs {
+    pub fn slot(&mut self, area: SaveArea, slot: VarId) -> Limbs {
         let memory = if area == SaveArea::Ticket {
             &mut self.declarations.handover
         } else {
@@ -270,8 +286,8 @@ impl Function<'_> {
         memory.value(format!("saved{}", slot.0), self.graph.width(slot))
     }
 
-    /// Runs `access` where `a` points at the area.
-    fn with_area(&mut self, area: SaveArea, access: impl FnOnce(&mut Self)) {
+    /// Points the C variable `area` at a save area, and returns the name of its struct.
+    pub fn open(&mut self, area: SaveArea) -> &'static str {
         let (name, index) = match area {
             SaveArea::Own => ("p4k_scratch", "run.context->depth"),
             SaveArea::Parent => ("p4k_scratch", "run.context->depth - 1"),
@@ -282,7 +298,12 @@ impl Function<'_> {
             line!(self, "area = p4k_element(&{name}, {index}); if (!area) goto refused;");
         }
         self.open_area = Some(area);
+        name
+    }
 
+    /// Runs `access` where `a` points at the area.
+    fn with_area(&mut self, area: SaveArea, access: impl FnOnce(&mut Self)) {
+        let name = self.open(area);
         line!(self, "{{ volatile struct {name} *a = area;");
         access(self);
         line!(self, "}}");

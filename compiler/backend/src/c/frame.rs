@@ -96,7 +96,7 @@ impl Function<'_> {
     }
 
     /// Makes room for a varbit's bytes, and returns the limbs' addresses there, least significant first.
-    fn varbit_buffer(&mut self, width: u32) -> Vec<String> {
+    pub fn varbit_buffer(&mut self, width: u32) -> Vec<String> {
         self.uses_scratch = true;
         let least = if self.role == Role::Sample { SAMPLE_VARBIT_LIMBS } else { 0 };
         self.memory().array("varbit", limb_count(width).max(least));

@@ -8,13 +8,16 @@ use std::fmt::Write;
 use p4k_artifact::Interface;
 use p4k_ir::VarId;
 
-use super::charge;
 use super::declarations::Declarations;
 use super::limbs::{Limbs, ZERO, limb_count};
 use super::storage::{MapStruct, Storage};
+use super::{charge, region};
 use crate::graph::{ApplySite, Graph, SaveArea};
 use crate::optimise::Liveness;
 use crate::programs::{BpfProgram, Role};
+
+/// With `Storage::All`, a longer array of arguments or results is in the map.
+const MAX_STACK_LIMBS: usize = 8;
 
 /// Appends a line of C to a function.
 macro_rules! line {
@@ -64,6 +67,12 @@ impl<'a> Function<'a> {
             }
         }
 
+        let mut region_of = vec![None; graph.blocks.len()];
+        for region in &program.regions {
+            region.blocks.iter().for_each(|&id| region_of[id] = Some(region));
+            region::variables(graph, region).iter().for_each(|var| in_memory[var.0 as usize] = true);
+        }
+
         let mut function = Self {
             interface,
             graph,
@@ -84,14 +93,22 @@ impl<'a> Function<'a> {
 
         let predecessors = graph.predecessor_counts();
         for (id, block) in graph.blocks.iter().enumerate() {
+            if region_of[id].is_some_and(|region| region.blocks[0] != id) {
+                continue;
+            }
+
             _ = writeln!(function.body, "b{id}:;");
+            function.open_area = None;
+            if let Some(region) = region_of[id] {
+                function.call_region(region);
+                continue;
+            }
 
             // Where paths join, LLVM must reload from the map, or the verifier would still know the values.
             if storage == Storage::Crossing && predecessors[id] > 1 {
                 function.line("P4K_FORGET();");
             }
 
-            function.open_area = None;
             for inst in &block.insts {
                 function.spilled = 0;
                 function.inst(inst);
@@ -120,14 +137,13 @@ impl<'a> Function<'a> {
     }
 
     fn finish(mut self) -> String {
-        let (section, name) = match self.role {
-            Role::Xdp => ("xdp", "p4k_xdp"),
-            Role::Tc => ("tc", "p4k_tc"),
-            Role::TcCopy => ("tc", "p4k_tc_copy"),
-            Role::Sample => return self.finish_for_samples(),
-        };
+        if self.role == Role::Sample {
+            return self.finish_for_samples();
+        }
 
         let is_xdp = self.role == Role::Xdp;
+        let section = if is_xdp { "xdp" } else { "tc" };
+        let name = self.role.function_name();
         let parameter = format!("{} *ctx", self.context_type());
 
         let mut text = format!("\nINLINE int {name}_body({parameter})\n{{\n");
@@ -220,7 +236,7 @@ impl<'a> Function<'a> {
     }
 
     /// The C lvalues of a variable's limbs.
-    fn lvalues(&mut self, var: VarId) -> Limbs {
+    pub fn lvalues(&mut self, var: VarId) -> Limbs {
         if !self.in_memory[var.0 as usize] {
             self.locals.insert(var);
             return self.local(var);
@@ -265,14 +281,25 @@ impl<'a> Function<'a> {
         value.iter().map(|limb| self.copy(limb, value.len())).collect()
     }
 
+    /// Makes room in `s->temporary` until the end of the instruction, and returns where it starts.
+    fn reserve(&mut self, limbs: usize) -> usize {
+        let start = self.spilled;
+        self.spilled += limbs;
+        self.uses_scratch = true;
+        self.memory().array("temporary", start + limbs);
+        start
+    }
+
+    /// A pointer to room in the map for an array, if it is too long for the stack of such a program.
+    pub fn array_in_memory(&mut self, limbs: usize) -> Option<String> {
+        let is_long = self.storage == Storage::All && limbs > MAX_STACK_LIMBS;
+        is_long.then(|| format!("(s->temporary + {})", self.reserve(limbs)))
+    }
+
     /// Puts a limb in a new temporary. With `Storage::All`, those of wide values are in the map.
     pub fn copy(&mut self, limb: &str, limbs: usize) -> String {
         if self.storage == Storage::All && limbs > 1 {
-            let place = format!("s->temporary[{}]", self.spilled);
-            self.spilled += 1;
-            self.uses_scratch = true;
-            let spilled = self.spilled;
-            self.memory().array("temporary", spilled);
+            let place = format!("s->temporary[{}]", self.reserve(1));
             line!(self, "{place} = {limb};");
             return format!("(u64){place}");
         }

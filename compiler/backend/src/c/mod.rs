@@ -21,6 +21,7 @@ mod expr;
 mod frame;
 mod function;
 mod limbs;
+mod region;
 mod sample;
 mod storage;
 
@@ -32,6 +33,7 @@ use p4k_artifact::{Interface, ports};
 use self::declarations::Declarations;
 use self::function::Function;
 pub use self::storage::Storage;
+use crate::assembly::{self, Offsets};
 use crate::error::BackendError;
 use crate::graph::{Effect, End, Exit, Graph};
 use crate::programs::{BpfProgram, Role};
@@ -66,7 +68,28 @@ pub fn source(interface: &Interface, programs: &[(&BpfProgram, Storage)]) -> Res
     source += &declarations.locals.declare("p4k_locals", "BPF_MAP_TYPE_PERCPU_ARRAY", "1")?;
     _ = writeln!(source, "const volatile u32 p4k_traits SEC(\".rodata.traits\") = {traits};");
 
-    Ok(source + &functions)
+    Ok(source + &region_functions(programs, &declarations) + &functions)
+}
+
+/// These are written last of all, since they need to know where each variable lies.
+fn region_functions(programs: &[(&BpfProgram, Storage)], declarations: &Declarations) -> String {
+    if programs.iter().all(|(program, _)| program.regions.is_empty()) {
+        return String::new();
+    }
+
+    let offsets =
+        Offsets { scratch: declarations.scratch.offsets(), handover: declarations.handover.offsets() };
+    let mut text = "P4K_BYTES_OF(p4k_scratch);\n".to_owned();
+    if !offsets.handover.is_empty() {
+        text += "P4K_BYTES_OF(p4k_handover);\n";
+    }
+
+    for (BpfProgram { role, graph, regions }, _) in programs {
+        for region in regions {
+            text += &assembly::function(&region::name(*role, region), graph, *role, region, &offsets);
+        }
+    }
+    text
 }
 
 /// Whether a program may send a frame out of an interface of its choice.

@@ -14,8 +14,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::limbs::limb_count;
 use crate::error::BackendError;
-use crate::graph::Graph;
-use crate::verifier;
+use crate::graph::{Effect, Inst};
+use crate::programs::BpfProgram;
+use crate::{STACK_BYTES, verifier};
 
 /// The kernel's limit for a per-CPU value, and the reach of an instruction's offset.
 const MAX_MEMORY_BYTES: u32 = 32_000;
@@ -33,9 +34,28 @@ pub enum Storage {
 
 impl Storage {
     /// The fastest that the verifier is sure to get through.
-    pub fn fastest_for(graph: &Graph) -> Self {
-        if verifier::is_within_budget(graph) { Self::Local } else { Self::Crossing }
+    pub fn fastest_for(program: &BpfProgram) -> Self {
+        if program.graph.insts().any(overflows_stack) {
+            return Self::All;
+        }
+
+        let may_be_local = program.regions.is_empty() && verifier::is_within_budget(&program.graph);
+        if may_be_local { Self::Local } else { Self::Crossing }
     }
+}
+
+/// Whether an instruction's key or fields alone need more than the stack, so that trying clang is a waste.
+fn overflows_stack(inst: &Inst) -> bool {
+    let takes_array = matches!(
+        inst.effect,
+        Effect::Lookup(_)
+            | Effect::Insert { .. }
+            | Effect::Delete(_)
+            | Effect::RegisterWrite(_)
+            | Effect::Digest(_)
+    );
+    let varying = inst.args.iter().filter(|arg| arg.as_const().is_none());
+    takes_array && 8 * varying.map(|arg| limb_count(arg.width)).sum::<usize>() >= STACK_BYTES as usize
 }
 
 /// The C struct that is a map's value.
@@ -75,23 +95,44 @@ impl MapStruct {
         *bytes = (*bytes).max(8 * limbs.max(2) as u32);
     }
 
-    /// A struct and a map of the same name, or nothing if there are no members.
-    pub fn declare(&self, name: &str, map_type: &str, entries: &str) -> Result<String, BackendError> {
+    /// The members that are cleared and the others, each in the order of the struct.
+    fn ordered(&self) -> [Vec<(&String, u32)>; 2] {
         let mut members: Vec<(&String, u32)> =
             self.members.iter().map(|(name, &bytes)| (name, bytes)).collect();
-        let total: u32 = members.iter().map(|(_, bytes)| bytes).sum();
-        if total > MAX_MEMORY_BYTES {
-            return Err(BackendError::TooManyVariables { bytes: total, limit: MAX_MEMORY_BYTES });
-        }
-        if members.is_empty() {
-            return Ok(String::new());
-        }
 
         // The smallest first, so that most are within reach of a short instruction.
         members.sort_by_key(|&(_, bytes)| bytes);
-        let (cleared, others): (Vec<_>, Vec<_>) =
-            members.into_iter().partition(|(name, _)| self.cleared.contains(*name));
+        let (cleared, others) = members.into_iter().partition(|(name, _)| self.cleared.contains(*name));
+        [cleared, others]
+    }
 
+    /// Where C puts each member.
+    pub fn offsets(&self) -> BTreeMap<String, u32> {
+        let mut offsets = BTreeMap::new();
+        let mut end = 0u32;
+
+        for group in self.ordered() {
+            end = end.next_multiple_of(8);
+            for (name, bytes) in group {
+                let offset = end.next_multiple_of(bytes.min(8));
+                offsets.insert(name.clone(), offset);
+                end = offset + bytes;
+            }
+        }
+        offsets
+    }
+
+    /// A struct and a map of the same name, or nothing if there are no members.
+    pub fn declare(&self, name: &str, map_type: &str, entries: &str) -> Result<String, BackendError> {
+        let total: u32 = self.members.values().sum();
+        if total > MAX_MEMORY_BYTES {
+            return Err(BackendError::TooManyVariables { bytes: total, limit: MAX_MEMORY_BYTES });
+        }
+        if self.members.is_empty() {
+            return Ok(String::new());
+        }
+
+        let [cleared, others] = self.ordered();
         let declare = |&(name, bytes): &(&String, u32)| match bytes {
             0..=8 => format!("\tu{} {name};\n", 8 * bytes),
             _ => format!("\tu64 {name}[{}];\n", bytes / 8),

@@ -122,12 +122,14 @@ impl Lowering<'_> {
             emissions.map(|(_, emission)| Edit::plan(&mut self.out, emission.clone(), &growth)).collect();
 
         let resizes = !growth.clone().equals(number(0));
-        let mut edited = resizes.clone();
-        let mut edited_past_ethernet = resizes.clone();
+        let edited = self.out.graph.add_var(1);
+        let edited_past_ethernet = self.out.graph.add_var(1);
+        self.out.assign(edited, resizes.clone());
+        self.out.assign(edited_past_ethernet, resizes.clone());
         for edit in &edits {
-            edited = self.out.snapshot(or(edited, edit.happens()));
+            self.out.assign(edited, or(self.read(edited), edit.happens()));
             if !edit.is_within_ethernet() {
-                edited_past_ethernet = self.out.snapshot(or(edited_past_ethernet, edit.happens()));
+                self.out.assign(edited_past_ethernet, or(self.read(edited_past_ethernet), edit.happens()));
             }
         }
 
@@ -138,7 +140,8 @@ impl Lowering<'_> {
         for edit in &edits {
             edit.write(&mut self.out);
         }
-        self.out.when(edited, |out| out.effect(Effect::AfterEdit, vec![edited_past_ethernet]));
+        let past_ethernet = self.read(edited_past_ethernet);
+        self.out.when(self.read(edited), |out| out.effect(Effect::AfterEdit, vec![past_ethernet]));
 
         for var in self.bookkeeping_vars() {
             self.out.assign(var, Expr::zero(self.out.graph.width(var)));

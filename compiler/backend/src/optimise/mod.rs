@@ -2,6 +2,7 @@
 
 mod cfg;
 mod dead_code;
+mod known;
 mod liveness;
 mod port_checks;
 mod propagate;

@@ -11,44 +11,19 @@
 //! Assignments that become dead, such as `clone = 0` here, are left for dead-code removal. A branch also
 //! teaches its arms: after `branch type == 0x800`, `type` is a constant in the first.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
-use p4k_ir::{BinaryOp, Comparison, Expr, ExprKind, VarId};
+use p4k_ir::{BinaryOp, Comparison, Expr, ExprKind};
 
-use super::Liveness;
+use super::known::Known;
 use super::simplify::simplify;
 use crate::graph::{BlockId, Effect, Exit, Graph, Inst, MIN_FRAME_BYTES};
 
-/// The variables that equal a constant or another variable.
-#[derive(Clone, Default)]
-struct Known {
-    values: BTreeMap<VarId, Expr>,
-    /// Includes every variable that one of `values` copies, so that `forget` seldom has to search them.
-    sources: BTreeSet<VarId>,
-}
-
 impl Known {
-    fn forget(&mut self, var: VarId) {
-        self.values.remove(&var);
-        if self.sources.remove(&var) {
-            self.values.retain(|_, value| value.kind != ExprKind::Var(var));
-        }
-    }
-
-    fn learn(&mut self, var: VarId, value: Expr) {
-        match value.kind {
-            ExprKind::Const(_) => {}
-            ExprKind::Var(source) if source != var => _ = self.sources.insert(source),
-            _ => return,
-        }
-        self.values.insert(var, value);
-    }
-
     /// Learns what follows from taking one arm of a branch.
     fn assume(&mut self, condition: &Expr, holds: bool) {
         match &condition.kind {
-            ExprKind::Var(var) => self.learn(*var, Expr::boolean(holds)),
+            ExprKind::Var(var) => self.learn(*var, &Expr::boolean(holds)),
             ExprKind::Not(inner) => self.assume(inner, !holds),
             ExprKind::Binary(op @ (BinaryOp::And | BinaryOp::Or), a, b)
                 if holds == (*op == BinaryOp::And) =>
@@ -58,7 +33,7 @@ impl Known {
             }
             ExprKind::Compare(Comparison::Equal, a, b) if holds && b.as_const().is_some() => {
                 if let ExprKind::Var(var) = a.kind {
-                    self.learn(var, b.as_ref().clone());
+                    self.learn(var, b);
                 }
             }
             _ => {}
@@ -67,7 +42,7 @@ impl Known {
 
     fn rewrite(&self, expr: &mut Expr) {
         if let ExprKind::Var(var) = expr.kind {
-            if let Some(value) = self.values.get(&var) {
+            if let Some(value) = self.value(var) {
                 *expr = value.clone();
                 // The source may since have been tested against a constant.
                 self.rewrite(expr);
@@ -87,8 +62,8 @@ impl Known {
         for var in inst.defined() {
             self.forget(var);
             match inst.effect {
-                Effect::Assign => self.learn(var, inst.args[0].clone()),
-                Effect::NewStage(_) => self.learn(var, Expr::zero(graph_widths[var.0 as usize])),
+                Effect::Assign => self.learn(var, &inst.args[0]),
+                Effect::NewStage(_) => self.learn(var, &Expr::zero(graph_widths[var.0 as usize])),
                 _ => {}
             }
         }
@@ -97,31 +72,22 @@ impl Known {
 
 /// What is known at the start of each block: the facts that hold on every edge into it.
 struct EntryFacts {
-    liveness: Liveness,
     /// `None` for a block that nothing reaches.
     known: Vec<Option<Known>>,
 }
 
 impl EntryFacts {
     fn add(&mut self, target: BlockId, known: &Known) {
-        if let Some(earlier) = &mut self.known[target] {
-            earlier.values.retain(|var, value| known.values.get(var) == Some(value));
-            return;
+        match &mut self.known[target] {
+            Some(earlier) => earlier.join(known),
+            first => *first = Some(known.clone()),
         }
-
-        let live = self.liveness.at_start(target);
-        let mut first = Known::default();
-        for (&var, value) in known.values.iter().filter(|(var, _)| live.contains(**var)) {
-            first.learn(var, value.clone());
-        }
-        self.known[target] = Some(first);
     }
 }
 
 pub fn propagate(graph: &mut Graph) {
-    let mut entry_facts = EntryFacts { liveness: Liveness::of(graph), known: vec![None; graph.blocks.len()] };
-    let zeros = entry_facts.liveness.at_start(0).iter().map(|var| (var, Expr::zero(graph.width(var))));
-    entry_facts.known[0] = Some(Known { values: zeros.collect(), sources: BTreeSet::new() });
+    let mut entry_facts = EntryFacts { known: vec![None; graph.blocks.len()] };
+    entry_facts.known[0] = Some(Known::zeros(&graph.widths));
 
     for (id, block) in graph.blocks.iter_mut().enumerate() {
         let Some(mut known) = entry_facts.known[id].take() else { continue };

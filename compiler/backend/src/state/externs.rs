@@ -103,15 +103,20 @@ fn declare_register(c: &mut CSource, id: usize, register: &RegisterLayout) {
     };
 
     c.block(format!("INLINE void p4k_r{id}_read(u32 index, u64 *fields)"), |c| {
-        c.line(format!("u64 words[{words}] = {{}};"));
-        access(c, "words", "cell");
-        c.lines(fields::unpack(packing, "words", "fields"));
+        c.with_buffer(words, |c| {
+            c.lines((0..words).map(|at| format!("buffer[{at}] = 0;")));
+            access(c, "buffer", "cell");
+            c.forget_if_staged(words);
+            c.lines(fields::unpack(packing, "buffer", "fields"));
+        });
     });
 
     c.block(format!("INLINE void p4k_r{id}_write(u32 index, const u64 *fields)"), |c| {
-        c.line(format!("u64 words[{words}];"));
-        c.lines(fields::pack(packing, "fields", "words", 0));
-        access(c, "cell", "words");
+        c.with_buffer(words, |c| {
+            c.lines(fields::pack(packing, "fields", "buffer", 0));
+            c.forget_if_staged(words);
+            access(c, "cell", "buffer");
+        });
     });
 }
 

@@ -95,6 +95,13 @@ impl CSource {
         self.line("}");
     }
 
+    /// Keeps LLVM from holding a copy of a buffer on the stack, when it is too long for that.
+    fn forget_if_staged(&mut self, words: u32) {
+        if words > MAX_STACK_WORDS {
+            self.line("P4K_FORGET();");
+        }
+    }
+
     /// Runs `body` with `buffer`, which has room for `words`.
     fn with_buffer(&mut self, words: u32, body: impl FnOnce(&mut Self)) {
         if words <= MAX_STACK_WORDS {

@@ -117,14 +117,18 @@ fn search(c: &mut CSource, name: &str, layout: &TableLayout) {
         Index::Classifier => {
             return c.with_buffer(CURSOR_WORDS + layout.key.words, |c| {
                 c.lines(fields::pack(&layout.key, "key", "buffer", CURSOR_WORDS));
+                c.forget_if_staged(CURSOR_WORDS + layout.key.words);
                 c.line(format!("found = {name}_find(root, (void *)buffer);"));
             });
         }
     };
 
-    c.line(format!("u64 words[{}];", layout.key.words));
-    c.lines(fields::pack(&layout.key, "key", "words", 0));
-    c.line(format!("found = {call};"));
+    c.with_buffer(layout.key.words, |c| {
+        c.line("u64 *words = buffer;");
+        c.lines(fields::pack(&layout.key, "key", "words", 0));
+        c.forget_if_staged(layout.key.words);
+        c.line(format!("found = {call};"));
+    });
 }
 
 fn declare_classifier(c: &mut CSource, name: &str, layout: &TableLayout) {

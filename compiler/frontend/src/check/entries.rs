@@ -42,7 +42,7 @@ impl Checker<'_> {
             ensure!(is_known, span, "an entry's key must be a compile-time constant");
 
             for (keyset, key) in keysets.iter().zip(keys()) {
-                ensure_suitable(keyset, key, span)?;
+                ensure_suitable(keyset, key, table.entries_are_const, span)?;
             }
 
             // Lowering finds the duplicates among entries that are not all exact.
@@ -137,9 +137,9 @@ impl Checker<'_> {
 }
 
 /// Refuses a keyset that the key's match kind cannot express.
-fn ensure_suitable(keyset: &Keyset, key: &Key, span: Span) -> Result<()> {
+fn ensure_suitable(keyset: &Keyset, key: &Key, is_const: bool, span: Span) -> Result<()> {
     let what = match (keyset, &*key.kind.name) {
-        (Keyset::Any, "exact") => "`_`",
+        (Keyset::Any, "exact") if !is_const => "`_` unless the entries are `const`",
         (Keyset::Mask(..), "exact" | "optional" | "range") => "a mask",
         (Keyset::Range(..), "exact" | "optional" | "lpm" | "ternary") => "a range",
         _ => return Ok(()),

@@ -14,7 +14,8 @@ use p4k_ir::Expr;
 
 use super::Lowerer;
 use super::value::Slot;
-use crate::problem::{Result, ensure};
+use crate::limits;
+use crate::problem::{Result, ensure, unsupported};
 use crate::scalar::Scalar;
 use crate::source::Span;
 use crate::syntax::ast::Name;
@@ -78,6 +79,15 @@ fn collect<'a>(ty: &'a Type, name: &str, leaves: &mut Vec<Leaf<'a>>) {
 
 pub fn zeros(ty: &Type) -> Vec<Expr> {
     leaves(ty, "").iter().map(|leaf| Expr::zero(leaf.width)).collect()
+}
+
+/// Refuses fields that are too many to pass to a table or an extern at once. `what` names them.
+pub fn ensure_fits<'a>(what: &str, fields: impl IntoIterator<Item = &'a Field>, span: Span) -> Result<()> {
+    let bytes: u32 = fields.into_iter().map(|field| field.width.div_ceil(8)).sum();
+    if bytes > limits::RECORD_BYTES {
+        unsupported!(span, "{what} has {bytes} bytes, and the limit is {}", limits::RECORD_BYTES);
+    }
+    Ok(())
 }
 
 /// The constant for a member of an `enum`.

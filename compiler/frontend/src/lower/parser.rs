@@ -20,6 +20,7 @@ use p4k_artifact::interface::{Key, MatchKind, Table, TableRole};
 use p4k_ir::{Expr, Label, Op, VarId};
 
 use super::Lowerer;
+use super::leaves::ensure_fits;
 use super::objects::plain_table;
 use super::state_graph::{Rank, rank, successors};
 use super::value::Value;
@@ -60,6 +61,9 @@ struct Component {
     live_indexes: BTreeSet<VarId>,
     /// How often the loop may go round before the parser ends with `ParserTimeout`.
     max_rounds: u32,
+    /// Whether it has gone round without advancing a stack. Then no stack bounds it, and every round could
+    /// have every index, so a round's states get only one copy each.
+    can_stall: bool,
 }
 
 /// One scalar that a `select` matches on.
@@ -76,6 +80,8 @@ struct Unrolling {
     pending: BTreeMap<StateCopy, Label>,
     /// How many copies each state has in each round.
     copies: HashMap<(usize, u32), usize>,
+    /// The first round in which each state had these next indexes.
+    first_rounds: HashMap<(usize, Vec<Option<u64>>), u32>,
     accept: Label,
 }
 
@@ -185,7 +191,8 @@ impl Lowerer<'_> {
             let live: BTreeSet<_> = own.into_keys().chain(later).copied().collect();
 
             self.code.steps += 1 + live.len();
-            components.insert(members[0].0.component, Component { live_indexes: live, max_rounds: rounds });
+            let component = Component { live_indexes: live, max_rounds: rounds, can_stall: false };
+            components.insert(members[0].0.component, component);
         }
 
         Unrolling {
@@ -193,6 +200,7 @@ impl Lowerer<'_> {
             components,
             pending: BTreeMap::new(),
             copies: HashMap::new(),
+            first_rounds: HashMap::new(),
             accept: self.code.label(),
         }
     }
@@ -294,7 +302,12 @@ impl Lowerer<'_> {
         };
 
         let Rank { component, order } = unrolling.ranks[&state];
-        let Component { live_indexes: live, max_rounds: rounds } = &unrolling.components[&component];
+        let Some(Component { live_indexes: live, max_rounds: rounds, can_stall }) =
+            unrolling.components.get_mut(&component)
+        else {
+            bail!(span, "this state cannot be reached")
+        };
+
         // A transition that goes backwards within a loop starts its next round.
         let round = from
             .filter(|from| from.component == component)
@@ -312,7 +325,12 @@ impl Lowerer<'_> {
             next_indexes: live.iter().map(|&index| self.code.known(index)).collect(),
         };
 
-        if !unrolling.pending.contains_key(&copy) {
+        let first_round = unrolling.first_rounds.entry((state, copy.next_indexes.clone())).or_insert(round);
+        *can_stall |= *first_round < round;
+
+        if *can_stall && round > 0 {
+            copy.next_indexes.clear();
+        } else if !unrolling.pending.contains_key(&copy) {
             let copies = unrolling.copies.entry((state, round)).or_default();
             *copies += 1;
             if *copies > MAX_COPIES.max(if round == 0 { *rounds as usize } else { 0 }) {
@@ -334,6 +352,7 @@ impl Lowerer<'_> {
         let span = size.span;
         let element = self.ty(element, span)?;
         let fields = self.fields(&element, if element.scalar_width().is_some() { "value" } else { "" });
+        ensure_fits("this value set's element", &fields, span)?;
         let keys = fields.into_iter().map(|field| Key { field, kind: MatchKind::Ternary }).collect();
 
         let name = self.claim_name("table", self.frame.qualify(name), span)?;

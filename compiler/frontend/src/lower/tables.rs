@@ -18,12 +18,12 @@ use p4k_artifact::{ActionId, ProfileId, TableId};
 use p4k_ir::{Apply, Arm, Cell, Expr, Op, Stmt, VarId};
 
 use super::facts::Facts;
-use super::leaves::member_name;
+use super::leaves::{ensure_fits, member_name};
 use super::objects::{Extern, TableInstance, plain_table};
 use super::value::{Binding, Value};
 use super::{Lowerer, NameClaim};
 use crate::diagnostics::Severity;
-use crate::hir::{self, ListedAction, TableProperty};
+use crate::hir::{self, Keyset, ListedAction, TableProperty};
 use crate::problem::{Problem, Result, bail, ensure, unsupported};
 use crate::scalar;
 use crate::syntax::ast::Direction;
@@ -102,14 +102,19 @@ impl Lowerer<'_> {
             self.table_property(property, &mut table, &mut instance)?;
         }
 
+        let mut matched_keys = 0;
         for key in &written.keys {
             if key.is_selector() && instance.selector.is_none() {
                 self.problems
                     .warn(key.kind.span, "this key is ignored, because the table has no action selector");
             }
-            table.keys.extend(self.key(key)?);
+
+            let is_any = |entry: &hir::Entry| matches!(entry.keysets.get(matched_keys), Some(Keyset::Any));
+            table.keys.extend(self.key(key, written.entries.iter().any(is_any))?);
+            matched_keys += usize::from(!key.is_selector());
         }
 
+        ensure_fits("this table's key", table.keys.iter().map(|key| &key.field), written.span)?;
         if table.role == TableRole::Learning && table.keys.iter().any(|key| key.kind != MatchKind::Exact) {
             unsupported!(written.span, "a table with `add_on_miss` can have only exact keys");
         }
@@ -135,9 +140,11 @@ impl Lowerer<'_> {
     }
 
     /// `None` for a key that is not matched on: a selector's input, or one that has no bits.
-    fn key(&mut self, key: &hir::Key) -> Result<Option<Key>> {
+    fn key(&mut self, key: &hir::Key, has_wildcard: bool) -> Result<Option<Key>> {
         let span = key.value.span;
         let kind = match &*key.kind.name {
+            // Only `const entries` can have `_` here, so no controller writes to such a table.
+            "exact" if has_wildcard => MatchKind::Optional,
             "exact" => MatchKind::Exact,
             "lpm" => MatchKind::Lpm,
             "ternary" => MatchKind::Ternary,

@@ -22,6 +22,7 @@ use std::rc::Rc;
 pub use lexer::{Token, TokenKind};
 use macros::{Macros, spelling};
 
+use crate::diagnostics::Severity;
 use crate::files::{File, Files, decode};
 use crate::limits;
 use crate::problem::{Problem, Problems, Result, bail, ensure};
@@ -218,9 +219,10 @@ impl Preprocessor<'_> {
             _ if name.kind == TokenKind::Number => {}
             other => {
                 let known = ["define", "undef", "include", "if", "ifdef", "ifndef", "elif", "else", "endif"];
-                return Err(
-                    Problem::error(name.span, format!("unknown directive `#{other}`")).suggest(other, known)
-                );
+                // p4c passes over such a line, so some programs use it as a comment.
+                let message = format!("`#{other}` is no directive, so this line is ignored");
+                self.problems
+                    .report(Problem::new(Severity::Warning, name.span, message).suggest(other, known));
             }
         }
         Ok(())
@@ -238,7 +240,9 @@ impl Preprocessor<'_> {
         let own = |name| self.files.find(name, Some(self.sources.name(directive.span)));
         let (name, file) = match (between('<', '>'), between('"', '"')) {
             // P4TC's `pna.p4` declares more than the built-in one, so a program's own copy comes first.
-            (Some(name), _) if name != "tc/pna.p4" => (name, built_in(name).or_else(|| own(name))),
+            (Some(name), _) if name != "tc/pna.p4" => {
+                (name, self.files.find_on_include_path(name).or_else(|| built_in(name)).or_else(|| own(name)))
+            }
             (Some(name), _) | (_, Some(name)) => (name, own(name).or_else(|| built_in(name))),
             _ => bail!(span, "expected \"file\" or <file> after `#include`"),
         };

@@ -189,3 +189,31 @@ fn a_bare_number_takes_a_new_type() {
     };
     assert_eq!([0, 3].map(|a| result(&parts.compile(), a, 0)), [7, 3]);
 }
+
+#[test]
+fn constant_entries_may_have_wildcards_on_exact_keys() {
+    let locals = "
+        action set(bit<64> value) { hdr.data.result = value; }
+        table t {
+            key = { hdr.data.a: exact; hdr.data.b: exact; }
+            actions = { set; }
+            const entries = { (1, 1): set(10); (1, _): set(20); (_, _): set(30); (2, 2): set(40); }
+        }";
+    let program = Parts { locals, apply: "if (t.apply().miss) { set(50); }", ..Parts::default() }.compile();
+
+    assert_eq!([(1, 1), (1, 2), (2, 1), (2, 2)].map(|(a, b)| result(&program, a, b)), [10, 20, 30, 30]);
+}
+
+#[test]
+fn a_key_or_a_cell_that_is_too_wide_is_refused_where_it_is_declared() {
+    let cases = [
+        ("bit<4104> wide; table t { key = { wide: exact; } actions = {} }", "this table's key"),
+        ("Register<bit<4104>, bit<8>>(1) r;", "this register's cell"),
+    ];
+    for (locals, what) in cases {
+        let errors = crate::check(&Parts { locals, ..Parts::default() }.text()).unwrap_err();
+        let error = errors.errors().next().unwrap();
+        assert_eq!(error.message, format!("{what} has 513 bytes, and the limit is 512"));
+        assert_eq!(error.location.as_ref().unwrap().line, 13);
+    }
+}

@@ -102,3 +102,16 @@ fn a_comment_never_takes_in_a_line_silently() {
 fn an_annotations_string_may_hold_directives() {
     check("@restriction(\"\n#ifdef STRICT\n  a;\n#endif\n\") const int a = 1;").unwrap();
 }
+
+#[test]
+fn a_line_that_is_no_directive_is_ignored_with_a_warning() {
+    let warnings = check("# every frame's port\n#inculde <core.p4>\nconst int a = 1;").unwrap();
+    let warnings: Vec<_> = warnings.iter().map(ToString::to_string).collect();
+    assert_eq!(
+        warnings,
+        [
+            "main.p4:1:3: `#every` is no directive, so this line is ignored",
+            "main.p4:2:2: `#inculde` is no directive, so this line is ignored (did you mean `include`?)",
+        ]
+    );
+}

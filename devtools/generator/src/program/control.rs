@@ -1,10 +1,12 @@
 //! Controls, with their tables, actions and externs.
 
-use super::Architecture;
 use super::layout::Place;
 use super::writer::{Writer, braces};
+use super::{Architecture, Shape};
 
 const MAX_TABLES: u32 = 3;
+/// What the manual promises.
+const MAX_KEY_BYTES: u32 = 200;
 /// Indexes have two bits, so some are out of range.
 const CELLS: u32 = 3;
 
@@ -39,6 +41,7 @@ impl Writer<'_> {
             };
 
             let mut body = vec![prologue];
+            body.extend(writer.shaped_statements(&mut control));
             let most = if is_egress { writer.size } else { 2 * writer.size + 1 };
             body.extend(writer.statements(&mut control, most, writer.size.min(2)));
             if writer.rng.one_in(2) {
@@ -76,8 +79,7 @@ impl Writer<'_> {
             action
         });
 
-        let kinds = self.match_kinds();
-        let keys: Vec<Place> = kinds.iter().map(|_| self.key()).collect();
+        let (kinds, keys) = self.keys();
         let mut key_lines: Vec<String> = keys
             .iter()
             .zip(&kinds)
@@ -113,6 +115,26 @@ impl Writer<'_> {
         (name, actions)
     }
 
+    fn keys(&mut self) -> (Vec<&'static str>, Vec<Place>) {
+        if self.shape != Shape::WideTables {
+            let kinds = self.match_kinds();
+            let keys = kinds.iter().map(|_| self.key()).collect();
+            return (kinds, keys);
+        }
+
+        let mut room = self.rng.in_range(MAX_KEY_BYTES / 4..=MAX_KEY_BYTES);
+        let mut keys = Vec::new();
+        loop {
+            let key = self.key();
+            let Some(left) = room.checked_sub(key.width.div_ceil(8)) else { break };
+            room = left;
+            keys.push(key);
+        }
+
+        let choices: &[&str] = self.rng.pick(&[&["exact"][..], &["ternary"], &["exact", "ternary", "range"]]);
+        (keys.iter().map(|_| self.rng.pick(choices)).collect(), keys)
+    }
+
     fn match_kinds(&mut self) -> Vec<&'static str> {
         match self.rng.in_range(0..=3) {
             0 => vec!["exact"; self.rng.in_range(1..=3) as usize],
@@ -140,7 +162,7 @@ impl Writer<'_> {
         let body = self.scoped(|writer| {
             writer.places.extend(params.iter().cloned());
             let uses = params.iter().map(|param| writer.store(&param.text, param.width)).collect();
-            [prologue.to_vec(), uses, writer.statements(control, 2, 1)].concat()
+            [prologue.to_vec(), writer.shaped_edits(), uses, writer.statements(control, 2, 1)].concat()
         });
         control.is_in_action = false;
 

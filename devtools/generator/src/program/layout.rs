@@ -1,5 +1,7 @@
 //! A program's headers and metadata.
 
+use std::ops::Range;
+
 use crate::rng::Rng;
 
 /// The most bytes in a `varbit`.
@@ -35,6 +37,8 @@ pub struct Layout {
     /// The first of each is Ethernet.
     pub types: Vec<HeaderType>,
     pub members: Vec<HeaderInstance>,
+    /// The positions in `members` of those that the program's shape added.
+    pub shaped: Range<usize>,
     pub metadata: Vec<Place>,
 }
 
@@ -74,7 +78,7 @@ impl Layout {
             members.push(HeaderInstance { name: format!("h{number}"), kind, stack_size });
         }
 
-        Self { types, members, metadata: random_fields(rng, 3) }
+        Self { types, members, shaped: 0..0, metadata: random_fields(rng, 3) }
     }
 
     /// Each single header, and each element of a stack.
@@ -128,7 +132,7 @@ impl Layout {
     }
 }
 
-fn header_type(rng: &mut Rng, number: u32) -> HeaderType {
+pub fn header_type(rng: &mut Rng, number: u32) -> HeaderType {
     let mut fields = random_fields(rng, 5);
     let bits: u32 = fields.iter().map(|field| field.width).sum();
     if !bits.is_multiple_of(8) {

@@ -1,5 +1,6 @@
 //! Parsers and deparsers.
 
+use super::Shape;
 use super::layout::{HeaderInstance, VARBIT_BYTES};
 use super::writer::{Writer, braces};
 
@@ -11,10 +12,13 @@ impl Writer<'_> {
 
         for (number, member) in self.layout.members.iter().enumerate() {
             let mut lines = self.extraction(member);
-            lines.extend(
-                self.several(0, 2, Self::parser_statement).into_iter().filter(|line| !line.is_empty()),
-            );
-            lines.push(self.transition(number, member, &mut value_sets));
+            if let Some(transition) = self.looping_transition(number) {
+                lines.push(transition);
+            } else {
+                let statements = self.several(0, 2, Self::parser_statement);
+                lines.extend(statements.into_iter().filter(|line| !line.is_empty()));
+                lines.push(self.transition(number, member, &mut value_sets));
+            }
             states.push(format!("state s{number} {}", braces(&lines)));
         }
 
@@ -45,6 +49,19 @@ impl Writer<'_> {
             4 | 5 => self.assignment(),
             _ => String::new(),
         }
+    }
+
+    /// For a state of the shape's loop: a transition that most often stays in it.
+    fn looping_transition(&mut self, number: usize) -> Option<String> {
+        let shaped = self.layout.shaped.clone();
+        if !matches!(self.shape, Shape::OptionLoop | Shape::DeepStack) || !shaped.contains(&number) {
+            return None;
+        }
+
+        let mut cases = vec![format!("0x5: s{};", shaped.end)];
+        cases.extend(shaped.clone().skip(1).map(|state| format!("{} &&& 3: s{state};", state - 1)));
+        cases.push(format!("default: s{};", shaped.start));
+        Some(format!("transition select(pkt.lookahead<bit<4>>()) {}", braces(&cases)))
     }
 
     fn transition(&mut self, number: usize, member: &HeaderInstance, value_sets: &mut Vec<String>) -> String {

@@ -1,5 +1,6 @@
 //! The statements of controls and actions.
 
+use super::Shape;
 use super::control::Control;
 use super::layout::Place;
 use super::writer::{Writer, braces};
@@ -97,6 +98,42 @@ impl Writer<'_> {
                 format!("switch ({table}.apply().action_run) {}", braces(&[case]))
             }
             _ => format!("{table}.apply();"),
+        }
+    }
+
+    /// The statements with which a control of the program's shape begins.
+    pub fn shaped_statements(&mut self, control: &mut Control) -> Vec<String> {
+        let (least, most) = match self.shape {
+            Shape::Plain | Shape::OptionLoop => return Vec::new(),
+            Shape::Tags => (1, 4),
+            Shape::WideTables => (1, 3),
+            Shape::DeepStack => (1, 1),
+        };
+        self.several(least, most, |writer| format!("{}.apply();", writer.table(control).0))
+    }
+
+    /// The statements with which an action of the program's shape begins.
+    pub fn shaped_edits(&mut self) -> Vec<String> {
+        match self.shape {
+            Shape::Tags => self.several(1, 2, Self::tag_edit),
+            Shape::DeepStack => {
+                let method = self.rng.pick(&["push_front", "pop_front"]);
+                vec![format!("hdr.s0.{method}({}); hdr.s0[0].setValid();", self.rng.in_range(1..=2))]
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// Pushes or pops a tag by moving the others, as programs without a stack do.
+    fn tag_edit(&mut self) -> String {
+        let last = self.layout.shaped.len() - 1;
+        if self.rng.one_in(2) {
+            let moves: String = (0..last).rev().map(|at| format!("hdr.s{} = hdr.s{at}; ", at + 1)).collect();
+            let id = self.variable(12);
+            format!("{moves}hdr.s0 = {{ 0, {id}, hdr.ethernet.kind }}; hdr.ethernet.kind = 0x88b5;")
+        } else {
+            let moves: String = (0..last).map(|at| format!("hdr.s{at} = hdr.s{}; ", at + 1)).collect();
+            format!("hdr.ethernet.kind = hdr.s0.kind; {moves}hdr.s{last}.setInvalid();")
         }
     }
 

@@ -1,12 +1,13 @@
 //! The state of a program that is being written.
 
-use super::Architecture;
 use super::layout::{Layout, Place};
+use super::{Architecture, Shape};
 use crate::rng::Rng;
 
 pub struct Writer<'a> {
     pub rng: &'a mut Rng,
     pub architecture: Architecture,
+    pub shape: Shape,
     pub layout: &'a Layout,
     /// What can be read here.
     pub places: Vec<Place>,

@@ -44,6 +44,16 @@ fn checksums_over_more_than_the_stack_holds() {
 }
 
 #[test]
+fn an_option_loop_and_a_deep_stack() {
+    run("unrolled");
+}
+
+#[test]
+fn keys_and_cells_of_200_bytes() {
+    run("wide");
+}
+
+#[test]
 fn v1models_paths_and_externs() {
     run("v1model");
 }

@@ -113,7 +113,11 @@ impl Lowerer<'_> {
     pub(super) fn v1model_ports(&self) -> PortMap {
         let chosen = self.checked.constants.get("__p4k_cpu_port").and_then(|constant| constant.number());
         let cpu_port = chosen.and_then(|number| u32::try_from(number).ok()).unwrap_or(V1MODEL_CPU.0);
-        PortMap::new(9, vec![(cpu_port, CPU), (FLOOD_PORT, FLOOD)])
+
+        // A program's own `v1model.p4` may have wider ports than the usual 9 bits.
+        let standard = self.requests.v1model.as_ref().map(|requests| &requests.standard);
+        let width = standard.and_then(|standard| standard.field("ingress_port")?.ty.scalar_width());
+        PortMap::new(width.unwrap_or(0).max(9), vec![(cpu_port, CPU), (FLOOD_PORT, FLOOD)])
     }
 
     pub(super) fn v1model(&mut self, blocks: &[Rc<BlockInstance>], span: Span) -> Result<()> {

@@ -11,6 +11,7 @@ use p4k_ir::{Apply, Arm, Expr, Op, Stmt};
 
 use super::Operands;
 use crate::lower::Lowerer;
+use crate::lower::leaves::ensure_fits;
 use crate::lower::objects::{Extern, plain_table};
 use crate::lower::value::Value;
 use crate::problem::{Result, ensure};
@@ -37,8 +38,10 @@ impl Lowerer<'_> {
 
         let mut fields =
             |ty: &Type, name| self.fields(ty, if ty.scalar_width().is_some() { name } else { "" });
-        let keys =
-            fields(key, "key").into_iter().map(|field| Key { field, kind: MatchKind::Exact }).collect();
+        let keys = fields(key, "key");
+        ensure_fits("this map's key", &keys, args.span)?;
+
+        let keys = keys.into_iter().map(|field| Key { field, kind: MatchKind::Exact }).collect();
         let actions = vec![Action {
             name: "value".to_owned(),
             params: fields(value, "value"),

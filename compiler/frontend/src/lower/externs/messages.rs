@@ -6,6 +6,7 @@ use p4k_ir::{Expr, Op};
 
 use super::Operands;
 use crate::lower::Lowerer;
+use crate::lower::leaves::ensure_fits;
 use crate::lower::value::Value;
 use crate::problem::{Result, ensure};
 use crate::source::Span;
@@ -33,6 +34,7 @@ impl Lowerer<'_> {
         ensure!(ty.is_data(), span, "a digest cannot hold `{ty}`");
         let name = self.claim_name("digest", name, span)?;
         let fields = self.fields(ty, if ty.scalar_width().is_some() { "value" } else { "" });
+        ensure_fits("this digest", &fields, span)?;
         Ok(self.add_digest(Digest { name, fields, log_format: None }))
     }
 
@@ -45,6 +47,7 @@ impl Lowerer<'_> {
     pub(in crate::lower) fn digest_of(&mut self, args: &Operands, position: usize) -> Result<Value> {
         let values = args.leaves(position)?;
         let id = self.digest_for(&args.get(position)?.ty);
+        ensure_fits("this digest", &self.code.program.interface.digests[id.index()].fields, args.span)?;
         Ok(self.digest(id, values))
     }
 

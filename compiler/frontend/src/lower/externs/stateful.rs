@@ -8,6 +8,7 @@ use p4k_ir::{Cell, Colour, Expr, Op};
 
 use super::Operands;
 use crate::lower::Lowerer;
+use crate::lower::leaves::ensure_fits;
 use crate::lower::leaves::enum_value;
 use crate::lower::objects::{Direct, Extern, Selector};
 use crate::lower::value::Value;
@@ -236,6 +237,7 @@ impl Lowerer<'_> {
         };
 
         let fields = self.fields(cell, "");
+        ensure_fits("this register's cell", &fields, args.span)?;
         let initial = match args.get(1) {
             Ok(initial) if initial.ty == *cell => initial.value.clone().into_constants(initial.span)?,
             Ok(_) => return Err(args.misdeclared()),
