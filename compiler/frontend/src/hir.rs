@@ -253,6 +253,7 @@ pub struct Instance {
 #[derive(Debug)]
 pub struct State {
     pub name: String,
+    pub span: Span,
     pub body: Vec<Stmt>,
     /// The expressions in `select(…)`.
     pub subjects: Vec<Expr>,

@@ -16,7 +16,7 @@
 //!
 //! # Modules
 //!
-//! There are four passes. Each runs only if the one before it found no error.
+//! There are five passes. Each runs only if the one before it found no error.
 //!
 //! | Pass | Input | Output |
 //! | --- | --- | --- |
@@ -24,20 +24,27 @@
 //! | `syntax` | tokens | the syntax tree, `syntax::ast` |
 //! | `check` | the syntax tree | the typed tree, `hir` |
 //! | `lower` | the typed tree | IR, with the architecture's traffic manager included |
+//! | `lint` | IR | warnings of the usual mistakes |
 //!
 //! They share these modules:
 //!
 //! - `types` has P4's types, and `scalar` has the meaning of its operators.
 //! - `files` reads source text, and `source` has positions in it.
 //! - `problem` collects errors and warnings, and `diagnostics` renders them.
+//! - `marks` ties the IR to the source, for `lint` and for `coverage`.
+//! - `foreign` recognises programs for other languages and architectures.
 //! - `limits` bounds the time and memory that one program can take.
 
 mod check;
+mod coverage;
 mod diagnostics;
 mod files;
+mod foreign;
 mod hir;
 mod limits;
+mod lint;
 mod lower;
+mod marks;
 mod preprocess;
 mod problem;
 mod scalar;
@@ -45,8 +52,11 @@ mod source;
 mod syntax;
 mod types;
 
+pub use coverage::{CoveragePoint, PointKind};
 pub use diagnostics::{Colour, Diagnostic, Diagnostics, Location, Severity};
 pub use files::{File, Files, decode};
+use foreign::Foreign;
+use marks::{Mark, Marks};
 use problem::{Problem, Problems};
 use source::{Sources, Span};
 
@@ -59,12 +69,28 @@ pub struct Compiled {
 
 /// Compiles the file named `main`. Each of `defines` is a macro's name and its text, as with `-D`.
 pub fn compile(files: &dyn Files, main: &str, defines: &[(String, String)]) -> Result<Compiled, Diagnostics> {
-    let (program, warnings) = analyse(files, main, defines, |checked, end, problems| match &checked.main {
-        Some(main) => lower::lower(checked, main, problems),
-        None => Err(Problem::error(end, "the program has no `main`").help("instantiate a package as `main`")),
+    let (program, warnings) = analyse(files, main, defines, |checked, sources, end, problems| {
+        let (mut program, marks) = lower_main(checked, sources, end, problems)?;
+        marks.remove_from(&mut program, |_| false);
+        Ok(program)
     })?;
 
     Ok(Compiled { program, warnings })
+}
+
+/// Like [`compile`], but the program has a label at each point that a test may reach. It does the same.
+pub fn compile_for_coverage(
+    files: &dyn Files,
+    main: &str,
+    defines: &[(String, String)],
+) -> Result<(Compiled, Vec<CoveragePoint>), Diagnostics> {
+    let ((program, points), warnings) = analyse(files, main, defines, |checked, sources, end, problems| {
+        let (mut program, marks) = lower_main(checked, sources, end, problems)?;
+        marks.remove_from(&mut program, |mark| matches!(mark, Mark::Reached { .. }));
+        Ok((program, coverage::points(&marks, sources)))
+    })?;
+
+    Ok((Compiled { program, warnings }, points))
 }
 
 /// Like [`compile`], but accepts a library, or a program for an architecture that p4k lacks. Returns
@@ -74,12 +100,30 @@ pub fn check(
     main: &str,
     defines: &[(String, String)],
 ) -> Result<Diagnostics, Diagnostics> {
-    let (_, warnings) = analyse(files, main, defines, |checked, _, problems| {
-        let main = checked.main.as_ref().filter(|main| lower::has_known_architecture(main));
-        main.map(|main| lower::lower(checked, main, problems)).transpose()
+    let (_, warnings) = analyse(files, main, defines, |checked, sources, end, problems| {
+        let is_known = checked.main.as_deref().is_some_and(lower::has_known_architecture);
+        is_known.then(|| lower_main(checked, sources, end, problems).map(drop)).transpose()
     })?;
 
     Ok(warnings)
+}
+
+fn lower_main(
+    checked: &hir::Program,
+    sources: &Sources,
+    end: Span,
+    problems: &mut Problems,
+) -> problem::Result<(p4k_ir::Program, Marks)> {
+    let Some(main) = &checked.main else {
+        return Err(Problem::error(end, "the program has no `main`").help("instantiate a package as `main`"));
+    };
+
+    let (program, marks) = lower::lower(checked, main, problems)?;
+    let knows_pass_on = checked.constants.contains_key("P4K_PORT_PASS_ON");
+    lint::lint(&program, &marks, sources, knows_pass_on)
+        .into_iter()
+        .for_each(|warning| problems.report(warning));
+    Ok((program, marks))
 }
 
 /// Runs the passes up to `check`, and hands the result to `finish` with the position of the program's end.
@@ -89,7 +133,7 @@ fn analyse<T: Send>(
     files: &dyn Files,
     main: &str,
     defines: &[(String, String)],
-    finish: impl FnOnce(&hir::Program, Span, &mut Problems) -> problem::Result<T> + Send,
+    finish: impl FnOnce(&hir::Program, &Sources, Span, &mut Problems) -> problem::Result<T> + Send,
 ) -> Result<(T, Diagnostics), Diagnostics> {
     let file =
         files.find(main, None).ok_or_else(|| Diagnostics::unlocated(format!("cannot find `{main}`")))?;
@@ -98,7 +142,7 @@ fn analyse<T: Send>(
         let mut sources = Sources::default();
         let mut problems = Problems::default();
         let result = preprocess::preprocess(files, &file, defines, &mut sources, &mut problems)
-            .and_then(|tokens| analyse_tokens(&tokens, &mut problems, finish));
+            .and_then(|tokens| analyse_tokens(&tokens, &sources, &mut problems, finish));
 
         match problems.recover(result) {
             Some(finished) => Ok((finished, problems.locate(&sources))),
@@ -117,17 +161,26 @@ fn analyse<T: Send>(
 
 fn analyse_tokens<T>(
     tokens: &[preprocess::Token],
+    sources: &Sources,
     problems: &mut Problems,
-    finish: impl FnOnce(&hir::Program, Span, &mut Problems) -> problem::Result<T>,
+    finish: impl FnOnce(&hir::Program, &Sources, Span, &mut Problems) -> problem::Result<T>,
 ) -> problem::Result<T> {
     let declarations = syntax::parse(tokens, problems);
+    if problems.has_errors()
+        && !Foreign::has_p4_16_main(tokens)
+        && let Some(span) = Foreign::find_p4_14(tokens)
+    {
+        // Nearly every line would be a syntax error.
+        *problems = Problems::default();
+        return Err(Foreign::P4_14.problem(span));
+    }
     problems.ensure_no_errors()?;
 
     let checked = check::check(&declarations, problems);
     problems.ensure_no_errors()?;
 
     let end = tokens.last().map(|end| end.span).unwrap_or_default();
-    let finished = finish(&checked, end, problems)?;
+    let finished = finish(&checked, sources, end, problems)?;
     problems.ensure_no_errors()?;
 
     Ok(finished)

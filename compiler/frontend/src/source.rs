@@ -40,6 +40,11 @@ impl Sources {
         &self.0[span.file as usize].name
     }
 
+    /// Whether it is in one of p4k's own headers.
+    pub fn is_built_in(&self, span: Span) -> bool {
+        self.name(span).starts_with('<')
+    }
+
     pub fn locate(&self, span: Span) -> Option<Location> {
         let SourceFile { name, text } = self.0.get(span.file as usize)?;
 

@@ -146,6 +146,7 @@ impl Checker<'_> {
 
         Ok(State {
             name: written.name.name.to_string(),
+            span: written.name.span,
             body,
             subjects,
             cases,

@@ -15,6 +15,7 @@ use std::collections::{BTreeMap, HashMap};
 use p4k_ir::{Expr, ExprKind, Label, Op, Program, Stmt, VarId, Verdict};
 
 use super::facts::Facts;
+use crate::marks::{Mark, Marks};
 use crate::scalar;
 
 /// An expression with more nodes goes into a variable.
@@ -23,6 +24,7 @@ const EXPRESSION_NODES: usize = 24;
 #[derive(Default)]
 pub struct Builder {
     pub program: Program,
+    pub marks: Marks,
     /// The work done so far, which `limits::LOWERING_STEPS` bounds.
     pub steps: usize,
     /// How many unrolled iterations of `for` loops run only for some frames.
@@ -72,6 +74,10 @@ impl Builder {
 
     /// Assigns a value, truncated or zero-extended to the variable's width.
     pub fn assign(&mut self, var: VarId, value: Expr) {
+        if let Some(&dropping) = self.marks.destinations.get(&var) {
+            self.mark(Mark::Decision { drops: value.as_u64() == Some(dropping) });
+        }
+
         let value = scalar::resize(value, self.program.var(var).width);
         if value != self.read(var) {
             let known = value.as_u64();

@@ -19,6 +19,7 @@ use super::builder::Builder;
 use super::places::Place;
 use super::statements::Cleanup;
 use super::value::{Binding, BlockInstance, Slot, Value};
+use crate::coverage::PointKind;
 use crate::hir::{Arg, Call, Callee, ExprKind, Jump, Param, Routine};
 use crate::problem::{Result, bail};
 use crate::scalar::{fold, less, select};
@@ -55,6 +56,14 @@ impl Lowerer<'_> {
             Callee::Routine(routine) => {
                 let passed = self.bind_args(&call.args, &routine.referenced_vars)?;
                 let types = self.type_args(call, span)?;
+                if matches!(returns, Type::Void) {
+                    let name = &routine.signature.name;
+                    self.code.mark_reached(
+                        PointKind::Action,
+                        format!("a call of `{}`", name.name),
+                        name.span,
+                    );
+                }
                 self.inline(routine, passed, types, returns)
             }
             Callee::Apply(instance) => {
@@ -72,6 +81,9 @@ impl Lowerer<'_> {
                 let place = self.place(header)?;
                 self.code.for_each_choice(&place, |code, choice| {
                     code.set(choice.slot.first, u32::from(*is_valid));
+                    if *is_valid {
+                        code.marks.note_made_valid(choice.slot.first, span);
+                    }
                     code.invalidate_union_siblings(choice);
                 });
                 Ok(Value::VOID)

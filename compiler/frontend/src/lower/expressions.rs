@@ -79,6 +79,7 @@ impl Lowerer<'_> {
         };
         if is_read {
             let place = self.place(expr)?;
+            self.code.mark_read(&place, span);
             return self.read(&place, span);
         }
 
@@ -196,7 +197,14 @@ impl Lowerer<'_> {
         }
 
         let ty = self.ty(&operands[0].ty, span)?;
-        let (left, right) = self.operand_values(operands)?;
+        let (left, right) = match op {
+            BinaryOp::And | BinaryOp::Or => {
+                let left = self.bits(&operands[0])?;
+                let needs_right = if op == BinaryOp::And { left.clone() } else { not(left.clone()) };
+                (Value::bits(left), Value::bits(self.bits_if(&needs_right, right)?))
+            }
+            _ => self.operand_values(operands)?,
+        };
         if ty == Type::Int || ty.scalar_width().is_some() {
             let result =
                 left.into_scalar(span)?.binary(op, right.into_scalar(span)?, ty.is_signed(), span)?;
@@ -205,6 +213,14 @@ impl Lowerer<'_> {
 
         let are_equal = self.values_equal(&ty, left, right, span)?;
         Ok(Value::bits(if op == BinaryOp::Equal { are_equal } else { not(are_equal) }))
+    }
+
+    /// Lowers an operand that is always evaluated, but whose value matters only if `guard` holds.
+    fn bits_if(&mut self, guard: &Expr, operand: &hir::Expr) -> Result<Expr> {
+        let earlier_marks = self.code.marks.count();
+        let bits = self.bits(operand)?;
+        self.code.marks.guard_reads(earlier_marks, guard);
+        Ok(bits)
     }
 
     fn short_circuit(&mut self, op: BinaryOp, operands: &[hir::Expr; 2]) -> Result<Value> {
@@ -278,7 +294,9 @@ impl Lowerer<'_> {
         if ty.scalar_width().is_some()
             && [then, otherwise].iter().all(|each| !each.has_effects && !can_fail(each))
         {
-            let chosen = scalar::select(condition, self.bits(then)?, self.bits(otherwise)?);
+            let then = self.bits_if(&condition, then)?;
+            let otherwise = self.bits_if(&not(condition.clone()), otherwise)?;
+            let chosen = scalar::select(condition, then, otherwise);
             return Ok(self.spill_if_large(Scalar::Bits(chosen)));
         }
 

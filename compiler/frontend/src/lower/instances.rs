@@ -81,6 +81,7 @@ impl Lowerer<'_> {
             return Ok(Value::Extern(instance.into()));
         };
 
+        self.note_idle_tables(block);
         let mut frame =
             Frame { types: self.type_args(call, span)?, path: name.as_str().into(), ..Frame::default() };
         for arg in &call.args {

@@ -119,7 +119,9 @@ impl Lowerer<'_> {
             }
         }
 
-        Ok(Slot { ty: ty.clone(), first })
+        let slot = Slot { ty: ty.clone(), first };
+        self.note_headers(&slot);
+        Ok(slot)
     }
 
     /// The leaves of `ty`, as the control plane sees them.

@@ -14,6 +14,7 @@
 //! - `statements`, `expressions`, `calls`, `loops`, `parser`, `tables` and `externs` lower those constructs.
 //! - `value` and `objects` are what expressions evaluate to; `leaves` and `places` map data to variables.
 //! - `declarations` records what P4Info says of the control-plane objects.
+//! - `marking` notes where things happen, for warnings and coverage.
 //! - `builder`, `branches` and `facts` append the IR and track constants.
 
 mod arch;
@@ -28,6 +29,7 @@ mod facts;
 mod instances;
 mod leaves;
 mod loops;
+mod marking;
 mod objects;
 mod parser;
 mod places;
@@ -46,6 +48,7 @@ use value::{Frame, Value};
 
 use crate::hir;
 use crate::limits;
+use crate::marks::Marks;
 use crate::problem::{Problem, Problems, Result, ensure};
 use crate::source::Span;
 use crate::types::{DeclId, Type};
@@ -54,7 +57,7 @@ pub fn lower(
     checked: &hir::Program,
     main: &hir::Instance,
     problems: &mut Problems,
-) -> Result<p4k_ir::Program> {
+) -> Result<(p4k_ir::Program, Marks)> {
     let mut lowerer = Lowerer {
         checked,
         problems,
@@ -78,7 +81,7 @@ pub fn lower(
     p4k_ir::validate(&program).map_err(|fault| {
         Problem::error(main.value.span, format!("this program meets a bug in p4k: {fault}"))
     })?;
-    Ok(program)
+    Ok((program, lowerer.code.marks))
 }
 
 struct NameClaim {

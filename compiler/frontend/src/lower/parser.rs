@@ -24,6 +24,7 @@ use super::leaves::ensure_fits;
 use super::objects::plain_table;
 use super::state_graph::{Rank, rank, successors};
 use super::value::Value;
+use crate::coverage::PointKind;
 use crate::hir::{self, Destination, Keyset, SelectCase, State};
 use crate::limits;
 use crate::problem::{Result, bail};
@@ -92,6 +93,7 @@ impl Lowerer<'_> {
         let exits = ParserExits { error, too_short: self.code.label(), reject: self.code.label() };
         self.code.assign(error, self.error_code("NoError"));
 
+        self.code.marks.parser_errors.insert(error);
         self.parser_exits = Some(exits);
         run(self)?;
         self.parser_exits = None;
@@ -212,6 +214,7 @@ impl Lowerer<'_> {
         unrolling: &mut Unrolling,
         span: Span,
     ) -> Result<()> {
+        self.code.mark_reached(PointKind::State, format!("state `{}`", state.name), state.span);
         self.statements(&state.body)?;
         if !self.code.is_reachable() {
             return Ok(());

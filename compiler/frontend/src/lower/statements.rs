@@ -14,9 +14,11 @@ use p4k_ir::{DropReason, Expr, Label, Op, Stmt as Ir, Verdict};
 use super::Lowerer;
 use super::places::Place;
 use super::value::{Binding, Slot};
+use crate::coverage::PointKind;
 use crate::hir::{self, Jump, Stmt, SwitchCase};
 use crate::problem::{Result, unsupported};
 use crate::scalar::{Scalar, or};
+use crate::source::Span;
 use crate::syntax::ast::BinaryOp;
 
 /// The jump targets and cleanups that enclose the code being lowered.
@@ -71,23 +73,27 @@ impl Lowerer<'_> {
             Stmt::Assign(target, value) => {
                 let place = self.place(target)?;
                 let value = self.leaves_of(value)?;
+                self.code.mark_write(&place, target.span);
                 self.code.write(&place, value);
             }
             Stmt::Update { target, old, value } => {
                 let place = self.place(target)?;
+                self.code.mark_read(&place, target.span);
                 let held = self.read(&place, target.span)?;
                 self.frame.bindings.insert(*old, Binding::Value(held));
 
                 let value = self.leaves_of(value)?;
+                self.code.mark_write(&place, target.span);
                 self.code.write(&place, value);
             }
             Stmt::Evaluate(call) => drop(self.value(call)?),
             Stmt::If(condition, then, otherwise) => self.step(condition.span, |lowerer| {
+                let span = condition.span;
                 let condition = lowerer.bits(condition)?;
                 lowerer.branch(
                     condition,
-                    |lowerer| lowerer.statements(then),
-                    |lowerer| lowerer.statements(otherwise),
+                    |lowerer| lowerer.branch_body("this condition being true", span, then),
+                    |lowerer| lowerer.branch_body("this condition being false", span, otherwise),
                 )
             })?,
             Stmt::Atomic(span, body) => self.step(*span, |lowerer| lowerer.atomic(body))?,
@@ -108,6 +114,11 @@ impl Lowerer<'_> {
             }
         }
         Ok(())
+    }
+
+    fn branch_body(&mut self, what: &str, span: Span, body: &[Stmt]) -> Result<()> {
+        self.code.mark_reached(PointKind::Branch, what, span);
+        self.statements(body)
     }
 
     fn set_result(&mut self, expr: &hir::Expr) -> Result<()> {
@@ -230,10 +241,17 @@ impl Lowerer<'_> {
                     value.clone().binary(BinaryOp::Equal, self.scalar(label)?, false, label.span)?;
                 is_chosen = self.code.spill_if_large(or(is_chosen, is_equal.into_bits(1, false)));
             }
-            self.when(is_chosen, |lowerer| lowerer.statements(body).map(|()| lowerer.code.goto(end)))?;
+
+            let span = labels.first().unwrap_or(subject).span;
+            self.when(is_chosen, |lowerer| {
+                lowerer.branch_body("this case", span, body).map(|()| lowerer.code.goto(end))
+            })?;
         }
 
-        self.statements(default)?;
+        // Without a default, the cases may well cover every value.
+        if !default.is_empty() {
+            self.branch_body("this switch's default", subject.span, default)?;
+        }
         self.code.place_label(end);
         Ok(())
     }

@@ -22,6 +22,7 @@ use super::leaves::{ensure_fits, member_name};
 use super::objects::{Extern, TableInstance, plain_table};
 use super::value::{Binding, Value};
 use super::{Lowerer, NameClaim};
+use crate::coverage::PointKind;
 use crate::diagnostics::Severity;
 use crate::hir::{self, Keyset, ListedAction, TableProperty};
 use crate::problem::{Problem, Result, bail, ensure, unsupported};
@@ -255,7 +256,15 @@ impl Lowerer<'_> {
         let written = &table.written;
         let is_learning = self.code.program.interface.tables[table.id.index()].role == TableRole::Learning;
 
+        let earlier_marks = self.code.marks.count();
         let values = self.values(written.keys.iter().map(|key| &key.value))?;
+        if written.keys.iter().any(lets_entries_skip_fields) {
+            self.code.marks.excuse_reads(earlier_marks);
+        }
+        for selector in written.keys.iter().filter(|key| key.is_selector()) {
+            self.code.marks.excuse_reads_within(earlier_marks, selector.value.span);
+        }
+
         let mut key = Vec::new();
         let mut hashed = Vec::new();
         for (value, written) in values.into_iter().zip(&written.keys) {
@@ -278,6 +287,11 @@ impl Lowerer<'_> {
             let mut params = Vec::new();
             let (body, facts) = self.lower_block(self.code.facts.clone(), |lowerer| {
                 lowerer.code.set(action_run, position.unwrap_or(written.actions.len()) as u32);
+                if position.is_some() {
+                    let name = action.name.rsplit('.').next().unwrap_or_default();
+                    let what = format!("action `{name}` of table `{}`", written.external_name);
+                    lowerer.code.mark_reached(PointKind::Action, what, written.span);
+                }
                 for &counter in &table.counters {
                     lowerer.code.op(Op::Count { counter, cell: Cell::Direct });
                 }
@@ -326,6 +340,14 @@ impl Lowerer<'_> {
 
         self.inline(action, passed, Vec::new(), &Type::Void).map(drop)
     }
+}
+
+/// Whether entries can use a key to ignore the fields of a header that a frame lacks.
+fn lets_entries_skip_fields(key: &hir::Key) -> bool {
+    let is_validity = key.external_name.as_ref().is_some_and(|name| name.ends_with("$valid$"));
+    is_validity
+        || matches!(key.value.kind, hir::ExprKind::Property(_, hir::Property::IsValid))
+        || !matches!(&*key.kind.name, "exact" | "lpm" | "selector")
 }
 
 /// A property's values: those in braces, or the single one.

@@ -24,6 +24,7 @@ use macros::{Macros, spelling};
 
 use crate::diagnostics::Severity;
 use crate::files::{File, Files, decode};
+use crate::foreign::Foreign;
 use crate::limits;
 use crate::problem::{Problem, Problems, Result, bail, ensure};
 use crate::source::{Sources, Span};
@@ -248,6 +249,9 @@ impl Preprocessor<'_> {
         };
 
         let Some(file) = file else {
+            if let Some(foreign) = Foreign::of_include(name) {
+                return Err(foreign.problem(span));
+            }
             let problem = Problem::error(span, format!("cannot find the include file `{name}`"));
             return Err(problem.suggest(name, BUILT_IN.map(|(name, _)| name)));
         };

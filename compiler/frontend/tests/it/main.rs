@@ -8,6 +8,7 @@ mod limits;
 mod parsers;
 mod preprocessor;
 mod refusals;
+mod warnings;
 
 use std::collections::BTreeMap;
 

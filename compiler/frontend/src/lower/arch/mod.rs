@@ -31,7 +31,9 @@ use super::leaves::enum_value;
 use super::objects::Extern;
 use super::value::{Binding, BlockInstance, Slot, Value};
 use crate::diagnostics::Severity;
+use crate::foreign::Foreign;
 use crate::hir::{self, Call, Jump};
+use crate::marks::Mark;
 use crate::problem::{Problem, Result, ensure, unsupported};
 use crate::scalar::{and, equals_number, not, resize, select};
 use crate::source::Span;
@@ -115,6 +117,13 @@ impl Lowerer<'_> {
     pub(super) fn architecture(&mut self, main: &hir::Instance) -> Result<()> {
         let span = main.value.span;
         let Some(architecture) = architecture(main) else {
+            if let Type::Object(package) = &main.value.ty
+                && let Some(foreign) = Foreign::of_package(&package.nominal.name, |name| {
+                    self.checked.errors.iter().any(|error| **error == *name)
+                })
+            {
+                return Err(foreign.problem(span));
+            }
             unsupported!(span, "p4k runs `PSA_Switch`, `V1Switch` and `PNA_NIC`, not this package")
         };
 
@@ -221,6 +230,27 @@ impl Lowerer<'_> {
     fn stage(&mut self, lower: impl FnOnce(&mut Self) -> Result<()>) -> Result<Vec<Stmt>> {
         let (body, _) = self.lower_block(Some(Facts::default()), lower)?;
         Ok(body)
+    }
+
+    /// Makes the variables for the headers that a stage parses and deparses.
+    fn headers_for(&mut self, parser: &BlockInstance, deparser: &BlockInstance) -> Result<Slot> {
+        let headers = self.slot_for(parser, 1)?;
+        self.code.marks.deparsed.push((headers.range(), deparser.span));
+        Ok(headers)
+    }
+
+    /// From here on, assigning one of these fields says where the frame goes. Each comes with the value that
+    /// dropping gives it.
+    fn watch_destination(&mut self, metadata: &Slot, fields: &[(&str, u64)]) {
+        let vars =
+            fields.iter().filter_map(|&(name, dropping)| Some((metadata.field(name)?.first, dropping)));
+        self.code.marks.destinations.extend(vars);
+    }
+
+    /// Marks the end of the control that decides where the frame goes.
+    fn end_decision(&mut self, control: &BlockInstance) {
+        self.code.marks.destinations.clear();
+        self.code.mark(Mark::EndOfDecision(control.span));
     }
 
     /// Makes the variables for one of a block's parameters.

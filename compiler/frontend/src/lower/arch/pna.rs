@@ -118,7 +118,7 @@ impl Lowerer<'_> {
         requests: Requests,
     ) -> Result<()> {
         let Blocks { parser, control, deparser } = blocks;
-        let headers = self.slot_for(parser, 1)?;
+        let headers = self.headers_for(parser, deparser)?;
         let metadata = self.slot_for(parser, 2)?;
         let output = self.slot_for(control, 3)?;
         let pass = self.code.var("pass", 8);
@@ -148,7 +148,9 @@ impl Lowerer<'_> {
         let control_input = self.pna_input(control, 2, pass)?;
         self.set_field(&control_input, "parser_error", error);
         self.set_field(&control_input, "timestamp", now);
+        self.code.marks.destinations.extend([(requests.is_sent, 0), (requests.recirculates, 0)]);
         self.run_block(control, &[Data(&headers), Data(&metadata), Data(&control_input), Data(&output)])?;
+        self.end_decision(control);
         self.run_block(deparser, &[PacketOut, Data(&headers), Data(&metadata), Data(&output)])?;
 
         for Mirror { is_used, session } in requests.mirrors {

@@ -78,7 +78,7 @@ impl Lowerer<'_> {
 
     fn psa_ingress(&mut self, blocks: Blocks, bridged: &Bridged, ports: &PortMap) -> Result<()> {
         let Blocks { parser, control, deparser } = blocks;
-        let headers = self.slot_for(parser, 1)?;
+        let headers = self.headers_for(parser, deparser)?;
         let metadata = self.slot_for(parser, 2)?;
         let parser_input = self.slot_for(parser, 3)?;
         let control_input = self.slot_for(control, 2)?;
@@ -122,7 +122,9 @@ impl Lowerer<'_> {
 
         // PSA drops a frame unless ingress says otherwise.
         self.set_field(&output, "drop", Expr::boolean(true));
+        self.watch_destination(&output, &[("drop", 1), ("clone", 0)]);
         self.run_block(control, &[Data(&headers), Data(&metadata), Data(&control_input), Data(&output)])?;
+        self.end_decision(control);
 
         let Bridged { clone_i2e, resubmit, normal, .. } = bridged;
         self.run_block(
@@ -175,7 +177,7 @@ impl Lowerer<'_> {
 
     fn psa_egress(&mut self, blocks: Blocks, bridged: &Bridged, ports: &PortMap) -> Result<()> {
         let Blocks { parser, control, deparser } = blocks;
-        let headers = self.slot_for(parser, 1)?;
+        let headers = self.headers_for(parser, deparser)?;
         let metadata = self.slot_for(parser, 2)?;
         let parser_input = self.slot_for(parser, 3)?;
         let control_input = self.slot_for(control, 2)?;

@@ -145,7 +145,7 @@ impl Lowerer<'_> {
             egress,
             compute_checksum,
             deparser,
-            headers: self.slot_for(parser, 1)?,
+            headers: self.headers_for(parser, deparser)?,
             requests,
             ports: self.v1model_ports(),
         };
@@ -230,8 +230,11 @@ impl Lowerer<'_> {
         let now = self.microseconds();
         self.set_field(standard, "ingress_global_timestamp", now);
 
+        self.watch_destination(standard, &[("egress_spec", DROP_PORT.into()), ("mcast_grp", 0)]);
+        self.code.marks.destinations.extend([(requests.resubmit, 0), (requests.recirculate, 0)]);
         self.v1model_parse(switch)?;
         self.run_block(switch.ingress, &[Data(headers), Data(metadata), Data(standard)])?;
+        self.end_decision(switch.ingress);
 
         self.on_request(requests.clone, |code, mut carry| {
             carry.vars.push(requests.clone);

@@ -15,7 +15,7 @@ use p4k_artifact::declarations::{Annotation, Declarations, Member, Object, Objec
 use p4k_artifact::interface::Architecture;
 
 use self::types::TypeCopier;
-use self::uses::Uses;
+pub(super) use self::uses::Uses;
 use super::Lowerer;
 use super::objects::{Extern, TableInstance};
 use super::value::{Binding, BlockInstance, Frame, Value};

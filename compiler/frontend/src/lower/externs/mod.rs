@@ -82,7 +82,13 @@ impl Lowerer<'_> {
             return self.emit(&arg.value).map(|()| Value::VOID);
         }
 
+        let earlier_marks = self.code.marks.count();
         let args = self.operands(call, returns, span)?;
+        // Deparsers commonly sum a header without asking whether it is valid, and store the sum in it.
+        if matches!(*instance, Extern::Checksum(..)) {
+            self.code.marks.excuse_reads(earlier_marks);
+        }
+
         let result = match &*instance {
             Extern::PacketIn => self.packet_in(method, &args)?,
             Extern::Counter(_) | Extern::DirectCounter(_) => self.counter(&instance, method, &args)?,
@@ -114,7 +120,13 @@ impl Lowerer<'_> {
         returns: &Type,
         span: Span,
     ) -> Result<Value> {
+        let earlier_marks = self.code.marks.count();
         let args = self.operands(call, returns, span)?;
+        // These take a condition, and use their other arguments only if it holds.
+        if name.contains("_checksum") || name.ends_with("_if") {
+            self.code.marks.excuse_reads(earlier_marks);
+        }
+
         match &**name {
             "verify" => self.verify(args.condition(0)?, args.bits(1)?, span)?,
             "static_assert" => {

@@ -77,6 +77,7 @@ impl Lowerer<'_> {
         }
 
         self.code.set(header.first, 1);
+        self.code.marks.note_made_valid(header.first, span);
         self.code.invalidate_union_siblings(choice);
         if let Some(index) = choice.next_index {
             let next = fold(self.code.read(index).binary(BinaryOp::Add, Expr::constant(32, 1u8)));
