@@ -5,6 +5,7 @@
 mod check;
 mod compile;
 mod completion;
+mod coverage;
 mod doctor;
 mod exit;
 mod import;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
 use p4k_artifact::Artifact;
-use p4k_compiler::frontend::{self, Colour, Diagnostics};
+use p4k_compiler::frontend::{self, Colour, Compiled, CoveragePoint, Diagnostics};
 use p4k_compiler::{Folders, Options};
 use p4k_ir::Program;
 
@@ -24,7 +24,7 @@ pub struct Source {
     pub preprocessor: Preprocessor,
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Preprocessor {
     /// Look for included files in this folder too
     #[arg(short = 'I', value_name = "DIR")]
@@ -37,6 +37,20 @@ pub struct Preprocessor {
 impl Source {
     /// Runs the front end, and prints its errors and warnings.
     pub fn compile(&self) -> Result<Program, Failure> {
+        let compile =
+            |files: &Folders, main: &str, defines: &[_]| Ok((frontend::compile(files, main, defines)?, ()));
+        Ok(self.compile_with(compile)?.0)
+    }
+
+    /// Like [`Self::compile`], with the points that a test may reach.
+    pub fn compile_for_coverage(&self) -> Result<(Program, Vec<CoveragePoint>), Failure> {
+        self.compile_with(|files, main, defines| frontend::compile_for_coverage(files, main, defines))
+    }
+
+    fn compile_with<T>(
+        &self,
+        compile: impl FnOnce(&Folders, &str, &[(String, String)]) -> Result<(Compiled, T), Diagnostics>,
+    ) -> Result<(Program, T), Failure> {
         let readable = match std::fs::metadata(&self.path) {
             Ok(metadata) if metadata.is_dir() => Err(std::io::ErrorKind::IsADirectory.into()),
             other => other.map(drop),
@@ -44,10 +58,10 @@ impl Source {
         readable.with_context(|| cannot_read(&self.path)).map_err(Failure::Environment)?;
 
         let main = self.path.to_string_lossy();
-        match frontend::compile(&self.preprocessor.folders(), &main, &self.preprocessor.defines()) {
-            Ok(compiled) => {
+        match compile(&self.preprocessor.folders(), &main, &self.preprocessor.defines()) {
+            Ok((compiled, more)) => {
                 show(&compiled.warnings);
-                Ok(compiled.program)
+                Ok((compiled.program, more))
             }
             Err(errors) => {
                 show(&errors);

@@ -168,3 +168,60 @@ fn what_is_past_a_limit_is_refused_under_a_cap_on_memory_and_time() {
         assert_refused("check large.yaml", reason);
     }
 }
+
+const ROUTER: &str = include_str!("../../../examples/lab/main.p4");
+/// Ethernet, and IPv4 up to its destination.
+const TO_ADDRESS: &str = "020000000002 020000000001 0800 45000014 00000000 4006 0000 0a000101";
+
+#[test]
+fn a_failing_test_says_where_the_frame_went_and_which_fields_differ() {
+    let project = Project::new();
+    project.write("router.p4", ROUTER);
+    let route = "add routes hdr.ipv4.dst:10.0.2.0/24 forward(port:2, mac:7)";
+
+    project.write("lost.stf", format!("{route}\npacket 1 {TO_ADDRESS} 0a000909\nexpect 2 00"));
+    let why = "the frame of line 2 was dropped by the program:\n    parsed hdr.ethernet, hdr.ipv4\n    Route.routes [";
+    project.assert("test router.p4 lost.stf", 1, why);
+    project.assert("test router.p4 lost.stf", 1, "] missed and ran Route.drop()");
+
+    project.write("ttl.stf", format!("{route}\npacket 1 {TO_ADDRESS} 0a000202\nexpect 2 **{{22}} 40"));
+    project.assert(
+        "test router.p4 ttl.stf",
+        1,
+        "^\n  hdr.ipv4.ttl: expected 0x40, received 0x3f\n  the frame of line 2 was sent to port 2",
+    );
+}
+
+#[test]
+fn coverage_lists_what_none_of_the_tests_reaches() {
+    let project = Project::new();
+    project.write("router.p4", ROUTER);
+    project.write("other.stf", "packet 1 ab{14}\nno_packet");
+    project.write("miss.stf", format!("packet 1 {TO_ADDRESS} 0a000909\nno_packet"));
+
+    project.assert("test router.p4 other.stf --coverage", 0, "not reached: state `ipv4`");
+    project.assert(
+        "test router.p4 other.stf miss.stf --coverage",
+        0,
+        "not reached: action `forward` of table `routes`",
+    );
+    project.assert(
+        "test router.p4 other.stf miss.stf --coverage",
+        0,
+        "reached 2 of 2 parser states, 2 of 3 actions",
+    );
+}
+
+#[test]
+fn trace_needs_only_a_program_and_its_entries() {
+    let project = Project::new();
+    project.write("router.p4", ROUTER);
+    project.write("runtime.json", include_str!("../../../examples/lab/s1-runtime.json"));
+    project.write("commands.txt", "table_add routes forward 10.0.2.0/24 => 7 02:00:00:00:00:07");
+    project.write("wrong.txt", "table_add roots drop 10.0.2.0/24 =>");
+
+    project.assert("trace router.p4 runtime.json --to 10.0.2.2", 0, "verdict: sent to port 2 by");
+    project.assert("trace router.p4 commands.txt -p 3 --to 10.0.2.2:80", 0, "verdict: sent to port 7 by");
+    project.assert("trace router.p4 --to 10.0.2.2", 0, "the default action of Route.routes from the program");
+    project.assert("trace router.p4 wrong.txt --to 10.0.2.2", 1, "wrong.txt:1");
+}

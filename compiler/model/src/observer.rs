@@ -2,12 +2,18 @@
 
 use p4k_artifact::state::{ActionCall, Entry};
 use p4k_artifact::{PortId, TableId, Value};
-use p4k_ir::{Path, SegmentId, VarId};
+use p4k_ir::{Label, Path, SegmentId, VarId};
 
 use crate::outcome::{Digest, DropCause, Output};
 
 pub trait Observer {
     fn observe(&mut self, event: Event<'_>);
+
+    /// The run came to a label, such as one that marks a point for coverage.
+    fn passed(&mut self, _label: Label) {}
+
+    /// The bytes of the segment that the next [`Event::Emitted`] is about.
+    fn emitting(&mut self, _segment: SegmentId, _bytes: &[u8]) {}
 }
 
 impl<F: FnMut(Event<'_>)> Observer for F {

@@ -125,6 +125,7 @@ impl<'p> Stage<'p> {
     }
 
     fn enter_label(&self, label: Label, run: &mut PacketRun<'_, 'p>) {
+        run.observer.passed(label);
         if let Some(state) = self.program.states.get(&label) {
             run.observer.observe(Event::Entered { state });
         }

@@ -35,9 +35,19 @@ struct StreamItems<'a> {
     seen: Vec<&'a Observation>,
 }
 
+/// A problem, with the output that was judged wrong if there is one.
+pub(crate) struct Fault<'a> {
+    pub problem: Problem,
+    pub output: Option<&'a Observation>,
+}
+
 impl Script {
     /// The test has passed if there are no problems.
     pub fn judge(&self, transcript: &[Observation]) -> Vec<Problem> {
+        self.faults(transcript).into_iter().map(|fault| fault.problem).collect()
+    }
+
+    pub(crate) fn faults<'a>(&'a self, transcript: &'a [Observation]) -> Vec<Fault<'a>> {
         let mut streams: BTreeMap<Stream, StreamItems> =
             self.watched.iter().map(|&sink| (Stream::Frames(sink), Default::default())).collect();
         let mut problems = Vec::new();
@@ -52,7 +62,8 @@ impl Script {
                 }
                 Expectation::NoFrame { .. } | Expectation::Reading { .. } => {
                     let message = judge_alone(*line, expectation, transcript);
-                    problems.extend(message.map(|message| Problem { line: *line, message }));
+                    let problem = message.map(|message| Problem { line: *line, message });
+                    problems.extend(problem.map(|problem| Fault { problem, output: None }));
                 }
             }
         }
@@ -67,7 +78,7 @@ impl Script {
         }
 
         problems.extend(streams.values().filter_map(|items| judge_stream(&items.expected, &items.seen)));
-        problems.sort();
+        problems.sort_by(|a, b| a.problem.cmp(&b.problem));
         problems
     }
 }
@@ -109,7 +120,7 @@ fn judge_alone(line: usize, expectation: &Expectation, transcript: &[Observation
 }
 
 /// Reports only the first problem, because one missing frame puts all that follow out of step.
-fn judge_stream(mut expected: &[Expected], seen: &[&Observation]) -> Option<Problem> {
+fn judge_stream<'a>(mut expected: &[Expected], seen: &[&'a Observation]) -> Option<Fault<'a>> {
     for outputs in seen.chunk_by(|a, b| a.line == b.line) {
         let (candidates, later) = expected.split_at(outputs.len().min(expected.len()));
         expected = later;
@@ -122,12 +133,13 @@ fn judge_stream(mut expected: &[Expected], seen: &[&Observation]) -> Option<Prob
             .collect();
         if let Some(&first) = unmatched.first() {
             let Observation { line: cause, seen } = outputs[first];
-            return Some(match matched_by.iter().position(Option::is_none).map(|index| candidates[index]) {
+            let problem = match matched_by.iter().position(Option::is_none).map(|index| candidates[index]) {
                 Some((line, expectation)) => {
                     Problem { line: *line, message: describe_mismatch(expectation, seen, *cause) }
                 }
                 None => Problem { line: *cause, message: format!("no line expects {}", describe(seen)) },
-            });
+            };
+            return Some(Fault { problem, output: Some(outputs[first]) });
         }
     }
 
@@ -136,7 +148,7 @@ fn judge_stream(mut expected: &[Expected], seen: &[&Observation]) -> Option<Prob
             Expectation::Frame(sink, _) => format!("this frame never came to port {sink}"),
             _ => "this digest never came".into(),
         };
-        Problem { line: *line, message }
+        Fault { problem: Problem { line: *line, message }, output: None }
     })
 }
 

@@ -10,6 +10,7 @@
 //! | `engine` | Runs the steps on the model, or on veths in the kernel |
 //! | `transcript` | What an engine saw |
 //! | `judge` | Compares a transcript with the expectations |
+//! | `explain` | Says why a frame did not do as expected, and which of its fields differ |
 //!
 //! ```
 //! use p4k_artifact::PortId;
@@ -25,12 +26,13 @@
 //! ```
 
 mod engine;
+mod explain;
 mod judge;
 mod parse;
 mod pattern;
 mod script;
 mod transcript;
 
-pub use engine::{Hook, RunError, fits_a_wire, run_in_kernel, run_on_clsact, run_on_model};
+pub use engine::{Hook, RunError, fits_a_wire, observe_on_model, run_in_kernel, run_on_clsact, run_on_model};
 pub use script::{Problem, Script, Sink, Source, Step};
 pub use transcript::{Observation, Seen, Transcript};

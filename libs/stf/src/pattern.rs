@@ -71,6 +71,11 @@ impl Pattern {
         bytes.ok_or(PatternError::Wildcard)
     }
 
+    /// Whether a bit must be one or zero. It may be either under a `*`, or past the end.
+    pub fn bit(&self, position: usize) -> Option<bool> {
+        Some((*self.digits.get(position / 4)?)? >> (3 - position % 4) & 1 == 1)
+    }
+
     /// The position of the first digit of `frame` that does not match.
     pub fn difference(&self, frame: &[u8]) -> Option<usize> {
         let digit = |position: usize| Some(frame.get(position / 2)? >> (4 - position % 2 * 4) & 0xf);

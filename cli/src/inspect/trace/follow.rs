@@ -15,7 +15,7 @@ use p4k_artifact::ports::FROM_HOST;
 use p4k_inspect::{ChainEntry, Pick, PipelineStatus, PortStatus, Selection, Snapshot};
 use p4k_model::{Destination, Output};
 
-use super::report::{Leg, Step, StepKind, Trace};
+use super::report::{Leg, Trace};
 use super::route::{Hop, Next, Route};
 use super::start::Start;
 use super::{frame, pod_network, steps};
@@ -287,8 +287,6 @@ impl Follower<'_> {
     fn run(&mut self, mut packet: InFlight, hop: &Hop, snapshot: &Snapshot) -> Result<(), Failure> {
         let program = program::unpack(snapshot)?;
         let (steps, outputs) = steps::run_model(&program, snapshot, hop.ingress_port, &packet.frame);
-        let verdict =
-            |step: &Step| if let StepKind::Verdict(it) = &step.kind { Some(it.clone()) } else { None };
 
         self.trace.legs.push(Leg {
             namespace: hop.entry.namespace.clone(),
@@ -298,7 +296,7 @@ impl Follower<'_> {
             frame: hex::encode(&packet.frame),
             assumptions: std::mem::take(&mut packet.assumptions),
             audit: hop.entry.audit,
-            verdicts: steps.iter().filter_map(verdict).collect(),
+            verdicts: steps::verdicts(&steps),
             steps,
         });
 

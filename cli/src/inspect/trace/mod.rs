@@ -1,7 +1,9 @@
-//! `p4k trace`: follows a frame through the model, which is given a copy of what the kernel holds.
+//! `p4k trace`: follows a frame through the model, which is given a copy of what the kernel holds, or
+//! else the entries in some files.
 
 mod follow;
 mod frame;
+mod offline;
 mod pod_network;
 mod report;
 mod route;
@@ -9,9 +11,9 @@ mod start;
 mod steps;
 mod text;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use kube::Api;
 use p4k_inspect::{PipelineStatus, Selection};
 
@@ -19,11 +21,17 @@ use self::follow::TracedNode;
 use super::agents::{Agent, Agents, Target};
 use super::output::Output;
 use crate::exit::{Failure, Outcome};
+use crate::source::{Preprocessor, Source};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).args(["hex", "pcap", "to"]))]
 pub struct Args {
+    /// A running pipeline, or a FILE.p4 to trace with nothing running
     pipeline: String,
+    /// For a FILE.p4: manifests, simple_switch_CLI commands or runtime JSON
+    entries: Vec<PathBuf>,
+    #[command(flatten)]
+    preprocessor: Preprocessor,
     /// The sender: a pod, an address or one of the pipeline's ports
     #[arg(long, value_name = "POD|IP[:PORT]")]
     from: Option<String>,
@@ -54,6 +62,17 @@ pub struct Args {
 
 pub async fn run(args: Args, target: Target) -> Outcome {
     let given = args.given_frame()?;
+    // A pipeline's name may end in `.p4` too.
+    let path = Path::new(&args.pipeline);
+    if !args.entries.is_empty() && !args.pipeline.ends_with(".p4") {
+        return Err(Failure::Environment(anyhow!("entries need a FILE.p4; a running pipeline has its own")));
+    }
+    if args.pipeline.ends_with(".p4") && (path.exists() || !args.entries.is_empty()) {
+        let source = Source { path: path.into(), preprocessor: args.preprocessor.clone() };
+        let trace = offline::trace(&args, &source, given).await?;
+        return args.output.print(&trace, || text::render(&trace));
+    }
+
     let agents = Agents::find(&target).await?;
     let snapshots = agents.read_each(&args.pipeline, Selection::default()).await?;
     let (running, statuses): (Vec<_>, Vec<_>) =

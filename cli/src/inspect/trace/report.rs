@@ -18,6 +18,7 @@ pub struct Trace {
 pub struct Leg {
     pub namespace: String,
     pub pipeline: String,
+    /// Empty in a trace of files.
     pub node: String,
     pub from: String,
     pub frame: String,

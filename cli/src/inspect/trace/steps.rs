@@ -1,5 +1,7 @@
 //! Runs the model over one node's live state, and puts what it does into words.
 
+use std::collections::BTreeMap;
+
 use p4k_artifact::interface::{Field, FieldKind};
 use p4k_artifact::ports::{CPU, FROM_HOST, RECIRCULATE};
 use p4k_artifact::state::{Batch, Entry, PipelineState, TableState};
@@ -20,6 +22,8 @@ const MAX_STEPS: usize = 100_000;
 struct StepRecorder<'a> {
     program: &'a Program,
     snapshot: &'a Snapshot,
+    /// Who has set each default action that is not the program's.
+    default_owners: BTreeMap<TableId, &'a str>,
     steps: Vec<Step>,
     stages: Vec<StageProgress>,
     /// The stage that ended last. A unicast frame's egress stage inherits its lookups from it.
@@ -69,15 +73,34 @@ pub fn run_model(
         }
     }
 
+    let default_owners = snapshot.tables.iter().map(|(id, table)| (*id, table.default_owner.as_str()));
+    record(program, snapshot, default_owners.collect(), model, port, frame)
+}
+
+/// Runs a frame through a model that has its state already. `snapshot` names the ports.
+pub fn record(
+    program: &Program,
+    snapshot: &Snapshot,
+    default_owners: BTreeMap<TableId, &str>,
+    mut model: Model<'_>,
+    port: u32,
+    frame: &[u8],
+) -> (Vec<Step>, Vec<Output>) {
     let mut recorder = StepRecorder {
         program,
         snapshot,
+        default_owners,
         steps: Vec::new(),
         stages: Vec::new(),
         last_stage: StageProgress::default(),
     };
     let outcome = model.trace(PortId(port), frame, &mut recorder);
     (recorder.steps, outcome.outputs)
+}
+
+pub fn verdicts(steps: &[Step]) -> Vec<VerdictText> {
+    let verdict = |step: &Step| if let StepKind::Verdict(it) = &step.kind { Some(it.clone()) } else { None };
+    steps.iter().filter_map(verdict).collect()
 }
 
 /// Meters get no rates, and so are always green, because the tokens in their buckets are not known.
@@ -99,7 +122,12 @@ fn table_state(interface: &Interface, id: TableId, contents: &TableContents) -> 
 pub fn port_text(snapshot: &Snapshot, id: u32) -> String {
     let known = |id| {
         let port = snapshot.status.ports.iter().find(|port| port.id == id)?;
-        Some(format!("port {id} ({}, {})", port.name, port.far_end()))
+        Some(match (port.name.as_str(), snapshot.status.node.as_str()) {
+            ("", _) => format!("port {id}"),
+            // A trace of files is on no node, and its ports lead nowhere.
+            (name, "") => format!("port {id} ({name})"),
+            (name, _) => format!("port {id} ({name}, {})", port.far_end()),
+        })
     };
 
     match PortId(id) {
@@ -228,7 +256,7 @@ impl StepRecorder<'_> {
             Some((_, Origin::ControlPlane(owner))) => owner,
             Some((_, Origin::ProgramText)) => owners::PROGRAM,
             Some((_, Origin::DataPlane)) => owners::DATA_PLANE,
-            None => self.snapshot.tables.get(&lookup.table).map_or(owners::PROGRAM, |it| &it.default_owner),
+            None => self.default_owners.get(&lookup.table).copied().unwrap_or(owners::PROGRAM),
         };
 
         let text = LookupText {

@@ -11,8 +11,9 @@ pub fn render(trace: &Trace) -> String {
 fn leg(leg: &Leg) -> String {
     let Leg { namespace, pipeline, node, from, frame, .. } = leg;
     let mut lines: Vec<_> = leg.assumptions.iter().map(|text| format!("note: {text}\n")).collect();
+    let place = if node.is_empty() { String::new() } else { format!(" on {node}") };
     lines.push(format!(
-        "{} on {node}: {} bytes from {from}",
+        "{}{place}: {} bytes from {from}",
         bold(format_args!("{namespace}/{pipeline}")),
         frame.len() / 2
     ));

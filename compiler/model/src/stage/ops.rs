@@ -32,7 +32,7 @@ impl<'p> Stage<'p> {
                 }
             }
             Op::Emit(segment) => {
-                self.emit(*segment);
+                self.emit(*segment, run.observer);
                 run.observer.observe(Event::Emitted { segment: *segment });
             }
             Op::Deparse => self.frame.deparse(),
@@ -124,10 +124,11 @@ impl<'p> Stage<'p> {
         true
     }
 
-    fn emit(&mut self, id: SegmentId) {
+    fn emit(&mut self, id: SegmentId, observer: &mut dyn Observer) {
         let fields = self.program.segment(id).fields.iter();
         let mut bytes = frame::pack(fields.map(|&field| (self.get(field), self.program.var(field).width)));
         bytes.truncate(self.segment_length(id));
+        observer.emitting(id, &bytes);
         self.frame.emit(&bytes);
     }
 

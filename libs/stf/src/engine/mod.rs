@@ -11,7 +11,7 @@ use p4k_artifact::{CounterId, Interface, RegisterId, Value};
 use p4k_model::{CellIndex, Count, DropCause};
 
 pub use kernel::{Hook, fits_a_wire, run_in_kernel, run_on_clsact};
-pub use model::{add_reached_ports, run_on_model};
+pub use model::{add_reached_ports, observe_on_model, run_on_model};
 
 use crate::script::{Probe, Source, Step};
 use crate::{Observation, Script, Seen, Transcript};

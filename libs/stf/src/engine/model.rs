@@ -6,7 +6,7 @@ use std::time::Duration;
 use p4k_artifact::state::PipelineState;
 use p4k_artifact::{CounterId, PortId, RegisterId, Value, ports};
 use p4k_ir::Program;
-use p4k_model::{CellIndex, Count, Destination, DropCause, Model};
+use p4k_model::{CellIndex, Count, Destination, DropCause, Model, Observer};
 
 use super::{Engine, RunError, RunResult, run_script};
 use crate::script::Source;
@@ -18,6 +18,16 @@ const MAX_REACHED_PORTS: usize = 32;
 /// Runs a script that was parsed for this program. It needs no privileges.
 pub fn run_on_model(script: &Script, program: &Program) -> Result<Transcript, RunError> {
     run_script(script, &program.interface, &mut Interpreter::new(script, program))
+}
+
+/// Like [`run_on_model`], telling `observer` of each step of each frame.
+pub fn observe_on_model(
+    script: &Script,
+    program: &Program,
+    observer: &mut dyn Observer,
+) -> Result<Transcript, RunError> {
+    let mut interpreter = Interpreter { observer: Some(observer), ..Interpreter::new(script, program) };
+    run_script(script, &program.interface, &mut interpreter)
 }
 
 /// Gives the script the ports that its frames are sent to. On bmv2 every port exists, named or not, so egress
@@ -42,6 +52,7 @@ pub fn add_reached_ports(script: &mut Script, program: &Program) {
 
 struct Interpreter<'p> {
     model: Model<'p>,
+    observer: Option<&'p mut dyn Observer>,
     drops: Vec<DropCause>,
     missing_ports: BTreeSet<PortId>,
 }
@@ -54,7 +65,7 @@ impl<'p> Interpreter<'p> {
             model.set_mtu(port, mtu);
         }
 
-        Self { model, drops: Vec::new(), missing_ports: BTreeSet::new() }
+        Self { model, observer: None, drops: Vec::new(), missing_ports: BTreeSet::new() }
     }
 }
 
@@ -70,7 +81,10 @@ impl Engine for Interpreter<'_> {
             Source::Host(port) => (PortId(port.0 | ports::FROM_HOST), Sink::Port(port)),
         };
 
-        let outcome = self.model.receive(ingress_port, frame);
+        let outcome = match &mut self.observer {
+            Some(observer) => self.model.trace(ingress_port, frame, *observer),
+            None => self.model.receive(ingress_port, frame),
+        };
         self.drops.extend(outcome.drops);
         self.missing_ports.extend(outcome.missing_ports);
 
