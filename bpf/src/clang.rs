@@ -9,8 +9,9 @@ use crate::HEADERS;
 /// The kernel's limit on the BPF stack, which all the functions of one call chain share.
 pub const DEFAULT_STACK_BYTES: u32 = 512;
 
+const TARGET: &str = "--target=bpfel";
 const FLAGS: &[&str] = &[
-    "--target=bpfel",
+    TARGET,
     "-O2",
     "-g",
     "-std=gnu17",
@@ -78,18 +79,35 @@ impl Clang {
         }
     }
 
+    /// Compiles as far as assembly language, for tools that study or instrument a program.
+    pub fn assembly(&self, source: &str, stack_bytes: u32) -> Result<String, ClangError> {
+        let stack = format!("-bpf-stack-size={stack_bytes}");
+        let text = self.run("program.c", source, &[FLAGS, &[PORTABLE, "-mllvm", &stack, "-S"]].concat())?;
+        Ok(String::from_utf8_lossy(&text).into_owned())
+    }
+
+    /// Makes an object of what [`Self::assembly`] gave.
+    pub fn assemble(&self, assembly: &str) -> Result<Vec<u8>, ClangError> {
+        self.run("program.s", assembly, &[TARGET, PORTABLE, "-c"])
+    }
+
     fn compile_for(&self, processor: &str, source: &str, stack_bytes: u32) -> Result<Vec<u8>, ClangError> {
+        let stack = format!("-bpf-stack-size={stack_bytes}");
+        self.run("program.c", source, &[FLAGS, &[processor, "-mllvm", &stack, "-c"]].concat())
+    }
+
+    /// Runs clang on one file, beside our headers, and returns its output file.
+    fn run(&self, file: &str, source: &str, flags: &[&str]) -> Result<Vec<u8>, ClangError> {
         let folder = tempfile::Builder::new().prefix("p4k-").tempdir()?;
         fs::create_dir(folder.path().join("p4k"))?;
-        for (name, text) in HEADERS.iter().chain(&[("program.c", source)]) {
+        for (name, text) in HEADERS.iter().chain(&[(file, source)]) {
             fs::write(folder.path().join(name), text)?;
         }
 
         let finished = Command::new(&self.program)
             .current_dir(folder.path())
-            .args(FLAGS)
-            .arg(processor)
-            .args(["-mllvm", &format!("-bpf-stack-size={stack_bytes}"), "-c", "program.c", "-o", "program.o"])
+            .args(flags)
+            .args([file, "-o", "program.o"])
             .stdin(Stdio::null())
             .output()
             .map_err(|error| ClangError::Missing(self.program.clone(), error))?;

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use crate::frames::p4c;
+use crate::frames::{large, p4c};
 use crate::hook::Hook;
 use crate::options::Options;
 use crate::peer::{Build, Peer};
@@ -24,7 +24,8 @@ pub fn run(options: &Options, peer: Option<&Peer>) -> Result<()> {
         .p4c
         .iter()
         .flat_map(|checkout| ["l2l3-acl", "upf", "bng"].map(|name| p4c::path(checkout, name)));
-    for path in theirs.chain(options.program.first().cloned()) {
+    let ours = ["campus", "mobile", "broadband"].map(|name| large::source(name).path);
+    for path in ours.into_iter().chain(theirs).chain(options.program.first().cloned()) {
         let name = format!("`{}`", path.file_stem().unwrap_or_default().display());
         rows.push(measure(name, &Source::file(path), rounds, peer)?);
     }

@@ -43,7 +43,9 @@ fn in_new_sandbox(part: impl FnOnce(&Sandbox) -> Result<()> + Send) -> Result<()
 fn run(options: &Options) -> Result<()> {
     let sandbox = Sandbox::enter().context("the benchmarks need root")?;
     let wants = |part| match &options.parts[..] {
-        [] if !options.program.is_empty() => matches!(part, Part::Frames | Part::Compile),
+        [] if !options.program.is_empty() => {
+            matches!(part, Part::Frames | Part::Instructions | Part::Compile)
+        }
         [] if !options.only.is_empty() => part == Part::Frames,
         [] => true,
         parts => parts.contains(&part),
@@ -87,6 +89,11 @@ fn run(options: &Options) -> Result<()> {
     }
     if wants(Part::Growth) {
         growth::run()?;
+    }
+
+    // This comes last, since it fails if a count has risen.
+    if wants(Part::Instructions) {
+        frames::instructions::run(&sandbox, options)?;
     }
     Ok(())
 }

@@ -4,16 +4,18 @@ use std::path::PathBuf;
 
 use clap::{Parser, ValueEnum};
 
+pub const USUAL_FLOWS: u32 = 1024;
+
 #[derive(Clone, Parser)]
 #[command(bin_name = "cargo xtask bench", about = "Measures p4k, and prints the figures as Markdown")]
 pub struct Options {
     /// Which benchmarks to run; all of them by default
     pub parts: Vec<Part>,
-    /// Of the frame and throughput benchmarks, only the work whose name contains this
+    /// Of the frame, instruction and throughput benchmarks, only the work whose name contains this
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub only: String,
     /// How many different frames to send in turn
-    #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u32).range(1..=1 << 20))]
+    #[arg(long, default_value_t = USUAL_FLOWS, value_parser = clap::value_parser!(u32).range(1..=1 << 20))]
     pub flows: u32,
     /// Take this many times as many samples
     #[arg(long, value_name = "TIMES", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=1000))]
@@ -30,6 +32,12 @@ pub struct Options {
     /// Measure this program instead, with the entries and packets of this STF file
     #[arg(long, num_args = 2, value_names = ["FILE.p4", "FILE.stf"])]
     pub program: Vec<PathBuf>,
+    /// Write the instructions per frame to instructions.tsv
+    #[arg(long, conflicts_with_all = ["flows", "program"])]
+    pub record: bool,
+    /// List the instructions that frames execute, in files in this folder
+    #[arg(long, value_name = "FOLDER")]
+    pub listings: Option<PathBuf>,
     /// Draw the round-trip times in this file
     #[arg(long, value_name = "FILE.svg")]
     pub plot: Option<PathBuf>,
@@ -39,6 +47,8 @@ pub struct Options {
 pub enum Part {
     /// Nanoseconds per frame, and frames per second
     Frames,
+    /// Instructions per frame, which fails if they are more than instructions.tsv records
+    Instructions,
     /// TCP between two pods
     Throughput,
     /// Round trips between two pods

@@ -5,7 +5,7 @@ use p4k_artifact::PortId;
 
 use super::by_hand::HandWritten;
 use super::workload::{Prelude, Preparation, Traffic, Workload};
-use super::{p4c, script};
+use super::{large, p4c, script};
 use crate::entries::{
     self, IPV4_LENGTHS, IPV6_LENGTHS, Lengths, OUT_PORT, Routes, Rules, TEN_LENGTHS, mac_of,
 };
@@ -51,7 +51,11 @@ pub fn list(options: &Options) -> Vec<(String, Preparation<'_>)> {
     ];
 
     let theirs = options.p4c.iter().flat_map(|checkout| p4c::list(checkout, flows));
-    own.into_iter().chain(theirs).map(|(name, prepare)| (name.to_owned(), prepare)).collect()
+    own.into_iter()
+        .chain(large::list(flows))
+        .chain(theirs)
+        .map(|(name, prepare)| (name.to_owned(), prepare))
+        .collect()
 }
 
 /// Each pair is a frame for port 1, and what it must be when it leaves port 2.

@@ -15,13 +15,17 @@ mod by_hand;
 mod catalog;
 pub mod cpus;
 pub mod flows;
+pub mod instructions;
+pub mod large;
 pub mod p4c;
 mod results;
 mod rig;
+mod scenario;
 mod script;
 mod sender;
 mod tables;
 mod timing;
+mod tuned;
 mod workload;
 
 use std::time::Instant;
@@ -57,12 +61,13 @@ pub fn run(sandbox: &Sandbox, options: &Options, peer: Option<&Peer>) -> Result<
         let ours = [add(rig.p4k_lane(&work, Hook::Xdp))?, add(rig.p4k_lane(&work, Hook::Tc))?];
         let by_hand =
             work.by_hand.as_ref().map(|it| add(rig.hand_written_lane(it, &work.traffic))).transpose()?;
+        let tuned = work.tuned.map(|body| add(rig.tuned_lane(body, &work, tuned::compile))).transpose()?;
         let peer = [Hook::Xdp, Hook::Tc].map(|hook| {
             let lane = rig.peer_lane(peer.filter(|_| work.suits_the_peer())?, &work, hook);
             add(lane).inspect_err(|error| eprintln!("  p4c-ebpf is left out in {hook:?}: {error:#}")).ok()
         });
 
-        rows.push(ComparisonRow { ours, peer, by_hand, memory_bytes: work.memory_bytes()?, name });
+        rows.push(ComparisonRow { ours, peer, by_hand, tuned, memory_bytes: work.memory_bytes()?, name });
     }
     ensure!(!rows.is_empty(), "no work has `{}` in its name", options.only);
 

@@ -2,34 +2,18 @@
 
 use std::path::{Path, PathBuf};
 
-use super::script;
+use super::scenario::{CLIENTS, ENTRIES, NEXT_MAC, SERVER, Scenario, from_client, to_client, tunnelled};
 use super::workload::Preparation;
 use crate::entries::{Routes, TEN_LENGTHS, seeded};
 use crate::packets::{Flow, IPV4, ROUTER_MAC, SENDER_MAC, ethernet};
-
-/// The entries of each table that grows with use: routes, sessions or subscribers.
-const ENTRIES: usize = 1000;
-const CLIENTS: u32 = 0x0a00_0000;
-const SERVER: u32 = 0xc633_6401;
-const NEXT_MAC: u64 = 0x0200_0000_0100;
 
 pub fn path(checkout: &Path, program: &str) -> PathBuf {
     checkout.join("backends/ebpf/psa/examples").join(program).with_extension("p4")
 }
 
-/// The STF lines that fill a program's tables, and the frames to send through it.
-struct Scenario {
-    lines: Vec<String>,
-    frames: Vec<Vec<u8>>,
-}
-
 pub(super) fn list(checkout: &Path, flows: usize) -> Vec<(&'static str, Preparation<'_>)> {
     let work = |name, program, scenario: fn(usize) -> Scenario| -> (_, Preparation) {
-        let prepare = move || {
-            let Scenario { mut lines, frames } = scenario(flows);
-            lines.extend(frames.iter().map(|frame| format!("packet 1 {}", hex::encode(frame))));
-            script::from_script(&path(checkout, program), &(lines.join("\n") + "\nexpect 2\n"))
-        };
+        let prepare = move || scenario(flows).workload(&path(checkout, program));
         (name, Box::new(prepare))
     };
 
@@ -40,16 +24,6 @@ pub(super) fn list(checkout: &Path, flows: usize) -> Vec<(&'static str, Preparat
         work("`bng`, upstream", "bng", upstream),
         work("`bng`, downstream", "bng", downstream),
     ]
-}
-
-/// The flow number `at` of a client, which is one of `ENTRIES`.
-fn from_client(at: usize) -> Flow {
-    Flow { src_port: 1024 + at as u16 % 60_000, ..Flow::udp(CLIENTS + (at % ENTRIES) as u32, SERVER) }
-}
-
-fn to_client(at: usize) -> Flow {
-    let flow = from_client(at);
-    Flow { src: flow.dst, dst: flow.src, ..flow }
 }
 
 /// An untagged frame is tagged, routed by a group, switched, passed by the ACL and untagged.
@@ -113,14 +87,7 @@ fn uplink(flows: usize) -> Scenario {
         |_| "far_forward(dest:2)".to_owned(),
     );
 
-    let frame = |at: usize| {
-        let inner = from_client(at).packet(64);
-        let gtp = [&[0x30, 0xff, 0, inner.len() as u8], &((at % ENTRIES) as u32).to_be_bytes(), &inner[..]]
-            .concat();
-        let tunnel = Flow { src_port: 2152, dst_port: 2152, ..Flow::udp(SERVER + 1, SERVER + 2) };
-        ethernet(ROUTER_MAC, IPV4, &tunnel.packet_around(&gtp, 64))
-    };
-    Scenario { lines, frames: (0..flows).map(frame).collect() }
+    Scenario { lines, frames: (0..flows).map(tunnelled).collect() }
 }
 
 fn downlink(flows: usize) -> Scenario {

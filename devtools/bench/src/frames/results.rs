@@ -19,5 +19,6 @@ pub struct ComparisonRow {
     pub ours: [usize; 2],
     pub peer: [Option<usize>; 2],
     pub by_hand: Option<usize>,
+    pub tuned: Option<usize>,
     pub memory_bytes: u64,
 }

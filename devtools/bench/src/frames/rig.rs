@@ -15,6 +15,7 @@ use p4k_datapath::{Datapath, Desired, Mode, Pipeline, PipelineName, Port, PortSt
 
 use super::by_hand::HandWritten;
 use super::sender::Sender;
+use super::tuned;
 use super::workload::{EXTRA_STAGES, Prelude, Traffic, Workload};
 use crate::hook::Hook;
 use crate::packets::{Flow, ROUTER_MAC};
@@ -93,6 +94,22 @@ impl<'a> Rig<'a> {
             [traffic.ingress, traffic.expected[0].0].map(|port| if_nametoindex(&*veths.near(port)));
         self.links.push(program.attach(&self.by_hand, from?, to?)?);
         self.open_lane(&veths, traffic).context("by hand")
+    }
+
+    /// It uses the tables of the last `p4k_lane`, which must be of the same workload. `build` makes an object of C.
+    pub fn tuned_lane(
+        &mut self,
+        body: &str,
+        work: &Workload,
+        build: impl FnOnce(&str) -> Result<Vec<u8>>,
+    ) -> Result<Lane> {
+        let veths = self.add_veths(&work.traffic, Hook::Xdp)?;
+        let [first, second] = [1, 2].map(|port| if_nametoindex(&*veths.near(PortId(port))));
+        let ingress = if_nametoindex(&*veths.near(work.traffic.ingress))?;
+
+        let source = tuned::source(body, &work.artifact.interface, [first?, second?])?;
+        self.links.push(tuned::attach(&build(&source)?, ingress)?);
+        self.open_lane(&veths, &work.traffic).context("tuned by hand")
     }
 
     pub fn peer_lane(&mut self, peer: &Peer, work: &Workload, hook: Hook) -> Result<Lane> {

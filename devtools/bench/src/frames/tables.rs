@@ -6,6 +6,7 @@ use crate::report::{Samples, print_table};
 
 pub fn print(rows: &[ComparisonRow], contenders: &[Contender]) {
     print_costs(rows, contenders);
+    print_tuned(rows, contenders);
     print_ratios(rows, contenders);
     print_steps(rows, contenders);
 }
@@ -24,6 +25,21 @@ fn print_costs(rows: &[ComparisonRow], contenders: &[Contender]) {
 
     let header = ["Work", "XDP, ns", "TC, ns", "Hand-written XDP, ns", "Million frames/s", "Maps, MiB"];
     print_table("Cost of a frame", &header, rows.iter().map(line));
+}
+
+fn print_tuned(rows: &[ComparisonRow], contenders: &[Contender]) {
+    let line = |row: &ComparisonRow| {
+        let [xdp, tc, tuned] = [row.ours[0], row.ours[1], row.tuned?].map(|at| &contenders[at].nanoseconds);
+        let ratio =
+            |slower: &Samples, faster| slower.zip_with(faster, |slower, faster| slower / faster).summary(2);
+        Some(vec![row.name.clone(), xdp.summary(0), tuned.summary(0), ratio(xdp, tuned), ratio(tc, xdp)])
+    };
+
+    let lines: Vec<_> = rows.iter().filter_map(line).collect();
+    if !lines.is_empty() {
+        let header = ["Work", "p4k in XDP, ns", "Tuned C, ns", "p4k against tuned C", "TC against XDP"];
+        print_table("Cost of a frame in C tuned by hand", &header, lines);
+    }
 }
 
 fn print_ratios(rows: &[ComparisonRow], contenders: &[Contender]) {

@@ -32,6 +32,8 @@ pub struct Workload {
     /// What frames meet first.
     pub prelude: Option<Prelude>,
     pub by_hand: Option<HandWritten>,
+    /// The same program in C that is tuned by hand, on p4k's tables.
+    pub tuned: Option<&'static str>,
 }
 
 /// `EXTRA_STAGES` pipelines that run one program.
@@ -42,7 +44,7 @@ pub enum Prelude {
 
 impl Workload {
     pub fn new(source: Source, artifact: Arc<Artifact>, state: PipelineState, traffic: Traffic) -> Self {
-        Self { source, artifact, state, traffic, prelude: None, by_hand: None }
+        Self { source, artifact, state, traffic, prelude: None, by_hand: None, tuned: None }
     }
 
     /// For a program of ours that has one table.
