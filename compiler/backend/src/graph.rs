@@ -21,13 +21,13 @@ pub struct Graph {
     pub blocks: Vec<Block>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Block {
     pub insts: Vec<Inst>,
     pub exit: Exit,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Inst {
     pub effect: Effect,
     pub args: Vec<Expr>,
@@ -38,20 +38,20 @@ pub struct Inst {
 }
 
 /// One `apply()` of a table in the program. Later instructions use it to refer to the entry that matched.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ApplySite {
     pub table: TableId,
     pub number: u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Stage {
     Ingress,
     Egress,
 }
 
 /// Where a value is saved for another run of a BPF program.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum SaveArea {
     /// This frame's, for its next pass and for its copies.
     Own,
@@ -62,7 +62,7 @@ pub enum SaveArea {
 }
 
 /// What a stage knows of the frame that it takes over.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct KeptFrame {
     /// Whether the parser's cursor is carried.
     pub cursor: bool,
@@ -72,7 +72,7 @@ pub struct KeptFrame {
     pub other_vars: Vec<VarId>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ReplicaKind {
     Session,
     Multicast,
@@ -80,7 +80,7 @@ pub enum ReplicaKind {
 }
 
 /// What an instruction does. Each comment reads `arguments → results`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Effect {
     /// value → variable
     Assign,
@@ -142,6 +142,22 @@ pub enum Effect {
     /// → value
     Restore(SaveArea, VarId),
 
+    // These exist only on straight paths; see `crate::straight`.
+    /// Lets `Peek` and `Poke` use the frame's first `bytes`, until something resizes or pulls it. It fails if the
+    /// frame lacks them.
+    Reach {
+        bytes: u32,
+    },
+    /// → the field at a bit position, which lies within the first `bytes`
+    Peek {
+        bytes: u32,
+        position: u32,
+    },
+    /// a value of whole bytes for each byte position
+    Poke {
+        positions: Vec<u32>,
+    },
+
     // These exist only in the program for samples of a GSO batch; see `crate::batch`.
     /// → whether the sample is of several segments
     IsBatch,
@@ -201,7 +217,7 @@ pub enum Effect {
 }
 
 /// A block's terminator.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Exit {
     Jump(BlockId),
     Branch(Expr, BlockId, BlockId),
@@ -211,7 +227,7 @@ pub enum Exit {
 }
 
 /// How a run of the program ends. Comments give the arguments.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum End {
     Drop(DropReason),
     NoPort,
@@ -243,6 +259,7 @@ impl Effect {
             Assign
                 | Entry
                 | Load { .. }
+                | Peek { .. }
                 | LoadBytes
                 | IsBatch
                 | LoadLabels { .. }

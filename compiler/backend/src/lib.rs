@@ -9,6 +9,7 @@
 //! | `flatten` | Joins ingress and egress in one graph |
 //! | `frame` | Lays headers out, and lowers parsing and deparsing to loads, stores and one resize |
 //! | `optimise` | Propagates constants and removes dead code |
+//! | `straight` | Adds a straight path for each of the likeliest header combinations |
 //! | `programs` | Splits the graph into XDP and TC programs |
 //! | `batch` | Derives one more program, for GSO batches |
 //! | `verifier` | Estimates the BPF verifier's work, which decides where variables live |
@@ -41,6 +42,7 @@ mod graph;
 mod optimise;
 mod programs;
 pub mod state;
+mod straight;
 mod verifier;
 
 use p4k_artifact::{Interface, Traits};
@@ -72,8 +74,10 @@ impl<'a> Plan<'a> {
         optimise::remove_unread_saves(&mut graph);
         optimise::optimise(&mut graph);
 
-        let mut programs = programs::split(graph, with_xdp);
-        let sample = programs::for_samples(&programs[0].graph);
+        // A sample is not in the frame, so its program has no straight paths.
+        let sample = programs::for_samples(&graph);
+
+        let mut programs = programs::split(straight::with_straight_paths(&graph).unwrap_or(graph), with_xdp);
         for program in &mut programs {
             program.regions = assembly::find_regions(&mut program.graph, program.role);
         }

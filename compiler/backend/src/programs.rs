@@ -84,19 +84,27 @@ pub fn split(mut graph: Graph, with_xdp: bool) -> Vec<BpfProgram> {
     }
 
     for program in &mut programs {
-        for block in &mut program.graph.blocks {
-            block.insts.retain(|inst| !is_no_op(&inst.effect, program.role));
-        }
-        program.graph.simplify_cfg();
-        optimise(&mut program.graph);
+        tidy(&mut program.graph, program.role);
     }
 
     programs
 }
 
+/// Removes what a program of this role has no use for.
+fn tidy(graph: &mut Graph, role: Role) {
+    for block in &mut graph.blocks {
+        block.insts.retain(|inst| !is_no_op(&inst.effect, role));
+    }
+    graph.simplify_cfg();
+    optimise(graph);
+}
+
 /// Derives the program for samples from the TC program. If that would be too long, every batch is segmented.
-pub fn for_samples(tc: &Graph) -> BpfProgram {
-    let mut graph = batch::for_samples(tc.clone());
+pub fn for_samples(graph: &Graph) -> BpfProgram {
+    let mut tc = for_new_frames(graph.clone());
+    tidy(&mut tc, Role::Tc);
+
+    let mut graph = batch::for_samples(tc);
     optimise(&mut graph);
 
     if verifier::estimated_length(&graph) > MAX_SAMPLE_INSTRUCTIONS {

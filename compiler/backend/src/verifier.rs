@@ -210,7 +210,7 @@ fn is_table_call(inst: &Inst) -> bool {
 fn inst_cost(inst: &Inst) -> u64 {
     let own = match inst.effect {
         _ if is_table_call(inst) => TABLE_CALL_WORK,
-        Effect::Assign | Effect::Save(..) | Effect::Restore(..) => 1,
+        Effect::Assign | Effect::Peek { .. } | Effect::Save(..) | Effect::Restore(..) => 1,
         _ => 20,
     };
     own + 3 * inst.results.iter().flatten().count() as u64 + inst.args.iter().map(expr_cost).sum::<u64>()

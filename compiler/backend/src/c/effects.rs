@@ -34,6 +34,9 @@ impl Function<'_> {
             }
             Effect::Load { bytes, positions } => self.load(inst, *bytes, positions),
             Effect::Store { bytes, positions } => self.store(inst, *bytes, positions),
+            Effect::Reach { bytes } => self.reach(inst, *bytes),
+            Effect::Peek { bytes, position } => self.peek(inst, *bytes, *position),
+            Effect::Poke { positions } => self.poke(inst, positions),
             Effect::LoadBytes => self.load_bytes(inst),
             Effect::StoreBytes => self.store_bytes(inst),
             Effect::Require => {

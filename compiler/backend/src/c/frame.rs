@@ -84,7 +84,11 @@ impl Function<'_> {
 
     /// Puts a store's values in the window at `p`.
     pub fn write_fields(&mut self, inst: &Inst, positions: &[u32]) {
-        for (value, &start) in inst.args[1..].iter().zip(positions) {
+        self.write_values(&inst.args[1..], positions);
+    }
+
+    fn write_values(&mut self, values: &[Expr], positions: &[u32]) {
+        for (value, &start) in values.iter().zip(positions) {
             let limbs = self.value(value);
             let length = value.width / 8;
 
@@ -93,6 +97,22 @@ impl Function<'_> {
                 line!(self, "P4K_PUT{}(p + {}, {bits});", piece.bytes, start + piece.offset);
             }
         }
+    }
+
+    /// Opens the one window of a straight path, which stays in `head`.
+    pub fn reach(&mut self, inst: &Inst, bytes: u32) {
+        line!(self, "P4K_WINDOW({}, head, run, 0, {bytes}, {});", self.context_type(), Self::failure(inst));
+    }
+
+    pub fn peek(&mut self, inst: &Inst, bytes: u32, position: u32) {
+        line!(self, "p = head;");
+        self.read_fields(inst, bytes, &[position]);
+    }
+
+    pub fn poke(&mut self, inst: &Inst, positions: &[u32]) {
+        line!(self, "p = head;");
+        self.write_values(&inst.args, positions);
+        line!(self, "p4k_note_write(run, {});", positions.first().unwrap_or(&0));
     }
 
     /// Makes room for a varbit's bytes, and returns the limbs' addresses there, least significant first.

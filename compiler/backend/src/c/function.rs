@@ -179,7 +179,7 @@ impl<'a> Function<'a> {
     }
 
     fn local_declarations(&self) -> String {
-        let mut text = "\tu64 outcome, operand, service;\n\tu8 *p;\n\tvoid *area;\n".to_owned();
+        let mut text = "\tu64 outcome, operand, service;\n\tu8 *p, *head;\n\tvoid *area;\n".to_owned();
 
         for &var in &self.locals {
             _ = writeln!(text, "\tu64 {};", self.local(var).join(", "));

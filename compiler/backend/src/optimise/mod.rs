@@ -4,13 +4,16 @@ mod cfg;
 mod dead_code;
 mod known;
 mod liveness;
+mod merge;
 mod port_checks;
 mod propagate;
 mod simplify;
 
 pub use dead_code::{remove_dead_code, remove_unread_saves};
 pub use liveness::Liveness;
+pub use merge::merge_equal_blocks;
 pub use propagate::propagate;
+pub use simplify::simplify;
 
 use crate::graph::Graph;
 

@@ -39,5 +39,5 @@ pub fn remove_redundant_port_checks(graph: &mut Graph) {
 
 fn touches_only_the_frame(inst: &Inst) -> bool {
     use Effect::*;
-    inst.effect.is_pure() || matches!(inst.effect, Store { .. } | Require | AfterEdit)
+    inst.effect.is_pure() || matches!(inst.effect, Store { .. } | Require | AfterEdit | Save(..))
 }

@@ -69,6 +69,11 @@ fn a_bridged_header_is_seen_wherever_it_would_be() {
 }
 
 #[test]
+fn frames_keep_to_a_straight_path_or_leave_it() {
+    run("straight");
+}
+
+#[test]
 fn the_library_parses_rewrites_and_tracks() {
     run("net");
 }

@@ -4,7 +4,7 @@
 //!
 //! ```text
 //!                               *(u64 *)(r10 - 24) = r6; *(u64 *)(r10 - 32) = r7
-//!                               r6 = counts ll; r7 = *(u64 *)(r6 + 40); r7 += 1; *(u64 *)(r6 + 40) = r7
+//!                               r6 = counts ll; r6 += 40; r7 = *(u64 *)(r6 + 0); r7 += 1; *(u64 *)(r6 + 0) = r7
 //!                               r6 = *(u64 *)(r10 - 24); r7 = *(u64 *)(r10 - 32)
 //! r1 = *(u64 *)(r10 - 16)  =>   r1 = *(u64 *)(r10 - 16)          run 5, of 2 instructions
 //! if r1 == 0 goto LBB0_4        if r1 == 0 goto LBB0_4
@@ -88,10 +88,10 @@ fn instruction(line: &str) -> Option<&str> {
 fn increment(name: &str, offset: usize, spare: u32) -> String {
     let first = format!("*(u64 *)(r10 - {spare})");
     let second = format!("*(u64 *)(r10 - {})", spare + 8);
-    let counter = format!("*(u64 *)(r6 + {offset})");
+    let counter = "*(u64 *)(r6 + 0)";
 
     format!(
-        "\t{first} = r6\n\t{second} = r7\n\tr6 = {name} ll\n\tr7 = {counter}\n\tr7 += 1\n\t{counter} = r7\n\
+        "\t{first} = r6\n\t{second} = r7\n\tr6 = {name} ll\n\tr6 += {offset}\n\tr7 = {counter}\n\tr7 += 1\n\t{counter} = r7\n\
          \tr6 = {first}\n\tr7 = {second}\n"
     )
 }

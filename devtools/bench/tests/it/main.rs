@@ -1,0 +1,3 @@
+//! Runs the benchmark that does not depend on the machine's speed.
+
+mod instructions;
