@@ -23,6 +23,8 @@ pub enum Mark {
     Write { header: VarId, span: Span },
     /// The program says where the frame goes, or that it is dropped.
     Decision { drops: bool },
+    /// A `return` or an `exit` in the body of one of the architecture's own blocks.
+    EarlyEnd,
     /// The end of the control that should have said so.
     EndOfDecision(Span),
     /// Something that a test may or may not reach.

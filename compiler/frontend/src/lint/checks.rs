@@ -15,6 +15,8 @@ pub enum Undecided {
     /// After the write with this label.
     Edited(Label),
     WithoutLookup,
+    /// By a `return` or an `exit`, also without a lookup.
+    EndedEarly,
     AfterLookup,
 }
 
@@ -101,10 +103,12 @@ impl<'a> Checks<'a> {
                 }
             }
             Mark::Decision { .. } => path.raise(Key::HasDecided),
+            Mark::EarlyEnd => path.raise(Key::HasEndedEarly),
             Mark::EndOfDecision(control) if !path.has(Key::HasDecided) => {
                 let how = match label_at(path, Key::FirstWrite) {
                     Some(write) => Undecided::Edited(write),
                     None if path.has(Key::HasLookedUp) => Undecided::AfterLookup,
+                    None if path.has(Key::HasEndedEarly) => Undecided::EndedEarly,
                     None => Undecided::WithoutLookup,
                 };
                 if self.findings.undecided.is_none_or(|(earlier, _)| how < earlier) {

@@ -11,7 +11,7 @@ mod path;
 use std::collections::HashSet;
 
 use p4k_artifact::interface::Architecture;
-use p4k_ir::Program;
+use p4k_ir::{Program, Stmt};
 
 use self::checks::{Checks, Findings, Undecided};
 use self::explore::Explorer;
@@ -89,8 +89,12 @@ fn no_destination(
     let is_suspicious = match (how, architecture) {
         (Undecided::Edited(_), _) => true,
         (_, Architecture::V1Model) if knows_pass_on => false,
+        // A filter that lets frames be passed on.
+        (Undecided::AfterLookup, Architecture::V1Model) => false,
         // A table's miss, and in PNA any path, commonly leaves a frame to be dropped.
         (Undecided::AfterLookup, _) | (_, Architecture::Pna) => never_sends,
+        // Returning before a control sends the rest is a usual way to drop some frames.
+        (Undecided::EndedEarly, _) => !sends_outside_tables(&program.ingress, marks),
         (Undecided::WithoutLookup, _) => true,
     };
 
@@ -112,4 +116,14 @@ fn no_destination(
         ),
     };
     is_suspicious.then(|| problem.help(help))
+}
+
+fn sends_outside_tables(block: &[Stmt], marks: &Marks) -> bool {
+    block.iter().any(|stmt| match stmt {
+        Stmt::Label(label) => matches!(marks.get(*label), Some(Mark::Decision { drops: false })),
+        Stmt::If(_, then, otherwise) => {
+            sends_outside_tables(then, marks) || sends_outside_tables(otherwise, marks)
+        }
+        _ => false,
+    })
 }

@@ -39,6 +39,7 @@ pub enum Key {
     PacketPath,
     HasDecided,
     HasLookedUp,
+    HasEndedEarly,
     /// An entry has matched that may know which headers the frame has.
     IsVouchedFor,
 }

@@ -16,6 +16,7 @@ use super::places::Place;
 use super::value::{Binding, Slot};
 use crate::coverage::PointKind;
 use crate::hir::{self, Jump, Stmt, SwitchCase};
+use crate::marks::Mark;
 use crate::problem::{Result, unsupported};
 use crate::scalar::{Scalar, or};
 use crate::source::Span;
@@ -107,6 +108,10 @@ impl Lowerer<'_> {
             Stmt::Jump(jump, value) => {
                 if let Some(value) = value {
                     self.set_result(value)?;
+                }
+                // Such a block is within one target for each of the two, and a call or a loop would add more.
+                if self.flow.targets.len() == 2 {
+                    self.code.mark(Mark::EarlyEnd);
                 }
                 if let Some(target) = self.flow.targets.iter().rfind(|target| target.jump == *jump) {
                     self.jump_with_cleanups(target.label, target.kept_cleanups);

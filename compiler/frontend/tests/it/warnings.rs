@@ -36,7 +36,8 @@ fn the_examples_and_the_pod_network_raise_none() {
     let mut raised = String::new();
     let mut programs = 0;
 
-    for folder in entries(&in_project("examples")).chain([in_project("charts/p4k/files/network")]) {
+    let deeper = ["examples/gitops/app", "charts/p4k/files/network"].map(in_project);
+    for folder in entries(&in_project("examples")).chain(deeper) {
         let files: BTreeMap<String, String> = entries(&folder)
             .filter(|path| path.extension().is_some_and(|extension| extension == "p4"))
             .map(|path| (path.file_name().unwrap().display().to_string(), fs::read_to_string(path).unwrap()))
