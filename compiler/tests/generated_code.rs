@@ -55,21 +55,28 @@ fn traits(apply: &str) -> Traits {
 #[test]
 fn a_program_that_changes_nothing_loads_one_field_and_stores_none() {
     let code = function("");
-    assert_eq!((code.matches("P4K_GET").count(), code.matches("P4K_PUT").count()), (1, 0), "{code}");
+    // The straight paths and the general program each have a load of their own.
+    let loads = code.matches("P4K_GET").count();
+    assert!(loads > 0 && loads == code.matches("P4K_GET2(p + 12)").count(), "{code}");
+    assert!(!code.contains("P4K_PUT"), "{code}");
     assert!(!code.contains("p4k_resize"), "{code}");
 }
 
 #[test]
 fn only_the_written_field_is_stored() {
     let code = function("hdr.ipv4.ttl = hdr.ipv4.ttl - 1;");
-    assert_eq!(code.matches("P4K_PUT").count(), 1, "{code}");
-    assert!(code.contains("P4K_PUT1(p + 8,"), "{code}");
+    // Once in the general program, and once in the straight paths for untagged and for tagged frames.
+    assert_eq!(code.matches("P4K_PUT").count(), 3, "{code}");
+    for offset in [8, 22, 26] {
+        assert!(code.contains(&format!("P4K_PUT1(p + {offset},")), "{code}");
+    }
 }
 
 #[test]
 fn adding_and_removing_headers_resizes_once() {
     let code = function("if (hdr.tag.isValid()) { hdr.tag.setInvalid(); } else { hdr.tag = { 1, 0x0800 }; }");
-    assert_eq!(code.matches("p4k_resize").count(), 1, "{code}");
+    // Once in the general program, and once in the straight paths for untagged and for tagged frames.
+    assert_eq!(code.matches("p4k_resize").count(), 3, "{code}");
 }
 
 #[test]
