@@ -25,6 +25,7 @@ pub struct Write {
     pub verb: String,
     /// Such as `tableentries/status`.
     pub resource: String,
+    pub name: String,
 }
 
 /// A part of the cluster that is down until this is dropped.
@@ -123,7 +124,8 @@ impl Cluster {
                 event["user"]["username"].as_str()?.strip_prefix("system:serviceaccount:p4k-system:")?;
             let parts = ["resource", "subresource"].map(|part| event["objectRef"][part].as_str());
             let resource = parts.into_iter().flatten().collect::<Vec<_>>().join("/");
-            Some(Write { account: account.into(), verb: event["verb"].as_str()?.into(), resource })
+            let name = event["objectRef"]["name"].as_str().unwrap_or_default().into();
+            Some(Write { account: account.into(), verb: event["verb"].as_str()?.into(), resource, name })
         };
 
         log.lines().filter_map(write).collect()
