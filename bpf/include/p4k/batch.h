@@ -28,8 +28,8 @@
 enum p4k_charge { P4K_TAKE_TOKENS, P4K_RETURN_TOKENS, P4K_COUNT };
 
 /* The compiler generates these two. `p4k_run_sample` returns nonzero if the batch must be split, and `p4k_charge` if a
- * meter lacks tokens. They are weak so that LLVM passes even unused arguments, as the verifier requires. */
-__attribute__((weak)) NOINLINE int p4k_run_sample(struct p4k_sample *sample);
+ * meter lacks tokens. Generated functions are weak so that LLVM passes even unused arguments, as the verifier requires. */
+INLINE int p4k_run_sample(struct p4k_sample *sample, enum p4k_layout layout);
 __attribute__((weak)) NOINLINE int p4k_charge(struct p4k_use *use, u32 frames, u32 charge);
 
 /* Global, so that the verifier checks it once. */
@@ -80,16 +80,23 @@ INLINE int p4k_run_samples(struct __sk_buff *skb, struct p4k_batch *batch)
 	struct p4k_sample *first = &batch->samples[P4K_FIRST];
 	struct p4k_sample *last = &batch->samples[P4K_LAST];
 
-	if (p4k_make_sample(skb, batch, P4K_FIRST) || p4k_run_sample(first))
+	if (p4k_make_sample(skb, batch, P4K_FIRST) || p4k_run_sample(first, p4k_layout_of(&batch->before)))
 		return 1;
 
-	if (!first->is_of_batch && !first->is_edited) {
-		last->is_edited = last->use_count = 0;
+	/* A single frame needs the second run only to check how its checksum was patched. */
+	if (!first->is_of_batch && !first->is_deeply_edited) {
+		last->is_edited = last->is_deeply_edited = last->use_count = 0;
 		return 0;
 	}
 
-	return p4k_make_sample(skb, batch, P4K_LAST) || p4k_run_sample(last) || first->ending != last->ending ||
-	       first->operand != last->operand || first->service != last->service;
+	if (p4k_make_sample(skb, batch, P4K_LAST) || p4k_run_sample(last, p4k_layout_of(&batch->before)))
+		return 1;
+	return first->ending != last->ending || first->operand != last->operand || first->service != last->service;
+}
+
+INLINE int p4k_is_deeply_edited(const struct p4k_batch *batch)
+{
+	return batch->samples[P4K_FIRST].is_deeply_edited | batch->samples[P4K_LAST].is_deeply_edited;
 }
 
 INLINE int p4k_must_be_edited(const struct p4k_batch *batch)
@@ -151,8 +158,10 @@ NOINLINE int p4k_try_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 		return 1;
 
 	/* A batch without CHECKSUM_PARTIAL keeps each segment's own headers, which BPF cannot edit. */
-	if (p4k_must_be_edited(batch) && (!is_unfinished || p4k_merge_samples(skb, batch)))
-		return 1;
+	if (p4k_must_be_edited(batch)) {
+		if (!is_unfinished || (p4k_is_deeply_edited(batch) ? p4k_merge_samples(skb, batch) : p4k_merge_addresses(batch)))
+			return 1;
+	}
 
 	return p4k_check_destination(skb, batch) ||
 	       p4k_pay_meters(&batch->samples[P4K_FIRST], &batch->samples[P4K_LAST]);
@@ -180,6 +189,9 @@ NOINLINE int p4k_commit_batch(struct __sk_buff *skb, struct p4k_batch *batch)
 		return 0;
 
 	packet->flags |= first->is_resized * P4K_RESHAPED | first->is_ethernet_written * P4K_ETHERNET_WRITTEN;
+	if (!p4k_is_deeply_edited(batch))
+		return bpf_skb_store_bytes(skb, 0, p4k_byte(first, 0), P4K_ADDRESS_BYTES, 0) != 0;
+
 	if (batch->after.outer.ip != batch->before.outer.ip)
 		packet->flags |= P4K_RESHAPED;
 	packet->extra_bytes = packet->extra_frames * batch->after.end;

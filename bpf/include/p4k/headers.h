@@ -63,6 +63,20 @@ INLINE int p4k_is_tunnel(const struct p4k_headers *headers)
 	return headers->outer.ip != headers->inner.ip;
 }
 
+/* The kinds of frame that the compiler may have specialised a program to; see batch/plain_tcp.rs there. */
+enum p4k_layout { P4K_ANY_LAYOUT, P4K_PLAIN_TCP_IPV4, P4K_PLAIN_TCP_IPV6 };
+
+INLINE enum p4k_layout p4k_layout_of(const struct p4k_headers *headers)
+{
+	/* A tag, a tunnel or an option would each put TCP further back. */
+	const struct p4k_layer *inner = &headers->inner;
+	if (inner->protocol != P4K_IP_TCP || inner->ip != P4K_ETHERNET_BYTES)
+		return P4K_ANY_LAYOUT;
+	if (inner->type == P4K_IPV4)
+		return inner->transport == P4K_ETHERNET_BYTES + P4K_IPV4_BYTES ? P4K_PLAIN_TCP_IPV4 : P4K_ANY_LAYOUT;
+	return inner->transport == P4K_ETHERNET_BYTES + P4K_IPV6_BYTES ? P4K_PLAIN_TCP_IPV6 : P4K_ANY_LAYOUT;
+}
+
 INLINE u16 *p4k_field(struct p4k_sample *sample, u32 offset)
 {
 	return (u16 *)p4k_byte(sample, offset);

@@ -54,6 +54,8 @@ struct p4k_sample {
 	/* How many segments it stands for. */
 	u32 frames;
 	u8 is_of_batch, is_edited, is_resized, is_ethernet_written;
+	/* Whether it is edited beyond the MAC addresses, which segmentation copies as they are. */
+	u32 is_deeply_edited;
 	/* The verdict: an `enum p4k_ending`; the drop reason, the port or the hops to skip; and the class of
 	 * service. */
 	u32 ending, operand, service;
@@ -91,6 +93,7 @@ INLINE u8 *p4k_byte(struct p4k_sample *sample, u32 offset)
 INLINE int p4k_sample_write(struct p4k_sample *sample, u64 start, u64 end)
 {
 	sample->is_edited = 1;
+	sample->is_deeply_edited |= p4k_less63(P4K_ADDRESS_BYTES, end);
 	sample->is_ethernet_written |= p4k_less63(start, P4K_ETHERNET_BYTES);
 	return sample->head + end > P4K_PAYLOAD_AT;
 }
@@ -98,7 +101,7 @@ INLINE int p4k_sample_write(struct p4k_sample *sample, u64 start, u64 end)
 /* Returns 0 unless the headers would outgrow the sample, or be shorter than an Ethernet header. */
 INLINE int p4k_sample_resize(struct p4k_sample *sample, u32 growth)
 {
-	sample->is_edited = sample->is_resized = 1;
+	sample->is_edited = sample->is_deeply_edited = sample->is_resized = 1;
 	sample->head -= growth;
 	sample->length += growth;
 	return sample->head > P4K_PAYLOAD_AT - P4K_ETHERNET_BYTES;

@@ -149,7 +149,7 @@ NOINLINE int p4k_make_sample(struct __sk_buff *skb, struct p4k_batch *batch, u32
 		return 1;
 
 	sample->is_of_batch = others != 0;
-	sample->is_edited = sample->is_resized = sample->is_ethernet_written = 0;
+	sample->is_edited = sample->is_deeply_edited = sample->is_resized = sample->is_ethernet_written = 0;
 	sample->use_count = 0;
 	sample->now = which == P4K_LAST ? batch->samples[P4K_FIRST].now : 0;
 	sample->length = which == P4K_LAST ? batch->length - others * batch->segment_payload : headers->end + batch->segment_payload;
@@ -339,6 +339,20 @@ NOINLINE int p4k_spoils_outer_checksum(struct p4k_batch *batch)
 	u32 addresses = outer->ip + (outer->type == P4K_IPV4 ? P4K_IPV4_ADDRESSES : P4K_IPV6_ADDRESSES);
 	return *(u16 *)(batch->original + checksum) &&
 	       p4k_headers_differ(batch->samples[P4K_LAST].bytes, batch->original, head + addresses);
+}
+
+/* For samples of which only the MAC addresses are edited. Returns 0 if they have the same ones, with no label. */
+INLINE int p4k_merge_addresses(struct p4k_batch *batch)
+{
+	const u32 *first = (u32 *)p4k_byte(&batch->samples[P4K_FIRST], 0);
+	const u32 *last = batch->segments > 1 ? (u32 *)p4k_byte(&batch->samples[P4K_LAST], 0) : first;
+	u32 difference = 0;
+
+	batch->after = batch->before;
+#pragma unroll
+	for (int word = 0; word < P4K_ADDRESS_BYTES / 4; word++)
+		difference |= (first[word] ^ last[word]) | *(u32 *)P4K_LABELS_OF(first + word) | *(u32 *)P4K_LABELS_OF(last + word);
+	return difference != 0;
 }
 
 /* Leaves the batch's new headers in the last sample. Returns 0 if segmenting that batch gives both samples. */

@@ -60,8 +60,8 @@ pub const STACK_BYTES: u32 = 320;
 pub struct Plan<'a> {
     interface: &'a Interface,
     programs: Vec<BpfProgram>,
-    sample: BpfProgram,
-    /// Stands in for `sample` if that needs too much stack, wherever its variables are.
+    samples: Vec<BpfProgram>,
+    /// Stands in for `samples` if they need too much stack, wherever their variables are.
     always_split: BpfProgram,
 }
 
@@ -75,14 +75,14 @@ impl<'a> Plan<'a> {
         optimise::optimise(&mut graph);
 
         // A sample is not in the frame, so its program has no straight paths.
-        let sample = programs::for_samples(&graph);
+        let samples = programs::for_samples(&graph);
 
         let mut programs = programs::split(straight::with_straight_paths(&graph).unwrap_or(graph), with_xdp);
         for program in &mut programs {
             program.regions = assembly::find_regions(&mut program.graph, program.role);
         }
 
-        Ok(Self { interface: &program.interface, programs, sample, always_split: programs::always_split() })
+        Ok(Self { interface: &program.interface, programs, samples, always_split: programs::always_split() })
     }
 
     pub fn traits(&self) -> Traits {
@@ -99,16 +99,10 @@ impl<'a> Plan<'a> {
     /// Equivalent C sources, the fastest first. Each needs less stack than the one before, and only clang
     /// can tell how much.
     pub fn sources(&self) -> impl Iterator<Item = Result<String, BackendError>> {
-        let programs: Vec<&BpfProgram> = self.programs.iter().chain([&self.sample]).collect();
-        let fastest: Vec<Storage> = programs.iter().map(|program| Storage::fastest_for(program)).collect();
-        let best = fastest.iter().copied().min();
+        let programs: Vec<&BpfProgram> = self.programs.iter().chain(&self.samples).collect();
+        let attempts = c::storage_attempts(&programs);
 
-        // Each source has a floor: no program in it keeps its variables in faster storage than that.
-        let floors = [Storage::Local, Storage::Crossing, Storage::All]
-            .into_iter()
-            .filter(move |&floor| Some(floor) >= best);
-        let sources = floors.map(move |floor| {
-            let storages = fastest.iter().map(|&own| own.max(floor));
+        let sources = attempts.into_iter().map(move |storages| {
             c::source(self.interface, &programs.iter().copied().zip(storages).collect::<Vec<_>>())
         });
 

@@ -15,15 +15,22 @@
 //!
 //! XDP tries a `Resize` itself, and hands over only if that fails.
 
+use std::ops::Range;
+
 use p4k_ir::{Expr, VarId};
 
 use crate::assembly::Region;
+use crate::batch::PlainTcp;
 use crate::graph::{Block, BlockId, Effect, End, Exit, Graph, Inst, SaveArea};
 use crate::optimise::{Liveness, optimise};
 use crate::{batch, verifier};
 
 /// Past this, a program's jumps may be too long for Linux 6.1, and clang takes many seconds.
 const MAX_SAMPLE_INSTRUCTIONS: u64 = 60_000;
+/// A shorter program costs little beside making the samples, and a longer one takes too long to specialise.
+const SPECIALISED_LENGTHS: Range<u64> = 2_500..100_000;
+/// All the programs for samples share the verifier's limit on instructions.
+const MAX_SPECIALISED_INSTRUCTIONS: u64 = 30_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -40,6 +47,8 @@ pub struct BpfProgram {
     pub graph: Graph,
     /// The parts that are written in assembly.
     pub regions: Vec<Region>,
+    /// The only kind of sample that it runs on, if it is specialised.
+    pub layout: Option<PlainTcp>,
 }
 
 impl Role {
@@ -48,14 +57,22 @@ impl Role {
             Self::Xdp => "p4k_xdp",
             Self::Tc => "p4k_tc",
             Self::TcCopy => "p4k_tc_copy",
-            Self::Sample => "p4k_run_sample",
+            Self::Sample => "p4k_run_any",
         }
     }
 }
 
 impl BpfProgram {
     fn new(role: Role, graph: Graph) -> Self {
-        Self { role, graph, regions: Vec::new() }
+        Self { role, graph, regions: Vec::new(), layout: None }
+    }
+
+    pub fn function_name(&self) -> &'static str {
+        match self.layout {
+            None => self.role.function_name(),
+            Some(PlainTcp::Ipv4) => "p4k_run_tcp4",
+            Some(PlainTcp::Ipv6) => "p4k_run_tcp6",
+        }
     }
 }
 
@@ -99,18 +116,28 @@ fn tidy(graph: &mut Graph, role: Role) {
     optimise(graph);
 }
 
-/// Derives the program for samples from the TC program. If that would be too long, every batch is segmented.
-pub fn for_samples(graph: &Graph) -> BpfProgram {
+/// Derives the programs for samples from the TC program: the general one, and then any specialised ones. If the
+/// general one would be too long, it has every batch segmented.
+pub fn for_samples(graph: &Graph) -> Vec<BpfProgram> {
     let mut tc = for_new_frames(graph.clone());
     tidy(&mut tc, Role::Tc);
 
     let mut graph = batch::for_samples(tc);
     optimise(&mut graph);
+    let length = verifier::estimated_length(&graph);
 
-    if verifier::estimated_length(&graph) > MAX_SAMPLE_INSTRUCTIONS {
-        return always_split();
-    }
-    BpfProgram::new(Role::Sample, graph)
+    let specialise = |layout| {
+        let graph = batch::specialise(graph.clone(), layout);
+        let longest = MAX_SPECIALISED_INSTRUCTIONS.min(length * 3 / 4);
+        let is_worthwhile = verifier::estimated_length(&graph) <= longest;
+        is_worthwhile.then(|| BpfProgram { layout: Some(layout), ..BpfProgram::new(Role::Sample, graph) })
+    };
+    let layouts = PlainTcp::ALL.into_iter().filter(|_| SPECIALISED_LENGTHS.contains(&length));
+    let specialised: Vec<_> = layouts.filter_map(specialise).collect();
+
+    let general =
+        if length > MAX_SAMPLE_INSTRUCTIONS { always_split() } else { BpfProgram::new(Role::Sample, graph) };
+    [general].into_iter().chain(specialised).collect()
 }
 
 /// A program for samples that has every batch segmented.

@@ -79,13 +79,13 @@ impl EntryStates {
         states
     }
 
-    fn is_within_limits(&self) -> bool {
-        self.work <= MAX_WORK && self.facts <= MAX_FACTS
+    fn is_within_limits(&self, sharers: usize) -> bool {
+        self.work * sharers as u64 <= MAX_WORK && self.facts <= MAX_FACTS
     }
 }
 
-/// Whether the verifier's work stays within its limit.
-pub fn is_within_budget(graph: &Graph) -> bool {
+/// Whether the verifier's work stays within its limit, of which each of `sharers` programs gets an equal part.
+pub fn is_within_budget(graph: &Graph, sharers: usize) -> bool {
     let liveness = Liveness::of(graph);
     let zeros = liveness.at_start(0).iter().map(|var| (var, Knowledge::Value(0))).collect();
     let mut entry_states = EntryStates {
@@ -107,7 +107,7 @@ pub fn is_within_budget(graph: &Graph) -> bool {
             }
             leave(&block.exit, id, state, &mut |target, state| entry_states.add(target, state, visits));
 
-            if !entry_states.is_within_limits() {
+            if !entry_states.is_within_limits(sharers) {
                 return false;
             }
         }

@@ -21,6 +21,7 @@ mod checksum_patch;
 mod instrument;
 mod labels;
 mod offload;
+mod plain_tcp;
 mod zero_test;
 
 use std::mem;
@@ -28,6 +29,7 @@ use std::mem;
 use self::instrument::{instrument, split_if_any_varies};
 use self::labels::Labels;
 pub use self::offload::may_see_checksum;
+pub use self::plain_tcp::{PlainTcp, specialise};
 use crate::graph::{Block, Builder, Effect, End, Exit, Graph};
 
 /// The graph of a program that has every batch split.

@@ -9,7 +9,7 @@ use p4k_artifact::interface::Cells;
 
 use crate::graph::{Effect, Graph};
 
-pub fn function(interface: &Interface, graph: &Graph) -> String {
+pub fn function<'a>(interface: &Interface, graphs: impl Iterator<Item = &'a Graph>) -> String {
     let cell = |cells: &Cells| match cells {
         Cells::Indexed { .. } => "use->cell".to_owned(),
         Cells::Direct(table) => format!("&(struct p4k_t{table}_match){{ .cell = use->cell }}"),
@@ -17,7 +17,7 @@ pub fn function(interface: &Interface, graph: &Graph) -> String {
 
     let mut counters = BTreeSet::new();
     let mut meters = BTreeSet::new();
-    for inst in graph.insts() {
+    for inst in graphs.flat_map(Graph::insts) {
         match inst.effect {
             Effect::Count(counter, _) => _ = counters.insert(counter),
             Effect::Meter(meter, _) => _ = meters.insert(meter),

@@ -10,8 +10,8 @@ use p4k_ir::VarId;
 
 use super::declarations::Declarations;
 use super::limbs::{Limbs, ZERO, limb_count};
+use super::region;
 use super::storage::{MapStruct, Storage};
-use super::{charge, region};
 use crate::graph::{ApplySite, Graph, SaveArea};
 use crate::optimise::Liveness;
 use crate::programs::{BpfProgram, Role};
@@ -116,7 +116,7 @@ impl<'a> Function<'a> {
             function.exit(&block.exit);
         }
 
-        function.finish()
+        function.finish(program.function_name())
     }
 
     fn zero(&mut self, vars: impl Iterator<Item = VarId>) {
@@ -136,14 +136,13 @@ impl<'a> Function<'a> {
         }
     }
 
-    fn finish(mut self) -> String {
+    fn finish(mut self, name: &str) -> String {
         if self.role == Role::Sample {
-            return self.finish_for_samples();
+            return self.finish_for_samples(name);
         }
 
         let is_xdp = self.role == Role::Xdp;
         let section = if is_xdp { "xdp" } else { "tc" };
-        let name = self.role.function_name();
         let parameter = format!("{} *ctx", self.context_type());
 
         let mut text = format!("\nINLINE int {name}_body({parameter})\n{{\n");
@@ -163,10 +162,10 @@ impl<'a> Function<'a> {
         format!("{text}{}{epilogue}}}\n{entry}\n", self.body)
     }
 
-    fn finish_for_samples(self) -> String {
+    fn finish_for_samples(self, name: &str) -> String {
         let parameters = "struct p4k_sample *sample";
 
-        let mut text = format!("\nINLINE int p4k_sample_body({parameters})\n{{\n");
+        let mut text = format!("\nINLINE int {name}_body({parameters})\n{{\n");
         text += "\tconst struct p4k_run run = { NULL, 0, p4k_element(&p4k_context, 0) };\n";
         text += "\tif (!run.context || !sample) return 1;\n";
         text += &self.local_declarations();
@@ -174,8 +173,11 @@ impl<'a> Function<'a> {
         text += &self.body;
         text += "refused:\nsplit:\n\treturn 1;\n}\n";
 
-        _ = writeln!(text, "NOINLINE int p4k_run_sample({parameters}) {{ return p4k_sample_body(sample); }}");
-        text + &charge::function(self.interface, self.graph)
+        _ = writeln!(
+            text,
+            "__attribute__((weak)) NOINLINE int {name}({parameters}) {{ return {name}_body(sample); }}"
+        );
+        text
     }
 
     fn local_declarations(&self) -> String {

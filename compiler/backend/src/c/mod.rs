@@ -12,9 +12,11 @@
 //! The functions are written first, since that shows which headers, maps and CRC tables must precede them.
 
 mod arithmetic;
+mod attempts;
 mod charge;
 mod crc;
 mod declarations;
+mod dispatch;
 mod effects;
 mod exits;
 mod expr;
@@ -30,6 +32,7 @@ use std::fmt::Write;
 
 use p4k_artifact::{Interface, ports};
 
+pub use self::attempts::storage_attempts;
 use self::declarations::Declarations;
 use self::function::Function;
 pub use self::storage::Storage;
@@ -53,6 +56,11 @@ pub fn source(interface: &Interface, programs: &[(&BpfProgram, Storage)]) -> Res
     for (program, storage) in programs {
         functions += &Function::write(interface, program, *storage, &mut declarations);
     }
+
+    let all = programs.iter().map(|(program, _)| *program);
+    let samples: Vec<_> = all.filter(|program| program.role == Role::Sample).collect();
+    functions += &dispatch::function(&samples);
+    functions += &charge::function(interface, samples.iter().map(|program| &program.graph));
 
     let mut source = String::from(if declarations.reads_queues { "#define P4K_READS_QUEUES\n" } else { "" });
     for header in &declarations.headers {
@@ -84,7 +92,7 @@ fn region_functions(programs: &[(&BpfProgram, Storage)], declarations: &Declarat
         text += "P4K_BYTES_OF(p4k_handover);\n";
     }
 
-    for (BpfProgram { role, graph, regions }, _) in programs {
+    for (BpfProgram { role, graph, regions, .. }, _) in programs {
         for region in regions {
             text += &assembly::function(&region::name(*role, region), graph, *role, region, &offsets);
         }

@@ -33,13 +33,13 @@ pub enum Storage {
 }
 
 impl Storage {
-    /// The fastest that the verifier is sure to get through.
-    pub fn fastest_for(program: &BpfProgram) -> Self {
+    /// The fastest that the verifier is sure to get through, if `sharers` programs share its limit.
+    pub fn fastest_for(program: &BpfProgram, sharers: usize) -> Self {
         if program.graph.insts().any(overflows_stack) {
             return Self::All;
         }
 
-        let may_be_local = program.regions.is_empty() && verifier::is_within_budget(&program.graph);
+        let may_be_local = program.regions.is_empty() && verifier::is_within_budget(&program.graph, sharers);
         if may_be_local { Self::Local } else { Self::Crossing }
     }
 }

@@ -104,6 +104,31 @@ fn a_batch_is_split_only_on_a_path_that_needs_each_segment() {
 }
 
 #[test]
+fn plain_tcp_keeps_its_batch_if_every_segment_gets_the_same_mac_addresses() {
+    let cases = [
+        ("hdr.ethernet.src = 7;", true),
+        ("hdr.ethernet.src = (bit<48>) hdr.tcp.dst;", true),
+        ("hdr.ethernet.src = (bit<48>) meta.length;", false),
+        ("hdr.ethernet.src = (bit<48>) hdr.tcp.sequence;", false),
+    ];
+    let artifact = program::layers(&by_number(&cases.map(|(statement, _)| statement.to_owned())), "");
+    for specialised in [b"p4k_run_tcp4", b"p4k_run_tcp6"] {
+        assert!(artifact.object.windows(specialised.len()).any(|bytes| bytes == specialised));
+    }
+
+    let mut rig = TwinNodes::new();
+    stay_on_this_cpu();
+    rig.load(&artifact);
+
+    for (number, (statement, is_kept)) in (0..).zip(cases) {
+        for is_ipv6 in [false, true] {
+            let batch = GsoBatch { number, is_ipv6, payload_bytes: 4300, ..GsoBatch::tcp() };
+            assert_eq!(stays_whole(&rig, &batch, statement), [is_kept; 2], "{statement} {batch:?}");
+        }
+    }
+}
+
+#[test]
 fn inserting_what_a_map_holds_already_keeps_the_batch() {
     let mut rig = TwinNodes::new();
     stay_on_this_cpu();
