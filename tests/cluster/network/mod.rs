@@ -4,6 +4,7 @@ mod composition;
 mod families;
 mod long;
 mod policy;
+mod reuse;
 mod routing;
 mod services;
 

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::io::{ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
 
+use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, socket};
 use p4k_tests::{Answer, Cluster, Echo, NODES, Pod, PodSpec, eventually, run};
 use serde_json::json;
 
@@ -224,4 +225,25 @@ fn a_local_load_balancer_keeps_the_source_and_checks_it() {
     create(&["203.0.113.0/24"]);
     eventually("a client outside the ranges is dropped", || is_blocked(&outside, balancer));
     outside.call(service.node_port_at(with_endpoint)).expect("the ranges are not about the NodePort");
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn sctp_for_a_service_is_dropped_and_counted() {
+    let cluster = Cluster::shared();
+    let namespace = cluster.namespace("sctp");
+    let [client] = namespace.start([PodSpec::new("client", NODES[0])]);
+    let ports = json!({"ports": [{"protocol": "SCTP", "port": 80}]});
+    let service = Service::create(&namespace, "sctp", PORT, &ports).addresses[0];
+
+    // A raw socket needs no SCTP in the kernel. This is a common header, from port 5000 to port 80.
+    let header = [0x13, 0x88, 0, 80, 0, 0, 0, 0, 0, 0, 0, 0];
+    let open = || socket(AddressFamily::Inet, SockType::Raw, SockFlag::empty(), SockProtocol::Sctp).unwrap();
+    let raw = UdpSocket::from(client.inside(open));
+
+    let labels = [("pipeline", "p4k-network"), ("cell", "7")];
+    eventually("the refusal is counted", || {
+        raw.send_to(&header, service).unwrap();
+        NODES[0].metric("p4k_cell_packets_total", &labels) >= Some(1)
+    });
 }

@@ -114,10 +114,14 @@ control OpenConnection(in net_flow_t flow, in bool is_known, in connection_t ear
         if (!is_stored || !transient.insert(flow, { to, false, true, false })) {
             transient.remove(net_reversed(to));
             outcome = Opening.TABLE_FULL;
-        } else if (is_known && flow.protocol == PROTOCOL_TCP) {
-            // The client has forgotten the connection that had these ports.
-            if (established.contains(flow)) { established.remove(net_reversed(earlier.to)); }
-            established.remove(flow);
+        } else if (flow.protocol == PROTOCOL_TCP) {
+            // The client has forgotten the connection that had these ports. A FIN that crossed a reset on another
+            // CPU may have left only the reply's entry.
+            if (is_own) { established.remove(net_reversed(to)); }
+            if (is_known && established.contains(flow)) {
+                established.remove(net_reversed(earlier.to));
+                established.remove(flow);
+            }
         }
     }
 }
