@@ -20,6 +20,9 @@ fn an_upgrade_from_format_1_loses_nothing() {
 
     cluster.helm("uninstall p4k");
     for node in NODES {
+        // The released agent can write only to CNI folders that root owns.
+        node.run("chown 0:0 /etc/cni/net.d /opt/cni/bin").ok();
+
         for image in ["p4k-operator", "p4k-agent"] {
             // A node does not see the machine's cache, so the archive comes on standard input.
             let import = format!(
