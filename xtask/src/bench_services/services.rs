@@ -1,5 +1,6 @@
 //! The benchmark's Services. Each has one endpoint, which is a port of its own on one of the two servers.
 
+use std::fs;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
@@ -19,6 +20,9 @@ const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 96, 1, 0);
 const PORT: u16 = 80;
 const FIRST_TARGET_PORT: u16 = 10_000;
 const WRITERS: usize = 8;
+/// A setting of the network namespace that opens it.
+const LOCAL_PORTS: &str = "/proc/sys/net/ipv4/ip_local_port_range";
+const PROBE_PORTS: &str = "2000 9999";
 
 /// A Service, by its number. It is the same in both clusters.
 #[derive(Clone, Copy, PartialEq)]
@@ -65,10 +69,16 @@ impl Service {
     pub fn await_answer(self, testbed: &Testbed) -> Result<()> {
         let _listener = self.listen(testbed)?;
         testbed.client.inside(|| {
+            // A SYN that comes before kube-proxy's rules leaves an untranslated entry in conntrack, and a later
+            // connection from its port would time out. So these attempts take ports that the rounds do not.
+            let usual_ports = fs::read_to_string(LOCAL_PORTS)?;
+            fs::write(LOCAL_PORTS, PROBE_PORTS)?;
+
             wait_until(&format!("{} to answer", self.name()), || {
                 interrupt::check()?;
                 Ok(TcpStream::connect_timeout(&self.address(), Duration::from_millis(200)).is_ok())
-            })
+            })?;
+            Ok(fs::write(LOCAL_PORTS, usual_ports.trim())?)
         })
     }
 
