@@ -1,8 +1,9 @@
 //! Runs one program on each engine.
 
-use std::cell::{LazyCell, OnceCell};
+use std::cell::{Cell, LazyCell, OnceCell};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use p4k_artifact::Artifact;
 use p4k_compiler::frontend;
@@ -41,7 +42,12 @@ pub enum Outcome {
     Missed(String),
 }
 
-pub type Outcomes = Vec<(Engine, Outcome)>;
+#[derive(Default, Serialize, Deserialize)]
+pub struct Findings {
+    pub outcomes: Vec<(Engine, Outcome)>,
+    /// In the front end, the back end and clang.
+    pub compile_time: Duration,
+}
 
 /// Why a case ended before its last step.
 enum Stop {
@@ -73,14 +79,16 @@ impl Case {
     }
 
     /// The error says what the machine lacks.
-    pub fn run(&self) -> Result<Outcomes, String> {
+    pub fn run(&self) -> Result<Findings, String> {
         let main = self.path.to_string_lossy();
         let files = AfterBuiltIn(Folders(self.include_folders.clone()));
         let defines = self.set.defines();
 
+        let compile_time = Cell::new(Duration::ZERO);
+
         // The engines share the program, the artifact and the load, each made when it is first needed.
         let program = LazyCell::new(|| {
-            frontend::compile(&files, &main, &defines)
+            timed(&compile_time, || frontend::compile(&files, &main, &defines))
                 .map(|compiled| compiled.program)
                 .map_err(|e| first_error(&e))
         });
@@ -90,7 +98,8 @@ impl Case {
         let options = Options { xdp: self.engines.contains(&Engine::Xdp) };
         let artifact = OnceCell::new();
         let artifact = |program: &Program| -> Step<Arc<Artifact>> {
-            match artifact.get_or_init(|| p4k_compiler::build(program, &options).map(Arc::new)) {
+            let build = || timed(&compile_time, || p4k_compiler::build(program, &options));
+            match artifact.get_or_init(|| build().map(Arc::new)) {
                 Ok(artifact) => Ok(Arc::clone(artifact)),
                 Err(error) if error.is_environmental() => Err(Stop::Environment(error.to_string())),
                 Err(error) => Err(missed(error)),
@@ -122,13 +131,15 @@ impl Case {
             (Expectation::PassItsTest, _) => self.test(program()?, engine, &artifact),
         };
 
-        self.engines()
+        let outcomes = self
+            .engines()
             .map(|engine| match run_on(engine) {
                 Ok(()) => Ok((engine, Outcome::Passed)),
                 Err(Stop::Finished(outcome)) => Ok((engine, outcome)),
                 Err(Stop::Environment(why)) => Err(why),
             })
-            .collect()
+            .collect::<Result<_, _>>()?;
+        Ok(Findings { outcomes, compile_time: compile_time.get() })
     }
 
     fn compare_p4info(&self, program: &Program) -> Step<()> {
@@ -184,6 +195,14 @@ impl From<RunError> for Stop {
             RunError::Refused(why) => missed(why),
         }
     }
+}
+
+/// Adds the time that `work` takes to `total`.
+fn timed<T>(total: &Cell<Duration>, work: impl FnOnce() -> T) -> T {
+    let started = Instant::now();
+    let result = work();
+    total.set(total.get() + started.elapsed());
+    result
 }
 
 fn missed(why: impl ToString) -> Stop {

@@ -79,9 +79,9 @@ fn run(args: &Args) -> anyhow::Result<bool> {
     anyhow::ensure!(!cases.is_empty(), "no program is selected");
 
     let jobs = args.jobs.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
-    let outcomes = worker::run_all(&cases, jobs.max(1))?;
+    let findings = worker::run_all(&cases, jobs.max(1))?;
     let results: Vec<_> =
-        cases.iter().zip(outcomes).map(|(case, outcomes)| CaseResult { case, outcomes }).collect();
+        cases.iter().zip(findings).map(|(case, findings)| CaseResult { case, findings }).collect();
 
     print!("{}", report::render(&results, &engines, args.verbose));
     Ok(!results.iter().any(CaseResult::is_unexpected_miss))

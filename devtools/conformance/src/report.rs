@@ -1,22 +1,27 @@
 //! The list of misses, and the table.
 
-use crate::case::{Case, Engine, Outcome, Outcomes};
+use std::cmp::Reverse;
+
+use crate::case::{Case, Engine, Findings, Outcome};
 use crate::known;
+
+const SLOWEST_SHOWN: usize = 5;
 
 pub struct CaseResult<'a> {
     pub case: &'a Case,
-    pub outcomes: Outcomes,
+    pub findings: Findings,
 }
 
 impl CaseResult<'_> {
     /// Whether the case misses, and no known cause explains it.
     pub fn is_unexpected_miss(&self) -> bool {
-        let is_miss = self.outcomes.iter().any(|(_, outcome)| matches!(outcome, Outcome::Missed(_)));
+        let is_miss = self.findings.outcomes.iter().any(|(_, outcome)| matches!(outcome, Outcome::Missed(_)));
         is_miss && known::reason(self.case).is_none()
     }
 
     fn is_skipped(&self) -> bool {
-        self.outcomes
+        self.findings
+            .outcomes
             .iter()
             .any(|(engine, outcome)| *engine != Engine::Model && matches!(outcome, Outcome::Skipped(_)))
     }
@@ -52,15 +57,24 @@ pub fn render(results: &[CaseResult], engines: &[Engine], verbose: bool) -> Stri
         )),
     }
 
+    lines.push(format!("\nThe slowest to compile: {}.", slowest(results)));
     lines.join("\n") + "\n"
+}
+
+fn slowest(results: &[CaseResult]) -> String {
+    let mut results: Vec<_> = results.iter().collect();
+    results.sort_by_key(|row| Reverse(row.findings.compile_time));
+
+    let describe = |row: &&CaseResult| format!("{} in {:.1?}", row.case.name(), row.findings.compile_time);
+    results.iter().take(SLOWEST_SHOWN).map(describe).collect::<Vec<_>>().join(", ")
 }
 
 /// One line for each different way in which the case misses.
 fn misses(row: &CaseResult, verbose: bool) -> Vec<String> {
-    let CaseResult { case, outcomes } = row;
+    let CaseResult { case, findings } = row;
 
     let mut lines = Vec::new();
-    for alike in outcomes.chunk_by(|(_, a), (_, b)| a == b) {
+    for alike in findings.outcomes.chunk_by(|(_, a), (_, b)| a == b) {
         let engines = alike.iter().map(|&(engine, _)| name(engine)).collect::<Vec<_>>().join(", ");
         let why = match (&alike[0].1, known::reason(case)) {
             (Outcome::Missed(why) | Outcome::Skipped(why), _) if verbose => why.replace('\n', "\n      "),
@@ -74,7 +88,8 @@ fn misses(row: &CaseResult, verbose: bool) -> Vec<String> {
 }
 
 fn score(rows: &[CaseResult], engine: Engine) -> String {
-    let outcomes = || rows.iter().flat_map(|row| &row.outcomes).filter(|(found, _)| *found == engine);
+    let outcomes =
+        || rows.iter().flat_map(|row| &row.findings.outcomes).filter(|(found, _)| *found == engine);
     let passed = outcomes().filter(|(_, outcome)| *outcome == Outcome::Passed).count();
     match outcomes().filter(|(_, outcome)| !matches!(outcome, Outcome::Skipped(_))).count() {
         0 => String::new(),

@@ -18,6 +18,7 @@ pub enum Set {
     Psa,
     Spec,
     V1modelStf,
+    V1model,
     Pna,
     Errors,
     Language,
@@ -46,6 +47,7 @@ impl Set {
             Self::Psa => "Other PSA samples load",
             Self::Spec => "The PSA specification's examples load",
             Self::V1modelStf => "v1model samples pass their STF test",
+            Self::V1model => "Other v1model samples load",
             Self::Pna => "PNA samples load",
             Self::Errors => "Invalid programs are refused for their fault",
             Self::Language => "All other samples type-check",
@@ -55,7 +57,7 @@ impl Set {
     pub fn expectation(self) -> Expectation {
         match self {
             Self::PsaStf | Self::V1modelStf => Expectation::PassItsTest,
-            Self::Ebpf | Self::Psa | Self::Spec | Self::Pna => Expectation::Load,
+            Self::Ebpf | Self::Psa | Self::Spec | Self::V1model | Self::Pna => Expectation::Load,
             Self::P4info => Expectation::MatchItsP4Info,
             Self::P4infoAccepted => Expectation::AcceptItsP4Info,
             Self::P4infoEqual => Expectation::EqualItsP4Info,
@@ -114,6 +116,7 @@ impl Set {
             Self::Spec => {
                 path.file_name().is_some_and(|name| name.to_string_lossy().starts_with("psa-example-"))
             }
+            Self::V1model => set_of_sample(path) == Self::Language && includes(path, "v1model.p4"),
             Self::Errors => true,
             _ => self == set_of_sample(path),
         }

@@ -8,7 +8,7 @@ use std::{env, thread};
 
 use anyhow::{Context, Result, anyhow};
 
-use crate::case::{Case, Outcome, Outcomes};
+use crate::case::{Case, Findings, Outcome};
 
 /// Holds the case, as JSON, in a worker's environment.
 const CASE_VARIABLE: &str = "P4K_CONFORMANCE_CASE";
@@ -17,7 +17,7 @@ const THIS_PROGRAM: &str = "/proc/self/exe";
 const TIME_LIMIT: Duration = Duration::from_secs(300);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// Runs the case and prints its outcomes, if this process is a worker.
+/// Runs the case and prints its findings, if this process is a worker.
 pub fn serve() -> Option<Result<bool>> {
     let case = env::var(CASE_VARIABLE).ok()?;
     let answer = || {
@@ -28,10 +28,10 @@ pub fn serve() -> Option<Result<bool>> {
     Some(answer())
 }
 
-/// The outcomes are in the order of `cases`.
-pub fn run_all(cases: &[Case], jobs: usize) -> Result<Vec<Outcomes>> {
+/// The findings are in the order of `cases`.
+pub fn run_all(cases: &[Case], jobs: usize) -> Result<Vec<Findings>> {
     let next = AtomicUsize::new(0);
-    let work = || -> Result<Vec<(usize, Outcomes)>> {
+    let work = || -> Result<Vec<(usize, Findings)>> {
         let mut done = Vec::new();
         loop {
             let index = next.fetch_add(1, Ordering::Relaxed);
@@ -41,8 +41,8 @@ pub fn run_all(cases: &[Case], jobs: usize) -> Result<Vec<Outcomes>> {
             show_progress(&format!("[{}/{}] {}", index + 1, cases.len(), case.name()));
 
             // After an error, the other threads must take no more cases.
-            let outcomes = run_one(case).inspect_err(|_| next.store(cases.len(), Ordering::Relaxed))?;
-            done.push((index, outcomes));
+            let findings = run_one(case).inspect_err(|_| next.store(cases.len(), Ordering::Relaxed))?;
+            done.push((index, findings));
         }
     };
 
@@ -54,7 +54,7 @@ pub fn run_all(cases: &[Case], jobs: usize) -> Result<Vec<Outcomes>> {
 
     let mut done: Vec<_> = shares?.into_iter().flatten().collect();
     done.sort_by_key(|(index, _)| *index);
-    Ok(done.into_iter().map(|(_, outcomes)| outcomes).collect())
+    Ok(done.into_iter().map(|(_, findings)| findings).collect())
 }
 
 fn show_progress(text: &str) {
@@ -63,11 +63,13 @@ fn show_progress(text: &str) {
     }
 }
 
-fn run_one(case: &Case) -> Result<Outcomes> {
-    let all_miss =
-        |why: String| case.engines().map(|engine| (engine, Outcome::Missed(why.clone()))).collect();
+fn run_one(case: &Case) -> Result<Findings> {
+    let all_miss = |why: String| Findings {
+        outcomes: case.engines().map(|engine| (engine, Outcome::Missed(why.clone()))).collect(),
+        ..Findings::default()
+    };
     if case.engines().next().is_none() {
-        return Ok(Vec::new());
+        return Ok(Findings::default());
     }
 
     let stdout = tempfile::tempfile()?;
@@ -96,7 +98,7 @@ fn run_one(case: &Case) -> Result<Outcomes> {
     if !status.success() {
         return Ok(all_miss(format!("CRASHED ({status}): {}", contents(stderr)?.trim().replace('\n', " "))));
     }
-    let answer: Result<Outcomes, String> = serde_json::from_str(&contents(stdout)?)?;
+    let answer: Result<Findings, String> = serde_json::from_str(&contents(stdout)?)?;
     answer.map_err(|why| anyhow!("{}: {why}", case.name()))
 }
 
