@@ -79,7 +79,7 @@ INLINE int start_chain(void *ctx, enum p4k_hook hook, enum arrival arrival)
 	packet->state = xdp || p4k_backlog_is_empty() ? 0 : P4K_BACKLOG_IN_USE;
 	start_route(run.context, arrival);
 
-	if (xdp)
+	if (xdp && P4K_KERNEL_FIELD(ctx, P4K_XDP_HAS_FRAGS))
 		packet->extra_bytes = bpf_xdp_get_buff_len(ctx) - P4K_LINEAR_BYTES(struct xdp_md, ctx);
 	/* A copy that leaves through a tunnel can reach another hook while its parent is still copying. */
 	if (!xdp && !run.context->depth && arrival != FROM_PIPELINE)

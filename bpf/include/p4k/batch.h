@@ -43,8 +43,7 @@ NOINLINE int p4k_charge_meter(struct p4k_meter *meter, u32 colour, u32 cost, u32
 	return 0;
 }
 
-/* Charges a sample's first `count` uses, and stops at one that fails. Returns how many it has charged. */
-NOINLINE u32 p4k_charge_uses(struct p4k_sample *sample, u32 count, u32 charge)
+NOINLINE u32 p4k_charge_each_use(struct p4k_sample *sample, u32 count, u32 charge)
 {
 	if (!sample)
 		return 0;
@@ -57,6 +56,12 @@ NOINLINE u32 p4k_charge_uses(struct p4k_sample *sample, u32 count, u32 charge)
 			return done;
 	}
 	return P4K_MAX_USES;
+}
+
+/* Charges a sample's first `count` uses, and stops at one that fails. Returns how many it has charged. */
+INLINE u32 p4k_charge_uses(struct p4k_sample *sample, u32 count, u32 charge)
+{
+	return count ? p4k_charge_each_use(sample, count, charge) : 0;
 }
 
 /* Takes the tokens for every segment, or none. Returns 0 on success. */

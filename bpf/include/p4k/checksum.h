@@ -23,5 +23,7 @@ INLINE int p4k_after_edit(struct p4k_run run, u32 is_past_ethernet)
 {
 	if (!is_past_ethernet && !(run.context->packet.flags & P4K_AT_EGRESS))
 		return 0;
+	if (P4K_KERNEL_FIELD(run.ctx, P4K_SKB_IP_SUMMED) == P4K_CHECKSUM_NONE)
+		return 0;
 	return p4k_forget_checksums(run.ctx);
 }

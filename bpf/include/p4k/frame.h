@@ -5,6 +5,7 @@
  * because any helper that may move the frame's data makes the verifier reject older pointers.
  */
 #pragma once
+#include "fields.h"
 #include "node.h"
 
 #define P4K_ETHERNET_BYTES 14
@@ -149,10 +150,10 @@ INLINE void p4k_note_write(struct p4k_run run, u32 offset)
 		run.context->packet.flags |= P4K_ETHERNET_WRITTEN;
 }
 
-/* Sets P4K_CHECKSUM_UNFINISHED if the skb is CHECKSUM_PARTIAL, which BPF cannot read directly.
+/* Sets P4K_CHECKSUM_UNFINISHED if the skb is CHECKSUM_PARTIAL.
  *
- * Without BPF_F_PSEUDO_HDR, `bpf_l4_csum_replace` does nothing to such an skb. So we have it patch the frame's first
- * two bytes, see whether they changed, and put them back.
+ * Where skb->ip_summed cannot be read, `bpf_l4_csum_replace` tells: without BPF_F_PSEUDO_HDR, it does nothing to such
+ * an skb. So we have it patch the frame's first two bytes, see whether they changed, and put them back.
  *
  * A direct write puts them back faster. But the kernel unclones every skb before it runs a program that contains
  * one, so only programs that write anyway set `writes_directly`.
@@ -165,6 +166,12 @@ INLINE void p4k_probe_checksum(struct p4k_run run, int writes_directly)
 	if (*state & P4K_CHECKSUM_PROBED)
 		return;
 	*state |= P4K_CHECKSUM_PROBED;
+
+	u64 ip_summed = P4K_KERNEL_FIELD(run.ctx, P4K_SKB_IP_SUMMED);
+	if (ip_summed < P4K_CHECKSUM_PARTIAL)
+		return;
+	if (ip_summed == P4K_CHECKSUM_PARTIAL)
+		goto unfinished;
 
 	P4K_WINDOW(struct __sk_buff, first, run, 0, 2, unfinished);
 	before = *first;

@@ -37,6 +37,7 @@ enum {
 #define P4K_IPV4_BYTES 20
 #define P4K_IPV6_BYTES 40
 #define P4K_TCP_BYTES 20
+#define P4K_TCP_TIMESTAMPS_BYTES 12
 #define P4K_UDP_BYTES 8
 #define P4K_MAX_IP_LENGTH 0xffff
 /* As a tunnel's protocol: an Ethernet frame follows. */
@@ -205,21 +206,36 @@ NOINLINE int p4k_find_headers(struct p4k_sample *sample, struct p4k_headers *hea
 	return inner->protocol != P4K_IP_TCP || tcp_bytes < P4K_TCP_BYTES;
 }
 
+/* `bytes` is a constant, and a multiple of four. The sum is not folded. */
+INLINE u64 p4k_word_sum(const u8 *at, u32 bytes)
+{
+	u64 sum = 0;
+
+#pragma unroll
+	for (u32 word = 0; word < bytes / 4; word++)
+		sum += ((const u32 *)at)[word];
+	return sum;
+}
+
 /* The ones' complement sum of at most 60 bytes, a multiple of four, in the frame's byte order. */
 INLINE u32 p4k_header_sum(struct p4k_sample *sample, u32 offset, u32 bytes)
 {
-	return p4k_fold16((u32)bpf_csum_diff(NULL, 0, p4k_byte(sample, offset), P4K_BOUNDED(bytes, 60), 0));
+	u8 *header = p4k_byte(sample, offset);
+
+	/* The usual lengths need no helper: IPv4 and TCP without options, and TCP with timestamps. */
+	if (bytes == P4K_IPV4_BYTES)
+		return p4k_fold16(p4k_word_sum(header, P4K_IPV4_BYTES));
+	if (bytes == P4K_TCP_BYTES + P4K_TCP_TIMESTAMPS_BYTES)
+		return p4k_fold16(p4k_word_sum(header, P4K_TCP_BYTES + P4K_TCP_TIMESTAMPS_BYTES));
+	return p4k_fold16((u32)bpf_csum_diff(NULL, 0, header, P4K_BOUNDED(bytes, 60), 0));
 }
 
 /* The sum of the pseudo-header in a frame of this length. Under CHECKSUM_PARTIAL, the checksum field holds this. */
-NOINLINE u32 p4k_pseudo_sum(struct p4k_sample *sample, struct p4k_layer *layer, u32 length)
+INLINE u32 p4k_pseudo_sum(struct p4k_sample *sample, const struct p4k_layer *layer, u32 length)
 {
-	if (!sample || !layer)
-		return 0;
+	const u8 *ip = p4k_byte(sample, layer->ip);
+	u64 sum = layer->type == P4K_IPV4 ? p4k_word_sum(ip + P4K_IPV4_ADDRESSES, 8) : p4k_word_sum(ip + P4K_IPV6_ADDRESSES, 32);
 
-	int is_ipv4 = layer->type == P4K_IPV4;
-	u32 addresses = layer->ip + (is_ipv4 ? P4K_IPV4_ADDRESSES : P4K_IPV6_ADDRESSES);
-	u64 sum = p4k_header_sum(sample, addresses, is_ipv4 ? 8 : 32);
 	return p4k_fold16(sum + __builtin_bswap32(length - layer->transport) + P4K_BE16(layer->protocol));
 }
 

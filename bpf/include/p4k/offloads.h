@@ -44,13 +44,26 @@ NOINLINE int p4k_repeated_bytes(struct __sk_buff *skb)
 	return transport + (data_offset >> 4) * 4;
 }
 
+/* The same, with no helper call for TCP in IPv4 without options. */
+INLINE u32 p4k_estimate_repeated_bytes(struct __sk_buff *skb)
+{
+	const u32 tcp = P4K_ETHERNET_BYTES + 20;
+	u8 *frame;
+
+	P4K_WINDOW(struct __sk_buff, frame, ((struct p4k_run){ skb }), 0, P4K_ETHERNET_BYTES + 20 + 20, in_general);
+	if (frame[P4K_ETHERNET_BYTES] == 0x45 && frame[P4K_ETHERNET_BYTES + 9] == P4K_TCP)
+		return tcp + (frame[tcp + 12] >> 4) * 4;
+in_general:
+	return p4k_repeated_bytes(skb);
+}
+
 /* Returns 0 on success. */
 INLINE int p4k_undo_offloads(struct __sk_buff *skb, struct p4k_packet_state *packet)
 {
 	u32 segment = skb->gso_size, length = skb->len;
 	if (segment) {
 		packet->state |= P4K_BATCH;
-		u32 repeated = p4k_repeated_bytes(skb);
+		u32 repeated = p4k_estimate_repeated_bytes(skb);
 		packet->extra_frames = length > repeated ? (length - repeated - 1) / segment : 0;
 		packet->extra_bytes = packet->extra_frames * (repeated + 4 * skb->vlan_present);
 	}

@@ -17,6 +17,9 @@ enum { P4K_TCP_FIN = 0x01, P4K_TCP_PSH = 0x08, P4K_TCP_CWR = 0x80 };
 #define P4K_LAST_FLAGS (P4K_TCP_FIN | P4K_TCP_PSH)
 #define P4K_DONT_FRAGMENT 0x40
 
+/* Enough for TCP with timestamps in IPv6. */
+#define P4K_USUAL_HEADER_BYTES 88
+
 enum { P4K_FIRST, P4K_LAST, P4K_SAMPLES };
 
 /* A batch, or a single frame with an unfinished checksum. */
@@ -29,8 +32,11 @@ struct p4k_batch {
 	u32 is_encapsulated;
 	/* A random odd number, from which the last sample's labelled fields are made to differ from the first's. */
 	u32 step;
+	u64 random_state;
 	/* For each sample, the sum of the pseudo-header and the transport header before the program ran. */
 	u32 transport_sums[P4K_SAMPLES];
+	/* The start of the skb, from which samples are copied if their headers are no longer than this. */
+	u64 usual_headers[P4K_USUAL_HEADER_BYTES / 8];
 	/* The skb's own headers, in the same place as in a sample. */
 	u8 original[P4K_SAMPLE_BYTES] __attribute__((aligned(8)));
 };
@@ -66,6 +72,24 @@ INLINE int p4k_may_be_oversized(const struct p4k_headers *headers)
 	return !p4k_is_tunnel(headers) && (inner->type == P4K_IPV4 || inner->transport == inner->ip + P4K_IPV6_BYTES);
 }
 
+INLINE void p4k_copy_usual_headers(void *to, const void *from)
+{
+#pragma unroll
+	for (u32 word = 0; word < P4K_USUAL_HEADER_BYTES / 8; word++)
+		((volatile u64 *)to)[word] = ((const volatile u64 *)from)[word];
+}
+
+/* Copies the skb's first `bytes` into the first sample. Returns 0 if they hold all of headers that we know. */
+INLINE int p4k_load_headers(struct __sk_buff *skb, struct p4k_batch *batch, u32 bytes)
+{
+	struct p4k_sample *sample = &batch->samples[P4K_FIRST];
+	u64 loaded = P4K_BOUNDED(bytes, P4K_MAX_HEADER_BYTES);
+
+	sample->head = 0;
+	return p4k_skb_load(skb, 0, sample->bytes, loaded) || p4k_find_headers(sample, &batch->before, batch->is_encapsulated) ||
+	       batch->before.end > loaded;
+}
+
 /* Finds out how the kernel would segment the skb. Returns 0 if it is of a kind that we know. */
 NOINLINE int p4k_read_batch(struct __sk_buff *skb, struct p4k_batch *batch, u32 is_unfinished)
 {
@@ -81,12 +105,13 @@ NOINLINE int p4k_read_batch(struct __sk_buff *skb, struct p4k_batch *batch, u32 
 
 	struct p4k_sample *sample = &batch->samples[P4K_FIRST];
 	struct p4k_headers *headers = &batch->before;
-	u64 loaded = P4K_BOUNDED(batch->length, P4K_MAX_HEADER_BYTES);
-	sample->head = 0;
-	if (p4k_skb_load(skb, 0, sample->bytes, loaded) || p4k_find_headers(sample, headers, batch->is_encapsulated))
-		return 1;
 
-	if (headers->end > loaded || headers->outer.type != skb->protocol || p4k_set_lengths(sample, headers, batch->length))
+	/* The headers are nearly always in the linear part, and the pages after it are seldom in the CPU's cache. */
+	if (p4k_load_headers(skb, batch, P4K_LINEAR_BYTES(struct __sk_buff, skb)) && p4k_load_headers(skb, batch, batch->length))
+		return 1;
+	p4k_copy_usual_headers(batch->usual_headers, sample->bytes);
+
+	if (headers->outer.type != skb->protocol || p4k_set_lengths(sample, headers, batch->length))
 		return 1;
 	if (p4k_is_tunnel(headers) && !p4k_confirms_tunnel(skb, sample, headers))
 		return 1;
@@ -104,7 +129,10 @@ NOINLINE int p4k_read_batch(struct __sk_buff *skb, struct p4k_batch *batch, u32 
 	u32 most = skb->gso_size;
 	batch->segment_payload = most && most < payload ? most : payload;
 	batch->segments = payload ? (payload - 1) / batch->segment_payload + 1 : 1;
-	batch->step = bpf_get_prandom_u32() & 0x7fff7fff | 1;
+
+	/* Knuth's linear congruential generator, since nothing here is secret. */
+	batch->random_state = batch->random_state * 6364136223846793005ULL + 1442695040888963407ULL;
+	batch->step = batch->random_state >> 32 & 0x7fff7fff | 1;
 
 	/* Whether CWR stays on the first segment alone depends on a bit of gso_type, which BPF cannot read. */
 	u8 flags = *p4k_byte(sample, inner->transport + P4K_TCP_FLAGS);
@@ -145,7 +173,11 @@ NOINLINE int p4k_make_sample(struct __sk_buff *skb, struct p4k_batch *batch, u32
 
 	sample->head = P4K_PAYLOAD_AT - headers->end;
 	u8 *frame = sample->bytes + P4K_BOUNDED(sample->head, P4K_PAYLOAD_AT);
-	if (p4k_skb_load(skb, 0, frame, P4K_BOUNDED(headers->end, P4K_MAX_HEADER_BYTES)))
+
+	/* What this copies beyond the headers lands on the payload, which is labelled, and so may hold anything. */
+	if (likely(headers->end <= P4K_USUAL_HEADER_BYTES))
+		p4k_copy_usual_headers(frame, batch->usual_headers);
+	else if (p4k_skb_load(skb, 0, frame, P4K_BOUNDED(headers->end, P4K_MAX_HEADER_BYTES)))
 		return 1;
 
 	sample->is_of_batch = others != 0;

@@ -9,7 +9,7 @@ use super::{Finding, Level};
 
 pub fn check_kernel() -> Vec<Finding> {
     let mut findings = vec![version(), programs()];
-    if let Ok(Features { tcx, xdp_meta, .. }) = Features::probe() {
+    if let Ok(Features { tcx, xdp_meta, kernel_fields, .. }) = Features::probe() {
         findings.extend([
             Finding::ok_or_note(
                 "tcx",
@@ -18,6 +18,12 @@ pub fn check_kernel() -> Vec<Finding> {
                 "absent; programs attach with clsact",
             ),
             Finding::ok_or_note("xdp2tc", xdp_meta, "Auto takes Meta", "Meta is refused; Auto takes CpuMap"),
+            Finding::ok_or_note(
+                "btf",
+                kernel_fields,
+                "programs read the checksum state directly",
+                "programs ask helpers for the checksum state, which is slower",
+            ),
         ]);
     }
     findings

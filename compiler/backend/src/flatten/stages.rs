@@ -38,6 +38,16 @@ pub fn carried_vars(program: &Program) -> CarriedVars {
     CarriedVars { ingress: ingress.into_iter().collect(), egress: egress.into_iter().collect() }
 }
 
+fn clones(program: &Program) -> bool {
+    let mut found = false;
+    for stage in [&program.ingress, &program.egress] {
+        Stmt::walk(stage, &mut |stmt| {
+            found |= matches!(stmt, Stmt::Op(Op::Replicate { copies: Copies::Session(_), .. }));
+        });
+    }
+    found
+}
+
 fn path(path: Path) -> Expr {
     Expr::constant(Input::Path.width(), path as u8)
 }
@@ -53,7 +63,10 @@ impl Flattener<'_> {
             self.out.finish(Exit::Switch(self.out.graph.read(kind), vec![arrival, copy]), copy);
 
             for input in COPY_INPUTS {
-                self.out.assign(self.inputs[&input], Expr::input(input));
+                // Only a clone session truncates, and a program that may truncate needs finished checksums.
+                let is_zero = input == Input::TruncateTo && !clones(self.program);
+                let value = if is_zero { Expr::zero(input.width()) } else { Expr::input(input) };
+                self.out.assign(self.inputs[&input], value);
             }
             let restore = Inst::new(
                 Effect::RestoreCarried(Stage::Egress),

@@ -3,7 +3,7 @@
 use libbpf_rs::libbpf_sys::{BPF_FUNC_xdp_adjust_meta, BPF_PROG_TYPE_XDP};
 
 use super::assembly::{call, load, returning, set};
-use super::sys;
+use super::{fields, sys};
 use crate::abi::Hook;
 use crate::error::{Doing, Result};
 
@@ -16,6 +16,8 @@ pub struct Features {
     pub tcx: bool,
     /// XDP can put metadata before a frame, which `Xdp2Tc::Meta` needs.
     pub xdp_meta: bool,
+    /// Programs can read the kernel's own record of a frame, which saves them helper calls.
+    pub kernel_fields: bool,
 }
 
 impl Features {
@@ -27,6 +29,7 @@ impl Features {
         Ok(Self {
             tcx: sys::tcx_programs(LOOPBACK, Hook::Ingress).is_ok(),
             xdp_meta: load(BPF_PROG_TYPE_XDP, &adjust_meta).is_ok(),
+            kernel_fields: fields::are_readable(),
         })
     }
 }

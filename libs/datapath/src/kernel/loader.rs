@@ -10,7 +10,7 @@ use std::sync::Once;
 use libbpf_rs::{AsRawLibbpf, MapCore, MapHandle, Object, ObjectBuilder, OpenObject, PrintLevel, libbpf_sys};
 use p4k_artifact::layout::IndexFormat;
 
-use super::sys;
+use super::{fields, sys};
 use crate::abi::{self, Config, Role};
 use crate::error::{Doing, Error, Result};
 
@@ -42,7 +42,8 @@ fn capture_warnings() {
 pub fn open(object: &[u8], config: Config, wanted: &[&str]) -> Result<OpenObject> {
     capture_warnings();
 
-    let mut open = ObjectBuilder::default().open_memory(object).doing("open the BPF object")?;
+    let object = fields::resolve(object);
+    let mut open = ObjectBuilder::default().open_memory(&object).doing("open the BPF object")?;
     for mut program in open.progs_mut() {
         program.set_autoload(wanted.iter().any(|name| program.name() == *name));
     }

@@ -4,6 +4,7 @@ pub mod assembly;
 pub mod blob;
 pub mod bpffs;
 mod features;
+mod fields;
 mod grace;
 pub mod loader;
 pub mod maps;

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod features;
 mod live;
 mod state;
 mod wire;
