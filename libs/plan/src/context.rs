@@ -9,6 +9,7 @@ use std::sync::Arc;
 use p4k_artifact::PortId;
 use p4k_crds::LabelSelector;
 
+use crate::service_answers::ServiceAnswers;
 use crate::subjects::{Selection, Subject, SubjectFinder, Subjects};
 use crate::{Cluster, HostAccess, Node, Pod, Ports};
 
@@ -59,12 +60,19 @@ pub struct QueryCache<'a> {
     context: PlanContext<'a>,
     cluster: &'a Cluster,
     host_access: HostAccess,
+    /// From the last plan.
+    earlier: ServiceAnswers,
     answers: HashMap<Query, Arc<Answer>>,
 }
 
 impl<'a> QueryCache<'a> {
-    pub fn new(context: PlanContext<'a>, cluster: &'a Cluster, host_access: HostAccess) -> Self {
-        Self { context, cluster, host_access, answers: HashMap::new() }
+    pub fn new(
+        context: PlanContext<'a>,
+        cluster: &'a Cluster,
+        host_access: HostAccess,
+        earlier: ServiceAnswers,
+    ) -> Self {
+        Self { context, cluster, host_access, earlier, answers: HashMap::new() }
     }
 
     pub fn ask(&mut self, query: &Query) -> Arc<Answer> {
@@ -72,9 +80,20 @@ impl<'a> QueryCache<'a> {
             return answer.clone();
         }
 
-        let answer = Arc::new(self.context.answer(query, self.cluster, self.host_access));
+        let corrected = self.earlier.corrected(&self.finder(), query);
+        let answer =
+            corrected.unwrap_or_else(|| Arc::new(self.context.answer(query, self.cluster, self.host_access)));
         self.answers.insert(query.clone(), answer.clone());
         answer
+    }
+
+    /// What the next plan can start from.
+    pub fn finish(self) -> ServiceAnswers {
+        ServiceAnswers::keep(&self.finder(), self.answers)
+    }
+
+    fn finder(&self) -> SubjectFinder<'a> {
+        SubjectFinder { context: self.context, cluster: self.cluster }
     }
 }
 

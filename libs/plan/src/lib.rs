@@ -58,6 +58,7 @@ mod pod_scope;
 mod ports;
 mod problem;
 mod resolve;
+mod service_answers;
 mod sources;
 mod spec;
 mod subjects;
@@ -80,6 +81,10 @@ pub use pod_scope::PodScope;
 pub use ports::{Binding, Endpoint, PortNumbers, Ports, check_links, port_selects, selects};
 pub use problem::{Problem, Reason};
 pub use sources::{Files, Sources};
+
+/// For the maps that a plan fills once for each entry, where the standard hasher would take most of the time.
+type FastMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
+type FastSet<T> = std::collections::HashSet<T, foldhash::fast::RandomState>;
 
 #[deprecated(note = "renamed to `PlanContext`")]
 pub type Site<'a> = PlanContext<'a>;

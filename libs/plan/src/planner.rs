@@ -13,6 +13,7 @@ use crate::catalog::by_age;
 use crate::context::QueryCache;
 use crate::merge::{self, TableCache};
 use crate::resolve::{ExpansionBudget, Resolution};
+use crate::service_answers::ServiceAnswers;
 use crate::versions::{Applied, ObjectVersions};
 use crate::{Cluster, EntriesDoNotFit, HostAccess, Objects, Plan, PlanContext};
 
@@ -26,6 +27,7 @@ pub struct Planner {
     /// The versions that were in effect before a restart, by UID.
     remembered: HashMap<String, Arc<Object>>,
     tables: TableCache,
+    service_answers: ServiceAnswers,
 }
 
 impl Planner {
@@ -36,6 +38,7 @@ impl Planner {
             objects: Vec::new(),
             remembered: HashMap::new(),
             tables: TableCache::default(),
+            service_answers: ServiceAnswers::default(),
         }
     }
 
@@ -56,6 +59,12 @@ impl Planner {
     /// Whether pods outside the pipeline's namespace may change what is in effect.
     pub fn selects_namespaces(&self) -> bool {
         self.objects.iter().flat_map(ObjectVersions::all).any(|version| version.selects_namespaces())
+    }
+
+    /// The versions in effect that may have more entries or settings on a real node than a plan for no node gives.
+    pub fn node_dependent(&self) -> impl Iterator<Item = &Arc<Object>> {
+        let chosen = self.objects.iter().filter_map(ObjectVersions::chosen);
+        chosen.filter(|version| version.depends_on_node()).map(|version| &version.object)
     }
 
     /// Tells the next `plan` that this version is in effect.
@@ -120,8 +129,10 @@ impl Planner {
         objects: &Objects,
         context: PlanContext,
     ) -> Plan {
-        let queries = QueryCache::new(context, cluster, self.host_access);
-        self.objects = self.resolve_all(running.unwrap_or(self), objects, queries);
+        let earlier_answers = std::mem::take(&mut self.service_answers);
+        let mut queries = QueryCache::new(context, cluster, self.host_access, earlier_answers);
+        self.objects = self.resolve_all(running.unwrap_or(self), objects, &mut queries);
+        self.service_answers = queries.finish();
         self.remembered = HashMap::new();
 
         let state =
@@ -140,7 +151,12 @@ impl Planner {
     }
 
     /// Resolves the latest version of each object, and the one that `running` has in effect if that is another.
-    fn resolve_all(&self, running: &Self, objects: &Objects, mut queries: QueryCache) -> Vec<ObjectVersions> {
+    fn resolve_all(
+        &self,
+        running: &Self,
+        objects: &Objects,
+        queries: &mut QueryCache,
+    ) -> Vec<ObjectVersions> {
         let mut last_plan = Cursor(&self.objects);
         let mut running_plan = Cursor(&running.objects);
 
@@ -159,8 +175,8 @@ impl Planner {
 
             let earlier = in_effect
                 .filter(|_| is_change)
-                .map(|earlier| self.resolve(earlier, cached, &mut queries, &mut earlier_budget));
-            let latest = self.resolve(object, cached, &mut queries, &mut latest_budget);
+                .map(|earlier| self.resolve(earlier, cached, queries, &mut earlier_budget));
+            let latest = self.resolve(object, cached, queries, &mut latest_budget);
             resolved.push(ObjectVersions::new(latest, earlier, is_change));
         }
         resolved

@@ -9,9 +9,9 @@ use p4k_crds::{
     ForEachEndpoint, ForEachNode, ForEachPod, ForEachService, IpFamily, PolicyVerdict, RouteType, ServicePart,
 };
 
-use crate::cluster::{PolicyRule, ServiceEndpoint, ServicePort, policy_rules};
+use crate::cluster::{JoinedService, PolicyRule, ServiceEndpoint, ServicePort, policy_rules};
 use crate::namespaces::is_in_selected_namespace;
-use crate::{Cluster, ContainerPort, Endpoint, Identity, Node, PlanContext, Pod, Route};
+use crate::{Cluster, ContainerPort, Endpoint, Identity, Node, ObjectName, PlanContext, Pod, Route};
 
 /// Which subjects an item asks for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -76,7 +76,7 @@ pub struct ServiceValues {
     pub source_range: Option<usize>,
     pub endpoint: Option<EndpointValues>,
     /// For the members of a group, which choose among them.
-    pub endpoints: Vec<EndpointValues>,
+    pub endpoints: Option<Arc<[EndpointValues]>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -92,11 +92,29 @@ pub struct RouteValues {
     pub port: Option<PortId>,
 }
 
+impl Selection {
+    /// Which Services it is about, if any.
+    pub fn services(&self) -> Option<&ForEachService> {
+        match self {
+            Self::Services { each, .. } | Self::Endpoints(each, _) => Some(each),
+            _ => None,
+        }
+    }
+}
+
 impl Subject {
+    /// The Service that it is a part of.
+    pub fn service(&self) -> Option<&ObjectName> {
+        match self {
+            Self::Service(values) => Some(&values.port.service.name),
+            _ => None,
+        }
+    }
+
     /// How many items it can come to.
     pub fn expansions(&self) -> usize {
         match self {
-            Self::Service(values) => 1 + values.endpoints.len(),
+            Self::Service(values) => 1 + values.endpoints().len(),
             _ => 1,
         }
     }
@@ -122,9 +140,13 @@ impl Subject {
 }
 
 impl ServiceValues {
+    fn endpoints(&self) -> &[EndpointValues] {
+        self.endpoints.as_deref().unwrap_or_default()
+    }
+
     /// This port once for each endpoint that `each` takes.
     pub fn with_each_endpoint(&self, each: &ForEachEndpoint) -> impl Iterator<Item = Self> {
-        let eligible = self.endpoints.iter().filter(|values| values.is_local || !each.local);
+        let eligible = self.endpoints().iter().filter(|values| values.is_local || !each.local);
         let has_ready = |is_ipv6| {
             eligible.clone().any(|values| values.endpoint.is_ready && values.endpoint.ip.is_ipv6() == is_ipv6)
         };
@@ -136,7 +158,7 @@ impl ServiceValues {
         eligible.filter(is_taken).map(|values| Self {
             port: self.port.clone(),
             endpoint: Some(values.clone()),
-            endpoints: Vec::new(),
+            endpoints: None,
             ..*self
         })
     }
@@ -156,16 +178,8 @@ impl SubjectFinder<'_> {
             }
             Selection::HostPorts(each) => self.host_ports(each),
             Selection::Nodes(each) => self.nodes(each),
-            Selection::Services { each, with_endpoints } => {
-                self.services(each, *with_endpoints).into_iter().map(Subject::Service).collect()
-            }
-            Selection::Endpoints(services, each) => {
-                let services = self.services(services, true);
-                services
-                    .iter()
-                    .flat_map(|service| service.with_each_endpoint(each))
-                    .map(Subject::Service)
-                    .collect()
+            Selection::Services { .. } | Selection::Endpoints(..) => {
+                self.service_subjects(selection, self.cluster.services.iter())
             }
             Selection::Routes(kind) => self.routes(*kind),
             Selection::PolicyRules(verdict) => return self.policy_rules(*verdict),
@@ -174,7 +188,30 @@ impl SubjectFinder<'_> {
         Subjects { all, is_cut: false }
     }
 
-    fn namespace(&self) -> &str {
+    /// The subjects that `selection` has among these Services.
+    pub fn service_subjects<'s>(
+        &self,
+        selection: &Selection,
+        among: impl IntoIterator<Item = &'s JoinedService>,
+    ) -> Vec<Subject> {
+        match selection {
+            Selection::Services { each, with_endpoints } => {
+                self.services(each, *with_endpoints, among).into_iter().map(Subject::Service).collect()
+            }
+            Selection::Endpoints(services, each) => {
+                let services = self.services(services, true, among);
+                services
+                    .iter()
+                    .flat_map(|service| service.with_each_endpoint(each))
+                    .map(Subject::Service)
+                    .collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// The pipeline's.
+    pub fn namespace(&self) -> &str {
         &self.context.ports.pipeline.namespace
     }
 
@@ -235,7 +272,12 @@ impl SubjectFinder<'_> {
         selected.cloned().map(Subject::Node).collect()
     }
 
-    fn services(&self, each: &ForEachService, with_endpoints: bool) -> Vec<ServiceValues> {
+    fn services<'s>(
+        &self,
+        each: &ForEachService,
+        with_endpoints: bool,
+        among: impl IntoIterator<Item = &'s JoinedService>,
+    ) -> Vec<ServiceValues> {
         let selector = each.selector();
         let is_in_namespace = |namespace: &String| match &each.namespace_selector {
             Some(selector) => {
@@ -246,7 +288,7 @@ impl SubjectFinder<'_> {
         let has_family =
             |ip: &IpAddr| each.ip_family.is_none_or(|family| ip.is_ipv6() == (family == IpFamily::V6));
 
-        let selected = self.cluster.services.iter().filter(|joined| {
+        let selected = among.into_iter().filter(|joined| {
             let service = &joined.service;
             service.cluster_ips.iter().any(has_family)
                 && (!each.local_traffic || service.is_external_local || service.is_internal_local)
@@ -256,17 +298,16 @@ impl SubjectFinder<'_> {
 
         let mut found = Vec::new();
         for joined in selected.flat_map(|joined| &joined.ports) {
-            let endpoints =
-                joined.endpoints.iter().filter(|_| with_endpoints).map(|endpoint| EndpointValues {
-                    is_local: self.context.node.is_some_and(|node| endpoint.is_on(node)),
-                    endpoint: endpoint.clone(),
-                });
+            let endpoints = joined.endpoints.iter().map(|endpoint| EndpointValues {
+                is_local: self.context.node.is_some_and(|node| endpoint.is_on(node)),
+                endpoint: endpoint.clone(),
+            });
             let values = |external_address, source_range| ServiceValues {
                 port: joined.port.clone(),
                 external_address,
                 source_range,
                 endpoint: None,
-                endpoints: endpoints.clone().collect(),
+                endpoints: with_endpoints.then(|| endpoints.clone().collect()),
             };
 
             let service = &joined.port.service;

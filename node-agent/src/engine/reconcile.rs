@@ -1,6 +1,7 @@
 //! One pass: plan every pipeline, make the kernel equal the plans, and report.
 
 use std::collections::BTreeSet;
+use std::mem;
 
 use p4k_crds::{P4PipelineSpec, PipelineReport};
 use p4k_datapath::{self as datapath, Desired, Error, PortStatus, Report};
@@ -73,7 +74,6 @@ impl Engine {
         for (name, tracker) in &mut self.trackers {
             let planned = proposals[name].planned.as_ref();
             tracker.ports = planned.map(|planned| planned.ports.clone()).unwrap_or_default();
-            tracker.declared = planned.map(|planned| planned.plan.state.clone()).unwrap_or_default();
             tracker.numbers = tracker.ports.numbers.clone();
         }
 
@@ -82,7 +82,15 @@ impl Engine {
         self.save_overview();
 
         let desired = self.desired(&proposals);
-        let outcomes = self.datapath.apply(&desired)?;
+        let outcomes = self.datapath.apply(&desired);
+
+        // Freeing the last state takes a while if it is large, so the kernel comes first.
+        for (name, tracker) in &mut self.trackers {
+            let planned = proposals.get_mut(name).and_then(|proposal| proposal.planned.as_mut());
+            tracker.declared = planned.map(|planned| mem::take(&mut planned.plan.state)).unwrap_or_default();
+        }
+
+        let outcomes = outcomes?;
         self.world.cluster.services.ids.recycle();
 
         Ok(self.record_outcomes(proposals, outcomes))

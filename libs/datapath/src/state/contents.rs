@@ -26,7 +26,7 @@ pub struct Contents {
 }
 
 /// All of a table's state but its entries.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub struct Settings {
     pub default_action: Option<ActionCall>,
     pub default_meter: Option<MeterRates>,

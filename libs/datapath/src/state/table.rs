@@ -97,20 +97,30 @@ impl Table {
     ) -> Result<Option<TableUpdate>> {
         let nothing = TableState::default();
         let desired = desired.unwrap_or(&nothing);
-        let settings = Settings {
-            default_action: desired.default_action.clone().or_else(|| view.declared.default_action.clone()),
-            default_meter: desired.default_meter,
-            profile: profile.cloned().unwrap_or_default(),
-            deleted: desired.deleted.clone(),
-        };
+        let default_action = desired.default_action.as_ref().or(view.declared.default_action.as_ref());
+        let no_profile = ProfileState::default();
+        let profile = profile.unwrap_or(&no_profile);
 
-        if self.contents.settings.as_ref() == Some(&settings)
-            && let Some(splice) = self.splice(view, desired, &settings)?
+        // A profile can have thousands of members, so it is copied only for a new image.
+        let is_unchanged = |present: &&Settings| {
+            present.default_action.as_ref() == default_action
+                && present.default_meter == desired.default_meter
+                && present.deleted == desired.deleted
+                && present.profile == *profile
+        };
+        if let Some(settings) = self.contents.settings.as_ref().filter(is_unchanged)
+            && let Some(splice) = self.splice(view, desired, settings)?
         {
             let is_same = splice.replaced.is_empty() && splice.replacements.is_empty();
             return Ok((!is_same).then_some(TableUpdate::Small(splice)));
         }
 
+        let settings = Settings {
+            default_action: default_action.cloned(),
+            default_meter: desired.default_meter,
+            profile: profile.clone(),
+            deleted: desired.deleted.clone(),
+        };
         let mut wanted: Vec<_> = desired.batches.iter().map(|batch| batch.entries.clone()).collect();
         wanted.push(self.own_entries(view, desired));
         Ok(Some(TableUpdate::Whole(Box::new(self.rebuild(view, wanted, settings)?))))
@@ -258,14 +268,14 @@ impl Table {
     /// Encodes the batches that are new, and reuses the rows of the others.
     fn encode(&self, view: TableView, wanted: Vec<Arc<[Entry]>>) -> Result<BatchDiff> {
         let words = view.layout.row.words;
-        let mut present: HashMap<_, _> =
-            self.batches.iter().map(|it| (it.entries.as_ptr(), it.clone())).collect();
+        let mut present: HashMap<_, _, foldhash::fast::RandomState> =
+            self.batches.iter().map(|it| (it.entries.as_ptr(), it)).collect();
 
-        let mut batches = Vec::new();
+        let mut batches = Vec::with_capacity(wanted.len());
         let mut added = Vec::new();
         for entries in wanted {
             if let Some(batch) = present.remove(&entries.as_ptr()) {
-                batches.push(batch);
+                batches.push(batch.clone());
                 continue;
             }
 
@@ -277,7 +287,7 @@ impl Table {
             batches.push(EncodedBatch { entries, rows: Arc::new(rows) });
         }
 
-        Ok(BatchDiff { batches, added, removed: present.into_values().collect() })
+        Ok(BatchDiff { batches, added, removed: present.into_values().cloned().collect() })
     }
 
     /// An entry keeps its cell for as long as its key and priority stay, whichever batch it is in.

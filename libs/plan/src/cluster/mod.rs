@@ -1,5 +1,6 @@
 //! What entries can follow besides pods: nodes, Services, NetworkPolicies, and this node's routes.
 
+mod change_log;
 mod endpoint_slice;
 mod host;
 mod network_policy;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use p4k_crds::{Labels, Object};
 
+pub(crate) use self::change_log::Position;
 pub use self::endpoint_slice::EndpointSlice;
 pub(crate) use self::endpoint_slice::ServiceEndpoint;
 pub use self::host::{Host, Route};
@@ -23,8 +25,8 @@ pub use self::network_policy::NetworkPolicy;
 pub(crate) use self::policy_rules::{PolicyRule, policy_rules};
 pub use self::service::Service;
 pub use self::service_ids::ServiceIds;
-pub(crate) use self::services::ServicePort;
 pub use self::services::{HealthCheck, Services};
+pub(crate) use self::services::{JoinedService, ServicePort};
 use crate::Node;
 
 #[derive(Debug, Default)]

@@ -1,6 +1,7 @@
 //! Gives each port of each Service a small number, which it keeps for as long as it exists.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -8,8 +9,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ServiceIds {
-    /// By `NAMESPACE/NAME:PORT`.
-    assigned: BTreeMap<String, u32>,
+    /// By `NAMESPACE/NAME:PORT`. It is shared, so that comparing it with an unchanged copy is free.
+    assigned: Arc<BTreeMap<String, u32>>,
     highest: u32,
     free: BTreeSet<u32>,
     /// The kernel's tables may still have these, and they do not all change at the same moment.
@@ -28,16 +29,16 @@ impl ServiceIds {
 
         let id = self.free.pop_first().unwrap_or(self.highest + 1);
         self.highest = self.highest.max(id);
-        self.assigned.insert(port.into(), id);
+        Arc::make_mut(&mut self.assigned).insert(port.into(), id);
         id
     }
 
     pub(super) fn release(&mut self, port: &str) {
-        self.released.extend(self.assigned.remove(port));
+        self.released.extend(Arc::make_mut(&mut self.assigned).remove(port));
     }
 
     pub(super) fn release_all_but(&mut self, kept: &BTreeSet<&str>) {
-        let gone = self.assigned.extract_if(.., |port, _| !kept.contains(port.as_str()));
+        let gone = Arc::make_mut(&mut self.assigned).extract_if(.., |port, _| !kept.contains(port.as_str()));
         self.released.extend(gone.map(|(_, id)| id));
     }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
+use super::change_log::ChangeLog;
 use super::service::PortSpec;
 use super::{EndpointSlice, ObjectName, Service, ServiceEndpoint, ServiceIds};
 use crate::Node;
@@ -17,6 +18,9 @@ pub struct Services {
     slices: BTreeMap<ObjectName, BTreeMap<ObjectName, EndpointSlice>>,
     /// The Service of each slice, since an edit can move a slice to another.
     service_of_slice: BTreeMap<ObjectName, ObjectName>,
+    /// Those that have a `healthCheckNodePort`.
+    health_checked: BTreeSet<ObjectName>,
+    change_log: ChangeLog,
 }
 
 #[derive(Debug)]
@@ -81,12 +85,22 @@ impl Services {
         }
 
         let name = service.name.clone();
+        if service.health_check_port.is_some() {
+            self.health_checked.insert(name.clone());
+        } else {
+            self.health_checked.remove(&name);
+        }
+
+        self.change_log.record(&name);
         self.joined.insert(name.clone(), JoinedService { service, ports });
         self.join(&name);
         true
     }
 
     pub fn remove(&mut self, name: &ObjectName) {
+        self.health_checked.remove(name);
+        self.change_log.record(name);
+
         for JoinedPort { port, .. } in self.joined.remove(name).into_iter().flat_map(|known| known.ports) {
             self.ids.release(&port.name);
         }
@@ -95,7 +109,10 @@ impl Services {
     /// Makes these the only Services.
     pub fn replace(&mut self, services: Vec<Service>) {
         let listed: BTreeSet<_> = services.iter().map(|service| &service.name).collect();
-        self.joined.retain(|name, _| listed.contains(name));
+        for (name, _) in self.joined.extract_if(.., |name, _| !listed.contains(name)) {
+            self.health_checked.remove(&name);
+            self.change_log.record(&name);
+        }
         for service in services {
             self.apply(service);
         }
@@ -158,11 +175,20 @@ impl Services {
             Some((port, HealthCheck { service: joined.service.name.clone(), local_endpoints }))
         };
 
-        self.joined.values().filter_map(check).collect()
+        self.health_checked.iter().filter_map(|name| check(self.joined.get(name)?)).collect()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &JoinedService> {
         self.joined.values()
+    }
+
+    pub(crate) fn get(&self, name: &ObjectName) -> Option<&JoinedService> {
+        self.joined.get(name)
+    }
+
+    /// It has each Service whose spec or endpoints have changed.
+    pub(crate) fn change_log(&self) -> &ChangeLog {
+        &self.change_log
     }
 
     /// Returns whether the Service's endpoints have changed.
@@ -181,6 +207,10 @@ impl Services {
                 *endpoints = found.into_iter().map(Arc::new).collect();
                 has_changed = true;
             }
+        }
+
+        if has_changed {
+            self.change_log.record(service);
         }
         has_changed
     }

@@ -1,9 +1,8 @@
 //! Refuses, whole, the changes that a table or profile has no room for, so that they displace nothing.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::fmt::Display;
 
-use p4k_artifact::state::Target;
 use p4k_artifact::{Interface, ProfileId, TableId};
 
 use crate::resolve::Content;
@@ -119,9 +118,7 @@ fn admit(interface: &Interface, objects: &mut [ObjectVersions], demand_of: fn(&C
 fn weight_demand(content: &Content) -> Option<Demand> {
     let Content::Profile(profile) = content else { return None };
 
-    let amount =
-        profile.groups.values().flat_map(|group| group.iter()).map(|member| member.weight as usize).sum();
-    Some(Demand { capacity: Capacity::Weights(profile.profile), amount })
+    Some(Demand { capacity: Capacity::Weights(profile.profile), amount: profile.total_weight })
 }
 
 fn item_demand(content: &Content) -> Option<Demand> {
@@ -130,13 +127,7 @@ fn item_demand(content: &Content) -> Option<Demand> {
             Some(Demand { capacity: Capacity::Entries(table.table), amount: table.added_entries })
         }
         Content::Profile(profile) => {
-            // Each distinct action that a group writes inline becomes a member too.
-            let targets = profile.groups.values().flat_map(|group| group.iter()).map(|member| &member.target);
-            let inline: HashSet<&Target> =
-                targets.filter(|target| matches!(target, Target::Action(_))).collect();
-
-            let amount = profile.members.len() + inline.len();
-            Some(Demand { capacity: Capacity::Members(profile.profile), amount })
+            Some(Demand { capacity: Capacity::Members(profile.profile), amount: profile.member_count })
         }
         _ => None,
     }

@@ -7,7 +7,7 @@ use crate::resolve::Content;
 use crate::versions::ObjectVersions;
 
 /// What only one object can set. A `cell` of `None` is the default for all cells.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(PartialEq, Eq, Hash)]
 enum Setting {
     Meter { id: u32, cell: Option<u32> },
     Register { id: u32, cell: Option<u32> },

@@ -1,10 +1,10 @@
 //! Gives each id or cell to the oldest object that asks for it.
 
-use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::hash::Hash;
 
-use crate::Problem;
 use crate::versions::ObjectVersions;
+use crate::{FastMap, Problem};
 
 /// A part of an object that is left out of the plan.
 #[derive(Debug)]
@@ -17,13 +17,13 @@ pub struct Omission {
 /// Objects must claim their keys in order, oldest first.
 pub struct Owners<'a, K> {
     objects: &'a [ObjectVersions],
-    by_key: BTreeMap<K, usize>,
+    by_key: FastMap<K, usize>,
     pub omissions: Vec<Omission>,
 }
 
-impl<'a, K: Ord> Owners<'a, K> {
+impl<'a, K: Hash + Eq> Owners<'a, K> {
     pub fn new(objects: &'a [ObjectVersions]) -> Self {
-        Self { objects, by_key: BTreeMap::new(), omissions: Vec::new() }
+        Self { objects, by_key: FastMap::default(), omissions: Vec::new() }
     }
 
     /// Returns whether `object` gets `key`. If not, records a conflict that names `field` and `what`.

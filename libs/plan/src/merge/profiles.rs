@@ -1,7 +1,6 @@
 //! Joins the members of each action profile, and then the groups that point to them.
 
 use std::collections::BTreeMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
 
 use p4k_artifact::state::{ActionCall, PipelineState, ProfileState, Target, WeightedMember};
 use p4k_artifact::{Interface, MemberId, ProfileId};
@@ -81,7 +80,7 @@ impl ProfileMerger<'_> {
                     continue;
                 }
 
-                let mut group = Vec::new();
+                let mut group = Vec::with_capacity(given.len());
                 for member in given.iter() {
                     match self.group_member(member) {
                         Ok(member) => group.push(member),
@@ -101,7 +100,7 @@ impl ProfileMerger<'_> {
         };
 
         let member = match &given.target {
-            Target::Action(call) => self.add_member(self.inline_member_id(call), call)?,
+            Target::Action(call) => self.add_member(self.inline_member_id(call, given.action_hash), call)?,
             Target::Member(member) if self.state.members.contains_key(member) => *member,
             target => return Err(missing_target("spec.groups".into(), target)),
         };
@@ -112,7 +111,7 @@ impl ProfileMerger<'_> {
 
     fn add_member(&mut self, id: MemberId, call: &ActionCall) -> Result<MemberId, Problem> {
         let capacity = Capacity::Members(self.id);
-        if !self.state.members.contains_key(&id) && self.state.members.len() >= capacity.room(self.interface)
+        if self.state.members.len() >= capacity.room(self.interface) && !self.state.members.contains_key(&id)
         {
             return Err(self.exceeded(capacity));
         }
@@ -122,12 +121,9 @@ impl ProfileMerger<'_> {
     }
 
     /// The id is a hash of the action, so that it stays the same as other members come and go.
-    fn inline_member_id(&self, call: &ActionCall) -> MemberId {
-        let mut hasher = DefaultHasher::new();
-        call.hash(&mut hasher);
-
+    fn inline_member_id(&self, call: &ActionCall, hash: u32) -> MemberId {
         // A hash of 30 bits leaves room above it to probe past collisions.
-        let mut id = MemberId(MAX_GIVEN_ID + 1 + (hasher.finish() as u32 >> 2));
+        let mut id = MemberId(MAX_GIVEN_ID + 1 + (hash >> 2));
         while self.state.members.get(&id).is_some_and(|known| known != call) {
             id.0 += 1;
         }

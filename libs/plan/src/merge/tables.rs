@@ -1,19 +1,19 @@
 //! Joins the entries of each table.
 
+use std::collections::BTreeMap;
 use std::collections::hash_map::Entry::{Occupied, Vacant};
-use std::collections::{BTreeMap, HashMap, HashSet};
 use std::mem;
 use std::sync::Arc;
 
 use p4k_artifact::state::{Entry, PipelineState, TableState, Target};
-use p4k_artifact::{Interface, TableId};
+use p4k_artifact::{GroupId, Interface, MemberId, TableId};
 
 use super::capacity::Capacity;
 use super::owners::Omission;
 use super::profiles::missing_target;
-use crate::Problem;
 use crate::resolve::{Content, KeyedEntry, Resolution, TableContent, without};
 use crate::versions::ObjectVersions;
+use crate::{FastMap, FastSet, Problem};
 
 /// Each table's last merge, which is reused until one of its objects changes.
 #[derive(Debug, Default)]
@@ -22,15 +22,20 @@ pub struct TableCache(BTreeMap<TableId, MergedTable>);
 #[derive(Debug)]
 struct MergedTable {
     inputs: Vec<Arc<Resolution>>,
-    targets: ValidTargets,
+    targets: Option<ValidTargets>,
+    /// If no entry does, the members may change without consequence for the table.
+    names_members: bool,
     state: TableState,
     /// Objects are numbered by their position in `inputs`, which other tables' objects do not shift.
     omissions: Vec<Omission>,
 }
 
-/// The members and groups that entries can point to; `None` if they are not checked.
-#[derive(Debug, PartialEq)]
-struct ValidTargets(Option<HashSet<Target>>);
+/// The members and groups that entries can point to, in order.
+#[derive(Debug, Default)]
+struct ValidTargets {
+    members: Vec<MemberId>,
+    groups: Vec<GroupId>,
+}
 
 /// What one object gives to a table.
 struct Contribution<'a> {
@@ -57,16 +62,20 @@ impl TableCache {
         let mut omissions = Vec::new();
         for (id, contributions) in by_table {
             let inputs = contributions.iter().filter_map(|input| objects[input.object].chosen());
-            let targets =
-                if check_targets { ValidTargets::of(interface, id, state) } else { ValidTargets(None) };
+            let targets = ValidTargets::of(interface, id, state).filter(|_| check_targets);
 
             let is_current = |merged: &MergedTable| {
-                merged.targets == targets
+                merged.holds_with(targets.as_ref())
                     && merged.inputs.iter().map(Arc::as_ptr).eq(inputs.clone().map(Arc::as_ptr))
             };
             let merged = cached.remove(&id).filter(is_current).unwrap_or_else(|| {
-                let (state, omissions) = merge_table(interface, id, objects, &contributions, &targets);
-                MergedTable { inputs: inputs.cloned().collect(), targets, state, omissions }
+                let (state, omissions) =
+                    merge_table(interface, id, objects, &contributions, targets.as_ref());
+                let mut entries = contributions.iter().flat_map(|input| input.content.entries());
+                let names_members =
+                    targets.is_some() && entries.any(|entry| matches!(entry.target, Target::Member(_)));
+
+                MergedTable { inputs: inputs.cloned().collect(), targets, names_members, state, omissions }
             });
 
             omissions.extend(merged.omissions.iter().map(|omission| Omission {
@@ -80,13 +89,27 @@ impl TableCache {
     }
 }
 
+impl MergedTable {
+    /// Whether merging the same inputs with these targets would give the same result.
+    fn holds_with(&self, targets: Option<&ValidTargets>) -> bool {
+        match (&self.targets, targets) {
+            (Some(old), Some(new)) => {
+                old.groups == new.groups && (!self.names_members || old.members == new.members)
+            }
+            (old, new) => old.is_none() && new.is_none(),
+        }
+    }
+}
+
 /// Refuses an edit that points to a missing member or group, if the version before it does not.
 pub fn refuse_dangling(interface: &Interface, objects: &mut [ObjectVersions], state: &PipelineState) {
     let mut targets = BTreeMap::new();
     let mut first_dangling = |content: &Content| {
         let Content::Table(content) = content else { return None };
-        let targets =
-            targets.entry(content.table).or_insert_with(|| ValidTargets::of(interface, content.table, state));
+        let targets = targets
+            .entry(content.table)
+            .or_insert_with(|| ValidTargets::of(interface, content.table, state))
+            .as_ref()?;
 
         let (position, entry) = content.entries().enumerate().find(|(_, entry)| !targets.allow(entry))?;
         Some(missing_target(content.path(position), &entry.target))
@@ -104,20 +127,24 @@ pub fn refuse_dangling(interface: &Interface, objects: &mut [ObjectVersions], st
 }
 
 impl ValidTargets {
-    fn of(interface: &Interface, table: TableId, state: &PipelineState) -> Self {
-        let Some(id) = interface.tables[table.index()].profile else { return Self(None) };
+    /// `None` for a table without a profile.
+    fn of(interface: &Interface, table: TableId, state: &PipelineState) -> Option<Self> {
+        let id = interface.tables[table.index()].profile?;
+        let Some(profile) = state.profiles.get(&id) else { return Some(Self::default()) };
 
-        let mut targets = HashSet::new();
-        if let Some(profile) = state.profiles.get(&id) {
-            targets.extend(profile.members.keys().copied().map(Target::Member));
-            targets.extend(profile.groups.keys().copied().map(Target::Group));
-        }
-        Self(Some(targets))
+        Some(Self {
+            members: profile.members.keys().copied().collect(),
+            groups: profile.groups.keys().copied().collect(),
+        })
     }
 
     fn allow(&self, entry: &Entry) -> bool {
-        matches!(entry.target, Target::Action(_))
-            || self.0.as_ref().is_none_or(|targets| targets.contains(&entry.target))
+        match &entry.target {
+            Target::Action(_) => true,
+            Target::Member(id) => self.members.binary_search(id).is_ok(),
+            Target::Group(id) => self.groups.binary_search(id).is_ok(),
+            Target::Nothing => false,
+        }
     }
 }
 
@@ -127,7 +154,7 @@ fn merge_table(
     id: TableId,
     objects: &[ObjectVersions],
     contributions: &[Contribution],
-    targets: &ValidTargets,
+    targets: Option<&ValidTargets>,
 ) -> (TableState, Vec<Omission>) {
     let entries = contributions.iter().map(|input| input.content.entries().count()).sum();
     let mut merger = TableMerger {
@@ -135,7 +162,7 @@ fn merge_table(
         objects,
         targets,
         in_program: interface.tables[id.index()].entries.iter().map(KeyedEntry::new).collect(),
-        owners: HashMap::with_capacity(entries),
+        owners: FastMap::with_capacity_and_hasher(entries, Default::default()),
         default_owner: None,
         room: Capacity::Entries(id).room(interface),
         state: TableState::default(),
@@ -156,11 +183,11 @@ fn merge_table(
 struct TableMerger<'a> {
     interface: &'a Interface,
     objects: &'a [ObjectVersions],
-    targets: &'a ValidTargets,
+    targets: Option<&'a ValidTargets>,
     /// The program's own entries. One that replaces any of these needs no room.
-    in_program: HashSet<KeyedEntry<'a>>,
+    in_program: FastSet<KeyedEntry<'a>>,
     /// The object that has each key.
-    owners: HashMap<KeyedEntry<'a>, usize>,
+    owners: FastMap<KeyedEntry<'a>, usize>,
     default_owner: Option<usize>,
     room: usize,
     state: TableState,
@@ -210,7 +237,7 @@ impl<'a> TableMerger<'a> {
             Occupied(owner) => return Err(Rejection::KeyTaken { owner: *owner.get() }),
             Vacant(free_key) => free_key,
         };
-        if !self.targets.allow(keyed.entry) {
+        if self.targets.is_some_and(|targets| !targets.allow(keyed.entry)) {
             return Err(Rejection::MissingTarget);
         }
 

@@ -11,6 +11,8 @@ use p4k_artifact::{
     GroupId, MemberId, MeterId, MulticastId, ProfileId, RegisterId, SessionId, TableId, Value,
 };
 
+use crate::FastSet;
+
 /// The highest id that a spec can give. Those above are for the members that groups write inline.
 pub const MAX_GIVEN_ID: u32 = i32::MAX as u32;
 
@@ -29,7 +31,45 @@ pub struct ProfileContent {
     pub profile: ProfileId,
     pub members: BTreeMap<MemberId, ActionCall>,
     pub groups: BTreeMap<GroupId, Arc<[WeightedTarget]>>,
+    /// How many members it comes to, with each distinct action that a group writes inline.
+    pub member_count: usize,
+    pub total_weight: usize,
 }
+
+impl ProfileContent {
+    pub fn new(
+        profile: ProfileId,
+        members: BTreeMap<MemberId, ActionCall>,
+        groups: BTreeMap<GroupId, Arc<[WeightedTarget]>>,
+    ) -> Self {
+        let mut inline = FastSet::with_capacity_and_hasher(groups.len(), Default::default());
+        let mut total_weight = 0;
+        for member in groups.values().flat_map(|group| group.iter()) {
+            total_weight += member.weight as usize;
+            inline.extend(matches!(member.target, Target::Action(_)).then_some(InlineAction(member)));
+        }
+
+        let member_count = members.len() + inline.len();
+        Self { profile, members, groups, member_count, total_weight }
+    }
+}
+
+/// A group's member that compares and hashes by its action alone.
+struct InlineAction<'a>(&'a WeightedTarget);
+
+impl Hash for InlineAction<'_> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.action_hash.hash(state);
+    }
+}
+
+impl PartialEq for InlineAction<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.action_hash == other.0.action_hash && self.0.target == other.0.target
+    }
+}
+
+impl Eq for InlineAction<'_> {}
 
 pub type ResolvedGroup = (GroupId, Arc<[WeightedTarget]>);
 
@@ -38,6 +78,18 @@ pub type ResolvedGroup = (GroupId, Arc<[WeightedTarget]>);
 pub struct WeightedTarget {
     pub target: Target,
     pub weight: u32,
+    /// Of an inline action. Kept so that merging a profile again does not hash each action again.
+    pub action_hash: u32,
+}
+
+impl WeightedTarget {
+    pub fn new(target: Target, weight: u32) -> Self {
+        let mut hasher = DefaultHasher::new();
+        if let Target::Action(call) = &target {
+            call.hash(&mut hasher);
+        }
+        Self { target, weight, action_hash: hasher.finish() as u32 }
+    }
 }
 
 /// The content of a TableEntry or a ValueSet.

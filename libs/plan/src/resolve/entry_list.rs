@@ -1,14 +1,13 @@
 //! Collects one object's entries into batches, and drops those whose key is taken.
 
 use std::collections::hash_map::Entry::{Occupied, Vacant};
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use p4k_artifact::state::{Batch, Entry};
 
 use super::content::{EntryOrigin, KeyedEntry, TableContent, TitledEntry, without};
 use super::entry::EntryParser;
-use crate::Problem;
+use crate::{FastMap, FastSet, Problem};
 
 pub struct EntryList {
     pub owner: Arc<str>,
@@ -46,8 +45,8 @@ impl EntryList {
     ) -> Result<TableContent, Problem> {
         self.end_batch();
 
-        let in_program: HashSet<KeyedEntry> = parser.table.entries.iter().map(KeyedEntry::new).collect();
-        let mut first_index = HashMap::with_capacity(self.origins.len());
+        let in_program: FastSet<KeyedEntry> = parser.table.entries.iter().map(KeyedEntry::new).collect();
+        let mut first_index = FastMap::with_capacity_and_hasher(self.origins.len(), Default::default());
         let mut added_entries = 0;
         let mut duplicates = Vec::new();
         let mut origins = Vec::with_capacity(self.origins.len());
@@ -71,10 +70,11 @@ impl EntryList {
             }
         }
 
+        let batches = if duplicates.is_empty() { self.batches } else { without(&self.batches, &duplicates) };
         Ok(TableContent {
             table: parser.id,
             default: None,
-            batches: without(&self.batches, &duplicates),
+            batches,
             owner: self.owner,
             added_entries,
             origins: origins.into(),

@@ -84,6 +84,12 @@ impl Resolution {
         !self.answers.is_empty()
     }
 
+    /// Whether it asks for more than the ports that have a number everywhere.
+    pub fn depends_on_node(&self) -> bool {
+        let is_fixed = |answer: &Answer| matches!(answer, Answer::Port(Some(_)) | Answer::HostAccess(_));
+        !self.answers.iter().all(|(_, answer)| is_fixed(answer))
+    }
+
     pub fn selects_namespaces(&self) -> bool {
         self.answers.iter().any(|(query, _)| match query {
             Query::Subjects(Selection::Pods { each, .. }) => each.namespace_selector.is_some(),

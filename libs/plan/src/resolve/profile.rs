@@ -1,6 +1,7 @@
 //! `ActionProfile`.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry::Vacant;
 
 use p4k_artifact::interface::{ActionScope, Table};
 use p4k_artifact::state::Target;
@@ -56,16 +57,17 @@ impl Resolver<'_, '_> {
             };
 
             for (id, targets) in made {
-                if groups.contains_key(&id) {
+                if let Vacant(free_id) = groups.entry(id) {
+                    free_id.insert(targets);
+                } else {
                     let message = format!("an earlier group has the id {id} too");
                     let field = format!("spec.groups[{index}].id");
                     self.skipped.get_or_insert(Problem::new(Reason::Conflict, field, message));
                 }
-                groups.entry(id).or_insert(targets);
             }
         }
 
-        Ok(ProfileContent { profile: id, members, groups })
+        Ok(ProfileContent::new(id, members, groups))
     }
 
     fn group(&mut self, table: &Table, index: usize, group: &Group) -> Result<ResolvedGroup, Problem> {
@@ -187,5 +189,5 @@ fn group_member(scope: &mut Scope, table: &Table, member: &GroupMember) -> Resul
         }
     };
 
-    Ok(WeightedTarget { target, weight })
+    Ok(WeightedTarget::new(target, weight))
 }

@@ -20,7 +20,7 @@ use p4k_crds::LabelSelector;
 
 use super::budget::ExpansionBudget;
 use super::loops::Loops;
-use super::memo::{BySubject, Memo};
+use super::memo::{BySubject, Memo, Outcome};
 use super::references::{ItemError, Scope};
 use crate::context::{Answer, Query, QueryCache, QueryRecorder};
 use crate::spec::check_selector;
@@ -86,8 +86,7 @@ impl<'a, 'context> Resolver<'a, 'context> {
             .collect())
     }
 
-    /// Has `resolve` make a result for each subject of `selection` that `memo` lacks. `memo` is left with the
-    /// present subjects, but for those with a problem, which must be found again each time.
+    /// Has `resolve` make a result for each subject of `selection` that `memo` lacks, and updates `memo`.
     pub fn expand_with_memo<T: Clone>(
         &mut self,
         path: impl Display,
@@ -97,17 +96,20 @@ impl<'a, 'context> Resolver<'a, 'context> {
     ) -> Vec<T> {
         let answer = self.subjects(&path, selection);
         let subjects = answer.as_deref().map_or(&[][..], Answer::subjects);
-        let mut earlier = std::mem::replace(memo, BySubject::with_capacity(subjects.len()));
+        memo.realign(answer.clone());
 
         let mut results = Vec::with_capacity(subjects.len());
-        for subject in subjects {
-            let skips_before = self.skips;
-            let (subject, result) =
-                earlier.remove_entry(subject).unwrap_or_else(|| (subject.clone(), resolve(self, subject)));
+        for (subject, outcome) in subjects.iter().zip(&mut memo.outcomes) {
+            if let Outcome::Known(result) = outcome {
+                results.extend(result.clone());
+                continue;
+            }
 
+            let skips_before = self.skips;
+            let result = resolve(self, subject);
             results.extend(result.clone());
             if self.skips == skips_before {
-                memo.insert(subject, result);
+                *outcome = Outcome::Known(result);
             }
         }
         results

@@ -219,3 +219,75 @@ fn host_interfaces_are_selected_by_pattern_and_by_role() {
     assert_eq!(bound(&["$(nodeIP)", "en*", "enp3s0"]), "p0=eno1 p2=enp3s0");
     assert_eq!(bound(&["eth*"]), "p0=eth*");
 }
+
+#[test]
+fn a_plan_after_any_changes_to_services_equals_one_from_scratch() {
+    let member = "{forEachEndpoint: {}, action: send, params: {port: $(endpoint.port)}}";
+    let group = format!("{{forEachService: {{}}, id: $(service.id), members: [{member}]}}");
+    let routes = [
+        "{forEachService: {}, match: {dst: $(service.ip)}, action: deny}",
+        "{forEachService: {per: ExternalAddress}, match: {dst: $(service.ip)}, action: deny}",
+        "{forEachService: {}, forEachEndpoint: {local: true}, match: {dst: $(endpoint.ip)}, action: deny}",
+    ];
+    let choice = "{forEachService: {}, match: {service: $(service.id)}, group: $(service.id)}";
+
+    // What a full table refuses depends on what came first, so these have room for everything.
+    let mut roomy = interface();
+    roomy.tables.iter_mut().for_each(|table| table.size = 64);
+    roomy.profiles[0].size = 64;
+
+    let mut world = World::new();
+    world.planner = Planner::new(roomy.clone());
+    world.apply(Kind::ActionProfile, "g", &format!("{{profile: backends, groups: [{group}]}}"));
+    world.apply(Kind::TableEntry, "c", &format!("{{table: balance, entries: [{choice}]}}"));
+    world.apply(Kind::TableEntry, "r", &format!("{{table: routes, entries: [{}]}}", routes.join(", ")));
+    world.expect_problems(&[]);
+
+    let mut seed = 1_u32;
+    let mut below = |bound: u32| {
+        seed = seed.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
+        (seed >> 16) % bound
+    };
+
+    let mut most_entries = 0;
+    for round in 0..400 {
+        // The longest runs outgrow the log of changes.
+        for _ in 0..[1, 1, 2, 3, 200][below(5) as usize] {
+            let name = format!("s{}", below(4));
+            let object_name = ObjectName { namespace: "team".into(), name: name.clone() };
+            let services = &mut world.cluster.services;
+
+            match below(8) {
+                0 => services.remove(&object_name),
+                1 => drop(services.remove_slice(&object_name)),
+                2 | 3 => {
+                    let external = Vec::from_iter((0..below(2)).map(|_| format!("192.0.2.{}", below(2))));
+                    let created = format!("2020-01-0{}T00:00:00Z", 1 + below(3));
+                    let metadata = json!({"namespace": "team", "name": name, "creationTimestamp": created});
+                    let ip = format!("10.96.0.{}", below(6));
+                    let spec = json!({"clusterIP": ip, "externalIPs": external, "ports": [{"name": "http", "port": 80}]});
+                    services.apply(Service::from_api(
+                        &from_value(json!({"metadata": metadata, "spec": spec})).unwrap(),
+                    ));
+                }
+                4 => world.node.as_mut().unwrap().name = ["a", "b"][below(2) as usize].into(),
+                _ => {
+                    let endpoint =
+                        |_| json!({"addresses": [format!("10.0.0.{}", below(6))], "nodeName": "a"});
+                    let endpoints = Value::from_iter((0..round % 3).map(endpoint));
+                    services.apply_slice(slice(&name, &format!("s{}", below(4)), endpoints));
+                }
+            }
+        }
+
+        world.replan();
+        let corrected = world.plan.state.clone();
+        most_entries = most_entries.max(world.entries(ROUTES).len());
+
+        let planner = std::mem::replace(&mut world.planner, Planner::new(roomy.clone()));
+        world.replan();
+        assert_eq!(corrected, world.plan.state, "round {round}");
+        world.planner = planner;
+    }
+    assert!(most_entries >= 4);
+}
