@@ -224,4 +224,16 @@ fn trace_needs_only_a_program_and_its_entries() {
     project.assert("trace router.p4 commands.txt -p 3 --to 10.0.2.2:80", 0, "verdict: sent to port 7 by");
     project.assert("trace router.p4 --to 10.0.2.2", 0, "the default action of Route.routes from the program");
     project.assert("trace router.p4 wrong.txt --to 10.0.2.2", 1, "wrong.txt:1");
+
+    let per_pod = "{forEachPod: {}, match: {dst: $(pod.ip)}, action: drop}";
+    let spec = format!("{{pipeline: router, table: routes, entries: [{per_pod}]}}");
+    project.write(
+        "pods.yaml",
+        &format!("apiVersion: p4k.dev/v1alpha1\nkind: TableEntry\nmetadata: {{name: pods}}\nspec: {spec}"),
+    );
+    project.assert(
+        "trace router.p4 pods.yaml --to 10.0.2.2",
+        0,
+        "note: what TableEntry/pods takes from a node",
+    );
 }

@@ -25,7 +25,7 @@ const MAX_ROUNDS: usize = 8;
 pub async fn trace(args: &Args, source: &Source, given: Option<Vec<u8>>) -> Result<Trace, Failure> {
     let program = source.compile()?;
     let stem = source.path.file_stem().unwrap_or_default().to_string_lossy();
-    let (ports, state) = read_entries(&args.entries, &stem, &program.interface)?;
+    let Entries { ports, state, notes } = read_entries(&args.entries, &stem, &program.interface)?;
 
     let PipelineName { namespace, name } = ports.pipeline.clone();
     let mut status = PipelineStatus { namespace, name, ..PipelineStatus::default() };
@@ -62,7 +62,7 @@ pub async fn trace(args: &Args, source: &Source, given: Option<Vec<u8>>) -> Resu
         verdicts: steps::verdicts(&steps),
         steps,
     };
-    Ok(Trace { legs: vec![leg], notes: Vec::new() })
+    Ok(Trace { legs: vec![leg], notes })
 }
 
 fn port(id: PortId, name: &str) -> PortStatus {
@@ -99,12 +99,16 @@ fn add_reached_ports(
     }
 }
 
-/// The ports of the P4Pipeline among the files, if there is one, and what the files put in the program's tables.
-fn read_entries(
-    paths: &[PathBuf],
-    stem: &str,
-    interface: &Interface,
-) -> Result<(Ports, PipelineState), Failure> {
+/// What the files say about a program.
+struct Entries {
+    /// Those of the P4Pipeline among the files, if there is one.
+    ports: Ports,
+    state: PipelineState,
+    /// They name the objects that the state lacks a part of.
+    notes: Vec<String>,
+}
+
+fn read_entries(paths: &[PathBuf], stem: &str, interface: &Interface) -> Result<Entries, Failure> {
     let (of_bmv2, others): (Vec<_>, Vec<_>) = paths.iter().partition(|path| bmv2::holds_entries(path));
     let manifests = p4k_manifest::load(&others);
     let ports = ports_of(&manifests, stem)?;
@@ -130,7 +134,15 @@ fn read_entries(
 
     imported.warnings.iter().for_each(|warning| terminal::report("warning", &warning.to_string()));
     errors.iter().for_each(|error| terminal::report("error", error));
-    if errors.is_empty() { Ok((ports, plan.state)) } else { Err(Failure::Reported) }
+    if !errors.is_empty() {
+        return Err(Failure::Reported);
+    }
+
+    let note = |object| {
+        format!("what {object} takes from a node, pods or Services is left out, since files have none")
+    };
+    let notes = planner.node_dependent().map(note).collect();
+    Ok(Entries { ports, state: plan.state, notes })
 }
 
 /// The one pipeline that the manifests are about. Without any, it is named after the program's file.
