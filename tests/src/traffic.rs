@@ -106,6 +106,13 @@ impl Traffic {
 
         println!("{change}: {} datagrams in {seconds:.1} s, none lost, none leaked", sent - before);
     }
+
+    /// Stops, and returns how many datagrams went to the open port in all.
+    pub fn stop(self) -> u64 {
+        let counters = Arc::clone(&self.counters);
+        drop(self);
+        counters.sent.load(Relaxed)
+    }
 }
 
 impl Drop for Traffic {

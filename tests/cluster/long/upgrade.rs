@@ -4,7 +4,31 @@ use std::path::PathBuf;
 use std::{env, fs};
 
 use p4k_tests::gate::{self, CLOSED, OPEN, SPARE};
-use p4k_tests::{Cluster, NODES, PodSpec, Traffic, edit, eventually};
+use p4k_tests::{Cluster, NODES, PodSpec, Traffic, edit, eventually, kubectl};
+use serde_json::{Value, json};
+
+/// Counts the test's datagrams to the open port twice: in a cell of its own, and in an entry's. Their eight bytes of
+/// payload make them 36 bytes long.
+const COUNTERS: &str = "
+    Counter<bit<64>, bit<32>>(1, PSA_CounterType_t.PACKETS) indexed;
+    DirectCounter<bit<64>>(PSA_CounterType_t.PACKETS) direct;
+    action count() { indexed.count(0); direct.count(); }
+    table counted {
+        key = { hdr.ipv4.protocol: exact; hdr.ipv4.length: exact; hdr.l4.dst: exact; }
+        actions = { count; NoAction; }
+        psa_direct_counter = direct;
+    }
+    table rules";
+
+fn counted_entry() -> Value {
+    let key = json!({"protocol": 17, "length": 36, "dst": OPEN});
+    let entries = json!([{"match": key, "action": "count"}]);
+    gate::resource(
+        "TableEntry",
+        "counted",
+        json!({"pipeline": "gate", "table": "counted", "entries": entries}),
+    )
+}
 
 #[test]
 #[ignore = "needs a cluster"]
@@ -39,10 +63,12 @@ fn an_upgrade_from_format_1_loses_nothing() {
     // A program that may shorten a frame is one for which format 1 turns the pod's offloads off.
     let namespace = cluster.namespace("upgrade");
     let mut pipeline = gate::pipeline();
-    let shortens = "if (meta.service == SHORTEN_PORT) { hdr.l4.setInvalid(); } rules.apply();";
-    pipeline["spec"]["source"]["inline"] = edit(gate::SOURCE, "rules.apply();", shortens).into();
-    pipeline["spec"]["source"]["defines"] = serde_json::json!({"SHORTEN_PORT": 2});
-    namespace.converge(&[&pipeline, &gate::open(&[OPEN])]);
+    let shortens =
+        "if (meta.service == SHORTEN_PORT) { hdr.l4.setInvalid(); } counted.apply(); rules.apply();";
+    let source = edit(gate::SOURCE, "table rules", COUNTERS);
+    pipeline["spec"]["source"]["inline"] = edit(&source, "rules.apply();", shortens).into();
+    pipeline["spec"]["source"]["defines"] = json!({"SHORTEN_PORT": 2});
+    namespace.converge(&[&pipeline, &gate::open(&[OPEN]), &counted_entry()]);
 
     let [client, server] = namespace.start([PodSpec::new("client", NODES[1]), gate::pod("server", node)]);
     let has_offloads = || server.on_network("ethtool -k eth0").ok().contains("tx-checksumming: on");
@@ -63,4 +89,12 @@ fn an_upgrade_from_format_1_loses_nothing() {
         namespace.await_ready("p4pipeline/gate");
     });
     assert!(client.reaches(&server, SPARE));
+
+    let sent = traffic.stop();
+    for counter in ["indexed", "direct"] {
+        let cells = kubectl(&format!("p4 counter gate {counter} -n {} -o json", namespace.name)).json();
+        let counted: u64 =
+            cells.as_array().unwrap().iter().map(|cell| cell["packets"].as_u64().unwrap()).sum();
+        assert_eq!(counted, sent, "the {counter} counter: {cells}");
+    }
 }
