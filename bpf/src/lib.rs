@@ -26,7 +26,7 @@
 //! | Running once for a whole GSO batch | `batch.h`, `sample.h`, `headers.h`, `segments.h`, `reshape.h` |
 //! | Segmenting a GSO batch first | `split.h`, `splitter.c` |
 //! | Pods' interfaces that are no veths | `detour.c` |
-//! | Reading and editing a frame | `frame.h`, `resize.h`, `truncate.h`, `offloads.h`, `checksum.h`, `payload.h` |
+//! | Reading and editing a frame | `frame.h`, `fields.h`, `resize.h`, `fast_resize.h`, `truncate.h`, `offloads.h`, `checksum.h`, `payload.h` |
 //! | The parts of a long program that are in assembly | `region.h` |
 //! | Tables and externs | `table.h`, `classifier.h`, `learnt.h`, `externs.h` |
 //! | Kernel declarations and arithmetic | `kernel.h`, `bits.h` |

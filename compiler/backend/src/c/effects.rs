@@ -47,7 +47,7 @@ impl Function<'_> {
             }
             Effect::Pull => line!(self, "if (p4k_pull(run, {})) goto refused;", self.scalar(&args[0])),
             Effect::Resize => {
-                let resize = self.runtime_call("resize", "p4k_resize", args);
+                let resize = self.runtime_call("fast_resize", "p4k_resize", args);
                 line!(self, "if ({resize}) goto {};", Self::failure(inst));
             }
             Effect::Truncate => line!(self, "{};", self.runtime_call("truncate", "p4k_truncate", args)),
