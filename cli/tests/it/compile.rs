@@ -229,7 +229,7 @@ fn trace_needs_only_a_program_and_its_entries() {
     let spec = format!("{{pipeline: router, table: routes, entries: [{per_pod}]}}");
     project.write(
         "pods.yaml",
-        &format!("apiVersion: p4k.dev/v1alpha1\nkind: TableEntry\nmetadata: {{name: pods}}\nspec: {spec}"),
+        format!("apiVersion: p4k.dev/v1alpha1\nkind: TableEntry\nmetadata: {{name: pods}}\nspec: {spec}"),
     );
     project.assert(
         "trace router.p4 pods.yaml --to 10.0.2.2",

@@ -11,6 +11,7 @@ use p4k_artifact::ports::PASS_ON;
 use super::{Change, DriverRefusal, Node};
 use crate::abi::{Hook, mac_word};
 use crate::error::{Error, Result};
+use crate::kernel::Features;
 use crate::net::{IfIndex, Interface};
 use crate::offloads::Requirements;
 use crate::wiring::{self, InterfacePlan, LoadedPipeline, LoadedPipelines, Wiring, XdpRefusals};
@@ -29,7 +30,7 @@ impl Change<'_> {
         // the wiring is redone until there is no new one.
         let mut refusals = self.known_refusals();
         let wiring = loop {
-            let pipelines = self.node.loaded_pipelines(self.desired);
+            let pipelines = self.node.loaded_pipelines(self.desired, self.features);
             let wiring =
                 wiring::wire(&pipelines, self.interfaces, &refusals, self.node.has_foreign_programs());
 
@@ -225,7 +226,7 @@ impl Change<'_> {
 
 impl Node {
     /// Describes those of the desired pipelines that have a program in the kernel.
-    fn loaded_pipelines<'a>(&self, desired: &'a Desired) -> LoadedPipelines<'a> {
+    fn loaded_pipelines<'a>(&self, desired: &'a Desired, features: Features) -> LoadedPipelines<'a> {
         let mut pipelines = LoadedPipelines::new();
         for (name, pipeline) in desired {
             let Some(version) = self.pipelines.running.get(name) else { continue };
@@ -235,6 +236,9 @@ impl Node {
 
             // A port with the id 0 turns passing on into sending.
             let may_send = object.forwards || pipeline.ports.contains_key(&PASS_ON);
+            // Before 6.3 the kernel drops a redirected frame of several buffers. Of what can be probed, tcx came next.
+            let can_send_jumbo = features.tcx || !may_send;
+
             let loaded = LoadedPipeline {
                 pipeline,
                 slot: version.slot,
@@ -243,7 +247,7 @@ impl Node {
                 is_format_1: !object.handles_offloads,
                 is_platform: role.is_platform,
                 is_audit: role.is_audit,
-                takes_jumbo_in_xdp: object.handles_offloads && self.shared.multi_buffer_xdp,
+                takes_jumbo_in_xdp: object.handles_offloads && self.shared.multi_buffer_xdp && can_send_jumbo,
                 injector: injector.map(|injector| injector.interface),
             };
             pipelines.insert(name, loaded);

@@ -64,7 +64,8 @@ fn jumbo_obstacle(binding: &PortBinding, reach: &Reach, interface: &Interface) -
 
     let name = &interface.name;
     if let Some(pipeline) = &reach.without_jumbo_xdp {
-        return Some(format!("{name} has a jumbo MTU, and {pipeline} or this node's pins are of format 1"));
+        let causes = "or this node's pins are of format 1, or it sends frames on a kernel before 6.6";
+        return Some(format!("{name} has a jumbo MTU, and {pipeline} {causes}"));
     }
 
     // Some drivers leave a jumbo frame's first buffer empty, where a program could not reach its headers.

@@ -87,8 +87,18 @@ pub fn udp_client(host: &Namespace, address: Ipv4Addr, server: &UdpSocket) -> Ud
 /// Sends datagrams of one length in a single call.
 pub fn send_batch(client: &UdpSocket, datagrams: &[Vec<u8>]) {
     setsockopt(client, sockopt::UdpGsoSegment, &(datagrams[0].len() as i32)).unwrap();
-    client.send(&datagrams.concat()).unwrap();
+    let sent = client.send(&datagrams.concat());
     setsockopt(client, sockopt::UdpGsoSegment, &0).unwrap();
+
+    // Before 6.11, Linux takes no batch for a device without checksum offload, as a pod's is under XDP.
+    if sent.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EIO)) {
+        eprintln!("this kernel refuses the batch, so its datagrams go one by one");
+        for datagram in datagrams {
+            client.send(datagram).unwrap();
+        }
+        return;
+    }
+    sent.unwrap();
 }
 
 pub fn receive(server: &UdpSocket) -> Vec<u8> {

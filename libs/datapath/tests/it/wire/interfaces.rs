@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use p4k_artifact::{Artifact, PortId};
-use p4k_datapath::{Desired, DropReason, Mode, Offloads, Port, PortStatus, Traffic};
+use p4k_datapath::{Desired, DropReason, Features, Mode, Offloads, Port, PortStatus, Traffic};
 
 use super::hosts::{self, B, Hosts, between, pipeline, receive, send_batch, upload};
 use super::program::{layers, plain};
@@ -120,7 +120,10 @@ fn xdp_takes_jumbo_frames_at_their_whole_length() {
 
     // The second goes through TC, which alone can set a class of service.
     for service in ["", "ostd.class_of_service = (ClassOfService_t) 1;"] {
-        assert!(is_xdp(&hosts.run(between(&plain("", &format!("{checks} {service}")), Mode::Xdp))));
+        let status = hosts.run(between(&plain("", &format!("{checks} {service}")), Mode::Xdp));
+        // An older kernel would drop them in XDP, so there the pipeline runs in TC.
+        assert_eq!(is_xdp(&status), Features::probe().unwrap().tcx, "{status:?}");
+
         let (client, server) = hosts.udp();
         let datagram: Vec<u8> = (0..8972u32).map(|at| (at % 251) as u8).collect();
         client.send(&datagram).unwrap();
