@@ -23,5 +23,7 @@ done
 
 failures=0
 run_tests() {
+    # Cargo makes this folder, CARGO_TARGET_TMPDIR, beside the profile's.
+    mkdir -p "${2%/*/deps/*}/tmp"
     cd "$1" && shift && "$@" --color=never || failures=$((failures + 1))
 }

@@ -48,7 +48,8 @@ pub fn build(output: &Path, built: &Built) -> Result<String> {
         let archive = work.path().join(target);
         let folder = sh.create_dir(output.join(format!("p4k-{target}")))?;
         run_quietly(cmd!(sh, "buildah {buildah...} push {name} docker-archive:{archive}:{name}"))?;
-        run_quietly(cmd!(sh, "tar --extract --file={archive} --directory={folder}"))?;
+        // Its folders hold only links for old Dockers. Packed again, they would turn the layers into hard links.
+        run_quietly(cmd!(sh, "tar --extract --exclude=*/* --file={archive} --directory={folder}"))?;
     }
     Ok(tag)
 }

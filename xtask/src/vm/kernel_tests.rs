@@ -6,54 +6,36 @@
 
 use std::ffi::OsString;
 use std::fmt::Write;
-use std::fs::{self, File};
-use std::io::{BufRead, BufReader};
-use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::Result;
 use clap::ValueEnum;
 use xshell::{Shell, cmd};
 
+use super::guest::{Guest, Kernel, RESULT_PREFIX, quoted};
 use crate::cargo::{self, Built, Profile, TestBinary};
 use crate::image::{self, Files};
 use crate::process::run_quietly;
 use crate::project::{self, say};
 use crate::{interrupt, tools};
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum Kernel {
-    #[value(name = "6.1")]
-    V6_1,
-    #[value(name = "6.12")]
-    V6_12,
-}
-
-impl Kernel {
-    /// Its folder in the cache, and Debian's package.
-    fn source(self) -> (&'static str, &'static str) {
-        match self {
-            Self::V6_1 => ("debian-kernel", "linux-image-cloud-amd64"),
-            Self::V6_12 => ("debian-kernel-6.12", "linux-image-6.12-cloud-amd64"),
-        }
-    }
-
-    /// Leaves out the tests of what it lacks.
-    fn flags(self) -> &'static str {
-        match self {
-            Self::V6_1 => "--skip=netkit",
-            Self::V6_12 => "",
-        }
-    }
-}
-
 /// A package whose tests depend on the kernel.
 struct Package {
     folder: &'static str,
     flags: &'static str,
     /// The filters to use if the user gives none.
-    default_filters: &'static str,
+    default_filters: &'static [&'static str],
+}
+
+impl Package {
+    fn filters<'a>(&self, given: &'a [String]) -> Vec<&'a str> {
+        if given.is_empty() {
+            self.default_filters.into()
+        } else {
+            given.iter().map(String::as_str).collect()
+        }
+    }
 }
 
 const PACKAGES: [Package; 4] = [
@@ -61,70 +43,99 @@ const PACKAGES: [Package; 4] = [
     Package {
         folder: "cli",
         flags: "--include-ignored --skip=long_ --test-threads=1",
-        default_filters: "delivery:: virtio::",
+        default_filters: &["delivery::", "virtio::"],
     },
-    Package { folder: "datapath", flags: "", default_filters: "" },
+    Package { folder: "datapath", flags: "", default_filters: &[] },
     Package {
         folder: "node-agent",
         flags: "--include-ignored --test-threads=1",
-        default_filters: "detours::",
+        default_filters: &["detours::"],
     },
-    Package { folder: "stf", flags: "", default_filters: "" },
+    Package { folder: "stf", flags: "", default_filters: &[] },
 ];
 /// The guest's programs. They include a real `sh`, because busybox's would run its own `ip` applet.
 const PROGRAMS: [&str; 8] = ["bpftool", "clang-19", "ethtool", "ip", "iperf3", "nstat", "sh", "tc"];
-/// The guest's last line starts with this, followed by a count.
-const RESULT_PREFIX: &str = "test binaries that failed in the guest: ";
+const MODULES: [&str; 3] = ["*/net/*", "*/kernel/lib/*", "*/virtio/*"];
+/// Where the guest has what clang compiled on this machine.
+const GUEST_CLANG_CACHE: &str = "/clang-cache";
+const GIBIBYTES: u32 = 4;
 
 /// Without a `kernel`, runs on each in turn.
 pub fn run(profile: Profile, kernel: Option<Kernel>, filters: &[String]) -> Result<u8> {
-    ensure!(cfg!(target_arch = "x86_64"), "the guest is x86-64, and runs this machine's programs");
-
     let search_path = tools::search_path(tools::for_virtual_machine()?)?;
     let mut built = cargo::build(profile, &["--workspace", "--test=it"])?;
     built.tests.retain(|tests| package_of(tests).is_some());
 
     interrupt::defer()?;
+    let clang_cache = tempfile::tempdir()?;
+    fill_clang_cache(clang_cache.path(), &built, &search_path, filters)?;
+
+    let mut files = guest_files(&built, &search_path)?;
+    files.extend(clang_cache_files(clang_cache.path())?);
+
     let mut code = 0;
     for &each in Kernel::value_variants().iter().filter(|each| kernel.is_none_or(|kernel| kernel == **each)) {
-        code |= run_on(each, &built, &search_path, filters)?;
+        code |= run_on(each, &built, files.clone(), &search_path, filters)?;
         interrupt::check()?;
     }
     Ok(code)
 }
 
-fn run_on(version: Kernel, built: &Built, search_path: &OsString, filters: &[String]) -> Result<u8> {
-    let (name, package) = version.source();
-    let kernel = tools::kernel(name, package)?;
-
-    let work = tempfile::tempdir()?;
-    let sh = Shell::new()?;
-    let init = work.path().join("init");
-    fs::write(&init, init_script(built, version, filters)?)?;
-    run_quietly(cmd!(sh, "chmod +x {init}"))?;
-
-    let initramfs = work.path().join("initramfs");
-    let mut files = guest_files(&sh, built, &kernel, search_path)?;
-    files.insert("init".into(), init);
-    pack(&sh, &files, &work.path().join("tree"), &initramfs)?;
-
-    let boot = sh.read_dir(kernel.join("boot"))?;
-    let image =
-        boot.iter().find(|file| file.to_string_lossy().contains("vmlinuz")).context("no kernel image")?;
-    say(format_args!("Booting {}", image.file_name().unwrap_or_default().display()));
-    let cpus = std::thread::available_parallelism()?.get().clamp(2, 8).to_string();
+fn run_on(
+    kernel: Kernel,
+    built: &Built,
+    files: Files,
+    search_path: &OsString,
+    filters: &[String],
+) -> Result<u8> {
+    let init = init_script(built, kernel, filters)?;
+    let guest = Guest::new(kernel, &init, files, &MODULES, search_path)?;
 
     // The links between the NICs are made in a network namespace, which needs root or a user namespace.
     let as_root = (!nix::unistd::geteuid().is_root()).then_some("--map-root-user");
-    let wires = project::root().join("xtask/scripts/vm-wires.sh");
-    sh.set_var("PATH", tools::search_path(Vec::new())?);
-    run_guest(cmd!(
-        sh,
-        "unshare --net {as_root...} bash {wires}
-            qemu-system-x86_64 -accel tcg -cpu max -smp {cpus} -m 4G -nic none -nodefaults -display none -serial stdio
-            -no-reboot -kernel {image} -initrd {initramfs} -append 'console=ttyS0 quiet panic=-1 mitigations=off'"
-    )
-    .into())
+    let mut wires = Command::new("unshare");
+    wires.arg("--net").args(as_root).arg("bash").arg(project::root().join("xtask/scripts/vm-wires.sh"));
+    guest.run(wires, GIBIBYTES)
+}
+
+/// Runs the tests here first, whatever comes of it, because emulating clang would take most of the guest's time.
+fn fill_clang_cache(folder: &Path, built: &Built, search_path: &OsString, filters: &[String]) -> Result<()> {
+    say("Compiling the tests' programs");
+    for tests in &built.tests {
+        let Some(package) = package_of(tests) else { continue };
+
+        let mut command = Command::new(&tests.executable);
+        command.args(package.filters(filters)).current_dir(&tests.folder).env("PATH", search_path);
+        command.env("P4K_CLANG", cached_clang()).env("P4K_CLANG_CACHE", folder);
+        command.stdout(Stdio::null()).stderr(Stdio::null()).status()?;
+        interrupt::check()?;
+    }
+    Ok(())
+}
+
+fn cached_clang() -> PathBuf {
+    project::root().join("xtask/scripts/cached-clang.sh")
+}
+
+fn clang_cache_files(folder: &Path) -> Result<Files> {
+    let sh = Shell::new()?;
+    let in_guest = Path::new(GUEST_CLANG_CACHE).strip_prefix("/")?;
+
+    let mut files = Files::new();
+    for entry in sh.read_dir(folder)? {
+        for file in sh.read_dir(entry)? {
+            files.insert(in_guest.join(file.strip_prefix(folder)?), file);
+        }
+    }
+    Ok(files)
+}
+
+/// Leaves out the tests of what the kernel lacks.
+fn kernel_flags(kernel: Kernel) -> &'static str {
+    match kernel {
+        Kernel::V6_1 => "--skip=netkit",
+        Kernel::V6_12 => "",
+    }
 }
 
 fn package_of(tests: &TestBinary) -> Option<&'static Package> {
@@ -132,26 +143,27 @@ fn package_of(tests: &TestBinary) -> Option<&'static Package> {
 }
 
 fn init_script(built: &Built, kernel: Kernel, filters: &[String]) -> Result<String> {
-    let quoted = |text: &str| format!("'{}'", text.replace('\'', r"'\''"));
-    let filters = filters.iter().map(|filter| quoted(filter)).collect::<Vec<_>>().join(" ");
+    let mut script = include_str!("../../scripts/vm-init.sh").to_owned();
+    let clang = quoted(&cached_clang().to_string_lossy());
+    writeln!(script, "mkdir -p {GUEST_CLANG_CACHE}")?;
+    writeln!(script, "export P4K_CLANG={clang} P4K_CLANG_CACHE={GUEST_CLANG_CACHE}")?;
 
-    let mut script = include_str!("../scripts/vm-init.sh").to_owned();
     for tests in &built.tests {
         let [folder, executable] =
             [&tests.folder, &tests.executable].map(|path| quoted(&path.to_string_lossy()));
-        let Some(Package { flags, default_filters, .. }) = package_of(tests) else { continue };
-        let filters = if filters.is_empty() { default_filters } else { filters.as_str() };
-        writeln!(script, "run_tests {folder} {executable} {flags} {} {filters}", kernel.flags())?;
+        let Some(package) = package_of(tests) else { continue };
+        let flags = package.flags;
+        let filters = Vec::from_iter(package.filters(filters).into_iter().map(quoted)).join(" ");
+        writeln!(script, "run_tests {folder} {executable} {flags} {} {filters}", kernel_flags(kernel))?;
     }
 
     writeln!(script, "echo \"{RESULT_PREFIX}$failures\"\npoweroff -f")?;
     Ok(script)
 }
 
-fn guest_files(sh: &Shell, built: &Built, kernel: &Path, search_path: &OsString) -> Result<Files> {
-    let busybox = tools::locate("busybox", search_path)?;
-    let mut files = image::libraries(&busybox)?;
-    files.insert("bin/busybox".into(), busybox);
+fn guest_files(built: &Built, search_path: &OsString) -> Result<Files> {
+    let sh = Shell::new()?;
+    let mut files = Files::new();
     for name in PROGRAMS {
         files.extend(image::programs(&[(name, &tools::locate(name, search_path)?)])?);
     }
@@ -168,46 +180,5 @@ fn guest_files(sh: &Shell, built: &Built, kernel: &Path, search_path: &OsString)
     for path in in_place {
         files.insert(path.strip_prefix("/")?.into(), path);
     }
-
-    let line = "%P\n";
-    let modules = cmd!(
-        sh,
-        "find {kernel} -name '*.ko' ( -path '*/net/*' -o -path '*/kernel/lib/*' -o -path '*/virtio/*' ) -printf {line}"
-    );
-    for module in run_quietly(modules)?.lines() {
-        files.insert(PathBuf::from(module), kernel.join(module));
-    }
     Ok(files)
-}
-
-fn pack(sh: &Shell, files: &Files, tree: &Path, initramfs: &Path) -> Result<()> {
-    for (path, source) in files {
-        sh.create_dir(tree.join(path).with_file_name(""))?;
-        symlink(source, tree.join(path))?;
-    }
-
-    let mut cpio = Command::new("sh");
-    cpio.args(["-c", "find . | cpio --create --format=newc --dereference --quiet"]).current_dir(tree);
-    ensure!(cpio.stdout(File::create(initramfs)?).status()?.success(), "cannot pack the initramfs");
-    Ok(())
-}
-
-/// Shows the guest's console, and returns the exit code that its last line stands for.
-fn run_guest(mut qemu: Command) -> Result<u8> {
-    let mut guest = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run QEMU")?;
-    let mut failures = None;
-    for line in BufReader::new(guest.stdout.take().context("QEMU has no output")?).split(b'\n') {
-        let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
-        println!("{line}");
-        if interrupt::happened() {
-            guest.kill()?;
-        }
-        failures = failures.or(line.strip_prefix(RESULT_PREFIX).map(String::from));
-    }
-
-    guest.wait()?;
-    match failures {
-        Some(failures) => Ok(u8::from(failures != "0")),
-        None => bail!("the guest stopped before its tests ended"),
-    }
 }
