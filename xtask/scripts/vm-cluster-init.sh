@@ -13,7 +13,7 @@ modprobe -q -a overlay virtio_pci virtiofs || true
 mount -t virtiofs host /host
 mount -t tmpfs -o size=80% tmpfs /memory
 mkdir /memory/upper /memory/work
-mount -t overlay -o lowerdir=/host,upperdir=/memory/upper,workdir=/memory/work overlay /root
+mount -t overlay -o redirect_dir=on,lowerdir=/host,upperdir=/memory/upper,workdir=/memory/work overlay /root
 
 mount -t proc proc /root/proc
 mount -t sysfs sysfs /root/sys
