@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::project;
@@ -31,13 +30,12 @@ impl Profile {
 }
 
 /// Executables by target name.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub struct Built {
     binaries: BTreeMap<String, PathBuf>,
     pub tests: Vec<TestBinary>,
 }
 
-#[derive(Serialize, Deserialize)]
 pub struct TestBinary {
     pub name: String,
     pub executable: PathBuf,

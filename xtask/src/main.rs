@@ -17,7 +17,6 @@ mod tools;
 mod vm;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use anyhow::Result;
@@ -49,8 +48,6 @@ enum Task {
         #[command(flatten)]
         selection: e2e::Selection,
     },
-    #[command(hide = true)]
-    CgroupV2Inside { job: PathBuf },
     /// Run the benchmarks
     #[command(disable_help_flag = true)]
     Bench(Forwarded),
@@ -100,7 +97,6 @@ fn run(task: Task) -> Result<u8> {
         Task::Enter(options) => cluster::enter(&options),
         Task::E2e(options) => e2e::run(&options),
         Task::E2eInside { network, selection } => e2e::run_inside(network, &selection),
-        Task::CgroupV2Inside { job } => vm::cgroup_v2::run_job(&job),
         Task::Bench(forwarded) => delegate("p4k-bench", &forwarded),
         Task::BenchServices => bench_services::run(),
         Task::Conformance(forwarded) => delegate("p4k-conformance", &forwarded),

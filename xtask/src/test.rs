@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{Args, ValueEnum};
 
 use crate::cargo::{self, Profile};
@@ -27,9 +27,6 @@ pub struct Options {
     /// With --vm: only on this kernel
     #[arg(long, requires = "vm")]
     kernel: Option<vm::Kernel>,
-    /// Run a few cluster tests in QEMU, on a kernel that has only cgroup v2, instead of the usual ones
-    #[arg(long, conflicts_with_all = ["long", "vm", "dual_stack", "ipv6_only", "containerfile", "install"])]
-    cgroup_v2: bool,
     /// Give the clusters both IP families
     #[arg(long, conflicts_with_all = ["vm", "install"])]
     dual_stack: bool,
@@ -74,10 +71,6 @@ pub fn run(options: &Options) -> Result<u8> {
     if options.vm {
         return vm::kernel_tests::run(profile, options.kernel, &options.filters);
     }
-    if options.cgroup_v2 {
-        let network = options.networks().into_iter().next().context("--cgroup-v2 runs only cluster tests")?;
-        return vm::cgroup_v2::run(network, &options.filters);
-    }
 
     tools::require_root("loading programs into the kernel")?;
     if options.install {
@@ -121,7 +114,6 @@ fn run_ours(options: &Options, profile: Profile) -> Result<u8> {
             network,
             long: options.long,
             ipv6_only: options.ipv6_only,
-            is_emulated: false,
             filters: &options.filters,
         };
         let Some(mut command) = cluster_tests(&built, &selection)? else { continue };

@@ -25,8 +25,6 @@ pub struct Selection<'a> {
     pub network: PodNetwork,
     pub long: bool,
     pub ipv6_only: bool,
-    /// The cluster is in QEMU, where it has no processor time to spare.
-    pub is_emulated: bool,
     pub filters: &'a [String],
 }
 
@@ -61,11 +59,8 @@ pub fn cluster_tests(built: &Built, selection: &Selection) -> Result<Option<Vec<
     }
 
     // The tests mostly wait, so more of them run at once than there are cores.
-    let pace: &[&str] = if selection.long || selection.is_emulated {
-        &["--test-threads=1", "--nocapture"]
-    } else {
-        &["--test-threads=4"]
-    };
+    let pace: &[&str] =
+        if selection.long { &["--test-threads=1", "--nocapture"] } else { &["--test-threads=4"] };
 
     let mut command = vec!["env".into(), "-C".into(), tests.folder.clone().into(), executable.into()];
     command.extend(["--ignored", "--exact"].iter().chain(pace).chain(&names).map(OsString::from));
@@ -81,7 +76,7 @@ mod tests {
 
     fn selected(network: PodNetwork, long: bool, filters: &[&str]) -> Vec<&'static str> {
         let filters: Vec<_> = filters.iter().map(ToString::to_string).collect();
-        let selection = Selection { network, long, ipv6_only: false, is_emulated: false, filters: &filters };
+        let selection = Selection { network, long, ipv6_only: false, filters: &filters };
         TESTS.into_iter().filter(|test| selection.includes(test)).collect()
     }
 
@@ -96,7 +91,7 @@ mod tests {
     #[test]
     fn a_slow_test_runs_with_the_long_ones_or_by_name() {
         let includes = |long, filters: &[String]| {
-            Selection { network: PodNetwork::Bridge, long, ipv6_only: false, is_emulated: false, filters }
+            Selection { network: PodNetwork::Bridge, long, ipv6_only: false, filters }
                 .includes("whole_cluster::outages::a")
         };
 

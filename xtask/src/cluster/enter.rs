@@ -55,7 +55,6 @@ pub fn enter(options: &EnterOptions) -> Result<u8> {
             network: workdir.settings.network,
             long,
             ipv6_only: workdir.settings.ipv6_only,
-            is_emulated: false,
             filters,
         };
         let command =

@@ -1,6 +1,5 @@
 //! Tests that run in QEMU, because they need a kernel that differs from this machine's.
 
-pub mod cgroup_v2;
 mod guest;
 pub mod kernel_tests;
 
